@@ -1,0 +1,60 @@
+package main
+
+import (
+	"time"
+
+	"github.com/hashicorp/memberlist"
+)
+
+func (p *peer) NodeMeta(int) []byte { return *p.meta.Load() }
+
+func (p *peer) LocalState(bool) []byte { return []byte(p.state) }
+
+// AckPayload is nil when unset, so that acks are those of a node with no ping delegate.
+func (p *peer) AckPayload() []byte {
+	if p.ackPayload == "" {
+		return nil
+	}
+	return []byte(p.ackPayload)
+}
+
+func (p *peer) GetBroadcasts(overhead, limit int) [][]byte {
+	return p.broadcasts.GetBroadcasts(overhead, limit)
+}
+
+func (p *peer) NotifyMsg(data []byte) {
+	p.out.emit(object{"data": byteString(data)}.as("message"))
+}
+
+func (p *peer) MergeRemoteState(data []byte, join bool) {
+	p.out.emit(object{"data": byteString(data), "join": join}.as("state"))
+}
+
+func (p *peer) NotifyPingComplete(member *memberlist.Node, rtt time.Duration, payload []byte) {
+	p.out.emit(object{"name": member.Name, "payload": byteString(payload), "rtt_s": rtt.Seconds()}.as("ack"))
+}
+
+func (p *peer) NotifyConflict(existing, other *memberlist.Node) {
+	event := describe(existing).as("conflict")
+	event["other"] = describe(other)
+	p.out.emit(event)
+}
+
+func (p *peer) NotifyJoin(member *memberlist.Node)   { p.memberEvent("joined", member, 1) }
+func (p *peer) NotifyUpdate(member *memberlist.Node) { p.memberEvent("updated", member, 0) }
+func (p *peer) NotifyLeave(member *memberlist.Node)  { p.memberEvent("gone", member, -1) }
+
+func (p *peer) memberEvent(kind string, member *memberlist.Node, growth int64) {
+	if member.Name != p.config.Name {
+		p.others.Add(growth)
+		p.out.emit(describe(member).as(kind))
+	}
+}
+
+// userBroadcast is a queued user message that replaces no other.
+type userBroadcast struct{ data []byte }
+
+func (b *userBroadcast) Message() []byte                       { return b.data }
+func (b *userBroadcast) Invalidates(memberlist.Broadcast) bool { return false }
+func (b *userBroadcast) Finished()                             {}
+func (b *userBroadcast) UniqueBroadcast()                      {}
