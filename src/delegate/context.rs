@@ -1,0 +1,190 @@
+//! What a delegate can do, the same on a real node and in the simulator.
+
+use std::fmt;
+use std::sync::{Arc, Weak};
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+
+use super::Channel;
+use crate::error::Error;
+use crate::member::{Member, NodeName};
+
+/// How a message to one member travels.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Reliability {
+    Datagram,
+    Stream,
+}
+
+/// The node behind a [`Context`].
+pub(crate) trait Host: Send + Sync {
+    fn uptime(&self) -> Duration;
+    fn wall_clock(&self) -> SystemTime;
+    fn random(&self) -> u64;
+    fn members(&self) -> Vec<Member>;
+    fn member(&self, name: &str) -> Option<Member>;
+    fn random_peers(&self, channel: Channel, count: usize) -> Vec<Member>;
+    fn set_meta(&self, meta: &[u8]) -> Result<(), Error>;
+    fn send(&self, channel: Channel, to: &str, message: Bytes, how: Reliability) -> Result<(), Error>;
+    fn gossip(&self, channel: Channel, key: Option<Bytes>, message: Bytes) -> Result<(), Error>;
+    fn queued(&self, channel: Channel) -> usize;
+    fn max_message_len(&self) -> usize;
+    fn rejoin(&self);
+}
+
+/// A delegate's handle to its node, tied to the delegate's [`Channel`].
+///
+/// No method blocks. A delegate that takes its time and randomness from here runs unchanged, and
+/// deterministically, in the simulator. A context may be cloned and kept: it does not keep the node
+/// running, and once the node is gone it reports no members and [`Error::Stopped`].
+#[derive(Clone)]
+pub struct Context {
+    host: Weak<dyn Host>,
+    name: NodeName,
+    channel: Channel,
+}
+
+impl Context {
+    pub(crate) fn new(host: Weak<dyn Host>, name: NodeName, channel: Channel) -> Context {
+        Context { host, name, channel }
+    }
+
+    fn host(&self) -> Result<Arc<dyn Host>, Error> {
+        self.host.upgrade().ok_or(Error::Stopped)
+    }
+
+    /// This node's name.
+    pub fn local_name(&self) -> &str {
+        &self.name
+    }
+
+    /// Monotonic time since the node started. [`Duration::MAX`] once it is gone.
+    pub fn uptime(&self) -> Duration {
+        self.host().map_or(Duration::MAX, |host| host.uptime())
+    }
+
+    /// This node's wall clock, which may be wrong and may jump.
+    pub fn wall_clock(&self) -> SystemTime {
+        self.host().map_or_else(|_| SystemTime::now(), |host| host.wall_clock())
+    }
+
+    /// A random number, not fit for cryptography.
+    pub fn random(&self) -> u64 {
+        self.host().map_or_else(|_| rand::random(), |host| host.random())
+    }
+
+    /// The live members, this node included, sorted by name.
+    pub fn members(&self) -> Vec<Member> {
+        self.host().map(|host| host.members()).unwrap_or_default()
+    }
+
+    /// The live member with this name.
+    pub fn member(&self, name: &str) -> Option<Member> {
+        self.host().ok()?.member(name)
+    }
+
+    /// Up to `count` other members, picked at random from those that take this channel and are not
+    /// suspected. The cost does not depend on the size of the cluster.
+    pub fn random_peers(&self, count: usize) -> Vec<Member> {
+        self.host().map(|host| host.random_peers(self.channel, count)).unwrap_or_default()
+    }
+
+    /// Changes this node's metadata and tells the cluster.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::TooLarge`] over [`MAX_META_LEN`](crate::MAX_META_LEN), or [`Error::Left`].
+    pub fn set_meta(&self, meta: impl AsRef<[u8]>) -> Result<(), Error> {
+        self.host()?.set_meta(meta.as_ref())
+    }
+
+    /// Sends one datagram to the member named `to`. It may be lost.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::TooLarge`] over [`BroadcastQueue::max_message_len`], [`Error::UnknownMember`],
+    /// [`Error::NotSwimlist`] or [`Error::QueueFull`].
+    pub fn send(&self, to: &str, message: impl Into<Bytes>) -> Result<(), Error> {
+        self.host()?.send(self.channel, to, message.into(), Reliability::Datagram)
+    }
+
+    /// Starts sending a message over a stream of its own. It arrives whole or not at all; to learn
+    /// which, have the receiver answer.
+    ///
+    /// # Errors
+    ///
+    /// As for [`send`](Self::send), with [`MAX_STREAM_PAYLOAD`](crate::MAX_STREAM_PAYLOAD) as the
+    /// limit.
+    pub fn send_reliable(&self, to: &str, message: impl Into<Bytes>) -> Result<(), Error> {
+        self.host()?.send(self.channel, to, message.into(), Reliability::Stream)
+    }
+
+    /// This channel's queue of messages to gossip.
+    pub fn broadcast_queue(&self) -> BroadcastQueue {
+        BroadcastQueue(self.clone())
+    }
+
+    /// Tries the seeds and the failed members again soon, whatever their backoff. For a delegate
+    /// that has reason to think that the node is cut off.
+    pub fn rejoin(&self) {
+        if let Ok(host) = self.host() {
+            host.rejoin();
+        }
+    }
+}
+
+impl fmt::Debug for Context {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Context")
+            .field("name", &self.local_name())
+            .field("channel", &self.channel)
+            .finish()
+    }
+}
+
+/// Messages waiting to ride on a node's gossip, pings and acks.
+///
+/// Each goes to `retransmit_mult × ceil(log10(n + 1))` random members, least-sent first, and
+/// arrives at [`Delegate::on_message`](crate::Delegate::on_message). To reach everyone, receivers
+/// push what is new to them on their own queues, as Go delegates do;
+/// [`Memberlist::broadcast`](crate::Memberlist::broadcast) does that for you.
+#[derive(Clone, Debug)]
+pub struct BroadcastQueue(Context);
+
+impl BroadcastQueue {
+    /// Queues a message.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::TooLarge`] over [`max_message_len`](Self::max_message_len), or
+    /// [`Error::QueueFull`] while 4,096 messages wait.
+    pub fn push(&self, message: impl Into<Bytes>) -> Result<(), Error> {
+        self.0.host()?.gossip(self.0.channel, None, message.into())
+    }
+
+    /// Queues a message in place of any that still waits under the same key. The key is not sent.
+    ///
+    /// # Errors
+    ///
+    /// As for [`push`](Self::push).
+    pub fn replace(&self, key: impl AsRef<[u8]>, message: impl Into<Bytes>) -> Result<(), Error> {
+        let key = Bytes::copy_from_slice(key.as_ref());
+        self.0.host()?.gossip(self.0.channel, Some(key), message.into())
+    }
+
+    /// How many messages have transmissions left.
+    pub fn len(&self) -> usize {
+        self.0.host().map_or(0, |host| host.queued(self.0.channel))
+    }
+
+    /// Whether every message has been sent often enough.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// The longest message that fits a packet: about 1,330 bytes with default settings.
+    pub fn max_message_len(&self) -> usize {
+        self.0.host().map_or(0, |host| host.max_message_len())
+    }
+}

@@ -1,0 +1,212 @@
+//! The application's hooks into the protocol.
+
+mod context;
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+pub(crate) use context::{Host, Reliability};
+pub use context::{BroadcastQueue, Context};
+
+use crate::event::Event;
+use crate::member::{Member, NodeName};
+
+/// The application's hooks into the protocol. Every method has a default.
+///
+/// Callbacks run on threads of their own and under no lock, so they may block and may call any
+/// method of the library. One that is slow, stuck or panics never delays an ack or a probe:
+///
+/// - The `on_*` methods and [`ack_payload`](Self::ack_payload) are called one at a time, in order.
+///   Up to 4,096 calls wait their turn; further messages are dropped and counted, and events are
+///   summarised as for any [subscriber](crate::Memberlist::subscribe).
+/// - The other methods may run at the same time as those and as each other. The node waits half of
+///   [`tcp_timeout`](crate::Config::tcp_timeout) for each. Then it goes on without the state, or
+///   takes silence as a refusal.
+///
+/// A delegate that keeps a [`Memberlist`](crate::Memberlist) keeps the node running until
+/// [`shutdown`](crate::Memberlist::shutdown). Keeping a [`Context`] does not.
+///
+/// ```
+/// use swimlist::{Bytes, Context, Delegate, Peer};
+///
+/// struct Echo;
+///
+/// impl Delegate for Echo {
+///     fn on_message(&self, cx: &Context, from: &Peer, message: Bytes) {
+///         if let (Some(name), b"ping") = (from.name(), &message[..]) {
+///             let _ = cx.send(name, "pong");
+///         }
+///     }
+/// }
+/// ```
+#[allow(unused_variables)]
+pub trait Delegate: Send + Sync + 'static {
+    /// Which bytes are this delegate's. A node can have one delegate on each channel.
+    fn channel(&self) -> Channel {
+        Channel::SHARED
+    }
+
+    /// The metadata to start with, in place of [`Config::meta`](crate::Config::meta). Change it
+    /// later with [`Context::set_meta`].
+    fn meta(&self) -> Option<Bytes> {
+        None
+    }
+
+    /// Called once, before any other method that takes a context, by the task that starts the node.
+    fn on_start(&self, cx: &Context) {}
+
+    /// Called about once a second.
+    fn on_tick(&self, cx: &Context) {}
+
+    /// The members at the start, then every change.
+    fn on_event(&self, cx: &Context, event: &Event) {}
+
+    /// A message that was sent to this node, or gossiped from a peer's [`BroadcastQueue`]. Gossip
+    /// may bring the same message several times.
+    fn on_message(&self, cx: &Context, from: &Peer, message: Bytes) {}
+
+    /// A message that the member named `origin` gave to
+    /// [`Memberlist::broadcast`](crate::Memberlist::broadcast). It comes at most once, and only to
+    /// the delegate on the shared channel.
+    fn on_broadcast(&self, cx: &Context, origin: &str, message: Bytes) {}
+
+    /// Bytes to put in this node's acks, such as network coordinates. Asked at the start and after
+    /// each tick, and only of the delegate on the shared channel.
+    fn ack_payload(&self, cx: &Context) -> Bytes {
+        Bytes::new()
+    }
+
+    /// A member answered this node's probe directly, after `rtt`. Its payload is empty unless this
+    /// delegate is on the shared channel.
+    fn on_ack(&self, cx: &Context, member: &Member, rtt: Duration, payload: Bytes) {}
+
+    /// State to hand to a peer in a push/pull, at most [`MAX_STREAM_PAYLOAD`] bytes. `join` tells a
+    /// join from a periodic exchange. The peer's name is unknown when it is a seed or a Go node.
+    ///
+    /// On a named channel only the seed's state travels during a join, since the joiner cannot yet
+    /// know whether the seed runs swimlist.
+    fn local_state(&self, cx: &Context, peer: &Peer, join: bool) -> Bytes {
+        Bytes::new()
+    }
+
+    /// A peer's non-empty [`local_state`](Self::local_state). A join returns after this does.
+    fn merge_remote_state(&self, cx: &Context, peer: &Peer, state: Bytes, join: bool) {}
+
+    /// Whether to accept a new member, or a member's new metadata.
+    ///
+    /// # Errors
+    ///
+    /// The reason to ignore it, which is logged.
+    fn admit(&self, cx: &Context, member: &Member) -> Result<(), String> {
+        Ok(())
+    }
+
+    /// Whether to go on with a join, from either end, given the members that the peer lists.
+    ///
+    /// # Errors
+    ///
+    /// The reason to refuse, which the joiner gets in its error. Nothing is merged.
+    fn allow_merge(&self, cx: &Context, peer: &Peer, members: &[Member]) -> Result<(), String> {
+        Ok(())
+    }
+}
+
+impl<D: Delegate + ?Sized> Delegate for Arc<D> {
+    fn channel(&self) -> Channel {
+        (**self).channel()
+    }
+    fn meta(&self) -> Option<Bytes> {
+        (**self).meta()
+    }
+    fn on_start(&self, cx: &Context) {
+        (**self).on_start(cx);
+    }
+    fn on_tick(&self, cx: &Context) {
+        (**self).on_tick(cx);
+    }
+    fn on_event(&self, cx: &Context, event: &Event) {
+        (**self).on_event(cx, event);
+    }
+    fn on_message(&self, cx: &Context, from: &Peer, message: Bytes) {
+        (**self).on_message(cx, from, message);
+    }
+    fn on_broadcast(&self, cx: &Context, origin: &str, message: Bytes) {
+        (**self).on_broadcast(cx, origin, message);
+    }
+    fn ack_payload(&self, cx: &Context) -> Bytes {
+        (**self).ack_payload(cx)
+    }
+    fn on_ack(&self, cx: &Context, member: &Member, rtt: Duration, payload: Bytes) {
+        (**self).on_ack(cx, member, rtt, payload);
+    }
+    fn local_state(&self, cx: &Context, peer: &Peer, join: bool) -> Bytes {
+        (**self).local_state(cx, peer, join)
+    }
+    fn merge_remote_state(&self, cx: &Context, peer: &Peer, state: Bytes, join: bool) {
+        (**self).merge_remote_state(cx, peer, state, join);
+    }
+    fn admit(&self, cx: &Context, member: &Member) -> Result<(), String> {
+        (**self).admit(cx, member)
+    }
+    fn allow_merge(&self, cx: &Context, peer: &Peer, members: &[Member]) -> Result<(), String> {
+        (**self).allow_merge(cx, peer, members)
+    }
+}
+
+/// The most bytes in one reliable message, or in all delegates' states together: Go's limit.
+pub const MAX_STREAM_PAYLOAD: usize = 20 << 20;
+
+/// Keeps the messages, broadcasts and state of several delegates on one node apart.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Channel(pub(crate) u32);
+
+impl Channel {
+    /// The protocol's own user channel. Its bytes reach Go nodes' delegates unchanged.
+    pub const SHARED: Channel = Channel(0);
+
+    /// A channel whose bytes go only to swimlist nodes, and there to the delegate with the same
+    /// channel name.
+    pub const fn named(name: &str) -> Channel {
+        // 32-bit FNV-1a, written out because it has to be `const`.
+        let mut hash: u32 = 0x811c_9dc5;
+        let mut index = 0;
+        while index < name.len() {
+            hash = (hash ^ name.as_bytes()[index] as u32).wrapping_mul(0x0100_0193);
+            index += 1;
+        }
+        Channel(if hash == 0 { 1 } else { hash })
+    }
+}
+
+impl fmt::Debug for Channel {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Channel::SHARED => f.write_str("Channel::SHARED"),
+            Channel(id) => write!(f, "Channel({id:#010x})"),
+        }
+    }
+}
+
+/// The other end of a message or an exchange.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Peer {
+    pub(crate) addr: SocketAddr,
+    pub(crate) name: Option<NodeName>,
+}
+
+impl Peer {
+    /// Where the bytes came from or go to. For a stream that the peer dialled, the port is not the
+    /// one it listens on.
+    pub fn addr(&self) -> SocketAddr {
+        self.addr
+    }
+
+    /// The peer's name. Swimlist nodes always give it; Go nodes seldom do.
+    pub fn name(&self) -> Option<&str> {
+        self.name.as_deref()
+    }
+}

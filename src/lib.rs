@@ -1,0 +1,47 @@
+//! Cluster membership, failure detection and shared keyed state over gossip.
+//!
+//! swimlist implements SWIM with Lifeguard, on the wire protocol of HashiCorp's Go memberlist, so a
+//! Rust node can join a running Go cluster.
+//!
+//! - [`Memberlist`] is a running node, started from a [`Config`].
+//! - [`Memberlist::subscribe`] streams [`Event`]s as members come and go.
+//! - A [`Delegate`] sends and receives the application's own messages and state.
+//! - [`Transport`] and [`Resolver`] replace the network and DNS.
+
+#![forbid(unsafe_code)]
+
+// In layers: each module imports only from those above it.
+mod config;
+mod delegate;
+mod error;
+mod event;
+mod keyring;
+mod member;
+mod seed;
+mod stats;
+mod time;
+
+mod wire;
+
+mod swim;
+
+mod node;
+
+mod memberlist;
+mod net;
+
+#[cfg(test)]
+mod testing;
+
+pub use bytes::Bytes;
+
+pub use config::Config;
+pub use delegate::{BroadcastQueue, Channel, Context, Delegate, MAX_STREAM_PAYLOAD, Peer};
+pub use error::{Cause, Error, SeedFailure};
+pub use event::Event;
+pub use keyring::{Key, Keyring};
+pub use member::{MAX_META_LEN, MAX_NAME_LEN, Member, MemberState};
+pub use memberlist::{Builder, Events, Memberlist};
+pub use net::{NetTransport, Resolver, SystemResolver, Transport};
+pub use stats::Stats;
+pub use swim::Farewell;

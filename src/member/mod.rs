@@ -1,0 +1,121 @@
+//! Members of the cluster, as users see them.
+
+mod record;
+
+use std::fmt;
+use std::net::SocketAddr;
+
+pub(crate) use record::{Incarnation, NodeName, Profile, Record, VersionRange, Versions, canonical};
+
+/// The most metadata a member can carry, in bytes. The wire protocol sets this limit.
+pub const MAX_META_LEN: usize = 512;
+
+/// The longest member name, in bytes.
+pub const MAX_NAME_LEN: usize = 255;
+
+/// A snapshot of one member. Cheap to clone.
+///
+/// Two snapshots are equal when their name, address, metadata, versions and state are.
+#[derive(Clone)]
+pub struct Member {
+    pub(crate) record: Record,
+    pub(crate) incarnation: Incarnation,
+    pub(crate) state: MemberState,
+    pub(crate) reporter: Option<NodeName>,
+}
+
+impl Member {
+    /// About how many bytes a typical member takes, in memory or on the wire.
+    pub(crate) const SIZE_HINT: usize = 128;
+
+    pub(crate) fn new(record: Record, incarnation: Incarnation, state: MemberState) -> Member {
+        Member { record, incarnation, state, reporter: None }
+    }
+
+    /// The name that identifies the member in the cluster.
+    pub fn name(&self) -> &str {
+        self.record.name()
+    }
+
+    /// Where the member takes both UDP and TCP.
+    pub fn addr(&self) -> SocketAddr {
+        self.record.addr()
+    }
+
+    /// The member's metadata, at most [`MAX_META_LEN`] bytes.
+    pub fn meta(&self) -> &[u8] {
+        self.record.profile().meta
+    }
+
+    /// What this node believed about the member when the snapshot was taken.
+    pub fn state(&self) -> MemberState {
+        self.state
+    }
+
+    /// The version of the application's own protocol that the member speaks.
+    ///
+    /// See [`Config::delegate_versions`](crate::Config::delegate_versions).
+    pub fn delegate_version(&self) -> u8 {
+        self.record.profile().versions.delegate.current
+    }
+
+    /// The name of the node that reported the suspicion or the death, on the member in an
+    /// [`Event::Suspected`](crate::Event::Suspected) or [`Event::Failed`](crate::Event::Failed).
+    ///
+    /// `None` elsewhere, and for a subscriber that had fallen behind.
+    pub fn reported_by(&self) -> Option<&str> {
+        self.reporter.as_deref()
+    }
+}
+
+impl PartialEq for Member {
+    fn eq(&self, other: &Member) -> bool {
+        self.state == other.state && self.record.profile().looks_like(&other.record.profile())
+    }
+}
+
+impl Eq for Member {}
+
+impl fmt::Debug for Member {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Member")
+            .field("name", &self.name())
+            .field("addr", &self.addr())
+            .field("state", &self.state)
+            .field("incarnation", &self.incarnation.0)
+            .field("meta", &format_args!("b\"{}\"", self.meta().escape_ascii()))
+            .finish()
+    }
+}
+
+/// What a node believes about a member.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum MemberState {
+    /// It answers probes.
+    Alive,
+    /// It missed a probe. It is still a member, and has a while to speak up.
+    Suspect,
+    /// It stayed silent for too long, or its process is known to be gone.
+    Failed,
+    /// It left on purpose.
+    Left,
+}
+
+impl MemberState {
+    /// Whether a node in this state counts as a member.
+    pub(crate) fn is_live(self) -> bool {
+        matches!(self, MemberState::Alive | MemberState::Suspect)
+    }
+}
+
+impl fmt::Display for MemberState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            MemberState::Alive => "alive",
+            MemberState::Suspect => "suspect",
+            MemberState::Failed => "failed",
+            MemberState::Left => "left",
+        })
+    }
+}

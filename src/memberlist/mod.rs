@@ -1,0 +1,227 @@
+//! The handle to a running node.
+
+mod builder;
+mod events;
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+pub use builder::Builder;
+pub use events::Events;
+
+use crate::config::Config;
+use crate::delegate::{BroadcastQueue, Channel, Host};
+use crate::error::Error;
+use crate::keyring::Keyring;
+use crate::member::Member;
+use crate::net::Driver;
+use crate::node::Node;
+use crate::seed::Seed;
+use crate::stats::Stats;
+use crate::swim::{Farewell, Outcome, Swim};
+
+/// A running member of a cluster.
+///
+/// Clones are cheap and share one node. Dropping the last one stops the node's tasks and frees its
+/// port, without a word to the cluster; call [`leave`](Self::leave) first to say goodbye. Every
+/// method may be called from any thread and from any [`Delegate`](crate::Delegate) callback.
+///
+/// ```
+/// use swimlist::{Config, Memberlist};
+///
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), swimlist::Error> {
+/// let config = Config::lan().bind(([127, 0, 0, 1], 0));
+/// let a = Memberlist::builder(config.clone().name("a")).start().await?;
+/// let b = Memberlist::builder(config.name("b")).start().await?;
+///
+/// b.join([a.local_member().addr()]).await?;
+/// assert_eq!(b.members().len(), 2);
+/// b.leave().await?;
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Clone)]
+pub struct Memberlist(Arc<StopOnDrop>);
+
+struct StopOnDrop(Arc<Driver>);
+
+impl Drop for StopOnDrop {
+    fn drop(&mut self) {
+        self.0.stop();
+    }
+}
+
+impl Memberlist {
+    /// Begins to set up a node.
+    pub fn builder(config: Config) -> Builder {
+        Builder::new(config)
+    }
+
+    fn driver(&self) -> &Driver {
+        &self.0.0
+    }
+
+    fn node(&self) -> &Arc<Node> {
+        &self.driver().node
+    }
+
+    /// Joins a cluster through any of `seeds`, and returns the address of the first that answered.
+    ///
+    /// A seed is `IP`, `IP:PORT`, `[IPV6]:PORT`, `HOST`, `HOST:PORT` or, with the `srv` feature,
+    /// `srv+NAME`. Without a port it has this node's own, or 7946 if that was picked by the system.
+    /// All are tried at once, and every address of a host name counts. After a success they are
+    /// kept, as by [`add_seeds`](Self::add_seeds). Dropping the future cancels the join.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Join`], with the likely cause for each seed; [`Error::InvalidSeed`]; [`Error::Left`].
+    pub async fn join(&self, seeds: impl IntoIterator<Item = impl ToString>) -> Result<SocketAddr, Error> {
+        let seeds = Seed::parse_all(seeds, self.node().config.default_port())?;
+        match self.driver().call(|swim| swim.join(seeds)).await? {
+            Outcome::Joined(addr) => Ok(addr),
+            other => unreachable!("a join came to {other:?}"),
+        }
+    }
+
+    /// Keeps trying `seeds` in the background, like [`Config::seeds`]: until the node is in, and
+    /// again whenever one of them turns out to be outside the cluster.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::InvalidSeed`]; [`Error::QueueFull`] past 1,024 seeds; [`Error::Left`].
+    pub fn add_seeds(&self, seeds: impl IntoIterator<Item = impl ToString>) -> Result<(), Error> {
+        let seeds = Seed::parse_all(seeds, self.node().config.default_port())?;
+        self.node().call(|swim| swim.add_seeds(seeds, Duration::ZERO))
+    }
+
+    /// Tells the cluster that this node leaves for good, and says whether anyone heard. It takes one
+    /// round trip, or one probe interval if nobody answers.
+    ///
+    /// The node goes on answering pings until it is shut down or dropped.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Stopped`].
+    pub async fn leave(&self) -> Result<Farewell, Error> {
+        match self.driver().call(|swim| Ok(swim.leave())).await? {
+            Outcome::Left(farewell) => Ok(farewell),
+            other => unreachable!("a leave came to {other:?}"),
+        }
+    }
+
+    /// Stops the node for every clone, and returns once its port is free. Unless it has
+    /// [left](Self::leave), the cluster will report it as failed.
+    pub async fn shutdown(&self) {
+        self.driver().stop();
+        self.driver().released().await;
+    }
+
+    /// The live members, sorted by name: suspects too, and this node unless it has left.
+    pub fn members(&self) -> Vec<Member> {
+        self.node().sorted_members()
+    }
+
+    /// The live member with this name.
+    pub fn member(&self, name: &str) -> Option<Member> {
+        self.node().member(name)
+    }
+
+    /// This node, with the address that it advertises.
+    pub fn local_member(&self) -> Member {
+        self.node().read(Swim::local_member)
+    }
+
+    /// A stream of events: a `Joined` for each present member, this node included, then every change.
+    pub fn subscribe(&self) -> Events {
+        Events::new(self.node())
+    }
+
+    /// Changes this node's metadata and tells the cluster.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::TooLarge`] over [`MAX_META_LEN`](crate::MAX_META_LEN); [`Error::Left`].
+    pub fn set_meta(&self, meta: impl AsRef<[u8]>) -> Result<(), Error> {
+        self.node().set_meta(meta.as_ref())
+    }
+
+    /// Sends one datagram to the delegate of the member named `to`. It may be lost.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::TooLarge`] over [`BroadcastQueue::max_message_len`]; [`Error::UnknownMember`];
+    /// [`Error::QueueFull`].
+    pub fn send(&self, to: &str, message: impl Into<Bytes>) -> Result<(), Error> {
+        self.node().context(Channel::SHARED).send(to, message)
+    }
+
+    /// Sends a message over a stream to the delegate of the member named `to`, and returns once that
+    /// node has read it.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::TooLarge`] over [`MAX_STREAM_PAYLOAD`](crate::MAX_STREAM_PAYLOAD);
+    /// [`Error::UnknownMember`]; [`Error::QueueFull`]; [`Error::Unreachable`], after which the
+    /// message may still have arrived.
+    pub async fn send_reliable(&self, to: &str, message: impl Into<Bytes>) -> Result<(), Error> {
+        let message: Bytes = message.into();
+        self.driver().call(|swim| swim.send_stream(Channel::SHARED, to, message.clone())).await.map(drop)
+    }
+
+    /// Hands a short message to [`Delegate::on_broadcast`](crate::Delegate::on_broadcast) on every
+    /// live swimlist member, this one included, at most once. Go members never get it.
+    ///
+    /// It travels by gossip, so a member that is cut off meanwhile misses it.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::TooLarge`] if it does not fit a packet; [`Error::QueueFull`]; [`Error::Left`].
+    pub fn broadcast(&self, message: impl Into<Bytes>) -> Result<(), Error> {
+        let message: Bytes = message.into();
+        self.node().call(|swim| swim.broadcast(&message))
+    }
+
+    /// The shared channel's queue of messages to gossip, which reach Go members too.
+    pub fn broadcast_queue(&self) -> BroadcastQueue {
+        self.node().context(Channel::SHARED).broadcast_queue()
+    }
+
+    /// Pings a member once, and returns the round-trip time.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::UnknownMember`]; [`Error::Unreachable`] without an ack within the probe timeout.
+    pub async fn ping(&self, name: &str) -> Result<Duration, Error> {
+        match self.driver().call(|swim| swim.ping(name)).await? {
+            Outcome::RoundTrip(rtt) => Ok(rtt),
+            other => unreachable!("a ping came to {other:?}"),
+        }
+    }
+
+    /// How much this node doubts its own health: 0 when all is well, up to one less than
+    /// [`Config::awareness_max_mult`] when it is starved of CPU or loses packets.
+    pub fn health_score(&self) -> usize {
+        self.node().read(Swim::gauges).health_score
+    }
+
+    /// The node's keys, for rotating them or for turning encryption on.
+    pub fn keyring(&self) -> Keyring {
+        self.node().envelope.keyring().clone()
+    }
+
+    /// The node's counters and gauges.
+    pub fn stats(&self) -> Stats {
+        self.node().stats()
+    }
+}
+
+impl fmt::Debug for Memberlist {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Memberlist").field("local", &self.local_member()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,87 @@
+//! The two tasks that wait on the transport.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::task::JoinSet;
+
+use super::Transport;
+use super::driver::{Driver, Network};
+use super::gate::Gate;
+use super::sender::Sender;
+use crate::member::canonical;
+use crate::node::Node;
+use crate::stats::Counter;
+use crate::wire::Scratch;
+
+/// Any UDP payload fits: peers may be set to larger packets than ours.
+const RECEIVE_BUFFER: usize = 1 << 16;
+
+/// Inbound connections for each state exchange that may be served at once.
+const CONNECTIONS_PER_STREAM: usize = 4;
+
+pub(super) async fn receive_datagrams<T: Transport>(driver: Arc<Driver>, network: Arc<Network<T>>) {
+    let (node, transport) = (&driver.node, &network.transport);
+    let (mut buffer, mut scratch) = (vec![0; RECEIVE_BUFFER], Scratch::new(rand::random()));
+    let (mut sender, mut errors) = (Sender::new(), ErrorStreak::default());
+    loop {
+        match transport.recv_from(&mut buffer).await {
+            Ok((len, from)) => {
+                errors.reset();
+                node.receive(canonical(from), &buffer[..len], &mut scratch, &mut sender.datagrams);
+                sender.flush(node, transport).await;
+            }
+            Err(error) => errors.pause(node, "receive a packet", &error).await,
+        }
+        // A user's transport may always be ready, and would then starve the timers.
+        tokio::task::coop::consume_budget().await;
+    }
+}
+
+pub(super) async fn accept_streams<T: Transport>(driver: Arc<Driver>, network: Arc<Network<T>>) {
+    let node = &driver.node;
+    let gate = Gate::new(CONNECTIONS_PER_STREAM * node.config.max_streams);
+    let (mut streams, mut errors) = (JoinSet::new(), ErrorStreak::default());
+    loop {
+        match network.transport.accept().await {
+            Ok((stream, from)) => {
+                errors.reset();
+                node.counters.bump(Counter::StreamsAccepted);
+                let from = canonical(from);
+                if node.with(|swim| swim.admits_source(from)) {
+                    let (driver, pass) = (driver.clone(), gate.enter().await);
+                    streams.spawn(async move { driver.serve(stream, from, pass).await });
+                }
+            }
+            Err(error) => errors.pause(node, "accept a connection", &error).await,
+        }
+        while streams.try_join_next().is_some() {}
+        tokio::task::coop::consume_budget().await;
+    }
+}
+
+/// Keeps a lasting error, such as running out of descriptors, from becoming a busy loop.
+#[derive(Debug, Default)]
+struct ErrorStreak {
+    pause: Duration,
+}
+
+impl ErrorStreak {
+    /// Short, since acks wait meanwhile, and an error may be only an ICMP reply to an earlier send.
+    const FIRST_PAUSE: Duration = Duration::from_millis(1);
+    const LONGEST_PAUSE: Duration = Duration::from_millis(100);
+
+    fn reset(&mut self) {
+        self.pause = Duration::ZERO;
+    }
+
+    async fn pause(&mut self, node: &Node, action: &str, error: &io::Error) {
+        let error = error.to_string();
+        node.with(|swim| swim.warn(Counter::IoErrors, format_args!("cannot {action}: {error}")));
+        if !self.pause.is_zero() {
+            tokio::time::sleep(self.pause).await;
+        }
+        self.pause = (self.pause * 2).clamp(Self::FIRST_PAUSE, Self::LONGEST_PAUSE);
+    }
+}

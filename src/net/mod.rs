@@ -1,0 +1,28 @@
+//! The tokio driver: sockets, timers, name resolution and the delegates' threads.
+//!
+//! It makes no protocol decision. Three tasks share one [`Node`](crate::node::Node): one receives
+//! datagrams and sends their replies, one accepts streams, and one runs the timers and performs
+//! everything else that the protocol asks for.
+
+mod advertise;
+mod driver;
+mod gate;
+mod lane;
+mod listen;
+mod peers_file;
+mod pump;
+mod resolver;
+mod sender;
+mod socket;
+#[cfg(feature = "srv")]
+mod srv;
+mod streams;
+mod transport;
+mod waiters;
+
+pub(crate) use advertise::{advertised_addr, effective_bind};
+pub(crate) use driver::{Clock, Driver, Launch};
+pub(crate) use resolver::DynResolver;
+pub use resolver::{Resolver, SystemResolver};
+pub use socket::NetTransport;
+pub use transport::Transport;

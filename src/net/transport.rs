@@ -1,0 +1,34 @@
+//! The network that a node runs on.
+
+use std::io;
+use std::net::SocketAddr;
+
+use tokio::io::{AsyncRead, AsyncWrite};
+
+/// A network with datagrams and streams at one address. [`NetTransport`](crate::NetTransport) is
+/// UDP and TCP; implement this, with `async fn`s, to bring your own.
+///
+/// The node applies its own timeouts, by dropping futures. It counts and logs errors and then
+/// carries on, so no error needs to be hidden. It drops the transport when it stops.
+pub trait Transport: Send + Sync + 'static {
+    /// A reliable, ordered connection.
+    type Stream: AsyncRead + AsyncWrite + Send + Unpin + 'static;
+
+    /// The address that the transport listens on.
+    fn local_addr(&self) -> SocketAddr;
+
+    /// Sends one datagram. Drop it sooner than wait for room: acks queue behind it.
+    fn send_to(&self, datagram: &[u8], to: SocketAddr) -> impl Future<Output = io::Result<()>> + Send;
+
+    /// Waits for one datagram, and returns its length and the address that replies should go to.
+    fn recv_from(&self, buffer: &mut [u8]) -> impl Future<Output = io::Result<(usize, SocketAddr)>> + Send;
+
+    /// Opens a stream.
+    ///
+    /// Return [`io::ErrorKind::ConnectionRefused`] only when the host is up and nothing listens
+    /// there. The node takes it as evidence of a crash.
+    fn connect(&self, to: SocketAddr) -> impl Future<Output = io::Result<Self::Stream>> + Send;
+
+    /// Waits for a stream that a peer opens.
+    fn accept(&self) -> impl Future<Output = io::Result<(Self::Stream, SocketAddr)>> + Send;
+}

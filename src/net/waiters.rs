@@ -1,0 +1,56 @@
+//! Tasks that wait for the protocol to get back to them.
+
+use std::collections::HashMap;
+use std::convert::Infallible;
+
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+use crate::swim::Ticket;
+
+/// `None` inside means that the node has stopped, and nothing more will be delivered.
+#[derive(Debug)]
+pub(super) struct Waiters<T>(Mutex<Option<HashMap<Ticket, oneshot::Sender<T>>>>);
+
+impl<T> Default for Waiters<T> {
+    fn default() -> Self {
+        Waiters(Mutex::new(Some(HashMap::new())))
+    }
+}
+
+impl<T> Waiters<T> {
+    /// Waits on the ticket that `begin` returns. The lock is held across `begin`, since the result
+    /// may be ready before it returns.
+    pub(super) fn try_expect<E>(
+        &self,
+        begin: impl FnOnce() -> Result<Ticket, E>,
+    ) -> Result<(Ticket, oneshot::Receiver<T>), E> {
+        let mut waiters = self.0.lock();
+        let (ticket, (sender, receiver)) = (begin()?, oneshot::channel());
+        if let Some(waiters) = waiters.as_mut() {
+            waiters.insert(ticket, sender);
+        }
+        Ok((ticket, receiver))
+    }
+
+    pub(super) fn expect(&self, begin: impl FnOnce() -> Ticket) -> (Ticket, oneshot::Receiver<T>) {
+        let Ok(waiting) = self.try_expect(|| Ok::<Ticket, Infallible>(begin()));
+        waiting
+    }
+
+    /// Takes a ticket's sender, to deliver its result or to give up on it.
+    pub(super) fn take(&self, ticket: Ticket) -> Option<oneshot::Sender<T>> {
+        self.0.lock().as_mut()?.remove(&ticket)
+    }
+
+    pub(super) fn deliver(&self, ticket: Ticket, result: T) {
+        if let Some(sender) = self.take(ticket) {
+            // The waiter may have gone.
+            let _ = sender.send(result);
+        }
+    }
+
+    pub(super) fn close(&self) {
+        let _waiters = self.0.lock().take();
+    }
+}

@@ -1,0 +1,172 @@
+//! A node as both drivers run it: the protocol behind its lock, its subscribers and its delegates.
+//!
+//! Only library code runs under the lock. Wakers, delegates and logs all come after it is released.
+
+mod delegates;
+mod feed;
+mod host;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use parking_lot::Mutex;
+
+pub(crate) use delegates::{Delegates, Panics};
+pub(crate) use feed::Subscription;
+
+use self::feed::Feeds;
+use crate::config::Config;
+use crate::delegate::Delegate;
+use crate::error::Error;
+use crate::member::{MAX_META_LEN, Member, NodeName, Profile, Record, Versions};
+use crate::stats::{Counter, Counters, Stats};
+use crate::swim::{Datagrams, Output, Swim};
+use crate::time::Time;
+use crate::wire::{Envelope, Hints, Scratch};
+
+/// What a driver provides.
+pub(crate) trait Runtime: Send + Sync {
+    /// Monotonic, from zero when the node starts.
+    fn now(&self) -> Time;
+    fn wall_clock(&self) -> SystemTime;
+    /// Asks for a call to [`Node::poll`] soon.
+    fn wake(&self);
+}
+
+/// Everything needed to start a node.
+pub(crate) struct Blueprint {
+    pub(crate) config: Arc<Config>,
+    pub(crate) name: NodeName,
+    pub(crate) addr: SocketAddr,
+    pub(crate) delegates: Vec<Arc<dyn Delegate>>,
+    pub(crate) panics: Panics,
+    pub(crate) runtime: Arc<dyn Runtime>,
+    pub(crate) seed: u64,
+}
+
+pub(crate) struct Node {
+    state: Mutex<State>,
+    runtime: Arc<dyn Runtime>,
+    pub(crate) name: NodeName,
+    pub(crate) config: Arc<Config>,
+    pub(crate) envelope: Envelope,
+    pub(crate) counters: Arc<Counters>,
+}
+
+struct State {
+    swim: Swim,
+    feeds: Feeds,
+    /// When the driver will next poll of its own accord.
+    armed: Time,
+    stopped: bool,
+}
+
+impl Node {
+    /// Builds a node from valid settings, and starts its delegates.
+    pub(crate) fn start(blueprint: Blueprint) -> Result<(Arc<Node>, Delegates), Error> {
+        let Blueprint { config, name, addr, delegates, panics, runtime, seed } = blueprint;
+        let channels = Delegates::channels(&delegates)?;
+        let meta = delegates.iter().find_map(|delegate| delegate.meta());
+        let meta = meta.as_ref().unwrap_or(&config.meta);
+        Error::check_len("metadata", meta.len(), MAX_META_LEN)?;
+        let versions = Versions {
+            delegate: config.delegate_versions,
+            extension: if config.wire_extensions { Versions::EXTENSION } else { 0 },
+            ..Versions::LOCAL
+        };
+        let local = Record::new(Profile { name: &name, addr, versions, meta });
+        let counters = Arc::new(Counters::default());
+        let swim = Swim::new(config.clone(), local, channels.clone(), counters.clone(), seed)?;
+        if channels.iter().any(|channel| *channel != crate::delegate::Channel::SHARED) {
+            swim.ensure_extensions()?;
+        }
+        let state = State { swim, feeds: Feeds::default(), armed: Time::ZERO, stopped: false };
+        let envelope = Envelope::new(&config);
+        let node = Arc::new(Node { state: Mutex::new(state), runtime, name, config, envelope, counters });
+        let delegates = Delegates::start(&node, delegates.into_iter().zip(channels), panics);
+        Ok((node, delegates))
+    }
+
+    /// Feeds something to the protocol.
+    pub(crate) fn with<R>(&self, input: impl FnOnce(&mut Swim) -> R) -> R {
+        self.turn(input, |_| {})
+    }
+
+    /// Like [`with`](Self::with), for a user's call, which fails once the node has stopped.
+    pub(crate) fn call<R>(&self, input: impl FnOnce(&mut Swim) -> Result<R, Error>) -> Result<R, Error> {
+        if self.state.lock().stopped { Err(Error::Stopped) } else { self.with(input) }
+    }
+
+    pub(crate) fn read<R>(&self, view: impl FnOnce(&Swim) -> R) -> R {
+        view(&self.state.lock().swim)
+    }
+
+    /// Runs `input`, publishes its events, lets `collect` take its output, and wakes whoever has
+    /// something new to do.
+    fn turn<R>(&self, input: impl FnOnce(&mut Swim) -> R, collect: impl FnOnce(&mut State)) -> R {
+        let mut guard = self.state.lock();
+        let state = &mut *guard;
+        let result = state.swim.at(self.runtime.now(), input);
+        let wakers = state.feeds.publish(&mut state.swim, &self.counters);
+        collect(state);
+        let wake_driver = state.swim.has_work() || state.swim.poll_timeout() < state.armed;
+        drop(guard);
+        wakers.into_iter().for_each(std::task::Waker::wake);
+        if wake_driver {
+            self.runtime.wake();
+        }
+        result
+    }
+
+    /// Does what is due. Returns what to perform besides sending `datagrams`, and when to poll next.
+    pub(crate) fn poll(&self, datagrams: &mut Datagrams) -> (Vec<Output>, Time) {
+        let mut work = (Vec::new(), Time::NEVER);
+        self.turn(Swim::handle_timeout, |state| {
+            state.swim.take_datagrams(datagrams);
+            state.armed = state.swim.poll_timeout();
+            work = (state.swim.take_outputs(), state.armed);
+        });
+        work
+    }
+
+    /// Handles one datagram. The `replies` come straight back, so an ack needs no other task.
+    pub(crate) fn receive(&self, from: SocketAddr, datagram: &[u8], scratch: &mut Scratch, replies: &mut Datagrams) {
+        self.counters.bump(Counter::PacketsReceived);
+        self.counters.add(Counter::PacketBytesReceived, datagram.len());
+        let packet = self.envelope.open_packet(datagram, scratch);
+        self.turn(|swim| swim.handle_packet(from, packet.as_ref()), |state| state.swim.take_datagrams(replies));
+    }
+
+    /// Replaces `out` with the bytes to send for one of the protocol's datagrams.
+    pub(crate) fn wrap(&self, plain: &[u8], hints: Hints, scratch: &mut Scratch, out: &mut Vec<u8>) {
+        self.envelope.wrap_packet(plain, hints, scratch, out);
+        self.counters.bump(Counter::PacketsSent);
+        self.counters.add(Counter::PacketBytesSent, out.len());
+    }
+
+    /// The live members, sorted by name.
+    pub(crate) fn sorted_members(&self) -> Vec<Member> {
+        let mut members: Vec<Member> = self.read(|swim| swim.members().collect());
+        sort_by_name(&mut members);
+        members
+    }
+
+    pub(crate) fn stats(&self) -> Stats {
+        Stats::new(&self.counters, self.read(Swim::gauges))
+    }
+
+    /// Fails further calls, and ends every subscription once it has been read to the end.
+    pub(crate) fn stop(&self) {
+        let wakers = {
+            let mut state = self.state.lock();
+            state.stopped = true;
+            state.feeds.take_wakers()
+        };
+        wakers.into_iter().for_each(std::task::Waker::wake);
+    }
+}
+
+fn sort_by_name(members: &mut [Member]) {
+    members.sort_unstable_by(|a, b| a.record.name_bytes().cmp(b.record.name_bytes()));
+}

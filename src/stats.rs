@@ -1,0 +1,178 @@
+//! Counters and gauges: every limit that is hit and every byte that moves shows here.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+macro_rules! stats {
+    (
+        counters { $($(#[doc = $counter_doc:literal])+ $variant:ident => $counter:ident,)+ }
+        gauges { $($(#[doc = $gauge_doc:literal])+ $gauge:ident,)+ }
+    ) => {
+        /// Names one of the counters.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub(crate) enum Counter {
+            $($variant,)+
+        }
+
+        impl Counter {
+            pub(crate) const COUNT: usize = [$(Counter::$variant),+].len();
+
+            pub(crate) fn name(self) -> &'static str {
+                match self {
+                    $(Counter::$variant => stringify!($counter),)+
+                }
+            }
+        }
+
+        /// Sizes that the protocol core reports when asked.
+        #[derive(Clone, Debug, Default)]
+        pub(crate) struct Gauges {
+            $(pub(crate) $gauge: usize,)+
+        }
+
+        /// A snapshot of a node's counters, which only grow, and gauges, which are present sizes.
+        #[derive(Clone, Debug)]
+        pub struct Stats {
+            $($counter: u64,)+
+            gauges: Gauges,
+        }
+
+        impl Stats {
+            pub(crate) fn new(counters: &Counters, gauges: Gauges) -> Stats {
+                Stats { $($counter: counters.get(Counter::$variant),)+ gauges }
+            }
+
+            $(
+                $(#[doc = $counter_doc])+
+                pub fn $counter(&self) -> u64 {
+                    self.$counter
+                }
+            )+
+
+            $(
+                $(#[doc = $gauge_doc])+
+                pub fn $gauge(&self) -> usize {
+                    self.gauges.$gauge
+                }
+            )+
+
+            /// Every counter, under the name of its method.
+            pub fn counters(&self) -> impl Iterator<Item = (&'static str, u64)> + use<> {
+                [$((stringify!($counter), self.$counter)),+].into_iter()
+            }
+
+            /// Every gauge, under the name of its method.
+            pub fn gauges(&self) -> impl Iterator<Item = (&'static str, usize)> + use<> {
+                [$((stringify!($gauge), self.gauges.$gauge)),+].into_iter()
+            }
+        }
+    };
+}
+
+stats! {
+    counters {
+        /// Datagrams sent.
+        PacketsSent => packets_sent,
+        /// Datagrams received, good or bad.
+        PacketsReceived => packets_received,
+        /// Bytes sent in datagrams.
+        PacketBytesSent => packet_bytes_sent,
+        /// Bytes received in datagrams.
+        PacketBytesReceived => packet_bytes_received,
+        /// Streams that this node dialled.
+        StreamsOpened => streams_opened,
+        /// Streams that other nodes dialled.
+        StreamsAccepted => streams_accepted,
+        /// Bytes sent on streams.
+        StreamBytesSent => stream_bytes_sent,
+        /// Bytes received on streams.
+        StreamBytesReceived => stream_bytes_received,
+        /// Probe rounds started.
+        Probes => probes,
+        /// Probe rounds that had no direct ack in time and asked other members for help.
+        IndirectProbes => indirect_probes,
+        /// Probe rounds that ended without any ack.
+        FailedProbes => failed_probes,
+        /// Probe rounds that only TCP answered, a sign that UDP is blocked or lossy.
+        TcpOnlyProbes => tcp_only_probes,
+        /// Untrue claims about this node that it refuted.
+        Refutations => refutations,
+        /// Times this node found that it had itself been paused or starved of CPU.
+        Pauses => pauses,
+        /// Times two live nodes were found under one name.
+        NameConflicts => name_conflicts,
+        /// State exchanges completed, from either end.
+        Syncs => syncs,
+        /// State exchanges that failed.
+        FailedSyncs => failed_syncs,
+        /// Background attempts on a seed that failed.
+        FailedSeeds => failed_seeds,
+        /// Packets and streams dropped as malformed, truncated or over a size limit.
+        Malformed => malformed,
+        /// Packets and streams dropped for their label.
+        WrongLabel => wrong_label,
+        /// Packets and streams dropped because no key opened them, or they were not encrypted.
+        WrongKey => wrong_key,
+        /// Packets and streams dropped because they were meant for a node of another name.
+        WrongName => wrong_name,
+        /// Packets, streams and members refused by the allow-list.
+        NotAllowed => not_allowed,
+        /// Claims about members ignored as invalid or implausible, or refused by a delegate.
+        RejectedClaims => rejected_claims,
+        /// New members ignored because the table was full.
+        TableFull => table_full,
+        /// Departed members forgotten early to make room for others.
+        ForgottenEarly => forgotten_early,
+        /// Streams closed or turned away at the limit of open streams or buffered bytes.
+        ShedStreams => shed_streams,
+        /// Packets, relayed broadcasts and pings for others dropped because a queue was full.
+        QueueDrops => queue_drops,
+        /// Delegate calls dropped or given up on because the delegate was too slow.
+        DelegateDrops => delegate_drops,
+        /// Delegate calls that panicked or returned something over a limit.
+        DelegateFaults => delegate_faults,
+        /// Times a subscriber fell so far behind that it was given a summary.
+        SubscriberLags => subscriber_lags,
+        /// Errors from sockets, the transport or the peers file.
+        IoErrors => io_errors,
+    }
+    gauges {
+        /// Live members, suspects and this node included.
+        members,
+        /// Members under suspicion.
+        suspects,
+        /// Departed members still listed in state exchanges.
+        recently_departed,
+        /// Departed members remembered, to retry them or to keep them from coming back as ghosts.
+        remembered,
+        /// Membership claims waiting to be gossiped.
+        queued_claims,
+        /// Application broadcasts waiting to be gossiped.
+        queued_broadcasts,
+        /// The Lifeguard awareness score: 0 is healthy, and higher is worse.
+        health_score,
+    }
+}
+
+/// The live counters of one node.
+#[derive(Debug)]
+pub(crate) struct Counters([AtomicU64; Counter::COUNT]);
+
+impl Default for Counters {
+    fn default() -> Counters {
+        Counters([const { AtomicU64::new(0) }; Counter::COUNT])
+    }
+}
+
+impl Counters {
+    pub(crate) fn add(&self, counter: Counter, amount: usize) {
+        self.0[counter as usize].fetch_add(amount as u64, Relaxed);
+    }
+
+    pub(crate) fn bump(&self, counter: Counter) {
+        self.add(counter, 1);
+    }
+
+    pub(crate) fn get(&self, counter: Counter) -> u64 {
+        self.0[counter as usize].load(Relaxed)
+    }
+}

@@ -1,0 +1,148 @@
+//! What the protocol asks of its driver, as data.
+
+use std::net::SocketAddr;
+use std::ops::Range;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use crate::delegate::{Channel, Peer};
+use crate::error::Error;
+use crate::member::{Member, NodeName};
+use crate::seed::Lookup;
+use crate::stats::Counter;
+use crate::wire::{Frame, Hints, PacketBuilder};
+
+/// Ties a stream, a lookup, a question or a user's call to what comes of it. Never reused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Ticket(pub(super) u64);
+
+#[derive(Debug)]
+pub(crate) enum Output {
+    /// Connect, write the frame, read the answer or see the stream close, and report to
+    /// [`Swim::handle_reply`](super::Swim::handle_reply) within `timeout`.
+    Dial { ticket: Ticket, to: SocketAddr, frame: Frame, timeout: Duration },
+    /// Give up a dial, without a report.
+    HangUp { ticket: Ticket },
+    /// Write the answer to a request, if there is one, and close its stream.
+    Respond { ticket: Ticket, frame: Option<Frame> },
+    /// Report to [`Swim::handle_resolved`](super::Swim::handle_resolved) within `timeout`.
+    Resolve { ticket: Ticket, lookup: Lookup, timeout: Duration },
+    /// Tell the delegate on `channel`.
+    Notify { channel: Channel, notice: Notice },
+    /// Ask the delegates, and report to [`Swim::handle_answer`](super::Swim::handle_answer).
+    Ask { ticket: Ticket, question: Question },
+    /// A user's call is over.
+    Done { ticket: Ticket, result: Result<Outcome, Error> },
+    /// Log this. It is data too, since a log subscriber is user code.
+    Warn { counter: Counter, text: String },
+}
+
+#[derive(Debug)]
+pub(crate) enum Notice {
+    Tick,
+    /// The delegate's feed has events.
+    Events,
+    Message { from: Peer, payload: Bytes },
+    Broadcast { origin: NodeName, payload: Bytes },
+    Ack { member: Member, rtt: Duration, payload: Bytes },
+}
+
+impl Notice {
+    /// About how many bytes it holds on to.
+    pub(crate) fn size_hint(&self) -> usize {
+        match self {
+            Notice::Tick | Notice::Events => 0,
+            Notice::Message { payload, .. } | Notice::Broadcast { payload, .. } | Notice::Ack { payload, .. } => payload.len(),
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(crate) enum Question {
+    /// Every delegate's state, or only that of the one on the shared channel.
+    LocalState { peer: Peer, join: bool, shared_only: bool },
+    /// Whether to go on with a join, and which of the candidates to admit.
+    Review { join: Option<(Peer, Vec<Member>)>, candidates: Vec<Member> },
+    MergeState { peer: Peer, join: bool, states: Vec<(Channel, Bytes)> },
+}
+
+impl Question {
+    /// About how many bytes it holds on to.
+    pub(crate) fn size_hint(&self) -> usize {
+        match self {
+            Question::LocalState { .. } => 0,
+            Question::Review { join, candidates } => {
+                Member::SIZE_HINT * (candidates.len() + join.as_ref().map_or(0, |(_, all)| all.len()))
+            }
+            Question::MergeState { states, .. } => states.iter().map(|(_, state)| state.len()).sum(),
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(crate) enum Answer {
+    States(Vec<(Channel, Bytes)>),
+    /// Go on, without these candidates, each refused for the reason given.
+    Admitted { except: Vec<(Member, String)> },
+    Refused(String),
+    /// Nothing to say, or nothing said in time.
+    Silence,
+}
+
+/// What a user's call came to.
+#[derive(Debug)]
+pub(crate) enum Outcome {
+    Joined(SocketAddr),
+    Left(Farewell),
+    RoundTrip(Duration),
+    Sent,
+}
+
+/// Whether anyone heard that this node left.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Farewell {
+    /// A member acknowledged it, and will tell the others.
+    Heard,
+    /// No member answered in time. The cluster may report this node as failed.
+    Unheard,
+    /// There was nobody to tell.
+    Alone,
+}
+
+/// Datagrams to send, still without their envelope, in one reusable buffer.
+#[derive(Debug, Default)]
+pub(crate) struct Datagrams {
+    bytes: Vec<u8>,
+    list: Vec<(SocketAddr, Hints, Range<usize>)>,
+}
+
+impl Datagrams {
+    /// How much may wait for a driver whose transport has stalled.
+    pub(super) const MAX_BYTES: usize = 4 << 20;
+
+    pub(super) fn is_full(&self) -> bool {
+        self.bytes.len() >= Datagrams::MAX_BYTES
+    }
+
+    pub(super) fn push(&mut self, to: SocketAddr, hints: Hints, packet: &PacketBuilder) {
+        let start = self.bytes.len();
+        packet.finish(&mut self.bytes);
+        self.list.push((to, hints, start..self.bytes.len()));
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.list.is_empty()
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (SocketAddr, Hints, &[u8])> {
+        self.list.iter().map(|(to, hints, range)| (*to, *hints, &self.bytes[range.clone()]))
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.bytes.clear();
+        self.bytes.shrink_to(64 << 10);
+        self.list.clear();
+    }
+}

@@ -1,0 +1,87 @@
+//! Retries failed members, which is how a partition heals.
+//!
+//! A node tries at most one at a time, so its cost does not grow with the cluster. The try is a
+//! ping that names the member; state is sent only after that name has answered.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use rand::RngExt;
+
+use super::Swim;
+use super::check::Purpose;
+use super::exchange::Reason;
+use super::table::Audience;
+use crate::member::{Incarnation, Member, MemberState, NodeName, Record};
+use crate::time::Time;
+
+/// In each round of retries, about this many nodes of the whole cluster try any one failed member.
+const TRIES_PER_MEMBER: usize = 3;
+
+#[derive(Debug, Default)]
+pub(super) struct Reconnect {
+    next_try: Option<Time>,
+    backoff: Duration,
+}
+
+impl Reconnect {
+    pub(super) fn next_due(&self) -> Time {
+        self.next_try.unwrap_or(Time::NEVER)
+    }
+}
+
+impl Swim {
+    /// Starts the backoff afresh.
+    pub(super) fn retry_failed_soon(&mut self) {
+        self.reconnect.backoff = self.config.probe_interval.min(self.config.reconnect_ceiling);
+        let soon = self.jittered(self.reconnect.backoff);
+        self.reconnect.next_try = Some(soon.min(self.reconnect.next_due()));
+    }
+
+    /// A delegate thinks that we are cut off.
+    pub(crate) fn rejoin(&mut self) {
+        self.retry_failed_soon();
+        self.retry_seeds_soon();
+    }
+
+    pub(super) fn poll_reconnect(&mut self) {
+        if self.now < self.reconnect.next_due() {
+            return;
+        }
+        let failed = self.graveyard.failed_len();
+        self.reconnect.backoff = (self.reconnect.backoff * 2).min(self.config.reconnect_ceiling);
+        self.reconnect.next_try = (failed > 0).then(|| self.jittered(self.reconnect.backoff));
+        if self.rng.random_range(0..self.cluster_size()) < TRIES_PER_MEMBER * failed
+            && let Some(member) = self.graveyard.next_to_retry(&mut self.rng)
+        {
+            let record = member.record.clone();
+            self.start_check(record, Purpose::Reconnect);
+        }
+    }
+
+    pub(super) fn reconnected(&mut self, target: &Record) {
+        self.exchange_with(target, Reason::Reconnect);
+    }
+
+    /// Takes on the members that an earlier life knew, as failed members to retry.
+    pub(crate) fn recall(&mut self, peers: Vec<(NodeName, SocketAddr)>) {
+        for (name, addr) in peers {
+            let record = Record::bare(&name, addr);
+            let usable = record.profile().is_valid() && self.allow_list.allows(addr.ip());
+            if usable && self.lookup(&name).is_none() && addr != self.local.addr() {
+                let grave = Member::new(record.clone(), Incarnation::default(), MemberState::Failed);
+                self.graveyard.remember(grave, self.now);
+                self.start_check(record, Purpose::Reconnect);
+                self.retry_failed_soon();
+            }
+        }
+    }
+
+    /// Up to `count` members worth recalling in a later life: live ones, then the latest to fail.
+    pub(crate) fn acquaintances(&mut self, count: usize) -> Vec<(NodeName, SocketAddr)> {
+        let live = self.table.sample(&mut self.rng, Audience::Everyone, count, |_| true);
+        let failed = self.graveyard.iter().take_while(|member| member.state == MemberState::Failed);
+        let records = live.iter().map(|slot| &slot.record).chain(failed.map(|member| &member.record));
+        records.take(count).map(|record| (record.name().into(), record.addr())).collect()
+    }
+}

@@ -1,0 +1,49 @@
+//! Why bytes were not a message.
+
+use crate::error::Cause;
+use crate::stats::Counter;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum WireError {
+    #[error("it ends in the middle of a message")]
+    Truncated,
+    #[error("unexpected message type {0}")]
+    UnexpectedType(u8),
+    #[error("{what} is over the limit of {limit}")]
+    OverLimit { what: &'static str, limit: usize },
+    #[error("invalid {0}")]
+    Invalid(&'static str),
+    #[error("invalid msgpack: {:?}", .0.to_string())]
+    Msgpack(#[from] rmp_serde::decode::Error),
+    #[error("its label is {theirs:?}, and ours is {ours:?}")]
+    Label { theirs: String, ours: String },
+    #[error("no installed key opens it")]
+    NoKeyOpens,
+    #[error("it is encrypted, and this node has no key")]
+    NoKey,
+    #[error("it is not encrypted, and this node requires encryption")]
+    Plaintext,
+}
+
+impl WireError {
+    pub(super) fn check(what: &'static str, value: usize, limit: usize) -> Result<(), WireError> {
+        if value <= limit { Ok(()) } else { Err(WireError::OverLimit { what, limit }) }
+    }
+
+    /// Where dropping such input is counted.
+    pub(crate) fn counter(&self) -> Counter {
+        match self {
+            WireError::Label { .. } => Counter::WrongLabel,
+            WireError::NoKeyOpens | WireError::NoKey | WireError::Plaintext => Counter::WrongKey,
+            _ => Counter::Malformed,
+        }
+    }
+
+    /// What to tell a user whose exchange got such an answer.
+    pub(crate) fn cause(&self) -> Cause {
+        match self.counter() {
+            Counter::WrongKey => Cause::Key(format!("it answered, but {self}")),
+            _ => Cause::Malformed(self.to_string()),
+        }
+    }
+}

@@ -1,0 +1,215 @@
+//! Swimlist's additions to the protocol: a block of items that Go nodes never look at.
+//!
+//! In a datagram the block follows the outermost message; in a stream it is the value of an extra
+//! map key. It is a magic byte, a version, the addressee's [`NameTag`], then items of a kind byte,
+//! a varint length and a body. Readers skip kinds that they do not know, so later versions can add
+//! to it.
+
+use twox_hash::XxHash3_64;
+
+use super::WireError;
+use super::message::{Accusation, Claim, Flood, Message, SeqNo};
+use super::reader::{Reader, put_addr, put_name, put_sized, put_varint};
+use crate::delegate::Channel;
+use crate::member::{Incarnation, Profile, Record, Versions};
+
+/// The one byte that msgpack never uses.
+const MAGIC: u8 = 0xc1;
+
+/// Bytes in a block without items.
+pub(super) const HEADER_LEN: usize = 6;
+
+/// The kinds of item.
+pub(super) mod item {
+    pub(in crate::wire) const SENDER: u8 = 1;
+    pub(in crate::wire) const DIGEST: u8 = 2;
+    pub(in crate::wire) const ALIVE: u8 = 3;
+    pub(in crate::wire) const SUSPECT: u8 = 4;
+    pub(in crate::wire) const DEAD: u8 = 5;
+    pub(in crate::wire) const USER: u8 = 6;
+    pub(in crate::wire) const FLOOD: u8 = 7;
+    pub(in crate::wire) const WITNESS: u8 = 8;
+    pub(in crate::wire) const REFUSED: u8 = 9;
+    pub(in crate::wire) const BUCKETS: u8 = 10;
+    pub(in crate::wire) const MEMBERS: u8 = 11;
+    pub(in crate::wire) const STATE: u8 = 12;
+    pub(in crate::wire) const REDIRECT: u8 = 13;
+}
+
+/// A short hash of the name that a packet or stream is meant for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct NameTag(pub(crate) u32);
+
+impl NameTag {
+    /// For whoever is at the address.
+    pub(crate) const ANYONE: NameTag = NameTag(0);
+
+    pub(crate) fn of(name: &[u8]) -> NameTag {
+        if name.is_empty() {
+            return NameTag::ANYONE;
+        }
+        NameTag((XxHash3_64::oneshot(name) as u32).max(1))
+    }
+
+    /// Whether a node tagged `local` may act on traffic with this tag.
+    pub(crate) fn admits(self, local: NameTag) -> bool {
+        self == NameTag::ANYONE || self == local
+    }
+}
+
+/// Sums up a set of live members. Members are added and taken out in any order, by XOR.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Digest(pub(crate) u32);
+
+impl Digest {
+    /// Adds a member that is not in the set, or takes out one that is.
+    pub(crate) fn toggle(&mut self, record: &Record, incarnation: Incarnation) {
+        self.0 ^= XxHash3_64::oneshot_with_seed(incarnation.0.into(), record.as_bytes()) as u32;
+    }
+}
+
+/// A block that is being read.
+pub(super) struct Block<'a> {
+    pub(super) addressee: NameTag,
+    items: Reader<'a>,
+}
+
+impl<'a> Block<'a> {
+    /// `None` unless `bytes` start like a block. Go ignores trailing bytes, and so do we.
+    pub(super) fn open(bytes: &'a [u8]) -> Result<Option<Block<'a>>, WireError> {
+        let [MAGIC, _version, rest @ ..] = bytes else { return Ok(None) };
+        let mut items = Reader(rest);
+        Ok(Some(Block { addressee: NameTag(items.u32()?), items }))
+    }
+
+    pub(super) fn next_item(&mut self) -> Result<Option<(u8, Reader<'a>)>, WireError> {
+        if self.items.is_empty() {
+            return Ok(None);
+        }
+        Ok(Some((self.items.u8()?, Reader(self.items.sized()?))))
+    }
+}
+
+pub(super) fn put_header(out: &mut Vec<u8>, addressee: NameTag) {
+    out.extend_from_slice(&[MAGIC, Versions::EXTENSION]);
+    out.extend_from_slice(&addressee.0.to_be_bytes());
+}
+
+/// Writes one item, with the body that `write_body` appends.
+pub(super) fn put_item(out: &mut Vec<u8>, kind: u8, write_body: impl FnOnce(&mut Vec<u8>)) {
+    out.push(kind);
+    let start = out.len();
+    write_body(out);
+    // The length is known only now: write it last and rotate it to the front.
+    let len = out.len() - start;
+    put_varint(out, len as u32);
+    let width = out.len() - start - len;
+    out[start..].rotate_right(width);
+}
+
+/// Reads an item that stands for a message. `None` is an unknown kind.
+pub(super) fn read_message<'a>(
+    kind: u8,
+    mut body: Reader<'a>,
+) -> Result<Option<Message<'a>>, WireError> {
+    Ok(Some(match kind {
+        item::DIGEST => Message::Digest(Digest(body.u32()?)),
+        item::ALIVE => {
+            let (incarnation, profile) = read_member(&mut body)?;
+            Message::Claim(Claim::Alive(incarnation, profile))
+        }
+        item::SUSPECT => Message::Claim(Claim::Suspect(read_accusation(body)?)),
+        item::DEAD => Message::Claim(Claim::Dead(read_accusation(body)?)),
+        item::USER => Message::User { channel: Channel(body.u32()?), payload: body.rest() },
+        item::FLOOD => Message::Flood(Flood {
+            origin: body.name()?,
+            life: body.array().map(u64::from_be_bytes)?,
+            serial: body.varint()?,
+            payload: body.rest(),
+        }),
+        item::WITNESS => Message::Witness { seq: SeqNo(body.varint()?), node: body.name()? },
+        item::REFUSED => Message::Refused { seq: SeqNo(body.varint()?) },
+        _ => return Ok(None),
+    }))
+}
+
+/// Writes a message as an item. Returns false if it is better off in its standard encoding.
+pub(super) fn put_message(out: &mut Vec<u8>, message: &Message<'_>) -> bool {
+    match *message {
+        Message::Digest(digest) => {
+            put_item(out, item::DIGEST, |out| out.extend_from_slice(&digest.0.to_be_bytes()));
+        }
+        Message::Claim(Claim::Alive(incarnation, profile)) => {
+            put_item(out, item::ALIVE, |out| put_member(out, incarnation, &profile));
+        }
+        Message::Claim(Claim::Suspect(accusation)) => put_accusation(out, item::SUSPECT, accusation),
+        Message::Claim(Claim::Dead(accusation)) => put_accusation(out, item::DEAD, accusation),
+        Message::User { channel, payload } if channel != Channel::SHARED => {
+            put_channel_bytes(out, item::USER, channel, payload);
+        }
+        Message::Flood(flood) => put_item(out, item::FLOOD, |out| {
+            put_name(out, flood.origin);
+            out.extend_from_slice(&flood.life.to_be_bytes());
+            put_varint(out, flood.serial);
+            out.extend_from_slice(flood.payload);
+        }),
+        Message::Witness { seq, node } => put_item(out, item::WITNESS, |out| {
+            put_varint(out, seq.0);
+            put_name(out, node);
+        }),
+        Message::Refused { seq } => put_item(out, item::REFUSED, |out| put_varint(out, seq.0)),
+        Message::Ping(_)
+        | Message::IndirectPing { .. }
+        | Message::Ack { .. }
+        | Message::Nack { .. }
+        | Message::User { .. } => return false,
+    }
+    true
+}
+
+pub(super) fn put_sender(out: &mut Vec<u8>, name: &str) {
+    put_item(out, item::SENDER, |out| put_name(out, name));
+}
+
+pub(super) fn put_channel_bytes(out: &mut Vec<u8>, kind: u8, channel: Channel, bytes: &[u8]) {
+    put_item(out, kind, |out| {
+        out.extend_from_slice(&channel.0.to_be_bytes());
+        out.extend_from_slice(bytes);
+    });
+}
+
+/// A member without field names, in about 60 % of the standard encoding's bytes.
+pub(super) fn put_member(out: &mut Vec<u8>, incarnation: Incarnation, profile: &Profile<'_>) {
+    put_varint(out, incarnation.0);
+    put_name(out, profile.name);
+    put_addr(out, profile.addr);
+    out.extend_from_slice(&profile.versions.to_bytes());
+    put_sized(out, profile.meta);
+}
+
+pub(super) fn read_member<'a>(
+    reader: &mut Reader<'a>,
+) -> Result<(Incarnation, Profile<'a>), WireError> {
+    let incarnation = Incarnation(reader.varint()?);
+    let profile = Profile {
+        name: reader.name()?,
+        addr: reader.addr()?,
+        versions: Versions::from_bytes(reader.array()?),
+        meta: reader.sized()?,
+    };
+    // Swimlist nodes never relay an invalid member, so this is corruption.
+    if profile.is_valid() { Ok((incarnation, profile)) } else { Err(WireError::Invalid("member")) }
+}
+
+fn put_accusation(out: &mut Vec<u8>, kind: u8, accusation: Accusation<'_>) {
+    put_item(out, kind, |out| {
+        put_varint(out, accusation.incarnation.0);
+        put_name(out, accusation.node);
+        put_name(out, accusation.from);
+    });
+}
+
+fn read_accusation(mut body: Reader<'_>) -> Result<Accusation<'_>, WireError> {
+    let incarnation = Incarnation(body.varint()?);
+    Ok(Accusation { incarnation, node: body.name()?, from: body.name()? })
+}

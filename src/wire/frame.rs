@@ -1,0 +1,303 @@
+//! The messages that travel on streams, one in each direction.
+//!
+//! They own their contents, so a driver can encode and decode them away from the protocol's lock.
+//! Swimlist's own exchanges ride on a TCP ping and its ack: a Go node that gets one just acks.
+
+use std::net::SocketAddr;
+
+use bytes::Bytes;
+
+use super::extension::{self, Block, Digest, NameTag, item};
+use super::message::{Message, SeqNo, put};
+use super::msgpack::{self, Raw, Text};
+use super::reader::{Reader, put_addr, with_ip_bytes};
+use super::{WireError, body, kind, limit};
+use crate::delegate::{Channel, MAX_STREAM_PAYLOAD};
+use crate::member::{Incarnation, Member, MemberState, NodeName, Record};
+
+/// The `State` field's values, in order.
+const STATES: [MemberState; 4] =
+    [MemberState::Alive, MemberState::Suspect, MemberState::Failed, MemberState::Left];
+
+/// A peer's error text is cut to this many bytes before it reaches a log or a user.
+const MAX_ERROR_LEN: usize = 1024;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Frame {
+    /// Present exactly when the sender runs swimlist.
+    pub(crate) header: Option<Header>,
+    pub(crate) message: StreamMessage,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Header {
+    pub(crate) addressee: NameTag,
+    pub(crate) sender: NodeName,
+    pub(crate) digest: Digest,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum StreamMessage {
+    Ping { seq: SeqNo, node: NodeName },
+    Ack { seq: SeqNo },
+    PushPull { join: bool, state: State },
+    User { channel: Channel, payload: Bytes },
+    /// `redirect` lists members to try instead, and needs a header.
+    Error { text: String, redirect: Vec<SocketAddr> },
+    /// Asks for the members in each bucket whose digest differs. Needs a header.
+    Pull { buckets: Vec<Digest>, delegates: Vec<(Channel, Bytes)> },
+    /// Answers a pull, or a swimlist node's join. Needs a header.
+    Delta(State),
+}
+
+/// What one side of an exchange knows.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct State {
+    pub(crate) members: Vec<Member>,
+    /// Non-empty states. A standard push/pull carries only the shared channel's.
+    pub(crate) delegates: Vec<(Channel, Bytes)>,
+}
+
+impl Frame {
+    /// About how many bytes it takes, for deciding where to encode it.
+    pub(crate) fn size_hint(&self) -> usize {
+        let states = |states: &[(Channel, Bytes)]| states.iter().map(|s| s.1.len()).sum::<usize>();
+        match &self.message {
+            StreamMessage::PushPull { state, .. } | StreamMessage::Delta(state) => {
+                Member::SIZE_HINT * state.members.len() + states(&state.delegates)
+            }
+            StreamMessage::Pull { buckets, delegates } => 4 * buckets.len() + states(delegates),
+            StreamMessage::User { payload, .. } => payload.len(),
+            _ => 0,
+        }
+    }
+
+    /// Writes the message, type byte first, without the envelope.
+    pub(super) fn encode(&self, out: &mut Vec<u8>) {
+        let block = self.encode_block();
+        let swimlist = Raw(&block);
+        let ping = |seq: SeqNo, node| body::Ping {
+            seq_no: seq.0,
+            node: Text::new(node),
+            swimlist,
+            ..Default::default()
+        };
+        let ack = |seq: SeqNo| body::Ack { seq_no: seq.0, swimlist, ..Default::default() };
+        match &self.message {
+            StreamMessage::Ping { seq, node } => put(out, kind::PING, &ping(*seq, node)),
+            StreamMessage::Ack { seq } => put(out, kind::ACK, &ack(*seq)),
+            StreamMessage::User { channel: Channel::SHARED, payload } => {
+                let header = body::UserHeader { user_msg_len: payload.len() as u32, swimlist };
+                put(out, kind::USER, &header);
+                out.extend_from_slice(payload);
+            }
+            StreamMessage::User { .. } | StreamMessage::Pull { .. } => {
+                put(out, kind::PING, &ping(SeqNo(0), ""));
+            }
+            StreamMessage::Delta(_) => put(out, kind::ACK, &ack(SeqNo(0))),
+            StreamMessage::Error { text, .. } => {
+                put(out, kind::ERROR, &body::Failure { error: Text::new(text), swimlist });
+            }
+            StreamMessage::PushPull { join, state } => {
+                let shared = state.delegates.iter().find(|(channel, _)| *channel == Channel::SHARED);
+                let user_state: &[u8] = shared.map_or(&[], |(_, bytes)| bytes);
+                let header = body::PushPullHeader {
+                    nodes: state.members.len() as u32,
+                    user_state_len: user_state.len() as u32,
+                    join: *join,
+                    swimlist,
+                };
+                put(out, kind::PUSH_PULL, &header);
+                state.members.iter().for_each(|member| put_node_state(out, member));
+                out.extend_from_slice(user_state);
+            }
+        }
+    }
+
+    fn encode_block(&self) -> Vec<u8> {
+        let mut out = Vec::new();
+        let Some(header) = &self.header else { return out };
+        extension::put_header(&mut out, header.addressee);
+        extension::put_sender(&mut out, &header.sender);
+        extension::put_message(&mut out, &Message::Digest(header.digest));
+        let put_states = |out: &mut Vec<u8>, states: &[(Channel, Bytes)]| {
+            for (channel, bytes) in states {
+                extension::put_channel_bytes(out, item::STATE, *channel, bytes);
+            }
+        };
+        match &self.message {
+            StreamMessage::User { channel, payload } => {
+                extension::put_message(&mut out, &Message::User { channel: *channel, payload });
+            }
+            StreamMessage::Error { redirect, .. } => {
+                for addr in redirect {
+                    extension::put_item(&mut out, item::REDIRECT, |out| put_addr(out, *addr));
+                }
+            }
+            StreamMessage::Pull { buckets, delegates } => {
+                extension::put_item(&mut out, item::BUCKETS, |out| {
+                    out.extend(buckets.iter().flat_map(|digest| digest.0.to_be_bytes()));
+                });
+                put_states(&mut out, delegates);
+            }
+            StreamMessage::Delta(state) => {
+                extension::put_item(&mut out, item::MEMBERS, |out| {
+                    for member in &state.members {
+                        out.push(state_code(member.state));
+                        extension::put_member(out, member.incarnation, &member.record.profile());
+                    }
+                });
+                put_states(&mut out, &state.delegates);
+            }
+            StreamMessage::Ping { .. } | StreamMessage::Ack { .. } | StreamMessage::PushPull { .. } => {}
+        }
+        out
+    }
+
+    /// Decodes what is left after the envelope. Payloads share `bytes`' allocation.
+    pub(super) fn decode(bytes: &Bytes, extensions: bool) -> Result<Frame, WireError> {
+        let mut reader = Reader(bytes);
+        let (message, block) = match reader.u8()? {
+            kind::PING => {
+                let body: body::Ping<'_> = msgpack::read(&mut reader)?;
+                let node = body.node.name().ok_or(WireError::Invalid("name"))?.into();
+                (StreamMessage::Ping { seq: SeqNo(body.seq_no), node }, body.swimlist)
+            }
+            kind::ACK => {
+                let body: body::Ack<'_> = msgpack::read(&mut reader)?;
+                (StreamMessage::Ack { seq: SeqNo(body.seq_no) }, body.swimlist)
+            }
+            kind::ERROR => {
+                let body: body::Failure<'_> = msgpack::read(&mut reader)?;
+                let text = body.error.bytes();
+                let text = String::from_utf8_lossy(&text[..text.len().min(MAX_ERROR_LEN)]);
+                (StreamMessage::Error { text: text.into(), redirect: Vec::new() }, body.swimlist)
+            }
+            kind::USER => {
+                let header = read_user_header(&mut reader)?;
+                let payload = bytes.slice_ref(reader.take(header.user_msg_len as usize)?);
+                (StreamMessage::User { channel: Channel::SHARED, payload }, header.swimlist)
+            }
+            kind::PUSH_PULL => {
+                let header = read_push_pull_header(&mut reader)?;
+                let mut state = State::default();
+                for _ in 0..header.nodes {
+                    state.members.extend(read_node_state(&mut reader)?);
+                }
+                let user_state = reader.take(header.user_state_len as usize)?;
+                if !user_state.is_empty() {
+                    state.delegates.push((Channel::SHARED, bytes.slice_ref(user_state)));
+                }
+                (StreamMessage::PushPull { join: header.join, state }, header.swimlist)
+            }
+            other => return Err(WireError::UnexpectedType(other)),
+        };
+        match if extensions { Block::open(block.0)? } else { None } {
+            Some(block) => Frame::decode_block(bytes, message, block),
+            None => Ok(Frame { header: None, message }),
+        }
+    }
+
+    /// Reads the header, and any message for which `carrier` was only the disguise.
+    fn decode_block(
+        bytes: &Bytes,
+        carrier: StreamMessage,
+        mut block: Block<'_>,
+    ) -> Result<Frame, WireError> {
+        let (mut sender, mut digest) = (None, Digest::default());
+        let mut message = carrier;
+        while let Some((kind, mut body)) = block.next_item()? {
+            match (kind, &mut message) {
+                (item::SENDER, _) => sender = Some(NodeName::from(body.name()?)),
+                (item::DIGEST, _) => digest = Digest(body.u32()?),
+                (item::USER, StreamMessage::Ping { .. }) => {
+                    let channel = Channel(body.u32()?);
+                    message = StreamMessage::User { channel, payload: bytes.slice_ref(body.rest()) };
+                }
+                (item::BUCKETS, StreamMessage::Ping { .. }) => {
+                    WireError::check("the number of buckets", body.0.len() / 4, limit::BUCKETS)?;
+                    let mut buckets = Vec::new();
+                    while !body.is_empty() {
+                        buckets.push(Digest(body.u32()?));
+                    }
+                    message = StreamMessage::Pull { buckets, delegates: Vec::new() };
+                }
+                (item::MEMBERS, StreamMessage::Ack { .. }) => {
+                    let members = read_members(body)?;
+                    message = StreamMessage::Delta(State { members, delegates: Vec::new() });
+                }
+                (
+                    item::STATE,
+                    StreamMessage::Pull { delegates, .. }
+                    | StreamMessage::Delta(State { delegates, .. }),
+                ) => {
+                    delegates.push((Channel(body.u32()?), bytes.slice_ref(body.rest())));
+                    WireError::check("the number of states", delegates.len(), limit::FRAME_ITEMS)?;
+                }
+                (item::REDIRECT, StreamMessage::Error { redirect, .. }) => {
+                    redirect.push(body.addr()?);
+                    WireError::check("the number of addresses", redirect.len(), limit::FRAME_ITEMS)?;
+                }
+                _ => {}
+            }
+        }
+        let sender = sender.ok_or(WireError::Invalid("extension: no sender"))?;
+        Ok(Frame { header: Some(Header { addressee: block.addressee, sender, digest }), message })
+    }
+}
+
+pub(super) fn read_user_header<'a>(reader: &mut Reader<'a>) -> Result<body::UserHeader<'a>, WireError> {
+    let header: body::UserHeader<'_> = msgpack::read(reader)?;
+    WireError::check("a message's length", header.user_msg_len as usize, MAX_STREAM_PAYLOAD)?;
+    Ok(header)
+}
+
+pub(super) fn read_push_pull_header<'a>(
+    reader: &mut Reader<'a>,
+) -> Result<body::PushPullHeader<'a>, WireError> {
+    let header: body::PushPullHeader<'_> = msgpack::read(reader)?;
+    WireError::check("the number of members", header.nodes as usize, limit::FRAME_MEMBERS)?;
+    WireError::check("the user state's length", header.user_state_len as usize, MAX_STREAM_PAYLOAD)?;
+    Ok(header)
+}
+
+fn state_code(state: MemberState) -> u8 {
+    STATES.iter().position(|listed| *listed == state).expect("every state is listed") as u8
+}
+
+fn put_node_state(out: &mut Vec<u8>, member: &Member) {
+    let profile = member.record.profile();
+    let versions = profile.versions.to_bytes();
+    with_ip_bytes(profile.addr.ip(), |ip| {
+        let body = body::NodeState {
+            name: Text::new(profile.name),
+            addr: Raw(ip),
+            port: profile.addr.port(),
+            meta: Raw(profile.meta),
+            incarnation: member.incarnation.0,
+            state: state_code(member.state),
+            vsn: body::vsn(&versions),
+        };
+        msgpack::write(out, &body);
+    });
+}
+
+/// `None` for an entry that could not be a member. Go lists those, so they are only skipped.
+fn read_node_state(reader: &mut Reader<'_>) -> Result<Option<Member>, WireError> {
+    let body: body::NodeState<'_> = msgpack::read(reader)?;
+    let profile = body::profile(body.name, (body.addr, body.port), body.meta, body.vsn);
+    Ok(profile.zip(STATES.get(usize::from(body.state))).map(|(profile, state)| {
+        Member::new(Record::new(profile), Incarnation(body.incarnation), *state)
+    }))
+}
+
+fn read_members(mut reader: Reader<'_>) -> Result<Vec<Member>, WireError> {
+    let mut members = Vec::new();
+    while !reader.is_empty() {
+        let state = STATES.get(usize::from(reader.u8()?)).ok_or(WireError::Invalid("state"))?;
+        let (incarnation, profile) = extension::read_member(&mut reader)?;
+        members.push(Member::new(Record::new(profile), incarnation, *state));
+        WireError::check("the number of members", members.len(), limit::FRAME_MEMBERS)?;
+    }
+    Ok(members)
+}

@@ -1,0 +1,181 @@
+//! The inside of a datagram: one message or a compound, then the trailer.
+
+use smallvec::SmallVec;
+
+use super::extension::{self, Block, NameTag, item};
+use super::message::Message;
+use super::reader::Reader;
+use super::{WireError, kind, limit};
+
+/// A decoded datagram. It is decoded whole before any of it is acted on, so a malformed one changes
+/// nothing. Pings and acks need no allocation.
+#[derive(Debug, Default)]
+pub(crate) struct Packet<'a> {
+    pub(crate) messages: SmallVec<[Message<'a>; 3]>,
+    /// Present exactly when the datagram had a trailer, and so came from a swimlist node.
+    pub(crate) addressee: Option<NameTag>,
+    /// The sender's name, which comes with delegates' messages.
+    pub(crate) sender: Option<&'a str>,
+    /// How many well-formed messages were left out for their values.
+    pub(crate) invalid: usize,
+}
+
+impl<'a> Packet<'a> {
+    /// Decodes what is left after the envelope. Without `extensions`, the trailer is ignored.
+    pub(super) fn decode(bytes: &'a [u8], extensions: bool) -> Result<Packet<'a>, WireError> {
+        let mut packet = Packet::default();
+        let mut reader = Reader(bytes);
+        packet.read_message(&mut reader, 0)?;
+        if extensions && let Some(mut block) = Block::open(reader.rest())? {
+            packet.addressee = Some(block.addressee);
+            while let Some((kind, mut body)) = block.next_item()? {
+                if kind == item::SENDER {
+                    packet.sender = Some(body.name()?);
+                } else if let Some(message) = extension::read_message(kind, body)? {
+                    packet.add(message)?;
+                }
+            }
+        }
+        Ok(packet)
+    }
+
+    fn read_message(&mut self, reader: &mut Reader<'a>, depth: usize) -> Result<(), WireError> {
+        let kind = reader.u8()?;
+        if kind != kind::COMPOUND {
+            match Message::read(kind, reader)? {
+                Some(message) => self.add(message)?,
+                None => self.invalid += 1,
+            }
+            return Ok(());
+        }
+        WireError::check("compound nesting", depth + 1, limit::COMPOUND_DEPTH)?;
+        let count = reader.u8()?;
+        let mut lengths = Reader(reader.take(2 * usize::from(count))?);
+        while !lengths.is_empty() {
+            let part = reader.take(lengths.u16()?.into())?;
+            self.read_message(&mut Reader(part), depth + 1)?;
+        }
+        Ok(())
+    }
+
+    fn add(&mut self, message: Message<'a>) -> Result<(), WireError> {
+        self.messages.push(message);
+        WireError::check("the number of messages", self.messages.len(), limit::PACKET_MESSAGES)
+    }
+}
+
+/// How much of swimlist's extensions a datagram uses.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Dialect {
+    /// None: exactly what Go would send.
+    #[default]
+    Plain,
+    /// Standard messages, and a trailer that shows a swimlist receiver what we are.
+    Marked,
+    /// The shortest encodings, for a peer known to run swimlist.
+    Extended,
+}
+
+/// Packs messages into one datagram of bounded size. Its buffers are reused from one to the next.
+#[derive(Debug)]
+pub(crate) struct PacketBuilder {
+    sender: Box<str>,
+    capacity: usize,
+    dialect: Dialect,
+    parts: Vec<u8>,
+    part_lens: Vec<u16>,
+    trailer: Vec<u8>,
+    items: usize,
+    signed: bool,
+}
+
+impl PacketBuilder {
+    /// For datagrams of up to `capacity` bytes from the node named `sender`.
+    pub(crate) fn new(sender: &str, capacity: usize) -> PacketBuilder {
+        PacketBuilder {
+            sender: sender.into(),
+            capacity,
+            dialect: Dialect::Plain,
+            parts: Vec::new(),
+            part_lens: Vec::new(),
+            trailer: Vec::new(),
+            items: 0,
+            signed: false,
+        }
+    }
+
+    /// The longest delegate's message that an empty datagram holds on any channel.
+    pub(crate) fn max_payload(&self) -> usize {
+        const EMPTY_COMPOUND: usize = 2;
+        const ITEM_HEADER: usize = 4;
+        const CHANNEL: usize = 4;
+        let signature = ITEM_HEADER + self.sender.len();
+        self.capacity - EMPTY_COMPOUND - extension::HEADER_LEN - signature - ITEM_HEADER - CHANNEL
+    }
+
+    /// The longest cluster-wide broadcast that an empty datagram holds, whoever relays it.
+    pub(crate) fn max_flood_payload(&self) -> usize {
+        const LIFE_AND_SERIAL: usize = 13;
+        self.max_payload() - LIFE_AND_SERIAL
+    }
+
+    /// Starts an empty datagram.
+    pub(crate) fn start(&mut self, dialect: Dialect, addressee: NameTag) {
+        self.parts.clear();
+        self.part_lens.clear();
+        self.trailer.clear();
+        (self.dialect, self.items, self.signed) = (dialect, 0, false);
+        if dialect != Dialect::Plain {
+            extension::put_header(&mut self.trailer, addressee);
+        }
+    }
+
+    pub(crate) fn dialect(&self) -> Dialect {
+        self.dialect
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.part_lens.is_empty() && self.items == 0
+    }
+
+    /// Adds a message. Returns false, and changes nothing, if it does not fit or the dialect cannot
+    /// say it.
+    pub(crate) fn push(&mut self, message: &Message<'_>) -> bool {
+        let (parts_len, trailer_len) = (self.parts.len(), self.trailer.len());
+        let extended = self.dialect == Dialect::Extended;
+        let sign = extended && !self.signed && matches!(message, Message::User { .. });
+        if sign {
+            extension::put_sender(&mut self.trailer, &self.sender);
+        }
+        let as_item = extended && extension::put_message(&mut self.trailer, message);
+        let written = as_item || message.write(&mut self.parts);
+
+        let part_count = self.part_lens.len() + usize::from(!as_item);
+        let len = 2 + 2 * part_count + self.parts.len() + self.trailer.len();
+        let room = part_count <= usize::from(u8::MAX) && self.items + part_count < limit::PACKET_MESSAGES;
+        if !(written && room && len <= self.capacity) {
+            self.parts.truncate(parts_len);
+            self.trailer.truncate(trailer_len);
+            return false;
+        }
+        if as_item {
+            self.items += 1;
+        } else {
+            self.part_lens.push((self.parts.len() - parts_len) as u16);
+        }
+        self.signed |= sign;
+        true
+    }
+
+    /// Appends the datagram to `out`.
+    pub(crate) fn finish(&self, out: &mut Vec<u8>) {
+        // A bare user message runs to the end of the datagram and would swallow the trailer.
+        let swallows = self.parts.first() == Some(&kind::USER) && !self.trailer.is_empty();
+        if self.part_lens.len() != 1 || swallows {
+            out.extend_from_slice(&[kind::COMPOUND, self.part_lens.len() as u8]);
+            out.extend(self.part_lens.iter().flat_map(|len| len.to_be_bytes()));
+        }
+        out.extend_from_slice(&self.parts);
+        out.extend_from_slice(&self.trailer);
+    }
+}
