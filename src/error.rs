@@ -123,7 +123,9 @@ pub enum Cause {
     #[error("timed out after {0:?}; the host is down or overloaded, or a firewall drops packets")]
     TimedOut(Duration),
     /// The peer hung up without a word, as it does on a stream with the wrong label.
-    #[error("closed without an answer; its label probably differs, or it does not allow our address")]
+    #[error(
+        "closed without an answer; its label probably differs, or it does not allow our address"
+    )]
     Closed,
     /// The two nodes share no key, or only one of them encrypts.
     #[error("the encryption key is the likely cause: {0}")]

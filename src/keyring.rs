@@ -153,7 +153,10 @@ impl Keyring {
             return Ok(());
         }
         if keys.len() == Self::MAX_KEYS {
-            return Err(invalid(format!("the keyring holds {} keys; remove an old one", keys.len())));
+            return Err(invalid(format!(
+                "the keyring holds {} keys; remove an old one",
+                keys.len()
+            )));
         }
         keys.push(key);
         Ok(())
@@ -208,7 +211,8 @@ mod tests {
 
     #[test]
     fn rotation_keeps_the_primary_first_and_protects_it() {
-        let ring = Keyring::new(Keys { keys: vec![], verify_incoming: true, verify_outgoing: true });
+        let ring =
+            Keyring::new(Keys { keys: vec![], verify_incoming: true, verify_outgoing: true });
         for byte in [1, 2, 3, 2] {
             ring.install(key(byte)).unwrap();
         }

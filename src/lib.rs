@@ -30,6 +30,12 @@ mod node;
 mod memberlist;
 mod net;
 
+#[cfg(feature = "sim")]
+pub mod sim;
+
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub mod fuzzing;
 #[cfg(test)]
 mod testing;
 

@@ -75,11 +75,16 @@ pub struct Config {
 
 /// Parts of the protocol that no real node should go without. The simulator turns them off to
 /// measure what they are worth and to show that its checks can fail.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Safeguards {
     pub(crate) refutation: bool,
     pub(crate) tell_suspects: bool,
     pub(crate) pause_detection: bool,
+}
+
+impl Safeguards {
+    pub(crate) const ALL: Safeguards =
+        Safeguards { refutation: true, tell_suspects: true, pause_detection: true };
 }
 
 /// Declares setters that store their argument as it is.
@@ -130,7 +135,7 @@ impl Config {
             wire_extensions: true,
             max_members: 250_000,
             max_streams: 128,
-            safeguards: Safeguards { refutation: true, tell_suspects: true, pause_detection: true },
+            safeguards: Safeguards::ALL,
         }
     }
 

@@ -80,7 +80,11 @@ impl Config {
         within("awareness_max_mult", self.awareness_max_mult, 1..=100)?;
         within("gossip_nodes", self.gossip_nodes, 1..=100)?;
         within("retransmit_mult", self.retransmit_mult, 1..=100)?;
-        within("packet_size", self.packet_size, MIN_PACKET_SIZE + self.label.len()..=MAX_UDP_PAYLOAD)?;
+        within(
+            "packet_size",
+            self.packet_size,
+            MIN_PACKET_SIZE + self.label.len()..=MAX_UDP_PAYLOAD,
+        )?;
         within("max_members", self.max_members, 2..=1 << 20)?;
         within("max_streams", self.max_streams, 1..=1 << 16)
     }
@@ -92,9 +96,14 @@ impl Config {
 
     pub(crate) fn allow_list(&self) -> Result<AllowList, Error> {
         let parse = |text: &str| -> Result<IpNet, Error> {
-            text.parse::<IpNet>().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)).map_err(|_| {
-                invalid("allowed_networks", format!("{text:?} is not a network such as 10.0.0.0/8"))
-            })
+            text.parse::<IpNet>().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)).map_err(
+                |_| {
+                    invalid(
+                        "allowed_networks",
+                        format!("{text:?} is not a network such as 10.0.0.0/8"),
+                    )
+                },
+            )
         };
         let networks = self.allowed_networks.iter().map(|text| parse(text.trim()));
         networks.collect::<Result<_, _>>().map(AllowList)

@@ -26,7 +26,13 @@ pub(crate) trait Host: Send + Sync {
     fn member(&self, name: &str) -> Option<Member>;
     fn random_peers(&self, channel: Channel, count: usize) -> Vec<Member>;
     fn set_meta(&self, meta: &[u8]) -> Result<(), Error>;
-    fn send(&self, channel: Channel, to: &str, message: Bytes, how: Reliability) -> Result<(), Error>;
+    fn send(
+        &self,
+        channel: Channel,
+        to: &str,
+        message: Bytes,
+        how: Reliability,
+    ) -> Result<(), Error>;
     fn gossip(&self, channel: Channel, key: Option<Bytes>, message: Bytes) -> Result<(), Error>;
     fn queued(&self, channel: Channel) -> usize;
     fn max_message_len(&self) -> usize;

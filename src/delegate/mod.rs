@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-pub(crate) use context::{Host, Reliability};
 pub use context::{BroadcastQueue, Context};
+pub(crate) use context::{Host, Reliability};
 
 use crate::event::Event;
 use crate::member::{Member, NodeName};

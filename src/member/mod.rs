@@ -5,7 +5,9 @@ mod record;
 use std::fmt;
 use std::net::SocketAddr;
 
-pub(crate) use record::{Incarnation, NodeName, Profile, Record, VersionRange, Versions, canonical};
+pub(crate) use record::{
+    Incarnation, NodeName, Profile, Record, VersionRange, Versions, canonical,
+};
 
 /// The most metadata a member can carry, in bytes. The wire protocol sets this limit.
 pub const MAX_META_LEN: usize = 512;

@@ -5,10 +5,12 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::{Memberlist, StopOnDrop};
-use crate::config::Config;
+use crate::config::{Config, Safeguards};
 use crate::delegate::Delegate;
 use crate::error::Error;
-use crate::net::{self, Clock, Driver, DynResolver, Launch, NetTransport, Resolver, SystemResolver, Transport};
+use crate::net::{
+    self, Clock, Driver, DynResolver, Launch, NetTransport, Resolver, SystemResolver, Transport,
+};
 use crate::node::{Blueprint, Node, Panics};
 
 /// A transport of any type: its address, and how to start a driver on it.
@@ -29,7 +31,12 @@ pub struct Builder {
 
 impl Builder {
     pub(super) fn new(config: Config) -> Builder {
-        Builder { config, delegates: Vec::new(), transport: None, resolver: Arc::new(SystemResolver) }
+        Builder {
+            config,
+            delegates: Vec::new(),
+            transport: None,
+            resolver: Arc::new(SystemResolver),
+        }
     }
 
     /// Adds a delegate. A node can have several, each on its own [`Channel`](crate::Channel).
@@ -65,6 +72,10 @@ impl Builder {
         let host_name = || gethostname::gethostname().to_string_lossy().into_owned();
         let name = config.name.get_or_insert_with(host_name).as_str().into();
         config.validate()?;
+        if config.safeguards != Safeguards::ALL {
+            let reason = "only a simulated node can go without one".to_owned();
+            return Err(Error::InvalidConfig { field: "safeguards", reason });
+        }
         let (bound, launch) = match transport {
             Some(launcher) => launcher,
             None => launcher(NetTransport::bind(net::effective_bind(&config))?),

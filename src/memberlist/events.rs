@@ -20,13 +20,18 @@ use crate::node::{Node, Subscription};
 pub struct Events(Subscription);
 
 impl Events {
-    pub(super) fn new(node: &Arc<Node>) -> Events {
+    pub(crate) fn new(node: &Arc<Node>) -> Events {
         Events(Subscription::new(node, None))
     }
 
     /// Waits for the next event. Cancelling the wait loses none.
     pub async fn next(&mut self) -> Option<Event> {
         std::future::poll_fn(|cx| self.0.poll_next(Some(cx.waker()))).await
+    }
+
+    /// The next event, if one is waiting.
+    pub fn try_next(&mut self) -> Option<Event> {
+        self.0.try_next()
     }
 }
 

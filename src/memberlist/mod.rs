@@ -80,12 +80,12 @@ impl Memberlist {
     /// # Errors
     ///
     /// [`Error::Join`], with the likely cause for each seed; [`Error::InvalidSeed`]; [`Error::Left`].
-    pub async fn join(&self, seeds: impl IntoIterator<Item = impl ToString>) -> Result<SocketAddr, Error> {
+    pub async fn join(
+        &self,
+        seeds: impl IntoIterator<Item = impl ToString>,
+    ) -> Result<SocketAddr, Error> {
         let seeds = Seed::parse_all(seeds, self.node().config.default_port())?;
-        match self.driver().call(|swim| swim.join(seeds)).await? {
-            Outcome::Joined(addr) => Ok(addr),
-            other => unreachable!("a join came to {other:?}"),
-        }
+        self.driver().call(|swim| swim.join(seeds)).await.map(Outcome::joined)
     }
 
     /// Keeps trying `seeds` in the background, like [`Config::seeds`]: until the node is in, and
@@ -108,10 +108,7 @@ impl Memberlist {
     ///
     /// [`Error::Stopped`].
     pub async fn leave(&self) -> Result<Farewell, Error> {
-        match self.driver().call(|swim| Ok(swim.leave())).await? {
-            Outcome::Left(farewell) => Ok(farewell),
-            other => unreachable!("a leave came to {other:?}"),
-        }
+        self.driver().call(|swim| Ok(swim.leave())).await.map(Outcome::farewell)
     }
 
     /// Stops the node for every clone, and returns once its port is free. Unless it has
@@ -170,7 +167,10 @@ impl Memberlist {
     /// message may still have arrived.
     pub async fn send_reliable(&self, to: &str, message: impl Into<Bytes>) -> Result<(), Error> {
         let message: Bytes = message.into();
-        self.driver().call(|swim| swim.send_stream(Channel::SHARED, to, message.clone())).await.map(drop)
+        self.driver()
+            .call(|swim| swim.send_stream(Channel::SHARED, to, message.clone()))
+            .await
+            .map(drop)
     }
 
     /// Hands a short message to [`Delegate::on_broadcast`](crate::Delegate::on_broadcast) on every
@@ -197,10 +197,7 @@ impl Memberlist {
     ///
     /// [`Error::UnknownMember`]; [`Error::Unreachable`] without an ack within the probe timeout.
     pub async fn ping(&self, name: &str) -> Result<Duration, Error> {
-        match self.driver().call(|swim| swim.ping(name)).await? {
-            Outcome::RoundTrip(rtt) => Ok(rtt),
-            other => unreachable!("a ping came to {other:?}"),
-        }
+        self.driver().call(|swim| swim.ping(name)).await.map(Outcome::round_trip)
     }
 
     /// How much this node doubts its own health: 0 when all is well, up to one less than

@@ -62,20 +62,27 @@ fn scope(ip: IpAddr) -> Option<Scope> {
         IpAddr::V4(ip) if ip.is_link_local() => None,
         IpAddr::V6(ip) if ip.is_unicast_link_local() => None,
         // The second is 100.64.0.0/10, which many pod networks use.
-        IpAddr::V4(ip) if ip.is_private() || matches!(ip.octets(), [100, 64..128, ..]) => Some(Scope::Private),
+        IpAddr::V4(ip) if ip.is_private() || matches!(ip.octets(), [100, 64..128, ..]) => {
+            Some(Scope::Private)
+        }
         IpAddr::V6(ip) if ip.is_unique_local() => Some(Scope::Private),
         _ => Some(Scope::Public),
     }
 }
 
 fn has_only_ipv6(addresses: &[IpAddr]) -> bool {
-    let mut reachable = addresses.iter().filter(|ip| scope(**ip).is_some_and(|scope| scope != Scope::Loopback));
+    let mut reachable =
+        addresses.iter().filter(|ip| scope(**ip).is_some_and(|scope| scope != Scope::Loopback));
     reachable.clone().any(IpAddr::is_ipv6) && !reachable.any(IpAddr::is_ipv4)
 }
 
 fn best(addresses: &[IpAddr], wildcard: IpAddr, allow_list: &AllowList) -> Option<IpAddr> {
-    let usable = addresses.iter().copied().filter(|ip| (wildcard.is_ipv6() || ip.is_ipv4()) && allow_list.allows(*ip));
-    let ranked = usable.filter_map(|ip| Some(((scope(ip)?, ip.is_ipv6() != wildcard.is_ipv6()), ip)));
+    let usable = addresses
+        .iter()
+        .copied()
+        .filter(|ip| (wildcard.is_ipv6() || ip.is_ipv4()) && allow_list.allows(*ip));
+    let ranked =
+        usable.filter_map(|ip| Some(((scope(ip)?, ip.is_ipv6() != wildcard.is_ipv6()), ip)));
     ranked.min_by_key(|(rank, _)| *rank).map(|(_, ip)| ip)
 }
 

@@ -106,7 +106,10 @@ impl Driver {
     }
 
     /// Starts something that ends later, and waits for it. Dropping the future cancels it.
-    pub(crate) async fn call(&self, begin: impl FnOnce(&mut Swim) -> Result<Ticket, Error>) -> Result<Outcome, Error> {
+    pub(crate) async fn call(
+        &self,
+        begin: impl FnOnce(&mut Swim) -> Result<Ticket, Error>,
+    ) -> Result<Outcome, Error> {
         let (ticket, result) = self.calls.try_expect(|| self.node.call(begin))?;
         let _cancel = CancelOnDrop { driver: self, ticket };
         result.await.unwrap_or(Err(Error::Stopped))

@@ -43,7 +43,10 @@ struct Connection {
 
 impl State {
     fn evictable(&self) -> impl Iterator<Item = (u64, &Connection)> {
-        self.connections.iter().filter(|(_, connection)| connection.evict.is_some()).map(|(id, c)| (*id, c))
+        self.connections
+            .iter()
+            .filter(|(_, connection)| connection.evict.is_some())
+            .map(|(id, c)| (*id, c))
     }
 
     fn remove(&mut self, id: u64) -> Option<Connection> {
@@ -86,7 +89,9 @@ impl Gate {
         }
         let (id, evict) = (state.next_id, Arc::new(Notify::new()));
         state.next_id += 1;
-        state.connections.insert(id, Connection { opened: now, bytes: 0, evict: Some(evict.clone()) });
+        state
+            .connections
+            .insert(id, Connection { opened: now, bytes: 0, evict: Some(evict.clone()) });
         Ok(Pass { gate: self.clone(), id, evict })
     }
 }
@@ -107,7 +112,11 @@ impl Pass {
         let before = std::mem::replace(&mut connection.bytes, bytes);
         state.bytes = state.bytes - before + bytes;
         while state.bytes > MAX_BYTES {
-            let Some((largest, _)) = state.evictable().max_by_key(|(_, connection)| connection.bytes) else { break };
+            let Some((largest, _)) =
+                state.evictable().max_by_key(|(_, connection)| connection.bytes)
+            else {
+                break;
+            };
             state.evict(largest);
         }
     }

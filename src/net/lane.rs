@@ -37,14 +37,17 @@ struct State<Job> {
 impl<Job: Send + 'static> Lane<Job> {
     pub(super) fn new(max_threads: usize, run: impl Fn(Job) + Send + Sync + 'static) -> Lane<Job> {
         let state = State { jobs: VecDeque::new(), bytes: 0, threads: 0, idle: 0, closed: false };
-        let shared = Shared { state: Mutex::new(state), arrived: Condvar::new(), run: Box::new(run) };
+        let shared =
+            Shared { state: Mutex::new(state), arrived: Condvar::new(), run: Box::new(run) };
         Lane { shared: Arc::new(shared), max_threads }
     }
 
     /// Queues a job that holds `bytes`. Returns false, and drops it, if the lane is full.
     pub(super) fn push(&self, job: Job, bytes: usize) -> bool {
         let mut state = self.shared.state.lock();
-        if state.jobs.len() >= MAX_JOBS || (state.bytes + bytes > MAX_BYTES && !state.jobs.is_empty()) {
+        if state.jobs.len() >= MAX_JOBS
+            || (state.bytes + bytes > MAX_BYTES && !state.jobs.is_empty())
+        {
             return false;
         }
         state.jobs.push_back((job, bytes));
@@ -52,7 +55,9 @@ impl<Job: Send + 'static> Lane<Job> {
         if state.idle < state.jobs.len() && state.threads < self.max_threads {
             let shared = self.shared.clone();
             // If the system has no thread to give, the job waits and the next push tries again.
-            let spawned = thread::Builder::new().name("swimlist-delegate".into()).spawn(move || shared.work());
+            let spawned = thread::Builder::new()
+                .name("swimlist-delegate".into())
+                .spawn(move || shared.work());
             state.threads += usize::from(spawned.is_ok());
         }
         drop(state);

@@ -33,7 +33,9 @@ type Peers = Vec<(NodeName, SocketAddr)>;
 pub(super) async fn run(node: Arc<Node>, path: PathBuf) {
     let path: Arc<Path> = path.into();
     let warn = |problem: String| {
-        node.with(|swim| swim.warn(Counter::IoErrors, format_args!("peers file {}: {problem}", path.display())));
+        node.with(|swim| {
+            swim.warn(Counter::IoErrors, format_args!("peers file {}: {problem}", path.display()))
+        });
     };
     let mut events = Subscription::new(&node, None);
     match on_disk(&path, load).await {
@@ -49,7 +51,8 @@ pub(super) async fn run(node: Arc<Node>, path: PathBuf) {
     loop {
         std::future::poll_fn(|cx| {
             while let Poll::Ready(Some(event)) = events.poll_next(Some(cx.waker())) {
-                let came_or_went = matches!(event, Event::Joined(_) | Event::Left(_) | Event::Failed(_));
+                let came_or_went =
+                    matches!(event, Event::Joined(_) | Event::Left(_) | Event::Failed(_));
                 unsaved |= came_or_went && event.member().name() != &*node.name;
             }
             if unsaved { Poll::Ready(()) } else { Poll::Pending }
@@ -57,7 +60,11 @@ pub(super) async fn run(node: Arc<Node>, path: PathBuf) {
         .await;
         let peers = node.with(|swim| swim.acquaintances(MAX_PEERS));
         // When everyone else has left, the last list is still the best guess at where they return.
-        let saved = if peers.is_empty() { Ok(()) } else { on_disk(&path, move |path| store(path, &peers)).await };
+        let saved = if peers.is_empty() {
+            Ok(())
+        } else {
+            on_disk(&path, move |path| store(path, &peers)).await
+        };
         unsaved = saved.map_err(|error| warn(format!("cannot write it: {error}"))).is_err();
         tokio::time::sleep(WRITE_INTERVAL).await;
     }
@@ -88,13 +95,18 @@ fn load(path: &Path) -> io::Result<(Peers, Option<String>)> {
 
 fn parse(text: &str) -> (Peers, Option<String>) {
     let text = text.trim_start_matches('\u{feff}');
-    let mut lines = (1..).zip(text.lines()).filter(|(_, line): &(u32, &str)| !line.trim().is_empty());
+    let mut lines =
+        (1..).zip(text.lines()).filter(|(_, line): &(u32, &str)| !line.trim().is_empty());
     if lines.next().is_some_and(|(_, first)| first.trim() != HEADER) {
         return (Vec::new(), Some(format!("it does not start with {HEADER:?} in UTF-8")));
     }
     let (mut peers, mut problem) = (Peers::new(), None);
     for (number, line) in lines {
-        match line.trim_start().split_once(' ').map(|(addr, name)| (addr.parse::<SocketAddr>(), name)) {
+        match line
+            .trim_start()
+            .split_once(' ')
+            .map(|(addr, name)| (addr.parse::<SocketAddr>(), name))
+        {
             Some((Ok(addr), name)) if name.len() <= MAX_NAME_LEN => peers.push((name.into(), addr)),
             _ => drop(problem.get_or_insert(format!("line {number} is not `ADDRESS NAME`"))),
         }
@@ -128,7 +140,10 @@ mod tests {
     use super::*;
 
     fn peers() -> Peers {
-        vec![("db 1".into(), "127.0.0.1:1".parse().unwrap()), ("é".into(), "[::1]:2".parse().unwrap())]
+        vec![
+            ("db 1".into(), "127.0.0.1:1".parse().unwrap()),
+            ("é".into(), "[::1]:2".parse().unwrap()),
+        ]
     }
 
     #[test]
@@ -139,7 +154,10 @@ mod tests {
         store(&path, &peers()).unwrap();
         assert_eq!(fs::read_to_string(&path).unwrap(), version_1);
         assert_eq!(load(&path).unwrap(), (peers(), None));
-        assert_eq!(parse(&format!("\u{feff}{}\r\n", version_1.replace('\n', "\r\n"))), (peers(), None));
+        assert_eq!(
+            parse(&format!("\u{feff}{}\r\n", version_1.replace('\n', "\r\n"))),
+            (peers(), None)
+        );
     }
 
     #[test]

@@ -60,7 +60,12 @@ pub(super) async fn run<T: Transport>(
 }
 
 impl<T: Transport> Pump<T> {
-    fn new(driver: Arc<Driver>, network: Arc<Network<T>>, delegates: Arc<Delegates>, resolver: Arc<dyn DynResolver>) -> Pump<T> {
+    fn new(
+        driver: Arc<Driver>,
+        network: Arc<Network<T>>,
+        delegates: Arc<Delegates>,
+        resolver: Arc<dyn DynResolver>,
+    ) -> Pump<T> {
         // The threads enter the runtime, so that callbacks can spawn tasks or block on futures.
         let runtime = tokio::runtime::Handle::current();
         let notice_lane = |channel: Channel| {
@@ -76,7 +81,15 @@ impl<T: Transport> Pump<T> {
             let _entered = runtime.enter();
             delegates.ask(ticket, question);
         });
-        Pump { driver, network, resolver, notices, questions, errands: JoinSet::new(), aborts: HashMap::new() }
+        Pump {
+            driver,
+            network,
+            resolver,
+            notices,
+            questions,
+            errands: JoinSet::new(),
+            aborts: HashMap::new(),
+        }
     }
 
     fn perform(&mut self, output: Output) {
@@ -102,7 +115,9 @@ impl<T: Transport> Pump<T> {
                     node.with(|swim| swim.handle_resolved(ticket, addrs));
                 });
             }
-            Output::HangUp { ticket } => self.aborts.remove(&ticket).iter().for_each(AbortHandle::abort),
+            Output::HangUp { ticket } => {
+                self.aborts.remove(&ticket).iter().for_each(AbortHandle::abort)
+            }
             Output::Respond { ticket, frame } => self.driver.responses.deliver(ticket, frame),
             Output::Done { ticket, result } => self.driver.calls.deliver(ticket, result),
             Output::Notify { channel, notice } => {
@@ -118,7 +133,8 @@ impl<T: Transport> Pump<T> {
                 }
             }
             Output::Warn { counter, text } => {
-                let (node, total) = (&*self.driver.node.name, self.driver.node.counters.get(counter));
+                let (node, total) =
+                    (&*self.driver.node.name, self.driver.node.counters.get(counter));
                 tracing::warn!(target: "swimlist", node, kind = counter.name(), total, "{text}");
             }
         }
@@ -145,7 +161,10 @@ impl<T: Transport> Pump<T> {
 
     fn note_overflow(&self) {
         self.driver.node.with(|swim| {
-            swim.warn(Counter::DelegateDrops, format_args!("a delegate is too far behind; dropped a call"));
+            swim.warn(
+                Counter::DelegateDrops,
+                format_args!("a delegate is too far behind; dropped a call"),
+            );
         });
     }
 }

@@ -12,11 +12,19 @@ use crate::seed::Lookup;
 /// The node asks again every few seconds, applies its own timeout, and caches nothing.
 pub trait Resolver: Send + Sync + 'static {
     /// Every address of a `HOST:PORT` seed.
-    fn resolve(&self, host: &str, port: u16) -> impl Future<Output = io::Result<Vec<SocketAddr>>> + Send;
+    fn resolve(
+        &self,
+        host: &str,
+        port: u16,
+    ) -> impl Future<Output = io::Result<Vec<SocketAddr>>> + Send;
 
     /// Every address of an `srv+NAME` seed. The default says that it is not supported.
-    fn resolve_service(&self, name: &str) -> impl Future<Output = io::Result<Vec<SocketAddr>>> + Send {
-        let reason = format!("this resolver cannot look up the SRV name {name}; see the `srv` feature");
+    fn resolve_service(
+        &self,
+        name: &str,
+    ) -> impl Future<Output = io::Result<Vec<SocketAddr>>> + Send {
+        let reason =
+            format!("this resolver cannot look up the SRV name {name}; see the `srv` feature");
         std::future::ready(Err(io::Error::new(io::ErrorKind::Unsupported, reason)))
     }
 }
@@ -34,8 +42,7 @@ impl Resolver for SystemResolver {
 
     #[cfg(feature = "srv")]
     async fn resolve_service(&self, name: &str) -> io::Result<Vec<SocketAddr>> {
-        let builder = hickory_resolver::TokioResolver::builder_tokio().map_err(io::Error::other)?;
-        super::srv::resolve(builder, name).await
+        super::srv::resolve(name).await
     }
 }
 

@@ -16,7 +16,11 @@ pub(super) struct Sender {
 
 impl Sender {
     pub(super) fn new() -> Sender {
-        Sender { datagrams: Datagrams::default(), scratch: Scratch::new(rand::random()), wrapped: Vec::new() }
+        Sender {
+            datagrams: Datagrams::default(),
+            scratch: Scratch::new(rand::random()),
+            wrapped: Vec::new(),
+        }
     }
 
     pub(super) async fn flush(&mut self, node: &Node, transport: &impl Transport) {
@@ -24,7 +28,9 @@ impl Sender {
             node.wrap(plain, hints, &mut self.scratch, &mut self.wrapped);
             if let Err(error) = transport.send_to(&self.wrapped, to).await {
                 let error = error.to_string();
-                node.with(|swim| swim.warn(Counter::IoErrors, format_args!("cannot send to {to}: {error}")));
+                node.with(|swim| {
+                    swim.warn(Counter::IoErrors, format_args!("cannot send to {to}: {error}"))
+                });
             }
         }
     }

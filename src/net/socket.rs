@@ -83,7 +83,9 @@ impl Transport for NetTransport {
 
     async fn send_to(&self, datagram: &[u8], to: SocketAddr) -> io::Result<()> {
         let to = match to.ip() {
-            IpAddr::V4(ip) if self.addr.is_ipv6() => SocketAddr::new(ip.to_ipv6_mapped().into(), to.port()),
+            IpAddr::V4(ip) if self.addr.is_ipv6() => {
+                SocketAddr::new(ip.to_ipv6_mapped().into(), to.port())
+            }
             _ => to,
         };
         self.udp.send_to(datagram, to).await.map(drop)

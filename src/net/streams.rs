@@ -81,7 +81,9 @@ impl Driver {
             }
             Ok(Err(ReadError::Io(error))) => Err(match error.kind() {
                 ErrorKind::ConnectionRefused => Cause::Refused,
-                ErrorKind::ConnectionReset | ErrorKind::ConnectionAborted | ErrorKind::BrokenPipe => Cause::Closed,
+                ErrorKind::ConnectionReset
+                | ErrorKind::ConnectionAborted
+                | ErrorKind::BrokenPipe => Cause::Closed,
                 _ => Cause::Io(error.to_string()),
             }),
             Err(_) => Err(Cause::TimedOut(limit)),
@@ -89,12 +91,20 @@ impl Driver {
     }
 
     /// Serves one inbound stream.
-    pub(super) async fn serve(&self, mut stream: impl AsyncRead + AsyncWrite + Unpin, from: SocketAddr, pass: Pass) {
+    pub(super) async fn serve(
+        &self,
+        mut stream: impl AsyncRead + AsyncWrite + Unpin,
+        from: SocketAddr,
+        pass: Pass,
+    ) {
         let shed = |why: &str| {
-            self.node.with(|swim| swim.warn(Counter::ShedStreams, format_args!("closed a stream from {from}: {why}")));
+            self.node.with(|swim| {
+                swim.warn(Counter::ShedStreams, format_args!("closed a stream from {from}: {why}"))
+            });
         };
         let limit = self.node.config.tcp_timeout;
-        let read = timeout(limit, self.read_frame(&mut stream, Side::Dialler, |bytes| pass.hold(bytes)));
+        let read =
+            timeout(limit, self.read_frame(&mut stream, Side::Dialler, |bytes| pass.hold(bytes)));
         let request = tokio::select! {
             biased;
             () = pass.evicted() => return shed(CROWDED_OUT),
@@ -112,7 +122,8 @@ impl Driver {
             return shed(CROWDED_OUT);
         }
 
-        let (ticket, response) = self.responses.expect(|| self.node.with(|swim| swim.handle_request(from, request)));
+        let (ticket, response) =
+            self.responses.expect(|| self.node.with(|swim| swim.handle_request(from, request)));
         let _open = OpenRequest { node: &self.node, ticket };
         let respond = async {
             let Ok(Some(frame)) = response.await else { return Ok(()) };
@@ -132,9 +143,16 @@ impl Driver {
         }
     }
 
-    async fn write_frame(&self, stream: &mut (impl AsyncWrite + Unpin), frame: Frame, writer: Side) -> io::Result<()> {
+    async fn write_frame(
+        &self,
+        stream: &mut (impl AsyncWrite + Unpin),
+        frame: Frame,
+        writer: Side,
+    ) -> io::Result<()> {
         let inline = frame.size_hint() <= INLINE_ENCODE;
-        let encode = move |node: &Node, scratch: &mut Scratch| node.envelope.wrap_frame(&frame, writer, scratch);
+        let encode = move |node: &Node, scratch: &mut Scratch| {
+            node.envelope.wrap_frame(&frame, writer, scratch)
+        };
         let bytes = self.code(inline, &self.limits.encoding, encode).await?;
         stream.write_all(&bytes).await?;
         self.node.counters.add(Counter::StreamBytesSent, bytes.len());
@@ -166,7 +184,9 @@ impl Driver {
         received.truncate(len);
         received.shrink_to_fit();
         let bytes = Bytes::from(received);
-        let decode = move |node: &Node, scratch: &mut Scratch| node.envelope.open_frame(bytes, writer, scratch);
+        let decode = move |node: &Node, scratch: &mut Scratch| {
+            node.envelope.open_frame(bytes, writer, scratch)
+        };
         let frame = self.code(len <= INLINE_DECODE, &self.limits.decoding, decode).await;
         frame.map_err(ReadError::Io)?.map(Some).map_err(ReadError::Wire)
     }

@@ -18,10 +18,17 @@ pub trait Transport: Send + Sync + 'static {
     fn local_addr(&self) -> SocketAddr;
 
     /// Sends one datagram. Drop it sooner than wait for room: acks queue behind it.
-    fn send_to(&self, datagram: &[u8], to: SocketAddr) -> impl Future<Output = io::Result<()>> + Send;
+    fn send_to(
+        &self,
+        datagram: &[u8],
+        to: SocketAddr,
+    ) -> impl Future<Output = io::Result<()>> + Send;
 
     /// Waits for one datagram, and returns its length and the address that replies should go to.
-    fn recv_from(&self, buffer: &mut [u8]) -> impl Future<Output = io::Result<(usize, SocketAddr)>> + Send;
+    fn recv_from(
+        &self,
+        buffer: &mut [u8],
+    ) -> impl Future<Output = io::Result<(usize, SocketAddr)>> + Send;
 
     /// Opens a stream.
     ///

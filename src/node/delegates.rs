@@ -4,7 +4,6 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Weak};
-use std::task::Poll;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -42,11 +41,9 @@ struct Attached {
 }
 
 impl Attached {
+    /// A function of its own, so that the lock is gone before the delegate runs.
     fn next_event(&self) -> Option<Event> {
-        match self.events.lock().poll_next(None) {
-            Poll::Ready(event) => event,
-            Poll::Pending => None,
-        }
+        self.events.lock().try_next()
     }
 }
 
@@ -78,7 +75,8 @@ impl Delegates {
             cx: node.context(channel),
             events: Mutex::new(Subscription::new(node, Some(channel))),
         };
-        let delegates = Delegates { node: node.clone(), attached: delegates.map(attach).collect(), panics };
+        let delegates =
+            Delegates { node: node.clone(), attached: delegates.map(attach).collect(), panics };
         for attached in &delegates.attached {
             delegates.guard("on_start", || attached.delegate.on_start(&attached.cx));
             delegates.refresh_ack_payload(attached);
@@ -93,7 +91,10 @@ impl Delegates {
 
     /// Delivers a notice. Calls for one channel must not overlap.
     pub(crate) fn notify(&self, channel: Channel, notice: Notice) {
-        let Some(attached) = self.attached.iter().find(|attached| attached.channel == channel) else { return };
+        let Some(attached) = self.attached.iter().find(|attached| attached.channel == channel)
+        else {
+            return;
+        };
         let Attached { delegate, cx, .. } = attached;
         // Events go first, so that a delegate knows a member before it hears from it.
         while let Some(event) = attached.next_event() {
@@ -105,11 +106,15 @@ impl Delegates {
                 self.guard("on_tick", || delegate.on_tick(cx));
                 self.refresh_ack_payload(attached)
             }
-            Notice::Message { from, payload } => self.guard("on_message", || delegate.on_message(cx, &from, payload)),
+            Notice::Message { from, payload } => {
+                self.guard("on_message", || delegate.on_message(cx, &from, payload))
+            }
             Notice::Broadcast { origin, payload } => {
                 self.guard("on_broadcast", || delegate.on_broadcast(cx, &origin, payload))
             }
-            Notice::Ack { member, rtt, payload } => self.guard("on_ack", || delegate.on_ack(cx, &member, rtt, payload)),
+            Notice::Ack { member, rtt, payload } => {
+                self.guard("on_ack", || delegate.on_ack(cx, &member, rtt, payload))
+            }
         };
     }
 
@@ -118,23 +123,33 @@ impl Delegates {
             return None;
         }
         let payload = self.guard("ack_payload", || attached.delegate.ack_payload(&attached.cx))?;
-        self.node.with(|swim| swim.set_ack_payload(&payload)).map_err(|error| self.fault(&error)).ok()
+        self.node
+            .with(|swim| swim.set_ack_payload(&payload))
+            .map_err(|error| self.fault(&error))
+            .ok()
     }
 
     /// Asks the delegates a question, and gives the protocol their answer.
     pub(crate) fn ask(&self, ticket: Ticket, question: Question) {
         // State that has arrived is worth merging even late.
-        let still_wanted = matches!(question, Question::MergeState { .. }) || self.node.read(|swim| swim.awaits_answer(ticket));
+        let still_wanted = matches!(question, Question::MergeState { .. })
+            || self.node.read(|swim| swim.awaits_answer(ticket));
         if !still_wanted {
             return;
         }
         let answer = match question {
-            Question::LocalState { peer, join, shared_only } => self.local_states(&peer, join, shared_only),
+            Question::LocalState { peer, join, shared_only } => {
+                self.local_states(&peer, join, shared_only)
+            }
             Question::Review { join, candidates } => self.review(join, candidates),
             Question::MergeState { peer, join, states } => {
                 for (channel, state) in states {
-                    for Attached { delegate, cx, .. } in self.attached.iter().filter(|a| a.channel == channel) {
-                        self.guard("merge_remote_state", || delegate.merge_remote_state(cx, &peer, state.clone(), join));
+                    for Attached { delegate, cx, .. } in
+                        self.attached.iter().filter(|a| a.channel == channel)
+                    {
+                        self.guard("merge_remote_state", || {
+                            delegate.merge_remote_state(cx, &peer, state.clone(), join)
+                        });
                     }
                 }
                 Answer::Silence
@@ -150,7 +165,9 @@ impl Delegates {
             if shared_only && *channel != Channel::SHARED {
                 continue;
             }
-            let state = self.guard("local_state", || delegate.local_state(cx, peer, join)).unwrap_or_default();
+            let state = self
+                .guard("local_state", || delegate.local_state(cx, peer, join))
+                .unwrap_or_default();
             match Error::check_len("a delegate's state", state.len(), room) {
                 Err(error) => self.fault(&error),
                 Ok(()) if state.is_empty() => {}
@@ -167,11 +184,13 @@ impl Delegates {
         // A check that panics has not passed.
         let all_agree = |method: &str, check: &dyn Fn(&Attached) -> Result<(), String>| {
             self.attached.iter().try_for_each(|attached| {
-                self.guard(method, || check(attached)).unwrap_or_else(|| Err(format!("{method} panicked")))
+                self.guard(method, || check(attached))
+                    .unwrap_or_else(|| Err(format!("{method} panicked")))
             })
         };
         if let Some((peer, members)) = join
-            && let Err(reason) = all_agree("allow_merge", &|a| a.delegate.allow_merge(&a.cx, &peer, &members))
+            && let Err(reason) =
+                all_agree("allow_merge", &|a| a.delegate.allow_merge(&a.cx, &peer, &members))
         {
             return Answer::Refused(reason);
         }
@@ -192,7 +211,8 @@ impl Delegates {
     }
 
     fn fault(&self, what: &dyn std::fmt::Display) {
-        self.node.with(|swim| swim.warn(Counter::DelegateFaults, format_args!("in a delegate: {what}")));
+        self.node
+            .with(|swim| swim.warn(Counter::DelegateFaults, format_args!("in a delegate: {what}")));
     }
 }
 

@@ -38,11 +38,12 @@ struct Feed {
 
 impl Feeds {
     /// Hands the protocol's new events to every feed, and returns whom to wake.
-    pub(super) fn publish(&mut self, swim: &mut Swim, counters: &Counters) -> Vec<Waker> {
-        let events = swim.take_events();
-        if events.is_empty() {
-            return Vec::new();
-        }
+    pub(super) fn publish(
+        &mut self,
+        events: &[Event],
+        swim: &mut Swim,
+        counters: &Counters,
+    ) -> Vec<Waker> {
         for feed in self.feeds.values_mut().filter(|feed| !feed.lagging) {
             if let Some(channel) = feed.channel.filter(|_| feed.queue.is_empty()) {
                 swim.notify(channel, Notice::Events);
@@ -81,7 +82,8 @@ impl Subscription {
         state.feeds.feeds.insert(id, Feed { channel, ..Feed::default() });
         let members: Vec<Member> = state.swim.members().collect();
         drop(state);
-        let mut subscription = Subscription { node: node.clone(), id, told: HashSet::new(), summary: VecDeque::new() };
+        let mut subscription =
+            Subscription { node: node.clone(), id, told: HashSet::new(), summary: VecDeque::new() };
         subscription.summarise(members);
         subscription
     }
@@ -118,6 +120,13 @@ impl Subscription {
         Poll::Ready(Some(event))
     }
 
+    pub(crate) fn try_next(&mut self) -> Option<Event> {
+        match self.poll_next(None) {
+            Poll::Ready(event) => event,
+            Poll::Pending => None,
+        }
+    }
+
     /// Works out the events that lead from what has been told to `members`.
     fn summarise(&mut self, mut members: Vec<Member>) {
         sort_by_name(&mut members);
@@ -125,23 +134,32 @@ impl Subscription {
             let found = members.binary_search_by(|new| new.name().cmp(old.name()));
             found.is_ok_and(|index| members[index].addr() == old.addr())
         };
-        let mut gone: Vec<Member> = self.told.iter().map(|old| old.0.clone()).filter(|old| !still_there(old)).collect();
+        let mut gone: Vec<Member> =
+            self.told.iter().map(|old| old.0.clone()).filter(|old| !still_there(old)).collect();
         sort_by_name(&mut gone);
         for old in gone {
             let now = self.node.read(|swim| swim.lookup(old.name()));
             self.summary.push_back(match now.map(|member| member.state) {
-                Some(state @ MemberState::Left) => Event::Left(Member { state, reporter: None, ..old }),
+                Some(state @ MemberState::Left) => {
+                    Event::Left(Member { state, reporter: None, ..old })
+                }
                 _ => Event::Failed(Member { state: MemberState::Failed, reporter: None, ..old }),
             });
         }
         for new in members {
-            let Some(ByName(old)) = self.told.get(new.name()).filter(|old| old.0.addr() == new.addr()) else {
+            let Some(ByName(old)) =
+                self.told.get(new.name()).filter(|old| old.0.addr() == new.addr())
+            else {
                 self.summary.push_back(Event::Joined(new));
                 continue;
             };
             match (old.state, new.state) {
-                (MemberState::Alive, MemberState::Suspect) => self.summary.push_back(Event::Suspected(new.clone())),
-                (MemberState::Suspect, MemberState::Alive) => self.summary.push_back(Event::Recovered(new.clone())),
+                (MemberState::Alive, MemberState::Suspect) => {
+                    self.summary.push_back(Event::Suspected(new.clone()))
+                }
+                (MemberState::Suspect, MemberState::Alive) => {
+                    self.summary.push_back(Event::Recovered(new.clone()))
+                }
                 _ => {}
             }
             if !old.record.profile().looks_like(&new.record.profile()) {

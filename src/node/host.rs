@@ -40,7 +40,13 @@ impl Host for Node {
         self.call(|swim| swim.set_meta(meta))
     }
 
-    fn send(&self, channel: Channel, to: &str, message: Bytes, how: Reliability) -> Result<(), Error> {
+    fn send(
+        &self,
+        channel: Channel,
+        to: &str,
+        message: Bytes,
+        how: Reliability,
+    ) -> Result<(), Error> {
         self.call(|swim| match how {
             Reliability::Datagram => swim.send_datagram(channel, to, &message),
             Reliability::Stream => swim.send_stream(channel, to, message.clone()).map(drop),

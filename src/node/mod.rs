@@ -19,6 +19,7 @@ use self::feed::Feeds;
 use crate::config::Config;
 use crate::delegate::Delegate;
 use crate::error::Error;
+use crate::event::Event;
 use crate::member::{MAX_META_LEN, Member, NodeName, Profile, Record, Versions};
 use crate::stats::{Counter, Counters, Stats};
 use crate::swim::{Datagrams, Output, Swim};
@@ -32,6 +33,8 @@ pub(crate) trait Runtime: Send + Sync {
     fn wall_clock(&self) -> SystemTime;
     /// Asks for a call to [`Node::poll`] soon.
     fn wake(&self);
+    /// Sees every event as it happens, under the node's lock.
+    fn observe(&self, _events: &[Event]) {}
 }
 
 /// Everything needed to start a node.
@@ -83,7 +86,8 @@ impl Node {
         }
         let state = State { swim, feeds: Feeds::default(), armed: Time::ZERO, stopped: false };
         let envelope = Envelope::new(&config);
-        let node = Arc::new(Node { state: Mutex::new(state), runtime, name, config, envelope, counters });
+        let node =
+            Arc::new(Node { state: Mutex::new(state), runtime, name, config, envelope, counters });
         let delegates = Delegates::start(&node, delegates.into_iter().zip(channels), panics);
         Ok((node, delegates))
     }
@@ -94,7 +98,10 @@ impl Node {
     }
 
     /// Like [`with`](Self::with), for a user's call, which fails once the node has stopped.
-    pub(crate) fn call<R>(&self, input: impl FnOnce(&mut Swim) -> Result<R, Error>) -> Result<R, Error> {
+    pub(crate) fn call<R>(
+        &self,
+        input: impl FnOnce(&mut Swim) -> Result<R, Error>,
+    ) -> Result<R, Error> {
         if self.state.lock().stopped { Err(Error::Stopped) } else { self.with(input) }
     }
 
@@ -108,7 +115,11 @@ impl Node {
         let mut guard = self.state.lock();
         let state = &mut *guard;
         let result = state.swim.at(self.runtime.now(), input);
-        let wakers = state.feeds.publish(&mut state.swim, &self.counters);
+        let (events, mut wakers) = (state.swim.take_events(), Vec::new());
+        if !events.is_empty() {
+            self.runtime.observe(&events);
+            wakers = state.feeds.publish(&events, &mut state.swim, &self.counters);
+        }
         collect(state);
         let wake_driver = state.swim.has_work() || state.swim.poll_timeout() < state.armed;
         drop(guard);
@@ -131,15 +142,30 @@ impl Node {
     }
 
     /// Handles one datagram. The `replies` come straight back, so an ack needs no other task.
-    pub(crate) fn receive(&self, from: SocketAddr, datagram: &[u8], scratch: &mut Scratch, replies: &mut Datagrams) {
+    pub(crate) fn receive(
+        &self,
+        from: SocketAddr,
+        datagram: &[u8],
+        scratch: &mut Scratch,
+        replies: &mut Datagrams,
+    ) {
         self.counters.bump(Counter::PacketsReceived);
         self.counters.add(Counter::PacketBytesReceived, datagram.len());
         let packet = self.envelope.open_packet(datagram, scratch);
-        self.turn(|swim| swim.handle_packet(from, packet.as_ref()), |state| state.swim.take_datagrams(replies));
+        self.turn(
+            |swim| swim.handle_packet(from, packet.as_ref()),
+            |state| state.swim.take_datagrams(replies),
+        );
     }
 
     /// Replaces `out` with the bytes to send for one of the protocol's datagrams.
-    pub(crate) fn wrap(&self, plain: &[u8], hints: Hints, scratch: &mut Scratch, out: &mut Vec<u8>) {
+    pub(crate) fn wrap(
+        &self,
+        plain: &[u8],
+        hints: Hints,
+        scratch: &mut Scratch,
+        out: &mut Vec<u8>,
+    ) {
         self.envelope.wrap_packet(plain, hints, scratch, out);
         self.counters.bump(Counter::PacketsSent);
         self.counters.add(Counter::PacketBytesSent, out.len());

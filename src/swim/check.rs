@@ -69,16 +69,20 @@ impl Purpose {
             // What these carry does not travel over TCP.
             Purpose::Farewell | Purpose::Ghost { .. } => (4, long, None),
             Purpose::Reconnect => (2, 2 * short, Some(1)),
-            Purpose::Hearsay { .. } | Purpose::Claimant(_) | Purpose::Incumbent(_) | Purpose::Rival(_) => {
-                (4, long, Some(1))
-            }
+            Purpose::Hearsay { .. }
+            | Purpose::Claimant(_)
+            | Purpose::Incumbent(_)
+            | Purpose::Rival(_) => (4, long, Some(1)),
         }
     }
 
     /// `None` for a check that someone waits for. The others take turns, and are not repeated.
     fn paced_kind(&self) -> Option<u8> {
         match self {
-            Purpose::RoundTrip(_) | Purpose::Farewell | Purpose::Relay { .. } | Purpose::Witness { .. } => None,
+            Purpose::RoundTrip(_)
+            | Purpose::Farewell
+            | Purpose::Relay { .. }
+            | Purpose::Witness { .. } => None,
             Purpose::Hearsay { .. } => Some(0),
             Purpose::Ghost { .. } => Some(1),
             Purpose::Claimant(_) | Purpose::Incumbent(_) | Purpose::Rival(_) => Some(2),
@@ -136,7 +140,9 @@ impl Swim {
                     self.open_waiting_checks();
                 }
             }
-            _ => self.warn(Counter::QueueDrops, format_args!("too many pings are open; skipped one")),
+            _ => {
+                self.warn(Counter::QueueDrops, format_args!("too many pings are open; skipped one"))
+            }
         }
     }
 
@@ -146,7 +152,9 @@ impl Swim {
         {
             let moot = match check.purpose {
                 Purpose::Scout => self.table.len(Audience::Swimlist) > 0,
-                Purpose::Hearsay { .. } | Purpose::Ghost { .. } => self.table.at(&check.target).is_some(),
+                Purpose::Hearsay { .. } | Purpose::Ghost { .. } => {
+                    self.table.at(&check.target).is_some()
+                }
                 _ => false,
             };
             if moot { self.close_check(&check) } else { self.open_check(check) }

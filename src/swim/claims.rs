@@ -133,7 +133,9 @@ impl Swim {
             Novelty::Stranger | Novelty::Changed | Novelty::Refutation => {
                 self.adopt_alive(member, source.pass_on);
             }
-            Novelty::Ghost => self.start_check(record, Purpose::Ghost { informant: source.informant }),
+            Novelty::Ghost => {
+                self.start_check(record, Purpose::Ghost { informant: source.informant })
+            }
             Novelty::Contested => self.start_check(record, Purpose::Claimant(member)),
         }
     }
@@ -167,7 +169,11 @@ impl Swim {
     pub(super) fn accuse(&mut self, state: MemberState, accusation: Accusation<'_>, pass_on: bool) {
         let Accusation { incarnation, node, from } = accusation;
         let about_self = node == &*self.local.name;
-        let known = if about_self { Some(self.local_member()) } else { self.table.get(node).map(Slot::member) };
+        let known = if about_self {
+            Some(self.local_member())
+        } else {
+            self.table.get(node).map(Slot::member)
+        };
         let Some(known) = known else { return };
         if !plausible(known.incarnation, incarnation) {
             return self.reject_leap(node, incarnation);
@@ -218,6 +224,17 @@ impl Swim {
         if pass_on { self.pass_on(member) } else { self.retract(member.name()) }
     }
 
+    /// Takes in members as if they had joined long ago and the gossip had died down.
+    #[cfg(feature = "sim")]
+    pub(crate) fn preload(&mut self, members: &[Member]) {
+        for member in members {
+            if member.name() != &*self.local.name {
+                self.adopt_alive(member.clone(), false);
+            }
+        }
+        self.retract(&self.local.name.clone());
+    }
+
     /// Records which extensions a live member has. Users see no change.
     pub(super) fn set_extension(&mut self, name: &str, extension: u8) {
         if let Some(slot) = self.table.get(name).cloned() {
@@ -226,7 +243,8 @@ impl Swim {
     }
 
     fn reject_leap(&mut self, name: &str, Incarnation(claimed): Incarnation) {
-        let text = format_args!("ignored a claim about {name:?}: incarnation {claimed} is implausible");
+        let text =
+            format_args!("ignored a claim about {name:?}: incarnation {claimed} is implausible");
         self.warn(Counter::RejectedClaims, text);
     }
 }
@@ -237,7 +255,8 @@ fn plausible(known: Incarnation, claimed: Incarnation) -> bool {
 
 /// The claim that a member is as this snapshot says. `speaker` stands in for a missing reporter.
 pub(super) fn claim_of<'a>(member: &'a Member, speaker: &'a str) -> Claim<'a> {
-    let accusation = |from| Accusation { incarnation: member.incarnation, node: member.name(), from };
+    let accusation =
+        |from| Accusation { incarnation: member.incarnation, node: member.name(), from };
     match member.state {
         MemberState::Alive => Claim::Alive(member.incarnation, member.record.profile()),
         MemberState::Suspect => Claim::Suspect(accusation(member.reported_by().unwrap_or(speaker))),

@@ -95,7 +95,8 @@ impl Swim {
     /// Starts an exchange with a seed, whose name we do not know.
     pub(super) fn exchange_with_seed(&mut self, addr: SocketAddr, join: Ticket) {
         let peer = Peer { addr, name: None };
-        let exchange = Exchange::new(self.next_ticket(), Reason::Join(join), peer, Form::Full, true);
+        let exchange =
+            Exchange::new(self.next_ticket(), Reason::Join(join), peer, Form::Full, true);
         self.gather(exchange);
     }
 
@@ -134,12 +135,14 @@ impl Swim {
     fn gather(&mut self, mut exchange: Box<Exchange>) {
         // A named channel's bytes go only where we know that swimlist listens.
         let shared_only = matches!(exchange.form, Form::Full) && !exchange.peer_runs_swimlist;
-        let anyone_to_ask = self.channels.iter().any(|channel| !shared_only || *channel == Channel::SHARED);
+        let anyone_to_ask =
+            self.channels.iter().any(|channel| !shared_only || *channel == Channel::SHARED);
         if !anyone_to_ask || matches!(exchange.form, Form::Buckets(_)) {
             return self.send_our_side(exchange, Vec::new());
         }
         exchange.stage = Stage::Gather;
-        let question = Question::LocalState { peer: exchange.peer.clone(), join: exchange.join, shared_only };
+        let question =
+            Question::LocalState { peer: exchange.peer.clone(), join: exchange.join, shared_only };
         self.ask(question, Asker::Exchange(exchange));
     }
 
@@ -160,7 +163,9 @@ impl Swim {
             self.respond(ticket, Some(reply));
             return self.merge_batch(exchange);
         }
-        if self.has_left() || matches!(exchange.reason, Reason::Join(join) if !self.joins.is_open(join)) {
+        if self.has_left()
+            || matches!(exchange.reason, Reason::Join(join) if !self.joins.is_open(join))
+        {
             return;
         }
         let request = match &mut exchange.form {
@@ -169,13 +174,19 @@ impl Swim {
                 StreamMessage::PushPull { join: exchange.join, state }
             }
             Form::Summary => StreamMessage::Pull { buckets: Vec::new(), delegates },
-            Form::Buckets(buckets) => StreamMessage::Pull { buckets: mem::take(buckets), delegates },
+            Form::Buckets(buckets) => {
+                StreamMessage::Pull { buckets: mem::take(buckets), delegates }
+            }
         };
         let (to, frame) = (exchange.peer.addr, self.frame(name, request));
         self.dial(ticket, to, frame, self.config.tcp_timeout, Errand::Exchange(exchange));
     }
 
-    pub(super) fn exchange_replied(&mut self, mut exchange: Box<Exchange>, reply: Result<Frame, Cause>) {
+    pub(super) fn exchange_replied(
+        &mut self,
+        mut exchange: Box<Exchange>,
+        reply: Result<Frame, Cause>,
+    ) {
         let Frame { header, message } = match reply {
             Ok(frame) => frame,
             Err(cause) => return self.end_exchange(&exchange, Err(cause)),
@@ -226,7 +237,11 @@ impl Swim {
     }
 
     fn reviewed(&mut self, exchange: Box<Exchange>) {
-        if exchange.reason == Reason::Request { self.gather(exchange) } else { self.merge_batch(exchange) }
+        if exchange.reason == Reason::Request {
+            self.gather(exchange)
+        } else {
+            self.merge_batch(exchange)
+        }
     }
 
     pub(super) fn exchange_answered(&mut self, mut exchange: Box<Exchange>, answer: Answer) {
@@ -237,9 +252,14 @@ impl Swim {
                 self.drop_refused(&mut exchange.theirs.members, &except);
                 self.reviewed(exchange);
             }
-            (Stage::Review, Answer::Refused(reason)) => self.abort_exchange(&exchange, Cause::Rejected(reason)),
+            (Stage::Review, Answer::Refused(reason)) => {
+                self.abort_exchange(&exchange, Cause::Rejected(reason))
+            }
             (Stage::Review, _) => {
-                self.abort_exchange(&exchange, Cause::Rejected("a delegate did not answer in time".into()));
+                self.abort_exchange(
+                    &exchange,
+                    Cause::Rejected("a delegate did not answer in time".into()),
+                );
             }
             (Stage::Deliver, _) => self.end_exchange(&exchange, Ok(())),
         }
@@ -268,7 +288,8 @@ impl Swim {
             return self.end_exchange(&exchange, Ok(()));
         }
         exchange.stage = Stage::Deliver;
-        let question = Question::MergeState { peer: exchange.peer.clone(), join: exchange.join, states };
+        let question =
+            Question::MergeState { peer: exchange.peer.clone(), join: exchange.join, states };
         self.ask(question, Asker::Exchange(exchange));
     }
 
@@ -283,10 +304,15 @@ impl Swim {
         match (&result, exchange.reason) {
             (Ok(()), _) => self.counters.bump(Counter::Syncs),
             // A join reports its own failures.
-            (Err(Cause::Itself), _) | (Err(_), Reason::Join(_)) => self.counters.bump(Counter::FailedSyncs),
+            (Err(Cause::Itself), _) | (Err(_), Reason::Join(_)) => {
+                self.counters.bump(Counter::FailedSyncs)
+            }
             (Err(cause), _) => {
                 let addr = exchange.peer.addr;
-                self.warn(Counter::FailedSyncs, format_args!("state exchange with {addr} failed: {cause}"));
+                self.warn(
+                    Counter::FailedSyncs,
+                    format_args!("state exchange with {addr} failed: {cause}"),
+                );
             }
         }
         match exchange.reason {

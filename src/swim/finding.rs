@@ -35,7 +35,9 @@ impl Swim {
             self.note_rejects_tcp(&target);
         }
         match purpose {
-            Purpose::RoundTrip(ticket) => self.finish(ticket, Ok(Outcome::RoundTrip(self.now - started))),
+            Purpose::RoundTrip(ticket) => {
+                self.finish(ticket, Ok(Outcome::RoundTrip(self.now - started)))
+            }
             Purpose::Farewell => self.farewell_answered(true),
             Purpose::Relay { requester, seq, .. } | Purpose::Witness { requester, seq, .. } => {
                 self.send(requester, &Message::Ack { seq, payload: &[] });
@@ -65,7 +67,9 @@ impl Swim {
                 self.finish(ticket, Err(Error::Unreachable { name: target.name().into(), cause }));
             }
             Purpose::Farewell => self.farewell_answered(false),
-            Purpose::Relay { requester, seq, nack: true } => self.send(requester, &Message::Nack { seq }),
+            Purpose::Relay { requester, seq, nack: true } => {
+                self.send(requester, &Message::Nack { seq })
+            }
             Purpose::Witness { requester, seq, seen } => {
                 if refused && !seen.rejects_tcp && self.config.crash_detection {
                     self.send(requester, &Message::Refused { seq });
@@ -118,7 +122,8 @@ impl Swim {
             reported.insert(key, self.now + self.config.gossip_to_the_dead, ());
         }
         let (name, first, second) = (other.name(), existing.addr(), other.addr());
-        let text = format_args!("{first} and {second} both answer to the name {name:?}; rename one");
+        let text =
+            format_args!("{first} and {second} both answer to the name {name:?}; rename one");
         self.warn(Counter::NameConflicts, text);
         self.events.push(Event::Conflict { existing, other });
     }

@@ -106,12 +106,22 @@ impl Swim {
         if !self.floods.is_new(life, serial, self.now) {
             return;
         }
-        let (origin, payload) = (NodeName::from(flood.origin), Bytes::copy_from_slice(flood.payload));
-        self.notify(Channel::SHARED, Notice::Broadcast { origin: origin.clone(), payload: payload.clone() });
+        let (origin, payload) =
+            (NodeName::from(flood.origin), Bytes::copy_from_slice(flood.payload));
+        self.notify(
+            Channel::SHARED,
+            Notice::Broadcast { origin: origin.clone(), payload: payload.clone() },
+        );
         // One from a node with larger packets than ours would sit in the queue for ever.
-        let fits = origin.len() + payload.len() <= self.local.name.len() + self.packet.max_flood_payload();
-        if !fits || self.enqueue(None, Cargo::Flood(OwnedFlood { origin, life, serial, payload })).is_err() {
-            let text = format_args!("did not relay a broadcast: it is too large, or the queue is full");
+        let fits =
+            origin.len() + payload.len() <= self.local.name.len() + self.packet.max_flood_payload();
+        if !fits
+            || self
+                .enqueue(None, Cargo::Flood(OwnedFlood { origin, life, serial, payload }))
+                .is_err()
+        {
+            let text =
+                format_args!("did not relay a broadcast: it is too large, or the queue is full");
             self.warn(Counter::QueueDrops, text);
         }
     }

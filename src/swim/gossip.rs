@@ -115,7 +115,10 @@ impl Gossip {
 
     fn has_news_for(&self, audience: Audience) -> bool {
         (audience == Audience::Everyone && !self.claims.is_empty())
-            || self.lanes.iter().any(|(lane, queue)| lane.audience() == audience && !queue.is_empty())
+            || self
+                .lanes
+                .iter()
+                .any(|(lane, queue)| lane.audience() == audience && !queue.is_empty())
     }
 
     fn mark_fresh(&mut self, audience: Audience) {
@@ -142,7 +145,10 @@ impl Swim {
         self.gossip.mark_fresh(Audience::Everyone);
         if self.gossip.claims.len() > self.cluster_size() + DEPARTURE_CAPACITY {
             self.gossip.claims.drop_most_sent();
-            self.warn(Counter::QueueDrops, format_args!("members churn faster than gossip can tell"));
+            self.warn(
+                Counter::QueueDrops,
+                format_args!("members churn faster than gossip can tell"),
+            );
         }
     }
 
@@ -225,7 +231,9 @@ impl Swim {
         }
         let limit = self.retransmits(Audience::Everyone);
         let (packet, speaker) = (&mut self.packet, &self.local.name);
-        self.gossip.claims.fill(below, limit, |member| packet.push(&Message::Claim(claim_of(member, speaker))));
+        self.gossip
+            .claims
+            .fill(below, limit, |member| packet.push(&Message::Claim(claim_of(member, speaker))));
     }
 
     fn fill_from_lane(&mut self, index: usize, below: u32) {
@@ -258,7 +266,9 @@ impl Swim {
         }
         // Among many Go nodes, random picks would seldom find anyone to take these.
         if fellows < fanout && self.has_gossip_for(Audience::Swimlist) {
-            for slot in self.table.sample(&mut self.rng, Audience::Swimlist, fanout - fellows, |_| true) {
+            for slot in
+                self.table.sample(&mut self.rng, Audience::Swimlist, fanout - fellows, |_| true)
+            {
                 self.gossip_to(self.route(&slot.record), u32::MAX);
             }
         }
@@ -266,10 +276,13 @@ impl Swim {
 
     /// Live members and, in proportion, recently failed ones, which may want to object.
     fn tick_targets(&mut self, count: usize) -> Vec<Route> {
-        let (all, failed) = (self.listeners(Audience::Everyone), self.graveyard.recently_failed_len());
+        let (all, failed) =
+            (self.listeners(Audience::Everyone), self.graveyard.recently_failed_len());
         let picks = rand::seq::index::sample(&mut self.rng, all, count.min(all));
         let from_failed = picks.iter().filter(|pick| *pick < failed).count();
-        let live = self.table.sample(&mut self.rng, Audience::Everyone, picks.len() - from_failed, |_| true);
+        let live =
+            self.table
+                .sample(&mut self.rng, Audience::Everyone, picks.len() - from_failed, |_| true);
         let mut routes: Vec<Route> = live.iter().map(|slot| self.route(&slot.record)).collect();
         for _ in 0..from_failed {
             let record = self.graveyard.next_to_gossip().map(|member| member.record.clone());
@@ -283,10 +296,19 @@ impl Swim {
     pub(super) fn spread_fresh_news(&mut self) {
         let free = std::mem::take(&mut self.gossip.burst_is_free);
         while let Some(audience) = self.gossip.fresh.pop() {
+            if !self.gossip.has_news_for(audience) {
+                continue;
+            }
             let budget = self.retransmits(audience) as usize;
-            let packets = (budget - budget / 4).min(self.table.len(audience)).min(self.listeners(audience));
+            let packets =
+                (budget - budget / 4).min(self.table.len(audience)).min(self.listeners(audience));
             if self.config.eager_gossip
-                && (free || self.gossip.take_tokens(packets as u32, self.now, self.config.gossip_interval))
+                && (free
+                    || self.gossip.take_tokens(
+                        packets as u32,
+                        self.now,
+                        self.config.gossip_interval,
+                    ))
             {
                 let targets = self.table.sample(&mut self.rng, audience, packets, |_| true);
                 for (sent, slot) in (1..).zip(targets) {
@@ -294,7 +316,8 @@ impl Swim {
                 }
             }
         }
-        let pending = self.has_gossip_for(Audience::Everyone) || self.has_gossip_for(Audience::Swimlist);
+        let pending =
+            self.has_gossip_for(Audience::Everyone) || self.has_gossip_for(Audience::Swimlist);
         if pending && !self.gossip.ticking && self.gossip.next_tick < self.now {
             // As if the ticker had run all along.
             let interval = self.config.gossip_interval;

@@ -95,7 +95,8 @@ impl Graveyard {
     pub(super) fn remember(&mut self, member: Member, now: Time) -> bool {
         let key = self.hasher.hash(member.record.name_bytes());
         self.forget_key(key);
-        let graves = if member.state == MemberState::Left { &mut self.left } else { &mut self.failed };
+        let graves =
+            if member.state == MemberState::Left { &mut self.left } else { &mut self.failed };
         let evicted = if graves.len() < CAPACITY { None } else { graves.pop_due(Time::NEVER) };
         graves.insert(key, now + self.keep_for, member);
         evicted.map(|(key, _)| self.forget_key(key)).is_some()
@@ -115,7 +116,12 @@ impl Graveyard {
     }
 
     pub(super) fn expire(&mut self, now: Time) {
-        while self.recently_failed.pop_due(now).or_else(|| self.recently_left.pop_due(now)).is_some() {}
+        while self
+            .recently_failed
+            .pop_due(now)
+            .or_else(|| self.recently_left.pop_due(now))
+            .is_some()
+        {}
         while self.failed.pop_due(now).or_else(|| self.left.pop_due(now)).is_some() {}
     }
 

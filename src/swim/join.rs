@@ -124,12 +124,18 @@ impl Swim {
         ticket
     }
 
-    pub(crate) fn handle_resolved(&mut self, lookup: Ticket, result: Result<Vec<SocketAddr>, String>) {
+    pub(crate) fn handle_resolved(
+        &mut self,
+        lookup: Ticket,
+        result: Result<Vec<SocketAddr>, String>,
+    ) {
         let Some((ticket, seed)) = self.joins.lookups.remove(&lookup) else { return };
         let Some(mut join) = self.joins.open.remove(&ticket) else { return };
         join.resolving -= 1;
         match result {
-            Ok(addrs) if addrs.is_empty() => join.fail(&seed, None, Cause::Unresolved("it has no records".into())),
+            Ok(addrs) if addrs.is_empty() => {
+                join.fail(&seed, None, Cause::Unresolved("it has no records".into()))
+            }
             Ok(addrs) => self.take_on(&mut join, &seed, addrs),
             Err(reason) => join.fail(&seed, None, Cause::Unresolved(reason)),
         }
@@ -153,7 +159,11 @@ impl Swim {
             if addr == self.local.addr() {
                 join.fail(seed, Some(addr), Cause::Itself);
             } else if !self.allow_list.allows(addr.ip()) {
-                join.fail(seed, Some(addr), Cause::Rejected("it is outside allowed_networks".into()));
+                join.fail(
+                    seed,
+                    Some(addr),
+                    Cause::Rejected("it is outside allowed_networks".into()),
+                );
             } else if taken < FIRST_WAVE {
                 taken += 1;
                 join.waiting.push_front(addr);
@@ -176,7 +186,11 @@ impl Swim {
                 Caller::Background => self.seed_not_joined(&join.seeds[0], &join.failures),
             };
         }
-        self.joins.open.insert(ticket, if more_to_try { join.next_wave } else { Time::NEVER }, join);
+        self.joins.open.insert(
+            ticket,
+            if more_to_try { join.next_wave } else { Time::NEVER },
+            join,
+        );
         for addr in addrs {
             self.exchange_with_seed(addr, ticket);
         }
@@ -192,7 +206,12 @@ impl Swim {
     }
 
     /// The seed at `from` is busy, and names members to try in its place.
-    pub(super) fn follow_redirect(&mut self, ticket: Ticket, from: SocketAddr, addrs: Vec<SocketAddr>) {
+    pub(super) fn follow_redirect(
+        &mut self,
+        ticket: Ticket,
+        from: SocketAddr,
+        addrs: Vec<SocketAddr>,
+    ) {
         let Some(join) = self.joins.open.get_mut(&ticket) else { return };
         let Some(seed) = join.origins.get(&from).cloned() else { return };
         for addr in addrs.into_iter().map(canonical) {
@@ -204,7 +223,12 @@ impl Swim {
         }
     }
 
-    pub(super) fn seed_answered(&mut self, ticket: Ticket, exchange: &Exchange, result: Result<(), Cause>) {
+    pub(super) fn seed_answered(
+        &mut self,
+        ticket: Ticket,
+        exchange: &Exchange,
+        result: Result<(), Cause>,
+    ) {
         let Some(mut join) = self.joins.open.remove(&ticket) else { return };
         let addr = exchange.peer.addr;
         join.dialling -= 1;

@@ -17,9 +17,14 @@ impl Swim {
     pub(super) fn listing(&self, reader: &str, wanted: impl Fn(&Record) -> bool) -> Vec<Member> {
         let local = Some(self.local.member()).filter(|member| wanted(&member.record));
         let live = self.table.iter().filter(|slot| wanted(&slot.record)).map(Slot::member);
-        let departed = self.graveyard.recent().filter(|member| wanted(&member.record) && member.name() != reader);
-        let own_grave = self.graveyard.get(reader).filter(|grave| grave.incarnation >= Incarnation::FIRST);
-        let mut members: Vec<Member> = live.chain(departed.chain(own_grave).chain(local).cloned()).collect();
+        let departed = self
+            .graveyard
+            .recent()
+            .filter(|member| wanted(&member.record) && member.name() != reader);
+        let own_grave =
+            self.graveyard.get(reader).filter(|grave| grave.incarnation >= Incarnation::FIRST);
+        let mut members: Vec<Member> =
+            live.chain(departed.chain(own_grave).chain(local).cloned()).collect();
         if !self.config.wire_extensions {
             for member in members.iter_mut().filter(|member| member.record.is_extended()) {
                 member.record = member.record.with_extension(0);
@@ -34,14 +39,18 @@ impl Swim {
             return Ok(());
         }
         let local = self.local.member();
-        if peer.name() == Some(local.name()) && members.iter().any(|member| member.record == local.record) {
+        if peer.name() == Some(local.name())
+            && members.iter().any(|member| member.record == local.record)
+        {
             return Err(Cause::Itself);
         }
         for member in members.iter_mut().filter(|member| member.addr().port() == 0) {
             let profile = member.record.profile();
-            member.record = Record::new(Profile { addr: self.with_default_port(profile.addr), ..profile });
+            member.record =
+                Record::new(Profile { addr: self.with_default_port(profile.addr), ..profile });
         }
-        let theirs = members.iter().filter(|member| member.state.is_live()).map(|member| &member.record);
+        let theirs =
+            members.iter().filter(|member| member.state.is_live()).map(|member| &member.record);
         let ours = self.table.iter().map(|slot| &slot.record).chain([&local.record]);
         check_versions(theirs.chain(ours))
     }
@@ -53,10 +62,14 @@ impl Swim {
         // list get a ping first. That is skipped while a cluster forms, when nobody has left yet
         // and most members are strangers, for a seed that we chose, and for a joiner on its own.
         let young = (self.now - Time::ZERO) + self.paused < self.config.gossip_to_the_dead;
-        let trusted = young || alone || matches!(reason, Reason::Join(_)) || (reason == Reason::Request && len == 1);
+        let trusted = young
+            || alone
+            || matches!(reason, Reason::Join(_))
+            || (reason == Reason::Request && len == 1);
         // The seed's cluster already knows itself, and swimlist nodes repair their own gaps.
         let all_fellows = self.table.len(Audience::Swimlist) == self.table.len(Audience::Everyone);
-        let known_to_all = (alone && reason != Reason::Request) || (reason == Reason::Repair && all_fellows);
+        let known_to_all =
+            (alone && reason != Reason::Request) || (reason == Reason::Repair && all_fellows);
         let peer = exchange.peer.name().and_then(|name| self.lookup(name));
         let informant = peer.map(|peer| self.cautious_route(&peer.record));
         Source { pass_on: !known_to_all, trusted, informant }
@@ -82,7 +95,11 @@ impl Swim {
         match (member.state, known) {
             (_, None) if node != &*me => {}
             (MemberState::Left, _) => {
-                self.accuse(MemberState::Left, Accusation { incarnation, node, from: node }, source.pass_on);
+                self.accuse(
+                    MemberState::Left,
+                    Accusation { incarnation, node, from: node },
+                    source.pass_on,
+                );
             }
             // A list is not a second witness.
             (_, Some((true, ours))) if ours >= incarnation => {}
@@ -114,7 +131,9 @@ fn check_versions<'a>(records: impl Iterator<Item = &'a Record>) -> Result<(), C
             check_pair((other, *other_versions), (record, versions))?;
         }
         if kinds.len() > MAX_VERSION_KINDS {
-            return Err(Cause::Version(format!("over {MAX_VERSION_KINDS} different sets of versions")));
+            return Err(Cause::Version(format!(
+                "over {MAX_VERSION_KINDS} different sets of versions"
+            )));
         }
     }
     Ok(())
@@ -123,8 +142,14 @@ fn check_versions<'a>(records: impl Iterator<Item = &'a Record>) -> Result<(), C
 /// A real cluster has two or three during an upgrade. The bound keeps the check linear.
 const MAX_VERSION_KINDS: usize = 64;
 
-fn check_pair((speaker, speaks): (&Record, Versions), (hearer, hears): (&Record, Versions)) -> Result<(), Cause> {
-    let layers = [("protocol", speaks.protocol, hears.protocol), ("delegate", speaks.delegate, hears.delegate)];
+fn check_pair(
+    (speaker, speaks): (&Record, Versions),
+    (hearer, hears): (&Record, Versions),
+) -> Result<(), Cause> {
+    let layers = [
+        ("protocol", speaks.protocol, hears.protocol),
+        ("delegate", speaks.delegate, hears.delegate),
+    ];
     for (layer, VersionRange { current, .. }, VersionRange { min, max, .. }) in layers {
         if !(min..=max).contains(&current) {
             let (speaker, hearer) = (speaker.name(), hearer.name());

@@ -20,28 +20,52 @@ impl Swim {
         self.packet.max_payload()
     }
 
-    pub(crate) fn send_datagram(&mut self, channel: Channel, to: &str, payload: &[u8]) -> Result<(), Error> {
+    pub(crate) fn send_datagram(
+        &mut self,
+        channel: Channel,
+        to: &str,
+        payload: &[u8],
+    ) -> Result<(), Error> {
         Error::check_len("a best-effort message", payload.len(), self.max_message_len())?;
         let record = self.recipient(channel, to)?;
         if self.datagrams.is_full() {
-            return Err(Error::QueueFull { queue: "send buffer, in bytes,", limit: Datagrams::MAX_BYTES });
+            return Err(Error::QueueFull {
+                queue: "send buffer, in bytes,",
+                limit: Datagrams::MAX_BYTES,
+            });
         }
         self.send(self.route(&record), &Message::User { channel, payload });
         Ok(())
     }
 
     /// The ticket is done once the peer has closed the stream, or it has failed.
-    pub(crate) fn send_stream(&mut self, channel: Channel, to: &str, payload: Bytes) -> Result<Ticket, Error> {
+    pub(crate) fn send_stream(
+        &mut self,
+        channel: Channel,
+        to: &str,
+        payload: Bytes,
+    ) -> Result<Ticket, Error> {
         Error::check_len("a reliable message", payload.len(), MAX_STREAM_PAYLOAD)?;
         let record = self.recipient(channel, to)?;
         self.streams.ensure_room()?;
         let ticket = self.next_ticket();
         let frame = self.frame(record.name(), StreamMessage::User { channel, payload });
-        self.dial(ticket, record.addr(), frame, self.config.tcp_timeout, Errand::Message(to.into()));
+        self.dial(
+            ticket,
+            record.addr(),
+            frame,
+            self.config.tcp_timeout,
+            Errand::Message(to.into()),
+        );
         Ok(ticket)
     }
 
-    pub(crate) fn gossip_message(&mut self, channel: Channel, key: Option<&[u8]>, payload: &[u8]) -> Result<(), Error> {
+    pub(crate) fn gossip_message(
+        &mut self,
+        channel: Channel,
+        key: Option<&[u8]>,
+        payload: &[u8],
+    ) -> Result<(), Error> {
         Error::check_len("a broadcast", payload.len(), self.max_message_len())?;
         // Copied, so that a short slice does not keep a large buffer alive while it waits.
         self.enqueue(key, Cargo::User(channel, Bytes::copy_from_slice(payload)))
@@ -57,10 +81,19 @@ impl Swim {
         peers.iter().map(Slot::member).collect()
     }
 
-    pub(super) fn deliver(&mut self, addr: SocketAddr, name: Option<&str>, channel: Channel, payload: &[u8]) {
+    pub(super) fn deliver(
+        &mut self,
+        addr: SocketAddr,
+        name: Option<&str>,
+        channel: Channel,
+        payload: &[u8],
+    ) {
         if self.channels.contains(&channel) {
             let from = Peer { addr, name: name.map(NodeName::from) };
-            self.notify(channel, Notice::Message { from, payload: Bytes::copy_from_slice(payload) });
+            self.notify(
+                channel,
+                Notice::Message { from, payload: Bytes::copy_from_slice(payload) },
+            );
         }
     }
 

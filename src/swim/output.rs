@@ -43,9 +43,19 @@ pub(crate) enum Notice {
     Tick,
     /// The delegate's feed has events.
     Events,
-    Message { from: Peer, payload: Bytes },
-    Broadcast { origin: NodeName, payload: Bytes },
-    Ack { member: Member, rtt: Duration, payload: Bytes },
+    Message {
+        from: Peer,
+        payload: Bytes,
+    },
+    Broadcast {
+        origin: NodeName,
+        payload: Bytes,
+    },
+    Ack {
+        member: Member,
+        rtt: Duration,
+        payload: Bytes,
+    },
 }
 
 impl Notice {
@@ -53,7 +63,9 @@ impl Notice {
     pub(crate) fn size_hint(&self) -> usize {
         match self {
             Notice::Tick | Notice::Events => 0,
-            Notice::Message { payload, .. } | Notice::Broadcast { payload, .. } | Notice::Ack { payload, .. } => payload.len(),
+            Notice::Message { payload, .. }
+            | Notice::Broadcast { payload, .. }
+            | Notice::Ack { payload, .. } => payload.len(),
         }
     }
 }
@@ -61,10 +73,21 @@ impl Notice {
 #[derive(Debug)]
 pub(crate) enum Question {
     /// Every delegate's state, or only that of the one on the shared channel.
-    LocalState { peer: Peer, join: bool, shared_only: bool },
+    LocalState {
+        peer: Peer,
+        join: bool,
+        shared_only: bool,
+    },
     /// Whether to go on with a join, and which of the candidates to admit.
-    Review { join: Option<(Peer, Vec<Member>)>, candidates: Vec<Member> },
-    MergeState { peer: Peer, join: bool, states: Vec<(Channel, Bytes)> },
+    Review {
+        join: Option<(Peer, Vec<Member>)>,
+        candidates: Vec<Member>,
+    },
+    MergeState {
+        peer: Peer,
+        join: bool,
+        states: Vec<(Channel, Bytes)>,
+    },
 }
 
 impl Question {
@@ -73,9 +96,12 @@ impl Question {
         match self {
             Question::LocalState { .. } => 0,
             Question::Review { join, candidates } => {
-                Member::SIZE_HINT * (candidates.len() + join.as_ref().map_or(0, |(_, all)| all.len()))
+                Member::SIZE_HINT
+                    * (candidates.len() + join.as_ref().map_or(0, |(_, all)| all.len()))
             }
-            Question::MergeState { states, .. } => states.iter().map(|(_, state)| state.len()).sum(),
+            Question::MergeState { states, .. } => {
+                states.iter().map(|(_, state)| state.len()).sum()
+            }
         }
     }
 }
@@ -84,7 +110,9 @@ impl Question {
 pub(crate) enum Answer {
     States(Vec<(Channel, Bytes)>),
     /// Go on, without these candidates, each refused for the reason given.
-    Admitted { except: Vec<(Member, String)> },
+    Admitted {
+        except: Vec<(Member, String)>,
+    },
     Refused(String),
     /// Nothing to say, or nothing said in time.
     Silence,
@@ -97,6 +125,23 @@ pub(crate) enum Outcome {
     Left(Farewell),
     RoundTrip(Duration),
     Sent,
+}
+
+impl Outcome {
+    pub(crate) fn joined(self) -> SocketAddr {
+        let Outcome::Joined(addr) = self else { unreachable!("a join came to {self:?}") };
+        addr
+    }
+
+    pub(crate) fn farewell(self) -> Farewell {
+        let Outcome::Left(farewell) = self else { unreachable!("a leave came to {self:?}") };
+        farewell
+    }
+
+    pub(crate) fn round_trip(self) -> Duration {
+        let Outcome::RoundTrip(rtt) = self else { unreachable!("a ping came to {self:?}") };
+        rtt
+    }
 }
 
 /// Whether anyone heard that this node left.

@@ -22,7 +22,10 @@ impl Swim {
     pub(crate) fn admits_source(&mut self, from: SocketAddr) -> bool {
         let allowed = self.allow_list.allows(from.ip());
         if !allowed {
-            self.warn(Counter::NotAllowed, format_args!("dropped traffic from {from}: not allowed"));
+            self.warn(
+                Counter::NotAllowed,
+                format_args!("dropped traffic from {from}: not allowed"),
+            );
         }
         allowed
     }
@@ -32,29 +35,38 @@ impl Swim {
     pub(super) fn is_addressee(&mut self, from: SocketAddr, addressee: NameTag) -> bool {
         let ours = addressee.admits(self.local.tag);
         if !ours {
-            let text = format_args!("dropped traffic from {from}: it is for a node of another name");
+            let text =
+                format_args!("dropped traffic from {from}: it is for a node of another name");
             self.warn(Counter::WrongName, text);
         }
         ours
     }
 
-    pub(crate) fn handle_packet(&mut self, from: SocketAddr, packet: Result<&Packet<'_>, &WireError>) {
+    pub(crate) fn handle_packet(
+        &mut self,
+        from: SocketAddr,
+        packet: Result<&Packet<'_>, &WireError>,
+    ) {
         if !self.admits_source(from) {
             return;
         }
         let packet = match packet {
             Ok(packet) => packet,
             Err(error) => {
-                return self.warn(error.counter(), format_args!("dropped a packet from {from}: {error}"));
+                return self
+                    .warn(error.counter(), format_args!("dropped a packet from {from}: {error}"));
             }
         };
-        let mut origin = Origin { addr: from, runs_swimlist: packet.addressee.is_some(), digest: None };
+        let mut origin =
+            Origin { addr: from, runs_swimlist: packet.addressee.is_some(), digest: None };
         let mut addressee = packet.addressee.unwrap_or_default();
         for message in &packet.messages {
             match message {
                 Message::Digest(digest) => origin.digest = Some(*digest),
                 // Go's gossip names no addressee, but what rides on a ping is for the node it names.
-                Message::Ping(ping) if !(ping.node.is_empty() || ping.node == &*self.local.name) => {
+                Message::Ping(ping)
+                    if !(ping.node.is_empty() || ping.node == &*self.local.name) =>
+                {
                     addressee = NameTag::of(ping.node.as_bytes());
                 }
                 _ => {}
@@ -65,7 +77,9 @@ impl Swim {
         }
         self.last_heard = self.now;
         if packet.invalid > 0 {
-            let text = format_args!("ignored a claim from {from}: bad name, address, versions or metadata");
+            let text = format_args!(
+                "ignored a claim from {from}: bad name, address, versions or metadata"
+            );
             self.warn(Counter::RejectedClaims, text);
         }
 
@@ -74,12 +88,18 @@ impl Swim {
         for message in &packet.messages {
             match *message {
                 Message::Ping(ping) => self.answer_ping(origin, ping, accused),
-                Message::IndirectPing { ping, target, nack } => self.relay_ping(origin, ping, target, nack),
+                Message::IndirectPing { ping, target, nack } => {
+                    self.relay_ping(origin, ping, target, nack)
+                }
                 Message::Ack { seq, payload } => self.handle_ack(origin, seq, payload),
                 Message::Nack { seq } => self.prober.count_nack(seq),
-                Message::User { channel, payload } => self.deliver(from, packet.sender, channel, payload),
+                Message::User { channel, payload } => {
+                    self.deliver(from, packet.sender, channel, payload)
+                }
                 Message::Flood(flood) => self.handle_flood(flood),
-                Message::Witness { seq, node } => self.bear_witness(reply_route(origin, ""), seq, node),
+                Message::Witness { seq, node } => {
+                    self.bear_witness(reply_route(origin, ""), seq, node)
+                }
                 Message::Refused { seq } => self.count_refusal(seq, from),
                 Message::Claim(_) | Message::Digest(_) => {}
             }

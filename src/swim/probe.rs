@@ -60,7 +60,10 @@ enum Tcp {
     Silent,
     Acked,
     /// A refusal, unlike silence, comes from a live host with no process behind the port.
-    Refused { waiting_for: Vec<SocketAddr>, missing: usize },
+    Refused {
+        waiting_for: Vec<SocketAddr>,
+        missing: usize,
+    },
 }
 
 impl Prober {
@@ -153,7 +156,8 @@ impl Swim {
         let target = &round.target.record;
         let mut expected_nacks = 0;
         for helper in self.bystanders(target, Audience::Everyone, self.config.indirect_checks) {
-            let (route, nack) = (self.route(&helper.record), helper.record.versions().sends_nacks());
+            let (route, nack) =
+                (self.route(&helper.record), helper.record.versions().sends_nacks());
             expected_nacks += u32::from(nack);
             self.begin_ping(route, round.seq, target.name(), Some((target.profile().addr, nack)));
             self.piggyback();
@@ -162,7 +166,12 @@ impl Swim {
         self.ping_over_tcp(target, round.seq, round.ends - self.now);
         // The time that an adaptive timeout saved pays for a second try.
         let usual = round.started + self.config.probe_timeout;
-        Indirect { expected_nacks, nacks: 0, retry: (usual > self.now).then_some(usual), tcp: Tcp::Silent }
+        Indirect {
+            expected_nacks,
+            nacks: 0,
+            retry: (usual > self.now).then_some(usual),
+            tcp: Tcp::Silent,
+        }
     }
 
     /// Random members in good standing, other than `target`.
@@ -213,7 +222,9 @@ impl Swim {
 
     /// The target's host refused our TCP ping. If it refuses others too, its process is gone.
     pub(super) fn probe_refused(&mut self, seq: SeqNo) {
-        let Some(target) = self.prober.round.as_ref().map(|round| round.target.clone()) else { return };
+        let Some(target) = self.prober.round.as_ref().map(|round| round.target.clone()) else {
+            return;
+        };
         let mut waiting_for = Vec::new();
         if self.config.crash_detection && !target.rejects_tcp {
             waiting_for = self.call_witnesses(&target.record, seq);
@@ -241,7 +252,8 @@ impl Swim {
 
     /// A witness was refused too, and had no ack.
     pub(super) fn count_refusal(&mut self, seq: SeqNo, witness: SocketAddr) {
-        let Some(Indirect { tcp: Tcp::Refused { waiting_for, missing }, .. }) = self.prober.indirect(seq)
+        let Some(Indirect { tcp: Tcp::Refused { waiting_for, missing }, .. }) =
+            self.prober.indirect(seq)
         else {
             return;
         };
@@ -260,7 +272,8 @@ impl Swim {
         if matches!(indirect.tcp, Tcp::Acked) {
             self.awareness.improve();
             let name = target.record.name();
-            let text = format_args!("{name:?} answers over TCP but not UDP; check for a firewall or loss");
+            let text =
+                format_args!("{name:?} answers over TCP but not UDP; check for a firewall or loss");
             return self.warn(Counter::TcpOnlyProbes, text);
         }
         // Helpers that answer, even with a nack, show that our own network and scheduling are fine.
@@ -269,7 +282,8 @@ impl Swim {
             expected => expected.saturating_sub(indirect.nacks),
         });
         self.counters.bump(Counter::FailedProbes);
-        let is_suspect = |swim: &Swim| swim.table.at(&target.record).is_some_and(|slot| slot.suspect);
+        let is_suspect =
+            |swim: &Swim| swim.table.at(&target.record).is_some_and(|slot| slot.suspect);
         let was_suspect = is_suspect(self);
         self.report(MemberState::Suspect, target);
         if !was_suspect && is_suspect(self) {
@@ -282,7 +296,8 @@ impl Swim {
     pub(super) fn report(&mut self, state: MemberState, seen: &Slot) {
         if self.table.at(&seen.record).is_some() {
             let from = self.local.name.clone();
-            let accusation = Accusation { incarnation: seen.incarnation, node: seen.record.name(), from: &from };
+            let accusation =
+                Accusation { incarnation: seen.incarnation, node: seen.record.name(), from: &from };
             self.accuse(state, accusation, true);
         }
     }

@@ -13,8 +13,11 @@ impl Swim {
         if self.now < self.next_push_pull {
             return;
         }
-        self.next_push_pull = self.now + scale::push_pull_interval(&self.config, self.cluster_size());
-        if let Some(peer) = self.table.sample(&mut self.rng, Audience::Everyone, 1, |slot| !slot.suspect).pop() {
+        self.next_push_pull =
+            self.now + scale::push_pull_interval(&self.config, self.cluster_size());
+        if let Some(peer) =
+            self.table.sample(&mut self.rng, Audience::Everyone, 1, |slot| !slot.suspect).pop()
+        {
             self.exchange_with(&peer.record, Reason::Periodic);
         }
     }

@@ -69,7 +69,8 @@ impl Swim {
             let record = Record::bare(&name, addr);
             let usable = record.profile().is_valid() && self.allow_list.allows(addr.ip());
             if usable && self.lookup(&name).is_none() && addr != self.local.addr() {
-                let grave = Member::new(record.clone(), Incarnation::default(), MemberState::Failed);
+                let grave =
+                    Member::new(record.clone(), Incarnation::default(), MemberState::Failed);
                 self.graveyard.remember(grave, self.now);
                 self.start_check(record, Purpose::Reconnect);
                 self.retry_failed_soon();
@@ -81,7 +82,8 @@ impl Swim {
     pub(crate) fn acquaintances(&mut self, count: usize) -> Vec<(NodeName, SocketAddr)> {
         let live = self.table.sample(&mut self.rng, Audience::Everyone, count, |_| true);
         let failed = self.graveyard.iter().take_while(|member| member.state == MemberState::Failed);
-        let records = live.iter().map(|slot| &slot.record).chain(failed.map(|member| &member.record));
+        let records =
+            live.iter().map(|slot| &slot.record).chain(failed.map(|member| &member.record));
         records.take(count).map(|record| (record.name().into(), record.addr())).collect()
     }
 }

@@ -75,11 +75,13 @@ impl Swim {
         let (shortest, longest) = (self.min_repair_pause(), self.config.reconnect_ceiling);
         let repair = &mut self.repair;
         repair.pulling = false;
-        repair.backoff = if learned { shortest } else { (repair.backoff * 2).min(longest).max(shortest) };
+        repair.backoff =
+            if learned { shortest } else { (repair.backoff * 2).min(longest).max(shortest) };
         repair.not_before = self.now + repair.backoff;
         if learned && repair.wanted.is_none() {
             // Where there was one gap there are likely more, and that peer had gaps of its own.
-            let another = self.table.sample(&mut self.rng, Audience::Swimlist, 1, |slot| !slot.suspect).pop();
+            let another =
+                self.table.sample(&mut self.rng, Audience::Swimlist, 1, |slot| !slot.suspect).pop();
             repair.wanted = another.map(|slot| slot.record);
         }
     }
@@ -92,7 +94,9 @@ impl Swim {
         let mut digests = vec![Digest::default(); count];
         let local = Some(self.local.member()).filter(|member| member.state.is_live());
         let peers = self.table.iter().map(|slot| (&slot.record, slot.incarnation));
-        for (record, incarnation) in peers.chain(local.map(|member| (&member.record, member.incarnation))) {
+        for (record, incarnation) in
+            peers.chain(local.map(|member| (&member.record, member.incarnation)))
+        {
             digests[bucket_of(record, count)].toggle(record, incarnation);
         }
         digests

@@ -61,11 +61,17 @@ impl Swim {
     ///
     /// A live member's address needs nothing. A former member's may now belong to another cluster,
     /// so it is asked for that member by name before any state is sent.
-    pub(super) fn unknown_seed_addresses(&mut self, seed: &Seed, mut addrs: Vec<SocketAddr>) -> Vec<SocketAddr> {
+    pub(super) fn unknown_seed_addresses(
+        &mut self,
+        seed: &Seed,
+        mut addrs: Vec<SocketAddr>,
+    ) -> Vec<SocketAddr> {
         addrs.sort_unstable();
         addrs.dedup();
         addrs.retain(|addr| *addr != self.local.addr());
-        let Some(mut names) = self.seeds.get_mut(seed).map(|state| std::mem::take(&mut state.names)) else {
+        let Some(mut names) =
+            self.seeds.get_mut(seed).map(|state| std::mem::take(&mut state.names))
+        else {
             return Vec::new();
         };
         names.retain(|addr, _| addrs.binary_search(addr).is_ok());
@@ -74,8 +80,11 @@ impl Swim {
         };
         if !addrs.iter().all(|addr| names.get(addr).is_some_and(|name| is_live(self, addr, name))) {
             // Later entries win: the latest departure, and above all a live member.
-            let departed: Vec<&Record> = self.graveyard.iter().map(|member| &member.record).collect();
-            for record in departed.into_iter().rev().chain(self.table.iter().map(|slot| &slot.record)) {
+            let departed: Vec<&Record> =
+                self.graveyard.iter().map(|member| &member.record).collect();
+            for record in
+                departed.into_iter().rev().chain(self.table.iter().map(|slot| &slot.record))
+            {
                 if addrs.binary_search(&record.addr()).is_ok() {
                     names.insert(record.addr(), record.name().into());
                 }
@@ -101,15 +110,21 @@ impl Swim {
     pub(super) fn seed_joined(&mut self, seed: &Seed, learned: bool) {
         let ceiling = self.config.reconnect_ceiling;
         // It may stand for further islands.
-        let pause = if learned { self.config.probe_interval.min(ceiling) } else { ceiling * FRUITLESS_PAUSE };
+        let pause = if learned {
+            self.config.probe_interval.min(ceiling)
+        } else {
+            ceiling * FRUITLESS_PAUSE
+        };
         self.pause_seed(seed, |_| pause);
     }
 
     /// No address let us in or, if there are no `failures`, none needed to.
     pub(super) fn seed_not_joined(&mut self, seed: &Seed, failures: &[SeedFailure]) {
-        match (failures.iter().any(|failure| failure.cause != Cause::Itself), self.table.is_empty()) {
+        match (failures.iter().any(|failure| failure.cause != Cause::Itself), self.table.is_empty())
+        {
             (true, true) => {
-                let text = format_args!("cannot join yet, and will keep trying: {}", Failures(failures));
+                let text =
+                    format_args!("cannot join yet, and will keep trying: {}", Failures(failures));
                 self.warn(Counter::FailedSeeds, text);
             }
             (true, false) => self.counters.bump(Counter::FailedSeeds),

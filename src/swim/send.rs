@@ -36,7 +36,8 @@ impl Swim {
     /// A route that works whichever implementation now runs at the member's address.
     pub(super) fn cautious_route(&self, to: &Record) -> Route {
         let route = self.route(to);
-        let dialect = if route.dialect == Dialect::Plain { Dialect::Plain } else { Dialect::Marked };
+        let dialect =
+            if route.dialect == Dialect::Plain { Dialect::Plain } else { Dialect::Marked };
         Route { dialect, ..route }
     }
 
@@ -56,9 +57,13 @@ impl Swim {
             return;
         }
         if self.datagrams.is_full() {
-            return self.warn(Counter::QueueDrops, format_args!("the transport is behind; dropped a packet"));
+            return self.warn(
+                Counter::QueueDrops,
+                format_args!("the transport is behind; dropped a packet"),
+            );
         }
-        let hints = Hints { checksum: route.checksum, compress: route.dialect != Dialect::Extended };
+        let hints =
+            Hints { checksum: route.checksum, compress: route.dialect != Dialect::Extended };
         self.datagrams.push(route.addr, hints, &self.packet);
     }
 
@@ -75,7 +80,13 @@ impl Swim {
     }
 
     /// Starts a datagram with a ping for `name` or, given its address, a request to ping it.
-    pub(super) fn begin_ping(&mut self, route: Route, seq: SeqNo, name: &str, indirect: Option<(SocketAddr, bool)>) {
+    pub(super) fn begin_ping(
+        &mut self,
+        route: Route,
+        seq: SeqNo,
+        name: &str,
+        indirect: Option<(SocketAddr, bool)>,
+    ) {
         self.begin(route);
         // A swimlist node answers to the datagram's source, which saves 30 bytes.
         let source_addr = (route.dialect != Dialect::Extended).then(|| self.local.addr());
@@ -88,7 +99,9 @@ impl Swim {
 
     /// Adds what we hold against `name`, if anything, so that it can refute at once.
     pub(super) fn push_grievance(&mut self, name: &str) {
-        if !self.config.safeguards.tell_suspects || self.suspicions.len() + self.graveyard.len() == 0 {
+        if !self.config.safeguards.tell_suspects
+            || self.suspicions.len() + self.graveyard.len() == 0
+        {
             return;
         }
         let accused = self.lookup(name).filter(|member| {

@@ -68,7 +68,14 @@ impl Swim {
         Frame { header, message }
     }
 
-    pub(super) fn dial(&mut self, ticket: Ticket, to: SocketAddr, frame: Frame, timeout: Duration, errand: Errand) {
+    pub(super) fn dial(
+        &mut self,
+        ticket: Ticket,
+        to: SocketAddr,
+        frame: Frame,
+        timeout: Duration,
+        errand: Errand,
+    ) {
         self.counters.bump(Counter::StreamsOpened);
         self.streams.dials.insert(ticket, errand);
         self.outputs.push(Output::Dial { ticket, to, frame, timeout });
@@ -76,7 +83,8 @@ impl Swim {
 
     pub(super) fn ping_over_tcp(&mut self, target: &Record, seq: SeqNo, timeout: Duration) {
         if self.config.tcp_pings && target.versions().answers_tcp_pings() {
-            let (ticket, name, addr) = (self.next_ticket(), NodeName::from(target.name()), target.addr());
+            let (ticket, name, addr) =
+                (self.next_ticket(), NodeName::from(target.name()), target.addr());
             let frame = self.frame(&name, StreamMessage::Ping { seq, node: name.clone() });
             self.dial(ticket, addr, frame, timeout, Errand::Ping { seq, name, addr });
         }
@@ -95,7 +103,10 @@ impl Swim {
                     Some(StreamMessage::Error { text, .. }) => Err(cause_of(&text)),
                     _ => Ok(Outcome::Sent),
                 });
-                self.finish(ticket, sent.map_err(|cause| Error::Unreachable { name: name.to_string(), cause }));
+                self.finish(
+                    ticket,
+                    sent.map_err(|cause| Error::Unreachable { name: name.to_string(), cause }),
+                );
             }
             Errand::Exchange(exchange) => {
                 self.exchange_replied(exchange, reply.and_then(|frame| frame.ok_or(Cause::Closed)));
@@ -103,9 +114,17 @@ impl Swim {
         }
     }
 
-    fn tcp_ping_ended(&mut self, seq: SeqNo, name: &str, addr: SocketAddr, reply: Result<Option<Frame>, Cause>) {
+    fn tcp_ping_ended(
+        &mut self,
+        seq: SeqNo,
+        name: &str,
+        addr: SocketAddr,
+        reply: Result<Option<Frame>, Cause>,
+    ) {
         match reply {
-            Ok(Some(Frame { header, message: StreamMessage::Ack { seq: acked } })) if acked == seq => {
+            Ok(Some(Frame { header, message: StreamMessage::Ack { seq: acked } }))
+                if acked == seq =>
+            {
                 let digest = header.as_ref().map(|header| header.digest);
                 let origin = Origin { addr, runs_swimlist: header.is_some(), digest };
                 if self.prober.awaits(seq) {
@@ -123,7 +142,11 @@ impl Swim {
 
     /// A peer has sent a request, or bytes that are not one. [`Output::Respond`] follows with the
     /// returned ticket, and the driver then calls [`handle_closed`](Self::handle_closed).
-    pub(crate) fn handle_request(&mut self, from: SocketAddr, request: Result<Frame, WireError>) -> Ticket {
+    pub(crate) fn handle_request(
+        &mut self,
+        from: SocketAddr,
+        request: Result<Frame, WireError>,
+    ) -> Ticket {
         let ticket = self.next_ticket();
         let frame = match request {
             Ok(frame) if self.is_addressee(from, addressee_of(&frame)) => frame,
@@ -140,15 +163,20 @@ impl Swim {
             }
         };
         self.last_heard = self.now;
-        let peer = Peer { addr: from, name: frame.header.as_ref().map(|header| header.sender.clone()) };
+        let peer =
+            Peer { addr: from, name: frame.header.as_ref().map(|header| header.sender.clone()) };
         match frame.message {
-            StreamMessage::Ping { seq, .. } => self.respond(ticket, Some(StreamMessage::Ack { seq })),
+            StreamMessage::Ping { seq, .. } => {
+                self.respond(ticket, Some(StreamMessage::Ack { seq }))
+            }
             StreamMessage::User { channel, payload } => {
                 self.notify(channel, Notice::Message { from: peer, payload });
                 self.respond(ticket, None)
             }
             StreamMessage::PushPull { .. } | StreamMessage::Pull { .. } => {
-                if self.streams.serving.len() + self.streams.merging.len() >= self.config.max_streams {
+                if self.streams.serving.len() + self.streams.merging.len()
+                    >= self.config.max_streams
+                {
                     return self.turn_away(ticket, from);
                 }
                 self.streams.serving.insert(ticket);
@@ -156,7 +184,10 @@ impl Swim {
                 ticket
             }
             StreamMessage::Ack { .. } | StreamMessage::Error { .. } | StreamMessage::Delta(_) => {
-                self.warn(Counter::Malformed, format_args!("dropped a stream from {from}: not a request"));
+                self.warn(
+                    Counter::Malformed,
+                    format_args!("dropped a stream from {from}: not a request"),
+                );
                 self.respond(ticket, None)
             }
         }
@@ -169,7 +200,8 @@ impl Swim {
 
     fn turn_away(&mut self, ticket: Ticket, from: SocketAddr) -> Ticket {
         self.warn(Counter::ShedStreams, format_args!("turned {from} away: max_streams is reached"));
-        let others = self.table.sample(&mut self.rng, Audience::Everyone, REDIRECTS, |slot| !slot.suspect);
+        let others =
+            self.table.sample(&mut self.rng, Audience::Everyone, REDIRECTS, |slot| !slot.suspect);
         let redirect = others.iter().map(|slot| slot.record.addr()).collect();
         self.respond_with_error(ticket, BUSY.to_owned(), redirect)
     }
@@ -180,7 +212,12 @@ impl Swim {
         ticket
     }
 
-    fn respond_with_error(&mut self, ticket: Ticket, text: String, redirect: Vec<SocketAddr>) -> Ticket {
+    fn respond_with_error(
+        &mut self,
+        ticket: Ticket,
+        text: String,
+        redirect: Vec<SocketAddr>,
+    ) -> Ticket {
         self.respond(ticket, Some(StreamMessage::Error { text, redirect }))
     }
 
@@ -212,7 +249,9 @@ pub(super) fn cause_of(text: &str) -> Cause {
         (ITSELF, _) => Cause::Itself,
         (_, Some(detail)) => Cause::Version(detail.to_owned()),
         // Both our own wording and Go's.
-        _ if text.contains("encrypt") || text.contains("decrypt") => Cause::Key(format!("it says: {text}")),
+        _ if text.contains("encrypt") || text.contains("decrypt") => {
+            Cause::Key(format!("it says: {text}"))
+        }
         _ => Cause::Rejected(text),
     }
 }

@@ -83,7 +83,11 @@ impl Swim {
     }
 
     fn last_call_notice(&self) -> Duration {
-        if self.config.safeguards.tell_suspects { self.config.probe_timeout } else { Duration::ZERO }
+        if self.config.safeguards.tell_suspects {
+            self.config.probe_timeout
+        } else {
+            Duration::ZERO
+        }
     }
 
     /// After a pause of our own, every suspect gets a new last call before it can fail.
@@ -122,7 +126,9 @@ mod tests {
     fn timeout_shrinks_with_each_independent_confirmation() {
         let mut suspicion = Suspicion::new(&Config::lan(), 100, "a", Time::ZERO);
         let mut timeouts = vec![suspicion.timeout().as_millis()];
-        for (accuser, counts) in [("a", false), ("b", true), ("b", false), ("c", true), ("d", false)] {
+        for (accuser, counts) in
+            [("a", false), ("b", true), ("b", false), ("c", true), ("d", false)]
+        {
             assert_eq!(suspicion.confirm(accuser), counts);
             timeouts.push(suspicion.timeout().as_millis());
         }

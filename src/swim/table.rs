@@ -25,7 +25,11 @@ pub(super) struct Table {
 
 impl Table {
     pub(super) fn new(hasher: Hasher) -> Table {
-        Table { swimlist: Roster::new(hasher), others: Roster::new(hasher), digest: Digest::default() }
+        Table {
+            swimlist: Roster::new(hasher),
+            others: Roster::new(hasher),
+            digest: Digest::default(),
+        }
     }
 
     pub(super) fn len(&self, audience: Audience) -> usize {
@@ -123,7 +127,7 @@ mod tests {
     use proptest::prelude::*;
     use rand::SeedableRng;
 
-    use super::*;
+    use super::{Audience, Digest, Hasher, Record, Rng, Slot, Table};
     use crate::member::Incarnation;
     use crate::testing::seeded;
 
@@ -136,7 +140,8 @@ mod tests {
     fn a_walk_visits_everyone_once_despite_churn() {
         let (mut table, mut rng) = (Table::new(Hasher(1)), Rng::seed_from_u64(1));
         (0..40).for_each(|id| drop(table.put(slot(id, id % 2))));
-        let mut next = |table: &mut Table| table.next_to_probe(&mut rng).unwrap().record.name().to_owned();
+        let mut next =
+            |table: &mut Table| table.next_to_probe(&mut rng).unwrap().record.name().to_owned();
         let mut visited: Vec<String> = (0..20).map(|_| next(&mut table)).collect();
         table.remove(&visited[3]).unwrap();
         table.put(slot(40, 1));

@@ -34,12 +34,18 @@ pub(super) fn seal(key: &Key, nonce: [u8; NONCE_LEN], aad: &[u8], plain: &[u8], 
     let start = out.len();
     out.extend_from_slice(plain);
     let buffer = InOutBuf::from(&mut out[start..]);
-    let tag = with_cipher!(key, cipher => cipher.encrypt_inout_detached(&nonce.into(), aad, buffer));
+    let tag =
+        with_cipher!(key, cipher => cipher.encrypt_inout_detached(&nonce.into(), aad, buffer));
     out.extend_from_slice(&tag.expect("messages are far below AES-GCM's 64 GiB limit"));
 }
 
 /// Replaces `out` with the plaintext, trying each key in turn.
-pub(super) fn open(keys: &[Key], aad: &[u8], sealed: &[u8], out: &mut Vec<u8>) -> Result<(), WireError> {
+pub(super) fn open(
+    keys: &[Key],
+    aad: &[u8],
+    sealed: &[u8],
+    out: &mut Vec<u8>,
+) -> Result<(), WireError> {
     let [version @ (VERSION_PADDED | VERSION), rest @ ..] = sealed else {
         return Err(WireError::Plaintext);
     };

@@ -77,7 +77,13 @@ impl Envelope {
     }
 
     /// Replaces `out` with the datagram that carries `plain`.
-    pub(crate) fn wrap_packet(&self, plain: &[u8], hints: Hints, scratch: &mut Scratch, out: &mut Vec<u8>) {
+    pub(crate) fn wrap_packet(
+        &self,
+        plain: &[u8],
+        hints: Hints,
+        scratch: &mut Scratch,
+        out: &mut Vec<u8>,
+    ) {
         let compressed =
             self.compression && hints.compress && scratch.lzw.compress(plain, &mut scratch.first);
         let inner: &[u8] = if compressed { &scratch.first } else { plain };
@@ -171,7 +177,8 @@ impl Envelope {
         let sealed = bytes.first() == Some(&kind::ENCRYPTED);
         self.check_sealing(sealed)?;
         if sealed {
-            let (prefix, sealed) = bytes.split_at_checked(PREFIX_LEN).ok_or(WireError::Truncated)?;
+            let (prefix, sealed) =
+                bytes.split_at_checked(PREFIX_LEN).ok_or(WireError::Truncated)?;
             let (aad, mut plain) = ([prefix, self.label.as_bytes()].concat(), Vec::new());
             crypto::open(&self.keyring.keys(), &aad, sealed, &mut plain)?;
             bytes = plain.into();

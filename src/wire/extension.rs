@@ -142,7 +142,9 @@ pub(super) fn put_message(out: &mut Vec<u8>, message: &Message<'_>) -> bool {
         Message::Claim(Claim::Alive(incarnation, profile)) => {
             put_item(out, item::ALIVE, |out| put_member(out, incarnation, &profile));
         }
-        Message::Claim(Claim::Suspect(accusation)) => put_accusation(out, item::SUSPECT, accusation),
+        Message::Claim(Claim::Suspect(accusation)) => {
+            put_accusation(out, item::SUSPECT, accusation)
+        }
         Message::Claim(Claim::Dead(accusation)) => put_accusation(out, item::DEAD, accusation),
         Message::User { channel, payload } if channel != Channel::SHARED => {
             put_channel_bytes(out, item::USER, channel, payload);

@@ -38,14 +38,31 @@ pub(crate) struct Header {
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum StreamMessage {
-    Ping { seq: SeqNo, node: NodeName },
-    Ack { seq: SeqNo },
-    PushPull { join: bool, state: State },
-    User { channel: Channel, payload: Bytes },
+    Ping {
+        seq: SeqNo,
+        node: NodeName,
+    },
+    Ack {
+        seq: SeqNo,
+    },
+    PushPull {
+        join: bool,
+        state: State,
+    },
+    User {
+        channel: Channel,
+        payload: Bytes,
+    },
     /// `redirect` lists members to try instead, and needs a header.
-    Error { text: String, redirect: Vec<SocketAddr> },
+    Error {
+        text: String,
+        redirect: Vec<SocketAddr>,
+    },
     /// Asks for the members in each bucket whose digest differs. Needs a header.
-    Pull { buckets: Vec<Digest>, delegates: Vec<(Channel, Bytes)> },
+    Pull {
+        buckets: Vec<Digest>,
+        delegates: Vec<(Channel, Bytes)>,
+    },
     /// Answers a pull, or a swimlist node's join. Needs a header.
     Delta(State),
 }
@@ -99,7 +116,8 @@ impl Frame {
                 put(out, kind::ERROR, &body::Failure { error: Text::new(text), swimlist });
             }
             StreamMessage::PushPull { join, state } => {
-                let shared = state.delegates.iter().find(|(channel, _)| *channel == Channel::SHARED);
+                let shared =
+                    state.delegates.iter().find(|(channel, _)| *channel == Channel::SHARED);
                 let user_state: &[u8] = shared.map_or(&[], |(_, bytes)| bytes);
                 let header = body::PushPullHeader {
                     nodes: state.members.len() as u32,
@@ -149,7 +167,9 @@ impl Frame {
                 });
                 put_states(&mut out, &state.delegates);
             }
-            StreamMessage::Ping { .. } | StreamMessage::Ack { .. } | StreamMessage::PushPull { .. } => {}
+            StreamMessage::Ping { .. }
+            | StreamMessage::Ack { .. }
+            | StreamMessage::PushPull { .. } => {}
         }
         out
     }
@@ -212,7 +232,8 @@ impl Frame {
                 (item::DIGEST, _) => digest = Digest(body.u32()?),
                 (item::USER, StreamMessage::Ping { .. }) => {
                     let channel = Channel(body.u32()?);
-                    message = StreamMessage::User { channel, payload: bytes.slice_ref(body.rest()) };
+                    message =
+                        StreamMessage::User { channel, payload: bytes.slice_ref(body.rest()) };
                 }
                 (item::BUCKETS, StreamMessage::Ping { .. }) => {
                     WireError::check("the number of buckets", body.0.len() / 4, limit::BUCKETS)?;
@@ -236,7 +257,11 @@ impl Frame {
                 }
                 (item::REDIRECT, StreamMessage::Error { redirect, .. }) => {
                     redirect.push(body.addr()?);
-                    WireError::check("the number of addresses", redirect.len(), limit::FRAME_ITEMS)?;
+                    WireError::check(
+                        "the number of addresses",
+                        redirect.len(),
+                        limit::FRAME_ITEMS,
+                    )?;
                 }
                 _ => {}
             }
@@ -246,7 +271,9 @@ impl Frame {
     }
 }
 
-pub(super) fn read_user_header<'a>(reader: &mut Reader<'a>) -> Result<body::UserHeader<'a>, WireError> {
+pub(super) fn read_user_header<'a>(
+    reader: &mut Reader<'a>,
+) -> Result<body::UserHeader<'a>, WireError> {
     let header: body::UserHeader<'_> = msgpack::read(reader)?;
     WireError::check("a message's length", header.user_msg_len as usize, MAX_STREAM_PAYLOAD)?;
     Ok(header)
@@ -257,7 +284,11 @@ pub(super) fn read_push_pull_header<'a>(
 ) -> Result<body::PushPullHeader<'a>, WireError> {
     let header: body::PushPullHeader<'_> = msgpack::read(reader)?;
     WireError::check("the number of members", header.nodes as usize, limit::FRAME_MEMBERS)?;
-    WireError::check("the user state's length", header.user_state_len as usize, MAX_STREAM_PAYLOAD)?;
+    WireError::check(
+        "the user state's length",
+        header.user_state_len as usize,
+        MAX_STREAM_PAYLOAD,
+    )?;
     Ok(header)
 }
 

@@ -21,7 +21,10 @@ enum Expect {
     Label,
     Head,
     /// So many msgpack maps, then so many raw bytes.
-    Rest { maps: u32, raw: u32 },
+    Rest {
+        maps: u32,
+        raw: u32,
+    },
 }
 
 impl Framer {
@@ -56,7 +59,11 @@ impl Framer {
     }
 
     /// Walks one piece, and says what follows it.
-    fn step(&self, envelope: &Envelope, reader: &mut Reader<'_>) -> Result<Option<Expect>, WireError> {
+    fn step(
+        &self,
+        envelope: &Envelope,
+        reader: &mut Reader<'_>,
+    ) -> Result<Option<Expect>, WireError> {
         Ok(Some(match self.next {
             Expect::Label => {
                 envelope.strip_label(reader)?;

@@ -18,21 +18,38 @@ pub(crate) struct SeqNo(pub(crate) u32);
 pub(crate) enum Message<'a> {
     Ping(Ping<'a>),
     /// Asks the receiver to ping `ping.node` at `target`, and to pass the ack on.
-    IndirectPing { ping: Ping<'a>, target: SocketAddr, nack: bool },
-    Ack { seq: SeqNo, payload: &'a [u8] },
-    Nack { seq: SeqNo },
+    IndirectPing {
+        ping: Ping<'a>,
+        target: SocketAddr,
+        nack: bool,
+    },
+    Ack {
+        seq: SeqNo,
+        payload: &'a [u8],
+    },
+    Nack {
+        seq: SeqNo,
+    },
     Claim(Claim<'a>),
     /// A delegate's bytes. Only the shared channel has a standard encoding.
-    User { channel: Channel, payload: &'a [u8] },
+    User {
+        channel: Channel,
+        payload: &'a [u8],
+    },
 
     // The rest exist only in the trailer.
     /// The sender's digest of its member table.
     Digest(Digest),
     Flood(Flood<'a>),
     /// Asks the receiver to see for itself whether `node` is down.
-    Witness { seq: SeqNo, node: &'a str },
+    Witness {
+        seq: SeqNo,
+        node: &'a str,
+    },
     /// A witness's answer: the host refused TCP, and no ping was acked.
-    Refused { seq: SeqNo },
+    Refused {
+        seq: SeqNo,
+    },
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -76,7 +93,10 @@ pub(crate) struct Flood<'a> {
 impl<'a> Message<'a> {
     /// Reads the body of a standard message. `None` is a well-formed message whose values no member
     /// could have: Go relays those, so they must not cost the rest of the packet.
-    pub(super) fn read(kind: u8, reader: &mut Reader<'a>) -> Result<Option<Message<'a>>, WireError> {
+    pub(super) fn read(
+        kind: u8,
+        reader: &mut Reader<'a>,
+    ) -> Result<Option<Message<'a>>, WireError> {
         Ok(match kind {
             kind::PING => Ping::from_body(&msgpack::read(reader)?).map(Message::Ping),
             kind::INDIRECT_PING => {

@@ -86,7 +86,11 @@ impl Raw<'_> {
 
 impl Serialize for Raw<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        if self.is_empty() { serializer.serialize_none() } else { serializer.serialize_bytes(self.0) }
+        if self.is_empty() {
+            serializer.serialize_none()
+        } else {
+            serializer.serialize_bytes(self.0)
+        }
     }
 }
 

@@ -152,7 +152,8 @@ impl PacketBuilder {
 
         let part_count = self.part_lens.len() + usize::from(!as_item);
         let len = 2 + 2 * part_count + self.parts.len() + self.trailer.len();
-        let room = part_count <= usize::from(u8::MAX) && self.items + part_count < limit::PACKET_MESSAGES;
+        let room =
+            part_count <= usize::from(u8::MAX) && self.items + part_count < limit::PACKET_MESSAGES;
         if !(written && room && len <= self.capacity) {
             self.parts.truncate(parts_len);
             self.trailer.truncate(trailer_len);

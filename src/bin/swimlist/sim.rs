@@ -1,0 +1,179 @@
+//! `swimlist sim`: runs a scenario in the simulator. Its output depends only on its arguments.
+
+use std::io::{self, IsTerminal, Write};
+use std::time::{Duration, Instant};
+
+use clap::builder::PossibleValuesParser;
+use serde_json::{Map, Value, json};
+use swimlist::Config;
+use swimlist::sim::{Experiment, Report, Safeguard, Scenario, check_invariants};
+
+use crate::Failure;
+
+/// Random fault schedules, checked against the invariants.
+const CHAOS: &str = "chaos";
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Args {
+    /// What happens to the cluster; `chaos` checks invariants under a random fault schedule
+    #[arg(value_parser = PossibleValuesParser::new(Scenario::ALL.iter().map(|s| s.name()).chain([CHAOS])))]
+    scenario: String,
+    /// The size of the cluster (chaos picks its own)
+    #[arg(long, value_name = "N", default_value_t = 128)]
+    nodes: usize,
+    /// One seed gives one run
+    #[arg(long, value_name = "S", default_value_t = 1)]
+    seed: u64,
+    /// The share of datagrams that are lost, from 0 to 1
+    #[arg(long, value_name = "P")]
+    loss: Option<f64>,
+    /// The preset; wan also sets links of 50 to 150 ms
+    #[arg(long, value_enum, default_value_t = Profile::Lan)]
+    profile: Profile,
+    /// The share of nodes that go without swimlist's extensions, like Go nodes
+    #[arg(long, value_name = "SHARE", default_value_t = 0.0)]
+    go_like: f64,
+    /// Parts of the protocol to turn off, to see what they are worth
+    #[arg(long, value_enum, value_name = "PARTS", value_delimiter = ',')]
+    without: Vec<Part>,
+    /// For chaos: how many seeds to check, counting up from --seed
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    runs: u64,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+enum Profile {
+    Lan,
+    Wan,
+    Local,
+}
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+enum Part {
+    /// Lifeguard: probing more slowly while this node seems unhealthy
+    Awareness,
+    /// Lifeguard: suspicion timeouts that start long and shrink with confirmations
+    Confirmations,
+    /// Lifeguard: telling a suspect directly
+    Buddy,
+    /// Noticing this node's own pauses
+    PauseDetection,
+    /// Answering untrue claims; this breaks the protocol
+    Refutation,
+}
+
+impl Args {
+    fn config(&self) -> Config {
+        let preset = match self.profile {
+            Profile::Lan => Config::lan(),
+            Profile::Wan => Config::wan(),
+            Profile::Local => Config::local(),
+        };
+        self.without.iter().fold(preset, |config, part| match part {
+            Part::Awareness => config.awareness_max_mult(1),
+            Part::Confirmations => config.suspicion_max_timeout_mult(1),
+            Part::Buddy => Safeguard::TellingSuspects.remove_from(config),
+            Part::PauseDetection => Safeguard::PauseDetection.remove_from(config),
+            Part::Refutation => Safeguard::Refutation.remove_from(config),
+        })
+    }
+
+    fn profile_name(&self) -> String {
+        format!("{:?}", self.profile).to_lowercase()
+    }
+}
+
+pub(crate) fn run(args: &Args) -> Result<(), Failure> {
+    let Some(scenario) = Scenario::ALL.iter().find(|scenario| scenario.name() == args.scenario)
+    else {
+        return chaos(args);
+    };
+    let mut experiment = Experiment::new(*scenario, args.nodes, args.seed)
+        .config(args.config())
+        .go_like(args.go_like);
+    if matches!(args.profile, Profile::Wan) {
+        experiment = experiment.latency(Duration::from_millis(50)..=Duration::from_millis(150));
+    }
+    if let Some(loss) = args.loss {
+        experiment = experiment.loss(loss);
+    }
+    let mut progress = Progress::new();
+    let report = experiment.run_with_progress(|spent| {
+        progress.show(format_args!("{} virtual seconds", spent.as_secs()))
+    });
+    drop(progress);
+    Ok(print(args, &report?)?)
+}
+
+fn chaos(args: &Args) -> Result<(), Failure> {
+    let (config, mut progress) = (args.config(), Progress::new());
+    for run in 0..args.runs {
+        check_invariants(args.seed.wrapping_add(run), &config)?;
+        progress.show(format_args!("{} of {} seeds", run + 1, args.runs));
+    }
+    drop(progress);
+    let line = match args.json {
+        true => json!({"scenario": CHAOS, "seed": args.seed, "profile": args.profile_name(), "runs": args.runs}).to_string(),
+        false => format!("every invariant held in {} run(s) from seed {}", args.runs, args.seed),
+    };
+    Ok(writeln!(io::stdout(), "{line}")?)
+}
+
+fn print(args: &Args, report: &Report) -> io::Result<()> {
+    let mut out = io::stdout().lock();
+    let Args { scenario, nodes, seed, .. } = args;
+    let profile = args.profile_name();
+    if args.json {
+        // JSON has no infinity, so "never" comes out as null.
+        let figures: Map<String, Value> =
+            report.figures().map(|(name, value)| (name.to_owned(), value.into())).collect();
+        let mut object = json!({"scenario": scenario, "nodes": nodes, "seed": seed, "profile": profile, "figures": figures});
+        if !report.curve().is_empty() {
+            object["curve"] = report.curve().into();
+        }
+        return writeln!(out, "{object}");
+    }
+    writeln!(out, "{scenario}: {nodes} nodes, {profile} preset, seed {seed}")?;
+    report.figures().try_for_each(|(name, value)| match value {
+        f64::INFINITY => writeln!(out, "  {name:<22} {:>12}", "never"),
+        _ if value.fract() == 0.0 || value >= 100.0 => writeln!(out, "  {name:<22} {value:>12.0}"),
+        _ => writeln!(out, "  {name:<22} {value:>12.4}"),
+    })
+}
+
+/// A status line on stderr, for runs that take long enough to need one.
+struct Progress {
+    last: Instant,
+    terminal: bool,
+    shown: bool,
+}
+
+impl Progress {
+    fn new() -> Progress {
+        Progress { last: Instant::now(), terminal: io::stderr().is_terminal(), shown: false }
+    }
+
+    fn show(&mut self, status: std::fmt::Arguments<'_>) {
+        // A log gets a line for each update, so it gets fewer.
+        let (interval, end) = if self.terminal {
+            (Duration::from_millis(500), '\r')
+        } else {
+            (Duration::from_secs(5), '\n')
+        };
+        if self.last.elapsed() >= interval {
+            (self.last, self.shown) = (Instant::now(), true);
+            let _ = write!(io::stderr(), "simulated {status}{end}");
+        }
+    }
+}
+
+impl Drop for Progress {
+    fn drop(&mut self) {
+        if self.terminal && self.shown {
+            let _ = write!(io::stderr(), "{:60}\r", "");
+        }
+    }
+}

@@ -1,0 +1,127 @@
+//! The things that can be made to go wrong.
+
+use std::net::IpAddr;
+use std::ops::RangeInclusive;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::network::Block;
+use super::{Cluster, NodeId, Protocol};
+
+impl Cluster {
+    /// Sets the one-way delay. Each packet draws its own from the range, which gives jitter.
+    ///
+    /// # Panics
+    ///
+    /// If the range is empty.
+    pub fn set_latency(&mut self, latency: RangeInclusive<Duration>) {
+        assert!(!latency.is_empty(), "the latency range {latency:?} is empty");
+        self.network.latency = latency;
+    }
+
+    /// Sets the share of datagrams that are lost. Streams retransmit, so they lose nothing.
+    ///
+    /// # Panics
+    ///
+    /// Outside 0 to 1.
+    pub fn set_loss(&mut self, share: f64) {
+        self.network.loss = probability(share);
+    }
+
+    /// Sets the share of datagrams that arrive twice.
+    ///
+    /// # Panics
+    ///
+    /// Outside 0 to 1.
+    pub fn set_duplication(&mut self, share: f64) {
+        self.network.duplication = probability(share);
+    }
+
+    /// Sets the share of datagrams that are held back for up to 300 ms, so that others overtake them.
+    ///
+    /// # Panics
+    ///
+    /// Outside 0 to 1.
+    pub fn set_reordering(&mut self, share: f64) {
+        self.network.reordering = probability(share);
+    }
+
+    /// Silently drops traffic in one direction, until [`heal`](Self::heal).
+    pub fn block(&mut self, from: &[NodeId], to: &[NodeId], protocol: Protocol) {
+        let [from, to] = [from, to].map(|nodes| {
+            let mut nodes = nodes.to_vec();
+            nodes.sort_unstable();
+            nodes
+        });
+        self.network.blocks.push(Block { from, to, protocol });
+    }
+
+    /// Silently drops all traffic between two groups, until [`heal`](Self::heal).
+    pub fn partition(&mut self, one: &[NodeId], other: &[NodeId]) {
+        self.block(one, other, Protocol::All);
+        self.block(other, one, Protocol::All);
+    }
+
+    /// Puts the node behind a firewall that refuses inbound TCP and lets UDP through, until
+    /// [`heal`](Self::heal).
+    pub fn reject_tcp(&mut self, id: NodeId) {
+        self.hosts[id.0].rejects_tcp = true;
+    }
+
+    /// Removes every block, partition and firewall. Loss and latency stay as they are.
+    pub fn heal(&mut self) {
+        self.network.blocks.clear();
+        self.hosts.iter_mut().for_each(|host| host.rejects_tcp = false);
+    }
+
+    /// Kills the node's process. Its host stays up, and refuses connections.
+    pub fn crash(&mut self, id: NodeId) {
+        self.poll_woken();
+        self.hosts[id.0].process = None;
+    }
+
+    /// Takes the node's whole host away. Nothing answers at its address.
+    pub fn vanish(&mut self, id: NodeId) {
+        self.crash(id);
+        self.hosts[id.0].vanished = true;
+    }
+
+    /// Freezes the node's process, as SIGSTOP or a long garbage collection would. Its kernel still
+    /// accepts connections and holds up to 1,024 packets.
+    pub fn pause(&mut self, id: NodeId) {
+        self.poll_woken();
+        if let Some(process) = &mut self.hosts[id.0].process {
+            process.backlog.get_or_insert_default();
+        }
+    }
+
+    /// Lets a paused process go on. Its timers fire before it reads what arrived, the worse order.
+    pub fn resume(&mut self, id: NodeId) {
+        let backlog = self.hosts[id.0].process.as_mut().and_then(|process| process.backlog.take());
+        self.poll(id);
+        for delivery in backlog.into_iter().flatten() {
+            self.deliver(id, delivery);
+            self.poll_woken();
+        }
+    }
+
+    /// Sets the host's wall clock ahead of true time or, with a negative number, behind it. The skew
+    /// survives restarts. Timers use a monotonic clock, and do not notice.
+    pub fn set_clock_skew(&mut self, id: NodeId, milliseconds: i64) {
+        self.hosts[id.0].skew.store(milliseconds, Relaxed);
+    }
+
+    /// Sets the addresses that a host name resolves to.
+    pub fn set_dns(
+        &mut self,
+        host: impl Into<String>,
+        addresses: impl IntoIterator<Item = IpAddr>,
+    ) {
+        self.network.dns.insert(host.into(), addresses.into_iter().collect());
+    }
+}
+
+fn probability(share: f64) -> f64 {
+    assert!((0.0..=1.0).contains(&share), "{share} is not a share between 0 and 1");
+    share
+}

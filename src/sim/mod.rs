@@ -1,0 +1,42 @@
+//! A deterministic simulator: real nodes on a virtual clock and network.
+//!
+//! Every node runs the same protocol and wire code as a [`Memberlist`](crate::Memberlist), down to
+//! the bytes. One seed gives one run, provided that your delegates take their time and randomness
+//! from their [`Context`](crate::Context). Nothing touches a socket, and an hour passes in
+//! milliseconds.
+//!
+//! ```
+//! use std::time::Duration;
+//! use swimlist::Config;
+//! use swimlist::sim::{Cluster, Setup};
+//!
+//! let mut cluster = Cluster::new(42, Config::lan());
+//! let nodes = cluster.start_formed((0..20).map(|_| Setup::new()))?;
+//!
+//! cluster.partition(&nodes[..10], &nodes[10..]);
+//! cluster.run_for(Duration::from_secs(600));
+//! assert_eq!(cluster.members(nodes[0]).len(), 10);
+//!
+//! cluster.heal();
+//! let took = cluster.run_until(Duration::from_secs(30), Cluster::is_converged);
+//! assert!(took.is_some());
+//! # Ok::<(), swimlist::Error>(())
+//! ```
+//!
+//! [`Experiment`] measures standard scenarios, and [`check_invariants`] runs a random fault schedule.
+//! Processing takes no virtual time, and links have no bandwidth limit.
+
+mod chaos;
+mod cluster;
+mod engine;
+mod experiment;
+mod faults;
+mod host;
+mod network;
+mod scenarios;
+
+pub use chaos::{Violation, check_invariants};
+pub use cluster::{Cluster, Observation, Safeguard, Setup};
+pub use experiment::{Experiment, Report, Scenario};
+pub use host::NodeId;
+pub use network::{Protocol, Traffic};

@@ -1,0 +1,158 @@
+//! The virtual network: what gets through, how late, and how much of it there was.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use rand::RngExt;
+use twox_hash::XxHash3_64;
+
+use super::NodeId;
+use crate::swim::Rng;
+use crate::time::Time;
+
+/// One way, within a data centre.
+pub(super) const LAN_LATENCY: RangeInclusive<Duration> =
+    Duration::from_micros(250)..=Duration::from_micros(750);
+
+/// The most that a reordered datagram is held back.
+const MAX_REORDER_DELAY: Duration = Duration::from_millis(300);
+
+/// Which traffic a block applies to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Protocol {
+    /// Datagrams.
+    Udp,
+    /// Streams, which need both directions.
+    Tcp,
+    /// Both.
+    All,
+}
+
+/// What all nodes together have sent, whether or not it arrived. Bytes are payload, without IP, UDP
+/// or TCP headers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Traffic {
+    pub(super) udp_packets: u64,
+    pub(super) udp_bytes: u64,
+    pub(super) tcp_connections: u64,
+    pub(super) tcp_bytes: u64,
+    fingerprint: u64,
+}
+
+impl Traffic {
+    /// Datagrams.
+    pub fn udp_packets(&self) -> u64 {
+        self.udp_packets
+    }
+
+    /// Bytes in datagrams.
+    pub fn udp_bytes(&self) -> u64 {
+        self.udp_bytes
+    }
+
+    /// Connections attempted.
+    pub fn tcp_connections(&self) -> u64 {
+        self.tcp_connections
+    }
+
+    /// Bytes on streams.
+    pub fn tcp_bytes(&self) -> u64 {
+        self.tcp_bytes
+    }
+
+    /// Bytes of both kinds.
+    pub fn bytes(&self) -> u64 {
+        self.udp_bytes + self.tcp_bytes
+    }
+
+    /// A hash of every byte and the time that it was sent. Two runs with the same one were the same.
+    pub fn fingerprint(&self) -> u64 {
+        self.fingerprint
+    }
+
+    pub(super) fn count(&mut self, protocol: Protocol, now: Time, bytes: &[u8]) {
+        if protocol == Protocol::Udp {
+            self.udp_packets += 1;
+            self.udp_bytes += bytes.len() as u64;
+        } else {
+            self.tcp_bytes += bytes.len() as u64;
+        }
+        let seed = self.fingerprint ^ (now - Time::ZERO).as_nanos() as u64;
+        self.fingerprint = XxHash3_64::oneshot_with_seed(seed, bytes);
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Network {
+    pub(super) latency: RangeInclusive<Duration>,
+    pub(super) loss: f64,
+    pub(super) duplication: f64,
+    pub(super) reordering: f64,
+    pub(super) blocks: Vec<Block>,
+    pub(super) hosts: BTreeMap<SocketAddr, NodeId>,
+    pub(super) dns: BTreeMap<String, Vec<IpAddr>>,
+    pub(super) traffic: Traffic,
+}
+
+/// Drops traffic in one direction. Both lists are sorted.
+#[derive(Debug)]
+pub(super) struct Block {
+    pub(super) from: Vec<NodeId>,
+    pub(super) to: Vec<NodeId>,
+    pub(super) protocol: Protocol,
+}
+
+impl Default for Network {
+    fn default() -> Network {
+        Network {
+            latency: LAN_LATENCY,
+            loss: 0.0,
+            duplication: 0.0,
+            reordering: 0.0,
+            blocks: Vec::new(),
+            hosts: BTreeMap::new(),
+            dns: BTreeMap::new(),
+            traffic: Traffic::default(),
+        }
+    }
+}
+
+impl Network {
+    pub(super) fn delay(&self, rng: &mut Rng) -> Duration {
+        rng.random_range(self.latency.clone())
+    }
+
+    /// When each copy of a datagram arrives: there may be none, one or two.
+    pub(super) fn datagram_delays(&self, rng: &mut Rng) -> [Option<Duration>; 2] {
+        let mut happens = |probability: f64| probability > 0.0 && rng.random_bool(probability);
+        let copies = [!happens(self.loss), happens(self.duplication)];
+        let held_back = happens(self.reordering);
+        copies.map(|sent| {
+            let extra = if sent && held_back {
+                MAX_REORDER_DELAY.mul_f64(rng.random())
+            } else {
+                Duration::ZERO
+            };
+            sent.then(|| self.delay(rng) + extra)
+        })
+    }
+
+    fn is_blocked(&self, from: NodeId, to: NodeId, protocol: Protocol) -> bool {
+        self.blocks.iter().any(|block| {
+            (block.protocol == protocol || block.protocol == Protocol::All)
+                && block.from.binary_search(&from).is_ok()
+                && block.to.binary_search(&to).is_ok()
+        })
+    }
+
+    pub(super) fn carries_udp(&self, from: NodeId, to: NodeId) -> bool {
+        !self.is_blocked(from, to, Protocol::Udp)
+    }
+
+    pub(super) fn carries_tcp(&self, a: NodeId, b: NodeId) -> bool {
+        !self.is_blocked(a, b, Protocol::Tcp) && !self.is_blocked(b, a, Protocol::Tcp)
+    }
+}

@@ -1,0 +1,348 @@
+//! What each scenario does and measures. `benches/go-sim` does the same to Go memberlist.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use rand::RngExt;
+use rand::seq::{IndexedRandom, SliceRandom};
+
+use super::experiment::like_go;
+use super::{Cluster, Experiment, NodeId, Observation, Report, Scenario, Setup};
+use crate::config::Config;
+use crate::error::Error;
+use crate::event::Event;
+
+const fn secs(seconds: u64) -> Duration {
+    Duration::from_secs(seconds)
+}
+
+/// What has not happened by then counts as never.
+const PATIENCE: Duration = secs(600);
+
+/// A cluster under measurement.
+pub(super) struct Bench<'a> {
+    experiment: &'a Experiment,
+    progress: &'a mut dyn FnMut(Duration),
+    /// Virtual time spent, over all the clusters of this experiment.
+    spent: Duration,
+    cluster: Cluster,
+    report: Report,
+}
+
+impl Bench<'_> {
+    pub(super) fn run(
+        experiment: &Experiment,
+        progress: &mut dyn FnMut(Duration),
+    ) -> Result<Report, Error> {
+        let cluster = new_cluster(experiment);
+        let mut bench = Bench {
+            experiment,
+            progress,
+            spent: Duration::ZERO,
+            cluster,
+            report: Report::default(),
+        };
+        match experiment.scenario {
+            Scenario::Join => bench.join(),
+            Scenario::Idle => bench.idle(),
+            Scenario::Spread => bench.spread(),
+            Scenario::Crash => bench.failures(Cluster::crash),
+            Scenario::Silent => bench.failures(Cluster::vanish),
+            Scenario::Outage => bench.outage(),
+            Scenario::Slow => [8, 16, 32].into_iter().try_for_each(|freeze| bench.slow(freeze)),
+            Scenario::Lossy => {
+                let rates = experiment.loss.map_or(vec![0.1, 0.3], |loss| vec![loss]);
+                rates.into_iter().try_for_each(|loss| {
+                    bench.lossy(loss, true).and_then(|()| bench.lossy(loss, false))
+                })
+            }
+            Scenario::Partition => bench.partition(),
+        }?;
+        Ok(bench.report)
+    }
+
+    fn join(&mut self) -> Result<(), Error> {
+        let (count, config) = (self.experiment.nodes, &self.experiment.config);
+        let nodes = self.setups(config).into_iter().map(|setup| self.cluster.start(setup));
+        let nodes: Vec<NodeId> = nodes.collect::<Result<_, _>>()?;
+        let mut last_join = Duration::ZERO;
+        for (index, node) in (1..).zip(&nodes[1..]) {
+            self.pass(secs(10) * index / count as u32 - self.cluster.now());
+            self.cluster.add_seeds(*node, [self.cluster.addr(nodes[0])])?;
+            last_join = self.cluster.now();
+        }
+        let all_know_all =
+            |cluster: &Cluster| nodes.iter().all(|id| cluster.stats(*id).members() == count);
+        let settled = self.wait_until(all_know_all);
+        self.put("converged_s", last_join.as_secs_f64() + settled);
+        self.put("bytes_per_node", self.cluster.traffic().bytes() as f64 / count as f64);
+        Ok(())
+    }
+
+    fn idle(&mut self) -> Result<(), Error> {
+        const SPAN: Duration = secs(360);
+        self.form(&self.experiment.config)?;
+        let before = self.cluster.traffic();
+        self.pass(SPAN);
+        let after = self.cluster.traffic();
+        let node_seconds = SPAN.as_secs_f64() * self.experiment.nodes as f64;
+        for (name, count) in [
+            ("udp_bytes", after.udp_bytes - before.udp_bytes),
+            ("tcp_bytes", after.tcp_bytes - before.tcp_bytes),
+            ("total_bytes", after.bytes() - before.bytes()),
+            ("udp_packets", after.udp_packets - before.udp_packets),
+            ("tcp_connections", after.tcp_connections - before.tcp_connections),
+        ] {
+            self.put(name, count as f64 / node_seconds);
+        }
+        Ok(())
+    }
+
+    fn spread(&mut self) -> Result<(), Error> {
+        const TRIALS: usize = 30;
+        const QUIET: Duration = secs(30);
+        let nodes = self.form(&self.experiment.config)?;
+        let before = self.cluster.traffic();
+        self.pass(QUIET);
+        let (start, quiet) = (self.cluster.now(), self.cluster.traffic());
+        let quiet_rate = (quiet.bytes() - before.bytes()) as f64 / QUIET.as_secs_f64();
+
+        // Long enough for every retransmission: 5 s on a LAN, 15 s on a WAN.
+        let trial_span = (self.experiment.config.probe_interval * 3).max(secs(5));
+        let mut trials: Vec<Vec<f64>> = Vec::new();
+        for _ in 0..TRIALS {
+            let mut change = self.change_meta(&nodes)?;
+            self.watch(PATIENCE, |seen| change.see(seen));
+            self.pass((change.at + trial_span).saturating_sub(self.cluster.now()));
+            trials.push(change.times());
+        }
+        let knew = |percent: usize| {
+            trials.iter().map(|times| percentile(times.clone(), percent)).collect::<Vec<f64>>()
+        };
+        self.put("median_s", percentile(knew(100), 50));
+        self.put("p99_s", percentile(knew(100), 99));
+        self.report.curve = (0..=100).map(|percent| percentile(knew(percent), 50)).collect();
+        // Streams count too, since news in flight can set off a repair.
+        let sent = (self.cluster.traffic().bytes() - quiet.bytes()) as f64;
+        let extra = sent - quiet_rate * (self.cluster.now() - start).as_secs_f64();
+        self.put("bytes_per_node", extra / (TRIALS * nodes.len()) as f64);
+        Ok(())
+    }
+
+    fn failures(&mut self, kill: fn(&mut Cluster, NodeId)) -> Result<(), Error> {
+        const TRIALS: usize = 15;
+        let mut nodes = self.form(&self.experiment.config)?;
+        nodes.shuffle(&mut self.cluster.rng);
+        let mut times: Vec<f64> = Vec::new();
+        // Victims are not replaced, so a small cluster gets fewer trials.
+        for victim in &nodes[..TRIALS.min(nodes.len() / 8).max(1)] {
+            kill(&mut self.cluster, *victim);
+            times.push(self.until_all_declare(&[*victim]).0);
+            self.pass(secs(5));
+        }
+        self.put("median_s", percentile(times.clone(), 50));
+        self.put("max_s", percentile(times, 100));
+        Ok(())
+    }
+
+    fn outage(&mut self) -> Result<(), Error> {
+        let nodes = self.form(&self.experiment.config)?;
+        let victims: Vec<NodeId> =
+            nodes.sample(&mut self.cluster.rng, (nodes.len() / 10).max(1)).copied().collect();
+        victims.iter().for_each(|victim| self.cluster.crash(*victim));
+        let (all_known, false_deaths) = self.until_all_declare(&victims);
+        self.put("all_known_s", all_known);
+        self.put("false_deaths", false_deaths as f64);
+        Ok(())
+    }
+
+    fn slow(&mut self, freeze: u64) -> Result<(), Error> {
+        let nodes = self.form(&self.experiment.config)?;
+        let frozen: Vec<NodeId> =
+            nodes.sample(&mut self.cluster.rng, (nodes.len() / 8).max(1)).copied().collect();
+        let end = self.cluster.now() + secs(120);
+        while self.cluster.now() < end {
+            frozen.iter().for_each(|id| self.cluster.pause(*id));
+            self.pass(secs(freeze));
+            frozen.iter().for_each(|id| self.cluster.resume(*id));
+            self.pass(Duration::from_millis(64));
+        }
+        self.pass(secs(60));
+        let events = self.cluster.take_events();
+        let names: BTreeSet<&str> = frozen.iter().map(|id| self.cluster.name(*id)).collect();
+        let (of_frozen, of_healthy): (Vec<&str>, Vec<&str>) =
+            events.iter().filter_map(death).partition(|name| names.contains(name));
+        self.put(format!("healthy_deaths_{freeze}s"), of_healthy.len() as f64);
+        self.put(format!("frozen_deaths_{freeze}s"), of_frozen.len() as f64);
+        Ok(())
+    }
+
+    fn lossy(&mut self, loss: f64, tcp_pings: bool) -> Result<(), Error> {
+        let nodes = self.form(&self.experiment.config.clone().tcp_pings(tcp_pings))?;
+        self.cluster.set_loss(loss);
+        let (mut changes, mut deaths) = (Vec::new(), 0);
+        for _ in 0..20 {
+            changes.push(self.change_meta(&nodes)?);
+            self.watch(secs(15), |seen| {
+                deaths += usize::from(death(seen).is_some());
+                changes.iter_mut().for_each(|change: &mut Change| _ = change.see(seen));
+                false
+            });
+        }
+        let variant = format!("{:.0}_{}", loss * 100.0, if tcp_pings { "tcp" } else { "udp" });
+        let times = changes.into_iter().map(|change| percentile(change.times(), 100)).collect();
+        self.put(format!("false_deaths_{variant}"), deaths as f64);
+        self.put(format!("spread_s_{variant}"), percentile(times, 50));
+        Ok(())
+    }
+
+    fn partition(&mut self) -> Result<(), Error> {
+        let nodes = self.form(&self.experiment.config)?;
+        let (one, other) = nodes.split_at(nodes.len() / 2);
+        self.cluster.partition(one, other);
+        self.watch(secs(600), |_| false);
+        self.cluster.heal();
+        let took = self.wait_until(Cluster::is_converged);
+        self.pass(secs(60));
+        let deaths = self.cluster.take_events().iter().filter_map(death).count();
+        self.put("heal_s", took);
+        self.put("deaths_after_heal", deaths as f64);
+        Ok(())
+    }
+
+    fn setups(&mut self, config: &Config) -> Vec<Setup> {
+        let share = self.experiment.go_like;
+        let setup = |index: usize| {
+            let config = config.clone().meta(self.cluster.rng.random::<[u8; 32]>());
+            // Spread evenly, starting with the seed.
+            let is_go = ((index + 1) as f64 * share).ceil() > (index as f64 * share).ceil();
+            Setup::new().config(if is_go { like_go(config) } else { config })
+        };
+        (0..self.experiment.nodes).map(setup).collect()
+    }
+
+    /// Replaces the cluster with one that is formed, and old enough for every ticker to have run.
+    fn form(&mut self, config: &Config) -> Result<Vec<NodeId>, Error> {
+        self.cluster = new_cluster(self.experiment);
+        let setups = self.setups(config);
+        let nodes = self.cluster.start_formed(setups)?;
+        self.pass(config.push_pull_interval.min(PATIENCE) * 2);
+        self.cluster.record_events();
+        Ok(nodes)
+    }
+
+    fn change_meta(&mut self, nodes: &[NodeId]) -> Result<Change, Error> {
+        let origin = *nodes.choose(&mut self.cluster.rng).expect("there are at least two nodes");
+        let meta: [u8; 32] = self.cluster.rng.random();
+        self.cluster.context(origin).set_meta(meta)?;
+        let unaware = nodes.iter().copied().collect();
+        Ok(Change { meta, at: self.cluster.now(), unaware, delays: Vec::new() })
+    }
+
+    /// Seconds until no running node lists any victim, and how many other deaths were declared.
+    fn until_all_declare(&mut self, victims: &[NodeId]) -> (f64, usize) {
+        let names: BTreeSet<String> =
+            victims.iter().map(|id| self.cluster.name(*id).to_owned()).collect();
+        let lists = |id: &NodeId| {
+            names.iter().filter(|name| self.cluster.context(*id).member(name).is_some()).count()
+        };
+        let mut listings: usize = self.cluster.running().iter().map(lists).sum();
+        self.cluster.take_events();
+        let (start, mut others) = (self.cluster.now(), 0);
+        let done = self.watch(PATIENCE, |seen| {
+            match (&seen.event, names.contains(seen.event.member().name())) {
+                (Event::Failed(_), true) => listings -= 1,
+                (Event::Joined(_), true) => listings += 1,
+                (Event::Failed(_), false) => others += 1,
+                _ => {}
+            }
+            listings == 0
+        });
+        (done.map_or(f64::INFINITY, |at| (at - start).as_secs_f64()), others)
+    }
+
+    /// Shows `is_last` each event for up to `limit`, and returns the time of the one that it accepts.
+    fn watch(
+        &mut self,
+        limit: Duration,
+        mut is_last: impl FnMut(&Observation) -> bool,
+    ) -> Option<Duration> {
+        let end = self.cluster.now() + limit;
+        while self.cluster.now() < end {
+            self.pass((end - self.cluster.now()).min(Duration::from_millis(100)));
+            if let Some(last) = self.cluster.take_events().iter().find(|seen| is_last(seen)) {
+                return Some(last.at);
+            }
+        }
+        None
+    }
+
+    /// Seconds until `condition` holds, to the next 10 ms.
+    fn wait_until(&mut self, condition: impl Fn(&Cluster) -> bool) -> f64 {
+        let start = self.cluster.now();
+        while !condition(&self.cluster) {
+            if self.cluster.now() - start > PATIENCE {
+                return f64::INFINITY;
+            }
+            self.pass(Duration::from_millis(10));
+        }
+        (self.cluster.now() - start).as_secs_f64()
+    }
+
+    fn pass(&mut self, mut span: Duration) {
+        while !span.is_zero() {
+            let step = span.min(secs(1));
+            self.cluster.run_for(step);
+            span -= step;
+            self.spent += step;
+            (self.progress)(self.spent);
+        }
+    }
+
+    fn put(&mut self, name: impl Into<String>, value: f64) {
+        self.report.figures.push((name.into(), value));
+    }
+}
+
+fn new_cluster(experiment: &Experiment) -> Cluster {
+    let mut cluster = Cluster::new(experiment.seed, experiment.config.clone());
+    cluster.set_latency(experiment.latency.clone());
+    cluster.set_loss(
+        experiment.loss.filter(|_| experiment.scenario != Scenario::Lossy).unwrap_or(0.0),
+    );
+    cluster
+}
+
+/// One metadata change on its way through the cluster.
+struct Change {
+    meta: [u8; 32],
+    at: Duration,
+    unaware: BTreeSet<NodeId>,
+    delays: Vec<f64>,
+}
+
+impl Change {
+    /// Returns whether everyone now knows.
+    fn see(&mut self, seen: &Observation) -> bool {
+        if seen.event.member().meta() == self.meta && self.unaware.remove(&seen.node) {
+            self.delays.push((seen.at - self.at).as_secs_f64());
+        }
+        self.unaware.is_empty()
+    }
+
+    /// Seconds until each node knew.
+    fn times(mut self) -> Vec<f64> {
+        self.delays.extend(self.unaware.iter().map(|_| f64::INFINITY));
+        self.delays
+    }
+}
+
+fn death(seen: &Observation) -> Option<&str> {
+    matches!(seen.event, Event::Failed(_)).then(|| seen.event.member().name())
+}
+
+/// By nearest rank.
+fn percentile(mut values: Vec<f64>, percent: usize) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[(values.len() * percent).div_ceil(100).max(1) - 1]
+}

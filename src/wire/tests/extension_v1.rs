@@ -1,0 +1,93 @@
+//! Pins version 1 of the extensions byte for byte: released nodes speak it, so it cannot change.
+
+use super::*;
+use crate::delegate::Channel;
+use crate::member::{Incarnation, Member, MemberState, Profile, Record, Versions};
+
+const CHANNEL: Channel = Channel::named("a");
+
+fn profile() -> Profile<'static> {
+    Profile { name: "a", addr: ([127, 0, 0, 1], 2).into(), versions: Versions::LOCAL, meta: b"m" }
+}
+
+const MEMBER: &str = "05 0161 047f0000010002 01050200000001 016d";
+
+fn unhex(text: &str) -> Vec<u8> {
+    let digits = text.replace(' ', "");
+    (0..digits.len())
+        .step_by(2)
+        .map(|at| u8::from_str_radix(&digits[at..at + 2], 16).unwrap())
+        .collect()
+}
+
+#[test]
+fn hashes_are_stable() {
+    let mut digest = Digest::default();
+    digest.toggle(&Record::new(profile()), Incarnation(5));
+    assert_eq!((NameTag::of(b"a").0, CHANNEL.0, digest.0), (0x1e96_4e1f, 0xe40c_292c, 0xfd3b_2646));
+}
+
+#[test]
+fn trailer_items_keep_their_bytes() {
+    let accusation = Accusation { incarnation: Incarnation(300), node: "a", from: "b" };
+    for (message, items) in [
+        (Message::Digest(Digest(0x0102_0304)), "02 04 01020304".to_owned()),
+        (Message::Claim(Claim::Alive(Incarnation(5), profile())), format!("03 13 {MEMBER}")),
+        (Message::Claim(Claim::Suspect(accusation)), "04 06 ac02 0161 0162".into()),
+        (Message::Claim(Claim::Dead(accusation)), "05 06 ac02 0161 0162".into()),
+        (Message::User { channel: CHANNEL, payload: b"x" }, "01 02 0162  06 05 e40c292c 78".into()),
+        (
+            Message::Flood(Flood { origin: "a", life: 1, serial: 2, payload: b"x" }),
+            "07 0c 0161 0000000000000001 02 78".into(),
+        ),
+        (Message::Witness { seq: SeqNo(1), node: "a" }, "08 03 01 0161".into()),
+        (Message::Refused { seq: SeqNo(1) }, "09 01 01".into()),
+    ] {
+        let (mut builder, mut bytes) = (PacketBuilder::new("b", 1400), Vec::new());
+        builder.start(Dialect::Extended, NameTag(9));
+        assert!(builder.push(&message));
+        builder.finish(&mut bytes);
+        assert_eq!(hex(&bytes), hex(&unhex(&format!("0700 c101 00000009 {items}"))));
+        assert_eq!(&Packet::decode(&bytes, true).unwrap().messages[..], [message]);
+    }
+}
+
+#[test]
+fn stream_items_keep_their_bytes() {
+    let member = Member::new(Record::new(profile()), Incarnation(5), MemberState::Suspect);
+    let delegates = vec![(CHANNEL, Bytes::from("x"))];
+    for (message, items) in [
+        (
+            StreamMessage::Pull { buckets: vec![Digest(7)], delegates: delegates.clone() },
+            "0a 04 00000007  0c 05 e40c292c 78".to_owned(),
+        ),
+        (
+            StreamMessage::Delta(State { members: vec![member], delegates }),
+            format!("0b 14 01 {MEMBER}  0c 05 e40c292c 78"),
+        ),
+        (
+            StreamMessage::Error { text: "e".into(), redirect: vec![profile().addr] },
+            "0d 07 047f0000010002".into(),
+        ),
+    ] {
+        let header = Header { addressee: NameTag(9), sender: "b".into(), digest: Digest(3) };
+        let (frame, mut bytes) = (Frame { header: Some(header), message }, Vec::new());
+        frame.encode(&mut bytes);
+        let block = unhex(&format!("c101 00000009 01 02 0162 02 04 00000003 {items}"));
+        assert!(
+            bytes.ends_with(&[b"\xa8Swimlist\xc4", &[block.len() as u8][..], &block].concat()),
+            "{}",
+            hex(&bytes)
+        );
+        assert_eq!(Frame::decode(&bytes.into(), true).unwrap(), frame);
+    }
+}
+
+#[test]
+fn a_later_version_with_unknown_items_is_still_understood() {
+    let bytes = unhex("0700 c107 00000009  7f 03 aabbcc  09 02 01 ff");
+    assert_eq!(
+        &Packet::decode(&bytes, true).unwrap().messages[..],
+        [Message::Refused { seq: SeqNo(1) }]
+    );
+}
