@@ -5,6 +5,7 @@
 //!
 //! - [`Memberlist`] is a running node, started from a [`Config`].
 //! - [`Memberlist::subscribe`] streams [`Event`]s as members come and go.
+//! - [`InfoStore`] replicates keys and values to every node.
 //! - A [`Delegate`] sends and receives the application's own messages and state.
 //! - [`Transport`] and [`Resolver`] replace the network and DNS.
 
@@ -33,6 +34,8 @@ mod net;
 #[cfg(feature = "sim")]
 pub mod sim;
 
+pub mod store;
+
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub mod fuzzing;
@@ -50,4 +53,6 @@ pub use member::{MAX_META_LEN, MAX_NAME_LEN, Member, MemberState};
 pub use memberlist::{Builder, Events, Memberlist};
 pub use net::{NetTransport, Resolver, SystemResolver, Transport};
 pub use stats::Stats;
+#[doc(no_inline)]
+pub use store::InfoStore;
 pub use swim::Farewell;

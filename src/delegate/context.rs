@@ -19,6 +19,7 @@ pub(crate) enum Reliability {
 
 /// The node behind a [`Context`].
 pub(crate) trait Host: Send + Sync {
+    fn is_running(&self) -> bool;
     fn uptime(&self) -> Duration;
     fn wall_clock(&self) -> SystemTime;
     fn random(&self) -> u64;
@@ -63,6 +64,11 @@ impl Context {
     /// This node's name.
     pub fn local_name(&self) -> &str {
         &self.name
+    }
+
+    /// False once the node has shut down.
+    pub fn is_running(&self) -> bool {
+        self.host().is_ok_and(|host| host.is_running())
     }
 
     /// Monotonic time since the node started. [`Duration::MAX`] once it is gone.

@@ -107,6 +107,9 @@ pub trait Delegate: Send + Sync + 'static {
 
     /// Whether to go on with a join, from either end, given the members that the peer lists.
     ///
+    /// A joiner has sent its own state by the time it is asked, so the seed may still gossip to it.
+    /// To keep members out for good, refuse them in [`admit`](Self::admit) too.
+    ///
     /// # Errors
     ///
     /// The reason to refuse, which the joiner gets in its error. Nothing is merged.

@@ -10,6 +10,8 @@ mod protocol;
 pub use codec::{packet, round_trip, stream};
 pub use protocol::protocol;
 
+pub use crate::store::fuzz::store;
+
 #[cfg(test)]
 mod tests {
     use std::path::Path;
@@ -25,6 +27,7 @@ mod tests {
         ("stream", super::stream),
         ("round_trip", super::round_trip),
         ("protocol", super::protocol),
+        ("store", super::store),
     ];
 
     fn corpus(target: &str) -> Vec<Vec<u8>> {

@@ -12,6 +12,10 @@ use crate::swim::Swim;
 use crate::time::Time;
 
 impl Host for Node {
+    fn is_running(&self) -> bool {
+        !self.state.lock().stopped
+    }
+
     fn uptime(&self) -> Duration {
         self.runtime.now() - Time::ZERO
     }

@@ -1,0 +1,106 @@
+//! A store's settings.
+
+use std::time::Duration;
+
+/// The largest key and value that one chunk of a pull is sure to carry.
+const KEY_CEILING: usize = 64 << 10;
+const VALUE_CEILING: usize = 8 << 20;
+
+/// A store's settings. Give every node the same limits: a node does not take what is over its own.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct StoreConfig {
+    pub(super) name: String,
+    pub(super) max_key_len: usize,
+    pub(super) max_value_len: usize,
+    pub(super) max_size: usize,
+    pub(super) sync_interval: Duration,
+    pub(super) tombstone_lifetime: Duration,
+    pub(super) forget_origins_after: Duration,
+    pub(super) max_hops: u8,
+    pub(super) sentinel: Option<String>,
+}
+
+impl Default for StoreConfig {
+    fn default() -> StoreConfig {
+        StoreConfig {
+            name: String::new(),
+            max_key_len: 1 << 10,
+            max_value_len: 1 << 20,
+            max_size: 256 << 20,
+            sync_interval: Duration::from_secs(5),
+            tombstone_lifetime: Duration::from_secs(600),
+            forget_origins_after: Duration::from_secs(7 * 24 * 3600),
+            max_hops: 8,
+            sentinel: None,
+        }
+    }
+}
+
+impl StoreConfig {
+    /// The default settings.
+    pub fn new() -> StoreConfig {
+        StoreConfig::default()
+    }
+
+    /// Tells several stores on one node apart. Stores replicate with those of the same name.
+    /// Default: empty.
+    pub fn name(mut self, name: impl Into<String>) -> StoreConfig {
+        self.name = name.into();
+        self
+    }
+
+    /// The longest key, in bytes. More than 64 KiB counts as that. Default: 1 KiB.
+    pub fn max_key_len(mut self, bytes: usize) -> StoreConfig {
+        self.max_key_len = bytes.min(KEY_CEILING);
+        self
+    }
+
+    /// The longest value, in bytes. More than 8 MiB counts as that. Default: 1 MiB.
+    pub fn max_value_len(mut self, bytes: usize) -> StoreConfig {
+        self.max_value_len = bytes.min(VALUE_CEILING);
+        self
+    }
+
+    /// The most that the store holds: keys, values, and 128 bytes for each entry. Default: 256 MiB.
+    pub fn max_size(mut self, bytes: usize) -> StoreConfig {
+        self.max_size = bytes;
+        self
+    }
+
+    /// How often to compare digests with one peer, which bounds how long a write that gossip missed
+    /// stays missing. It costs one small packet. The shortest is 1 s. Default: 5 s.
+    pub fn sync_interval(mut self, interval: Duration) -> StoreConfig {
+        self.sync_interval = interval;
+        self
+    }
+
+    /// How long a removed or expired key still defeats older writes that nobody here has seen yet.
+    /// Writes that were seen stay deleted however long a node is away. Default: 10 minutes.
+    pub fn tombstone_lifetime(mut self, lifetime: Duration) -> StoreConfig {
+        self.tombstone_lifetime = lifetime;
+        self
+    }
+
+    /// How long to remember a writer once none of its entries is left. A node that is cut off for
+    /// longer can bring that writer's deleted entries back. Default: 7 days.
+    pub fn forget_origins_after(mut self, time: Duration) -> StoreConfig {
+        self.forget_origins_after = time;
+        self
+    }
+
+    /// An entry that arrives over more hops than this makes the node sync directly with its origin,
+    /// at most once a minute. Default: 8.
+    pub fn max_hops(mut self, hops: u8) -> StoreConfig {
+        self.max_hops = hops;
+        self
+    }
+
+    /// A key that some central node keeps writing with a short TTL. While it is missing, the store
+    /// [says so](super::InfoStore::may_be_partitioned) and the node goes back to its seeds.
+    /// Default: none.
+    pub fn sentinel(mut self, key: impl Into<String>) -> StoreConfig {
+        self.sentinel = Some(key.into());
+        self
+    }
+}

@@ -1,0 +1,181 @@
+//! One write, as a replica holds it.
+
+use std::borrow::Borrow;
+use std::cmp::Ordering;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use serde::{Deserialize, Serialize};
+
+/// What each entry counts for against the size limit, besides its key and value.
+const OVERHEAD: usize = 128;
+
+/// A point on a hybrid logical clock. Of two writes to one key, the one with the later stamp wins.
+///
+/// It is the writer's wall clock, pushed past every stamp that the writer had seen. So a write beats
+/// all that its writer knew of, however wrong the clocks are.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Stamp(pub(super) u64);
+
+impl Stamp {
+    /// The low bits count writes within one millisecond.
+    const COUNTER_BITS: u32 = 16;
+
+    pub(super) fn at(time: SystemTime) -> Stamp {
+        let millis = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_millis();
+        Stamp((millis.min(1 << 46) as u64) << Stamp::COUNTER_BITS)
+    }
+
+    /// No clock is this far ahead of `now`. Below it, counting on cannot overflow.
+    pub(super) fn horizon(now: SystemTime) -> Stamp {
+        const MILLENNIUM_MILLIS: u64 = 1000 * 365 * 24 * 3600 * 1000;
+        Stamp(Stamp::at(now).0 + (MILLENNIUM_MILLIS << Stamp::COUNTER_BITS))
+    }
+
+    pub(super) fn next(self) -> Stamp {
+        Stamp(self.0 + 1)
+    }
+
+    /// The wall-clock part, to the millisecond. It can be as far ahead as the fastest clock in the
+    /// cluster.
+    pub fn time(self) -> SystemTime {
+        SystemTime::UNIX_EPOCH + Duration::from_millis(self.0 >> Stamp::COUNTER_BITS)
+    }
+}
+
+/// Random for each life of a writer, so that numbering from zero after a restart is safe.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(transparent)]
+pub(super) struct OriginId(pub(super) u64);
+
+/// One life of one writer.
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Writer {
+    pub(super) name: Box<str>,
+    pub(super) id: OriginId,
+}
+
+/// Store time: monotonic nanoseconds, local to one replica. Only durations cross the network.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Moment(u64);
+
+impl Moment {
+    pub(super) const NEVER: Moment = Moment(u64::MAX);
+
+    pub(super) fn plus(self, span: Duration) -> Moment {
+        Moment(self.0.saturating_add(u64::try_from(span.as_nanos()).unwrap_or(u64::MAX)))
+    }
+
+    /// The time left until this moment, unless it never comes.
+    pub(super) fn left(self, now: Moment) -> Option<Duration> {
+        (self != Moment::NEVER).then(|| Duration::from_nanos(self.0.saturating_sub(now.0)))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Kind {
+    Value,
+    /// A value that is shown only while its writer is a member.
+    Ephemeral,
+    /// A removal, or what is left of an expired value.
+    Tombstone,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Entry {
+    /// The key, then the value.
+    pub(super) data: Box<[u8]>,
+    pub(super) key_len: u32,
+    pub(super) kind: Kind,
+    pub(super) writer: Arc<Writer>,
+    /// Counts the writer's writes, from zero.
+    pub(super) seq: u64,
+    pub(super) stamp: Stamp,
+    /// When a value expires, or a tombstone is dropped.
+    pub(super) deadline: Moment,
+    pub(super) hops: u8,
+    /// The peer that it came from.
+    pub(super) via: Option<Arc<str>>,
+}
+
+impl Entry {
+    pub(super) fn size_of(key: &[u8], value: &[u8]) -> usize {
+        key.len() + value.len() + OVERHEAD
+    }
+
+    pub(super) fn size(&self) -> usize {
+        Entry::size_of(self.key_bytes(), self.value())
+    }
+
+    pub(super) fn key_bytes(&self) -> &[u8] {
+        &self.data[..self.key_len as usize]
+    }
+
+    pub(super) fn key(&self) -> &str {
+        str::from_utf8(self.key_bytes()).expect("built from a str")
+    }
+
+    pub(super) fn value(&self) -> &[u8] {
+        &self.data[self.key_len as usize..]
+    }
+
+    pub(super) fn is_live(&self) -> bool {
+        self.kind != Kind::Tombstone
+    }
+
+    /// The same order on every node: by stamp, then by writer.
+    pub(super) fn beats(&self, other: &Entry) -> bool {
+        (self.stamp, &self.writer, self.seq) > (other.stamp, &other.writer, other.seq)
+    }
+
+    /// The same write without its value, which goes on defeating older ones until `deadline`.
+    pub(super) fn to_tombstone(&self, deadline: Moment) -> Entry {
+        Entry {
+            data: self.key_bytes().into(),
+            kind: Kind::Tombstone,
+            writer: self.writer.clone(),
+            via: None,
+            deadline,
+            ..*self
+        }
+    }
+}
+
+/// Declares a handle that orders entries by part of themselves. A set of these costs one pointer
+/// for each entry, where a map would copy its key.
+macro_rules! ordered_by {
+    ($name:ident, |$entry:ident| $key:expr) => {
+        #[derive(Debug)]
+        pub(super) struct $name(pub(super) Arc<Entry>);
+
+        impl Ord for $name {
+            fn cmp(&self, other: &$name) -> Ordering {
+                let [ours, theirs] = [&self.0, &other.0].map(|$entry| $key);
+                ours.cmp(&theirs)
+            }
+        }
+
+        impl PartialOrd for $name {
+            fn partial_cmp(&self, other: &$name) -> Option<Ordering> {
+                Some(self.cmp(other))
+            }
+        }
+
+        impl PartialEq for $name {
+            fn eq(&self, other: &$name) -> bool {
+                self.cmp(other).is_eq()
+            }
+        }
+
+        impl Eq for $name {}
+    };
+}
+
+ordered_by!(ByKey, |entry| entry.key_bytes());
+ordered_by!(ByDeadline, |entry| (entry.deadline, entry.key_bytes()));
+
+impl Borrow<[u8]> for ByKey {
+    fn borrow(&self) -> &[u8] {
+        self.0.key_bytes()
+    }
+}

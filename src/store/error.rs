@@ -1,0 +1,58 @@
+//! Why a store refused something.
+
+/// An error from an [`InfoStore`](super::InfoStore). The store is unchanged after any of them.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum StoreError {
+    /// A key, a value or the store as a whole would be over its limit.
+    #[error("{what} would have {len} bytes, over the {setting} limit of {limit}")]
+    #[non_exhaustive]
+    OverLimit {
+        /// What would be too large.
+        what: &'static str,
+        /// The [`StoreConfig`](super::StoreConfig) method that sets the limit.
+        setting: &'static str,
+        /// The size in bytes.
+        len: usize,
+        /// The limit in bytes.
+        limit: usize,
+    },
+    /// The store holds entries from as many lives of writers as it can tell apart.
+    #[error(
+        "the store holds entries from {limit} lives of writers, its limit; remove some old ones"
+    )]
+    #[non_exhaustive]
+    TooManyWriters {
+        /// The limit.
+        limit: usize,
+    },
+    /// A typed value could not be encoded, or a value is not of the type asked for.
+    #[error("the value of {key:?}: {reason}")]
+    #[non_exhaustive]
+    Value {
+        /// The entry's key.
+        key: String,
+        /// What serde said.
+        reason: String,
+    },
+    /// The store is not the delegate of a running node, so a write would reach nobody.
+    #[error(
+        "the store has no running node; pass it to a builder's `delegate` and start the node first"
+    )]
+    Detached,
+}
+
+impl StoreError {
+    pub(super) fn check(
+        what: &'static str,
+        setting: &'static str,
+        len: usize,
+        limit: usize,
+    ) -> Result<(), StoreError> {
+        if len <= limit { Ok(()) } else { Err(StoreError::OverLimit { what, setting, len, limit }) }
+    }
+
+    pub(super) fn value(key: &str, reason: impl ToString) -> StoreError {
+        StoreError::Value { key: key.to_owned(), reason: reason.to_string() }
+    }
+}

@@ -1,0 +1,212 @@
+//! The store's messages: a version byte, a CRC-32 of the rest, and msgpack.
+
+use serde::{Deserialize, Serialize};
+
+use super::entry::{OriginId, Stamp};
+use super::ranges::{MAX_SEQ, Ranges};
+use super::replica::MAX_ORIGINS;
+use crate::MAX_NAME_LEN;
+
+const VERSION: u8 = 1;
+const HEADER_LEN: usize = 5;
+
+/// Deeper than any message nests.
+const MAX_DEPTH: usize = 16;
+
+/// The most buckets that origins are split into for comparing.
+pub(super) const MAX_BUCKETS: usize = 256;
+
+/// Tells one pull's messages from another's.
+pub(super) type Session = u32;
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub(super) enum Message<'a> {
+    /// The sender's digest. If ours differs we pull, and answer with ours unless this is the answer.
+    #[serde(rename = "s")]
+    Summary { digest: u64, is_answer: bool },
+    /// A small write, by gossip.
+    #[serde(rename = "w", borrow)]
+    Write(Batch<'a>),
+    /// By gossip: the sender has a write that is too large to gossip, or has many.
+    #[serde(rename = "a")]
+    Announce { origin: OriginId, seq: u64 },
+
+    /// Opens a pull from a replica with many origins: digests of them, in buckets.
+    #[serde(rename = "c")]
+    Compare { session: Session, buckets: Vec<u32> },
+    /// The buckets that differ.
+    #[serde(rename = "d")]
+    Differ { session: Session, buckets: Vec<u8> },
+    /// What the puller has seen: of every origin, or after a comparison, of those in buckets that
+    /// differ. `audit` asks for the live writes to be listed.
+    #[serde(rename = "p")]
+    Pull { session: Session, compared: bool, audit: bool, seen: Vec<(OriginId, Ranges)> },
+    /// Part of what the puller lacks. The last has an `end`.
+    #[serde(rename = "k")]
+    Chunk { session: Session, index: u32, batches: Vec<Batch<'a>>, end: Option<End> },
+    /// Asks for the chunk with this index.
+    #[serde(rename = "n")]
+    Next { session: Session, index: u32 },
+}
+
+/// Writes of one origin.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Batch<'a> {
+    pub(super) origin: OriginId,
+    pub(super) name: &'a str,
+    #[serde(borrow)]
+    pub(super) writes: Vec<Write<'a>>,
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Write<'a> {
+    pub(super) seq: u64,
+    pub(super) stamp: u64,
+    pub(super) key: &'a str,
+    /// `None` for a tombstone.
+    #[serde(with = "serde_bytes", borrow)]
+    pub(super) value: Option<&'a [u8]>,
+    /// Milliseconds left. A duration means the same whatever the two clocks show.
+    pub(super) ttl: Option<u64>,
+    pub(super) ephemeral: bool,
+    /// The sender's distance from the origin.
+    pub(super) hops: u8,
+}
+
+/// What the sender had accounted for when the pull began.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct End {
+    pub(super) clock: u64,
+    pub(super) origins: Vec<Coverage>,
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Coverage {
+    pub(super) origin: OriginId,
+    pub(super) name: String,
+    pub(super) seen: Ranges,
+    pub(super) live_digest: u64,
+    /// In an audit, the live writes themselves.
+    pub(super) live: Option<Ranges>,
+    /// Seconds until the sender forgets this origin, if it holds none of its writes.
+    pub(super) forget_in: Option<u64>,
+}
+
+impl<'a> Message<'a> {
+    pub(super) fn encode(&self) -> Vec<u8> {
+        let mut bytes = vec![VERSION, 0, 0, 0, 0];
+        rmp_serde::encode::write(&mut bytes, self).expect("plain data always fits a Vec");
+        let checksum = crc32fast::hash(&bytes[HEADER_LEN..]);
+        bytes[1..HEADER_LEN].copy_from_slice(&checksum.to_be_bytes());
+        bytes
+    }
+
+    /// Decodes and checks a whole message, so that none of a corrupt one is applied. Stamps from
+    /// `horizon` on count as corrupt.
+    pub(super) fn decode(bytes: &'a [u8], horizon: Stamp) -> Result<Message<'a>, String> {
+        let ([version, checksum @ ..], body) =
+            bytes.split_first_chunk::<HEADER_LEN>().ok_or("it is cut short")?;
+        if *version != VERSION {
+            return Err(format!("it has format version {version}, and this node reads {VERSION}"));
+        }
+        if *checksum != crc32fast::hash(body).to_be_bytes() {
+            return Err("its checksum is wrong".into());
+        }
+        let mut decoder = rmp_serde::Deserializer::from_read_ref(body);
+        decoder.set_max_depth(MAX_DEPTH);
+        let message = Message::deserialize(&mut decoder)
+            .map_err(|error| format!("{:?}", error.to_string()))?;
+        if message.is_sound(horizon) {
+            Ok(message)
+        } else {
+            Err("a name, number or stamp is out of range".into())
+        }
+    }
+
+    fn is_sound(&self, Stamp(horizon): Stamp) -> bool {
+        let is_name = |name: &str| (1..=MAX_NAME_LEN).contains(&name.len());
+        let sound = |batch: &Batch<'_>| {
+            is_name(batch.name)
+                && batch.writes.iter().all(|write| write.seq < MAX_SEQ && write.stamp < horizon)
+        };
+        match self {
+            Message::Write(batch) => sound(batch),
+            Message::Compare { buckets, .. } => (1..=MAX_BUCKETS).contains(&buckets.len()),
+            Message::Differ { buckets, .. } => buckets.len() <= MAX_BUCKETS,
+            Message::Pull { seen, .. } => seen.len() <= MAX_ORIGINS,
+            Message::Chunk { batches, end, .. } => {
+                let sound_end = |end: &End| {
+                    end.clock < horizon
+                        && end.origins.len() <= MAX_ORIGINS
+                        && end.origins.iter().all(|origin| is_name(&origin.name))
+                };
+                batches.iter().all(sound) && end.iter().all(sound_end)
+            }
+            Message::Summary { .. } | Message::Announce { .. } | Message::Next { .. } => true,
+        }
+    }
+
+    pub(super) fn write_count(&self) -> u64 {
+        match self {
+            Message::Write(batch) => batch.writes.len() as u64,
+            Message::Chunk { batches, .. } => {
+                batches.iter().map(|batch| batch.writes.len() as u64).sum()
+            }
+            _ => 0,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Released nodes speak version 1, so these bytes cannot change.
+    #[test]
+    fn version_1_keeps_its_bytes() {
+        let origin = OriginId(7);
+        let batch = || {
+            let write = Write {
+                seq: 1,
+                stamp: 2,
+                key: "k",
+                value: Some(b"v"),
+                ttl: Some(3),
+                ephemeral: true,
+                hops: 4,
+            };
+            Batch { origin, name: "n", writes: vec![write] }
+        };
+        let seen: Ranges = [0, 1, 5].into_iter().collect();
+        let coverage = Coverage {
+            origin,
+            name: "n".into(),
+            seen: seen.clone(),
+            live_digest: 8,
+            live: None,
+            forget_in: Some(9),
+        };
+        let end = Some(End { clock: 2, origins: vec![coverage] });
+        let cases: [(Message, &[u8]); 8] = [
+            (Message::Summary { digest: 1, is_answer: true }, b"\x81\xa1s\x92\x01\xc3"),
+            (Message::Write(batch()), b"\x81\xa1w\x93\x07\xa1n\x91\x97\x01\x02\xa1k\xc4\x01v\x03\xc3\x04"),
+            (Message::Announce { origin, seq: 1 }, b"\x81\xa1a\x92\x07\x01"),
+            (Message::Compare { session: 1, buckets: vec![2] }, b"\x81\xa1c\x92\x01\x91\x02"),
+            (Message::Differ { session: 1, buckets: vec![0] }, b"\x81\xa1d\x92\x01\x91\x00"),
+            (
+                Message::Pull { session: 1, compared: true, audit: false, seen: vec![(origin, seen)] },
+                b"\x81\xa1p\x94\x01\xc3\xc2\x91\x92\x07\x94\x00\x02\x03\x01",
+            ),
+            (
+                Message::Chunk { session: 1, index: 0, batches: vec![], end },
+                b"\x81\xa1k\x94\x01\x00\x90\x92\x02\x91\x96\x07\xa1n\x94\x00\x02\x03\x01\x08\xc0\x09",
+            ),
+            (Message::Next { session: 1, index: 2 }, b"\x81\xa1n\x92\x01\x02"),
+        ];
+        for (message, body) in cases {
+            let bytes = [&[1], &crc32fast::hash(body).to_be_bytes()[..], body].concat();
+            assert_eq!(message.encode(), bytes, "{message:?}");
+            assert_eq!(Message::decode(&bytes, Stamp(10)).unwrap(), message);
+        }
+    }
+}

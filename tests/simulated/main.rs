@@ -1,0 +1,12 @@
+//! Protocol behaviour in virtual time, with fixed seeds.
+
+mod delegates;
+mod detection;
+mod figures;
+mod gossip;
+mod healing;
+mod invariants;
+mod joining;
+mod simulator;
+mod store;
+mod support;

@@ -1,0 +1,172 @@
+//! Reading, writing, watching and limits.
+
+use serde::{Deserialize, Serialize};
+use swimlist::store::{Change, StoreError, Watch};
+
+use super::*;
+
+fn drain(watch: &mut Watch) -> Vec<String> {
+    let describe = |change: Change| match &change {
+        Change::Set(info) => format!("set {} {}", info.key(), info.value().escape_ascii()),
+        Change::Removed(info) => format!("removed {}", info.key()),
+        Change::Expired(info) => format!("expired {}", info.key()),
+        _ => unreachable!(),
+    };
+    std::iter::from_fn(|| watch.try_next()).map(describe).collect()
+}
+
+#[test]
+fn an_info_says_who_wrote_it_and_how_it_came() {
+    let mut s = Stores::new(1, 2);
+    s.stores[0].add_info("k", "v", Some(secs(60))).unwrap();
+    s.cluster.run_for(secs(10));
+    let [here, there] = [0, 1].map(|n| s.stores[n].get_info("k").unwrap());
+    assert_eq!(
+        (here.origin(), here.hops(), here.via(), here.ttl()),
+        ("node-00000", 0, None, Some(secs(50)))
+    );
+    assert_eq!((there.origin(), there.hops(), there.via()), ("node-00000", 1, Some("node-00000")));
+    assert_eq!(here.stamp(), there.stamp());
+    assert!(there.ttl().unwrap().abs_diff(secs(50)) < millis(2));
+    assert_eq!(s.stores[1].stats().highest_hops(), 1);
+}
+
+#[test]
+fn listing_is_by_prefix_and_sorted() {
+    let s = Stores::new(2, 1);
+    ["b/2", "a", "b/1", "b", "c"].iter().for_each(|key| s.add(0, key, ""));
+    assert_eq!(s.stores[0].remove_info("b/2").unwrap().unwrap().key(), "b/2");
+    let keys: Vec<String> =
+        s.stores[0].list("b").iter().map(|info| info.key().to_owned()).collect();
+    assert_eq!(keys, ["b", "b/1"]);
+}
+
+#[test]
+fn typed_values_round_trip_and_a_wrong_type_names_the_key() {
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    struct Load {
+        cpu: f32,
+    }
+    let mut s = Stores::new(3, 2);
+    s.stores[0].add_typed("load", &Load { cpu: 0.5 }, None).unwrap();
+    s.cluster.run_for(millis(10));
+    assert_eq!(s.stores[1].get_typed("load"), Ok(Some(Load { cpu: 0.5 })));
+    assert_eq!(s.stores[1].get_typed::<Load>("absent"), Ok(None));
+    assert!(s.stores[1].get_typed::<u8>("load").unwrap_err().to_string().contains("\"load\""));
+}
+
+#[test]
+fn a_watch_starts_with_the_present_and_then_tells_each_change() {
+    let mut s = Stores::new(4, 2);
+    s.add(0, "w/old", "1");
+    s.add(0, "other", "1");
+    s.cluster.run_for(secs(1));
+    let mut watch = s.stores[1].watch("w/");
+    assert_eq!(drain(&mut watch), ["set w/old 1"]);
+
+    s.stores[0].add_info("w/brief", "2", Some(secs(5))).unwrap();
+    s.cluster.run_for(secs(1));
+    s.stores[0].remove_info("w/old").unwrap();
+    s.cluster.run_for(secs(1));
+    assert_eq!(drain(&mut watch), ["set w/brief 2", "removed w/old"]);
+    s.cluster.run_for(millis(4100));
+    assert_eq!(drain(&mut watch), ["expired w/brief"]);
+}
+
+#[test]
+fn a_slow_watcher_gets_only_the_latest_change_to_each_key() {
+    let s = Stores::new(5, 1);
+    let mut watch = s.stores[0].watch("");
+    for n in 0..10_000 {
+        s.add(0, "hot", &n.to_string());
+        s.add(0, &format!("passing/{n}"), "");
+        s.stores[0].remove_info(format!("passing/{n}")).unwrap();
+    }
+    assert_eq!(drain(&mut watch), ["set hot 9999"]);
+}
+
+#[test]
+fn a_write_past_a_limit_is_refused_by_name_and_changes_nothing() {
+    let s = Stores::with_config(6, 1, StoreConfig::new().max_size(3 << 20));
+    let store = &s.stores[0];
+    let refusal =
+        |key: &str, len: usize| store.add_info(key, vec![0; len], None).unwrap_err().to_string();
+    store.add_info("k".repeat(1024), vec![0; 1 << 20], None).unwrap();
+    store.add_info("second", vec![0; 1 << 20], None).unwrap();
+    assert!(refusal(&"k".repeat(1025), 0).contains("max_key_len limit of 1024"));
+    assert!(refusal("k", (1 << 20) + 1).contains("max_value_len limit of 1048576"));
+    assert!(refusal("third", 1 << 20).contains("max_size limit of 3145728"));
+    assert_eq!(store.stats().entries(), 2);
+
+    store.add_info("second", vec![1; 1 << 20], None).unwrap();
+    store.remove_info("second").unwrap();
+    store.add_info("third", vec![0; 1 << 20], None).unwrap();
+}
+
+#[test]
+fn a_store_without_a_running_node_refuses_writes() {
+    assert_eq!(InfoStore::new().add_info("k", "v", None), Err(StoreError::Detached));
+    let mut s = Stores::new(7, 1);
+    s.add(0, "k", "v");
+    s.cluster.crash(s.nodes[0]);
+    assert_eq!(s.stores[0].add_info("k", "w", None), Err(StoreError::Detached));
+    assert_eq!(s.stores[0].get_info("k").unwrap().value(), b"v");
+}
+
+#[test]
+fn ephemeral_entries_vanish_when_their_origin_leaves_fails_or_restarts() {
+    let mut s = Stores::new(8, 6);
+    for n in 0..4 {
+        s.stores[n].add_ephemeral_info(format!("up/{n}"), "", None).unwrap();
+    }
+    s.add(0, "lasting", "");
+    s.cluster.run_for(secs(1));
+    let mut watch = s.stores[5].watch("up/");
+    assert_eq!(drain(&mut watch).len(), 4);
+
+    s.cluster.leave(s.nodes[0]);
+    s.cluster.crash(s.nodes[1]);
+    s.restart(2);
+    s.expect(secs(10), &[("lasting", ""), ("up/3", "")]);
+    let mut changes = drain(&mut watch);
+    changes.sort();
+    assert_eq!(changes, ["removed up/0", "removed up/1", "removed up/2"]);
+    s.cluster.run_for(secs(1300));
+    assert_eq!((s.stores[5].stats().entries(), s.stores[5].stats().tombstones()), (2, 0));
+}
+
+#[test]
+fn an_ephemeral_entry_comes_back_with_an_origin_that_was_only_cut_off() {
+    for away in [secs(60), secs(3600)] {
+        let mut s = Stores::new(9, 4);
+        s.stores[0].add_ephemeral_info("up", "", None).unwrap();
+        s.cluster.run_for(secs(1));
+        s.cut_off(0);
+        s.cluster.run_for(away);
+        assert!(s.stores[1].get_info("up").is_none());
+        s.cluster.heal();
+        s.expect(secs(40), &[("up", "")]);
+        s.cluster.run_for(secs(120));
+        s.expect(secs(0), &[("up", "")]);
+    }
+}
+
+#[test]
+fn a_missing_sentinel_is_reported_and_sends_the_node_back_to_its_seeds() {
+    let store = |config: StoreConfig| InfoStore::with_config(config);
+    let (centre, edge) = (store(StoreConfig::new()), store(StoreConfig::new().sentinel("alive")));
+    let patient = swimlist::Config::lan().reconnect_ceiling(secs(3600));
+    let mut cluster = Cluster::new(10, patient);
+    let seed = cluster.start(Setup::new().delegate(centre.clone())).unwrap();
+    let node = add(&mut cluster, Setup::new().delegate(edge.clone()), seed);
+    centre.add_info("alive", "", Some(secs(30))).unwrap();
+    cluster.run_for(secs(1));
+    assert!(!edge.may_be_partitioned() && !centre.may_be_partitioned());
+
+    cluster.partition(&[seed], &[node]);
+    cluster.run_for(secs(5000));
+    assert!(edge.may_be_partitioned());
+    cluster.heal();
+    centre.add_info("alive", "", Some(secs(30))).unwrap();
+    assert!(cluster.run_until(secs(15), |_| !edge.may_be_partitioned()).is_some());
+}

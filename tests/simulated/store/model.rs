@@ -1,0 +1,188 @@
+//! Simulated stores against a simple model, under random writes, deletes, TTLs and faults.
+//!
+//! The model is a list of every write, with what its writer knew and who has been seen to hold it.
+//! It knows nothing of marks, tombstones or pulls.
+
+use std::collections::BTreeSet;
+
+use rand::rngs::Xoshiro256PlusPlus as Rng;
+use rand::{RngExt, SeedableRng};
+use swimlist::store::Stamp;
+
+use super::*;
+
+const NODES: usize = 6;
+const KEYS: usize = 6;
+
+/// One write. Its value starts with its place in the list.
+#[derive(Debug)]
+struct Write {
+    key: String,
+    /// `None` for a removal.
+    order: Option<(Stamp, usize)>,
+    expires: Option<Duration>,
+    /// The write that its writer was showing under the key.
+    replaces: Option<usize>,
+    /// Its writer had synced after every write before this one.
+    knows_all_before: usize,
+    /// The nodes that have held it in their present life.
+    holders: BTreeSet<usize>,
+}
+
+struct Run {
+    s: Stores,
+    rng: Rng,
+    writes: Vec<Write>,
+    /// For each node's present life, the writes that it showed and then stopped showing.
+    dropped: Vec<BTreeSet<usize>>,
+    showing: Vec<BTreeSet<usize>>,
+    /// For each node's present life, how many writes there had been when all stores were last in sync.
+    synced_at: Vec<usize>,
+}
+
+fn id_of(info: &swimlist::store::Info) -> usize {
+    str::from_utf8(info.value()).unwrap().trim_end().parse().unwrap()
+}
+
+impl Run {
+    fn step(&mut self) {
+        let (node, key) =
+            (self.rng.random_range(0..NODES), format!("k{}", self.rng.random_range(0..KEYS)));
+        match self.rng.random_range(0..20) {
+            0..=8 => self.write(node, key, true),
+            9..=11 => self.write(node, key, false),
+            12 => {
+                let (one, other) = self.s.nodes.split_at(node.max(1));
+                self.s.cluster.partition(one, other);
+            }
+            13 => self.s.cut_off(node),
+            14 | 15 => self.s.cluster.heal(),
+            16 => self.s.cluster.set_loss(self.rng.random_range(0.0..0.5)),
+            17 => self
+                .s
+                .cluster
+                .set_clock_skew(self.s.nodes[node], self.rng.random_range(-3_600_000..3_600_000)),
+            _ => {
+                self.s.restart(node);
+                self.writes.iter_mut().for_each(|write| _ = write.holders.remove(&node));
+                (self.dropped[node], self.showing[node], self.synced_at[node]) = Default::default();
+            }
+        }
+        self.observe();
+        self.s.cluster.run_for(millis(10_f64.powf(self.rng.random_range(0.0..5.0)) as u64));
+        self.observe();
+    }
+
+    fn write(&mut self, node: usize, key: String, set: bool) {
+        let store = &self.s.stores[node];
+        let replaces = store.get_info(&key).as_ref().map(id_of);
+        let ttl = (set && self.rng.random_ratio(1, 4)).then(|| secs(self.rng.random_range(1..400)));
+        if set {
+            let width = if self.rng.random_ratio(1, 4) { 3000 } else { 1 };
+            store.add_info(&key, format!("{:<width$}", self.writes.len()), ttl).unwrap();
+            assert_eq!(
+                id_of(&store.get_info(&key).unwrap()),
+                self.writes.len(),
+                "a writer reads its own write"
+            );
+        } else {
+            store.remove_info(&key).unwrap();
+        }
+        let order = store.get_info(&key).map(|info| (info.stamp(), node));
+        let expires = ttl.map(|ttl| self.s.cluster.now() + ttl);
+        self.writes.push(Write {
+            key,
+            order,
+            expires,
+            replaces,
+            knows_all_before: self.synced_at[node],
+            holders: BTreeSet::from([node]),
+        });
+    }
+
+    fn observe(&mut self) {
+        for node in 0..NODES {
+            let showing: BTreeSet<usize> = self.s.stores[node].list("").iter().map(id_of).collect();
+            for id in &showing {
+                assert!(!self.dropped[node].contains(id), "write {id} came back at node {node}");
+                let late = self.writes[*id]
+                    .expires
+                    .is_some_and(|expires| self.s.cluster.now() > expires + secs(5));
+                assert!(!late, "write {id} outlives its TTL at node {node}");
+                self.writes[*id].holders.insert(node);
+            }
+            self.dropped[node].extend(self.showing[node].difference(&showing));
+            self.showing[node] = showing;
+        }
+    }
+
+    fn check_outcome(&self) {
+        let outcome = contents(&self.s.stores[0]);
+        assert!(self.s.stores.iter().all(|store| contents(store) == outcome), "the stores differ");
+        let survivors = &self.showing[0];
+        for (id, write) in
+            self.writes.iter().enumerate().filter(|(_, write)| !write.holders.is_empty())
+        {
+            assert!(
+                write.replaces.is_none_or(|old| !survivors.contains(&old)),
+                "what write {id} replaced has returned"
+            );
+            // A removal's stamp cannot be read back, so one counts as later unless this write followed it.
+            let superseded = self.writes.iter().enumerate().any(|(other_id, other)| {
+                other.key == write.key
+                    && if other.order.is_some() {
+                        other.order > write.order
+                    } else {
+                        !self.follows(id, other_id)
+                    }
+            });
+            let expired = write.expires.is_some_and(|expires| expires <= self.s.cluster.now());
+            assert!(
+                write.order.is_none() || survivors.contains(&id) || superseded || expired,
+                "write {id} is lost"
+            );
+        }
+    }
+
+    /// Whether `write` certainly has a later stamp than `removal`, because every store was in sync
+    /// between the two and the writer has kept its memory since.
+    fn follows(&self, write: usize, removal: usize) -> bool {
+        self.writes[write].knows_all_before > removal
+    }
+
+    /// Stops the faults, and lets the stores settle.
+    fn calm(&mut self) {
+        self.s.cluster.heal();
+        self.s.cluster.set_loss(0.0);
+        self.s.cluster.run_for(secs(90));
+        self.observe();
+        self.check_outcome();
+        self.synced_at.fill(self.writes.len());
+    }
+}
+
+fn run(seed: u64) {
+    // Tombstones are short-lived, so that many partitions outlast them.
+    let s = Stores::with_config(seed, NODES, StoreConfig::new().tombstone_lifetime(secs(20)));
+    let empty = vec![BTreeSet::new(); NODES];
+    let mut run = Run {
+        s,
+        rng: Rng::seed_from_u64(seed),
+        writes: Vec::new(),
+        dropped: empty.clone(),
+        showing: empty,
+        synced_at: vec![0; NODES],
+    };
+    for _ in 0..4 {
+        (0..25).for_each(|_| run.step());
+        run.calm();
+    }
+}
+
+#[test]
+fn stores_converge_keep_deletes_and_lose_no_surviving_write() {
+    let seeds = std::env::var("STORE_MODEL_SEEDS").map_or(100, |count| count.parse().unwrap());
+    for seed in 0..seeds {
+        assert!(std::panic::catch_unwind(|| run(seed)).is_ok(), "seed {seed} failed");
+    }
+}
