@@ -112,7 +112,7 @@ pub trait Delegate: Send + Sync + 'static {
     ///
     /// # Errors
     ///
-    /// The reason to refuse, which the joiner gets in its error. Nothing is merged.
+    /// The reason to refuse, which the joiner gets in its error. The list is not merged.
     fn allow_merge(&self, cx: &Context, peer: &Peer, members: &[Member]) -> Result<(), String> {
         Ok(())
     }

@@ -219,6 +219,13 @@ impl Swim {
         }
     }
 
+    /// Keeps a departure in mind that is no news to anyone.
+    pub(super) fn remember(&mut self, member: Member) {
+        if self.graveyard.remember(member, self.now) {
+            self.counters.bump(Counter::ForgottenEarly);
+        }
+    }
+
     /// Either way, an older claim about the member must stop going out.
     fn share_or_retract(&mut self, member: Member, pass_on: bool) {
         if pass_on { self.pass_on(member) } else { self.retract(member.name()) }

@@ -26,6 +26,8 @@ impl Swim {
     pub(super) fn bear_witness(&mut self, requester: Route, seq: SeqNo, name: &str) {
         if let Some(seen) = self.table.get(name).cloned() {
             self.start_check(seen.record.clone(), Purpose::Witness { requester, seq, seen });
+        } else {
+            self.tell_of_departure(Some(requester), name);
         }
     }
 
@@ -79,11 +81,7 @@ impl Swim {
                 }
             }
             Purpose::Hearsay { member, source } => self.cast_doubt(source.informant, member),
-            Purpose::Ghost { informant } => {
-                if let Some(grave) = self.graveyard.get(target.name()).cloned() {
-                    self.cast_doubt(informant, grave);
-                }
-            }
+            Purpose::Ghost { informant } => self.tell_of_departure(informant, target.name()),
             // The name has moved: its holder is silent, and another node answers to it.
             Purpose::Incumbent(claimant) => {
                 if let Some(incumbent) = self.table.at(&target).cloned() {
@@ -94,6 +92,13 @@ impl Swim {
             // That was an earlier life of ours.
             Purpose::Rival(earlier) => self.outbid(earlier.incarnation),
             Purpose::Relay { .. } | Purpose::Claimant(_) | Purpose::Reconnect | Purpose::Scout => {}
+        }
+    }
+
+    /// Tells a peer that still lists `name` what we know of its departure, if anything.
+    pub(super) fn tell_of_departure(&mut self, peer: Option<Route>, name: &str) {
+        if let Some(grave) = self.graveyard.get(name).cloned() {
+            self.cast_doubt(peer, grave);
         }
     }
 

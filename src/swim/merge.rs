@@ -93,6 +93,11 @@ impl Swim {
         let (incarnation, node) = (member.incarnation, member.name());
         let known = self.table.at(&member.record).map(|slot| (slot.suspect, slot.incarnation));
         match (member.state, known) {
+            // Gossip that it is alive may still be on its way.
+            (MemberState::Left, None) if self.lookup(node).is_none() => self.remember(member),
+            (MemberState::Suspect, None) if node != &*me => {
+                self.tell_of_departure(source.informant, node)
+            }
             (_, None) if node != &*me => {}
             (MemberState::Left, _) => {
                 self.accuse(

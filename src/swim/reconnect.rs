@@ -71,7 +71,7 @@ impl Swim {
             if usable && self.lookup(&name).is_none() && addr != self.local.addr() {
                 let grave =
                     Member::new(record.clone(), Incarnation::default(), MemberState::Failed);
-                self.graveyard.remember(grave, self.now);
+                self.remember(grave);
                 self.start_check(record, Purpose::Reconnect);
                 self.retry_failed_soon();
             }

@@ -100,8 +100,8 @@ fn a_refused_merge_fails_the_join_from_either_end_with_the_reason() {
         if from == foreign {
             cluster.run_for(secs(120));
             assert_eq!(names(&cluster, foreign), ["foreign"]);
+            assert_eq!(names(&cluster, picky), ["node-00000"]);
         }
-        assert_eq!(names(&cluster, picky), ["node-00000"]);
     }
 }
 

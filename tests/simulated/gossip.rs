@@ -148,7 +148,8 @@ fn a_subscriber_that_stops_reading_through_2000_joins_still_reaches_the_true_mem
     cluster.context(nodes[1]).set_meta("changed").unwrap();
     cluster.crash(nodes[2]);
     cluster.leave(nodes[3]);
-    converge(&mut cluster, secs(60));
+    // A visitor that only one node still lists gets the full, unconfirmed suspicion time.
+    converge(&mut cluster, secs(120));
     assert!(cluster.stats(nodes[0]).probes() >= 100);
     assert_eq!(cluster.stats(nodes[0]).subscriber_lags(), 1);
 
