@@ -98,7 +98,7 @@ func (p *peer) execute(c command) (object, error) {
 	case "leave":
 		return nil, p.list.Leave(leaveTimeout)
 	case "heap":
-		return object{"bytes": liveHeap()}, nil
+		return object{"bytes": liveHeap(), "count": p.list.NumMembers()}, nil
 	case "exit":
 		return nil, nil
 	}

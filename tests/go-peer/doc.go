@@ -52,6 +52,6 @@
 //	use_key      key                           make an installed key primary
 //	remove_key   key                           remove a key other than the primary
 //	leave                                      announce departure and wait for it to go out; keeps running
-//	heap                      bytes            live heap after a garbage collection
+//	heap                      bytes, count     live heap after a garbage collection; live members
 //	exit                                       stop without a goodbye
 package main

@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"io"
 	"log"
 	"os"
 	"sync/atomic"
@@ -59,8 +60,11 @@ func start(opts options) (*peer, error) {
 	}
 
 	config := opts.config
-	config.Logger = log.New(logWriter{p.out, opts.logLevel}, "", 0)
-	config.Delegate, config.Events, config.Conflict, config.Ping = p, p, p, p
+	config.Logger = log.New(io.Discard, "", 0)
+	if !opts.bare {
+		config.Logger = log.New(logWriter{p.out, opts.logLevel}, "", 0)
+		config.Delegate, config.Events, config.Conflict, config.Ping = p, p, p, p
+	}
 
 	var err error
 	if p.transport, err = sockets.Listen(opts.bind, opts.scope, config.Logger); err != nil {

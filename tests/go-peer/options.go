@@ -24,6 +24,7 @@ type options struct {
 	ackPayload  string
 	seeds       []string
 	dropTo      []string
+	bare        bool
 	logLevel    int // an index into logLevels
 }
 
@@ -44,6 +45,7 @@ func parseOptions(args []string) (options, error) {
 	}
 	flags.StringVar(&opts.bind, "bind", "127.0.0.1:0", "`IP:PORT` for UDP and TCP; port 0 picks a free one")
 	flags.BoolVar(&opts.scope.Namespace, "namespace", false, "allow addresses other than loopback, in an isolated network namespace")
+	flags.BoolVar(&opts.bare, "bare", false, "no delegates, events or logs, so that a benchmark measures memberlist alone")
 	flags.StringVar(&opts.initialMeta, "meta", "", "metadata")
 	flags.StringVar(&opts.state, "state", "", "user state to send in each push/pull")
 	flags.StringVar(&opts.ackPayload, "ack-payload", "", "payload to send in each ack")
