@@ -44,7 +44,7 @@ pub(crate) trait Host: Send + Sync {
 ///
 /// No method blocks. A delegate that takes its time and randomness from here runs unchanged, and
 /// deterministically, in the simulator. A context may be cloned and kept: it does not keep the node
-/// running, and once the node is gone it reports no members and [`Error::Stopped`].
+/// running, and once the node has stopped it reports no members and [`Error::Stopped`].
 #[derive(Clone)]
 pub struct Context {
     host: Weak<dyn Host>,
@@ -59,6 +59,11 @@ impl Context {
 
     fn host(&self) -> Result<Arc<dyn Host>, Error> {
         self.host.upgrade().ok_or(Error::Stopped)
+    }
+
+    /// A handle or a subscription can keep a stopped node, and its stale table, in memory.
+    fn running_host(&self) -> Option<Arc<dyn Host>> {
+        self.host.upgrade().filter(|host| host.is_running())
     }
 
     /// This node's name.
@@ -88,18 +93,18 @@ impl Context {
 
     /// The live members, this node included, sorted by name.
     pub fn members(&self) -> Vec<Member> {
-        self.host().map(|host| host.members()).unwrap_or_default()
+        self.running_host().map(|host| host.members()).unwrap_or_default()
     }
 
     /// The live member with this name.
     pub fn member(&self, name: &str) -> Option<Member> {
-        self.host().ok()?.member(name)
+        self.running_host()?.member(name)
     }
 
     /// Up to `count` other members, picked at random from those that take this channel and are not
     /// suspected. The cost does not depend on the size of the cluster.
     pub fn random_peers(&self, count: usize) -> Vec<Member> {
-        self.host().map(|host| host.random_peers(self.channel, count)).unwrap_or_default()
+        self.running_host().map(|host| host.random_peers(self.channel, count)).unwrap_or_default()
     }
 
     /// Changes this node's metadata and tells the cluster.
