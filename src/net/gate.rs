@@ -60,6 +60,17 @@ impl State {
             evict.notify_one();
         }
     }
+
+    /// Evicts the oldest connection, or says when one may next be evicted.
+    fn evict_oldest(&mut self, now: Instant) -> Result<(), Instant> {
+        let oldest = self.evictable().next().map(|(id, oldest)| (id, oldest.opened + GRACE));
+        let (id, grace_ends) = oldest.ok_or(now + GRACE)?;
+        if now < grace_ends {
+            return Err(grace_ends);
+        }
+        self.evict(id);
+        Ok(())
+    }
 }
 
 impl Gate {
@@ -77,15 +88,17 @@ impl Gate {
         }
     }
 
+    /// Closes a connection as if the gate were full, for when the process runs out of descriptors
+    /// before it is.
+    pub(super) fn make_room(&self) {
+        // If none has had its grace yet, the next failed accept asks again.
+        let _ = self.state.lock().evict_oldest(Instant::now());
+    }
+
     fn try_enter(self: &Arc<Gate>) -> Result<Pass, Instant> {
         let (mut state, now) = (self.state.lock(), Instant::now());
         if state.connections.len() >= self.max_connections {
-            let oldest = state.evictable().next().map(|(id, oldest)| (id, oldest.opened + GRACE));
-            match oldest {
-                Some((id, grace_ends)) if grace_ends <= now => state.evict(id),
-                Some((_, grace_ends)) => return Err(grace_ends),
-                None => return Err(now + GRACE),
-            }
+            state.evict_oldest(now)?;
         }
         let (id, evict) = (state.next_id, Arc::new(Notify::new()));
         state.next_id += 1;

@@ -54,11 +54,23 @@ pub(super) async fn accept_streams<T: Transport>(driver: Arc<Driver>, network: A
                     streams.spawn(async move { driver.serve(stream, from, pass).await });
                 }
             }
-            Err(error) => errors.pause(node, "accept a connection", &error).await,
+            Err(error) => {
+                if is_out_of_descriptors(&error) {
+                    gate.make_room();
+                }
+                errors.pause(node, "accept a connection", &error).await;
+            }
         }
         while streams.try_join_next().is_some() {}
         tokio::task::coop::consume_budget().await;
     }
+}
+
+/// [`io::ErrorKind`] has no name for it.
+fn is_out_of_descriptors(error: &io::Error) -> bool {
+    // WSAEMFILE, or else ENFILE and EMFILE, which Linux, macOS and the BSDs number alike.
+    let codes: &[i32] = if cfg!(windows) { &[10024] } else { &[23, 24] };
+    error.raw_os_error().is_some_and(|code| codes.contains(&code))
 }
 
 /// Keeps a lasting error, such as running out of descriptors, from becoming a busy loop.
