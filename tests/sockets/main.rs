@@ -1,0 +1,18 @@
+//! The public API on real UDP and TCP sockets, all on loopback.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod hook;
+mod logs;
+
+mod bad_input;
+mod faulty_delegates;
+mod joining;
+mod lifecycle;
+mod membership;
+mod messages;
+mod peers_file;
+mod reentrancy;
+mod security;
+mod transport;

@@ -1,0 +1,13 @@
+//! Helpers for the tests that use real sockets. A test binary includes them with `#[path]`.
+
+#![allow(dead_code, reason = "each test binary uses only some of the helpers")]
+
+pub(crate) mod go;
+pub(crate) mod journal;
+pub(crate) mod node;
+pub(crate) mod process;
+pub(crate) mod recorder;
+pub(crate) mod serf;
+pub(crate) mod valve;
+pub(crate) mod wait;
+pub(crate) mod wire;
