@@ -1,0 +1,47 @@
+//! A swimlist node as a member of a Serf cluster.
+
+use std::time::Duration;
+
+use swimlist::{Event, Key};
+
+use crate::support::node::Node;
+use crate::support::serf::{self, Serf};
+use crate::support::wait::{for_each_case, throughout};
+
+#[tokio::test]
+#[ignore = "needs Go and serf"]
+async fn a_node_joins_serf_and_stays_alive_in_its_member_list() {
+    for_each_case([None, Some(Key::generate())], async |key| {
+        let flag = key.as_ref().map(|key| format!("-encrypt={}", key.to_base64()));
+        let serf = Serf::start("serf", flag.as_deref().as_slice()).await;
+        let rust = Node::start(serf::config("rust").keys(key)).await;
+
+        rust.join_via(serf.addr).await;
+
+        serf.wait_for_status("rust", "alive").await;
+        // Ten probes each way, and twice the time that a suspect has.
+        throughout(Duration::from_secs(10), || {
+            assert_eq!(serf.complaints(), [""; 0]);
+            assert!(!rust.saw(Event::Suspected, "serf"));
+        })
+        .await;
+        assert_eq!(serf.member("rust").await["status"], "alive");
+    })
+    .await;
+}
+
+#[tokio::test]
+#[ignore = "needs Go and serf"]
+async fn serf_joins_a_node_changes_its_tags_and_leaves() {
+    let (serf, rust) = (Serf::start("serf", &[]).await, Node::start(serf::config("rust")).await);
+
+    serf.run("join", &[&rust.addr().to_string()]).await;
+    rust.wait_for(Event::Joined, "serf").await;
+
+    serf.run("tags", &["-set", "zone=north"]).await;
+    assert!(rust.wait_for(Event::Updated, "serf").await.meta().ends_with(b"north"));
+    assert_eq!(serf.complaints(), [""; 0]);
+
+    serf.run("leave", &[]).await;
+    rust.wait_for(Event::Left, "serf").await;
+}
