@@ -29,6 +29,10 @@ const INLINE_ENCODE: usize = 32 << 10;
 /// decompression takes.
 const CODING_JOBS: usize = 2;
 
+/// A frame that expands more than this many times is finished apart from the others, one at a time,
+/// so that a stream of bombs cannot keep ordinary frames from their decoders.
+const ORDINARY_EXPANSION: usize = 32;
+
 /// Dials open at once, pings aside: they must never wait behind a large transfer.
 const OPEN_DIALS: usize = 128;
 
@@ -39,6 +43,7 @@ const FIRST_READ: usize = 2048;
 #[derive(Debug)]
 pub(super) struct StreamLimits {
     decoding: Arc<Semaphore>,
+    expanding: Arc<Semaphore>,
     encoding: Arc<Semaphore>,
     dials: Semaphore,
 }
@@ -46,7 +51,12 @@ pub(super) struct StreamLimits {
 impl Default for StreamLimits {
     fn default() -> StreamLimits {
         let jobs = || Arc::new(Semaphore::new(CODING_JOBS));
-        StreamLimits { decoding: jobs(), encoding: jobs(), dials: Semaphore::new(OPEN_DIALS) }
+        StreamLimits {
+            decoding: jobs(),
+            expanding: Arc::new(Semaphore::new(1)),
+            encoding: jobs(),
+            dials: Semaphore::new(OPEN_DIALS),
+        }
     }
 }
 
@@ -183,12 +193,25 @@ impl Driver {
         };
         received.truncate(len);
         received.shrink_to_fit();
-        let bytes = Bytes::from(received);
-        let decode = move |node: &Node, scratch: &mut Scratch| {
-            node.envelope.open_frame(bytes, writer, scratch)
-        };
-        let frame = self.code(len <= INLINE_DECODE, &self.limits.decoding, decode).await;
+        let frame = self.decode(received.into(), writer).await;
         frame.map_err(ReadError::Io)?.map(Some).map_err(ReadError::Wire)
+    }
+
+    async fn decode(&self, bytes: Bytes, writer: Side) -> io::Result<Result<Frame, WireError>> {
+        let within = |max_len| {
+            let bytes = bytes.clone();
+            move |node: &Node, scratch: &mut Scratch| {
+                node.envelope.open_frame_within(bytes, writer, max_len, scratch)
+            }
+        };
+        let (inline, ordinary) = (bytes.len() <= INLINE_DECODE, ORDINARY_EXPANSION * bytes.len());
+        let first_limit = if inline { limit::FRAME_LEN } else { ordinary.min(limit::FRAME_LEN) };
+        match self.code(inline, &self.limits.decoding, within(first_limit)).await? {
+            Err(WireError::OverLimit { .. }) if first_limit < limit::FRAME_LEN => {
+                self.code(false, &self.limits.expanding, within(limit::FRAME_LEN)).await
+            }
+            decoded => Ok(decoded),
+        }
     }
 
     /// Runs an encoder or a decoder, away from the runtime's threads unless it is `inline`.

@@ -163,10 +163,22 @@ impl Envelope {
     }
 
     /// Decodes the bytes that a [`Framer`](super::Framer) found to be one message.
+    #[cfg(any(test, feature = "sim", feature = "fuzzing"))]
     pub(crate) fn open_frame(
+        &self,
+        bytes: Bytes,
+        writer: Side,
+        scratch: &mut Scratch,
+    ) -> Result<Frame, WireError> {
+        self.open_frame_within(bytes, writer, limit::FRAME_LEN, scratch)
+    }
+
+    /// Decodes one message, unless it decompresses to more than `max_len` bytes.
+    pub(crate) fn open_frame_within(
         &self,
         mut bytes: Bytes,
         writer: Side,
+        max_len: usize,
         scratch: &mut Scratch,
     ) -> Result<Frame, WireError> {
         if writer == Side::Dialler {
@@ -185,7 +197,7 @@ impl Envelope {
         }
         if let [kind::COMPRESSED, body @ ..] = &bytes[..] {
             let mut plain = Vec::new();
-            scratch.lzw.decompress(body, limit::FRAME_LEN, &mut plain)?;
+            scratch.lzw.decompress(body, max_len, &mut plain)?;
             // Payloads keep the whole allocation alive while they wait for a delegate.
             plain.shrink_to_fit();
             bytes = plain.into();
