@@ -27,8 +27,8 @@ const BUFFERING: usize = SMALL + 96;
 /// grows a buffer by copying it, which adds at most the 40 MiB of one frame.
 const BUFFERING_AND_RETAINED: usize = SMALL + 2 * 96 + 40;
 
-/// Two frames are decompressed at once, each up to the limit of 40 MiB. Those that wait hold up to
-/// 512 times the 80 KiB buffer of a bomb.
+/// One bomb at a time is decompressed up to the limit of 40 MiB, in a buffer that doubles and so may
+/// be copied. Those that wait hold up to 512 buffers of 80 KiB.
 const DECOMPRESSING: usize = SMALL + 2 * 40 + 40;
 
 const LARGEST: u32 = MAX_STREAM_PAYLOAD as u32;
