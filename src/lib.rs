@@ -12,6 +12,11 @@
 #![forbid(unsafe_code)]
 
 // In layers: each module imports only from those above it.
+#[cfg(feature = "metrics")]
+mod export;
+#[cfg(feature = "serde")]
+mod settings;
+
 mod config;
 mod delegate;
 mod error;

@@ -1,5 +1,7 @@
 //! A node's settings.
 
+#[cfg(feature = "serde")]
+mod deserialize;
 mod validate;
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};

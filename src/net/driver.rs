@@ -94,6 +94,7 @@ impl Driver {
         if let Some(path) = driver.node.config.peers_file.clone() {
             tasks.spawn(peers_file::run(driver.node.clone(), path));
         }
+        super::telemetry::spawn(&driver.node, &mut tasks);
         let running = Running(driver.clone());
         tokio::spawn(async move {
             tokio::select! {

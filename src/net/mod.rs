@@ -17,6 +17,7 @@ mod socket;
 #[cfg(feature = "srv")]
 mod srv;
 mod streams;
+mod telemetry;
 mod transport;
 mod waiters;
 

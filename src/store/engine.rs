@@ -40,6 +40,8 @@ pub(super) struct SyncState {
     next_rejoin: Moment,
     next_warning: Moment,
     pub(super) warning: Option<String>,
+    #[cfg(feature = "metrics")]
+    pub(super) exporter: Option<Arc<crate::export::Exporter>>,
 }
 
 /// A store's state and its node, for the length of one call.

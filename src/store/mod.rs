@@ -4,6 +4,8 @@
 //! not. `docs/store.md` has its guarantees and the replication invariant behind them.
 
 mod config;
+#[cfg(feature = "serde")]
+mod deserialize;
 mod engine;
 mod entry;
 mod error;
@@ -17,6 +19,8 @@ mod ranges;
 mod replica;
 mod serve;
 mod stats;
+#[cfg(feature = "metrics")]
+mod telemetry;
 mod watch;
 
 use std::fmt;
@@ -239,8 +243,10 @@ impl Delegate for InfoStore {
         });
     }
 
-    fn on_tick(&self, _: &Context) {
+    fn on_tick(&self, _cx: &Context) {
         let _stopped = self.drive(|engine| engine.tick());
+        #[cfg(feature = "metrics")]
+        self.report_metrics(_cx);
     }
 
     fn on_event(&self, _: &Context, event: &Event) {

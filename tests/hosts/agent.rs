@@ -34,7 +34,7 @@ impl Agent {
         bind: &str,
         flags: &[&str],
     ) -> Agent {
-        command.env_remove("SWIMLIST_KEY").env_remove("RUST_LOG");
+        command.env_remove("SWIMLIST_KEY").env_remove("SWIMLIST_BIN").env_remove("RUST_LOG");
         command.args(["agent", "--json", "--name", name, "--bind", bind]).args(flags);
         let mut process = Process::spawn(name, &mut command);
         Agent { addr: process.ready().await, process }

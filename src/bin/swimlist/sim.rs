@@ -1,6 +1,7 @@
 //! `swimlist sim`: runs a scenario in the simulator. Its output depends only on its arguments.
 
 use std::io::{self, IsTerminal, Write};
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use clap::builder::PossibleValuesParser;
@@ -8,10 +9,15 @@ use serde_json::{Map, Value, json};
 use swimlist::Config;
 use swimlist::sim::{Experiment, Report, Safeguard, Scenario, check_invariants};
 
-use crate::Failure;
+use crate::failure::Failure;
+use crate::settings::Settings;
 
 /// Random fault schedules, checked against the invariants.
 const CHAOS: &str = "chaos";
+
+/// The settings that describe one real node, and so mean nothing to a simulated cluster.
+const PER_NODE: &[&str] =
+    &["name", "bind", "advertise", "seeds", "allowed_networks", "peers_file", "meta"];
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
@@ -27,9 +33,12 @@ pub(crate) struct Args {
     /// The share of datagrams that are lost, from 0 to 1
     #[arg(long, value_name = "P")]
     loss: Option<f64>,
-    /// The preset; wan also sets links of 50 to 150 ms
-    #[arg(long, value_enum, default_value_t = Profile::Lan)]
-    profile: Profile,
+    /// The preset; wan also sets links of 50 to 150 ms [default: the file's, or lan]
+    #[arg(long, value_parser = ["lan", "wan", "local"])]
+    profile: Option<String>,
+    /// An agent's TOML file, whose settings every simulated node takes
+    #[arg(long, value_name = "PATH")]
+    config: Option<PathBuf>,
     /// The share of nodes that go without swimlist's extensions, like Go nodes
     #[arg(long, value_name = "SHARE", default_value_t = 0.0)]
     go_like: f64,
@@ -42,13 +51,6 @@ pub(crate) struct Args {
     /// Print one JSON object
     #[arg(long)]
     json: bool,
-}
-
-#[derive(Clone, Copy, Debug, clap::ValueEnum)]
-enum Profile {
-    Lan,
-    Wan,
-    Local,
 }
 
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
@@ -66,35 +68,36 @@ enum Part {
 }
 
 impl Args {
-    fn config(&self) -> Config {
-        let preset = match self.profile {
-            Profile::Lan => Config::lan(),
-            Profile::Wan => Config::wan(),
-            Profile::Local => Config::local(),
-        };
-        self.without.iter().fold(preset, |config, part| match part {
+    /// Every node's settings, and the name of the preset under them.
+    fn settings(&self) -> Result<(Config, String), Failure> {
+        let mut settings = Settings::default();
+        if let Some(path) = &self.config {
+            settings.read_file(path)?;
+        }
+        if let Some(profile) = &self.profile {
+            settings.force_preset(profile);
+        }
+        settings.forget(PER_NODE);
+        let config = self.without.iter().fold(settings.config()?, |config, part| match part {
             Part::Awareness => config.awareness_max_mult(1),
             Part::Confirmations => config.suspicion_max_timeout_mult(1),
             Part::Buddy => Safeguard::TellingSuspects.remove_from(config),
             Part::PauseDetection => Safeguard::PauseDetection.remove_from(config),
             Part::Refutation => Safeguard::Refutation.remove_from(config),
-        })
-    }
-
-    fn profile_name(&self) -> String {
-        format!("{:?}", self.profile).to_lowercase()
+        });
+        Ok((config, settings.get("preset")?.unwrap_or_else(|| "lan".to_owned())))
     }
 }
 
 pub(crate) fn run(args: &Args) -> Result<(), Failure> {
+    let (config, profile) = args.settings()?;
     let Some(scenario) = Scenario::ALL.iter().find(|scenario| scenario.name() == args.scenario)
     else {
-        return chaos(args);
+        return chaos(args, &config, &profile);
     };
-    let mut experiment = Experiment::new(*scenario, args.nodes, args.seed)
-        .config(args.config())
-        .go_like(args.go_like);
-    if matches!(args.profile, Profile::Wan) {
+    let mut experiment =
+        Experiment::new(*scenario, args.nodes, args.seed).config(config).go_like(args.go_like);
+    if profile == "wan" {
         experiment = experiment.latency(Duration::from_millis(50)..=Duration::from_millis(150));
     }
     if let Some(loss) = args.loss {
@@ -105,27 +108,30 @@ pub(crate) fn run(args: &Args) -> Result<(), Failure> {
         progress.show(format_args!("{} virtual seconds", spent.as_secs()))
     });
     drop(progress);
-    Ok(print(args, &report?)?)
+    Ok(print(args, &profile, &report?)?)
 }
 
-fn chaos(args: &Args) -> Result<(), Failure> {
-    let (config, mut progress) = (args.config(), Progress::new());
+fn chaos(args: &Args, config: &Config, profile: &str) -> Result<(), Failure> {
+    let mut progress = Progress::new();
     for run in 0..args.runs {
-        check_invariants(args.seed.wrapping_add(run), &config)?;
+        check_invariants(args.seed.wrapping_add(run), config)
+            .map_err(|violation| Failure::Failed(violation.to_string()))?;
         progress.show(format_args!("{} of {} seeds", run + 1, args.runs));
     }
     drop(progress);
     let line = match args.json {
-        true => json!({"scenario": CHAOS, "seed": args.seed, "profile": args.profile_name(), "runs": args.runs}).to_string(),
+        true => {
+            json!({"scenario": CHAOS, "seed": args.seed, "profile": profile, "runs": args.runs})
+                .to_string()
+        }
         false => format!("every invariant held in {} run(s) from seed {}", args.runs, args.seed),
     };
     Ok(writeln!(io::stdout(), "{line}")?)
 }
 
-fn print(args: &Args, report: &Report) -> io::Result<()> {
+fn print(args: &Args, profile: &str, report: &Report) -> io::Result<()> {
     let mut out = io::stdout().lock();
     let Args { scenario, nodes, seed, .. } = args;
-    let profile = args.profile_name();
     if args.json {
         // JSON has no infinity, so "never" comes out as null.
         let figures: Map<String, Value> =

@@ -34,7 +34,10 @@ async fn kill_9_at_any_moment_leaves_a_usable_peers_file() {
         let before = modified();
         let mut command = Command::new(binary());
         command.args(["agent", "--name", "phoenix", "--bind", &bind]).args(file);
-        let mut process = Process::spawn("phoenix", command.env_remove("SWIMLIST_KEY"));
+        let mut process = Process::spawn(
+            "phoenix",
+            command.env_remove("SWIMLIST_KEY").env_remove("SWIMLIST_BIN"),
+        );
         tokio::time::sleep(delay.mul_f64(rand::random_range(0.8..1.2))).await;
         process.kill().await;
 

@@ -1,0 +1,96 @@
+//! `swimlist agent`: runs a node until it is told to stop.
+
+mod printer;
+mod signals;
+
+use std::path::PathBuf;
+
+use swimlist::Memberlist;
+use tokio::runtime::Runtime;
+use tokio::time::timeout;
+
+use self::signals::StopSignals;
+use crate::failure::Failure;
+use crate::log::{FLUSH_TIMEOUT, Log};
+use crate::node::Node;
+use crate::server::{Listener, Server};
+use crate::settings::{CONFIG_VARIABLE, Flags, Settings};
+
+const MORE_HELP: &str = "A flag such as --probe-interval is also a variable, \
+    SWIMLIST_PROBE_INTERVAL, and a key in the file, probe_interval, in that order of precedence. \
+    Durations have a unit: 500ms, 30s, 72h. RUST_LOG filters the log on stderr.";
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = MORE_HELP)]
+pub(crate) struct Args {
+    /// A TOML file of settings
+    #[arg(long, value_name = "PATH", env = CONFIG_VARIABLE)]
+    config: Option<PathBuf>,
+    #[command(flatten)]
+    flags: Flags,
+}
+
+pub(crate) fn run(args: &Args, log: &Log) -> Result<(), Failure> {
+    log.subscribe();
+    let mut settings = Settings::default();
+    if let Some(path) = &args.config {
+        settings.read_file(path)?;
+    }
+    settings.read_environment()?;
+    settings.read_flags(&args.flags)?;
+
+    let runtime = Runtime::new()?;
+    let result = runtime.block_on(serve(&settings));
+    // Dropping it would wait for any DNS lookup that hangs.
+    runtime.shutdown_background();
+    result
+}
+
+async fn serve(settings: &Settings) -> Result<(), Failure> {
+    let (config, store) = (settings.config()?, settings.store_config()?);
+    let json: bool = settings.get("json")?.unwrap_or(false);
+    let mut signals = StopSignals::new()?;
+    // The API's port comes first, so that the cluster never sees a node that then cannot run.
+    let listener: Option<Listener> = match settings.http()? {
+        Some((addr, token)) => Some(Listener::bind(addr, token).await?),
+        None => None,
+    };
+    let node: Node = Node::start(config, store).await.map_err(|error| settings.explain(error))?;
+    let server: Option<Server> =
+        listener.map(|listener| listener.serve(node.clone())).transpose()?;
+    let printed = printer::spawn(&node.list, json);
+
+    let result: Result<(), Failure> = tokio::select! {
+        () = signals.next() => leave(&node.list, &mut signals).await,
+        () = stopped(&node.list) => match &server {
+            Some(server) if server.was_told_to_leave() => Ok(()),
+            _ => Err(Failure::Failed("the node stopped by itself; see the log".to_owned())),
+        },
+    };
+    node.list.shutdown().await;
+    let drained = async {
+        if let Some(server) = server {
+            server.close().await;
+        }
+        printed.await;
+    };
+    let _reader_is_stuck = timeout(FLUSH_TIMEOUT, drained).await;
+    result
+}
+
+/// Says goodbye, unless a second signal cuts that short.
+async fn leave(list: &Memberlist, signals: &mut StopSignals) -> Result<(), Failure> {
+    tokio::select! {
+        farewell = list.leave() => {
+            let farewell = farewell?;
+            tracing::info!(?farewell, "left the cluster");
+        }
+        () = signals.next() => tracing::warn!("stopping without waiting to be heard"),
+    }
+    Ok(())
+}
+
+async fn stopped(list: &Memberlist) {
+    let mut events = list.subscribe();
+    while events.next().await.is_some() {}
+}

@@ -1,0 +1,254 @@
+//! The JSON that the control API speaks, as both of its ends see it.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use serde::{Deserialize, Serialize};
+use swimlist::store;
+
+use crate::text::plain;
+
+/// Where the API listens, and where commands look for it, unless told otherwise.
+pub(crate) const DEFAULT_ADDR: &str = "127.0.0.1:7380";
+
+/// The longest value that any store takes.
+pub(crate) const MAX_VALUE_LEN: usize = 8 << 20;
+
+/// Bytes in JSON: always as text, and in base64 too if they are not UTF-8.
+fn encode(bytes: &[u8]) -> (String, Option<String>) {
+    let exact: Option<String> = str::from_utf8(bytes).is_err().then(|| STANDARD.encode(bytes));
+    (String::from_utf8_lossy(bytes).into_owned(), exact)
+}
+
+/// Shows what [`encode`] made as plain text.
+fn show(text: &str, exact: Option<&str>) -> String {
+    exact.and_then(|exact| STANDARD.decode(exact).ok()).map_or_else(|| plain(text), plain)
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Member {
+    pub(crate) name: String,
+    pub(crate) addr: SocketAddr,
+    pub(crate) state: String,
+    /// The latest direct probe's round trip.
+    pub(crate) rtt_ms: Option<f64>,
+    meta: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    meta_base64: Option<String>,
+}
+
+impl Member {
+    pub(crate) const COLUMNS: [&str; 5] = ["NAME", "ADDRESS", "STATE", "RTT", "META"];
+
+    pub(crate) fn new(member: &swimlist::Member, rtt: Option<Duration>) -> Member {
+        let (meta, meta_base64) = encode(member.meta());
+        Member {
+            name: member.name().to_owned(),
+            addr: member.addr(),
+            state: member.state().to_string(),
+            rtt_ms: rtt.map(|rtt| rtt.as_micros() as f64 / 1e3),
+            meta,
+            meta_base64,
+        }
+    }
+
+    /// Plain text for each of the [`COLUMNS`](Self::COLUMNS).
+    pub(crate) fn cells(&self) -> [String; 5] {
+        [
+            plain(&self.name),
+            self.addr.to_string(),
+            plain(&self.state),
+            self.rtt_ms.map_or_else(|| "-".to_owned(), |rtt| format!("{rtt:.2}ms")),
+            show(&self.meta, self.meta_base64.as_deref()),
+        ]
+    }
+}
+
+/// A change in membership. The agent prints these too.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct MemberEvent {
+    pub(crate) event: String,
+    pub(crate) name: String,
+    pub(crate) addr: SocketAddr,
+    meta: String,
+}
+
+impl MemberEvent {
+    pub(crate) fn new(event: &str, member: &swimlist::Member) -> MemberEvent {
+        MemberEvent {
+            event: event.to_owned(),
+            name: member.name().to_owned(),
+            addr: member.addr(),
+            meta: String::from_utf8_lossy(member.meta()).into_owned(),
+        }
+    }
+
+    pub(crate) fn of(event: &swimlist::Event) -> Option<MemberEvent> {
+        use swimlist::Event;
+        Some(match event {
+            Event::Joined(member) => MemberEvent::new("joined", member),
+            Event::Updated(member) => MemberEvent::new("updated", member),
+            Event::Suspected(member) => MemberEvent::new("suspected", member),
+            Event::Recovered(member) => MemberEvent::new("recovered", member),
+            Event::Left(member) => MemberEvent::new("left", member),
+            Event::Failed(member) => MemberEvent::new("failed", member),
+            Event::Conflict { other, .. } => MemberEvent::new("conflict", other),
+            _ => return None,
+        })
+    }
+}
+
+impl fmt::Display for MemberEvent {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let MemberEvent { event, name, addr, meta } = self;
+        write!(f, "{:<9} {name:?} at {addr} meta {meta:?}", plain(event))
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Info {
+    key: String,
+    value: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    value_base64: Option<String>,
+    origin: String,
+    ttl_ms: Option<u64>,
+    ephemeral: bool,
+}
+
+impl Info {
+    pub(crate) const COLUMNS: [&str; 4] = ["KEY", "ORIGIN", "TTL", "VALUE"];
+
+    pub(crate) fn new(info: &store::Info) -> Info {
+        let (value, value_base64) = encode(info.value());
+        Info {
+            key: info.key().to_owned(),
+            value,
+            value_base64,
+            origin: info.origin().to_owned(),
+            ttl_ms: info.ttl().map(|ttl| ttl.as_millis().try_into().unwrap_or(u64::MAX)),
+            ephemeral: info.is_ephemeral(),
+        }
+    }
+
+    /// Plain text for each of the [`COLUMNS`](Self::COLUMNS).
+    pub(crate) fn cells(&self) -> [String; 4] {
+        let ttl: Option<Duration> = self.ttl_ms.map(|ms| Duration::from_secs(ms.div_ceil(1000)));
+        [
+            plain(&self.key),
+            plain(&self.origin),
+            ttl.map_or_else(|| "-".to_owned(), |ttl| humantime::format_duration(ttl).to_string()),
+            show(&self.value, self.value_base64.as_deref()),
+        ]
+    }
+}
+
+/// A change in the store.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct InfoEvent {
+    event: String,
+    #[serde(flatten)]
+    info: Info,
+}
+
+impl InfoEvent {
+    pub(crate) fn of(change: &store::Change) -> Option<InfoEvent> {
+        let event: &str = match change {
+            store::Change::Set(_) => "set",
+            store::Change::Removed(_) => "removed",
+            store::Change::Expired(_) => "expired",
+            _ => return None,
+        };
+        Some(InfoEvent { event: event.to_owned(), info: Info::new(change.info()) })
+    }
+}
+
+/// One item of `GET /v1/events`.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(untagged)]
+pub(crate) enum Event {
+    Member(MemberEvent),
+    Info(InfoEvent),
+}
+
+impl Event {
+    pub(crate) fn kind(&self) -> &str {
+        let (Event::Member(MemberEvent { event, .. }) | Event::Info(InfoEvent { event, .. })) =
+            self;
+        event
+    }
+}
+
+impl fmt::Display for Event {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Event::Member(event) => event.fmt(f),
+            Event::Info(InfoEvent { event, info }) => {
+                let [key, _, _, value] = info.cells();
+                write!(f, "{:<9} {key}", plain(event))?;
+                if event == "set" { write!(f, " = {value}") } else { Ok(()) }
+            }
+        }
+    }
+}
+
+/// The agent's own state.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Status {
+    pub(crate) name: String,
+    pub(crate) addr: SocketAddr,
+    pub(crate) uptime_ms: u64,
+    /// The node's counters and gauges, and the store's after `store_`.
+    pub(crate) stats: BTreeMap<String, u64>,
+    /// The newest first.
+    pub(crate) recent: Vec<PastEvent>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct PastEvent {
+    /// The agent's uptime when it happened.
+    pub(crate) uptime_ms: u64,
+    #[serde(flatten)]
+    pub(crate) event: MemberEvent,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Join {
+    pub(crate) seeds: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Joined {
+    pub(crate) via: SocketAddr,
+    pub(crate) members: usize,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Left {
+    pub(crate) farewell: Farewell,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Farewell {
+    Heard,
+    Unheard,
+    Alone,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct InstalledKey {
+    pub(crate) fingerprint: String,
+    pub(crate) primary: bool,
+}
+
+/// The body of every response with a status of 400 or more.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Problem {
+    pub(crate) error: String,
+}

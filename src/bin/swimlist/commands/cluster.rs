@@ -1,0 +1,38 @@
+//! `members`, `join` and `leave`.
+
+use hyper::Method;
+use hyper::body::Bytes;
+
+use super::{Nothing, Output};
+use crate::api::{self, Farewell, Member};
+use crate::client::Client;
+use crate::failure::Failure;
+use crate::text;
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Join {
+    /// Gossip addresses of members; one that answers is enough
+    #[arg(value_name = "ADDR", required = true)]
+    seeds: Vec<String>,
+}
+
+pub(super) async fn members(_: Nothing, client: &Client, output: Output) -> Result<(), Failure> {
+    let members: Vec<Member> = client.get("/v1/members").await?;
+    output.table(&members, Member::COLUMNS, Member::cells)
+}
+
+pub(super) async fn join(args: Join, client: &Client, output: Output) -> Result<(), Failure> {
+    let body: Bytes = text::json(&api::Join { seeds: args.seeds }).into();
+    let joined: api::Joined = client.json(Method::POST, "/v1/join", body).await?;
+    output.line(&joined, format_args!("joined through {}; {} members", joined.via, joined.members))
+}
+
+pub(super) async fn leave(_: Nothing, client: &Client, output: Output) -> Result<(), Failure> {
+    let left: api::Left = client.json(Method::POST, "/v1/leave", Bytes::new()).await?;
+    let readable: &str = match left.farewell {
+        Farewell::Heard => "left the cluster",
+        Farewell::Alone => "left; there was nobody to tell",
+        Farewell::Unheard => "left, but no member answered; they may report this node as failed",
+    };
+    output.line(&left, readable)
+}

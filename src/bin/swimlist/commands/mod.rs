@@ -1,0 +1,69 @@
+//! The commands that drive a running agent through its control API.
+
+mod cluster;
+mod info;
+mod keys;
+mod output;
+mod watch;
+
+use self::output::Output;
+use crate::client::{self, Client};
+use crate::failure::Failure;
+
+#[derive(Debug, clap::Subcommand)]
+pub(crate) enum Command {
+    /// List the live members
+    Members(With<Nothing>),
+    /// Join the agent to a cluster
+    Join(With<cluster::Join>),
+    /// Make the agent leave its cluster and exit
+    Leave(With<Nothing>),
+    /// Print a value from the store, or list its entries
+    Get(With<info::Get>),
+    /// Write a value to the store
+    Set(With<info::Set>),
+    /// Remove a key from the store
+    Del(With<info::Del>),
+    /// Print the members and entries, then every change
+    Watch(With<watch::Watch>),
+    /// List and rotate the agent's encryption keys
+    Keys(With<keys::Keys>),
+}
+
+// A command's own arguments, with those that they all have.
+#[derive(Debug, clap::Args)]
+pub(crate) struct With<T: clap::Args> {
+    #[command(flatten)]
+    own: T,
+    /// Print JSON
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(flatten)]
+    agent: client::Args,
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Nothing {}
+
+impl<T: clap::Args> With<T> {
+    async fn run(
+        self,
+        command: impl AsyncFnOnce(T, &Client, Output) -> Result<(), Failure>,
+    ) -> Result<(), Failure> {
+        command(self.own, &Client::new(&self.agent)?, Output { json: self.json }).await
+    }
+}
+
+#[tokio::main(flavor = "current_thread")]
+pub(crate) async fn run(command: Command) -> Result<(), Failure> {
+    match command {
+        Command::Members(args) => args.run(cluster::members).await,
+        Command::Join(args) => args.run(cluster::join).await,
+        Command::Leave(args) => args.run(cluster::leave).await,
+        Command::Get(args) => args.run(info::get).await,
+        Command::Set(args) => args.run(info::set).await,
+        Command::Del(args) => args.run(info::del).await,
+        Command::Watch(args) => args.run(watch::watch).await,
+        Command::Keys(args) => args.run(keys::keys).await,
+    }
+}

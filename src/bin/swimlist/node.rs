@@ -1,0 +1,121 @@
+//! The running node, its store, and what the agent remembers about them for its API.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use swimlist::store::StoreConfig;
+use swimlist::{Bytes, Config, Context, Delegate, Error, Event, InfoStore, Member, Memberlist};
+
+use crate::api;
+
+/// How many membership events to remember.
+const HISTORY_LEN: usize = 100;
+
+#[derive(Clone)]
+pub(crate) struct Node {
+    pub(crate) list: Memberlist,
+    /// Absent on a node without wire extensions.
+    pub(crate) store: Option<InfoStore>,
+    observer: Arc<Observer>,
+}
+
+/// A counter or a gauge of the node, or of the store if its name starts with `store_`.
+pub(crate) struct Figure {
+    pub(crate) name: String,
+    pub(crate) value: u64,
+    pub(crate) is_counter: bool,
+}
+
+impl Node {
+    pub(crate) async fn start(config: Config, store: Option<StoreConfig>) -> Result<Node, Error> {
+        let observer = Arc::new(Observer {
+            started: Instant::now(),
+            round_trips: Mutex::default(),
+            history: Mutex::default(),
+        });
+        let store: Option<InfoStore> = store.map(InfoStore::with_config);
+        let mut builder = Memberlist::builder(config).delegate(observer.clone());
+        if let Some(store) = &store {
+            builder = builder.delegate(store.clone());
+        }
+        Ok(Node { list: builder.start().await?, store, observer })
+    }
+
+    pub(crate) fn members(&self) -> Vec<api::Member> {
+        let members: Vec<Member> = self.list.members();
+        let round_trips = self.observer.round_trips.lock();
+        let view =
+            |member: &Member| api::Member::new(member, round_trips.get(member.name()).copied());
+        members.iter().map(view).collect()
+    }
+
+    pub(crate) fn status(&self) -> api::Status {
+        let local: Member = self.list.local_member();
+        api::Status {
+            name: local.name().to_owned(),
+            addr: local.addr(),
+            uptime_ms: self.observer.uptime_ms(),
+            stats: self.figures().into_iter().map(|figure| (figure.name, figure.value)).collect(),
+            recent: self.observer.history.lock().iter().cloned().collect(),
+        }
+    }
+
+    pub(crate) fn figures(&self) -> Vec<Figure> {
+        let stats = self.list.stats();
+        let mut all: Vec<Figure> = figures("", stats.counters(), stats.gauges()).collect();
+        if let Some(stats) = self.store.as_ref().map(InfoStore::stats) {
+            all.extend(figures("store_", stats.counters(), stats.gauges()));
+        }
+        all
+    }
+}
+
+fn figures(
+    prefix: &str,
+    counters: impl Iterator<Item = (&'static str, u64)>,
+    gauges: impl Iterator<Item = (&'static str, usize)>,
+) -> impl Iterator<Item = Figure> {
+    let figure = move |name: &str, value: u64, is_counter: bool| Figure {
+        name: format!("{prefix}{name}"),
+        value,
+        is_counter,
+    };
+    let counters = counters.map(move |(name, value)| figure(name, value, true));
+    counters.chain(gauges.map(move |(name, value)| figure(name, value as u64, false)))
+}
+
+struct Observer {
+    started: Instant,
+    /// The latest of each live member that has answered a probe.
+    round_trips: Mutex<HashMap<String, Duration>>,
+    /// The newest first.
+    history: Mutex<VecDeque<api::PastEvent>>,
+}
+
+impl Observer {
+    fn uptime_ms(&self) -> u64 {
+        self.started.elapsed().as_millis() as u64
+    }
+}
+
+impl Delegate for Observer {
+    fn on_ack(&self, cx: &Context, member: &Member, rtt: Duration, _: Bytes) {
+        // An ack can be delivered after its member's departure, which would leave an entry behind.
+        if cx.member(member.name()).is_some() {
+            self.round_trips.lock().insert(member.name().to_owned(), rtt);
+        }
+    }
+
+    fn on_event(&self, _: &Context, event: &Event) {
+        if let Event::Left(member) | Event::Failed(member) = event {
+            self.round_trips.lock().remove(member.name());
+        }
+        if let Some(event) = api::MemberEvent::of(event) {
+            let mut history = self.history.lock();
+            history.truncate(HISTORY_LEN - 1);
+            history.push_front(api::PastEvent { uptime_ms: self.uptime_ms(), event });
+        }
+    }
+}

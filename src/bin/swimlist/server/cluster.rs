@@ -1,0 +1,58 @@
+//! Routes about the node and its membership.
+
+use std::sync::atomic::Ordering;
+
+use axum::body::Body;
+use axum::extract::State;
+use axum::http::StatusCode;
+use serde_json::{Value, json};
+use swimlist::{Error, Farewell, MemberState};
+
+use super::Shared;
+use super::reply::{Json, MAX_COMMAND_LEN, Refusal, Reply, read_body};
+use crate::api;
+use crate::node::Node;
+
+pub(super) async fn health(State(node): State<Node>) -> Reply<Value> {
+    if node.list.local_member().state() == MemberState::Left {
+        return Err(Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "the node is leaving"));
+    }
+    Ok(Json(json!({"status": "ok"})))
+}
+
+pub(super) async fn status(State(node): State<Node>) -> Json<api::Status> {
+    Json(node.status())
+}
+
+pub(super) async fn members(State(node): State<Node>) -> Json<Vec<api::Member>> {
+    Json(node.members())
+}
+
+pub(super) async fn join(State(node): State<Node>, body: Body) -> Reply<api::Joined> {
+    const FORM: &str = r#"the body must be like {"seeds": ["HOST:PORT"]}"#;
+    let api::Join { seeds } = serde_json::from_slice(&read_body(body, MAX_COMMAND_LEN).await?)
+        .map_err(|error| Refusal::bad_request(format_args!("{FORM}: {error}")))?;
+    if seeds.is_empty() {
+        return Err(Refusal::bad_request(FORM));
+    }
+    let via = node.list.join(seeds).await?;
+    Ok(Json(api::Joined { via, members: node.list.stats().members() }))
+}
+
+/// Leaves and stops the node, which ends the agent.
+pub(super) async fn leave(State(shared): State<Shared>) -> Reply<api::Left> {
+    shared.told_to_leave.store(true, Ordering::Release);
+    // In a task, so that a client who hangs up does not leave the job half done.
+    let task = tokio::spawn(async move {
+        let farewell: Farewell = shared.node.list.leave().await?;
+        tracing::info!(?farewell, "left the cluster");
+        shared.node.list.shutdown().await;
+        Ok(farewell)
+    });
+    let farewell = match task.await.unwrap_or(Err(Error::Stopped))? {
+        Farewell::Heard => api::Farewell::Heard,
+        Farewell::Alone => api::Farewell::Alone,
+        _ => api::Farewell::Unheard,
+    };
+    Ok(Json(api::Left { farewell }))
+}

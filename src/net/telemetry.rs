@@ -1,0 +1,74 @@
+//! Tasks that tell the application's logs and metrics what the node sees.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::task::JoinSet;
+use tracing::Level;
+
+use crate::event::Event;
+use crate::node::{Node, Subscription};
+
+/// How often to report metrics, and to check whether anyone has begun to listen to the log.
+const INTERVAL: Duration = Duration::from_secs(1);
+
+const TARGET: &str = "swimlist::membership";
+
+pub(super) fn spawn(node: &Arc<Node>, tasks: &mut JoinSet<()>) {
+    tasks.spawn(log_changes(node.clone()));
+    #[cfg(feature = "metrics")]
+    tasks.spawn(report_metrics(node.clone()));
+}
+
+/// Subscribes only while the log is wanted, since a subscription keeps a copy of the member list.
+async fn log_changes(node: Arc<Node>) {
+    let wanted = || tracing::enabled!(target: TARGET, Level::DEBUG);
+    loop {
+        if wanted() {
+            let mut events = Subscription::new(&node, None);
+            while wanted()
+                && let Some(event) = poll_fn(|cx| events.poll_next(Some(cx.waker()))).await
+            {
+                log(&node.name, &event);
+                // A large join is thousands of events, and pings must be answered in between.
+                tokio::task::yield_now().await;
+            }
+        }
+        tokio::time::sleep(INTERVAL).await;
+    }
+}
+
+fn log(node: &str, event: &Event) {
+    let (change, member) = match event {
+        Event::Joined(member) => ("joined", member),
+        Event::Updated(member) => ("updated", member),
+        Event::Suspected(member) => ("suspected", member),
+        Event::Recovered(member) => ("recovered", member),
+        Event::Left(member) => ("left", member),
+        Event::Failed(member) => ("failed", member),
+        Event::Conflict { other, .. } => ("conflict", other),
+    };
+    tracing::debug!(
+        target: TARGET,
+        node,
+        change,
+        member = member.name(),
+        addr = %member.addr(),
+        incarnation = member.incarnation.0,
+        reported_by = member.reported_by(),
+        "membership changed",
+    );
+}
+
+#[cfg(feature = "metrics")]
+async fn report_metrics(node: Arc<Node>) {
+    let exporter = Arc::new(crate::export::Exporter::new("swimlist", &[("node", &node.name)]));
+    loop {
+        let (exporter, stats) = (exporter.clone(), node.stats());
+        // On another thread, a recorder that is slow or panics costs only its own report.
+        let report = move || exporter.report(stats.counters(), stats.gauges());
+        let _panicked = tokio::task::spawn_blocking(report).await;
+        tokio::time::sleep(INTERVAL).await;
+    }
+}

@@ -1,0 +1,8 @@
+//! The `swimlist` binary as an operator uses it: real processes, on loopback.
+
+mod agent;
+mod commands;
+mod http;
+mod settings;
+mod sim;
+mod support;
