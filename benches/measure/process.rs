@@ -68,7 +68,7 @@ impl Process {
     /// Waits until the process has all but stopped working, and returns its CPU time.
     pub(crate) fn cpu_once_idle(&self, window: Duration, share: f64) -> Result<Duration> {
         let mut last = self.cpu()?;
-        for _ in 0..600 {
+        for _ in 0..60 {
             std::thread::sleep(window);
             let now = self.cpu()?;
             if now.saturating_sub(std::mem::replace(&mut last, now)) < window.mul_f64(share) {

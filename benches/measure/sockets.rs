@@ -39,13 +39,30 @@ fn cpu_per_request(
     Ok((process.cpu()? - before).as_secs_f64() * 1e6 / f64::from(count))
 }
 
-/// Sends a push/pull, and returns the CPU that the process spends until it is idle again.
-fn cpu_to_merge(process: &Process, push_pull: &[u8]) -> Result<Duration> {
-    let before = process.cpu()?;
+fn exchange(process: &Process, push_pull: &[u8]) -> Result {
     let mut stream = TcpStream::connect(process.addr)?;
     stream.write_all(push_pull)?;
     stream.read_to_end(&mut Vec::new())?;
+    Ok(())
+}
+
+/// Sends a push/pull, and returns the CPU that the process spends until it is idle again.
+fn cpu_to_merge(process: &Process, push_pull: &[u8]) -> Result<Duration> {
+    let before = process.cpu()?;
+    exchange(process, push_pull)?;
     Ok(process.cpu_once_idle(Duration::from_millis(100), 0.2)? - before)
+}
+
+/// Reads until nothing has come for a second.
+fn await_silence(sink: &UdpSocket) -> Result {
+    let start = Instant::now();
+    sink.set_read_timeout(Some(Duration::from_secs(1)))?;
+    while sink.recv(&mut [0; 2048]).is_ok() {
+        if start.elapsed() > Duration::from_secs(120) {
+            return Err("the gossip never died down".into());
+        }
+    }
+    Ok(())
 }
 
 fn expect_members(process: &mut Process, count: usize) -> Result {
@@ -149,12 +166,13 @@ pub(crate) fn memory() -> Result {
         // Fast gossip drains the news of the join, which is not part of what a member costs.
         let mut process = Process::start(kind, &[NO_PROBES, "-gossip-interval=1ms", NO_PUSH_PULL])?;
         let mut heap_with = |count: usize| {
-            cpu_to_merge(&process, &go_wire::push_pull(count, sink.local_addr()?.port(), false))?;
-            process.cpu_once_idle(Duration::from_secs(1), 0.03)?;
+            exchange(&process, &go_wire::push_pull(count, sink.local_addr()?.port(), false))?;
+            await_silence(&sink)?;
             expect_members(&mut process, count)?;
             process.report("bytes")
         };
-        // A first, small merge pays for buffers that are set up once.
+        // Two small merges pay for the buffers that are set up once.
+        heap_with(50)?;
         let before = heap_with(100)?;
         Ok((heap_with(100 + count)? - before) / count as f64)
     };
@@ -192,8 +210,8 @@ fn costs_with(count: usize) -> Result<[f64; 3]> {
     let (from, port) = (socket.local_addr()?, members.local_addr()?.port());
     let loaded = |flags: &[&str]| -> Result<Process> {
         let mut process = Process::start(Kind::Swimlist, flags)?;
-        TcpStream::connect(process.addr)?.write_all(&go_wire::push_pull(count, port, false))?;
-        process.cpu_once_idle(Duration::from_secs(1), 0.03)?;
+        exchange(&process, &go_wire::push_pull(count, port, false))?;
+        process.cpu_once_idle(Duration::from_secs(1), 0.01)?;
         expect_members(&mut process, count).map(|()| process)
     };
     // One socket acks for every member, until it has been quiet for its read timeout.
@@ -205,21 +223,15 @@ fn costs_with(count: usize) -> Result<[f64; 3]> {
         }
     });
 
-    let process = loaded(&[NO_PROBES, "-gossip-interval=1ms", NO_PUSH_PULL])?;
-    let ping = cpu_per_request(&process, &socket, 20_000, || go_wire::ping(from))?;
     let process = loaded(&[NO_PROBES, NO_PUSH_PULL])?;
+    let ping = cpu_per_request(&process, &socket, 20_000, || go_wire::ping(from))?;
     let (mut rng, mut incarnation) = (Xoshiro256PlusPlus::seed_from_u64(1), 1);
     let gossip = cpu_per_request(&process, &socket, 10_000, || {
         incarnation += 1;
         go_wire::gossip(from, (0..10).map(|_| rng.random_range(0..count)), port, incarnation)
     })?;
 
-    let mut process = Process::start(
-        Kind::Swimlist,
-        &["-probe-interval=50ms", "-probe-timeout=40ms", "-gossip-interval=1ms", NO_PUSH_PULL],
-    )?;
-    cpu_to_merge(&process, &go_wire::push_pull(count, port, false))?;
-    process.cpu_once_idle(Duration::from_secs(1), 0.01)?;
+    let mut process = loaded(&["-probe-interval=50ms", "-probe-timeout=40ms", NO_PUSH_PULL])?;
     let (probes, before) = (process.report("probes")?, process.cpu()?);
     std::thread::sleep(Duration::from_secs(5));
     let spent = process.cpu()? - before;

@@ -104,7 +104,10 @@ impl Subject {
                     10..=13 => swim.add_seeds(vec![Seed::Addr(from)], Duration::ZERO),
                     14..=16 => swim.broadcast(bytes),
                     17..=19 => swim.ping(name).map(drop),
-                    _ => Ok(swim.leave()).map(drop),
+                    _ => {
+                        swim.leave();
+                        Ok(())
+                    }
                 });
             }
             _ => {

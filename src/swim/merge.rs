@@ -66,10 +66,9 @@ impl Swim {
             || alone
             || matches!(reason, Reason::Join(_))
             || (reason == Reason::Request && len == 1);
-        // The seed's cluster already knows itself, and swimlist nodes repair their own gaps.
+        // A cluster that a lone node meets already knows itself, and swimlist nodes repair their own gaps.
         let all_fellows = self.table.len(Audience::Swimlist) == self.table.len(Audience::Everyone);
-        let known_to_all =
-            (alone && reason != Reason::Request) || (reason == Reason::Repair && all_fellows);
+        let known_to_all = (alone && len > 1) || (reason == Reason::Repair && all_fellows);
         let peer = exchange.peer.name().and_then(|name| self.lookup(name));
         let informant = peer.map(|peer| self.cautious_route(&peer.record));
         Source { pass_on: !known_to_all, trusted, informant }

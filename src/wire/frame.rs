@@ -19,6 +19,9 @@ use crate::member::{Incarnation, Member, MemberState, NodeName, Record};
 const STATES: [MemberState; 4] =
     [MemberState::Alive, MemberState::Suspect, MemberState::Failed, MemberState::Left];
 
+/// About the shortest entry that Go writes for a member.
+const MIN_NODE_STATE_LEN: usize = 64;
+
 /// A peer's error text is cut to this many bytes before it reaches a log or a user.
 const MAX_ERROR_LEN: usize = 1024;
 
@@ -201,6 +204,10 @@ impl Frame {
             kind::PUSH_PULL => {
                 let header = read_push_pull_header(&mut reader)?;
                 let mut state = State::default();
+                // By the bytes that are here, whatever the header claims.
+                state
+                    .members
+                    .reserve((header.nodes as usize).min(reader.0.len() / MIN_NODE_STATE_LEN));
                 for _ in 0..header.nodes {
                     state.members.extend(read_node_state(&mut reader)?);
                 }

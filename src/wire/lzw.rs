@@ -13,6 +13,9 @@ const MIN_WORTHWHILE: usize = 256;
 /// A long message is judged by a sample this long, so that noise is not compressed in vain.
 const SAMPLE_LEN: usize = 4096;
 
+/// Output space that is prepared at a time.
+const STEP: usize = 32 << 10;
+
 /// The coders' tables, built on first use and then reused.
 #[derive(Default)]
 pub(super) struct Lzw {
@@ -44,9 +47,10 @@ impl Lzw {
         let encoder = self.encoder.get_or_insert_with(|| encode::Encoder::new(BitOrder::Lsb, 8));
         encoder.reset();
         encoder.finish();
-        self.codes.resize(plain.len(), 0);
+        self.codes.reserve(plain.len().saturating_sub(self.codes.len()));
         let (mut read, mut written) = (0, 0);
         while written < plain.len() {
+            self.codes.resize(plain.len().min(written + STEP), 0);
             let step = encoder.encode_bytes(&plain[read..], &mut self.codes[written..]);
             read += step.consumed_in;
             written += step.consumed_out;
@@ -77,9 +81,13 @@ impl Lzw {
         let (mut codes, mut written) = (body.buf.0, 0);
         loop {
             if written == out.len() {
-                let len = (2 * written.max(codes.len()).max(64)).min(limit + 1);
-                out.reserve_exact(len - written);
-                out.resize(len, 0);
+                if written == out.capacity() {
+                    out.reserve_exact(
+                        (2 * written.max(codes.len()).max(64)).min(limit + 1) - written,
+                    );
+                }
+                // In steps, since touching a page for the first time costs more than filling it.
+                out.resize(out.capacity().min(written + STEP), 0);
             }
             let step = decoder.decode_bytes(codes, &mut out[written..]);
             codes = &codes[step.consumed_in..];

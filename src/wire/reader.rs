@@ -14,7 +14,8 @@ impl<'a> Reader<'a> {
     }
 
     pub(super) fn take(&mut self, len: usize) -> Result<&'a [u8], WireError> {
-        self.0.split_off(..len).ok_or(WireError::Truncated)
+        let Some(bytes) = self.0.split_off(..len) else { return Err(WireError::Truncated) };
+        Ok(bytes)
     }
 
     pub(super) fn rest(&mut self) -> &'a [u8] {
@@ -22,7 +23,9 @@ impl<'a> Reader<'a> {
     }
 
     pub(super) fn array<const N: usize>(&mut self) -> Result<[u8; N], WireError> {
-        let (head, rest) = self.0.split_first_chunk().ok_or(WireError::Truncated)?;
+        let Some((head, rest)) = self.0.split_first_chunk() else {
+            return Err(WireError::Truncated);
+        };
         self.0 = rest;
         Ok(*head)
     }

@@ -9,6 +9,7 @@ mod support;
 
 mod mode;
 
+mod busy;
 mod extensions;
 mod failure_detection;
 mod keys;

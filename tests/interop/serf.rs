@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use swimlist::{Event, Key};
+use swimlist::{Event, InfoStore, Key, Memberlist};
 
 use crate::support::node::Node;
 use crate::support::serf::{self, Serf};
-use crate::support::wait::{for_each_case, throughout};
+use crate::support::wait::{for_each_case, throughout, until};
 
 #[tokio::test]
 #[ignore = "needs Go and serf"]
@@ -44,4 +44,38 @@ async fn serf_joins_a_node_changes_its_tags_and_leaves() {
 
     serf.run("leave", &[]).await;
     rust.wait_for(Event::Left, "serf").await;
+}
+
+#[tokio::test]
+#[ignore = "needs Go and serf"]
+async fn a_minority_that_joined_through_serf_shares_a_store_and_serf_logs_nothing() {
+    let mut serfs = vec![Serf::start("serf-0", &[]).await];
+    for index in 1..5 {
+        let join = format!("-join={}", serfs[0].addr);
+        serfs.push(Serf::start(&format!("serf-{index}"), &[&join]).await);
+    }
+    let stores: [InfoStore; 3] = Default::default();
+    let mut nodes = Vec::new();
+    for (index, (store, seed)) in stores.iter().zip(&serfs).enumerate() {
+        let config =
+            serf::config(&format!("rust-{index}")).push_pull_interval(Duration::from_secs(1));
+        let node = Memberlist::builder(config).delegate(store.clone()).start().await.unwrap();
+        store.add_info(format!("before/{index}"), "small", None).unwrap();
+        node.join([seed.addr]).await.unwrap();
+        store.add_info(format!("after/{index}"), vec![0; 150_000], None).unwrap();
+        nodes.push(node);
+    }
+
+    until("every store has every key", || stores.iter().all(|store| store.list("").len() == 6))
+        .await;
+    stores[0].remove_info("after/2").unwrap();
+    until("the removal spreads", || stores.iter().all(|store| store.list("").len() == 5)).await;
+    until("each node has traded state many times", || {
+        nodes.iter().all(|node| node.stats().syncs() >= 10)
+    })
+    .await;
+    for serf in &serfs {
+        serf.wait_for_status("rust-2", "alive").await;
+        assert_eq!(serf.complaints(), [""; 0]);
+    }
 }
