@@ -35,13 +35,13 @@ pub enum Error {
         reason: String,
     },
     /// The node could not listen on its address.
-    #[error("cannot listen on {addr}: {source}")]
+    #[error("cannot listen on {addr}: {reason}")]
     #[non_exhaustive]
     Bind {
         /// The address that was asked for.
         addr: SocketAddr,
         /// The operating system's reason.
-        source: io::Error,
+        reason: io::Error,
     },
     /// Something is larger than the protocol can carry.
     #[error("{what} of {len} bytes is over the limit of {limit} bytes")]
@@ -122,7 +122,7 @@ pub enum Cause {
     /// Nothing came back within the given time.
     #[error("timed out after {0:?}; the host is down or overloaded, or a firewall drops packets")]
     TimedOut(Duration),
-    /// The peer hung up without a word, as it does on a stream with the wrong label.
+    /// The peer hung up without a word, as it does on a stream with the wrong label or name.
     #[error(
         "closed without an answer; its label probably differs, or it does not allow our address"
     )]

@@ -61,3 +61,8 @@ pub use stats::Stats;
 #[doc(no_inline)]
 pub use store::InfoStore;
 pub use swim::Farewell;
+
+/// Compiles the README's example.
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;

@@ -1,7 +1,7 @@
 //! The protocol's notion of time, which a driver supplies.
 
 use std::ops::{Add, Sub};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 /// A point on a driver's monotonic clock, in nanoseconds. All arithmetic saturates.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -26,4 +26,11 @@ impl Sub for Time {
     fn sub(self, earlier: Time) -> Duration {
         Duration::from_nanos(self.0.saturating_sub(earlier.0))
     }
+}
+
+/// One node's clocks.
+pub(crate) trait Clocks: Send + Sync {
+    /// Monotonic, from zero when the node starts.
+    fn now(&self) -> Time;
+    fn wall_clock(&self) -> SystemTime;
 }

@@ -144,7 +144,13 @@ pub(crate) fn lifeguard() -> Result {
         let config = if buddy { config } else { Safeguard::TellingSuspects.remove_from(config) };
         (config, 1.0)
     };
-    table(&["`slow`, 128 nodes, 5 seeds", "deaths of healthy nodes", "deaths of frozen nodes"]);
+    table(&[
+        "deaths declared",
+        "`slow`: healthy",
+        "`slow`: frozen",
+        "`stalled`: healthy",
+        "`stalled`: stalled",
+    ]);
     for (name, (config, go_like)) in [
         ("plain SWIM", with_parts(false, false, false)),
         ("awareness only", with_parts(true, false, false)),
@@ -153,17 +159,16 @@ pub(crate) fn lifeguard() -> Result {
         ("all of Lifeguard", with_parts(true, true, true)),
         ("swimlist's defaults", (Config::lan(), 0.0)),
     ] {
-        let mut deaths = [0.0; 2];
-        for seed in 1..=5 {
-            let report = Experiment::new(Scenario::Slow, 128, seed)
-                .config(config.clone())
-                .go_like(go_like)
-                .run()?;
+        let mut deaths = [[0.0; 2]; 2];
+        for (scenario, deaths) in [Scenario::Slow, Scenario::Stalled].into_iter().zip(&mut deaths) {
+            let report =
+                Experiment::new(scenario, 128, 1).config(config.clone()).go_like(go_like).run()?;
             report
                 .figures()
                 .for_each(|(name, count)| deaths[usize::from(name.starts_with("frozen"))] += count);
         }
-        println!("| {name} | {} | {} |", deaths[0], deaths[1]);
+        let [[a, b], [c, d]] = deaths;
+        println!("| {name} | {a} | {b} | {c} | {d} |");
     }
     Ok(())
 }

@@ -30,16 +30,17 @@ pub(crate) fn run() -> Result {
             short(micros)
         );
     }
-    let joins: Vec<f64> = (0..5).map(|_| join()).collect::<Result<_>>()?;
-    println!(
-        "| a real node joins {KEYS} values of {VALUE_LEN} bytes | {} ms |",
-        short(median(joins))
-    );
     for (kind, ttl) in
         [("an entry", None), ("an entry with a TTL", Some(Duration::from_secs(3600)))]
     {
         println!("| heap for {kind}, beyond key and value | {} bytes |", short(overhead(ttl)?));
     }
+    // Last, since the nodes free their memory in the background.
+    let joins: Vec<f64> = (0..5).map(|_| join()).collect::<Result<_>>()?;
+    println!(
+        "| a real node joins {KEYS} values of {VALUE_LEN} bytes | {} ms |",
+        short(median(joins))
+    );
     Ok(())
 }
 
@@ -147,5 +148,5 @@ fn overhead(ttl: Option<Duration>) -> Result<f64> {
     let (_cluster, stores) = cluster_of(1)?;
     let before = heap_in_use();
     fill(&stores[0], KEYS, ttl)?;
-    Ok((heap_in_use() - before) as f64 / KEYS as f64 - (KEY_LEN + VALUE_LEN) as f64)
+    Ok((heap_in_use() as f64 - before as f64) / KEYS as f64 - (KEY_LEN + VALUE_LEN) as f64)
 }

@@ -9,6 +9,7 @@ use bytes::Bytes;
 use super::Channel;
 use crate::error::Error;
 use crate::member::{Member, NodeName};
+use crate::time::{Clocks, Time};
 
 /// How a message to one member travels.
 #[derive(Clone, Copy, Debug)]
@@ -20,8 +21,6 @@ pub(crate) enum Reliability {
 /// The node behind a [`Context`].
 pub(crate) trait Host: Send + Sync {
     fn is_running(&self) -> bool;
-    fn uptime(&self) -> Duration;
-    fn wall_clock(&self) -> SystemTime;
     fn random(&self) -> u64;
     fn members(&self) -> Vec<Member>;
     fn member(&self, name: &str) -> Option<Member>;
@@ -48,13 +47,19 @@ pub(crate) trait Host: Send + Sync {
 #[derive(Clone)]
 pub struct Context {
     host: Weak<dyn Host>,
+    clocks: Arc<dyn Clocks>,
     name: NodeName,
     channel: Channel,
 }
 
 impl Context {
-    pub(crate) fn new(host: Weak<dyn Host>, name: NodeName, channel: Channel) -> Context {
-        Context { host, name, channel }
+    pub(crate) fn new(
+        host: Weak<dyn Host>,
+        clocks: Arc<dyn Clocks>,
+        name: NodeName,
+        channel: Channel,
+    ) -> Context {
+        Context { host, clocks, name, channel }
     }
 
     fn host(&self) -> Result<Arc<dyn Host>, Error> {
@@ -76,14 +81,14 @@ impl Context {
         self.host().is_ok_and(|host| host.is_running())
     }
 
-    /// Monotonic time since the node started. [`Duration::MAX`] once it is gone.
+    /// Monotonic time since the node started. It runs on after the node has stopped.
     pub fn uptime(&self) -> Duration {
-        self.host().map_or(Duration::MAX, |host| host.uptime())
+        self.clocks.now() - Time::ZERO
     }
 
     /// This node's wall clock, which may be wrong and may jump.
     pub fn wall_clock(&self) -> SystemTime {
-        self.host().map_or_else(|_| SystemTime::now(), |host| host.wall_clock())
+        self.clocks.wall_clock()
     }
 
     /// A random number, not fit for cryptography.
@@ -150,6 +155,15 @@ impl Context {
         }
     }
 }
+
+/// Equal when they are for the same channel of the same node.
+impl PartialEq for Context {
+    fn eq(&self, other: &Context) -> bool {
+        self.host.ptr_eq(&other.host) && self.channel == other.channel
+    }
+}
+
+impl Eq for Context {}
 
 impl fmt::Debug for Context {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -118,47 +118,59 @@ pub trait Delegate: Send + Sync + 'static {
     }
 }
 
-impl<D: Delegate + ?Sized> Delegate for Arc<D> {
-    fn channel(&self) -> Channel {
-        (**self).channel()
-    }
-    fn meta(&self) -> Option<Bytes> {
-        (**self).meta()
-    }
-    fn on_start(&self, cx: &Context) {
-        (**self).on_start(cx);
-    }
-    fn on_tick(&self, cx: &Context) {
-        (**self).on_tick(cx);
-    }
-    fn on_event(&self, cx: &Context, event: &Event) {
-        (**self).on_event(cx, event);
-    }
-    fn on_message(&self, cx: &Context, from: &Peer, message: Bytes) {
-        (**self).on_message(cx, from, message);
-    }
-    fn on_broadcast(&self, cx: &Context, origin: &str, message: Bytes) {
-        (**self).on_broadcast(cx, origin, message);
-    }
-    fn ack_payload(&self, cx: &Context) -> Bytes {
-        (**self).ack_payload(cx)
-    }
-    fn on_ack(&self, cx: &Context, member: &Member, rtt: Duration, payload: Bytes) {
-        (**self).on_ack(cx, member, rtt, payload);
-    }
-    fn local_state(&self, cx: &Context, peer: &Peer, join: bool) -> Bytes {
-        (**self).local_state(cx, peer, join)
-    }
-    fn merge_remote_state(&self, cx: &Context, peer: &Peer, state: Bytes, join: bool) {
-        (**self).merge_remote_state(cx, peer, state, join);
-    }
-    fn admit(&self, cx: &Context, member: &Member) -> Result<(), String> {
-        (**self).admit(cx, member)
-    }
-    fn allow_merge(&self, cx: &Context, peer: &Peer, members: &[Member]) -> Result<(), String> {
-        (**self).allow_merge(cx, peer, members)
-    }
+macro_rules! delegate_through {
+    ($pointer:ident) => {
+        impl<D: Delegate + ?Sized> Delegate for $pointer<D> {
+            fn channel(&self) -> Channel {
+                (**self).channel()
+            }
+            fn meta(&self) -> Option<Bytes> {
+                (**self).meta()
+            }
+            fn on_start(&self, cx: &Context) {
+                (**self).on_start(cx);
+            }
+            fn on_tick(&self, cx: &Context) {
+                (**self).on_tick(cx);
+            }
+            fn on_event(&self, cx: &Context, event: &Event) {
+                (**self).on_event(cx, event);
+            }
+            fn on_message(&self, cx: &Context, from: &Peer, message: Bytes) {
+                (**self).on_message(cx, from, message);
+            }
+            fn on_broadcast(&self, cx: &Context, origin: &str, message: Bytes) {
+                (**self).on_broadcast(cx, origin, message);
+            }
+            fn ack_payload(&self, cx: &Context) -> Bytes {
+                (**self).ack_payload(cx)
+            }
+            fn on_ack(&self, cx: &Context, member: &Member, rtt: Duration, payload: Bytes) {
+                (**self).on_ack(cx, member, rtt, payload);
+            }
+            fn local_state(&self, cx: &Context, peer: &Peer, join: bool) -> Bytes {
+                (**self).local_state(cx, peer, join)
+            }
+            fn merge_remote_state(&self, cx: &Context, peer: &Peer, state: Bytes, join: bool) {
+                (**self).merge_remote_state(cx, peer, state, join);
+            }
+            fn admit(&self, cx: &Context, member: &Member) -> Result<(), String> {
+                (**self).admit(cx, member)
+            }
+            fn allow_merge(
+                &self,
+                cx: &Context,
+                peer: &Peer,
+                members: &[Member],
+            ) -> Result<(), String> {
+                (**self).allow_merge(cx, peer, members)
+            }
+        }
+    };
 }
+
+delegate_through!(Arc);
+delegate_through!(Box);
 
 /// The most bytes in one reliable message, or in all delegates' states together: Go's limit.
 pub const MAX_STREAM_PAYLOAD: usize = 20 << 20;
@@ -195,7 +207,7 @@ impl fmt::Debug for Channel {
 }
 
 /// The other end of a message or an exchange.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Peer {
     pub(crate) addr: SocketAddr,
     pub(crate) name: Option<NodeName>,

@@ -158,7 +158,7 @@ impl Memberlist {
     }
 
     /// Sends a message over a stream to the delegate of the member named `to`, and returns once that
-    /// node has read it.
+    /// node has read it. A Go node gives no receipt, so there it means only that no error showed.
     ///
     /// # Errors
     ///

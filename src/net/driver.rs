@@ -13,7 +13,7 @@ use super::{DynResolver, Transport, listen, peers_file, pump};
 use crate::error::Error;
 use crate::node::{Delegates, Node, Runtime};
 use crate::swim::{Outcome, Swim, Ticket};
-use crate::time::Time;
+use crate::time::{Clocks, Time};
 use crate::wire::Frame;
 
 /// Tokio's clock, and the bell that wakes the pump.
@@ -33,7 +33,7 @@ impl Clock {
     }
 }
 
-impl Runtime for Clock {
+impl Clocks for Clock {
     fn now(&self) -> Time {
         Time::ZERO + self.start.elapsed()
     }
@@ -41,7 +41,9 @@ impl Runtime for Clock {
     fn wall_clock(&self) -> SystemTime {
         SystemTime::now()
     }
+}
 
+impl Runtime for Clock {
     fn wake(&self) {
         self.bell.notify_one();
     }
@@ -111,7 +113,7 @@ impl Driver {
         &self,
         begin: impl FnOnce(&mut Swim) -> Result<Ticket, Error>,
     ) -> Result<Outcome, Error> {
-        let (ticket, result) = self.calls.try_expect(|| self.node.call(begin))?;
+        let (ticket, result) = self.node.call(|swim| Ok(self.calls.expect(begin(swim)?)))?;
         let _cancel = CancelOnDrop { driver: self, ticket };
         result.await.unwrap_or(Err(Error::Stopped))
     }

@@ -12,9 +12,10 @@ use super::lane::Lane;
 use super::sender::Sender;
 use super::{DynResolver, Transport};
 use crate::delegate::Channel;
-use crate::node::{Delegates, Runtime};
+use crate::node::Delegates;
 use crate::stats::Counter;
 use crate::swim::{Notice, Output, Question, Ticket};
+use crate::time::Clocks;
 
 /// Questions answered at once. With more than one, a callback can itself wait for a join.
 const QUESTION_THREADS: usize = 4;
@@ -25,7 +26,9 @@ struct Pump<T> {
     resolver: Arc<dyn DynResolver>,
     /// One for each delegate, so that a stuck one holds up only itself.
     notices: HashMap<Channel, Lane<Notice>>,
-    questions: Lane<(Ticket, Question)>,
+    /// Apart from `states`, so that a delegate stuck on its state cannot keep members out.
+    reviews: Lane<(Ticket, Question)>,
+    states: Lane<(Ticket, Question)>,
     /// Dials and lookups, each returning its ticket.
     errands: JoinSet<Ticket>,
     aborts: HashMap<Ticket, AbortHandle>,
@@ -77,16 +80,20 @@ impl<T: Transport> Pump<T> {
             (channel, Lane::new(1, run))
         };
         let notices = delegates.attached_channels().map(notice_lane).collect();
-        let questions = Lane::new(QUESTION_THREADS, move |(ticket, question)| {
-            let _entered = runtime.enter();
-            delegates.ask(ticket, question);
+        let [reviews, states] = [(); 2].map(|()| {
+            let (delegates, runtime) = (delegates.clone(), runtime.clone());
+            Lane::new(QUESTION_THREADS, move |(ticket, question)| {
+                let _entered = runtime.enter();
+                delegates.ask(ticket, question);
+            })
         });
         Pump {
             driver,
             network,
             resolver,
             notices,
-            questions,
+            reviews,
+            states,
             errands: JoinSet::new(),
             aborts: HashMap::new(),
         }
@@ -128,7 +135,12 @@ impl<T: Transport> Pump<T> {
             }
             Output::Ask { ticket, question } => {
                 let bytes = question.size_hint();
-                if !self.questions.push((ticket, question), bytes) {
+                let lane = if matches!(question, Question::Review { .. }) {
+                    &self.reviews
+                } else {
+                    &self.states
+                };
+                if !lane.push((ticket, question), bytes) {
                     self.note_overflow();
                 }
             }

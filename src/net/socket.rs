@@ -43,7 +43,7 @@ impl NetTransport {
             attempts_left -= 1;
             match NetTransport::bind_once(addr) {
                 Err(error) if error.kind() == io::ErrorKind::AddrInUse && attempts_left > 0 => {}
-                result => return result.map_err(|source| Error::Bind { addr, source }),
+                result => return result.map_err(|reason| Error::Bind { addr, reason }),
             }
         }
     }

@@ -36,6 +36,9 @@ const ORDINARY_EXPANSION: usize = 32;
 /// Dials open at once, pings aside: they must never wait behind a large transfer.
 const OPEN_DIALS: usize = 128;
 
+/// The most that is read in answer to a ping or a message, which is an ack or an error.
+const SHORT_REPLY: u64 = 16 << 10;
+
 /// The first read's size. A buffer grows only by half of what has already arrived.
 const FIRST_READ: usize = 2048;
 
@@ -79,9 +82,13 @@ impl Driver {
                 StreamMessage::Ping { .. } => None,
                 _ => self.limits.dials.acquire().await.ok(),
             };
+            let longest_reply = match frame.message {
+                StreamMessage::Ping { .. } | StreamMessage::User { .. } => SHORT_REPLY,
+                _ => u64::MAX,
+            };
             let mut stream = transport.connect(to).await.map_err(ReadError::Io)?;
             self.write_frame(&mut stream, frame, Side::Dialler).await.map_err(ReadError::Io)?;
-            self.read_frame(&mut stream, Side::Listener, |_| {}).await
+            self.read_frame(&mut stream.take(longest_reply), Side::Listener, |_| {}).await
         };
         match timeout(limit, converse).await {
             Ok(Ok(reply)) => Ok(reply),
@@ -133,7 +140,7 @@ impl Driver {
         }
 
         let (ticket, response) =
-            self.responses.expect(|| self.node.with(|swim| swim.handle_request(from, request)));
+            self.node.with(|swim| self.responses.expect(swim.handle_request(from, request)));
         let _open = OpenRequest { node: &self.node, ticket };
         let respond = async {
             let Ok(Some(frame)) = response.await else { return Ok(()) };

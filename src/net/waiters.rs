@@ -1,7 +1,6 @@
 //! Tasks that wait for the protocol to get back to them.
 
 use std::collections::HashMap;
-use std::convert::Infallible;
 
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
@@ -19,23 +18,13 @@ impl<T> Default for Waiters<T> {
 }
 
 impl<T> Waiters<T> {
-    /// Waits on the ticket that `begin` returns. The lock is held across `begin`, since the result
-    /// may be ready before it returns.
-    pub(super) fn try_expect<E>(
-        &self,
-        begin: impl FnOnce() -> Result<Ticket, E>,
-    ) -> Result<(Ticket, oneshot::Receiver<T>), E> {
-        let mut waiters = self.0.lock();
-        let (ticket, (sender, receiver)) = (begin()?, oneshot::channel());
-        if let Some(waiters) = waiters.as_mut() {
+    /// Call this under the node's lock that issued the ticket: the result may come right after it.
+    pub(super) fn expect(&self, ticket: Ticket) -> (Ticket, oneshot::Receiver<T>) {
+        let (sender, receiver) = oneshot::channel();
+        if let Some(waiters) = self.0.lock().as_mut() {
             waiters.insert(ticket, sender);
         }
-        Ok((ticket, receiver))
-    }
-
-    pub(super) fn expect(&self, begin: impl FnOnce() -> Ticket) -> (Ticket, oneshot::Receiver<T>) {
-        let Ok(waiting) = self.try_expect(|| Ok::<Ticket, Infallible>(begin()));
-        waiting
+        (ticket, receiver)
     }
 
     /// Takes a ticket's sender, to deliver its result or to give up on it.

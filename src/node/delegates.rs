@@ -219,6 +219,6 @@ impl Delegates {
 impl Node {
     pub(crate) fn context(self: &Arc<Node>, channel: Channel) -> Context {
         let host: Weak<Node> = Arc::downgrade(self);
-        Context::new(host as Weak<dyn Host>, self.name.clone(), channel)
+        Context::new(host as Weak<dyn Host>, self.runtime.clone(), self.name.clone(), channel)
     }
 }

@@ -1,7 +1,5 @@
 //! Connects a delegate's [`Context`](crate::Context) to its node.
 
-use std::time::{Duration, SystemTime};
-
 use bytes::Bytes;
 
 use super::Node;
@@ -9,19 +7,10 @@ use crate::delegate::{Channel, Host, Reliability};
 use crate::error::Error;
 use crate::member::Member;
 use crate::swim::Swim;
-use crate::time::Time;
 
 impl Host for Node {
     fn is_running(&self) -> bool {
         !self.state.lock().stopped
-    }
-
-    fn uptime(&self) -> Duration {
-        self.runtime.now() - Time::ZERO
-    }
-
-    fn wall_clock(&self) -> SystemTime {
-        self.runtime.wall_clock()
     }
 
     fn random(&self) -> u64 {

@@ -8,7 +8,6 @@ mod host;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use parking_lot::Mutex;
 
@@ -23,14 +22,11 @@ use crate::event::Event;
 use crate::member::{MAX_META_LEN, Member, NodeName, Profile, Record, Versions};
 use crate::stats::{Counter, Counters, Stats};
 use crate::swim::{Datagrams, Output, Swim};
-use crate::time::Time;
+use crate::time::{Clocks, Time};
 use crate::wire::{Envelope, Hints, Scratch};
 
 /// What a driver provides.
-pub(crate) trait Runtime: Send + Sync {
-    /// Monotonic, from zero when the node starts.
-    fn now(&self) -> Time;
-    fn wall_clock(&self) -> SystemTime;
+pub(crate) trait Runtime: Clocks {
     /// Asks for a call to [`Node::poll`] soon.
     fn wake(&self);
     /// Sees every event as it happens, under the node's lock.

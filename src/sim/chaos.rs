@@ -43,7 +43,10 @@ impl fmt::Display for Violation {
         let Violation { seed, problem, history } = self;
         writeln!(f, "seed {seed}: {problem}")?;
         history.iter().try_for_each(|step| writeln!(f, "  {step}"))?;
-        write!(f, "replay: cargo run --release --features cli -- sim chaos --seed {seed}")
+        write!(
+            f,
+            "replay, with the same settings: cargo run --release --features cli -- sim chaos --seed {seed}"
+        )
     }
 }
 
@@ -241,7 +244,11 @@ impl Chaos {
                 cluster.leave(id);
                 "leaves"
             }
-            10 | 11 => {
+            11 => {
+                cluster.stall(id);
+                "stalls"
+            }
+            10 => {
                 cluster.pause(id);
                 "pauses"
             }

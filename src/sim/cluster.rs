@@ -196,9 +196,10 @@ impl Cluster {
             .get(&addr)
             .is_some_and(|holder| *holder != id && self.is_running(*holder))
         {
-            return Err(Error::Bind { addr, source: std::io::ErrorKind::AddrInUse.into() });
+            return Err(Error::Bind { addr, reason: std::io::ErrorKind::AddrInUse.into() });
         }
         let host = &mut self.hosts[id.0];
+        host.process = None;
         let runtime =
             VirtualRuntime { id, board: self.board.clone(), started, skew: host.skew.clone() };
         let (node, delegates) = Node::start(Blueprint {
@@ -211,8 +212,15 @@ impl Cluster {
             seed: self.rng.random(),
         })?;
         let (delegates, callers) = (Arc::new(delegates), BTreeMap::new());
-        host.process =
-            Some(Process { node, delegates, started, alarm: Time::NEVER, backlog: None, callers });
+        host.process = Some(Process {
+            node,
+            delegates,
+            started,
+            alarm: Time::NEVER,
+            backlog: None,
+            unsent: None,
+            callers,
+        });
         host.life += 1;
         host.vanished = false;
         self.network.hosts.insert(addr, id);

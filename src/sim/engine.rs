@@ -27,7 +27,7 @@ pub(super) struct Schedule {
     serial: u64,
 }
 
-enum Action {
+pub(super) enum Action {
     Alarm(NodeId),
     Datagram {
         from: NodeId,
@@ -65,7 +65,13 @@ impl Cluster {
         self.board.lock().now
     }
 
-    fn schedule(&mut self, delay: Duration, action: Action) {
+    pub(super) fn schedule(&mut self, delay: Duration, action: Action) {
+        if let Action::Datagram { from: sender, .. }
+        | Action::Connect { call: Call { node: sender, .. }, .. } = action
+            && let Some(unsent) = self.process(sender).and_then(|process| process.unsent.as_mut())
+        {
+            return unsent.push((delay, action));
+        }
         self.schedule.serial += 1;
         self.schedule.actions.insert((self.clock() + delay, self.schedule.serial), action);
     }
@@ -121,7 +127,8 @@ impl Cluster {
     }
 
     pub(super) fn poll(&mut self, id: NodeId) {
-        let Some(process) = self.hosts[id.0].process.as_mut().filter(|p| p.backlog.is_none())
+        let Some(process) =
+            self.hosts[id.0].process.as_mut().filter(|p| p.backlog.is_none() || p.unsent.is_some())
         else {
             return;
         };

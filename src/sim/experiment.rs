@@ -28,6 +28,8 @@ pub enum Scenario {
     Outage,
     /// An eighth of the nodes freeze again and again, for 8, 16 or 32 s.
     Slow,
+    /// Like `Slow`, but only their traffic is held up, and their timers run on.
+    Stalled,
     /// 10 % and 30 % of datagrams are lost, with and without TCP pings.
     Lossy,
     /// The halves are cut off from each other for 10 minutes.
@@ -44,6 +46,7 @@ impl Scenario {
         Scenario::Silent,
         Scenario::Outage,
         Scenario::Slow,
+        Scenario::Stalled,
         Scenario::Lossy,
         Scenario::Partition,
     ];
@@ -58,6 +61,7 @@ impl Scenario {
             Scenario::Silent => "silent",
             Scenario::Outage => "outage",
             Scenario::Slow => "slow",
+            Scenario::Stalled => "stalled",
             Scenario::Lossy => "lossy",
             Scenario::Partition => "partition",
         }

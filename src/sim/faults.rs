@@ -95,9 +95,21 @@ impl Cluster {
         }
     }
 
-    /// Lets a paused process go on. Its timers fire before it reads what arrived, the worse order.
+    /// Holds up everything that the node sends and receives, while its timers run on, as when its
+    /// network stack or one thread is starved. Unlike a pause, the node cannot notice it directly.
+    pub fn stall(&mut self, id: NodeId) {
+        self.pause(id);
+        if let Some(process) = &mut self.hosts[id.0].process {
+            process.unsent.get_or_insert_default();
+        }
+        self.poll(id);
+    }
+
+    /// Lets a paused or stalled process go on. Its timers fire before it reads what arrived, the worse order.
     pub fn resume(&mut self, id: NodeId) {
-        let backlog = self.hosts[id.0].process.as_mut().and_then(|process| process.backlog.take());
+        let Some(process) = &mut self.hosts[id.0].process else { return };
+        let (backlog, unsent) = (process.backlog.take(), process.unsent.take());
+        unsent.into_iter().flatten().for_each(|(delay, action)| self.schedule(delay, action));
         self.poll(id);
         for delivery in backlog.into_iter().flatten() {
             self.deliver(id, delivery);

@@ -9,12 +9,12 @@ use std::time::{Duration, SystemTime};
 use parking_lot::Mutex;
 
 use super::Observation;
-use super::engine::{Call, Delivery};
+use super::engine::{Action, Call, Delivery};
 use crate::event::Event;
 use crate::member::NodeName;
 use crate::node::{Delegates, Node, Runtime};
 use crate::swim::Ticket;
-use crate::time::Time;
+use crate::time::{Clocks, Time};
 
 /// What every wall clock shows when a simulation starts: 2030-01-01, in seconds.
 const EPOCH: Duration = Duration::from_secs(1_893_456_000);
@@ -61,6 +61,8 @@ pub(super) struct Process {
     pub(super) alarm: Time,
     /// While it is paused, what waits for it in the kernel.
     pub(super) backlog: Option<Vec<Delivery>>,
+    /// While it is stalled, its timers still run, and what it sends waits here.
+    pub(super) unsent: Option<Vec<(Duration, Action)>>,
     /// The streams on which it owes an answer.
     pub(super) callers: BTreeMap<Ticket, Call>,
 }
@@ -79,7 +81,7 @@ pub(super) struct VirtualRuntime {
     pub(super) skew: Arc<AtomicI64>,
 }
 
-impl Runtime for VirtualRuntime {
+impl Clocks for VirtualRuntime {
     fn now(&self) -> Time {
         Time::ZERO + (self.board.lock().now - self.started)
     }
@@ -92,7 +94,9 @@ impl Runtime for VirtualRuntime {
             if skew < 0 { true_time.checked_sub(offset) } else { true_time.checked_add(offset) };
         skewed.unwrap_or(true_time)
     }
+}
 
+impl Runtime for VirtualRuntime {
     fn wake(&self) {
         let woken = &mut self.board.lock().woken;
         if woken.back() != Some(&self.id) {

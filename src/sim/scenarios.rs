@@ -19,6 +19,9 @@ const fn secs(seconds: u64) -> Duration {
 /// What has not happened by then counts as never.
 const PATIENCE: Duration = secs(600);
 
+/// How long the slow nodes stop for, in seconds.
+const FREEZES: [u64; 3] = [8, 16, 32];
+
 /// A cluster under measurement.
 pub(super) struct Bench<'a> {
     experiment: &'a Experiment,
@@ -34,7 +37,7 @@ impl Bench<'_> {
         experiment: &Experiment,
         progress: &mut dyn FnMut(Duration),
     ) -> Result<Report, Error> {
-        let cluster = new_cluster(experiment);
+        let cluster = new_cluster(experiment, experiment.seed);
         let mut bench = Bench {
             experiment,
             progress,
@@ -49,7 +52,12 @@ impl Bench<'_> {
             Scenario::Crash => bench.failures(Cluster::crash),
             Scenario::Silent => bench.failures(Cluster::vanish),
             Scenario::Outage => bench.outage(),
-            Scenario::Slow => [8, 16, 32].into_iter().try_for_each(|freeze| bench.slow(freeze)),
+            Scenario::Slow => {
+                FREEZES.into_iter().try_for_each(|freeze| bench.slow(freeze, Cluster::pause))
+            }
+            Scenario::Stalled => {
+                FREEZES.into_iter().try_for_each(|freeze| bench.slow(freeze, Cluster::stall))
+            }
             Scenario::Lossy => {
                 let rates = experiment.loss.map_or(vec![0.1, 0.3], |loss| vec![loss]);
                 rates.into_iter().try_for_each(|loss| {
@@ -105,7 +113,7 @@ impl Bench<'_> {
         let before = self.cluster.traffic();
         self.pass(QUIET);
         let (start, quiet) = (self.cluster.now(), self.cluster.traffic());
-        let quiet_rate = (quiet.bytes() - before.bytes()) as f64 / QUIET.as_secs_f64();
+        let quiet_rate = (quiet.udp_bytes - before.udp_bytes) as f64 / QUIET.as_secs_f64();
 
         // Long enough for every retransmission: 5 s on a LAN, 15 s on a WAN.
         let trial_span = (self.experiment.config.probe_interval * 3).max(secs(5));
@@ -122,23 +130,27 @@ impl Bench<'_> {
         self.put("median_s", percentile(knew(100), 50));
         self.put("p99_s", percentile(knew(100), 99));
         self.report.curve = (0..=100).map(|percent| percentile(knew(percent), 50)).collect();
-        // Streams count too, since news in flight can set off a repair.
-        let sent = (self.cluster.traffic().bytes() - quiet.bytes()) as f64;
+        let sent = (self.cluster.traffic().udp_bytes - quiet.udp_bytes) as f64;
         let extra = sent - quiet_rate * (self.cluster.now() - start).as_secs_f64();
         self.put("bytes_per_node", extra / (TRIALS * nodes.len()) as f64);
+        // News in flight can set off a repair, which the figure above would hide.
+        let streamed = (self.cluster.traffic().tcp_bytes - quiet.tcp_bytes) as f64;
+        self.put("tcp_bytes_per_node", streamed / (TRIALS * nodes.len()) as f64);
         Ok(())
     }
 
     fn failures(&mut self, kill: fn(&mut Cluster, NodeId)) -> Result<(), Error> {
         const TRIALS: usize = 15;
-        let mut nodes = self.form(&self.experiment.config)?;
-        nodes.shuffle(&mut self.cluster.rng);
         let mut times: Vec<f64> = Vec::new();
-        // Victims are not replaced, so a small cluster gets fewer trials.
-        for victim in &nodes[..TRIALS.min(nodes.len() / 8).max(1)] {
-            kill(&mut self.cluster, *victim);
-            times.push(self.until_all_declare(&[*victim]).0);
-            self.pass(secs(5));
+        // Victims are not replaced, so a small cluster is formed anew once an eighth is gone.
+        while times.len() < TRIALS {
+            let mut nodes = self.form(&self.experiment.config)?;
+            nodes.shuffle(&mut self.cluster.rng);
+            for victim in &nodes[..(nodes.len() / 8).clamp(1, TRIALS - times.len())] {
+                kill(&mut self.cluster, *victim);
+                times.push(self.until_all_declare(&[*victim]).0);
+                self.pass(secs(5));
+            }
         }
         self.put("median_s", percentile(times.clone(), 50));
         self.put("max_s", percentile(times, 100));
@@ -156,13 +168,13 @@ impl Bench<'_> {
         Ok(())
     }
 
-    fn slow(&mut self, freeze: u64) -> Result<(), Error> {
+    fn slow(&mut self, freeze: u64, stop: fn(&mut Cluster, NodeId)) -> Result<(), Error> {
         let nodes = self.form(&self.experiment.config)?;
         let frozen: Vec<NodeId> =
             nodes.sample(&mut self.cluster.rng, (nodes.len() / 8).max(1)).copied().collect();
         let end = self.cluster.now() + secs(120);
         while self.cluster.now() < end {
-            frozen.iter().for_each(|id| self.cluster.pause(*id));
+            frozen.iter().for_each(|id| stop(&mut self.cluster, *id));
             self.pass(secs(freeze));
             frozen.iter().for_each(|id| self.cluster.resume(*id));
             self.pass(Duration::from_millis(64));
@@ -223,7 +235,7 @@ impl Bench<'_> {
 
     /// Replaces the cluster with one that is formed, and old enough for every ticker to have run.
     fn form(&mut self, config: &Config) -> Result<Vec<NodeId>, Error> {
-        self.cluster = new_cluster(self.experiment);
+        self.cluster = new_cluster(self.experiment, self.cluster.rng.random());
         let setups = self.setups(config);
         let nodes = self.cluster.start_formed(setups)?;
         self.pass(config.push_pull_interval.min(PATIENCE) * 2);
@@ -304,8 +316,8 @@ impl Bench<'_> {
     }
 }
 
-fn new_cluster(experiment: &Experiment) -> Cluster {
-    let mut cluster = Cluster::new(experiment.seed, experiment.config.clone());
+fn new_cluster(experiment: &Experiment, seed: u64) -> Cluster {
+    let mut cluster = Cluster::new(seed, experiment.config.clone());
     cluster.set_latency(experiment.latency.clone());
     cluster.set_loss(
         experiment.loss.filter(|_| experiment.scenario != Scenario::Lossy).unwrap_or(0.0),

@@ -5,12 +5,11 @@ use std::time::Duration;
 
 use super::entry::{Entry, Kind, Moment, OriginId, Stamp};
 use super::message::{Batch, Message, Write};
-use super::origin::Origin;
 use super::pull::Pulls;
 use super::replica::{MAX_ORIGINS, Replica};
 use super::serve::Offers;
-use super::{Change, StoreError, StoreStats};
-use crate::{Context, Event};
+use super::{StoreError, StoreStats};
+use crate::Context;
 
 /// With this many messages waiting to be gossiped, further writes are only announced. A pull moves a
 /// burst much faster, and a TTL does not tick while it waits in the queue.
@@ -35,6 +34,8 @@ pub(super) struct SyncState {
     pub(super) offers: Offers,
     /// Whether the replica has ever matched a peer's, or taken all that one had.
     pub(super) has_synced: bool,
+    /// Our writes below this number were made before that.
+    blind_writes: u64,
     pub(super) next_summary: Moment,
     next_direct_pull: Moment,
     next_rejoin: Moment,
@@ -70,9 +71,15 @@ impl Engine<'_> {
         ttl: Option<Duration>,
     ) -> Result<(), StoreError> {
         self.replica.check_limits(key, value, 0)?;
-        let stamp = Stamp::at(self.cx.wall_clock()).max(self.replica.clock.next());
+        // The stamp in between is left for a correction, which must defeat one entry and no other.
+        let stamp = Stamp::at(self.cx.wall_clock()).max(self.replica.clock.next().next());
         let deadline = ttl.map_or(Moment::NEVER, |ttl| self.replica.now.plus(ttl));
-        self.write_at(key, value.unwrap_or_default(), kind_of(value, ephemeral), stamp, deadline)
+        self.write_at(key, value.unwrap_or_default(), kind_of(value, ephemeral), stamp, deadline)?;
+        if !self.sync.has_synced {
+            self.sync.blind_writes =
+                self.sync.own.map_or(0, |id| self.replica.origins[&id].seen.end());
+        }
+        Ok(())
     }
 
     pub(super) fn write_at(
@@ -156,7 +163,30 @@ impl Engine<'_> {
             hops,
             via: Some(from.clone()),
         };
+        self.outdo_earlier_life(&entry);
         self.replica.apply(entry).map_or(Received::Old, Received::New)
+    }
+
+    /// What we wrote before our first sync came after anything that an earlier life of ours wrote,
+    /// even if the clock, which had not yet seen the cluster's stamps, says otherwise.
+    fn outdo_earlier_life(&mut self, theirs: &Entry) {
+        if &*theirs.writer.name != self.cx.local_name() {
+            return;
+        }
+        let is_blind = |ours: &Arc<Entry>| {
+            Some(ours.writer.id) == self.sync.own && ours.seq < self.sync.blind_writes
+        };
+        if let Some(ours) =
+            self.replica.held(theirs.key()).filter(|ours| is_blind(ours) && theirs.beats(ours))
+        {
+            let _always_has_its_origin = self.write_at(
+                ours.key(),
+                ours.value(),
+                ours.kind,
+                theirs.stamp.next(),
+                ours.deadline,
+            );
+        }
     }
 
     fn note_hops(&mut self, hops: u8, origin: &str) {
@@ -255,7 +285,8 @@ impl Engine<'_> {
         self.sync.stats.infos_received += message.write_count();
         match message {
             Message::Summary { digest, .. } if digest == self.replica.digest() => {
-                self.sync.has_synced = true
+                self.sync.has_synced |= self.sync.pulls.is_idle();
+                self.sync.pulls.in_doubt = false;
             }
             Message::Summary { is_answer, .. } => {
                 self.sync.pulls.want(from, None);
@@ -321,56 +352,6 @@ impl Engine<'_> {
                 self.warn(format_args!(
                     "the sentinel key is missing, so this node may be partitioned"
                 ));
-            }
-        }
-    }
-
-    pub(super) fn membership_changed(&mut self, event: &Event) {
-        let name = event.member().name();
-        match event {
-            Event::Joined(_) | Event::Failed(_) => {
-                self.review_ephemerals(|origin| &*origin.writer.name == name)
-            }
-            // That life cannot come back, so there is nothing to keep its entries for.
-            Event::Left(_) => {
-                let origins =
-                    self.replica.origins.values().filter(|origin| &*origin.writer.name == name);
-                for entry in origins.flat_map(Origin::ephemerals).collect::<Vec<Arc<Entry>>>() {
-                    self.replica.bury(&entry, Change::Removed);
-                }
-            }
-            _ => {}
-        }
-    }
-
-    /// Hides the ephemeral entries of writers that are gone, shows those of writers that are back,
-    /// and removes those of our own earlier lives, which others cannot tell from this one.
-    pub(super) fn review_ephemerals(&mut self, which: impl Fn(&Origin) -> bool) {
-        let origins =
-            self.replica.origins.values().filter(|origin| origin.has_ephemerals() && which(origin));
-        for writer in origins.map(|origin| origin.writer.clone()).collect::<Vec<_>>() {
-            self.replica.set_present(writer.id, self.cx.member(&writer.name).is_some());
-            let origin = &self.replica.origins[&writer.id];
-            let earlier_life =
-                &*writer.name == self.cx.local_name() && self.sync.own != Some(writer.id);
-            if !earlier_life && origin.absent_until.is_none_or(|until| until > self.replica.now) {
-                continue;
-            }
-            for entry in origin.ephemerals() {
-                // Stamped just past the entry, so that it defeats nothing else.
-                let removed = earlier_life
-                    && self
-                        .write_at(
-                            entry.key(),
-                            &[],
-                            Kind::Tombstone,
-                            entry.stamp.next(),
-                            Moment::NEVER,
-                        )
-                        .is_ok();
-                if !removed {
-                    self.replica.bury(&entry, Change::Removed);
-                }
             }
         }
     }

@@ -8,6 +8,7 @@ mod config;
 mod deserialize;
 mod engine;
 mod entry;
+mod ephemeral;
 mod error;
 #[cfg(feature = "fuzzing")]
 pub(crate) mod fuzz;
@@ -183,7 +184,8 @@ impl InfoStore {
     }
 
     /// Whether the store has caught up with some peer since its node started. A join returns before
-    /// that, and until then a key may be absent only because it has not arrived.
+    /// that, and until then a key may be absent only because it has not arrived. That peer may itself
+    /// be new, so when many nodes restart together this is a hint and not a proof.
     pub fn has_synced(&self) -> bool {
         self.with(|state| state.sync.has_synced)
     }
@@ -207,9 +209,8 @@ impl InfoStore {
     /// Runs `action` at the present time. Watchers and logs, which are user code, come after the lock.
     fn with<R>(&self, action: impl FnOnce(&mut State) -> R) -> R {
         let mut state = self.0.lock();
-        let uptime = state.node.as_ref().map(|(cx, started)| (cx.uptime(), *started));
-        if let Some((uptime, started)) = uptime.filter(|(uptime, _)| *uptime != Duration::MAX) {
-            state.replica.advance(started.plus(uptime));
+        if let Some(now) = state.node.as_ref().map(|(cx, started)| started.plus(cx.uptime())) {
+            state.replica.advance(now);
         }
         let result = action(&mut state);
         let (wakers, warning) = (state.replica.watchers.take_wakers(), state.sync.warning.take());
@@ -228,6 +229,11 @@ impl InfoStore {
             _ => Err(StoreError::Detached),
         })
     }
+
+    /// Runs a callback, unless it comes from a node that has stopped or that is not this store's.
+    fn serve<R>(&self, cx: &Context, action: impl FnOnce(&mut Engine<'_>) -> R) -> Option<R> {
+        self.drive(|engine| (engine.cx == cx).then(|| action(engine))).ok().flatten()
+    }
 }
 
 impl Delegate for InfoStore {
@@ -235,33 +241,39 @@ impl Delegate for InfoStore {
         Channel::named(&format!("swimlist.store.{}", self.0.lock().replica.config.name))
     }
 
-    /// A store that outlived an earlier node keeps its entries, and writes under a new origin.
+    /// A store serves one running node. One that outlived its node keeps its entries, and writes under a new origin.
     fn on_start(&self, cx: &Context) {
         self.with(|state| {
+            if state.node.as_ref().is_some_and(|(first, _)| first.is_running()) {
+                state.sync.warning = Some(
+                    "one store was given to two running nodes; it serves only the first".into(),
+                );
+                return;
+            }
             state.sync = SyncState::default();
             state.node = Some((cx.clone(), state.replica.now));
         });
     }
 
-    fn on_tick(&self, _cx: &Context) {
-        let _stopped = self.drive(|engine| engine.tick());
+    fn on_tick(&self, cx: &Context) {
+        self.serve(cx, |engine| engine.tick());
         #[cfg(feature = "metrics")]
-        self.report_metrics(_cx);
+        self.report_metrics(cx);
     }
 
-    fn on_event(&self, _: &Context, event: &Event) {
-        let _stopped = self.drive(|engine| engine.membership_changed(event));
+    fn on_event(&self, cx: &Context, event: &Event) {
+        self.serve(cx, |engine| engine.membership_changed(event));
     }
 
-    fn on_message(&self, _: &Context, from: &Peer, message: Bytes) {
+    fn on_message(&self, cx: &Context, from: &Peer, message: Bytes) {
         if let Some(name) = from.name() {
-            let _stopped = self.drive(|engine| engine.handle(name, &message));
+            self.serve(cx, |engine| engine.handle(name, &message));
         }
     }
 
-    fn local_state(&self, _: &Context, _: &Peer, join: bool) -> Bytes {
+    fn local_state(&self, cx: &Context, _: &Peer, join: bool) -> Bytes {
         // In a periodic exchange both sides send one, so neither needs an answer.
-        self.drive(|engine| engine.summary(!join).encode().into()).unwrap_or_default()
+        self.serve(cx, |engine| engine.summary(!join).encode().into()).unwrap_or_default()
     }
 
     fn merge_remote_state(&self, cx: &Context, peer: &Peer, state: Bytes, _: bool) {

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::Change;
 use super::engine::{Engine, Received};
-use super::entry::{Entry, Kind, Moment, OriginId, Stamp};
+use super::entry::{Entry, Moment, OriginId, Stamp};
 use super::message::{Batch, Coverage, End, MAX_BUCKETS, Message, Session};
 use super::origin::Origin;
 use super::ranges::Ranges;
@@ -19,6 +19,9 @@ const FEW_ORIGINS: usize = 32;
 
 /// A pull that has been silent this long no longer holds up the next.
 const STALL: Duration = Duration::from_secs(2);
+
+/// A chunk may take this long on a slow link, so until then the same peer is not asked again.
+const SLOW_CHUNK: Duration = Duration::from_secs(10);
 
 /// An exchange that has been silent this long is dropped, by either side.
 pub(super) const TIMEOUT: Duration = Duration::from_secs(30);
@@ -38,7 +41,7 @@ pub(super) struct Pulls {
     wanted: VecDeque<Wanted>,
     not_before: Moment,
     /// Whether the last pull left us disagreeing with the peer on which writes are live.
-    in_doubt: bool,
+    pub(super) in_doubt: bool,
 }
 
 #[derive(Debug)]
@@ -77,6 +80,10 @@ impl Pulls {
     pub(super) fn want_directly(&mut self, peer: &str) {
         self.wanted.truncate(MAX_WANTED - 1);
         self.wanted.push_front(Wanted { peer: peer.into(), write: None, direct: true });
+    }
+
+    pub(super) fn is_idle(&self) -> bool {
+        self.open.is_empty() && self.wanted.is_empty()
     }
 
     /// Drops the pulls that have timed out, and returns their number.
@@ -123,7 +130,9 @@ impl Engine<'_> {
         while let Some(wanted) = self.sync.pulls.wanted.pop_front() {
             let have_it =
                 wanted.write.is_some_and(|(origin, seq)| self.replica.has_seen(origin, seq));
-            if !have_it && self.start_pull(wanted) {
+            let open = self.sync.pulls.open.get(&wanted.peer);
+            let still_coming = open.is_some_and(|pull| pull.last_heard.plus(SLOW_CHUNK) > now);
+            if !have_it && !still_coming && self.start_pull(wanted) {
                 return;
             }
         }
@@ -198,7 +207,14 @@ impl Engine<'_> {
         batches: &[Batch<'_>],
         end: Option<End>,
     ) {
-        let Some((peer, mut pull)) = self.sync.pulls.take(from, session, index) else { return };
+        let Some((peer, mut pull)) = self.sync.pulls.take(from, session, index) else {
+            // Too late for its pull, but its writes are as true as any.
+            let peer: Arc<str> = from.into();
+            for batch in batches {
+                batch.writes.iter().for_each(|write| drop(self.receive(&peer, batch, write)));
+            }
+            return;
+        };
         pull.next_index = index.saturating_add(1);
         if end.is_none() {
             // First, so that the peer prepares the next chunk while we apply this one.
@@ -218,26 +234,24 @@ impl Engine<'_> {
                 }
             }
         }
-        match end {
-            None => drop(
-                self.sync.pulls.open.insert(peer, Pull { last_heard: self.replica.now, ..pull }),
-            ),
-            // The peer's marks cover writes that we refused, so we cannot adopt them.
-            Some(_) if pull.refused_any => {
-                self.sync.pulls.not_before = self.replica.now.plus(PAUSE_WHEN_FULL)
-            }
-            Some(end) => {
-                self.replica.clock = self.replica.clock.max(Stamp(end.clock));
-                let disagreements =
-                    end.origins.into_iter().filter(|coverage| !self.adopt(from, coverage)).count();
-                self.finish_pull(&pull, disagreements > 0);
-            }
+        let Some(end) = end else {
+            self.sync.pulls.open.insert(peer, Pull { last_heard: self.replica.now, ..pull });
+            return;
+        };
+        self.replica.clock = self.replica.clock.max(Stamp(end.clock));
+        // The peer's marks may cover writes that we refused. An audit still helps: it makes room.
+        if pull.refused_any {
+            self.sync.pulls.not_before = self.replica.now.plus(PAUSE_WHEN_FULL);
+        } else {
+            end.origins.iter().for_each(|coverage| self.adopt(from, coverage));
         }
+        let disagreements = end.origins.iter().filter(|coverage| !self.reconcile(coverage)).count();
+        self.finish_pull(&pull, disagreements > 0);
     }
 
     fn finish_pull(&mut self, pull: &Pull, in_doubt: bool) {
         self.sync.stats.pulls += 1;
-        self.sync.has_synced = true;
+        self.sync.has_synced |= !pull.refused_any;
         // Writes in flight and expiry cause passing disagreements, and an audit lists every live
         // write. So it waits for the next pull, which happens only if the digests still differ.
         self.sync.pulls.in_doubt = in_doubt;
@@ -251,18 +265,15 @@ impl Engine<'_> {
         self.review_ephemerals(|origin| &*origin.writer.name == cx.local_name());
     }
 
-    /// Adopts a peer's account of one origin. Returns false if we now hold other live writes than it
-    /// does among those that it has seen, and it did not say which.
-    fn adopt(&mut self, peer: &str, coverage: &Coverage) -> bool {
+    /// Adopts a peer's account of one origin.
+    fn adopt(&mut self, peer: &str, coverage: &Coverage) {
         let forget_at =
             coverage.forget_in.map(|seconds| self.replica.now.plus(Duration::from_secs(seconds)));
         // Learning an origin that is about to be forgotten would keep it going round for ever.
         if coverage.forget_in == Some(0) && !self.replica.origins.contains_key(&coverage.origin) {
-            return true;
+            return;
         }
-        let Some(origin) = self.replica.origin(coverage.origin, &coverage.name) else {
-            return true;
-        };
+        let Some(origin) = self.replica.origin(coverage.origin, &coverage.name) else { return };
         origin.seen.union(&coverage.seen);
         if origin.is_empty() {
             origin.forget_at = origin.forget_at.into_iter().chain(forget_at).min();
@@ -270,7 +281,15 @@ impl Engine<'_> {
         if *origin.writer.name == *peer {
             origin.direct = origin.direct.max(coverage.seen.high_water());
         }
-        if origin.live_digest_within(&coverage.seen) == coverage.live_digest {
+    }
+
+    /// Returns false if we hold other live writes than the peer does among those that it has seen,
+    /// and it did not say which.
+    fn reconcile(&mut self, coverage: &Coverage) -> bool {
+        let origin = self.replica.origins.get(&coverage.origin);
+        if origin
+            .is_none_or(|origin| origin.live_digest_within(&coverage.seen) == coverage.live_digest)
+        {
             return true;
         }
         coverage
@@ -288,21 +307,7 @@ impl Engine<'_> {
             .cloned()
             .collect();
         for entry in dead {
-            // The others gave it up because they gave us up. We are still here, so it still holds.
-            let renewed = entry.kind == Kind::Ephemeral
-                && self.sync.own == Some(id)
-                && self
-                    .write_at(
-                        entry.key(),
-                        entry.value(),
-                        entry.kind,
-                        entry.stamp.next(),
-                        entry.deadline,
-                    )
-                    .is_ok();
-            if !renewed {
-                self.replica.bury(&entry, Change::Removed);
-            }
+            self.replica.bury(&entry, Change::Removed);
         }
     }
 }

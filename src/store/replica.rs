@@ -64,6 +64,11 @@ impl Replica {
         self.origins.get(&id).is_some_and(|origin| origin.seen.contains(seq))
     }
 
+    /// The latest write to `key`, whether or not users see it.
+    pub(super) fn held(&self, key: &str) -> Option<Arc<Entry>> {
+        self.by_key.get(key.as_bytes()).map(|held| held.0.clone())
+    }
+
     pub(super) fn get(&self, key: &str) -> Option<Info> {
         self.shown(&self.by_key.get(key.as_bytes())?.0)
     }
@@ -137,7 +142,7 @@ impl Replica {
     pub(super) fn apply(&mut self, entry: Entry) -> Option<Arc<Entry>> {
         self.clock = self.clock.max(entry.stamp);
         self.origin_of(&entry).seen.insert(entry.seq);
-        let old = self.by_key.get(entry.key_bytes()).map(|old| old.0.clone());
+        let old = self.held(entry.key());
         if old.as_ref().is_some_and(|old| !entry.beats(old)) {
             return None;
         }
@@ -164,7 +169,8 @@ impl Replica {
         }
     }
 
-    /// Shows or hides a writer's ephemeral entries.
+    /// Shows or hides a writer's ephemeral entries. Hidden ones are kept for long, since we may be
+    /// the one who is cut off, and what we give up is soon given up everywhere.
     pub(super) fn set_present(&mut self, id: OriginId, present: bool) {
         let Some(origin) =
             self.origins.get(&id).filter(|origin| origin.absent_until.is_none() != present)
@@ -176,7 +182,7 @@ impl Replica {
             entries.iter().filter_map(|entry| replica.shown(entry)).collect::<Vec<Info>>()
         };
         let before = shown(self);
-        let absent_until = (!present).then(|| self.now.plus(self.config.tombstone_lifetime));
+        let absent_until = (!present).then(|| self.now.plus(self.config.forget_origins_after));
         self.origins.entry(id).and_modify(|origin| origin.absent_until = absent_until);
         for change in
             before.into_iter().map(Change::Removed).chain(shown(self).into_iter().map(Change::Set))

@@ -62,7 +62,7 @@ store_stats! {
         refused_infos,
     }
     gauges {
-        /// Values held.
+        /// Values held, hidden ephemeral ones included.
         entries,
         /// Removed and expired keys still remembered.
         tombstones,

@@ -81,6 +81,10 @@ impl<K: Ord + Clone, V> Agenda<K, V> {
         self.by_time.iter().rev().filter_map(|(_, key)| self.get(key))
     }
 
+    pub(super) fn values_mut(&mut self) -> impl Iterator<Item = &mut V> {
+        self.entries.values_mut().map(|(_, value)| value)
+    }
+
     pub(super) fn keys(&self) -> impl Iterator<Item = &K> {
         self.entries.keys()
     }

@@ -22,10 +22,10 @@ use crate::wire::SeqNo;
 /// Checks that other nodes or the user may have open at once.
 pub(super) const MAX_OPEN: usize = 1024;
 
-/// Checks of our own that run at once. Their acks must fit the socket's buffer.
+/// Paced checks that run at once. Their acks must fit the socket's buffer.
 const MAX_PACED: usize = 64;
 
-/// Checks of our own that wait for their turn.
+/// Paced checks that wait for their turn.
 const MAX_WAITING: usize = 16_384;
 
 /// Why a node is pinged.
@@ -76,19 +76,22 @@ impl Purpose {
         }
     }
 
-    /// `None` for a check that someone waits for. The others take turns, and are not repeated.
+    /// `None` for a check that starts at once. The others take turns, and are not repeated.
     fn paced_kind(&self) -> Option<u8> {
         match self {
-            Purpose::RoundTrip(_)
-            | Purpose::Farewell
-            | Purpose::Relay { .. }
-            | Purpose::Witness { .. } => None,
+            Purpose::RoundTrip(_) | Purpose::Farewell | Purpose::Relay { .. } => None,
+            Purpose::Witness { .. } => Some(5),
             Purpose::Hearsay { .. } => Some(0),
             Purpose::Ghost { .. } => Some(1),
             Purpose::Claimant(_) | Purpose::Incumbent(_) | Purpose::Rival(_) => Some(2),
             Purpose::Reconnect => Some(3),
             Purpose::Scout => Some(4),
         }
+    }
+
+    /// Whether one stale table or one join can start thousands of these. They go after the others.
+    fn comes_in_bulk(&self) -> bool {
+        matches!(self, Purpose::Hearsay { .. } | Purpose::Ghost { .. } | Purpose::Scout)
     }
 }
 
@@ -131,12 +134,21 @@ impl Checks {
 impl Swim {
     pub(super) fn start_check(&mut self, target: Record, purpose: Purpose) {
         let check = Check { target, purpose, started: self.now, refused: false, pings_sent: 0 };
-        let for_a_peer = matches!(check.purpose, Purpose::Relay { .. } | Purpose::Witness { .. });
+        let for_a_peer = matches!(check.purpose, Purpose::Relay { .. });
+        let in_bulk = check.purpose.comes_in_bulk();
         match check.subject() {
             None if !(for_a_peer && self.checks.is_full()) => self.open_check(check),
-            Some(subject) if self.checks.waiting.len() < MAX_WAITING => {
+            Some(subject)
+                if self.checks.waiting.len()
+                    < if in_bulk { MAX_WAITING } else { MAX_WAITING + MAX_OPEN } =>
+            {
                 if !self.has_left() && self.checks.subjects.insert(subject) {
-                    self.checks.waiting.push_back(check);
+                    let waiting = &mut self.checks.waiting;
+                    if in_bulk {
+                        waiting.push_back(check)
+                    } else {
+                        waiting.push_front(check)
+                    }
                     self.open_waiting_checks();
                 }
             }

@@ -10,8 +10,13 @@ use crate::member::{Incarnation, Member, MemberState, Profile, Record, canonical
 use crate::stats::Counter;
 use crate::wire::{Accusation, Claim};
 
-/// No honest claim is this far ahead of what we know. One at the very top could never be refuted.
-const MAX_LEAP: u32 = 1 << 28;
+/// No honest member gets this far. A claim near the very top could never be refuted, so above this
+/// one, incarnations are believed only in small steps.
+const HIGHEST_ORDINARY: u32 = 1 << 31;
+const MAX_STEP: u32 = 1 << 10;
+
+/// Leaves of members that we have not heard of yet, kept in case their joins are still on the way.
+const MAX_EARLY_LEAVES: usize = 1024;
 
 /// Where a claim came from, and so what to do with it besides applying it.
 #[derive(Clone, Copy, Debug)]
@@ -40,8 +45,9 @@ pub(super) enum Novelty {
     Upgrade,
     /// A known member at a higher incarnation, otherwise unchanged.
     Refutation,
-    /// A known member with new metadata, or a departed one at a higher incarnation.
+    /// A live member with new metadata.
     Changed,
+    /// An unknown member, or a departed one at a higher incarnation.
     Stranger,
     /// A departed member, at an incarnation no newer than its departure.
     Ghost,
@@ -91,12 +97,14 @@ impl Swim {
             return if plausible { Novelty::AboutSelf } else { Novelty::Unacceptable };
         }
         let Some(slot) = self.table.get(profile.name) else {
-            return match self.graveyard.get(profile.name) {
-                None => Novelty::Stranger,
-                Some(grave) => match rule::effect(Some((grave.state, grave.incarnation)), claim) {
-                    Effect::Adopt => Novelty::Changed,
-                    _ => Novelty::Ghost,
-                },
+            let grave =
+                self.graveyard.get(profile.name).map(|grave| (grave.state, grave.incarnation));
+            return match (grave, rule::effect(grave, claim)) {
+                _ if !plausible(grave.map_or(Incarnation::FIRST, |grave| grave.1), incarnation) => {
+                    Novelty::Unacceptable
+                }
+                (_, Effect::Adopt) => Novelty::Stranger,
+                _ => Novelty::Ghost,
             };
         };
         if slot.record.addr() != canonical(profile.addr) {
@@ -127,6 +135,12 @@ impl Swim {
             ),
             Novelty::AboutSelf => self.hear_alive_about_self(member),
             Novelty::Upgrade => self.set_extension(record.name(), record.versions().extension),
+            Novelty::Stranger
+                if self.early_leaves.get(record.name()) >= Some(&member.incarnation) =>
+            {
+                self.remember(Member { state: MemberState::Left, ..member.clone() });
+                self.apply_alive(member, source);
+            }
             Novelty::Stranger if !source.trusted => {
                 self.start_check(record, Purpose::Hearsay { member, source });
             }
@@ -147,7 +161,11 @@ impl Swim {
             let text = format_args!("ignored {name:?}: max_members is {limit}");
             return self.warn(Counter::TableFull, text);
         }
-        match self.table.put(Slot::alive(member.record.clone(), member.incarnation)) {
+        let rejects_tcp = self.table.get(name).is_some_and(|old| old.rejects_tcp);
+        match self
+            .table
+            .put(Slot { rejects_tcp, ..Slot::alive(member.record.clone(), member.incarnation) })
+        {
             None => {
                 self.graveyard.forget(name);
                 self.events.push(Event::Joined(member.clone()));
@@ -174,7 +192,12 @@ impl Swim {
         } else {
             self.table.get(node).map(Slot::member)
         };
-        let Some(known) = known else { return };
+        let Some(known) = known else {
+            if state == MemberState::Left {
+                self.note_early_leave(node, incarnation);
+            }
+            return;
+        };
         if !plausible(known.incarnation, incarnation) {
             return self.reject_leap(node, incarnation);
         }
@@ -194,6 +217,13 @@ impl Swim {
             _ => self.adopt_departure(&member),
         }
         self.share_or_retract(member, pass_on);
+    }
+
+    /// Gossip can overtake gossip, and a join can wait for a delegate or a ping.
+    fn note_early_leave(&mut self, name: &str, incarnation: Incarnation) {
+        if self.early_leaves.len() < MAX_EARLY_LEAVES && self.graveyard.get(name).is_none() {
+            self.early_leaves.insert(name.into(), self.now + self.config.tcp_timeout, incarnation);
+        }
     }
 
     fn adopt_suspect(&mut self, member: &Member, accuser: &str) {
@@ -257,7 +287,7 @@ impl Swim {
 }
 
 fn plausible(known: Incarnation, claimed: Incarnation) -> bool {
-    claimed.0.saturating_sub(known.0) <= MAX_LEAP
+    claimed.0.saturating_sub(known.0.max(HIGHEST_ORDINARY)) <= MAX_STEP
 }
 
 /// The claim that a member is as this snapshot says. `speaker` stands in for a missing reporter.

@@ -221,7 +221,7 @@ impl Swim {
         if let Err(cause) = self.vet(&exchange.peer, &mut theirs.members) {
             return self.abort_exchange(&exchange, cause);
         }
-        exchange.source = self.source_of(&exchange, theirs.members.len());
+        exchange.source = self.source_of(&exchange, &theirs.members);
         exchange.theirs = theirs;
         if self.channels.is_empty() {
             return self.reviewed(exchange);

@@ -17,7 +17,7 @@ use crate::wire::Flood;
 /// Origins whose broadcasts are told apart. The one that has been quiet for longest makes room.
 const MAX_ORIGINS: usize = 16_384;
 
-/// Broadcasts remembered out of order, over all origins. Past that, a gap is given up on.
+/// Broadcasts remembered out of order, over all origins.
 const MAX_OUT_OF_ORDER: usize = 65_536;
 
 #[derive(Debug)]
@@ -66,9 +66,6 @@ impl Floods {
         let mut window = self.seen.remove(&life).unwrap_or_default();
         self.out_of_order -= window.above.len();
         window.above.insert(serial);
-        if self.out_of_order + window.above.len() > MAX_OUT_OF_ORDER {
-            window.floor = window.above.first().copied().unwrap_or(serial);
-        }
         while window.above.remove(&window.floor) {
             window.floor += 1;
         }
@@ -80,6 +77,19 @@ impl Floods {
         }
         self.seen.insert(life, now, window);
         true
+    }
+
+    /// At the bound, gives up on every gap of the origin with the most broadcasts behind gaps: most
+    /// likely one that was running before we joined. Returns whether it did.
+    fn shed_gaps(&mut self) -> bool {
+        let over = self.out_of_order > MAX_OUT_OF_ORDER;
+        if over && let Some(window) = self.seen.values_mut().max_by_key(|window| window.above.len())
+        {
+            let above = std::mem::take(&mut window.above);
+            self.out_of_order -= above.len();
+            window.floor = above.last().map_or(window.floor, |last| last + 1);
+        }
+        over
     }
 }
 
@@ -105,6 +115,12 @@ impl Swim {
         let Flood { life, serial, .. } = flood;
         if !self.floods.is_new(life, serial, self.now) {
             return;
+        }
+        if self.floods.shed_gaps() {
+            self.warn(
+                Counter::QueueDrops,
+                format_args!("gave up on broadcasts that never arrived"),
+            );
         }
         let (origin, payload) =
             (NodeName::from(flood.origin), Bytes::copy_from_slice(flood.payload));
@@ -144,7 +160,10 @@ mod tests {
     fn gaps_are_given_up_at_the_bound_and_nothing_repeats() {
         let mut floods = Floods::new(0);
         let serials = (0..2 * MAX_OUT_OF_ORDER as u32).map(|n| 2 * n + 1);
-        assert!(serials.clone().all(|serial| floods.is_new(7, serial, Time::ZERO)));
+        for serial in serials.clone() {
+            assert!(floods.is_new(7, serial, Time::ZERO));
+            floods.shed_gaps();
+        }
         assert!(floods.out_of_order <= MAX_OUT_OF_ORDER);
         assert!(serials.clone().all(|serial| !floods.is_new(7, serial, Time::ZERO)));
     }

@@ -141,7 +141,8 @@ impl Gossip {
 impl Swim {
     /// Queues the claim that a member is as this snapshot says, in place of any older claim.
     pub(super) fn pass_on(&mut self, member: Member) {
-        self.gossip.claims.push(Some(self.hasher.hash(member.record.name_bytes())), member);
+        // A refutation must not wait behind a backlog of joins.
+        self.gossip.claims.push_first(self.hasher.hash(member.record.name_bytes()), member);
         self.gossip.mark_fresh(Audience::Everyone);
         if self.gossip.claims.len() > self.cluster_size() + DEPARTURE_CAPACITY {
             self.gossip.claims.drop_most_sent();

@@ -122,6 +122,17 @@ impl Swim {
         if claimed.addr() != ours.addr() {
             return self.start_check(claimed.record.clone(), Purpose::Rival(claimed));
         }
+        let spelling = claimed.record.profile().addr;
+        if spelling != claimed.addr()
+            && spelling != ours.record.profile().addr
+            && claimed.incarnation >= ours.incarnation
+        {
+            // We replace a Go node that wrote this IPv4 address in 16 bytes. Its peers compare
+            // addresses byte for byte, and would take the short form for a rival.
+            self.local.member.record =
+                Record::new(Profile { addr: spelling, ..ours.record.profile() });
+            return self.outbid(claimed.incarnation);
+        }
         // A Go node's push/pull drops the extension version. That makes a claim poorer, not untrue.
         let same = claimed.record.profile().looks_like(&ours.record.profile())
             && claimed.record.versions().extension <= ours.record.versions().extension;

@@ -11,6 +11,9 @@ use crate::member::{Incarnation, Member, MemberState, Profile, Record, VersionRa
 use crate::time::Time;
 use crate::wire::Accusation;
 
+/// The largest cluster with Go nodes whose members a joiner gossips on.
+const MAX_REPEATED: usize = 1024;
+
 impl Swim {
     /// This node, the live members and the recent departures that pass `wanted`, and whatever we
     /// hold against the peer named `reader`, so that it can object.
@@ -55,9 +58,9 @@ impl Swim {
         check_versions(theirs.chain(ours))
     }
 
-    /// How far to believe a list of `len` members, and whether the rest of the cluster needs it.
-    pub(super) fn source_of(&self, exchange: &Exchange, len: usize) -> Source {
-        let (reason, alone) = (exchange.reason, self.table.is_empty());
+    /// How far to believe a list of members, and whether the rest of the cluster needs it.
+    pub(super) fn source_of(&self, exchange: &Exchange, members: &[Member]) -> Source {
+        let (reason, alone, len) = (exchange.reason, self.table.is_empty(), members.len());
         // A peer that slept or was cut off lists members that left long ago, so strangers in its
         // list get a ping first. That is skipped while a cluster forms, when nobody has left yet
         // and most members are strangers, for a seed that we chose, and for a joiner on its own.
@@ -66,9 +69,15 @@ impl Swim {
             || alone
             || matches!(reason, Reason::Join(_))
             || (reason == Reason::Request && len == 1);
-        // A cluster that a lone node meets already knows itself, and swimlist nodes repair their own gaps.
-        let all_fellows = self.table.len(Audience::Swimlist) == self.table.len(Audience::Everyone);
-        let known_to_all = (alone && len > 1) || (reason == Reason::Repair && all_fellows);
+        // Swimlist nodes repair their own gaps. Go nodes count on joiners to repeat what they were
+        // told, but past a point that only buries fresh news.
+        let listed = members.iter().all(|member| self.is_fellow(&member.record));
+        let all_fellows =
+            listed && self.table.len(Audience::Swimlist) == self.table.len(Audience::Everyone);
+        let known_to_all = match reason {
+            Reason::Repair => all_fellows,
+            _ => alone && len > 1 && (all_fellows || len > MAX_REPEATED),
+        };
         let peer = exchange.peer.name().and_then(|name| self.lookup(name));
         let informant = peer.map(|peer| self.cautious_route(&peer.record));
         Source { pass_on: !known_to_all, trusted, informant }

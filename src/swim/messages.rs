@@ -50,13 +50,8 @@ impl Swim {
         self.streams.ensure_room()?;
         let ticket = self.next_ticket();
         let frame = self.frame(record.name(), StreamMessage::User { channel, payload });
-        self.dial(
-            ticket,
-            record.addr(),
-            frame,
-            self.config.tcp_timeout,
-            Errand::Message(to.into()),
-        );
+        let errand = Errand::Message { name: to.into(), expects_ack: self.is_fellow(&record) };
+        self.dial(ticket, record.addr(), frame, self.config.tcp_timeout, errand);
         Ok(ticket)
     }
 

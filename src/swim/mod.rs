@@ -46,6 +46,8 @@ mod send;
 mod streams;
 mod suspicion;
 mod table;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -63,7 +65,7 @@ use crate::config::{AllowList, Config};
 use crate::delegate::Channel;
 use crate::error::Error;
 use crate::event::Event;
-use crate::member::{Member, NodeName, Record};
+use crate::member::{Incarnation, Member, NodeName, Record};
 use crate::stats::{Counter, Counters, Gauges};
 use crate::time::Time;
 use crate::wire::{Envelope, PacketBuilder, SeqNo};
@@ -100,6 +102,7 @@ pub(crate) struct Swim {
     local: local::Local,
     table: table::Table,
     graveyard: graveyard::Graveyard,
+    early_leaves: Agenda<NodeName, Incarnation>,
     suspicions: Agenda<NodeName, suspicion::Suspicion>,
     awareness: awareness::Awareness,
 
@@ -150,6 +153,7 @@ impl Swim {
             last_heard: Time::ZERO,
             table: table::Table::new(hasher),
             graveyard: graveyard::Graveyard::new(&config, hasher),
+            early_leaves: Agenda::default(),
             suspicions: Agenda::default(),
             awareness: awareness::Awareness::new(config.awareness_max_mult),
             prober: probe::Prober::new(stagger(config.probe_interval)),
@@ -264,6 +268,7 @@ impl Swim {
         }
         self.next_housekeeping = self.now + HOUSEKEEPING_INTERVAL;
         self.graveyard.expire(self.now);
+        while self.early_leaves.pop_due(self.now).is_some() {}
         self.drop_orphaned_claims();
         for index in 0..self.channels.len() {
             self.notify(self.channels[index], Notice::Tick);

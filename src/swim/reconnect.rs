@@ -22,6 +22,7 @@ const TRIES_PER_MEMBER: usize = 3;
 pub(super) struct Reconnect {
     next_try: Option<Time>,
     backoff: Duration,
+    next_exchange: Time,
 }
 
 impl Reconnect {
@@ -59,8 +60,12 @@ impl Swim {
         }
     }
 
+    /// Of many that answer together, as after a restart, one has the whole table to give.
     pub(super) fn reconnected(&mut self, target: &Record) {
-        self.exchange_with(target, Reason::Reconnect);
+        if self.now >= self.reconnect.next_exchange {
+            self.reconnect.next_exchange = self.now + self.config.probe_timeout;
+            self.exchange_with(target, Reason::Reconnect);
+        }
     }
 
     /// Takes on the members that an earlier life knew, as failed members to retry.

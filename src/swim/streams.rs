@@ -30,8 +30,16 @@ const KEY: &str = "cannot decrypt: ";
 /// What a dial is for.
 #[derive(Debug)]
 pub(super) enum Errand {
-    Ping { seq: SeqNo, name: NodeName, addr: SocketAddr },
-    Message(NodeName),
+    Ping {
+        seq: SeqNo,
+        name: NodeName,
+        addr: SocketAddr,
+    },
+    /// A swimlist node acks a message. A Go node only closes the stream.
+    Message {
+        name: NodeName,
+        expects_ack: bool,
+    },
     Exchange(Box<Exchange>),
 }
 
@@ -98,9 +106,10 @@ impl Swim {
         }
         match errand {
             Errand::Ping { seq, name, addr } => self.tcp_ping_ended(seq, &name, addr, reply),
-            Errand::Message(name) => {
+            Errand::Message { name, expects_ack } => {
                 let sent = reply.and_then(|frame| match frame.map(|frame| frame.message) {
                     Some(StreamMessage::Error { text, .. }) => Err(cause_of(&text)),
+                    None if expects_ack => Err(Cause::Closed),
                     _ => Ok(Outcome::Sent),
                 });
                 self.finish(
@@ -171,7 +180,7 @@ impl Swim {
             }
             StreamMessage::User { channel, payload } => {
                 self.notify(channel, Notice::Message { from: peer, payload });
-                self.respond(ticket, None)
+                self.respond(ticket, frame.header.map(|_| StreamMessage::Ack { seq: SeqNo(0) }))
             }
             StreamMessage::PushPull { .. } | StreamMessage::Pull { .. } => {
                 if self.streams.serving.len() + self.streams.merging.len()

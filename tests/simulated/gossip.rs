@@ -145,11 +145,11 @@ fn a_subscriber_that_stops_reading_through_2000_joins_still_reaches_the_true_mem
         }
         cluster.run_for(millis(20));
     }
+    converge(&mut cluster, secs(60));
     cluster.context(nodes[1]).set_meta("changed").unwrap();
     cluster.crash(nodes[2]);
     cluster.leave(nodes[3]);
-    // A visitor that only one node still lists gets the full, unconfirmed suspicion time.
-    converge(&mut cluster, secs(120));
+    converge(&mut cluster, secs(30));
     assert!(cluster.stats(nodes[0]).probes() >= 100);
     assert_eq!(cluster.stats(nodes[0]).subscriber_lags(), 1);
 
@@ -187,4 +187,16 @@ fn a_change_that_gossip_missed_is_repaired_by_the_next_probes() {
     cluster.heal();
     assert!(!cluster.is_converged());
     assert!(cluster.run_until(secs(10), Cluster::is_converged).is_some());
+}
+
+#[test]
+fn a_reliable_message_is_not_delivered_to_another_name_at_the_address() {
+    let (mut cluster, nodes) = formed(10, 2);
+    cluster.crash(nodes[1]);
+    let inbox = Inbox::several(1).remove(0);
+    let other = Config::lan().name("other").advertise(cluster.addr(nodes[1]));
+    let other = cluster.start(with(other).delegate(inbox.clone())).unwrap();
+    cluster.context(nodes[0]).send_reliable("node-00001", "private").unwrap();
+    cluster.run_for(millis(10));
+    assert_eq!((inbox.payloads().len(), cluster.stats(other).wrong_name()), (0, 1));
 }

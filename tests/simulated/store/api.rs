@@ -108,7 +108,10 @@ fn a_store_without_a_running_node_refuses_writes() {
     assert_eq!(InfoStore::new().add_info("k", "v", None), Err(StoreError::Detached));
     let mut s = Stores::new(7, 1);
     s.add(0, "k", "v");
+    s.stores[0].add_info("lease", "", Some(secs(60))).unwrap();
     s.cluster.crash(s.nodes[0]);
+    s.cluster.run_for(secs(60));
+    assert!(s.stores[0].get_info("lease").is_none());
     assert_eq!(s.stores[0].add_info("k", "w", None), Err(StoreError::Detached));
     assert_eq!(s.stores[0].get_info("k").unwrap().value(), b"v");
 }
@@ -131,8 +134,14 @@ fn ephemeral_entries_vanish_when_their_origin_leaves_fails_or_restarts() {
     let mut changes = drain(&mut watch);
     changes.sort();
     assert_eq!(changes, ["removed up/0", "removed up/1", "removed up/2"]);
-    s.cluster.run_for(secs(1300));
-    assert_eq!((s.stores[5].stats().entries(), s.stores[5].stats().tombstones()), (2, 0));
+    // The failed node's entry stays hidden for longer, in case it comes back.
+    for (wait, entries) in [(1300, 3), (7 * 24 * 3600, 2)] {
+        s.nodes[2..].iter().for_each(|node| s.cluster.pause(*node));
+        s.cluster.run_for(secs(wait));
+        s.nodes[2..].iter().for_each(|node| s.cluster.resume(*node));
+        s.cluster.run_for(secs(700));
+        assert_eq!((s.stores[5].stats().entries(), s.stores[5].stats().tombstones()), (entries, 0));
+    }
 }
 
 #[test]
@@ -144,10 +153,13 @@ fn an_ephemeral_entry_comes_back_with_an_origin_that_was_only_cut_off() {
         s.cut_off(0);
         s.cluster.run_for(away);
         assert!(s.stores[1].get_info("up").is_none());
+        let mut watch = s.stores[0].watch("");
+        drain(&mut watch);
         s.cluster.heal();
         s.expect(secs(40), &[("up", "")]);
         s.cluster.run_for(secs(120));
         s.expect(secs(0), &[("up", "")]);
+        assert_eq!(drain(&mut watch), [""; 0], "it never flickered at its origin");
     }
 }
 
@@ -169,4 +181,13 @@ fn a_missing_sentinel_is_reported_and_sends_the_node_back_to_its_seeds() {
     cluster.heal();
     centre.add_info("alive", "", Some(secs(30))).unwrap();
     assert!(cluster.run_until(secs(15), |_| !edge.may_be_partitioned()).is_some());
+}
+
+#[test]
+fn a_store_given_to_two_nodes_serves_the_first() {
+    let mut s = Stores::new(11, 2);
+    s.cluster.start(Setup::new().delegate(s.stores[0].clone())).unwrap();
+    s.add(0, "k", "v");
+    s.cluster.run_for(secs(1));
+    assert_eq!(s.stores[1].get_info("k").unwrap().origin(), "node-00000");
 }

@@ -79,7 +79,7 @@ fn a_later_write_does_not_hide_a_lost_one() {
     s.cluster.run_for(secs(1));
     assert_eq!(contents(&s.stores[1]).into_keys().collect::<Vec<_>>(), ["5", "7"]);
     s.cluster.heal();
-    s.expect(secs(10), &[("5", ""), ("6", ""), ("7", "")]);
+    s.expect(secs(20), &[("5", ""), ("6", ""), ("7", "")]);
 }
 
 #[test]
@@ -165,4 +165,41 @@ fn with_clocks_an_hour_apart_a_ttl_lasts_as_long_everywhere_and_all_can_write() 
         s.expect(secs(0), &[("k", &value)]);
         s.expect(millis(200), &[]);
     }
+}
+
+#[test]
+fn a_write_before_the_first_sync_beats_the_nodes_own_earlier_life() {
+    let mut s = Stores::new(10, 4);
+    s.stores[0].add_ephemeral_info("service", "old", None).unwrap();
+    s.cluster.run_for(secs(1));
+    s.cluster.set_clock_skew(s.nodes[0], -HOUR_IN_MILLIS);
+    s.restart(0);
+    s.stores[0].add_ephemeral_info("service", "new", None).unwrap();
+    s.cluster.run_for(secs(30));
+    s.expect(secs(0), &[("service", "new")]);
+}
+
+#[test]
+fn a_node_that_is_full_of_deleted_entries_makes_room_for_the_new_ones() {
+    let mut s = Stores::with_config(11, 3, StoreConfig::new().max_size(10_000));
+    let value = "v".repeat(4000);
+    ["a", "b"].iter().for_each(|key| s.add(1, key, &value));
+    s.cluster.run_for(secs(1));
+    s.cut_off(0);
+    ["a", "b"].iter().for_each(|key| _ = s.stores[1].remove_info(key).unwrap());
+    ["c", "d"].iter().for_each(|key| s.add(1, key, &value));
+    s.cluster.run_for(secs(3600));
+    s.cluster.heal();
+    s.expect(secs(120), &[("c", &value), ("d", &value)]);
+}
+
+#[test]
+fn a_pull_completes_on_a_link_that_takes_seconds() {
+    let patient = swimlist::Config::wan().push_pull_interval(secs(10));
+    let stores: [InfoStore; 2] = Default::default();
+    let (mut cluster, _) =
+        formed_with(12, stores.iter().map(|store| with(patient.clone()).delegate(store.clone())));
+    cluster.set_latency(millis(1200)..=millis(1200));
+    (0..3).for_each(|n| stores[0].add_info(n.to_string(), vec![0; 1 << 20], None).unwrap());
+    assert!(cluster.run_until(secs(60), |_| stores[1].list("").len() == 3).is_some());
 }

@@ -14,10 +14,9 @@ use crate::table::{self, Summary};
 use crate::usage;
 
 const NODES: usize = 16;
-const SPREAD_SEEDS: u64 = 20;
+const SEEDS: u64 = 20;
 const SPREADS: usize = 20;
 /// A crash waits a random time for its first probe, so its median takes many more samples.
-const CRASH_SEEDS: u64 = 200;
 const CRASHES: usize = 50;
 /// Links that leave little but the protocol's own waits.
 const SHORT_LINKS: RangeInclusive<Duration> = Duration::from_micros(5)..=Duration::from_micros(15);
@@ -52,7 +51,7 @@ pub fn run() -> Result<()> {
 
     println!(
         "{NODES} swimlist nodes. Median (min to max) of {CRASHES} real crashes, {SPREADS} real \
-         spreads, the crashes of {CRASH_SEEDS} seeds and the median spreads of {SPREAD_SEEDS}.\n"
+         spreads, and the medians of {SEEDS} seeds.\n"
     );
     let real = vec!["real processes".to_owned(), crash.cell(1.0), millis(|trial| trial.took)];
     table::print(&["cluster", "crash, s", "spread, ms"], &[real, standard, short]);
@@ -87,15 +86,11 @@ fn simulate(title: &str, adjust: fn(Experiment) -> Experiment) -> Result<Vec<Str
     let figure = |report: &Report, name: &str| {
         report.figure(name).with_context(|| format!("the simulator reports no {name}"))
     };
-    let (mut crash, mut spread): (Vec<f64>, Vec<f64>) = Default::default();
-    for seed in 1..=CRASH_SEEDS {
-        // At this size the scenario crashes two nodes, and its median is the quicker of the two.
-        let report: Report = adjust(Experiment::new(Scenario::Crash, NODES, seed)).run()?;
-        crash.extend([figure(&report, "median_s")?, figure(&report, "max_s")?]);
-    }
-    for seed in 1..=SPREAD_SEEDS {
-        let report: Report = adjust(Experiment::new(Scenario::Spread, NODES, seed)).run()?;
-        spread.push(figure(&report, "median_s")?);
-    }
+    let medians = |scenario: Scenario| -> Result<Vec<f64>> {
+        let median =
+            |seed: u64| figure(&adjust(Experiment::new(scenario, NODES, seed)).run()?, "median_s");
+        (1..=SEEDS).map(median).collect()
+    };
+    let (crash, spread) = (medians(Scenario::Crash)?, medians(Scenario::Spread)?);
     Ok(vec![title.to_owned(), Summary::of(&crash).cell(1.0), Summary::of(&spread).cell(1e3)])
 }

@@ -4,7 +4,9 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use axum::extract::{Request, State};
-use axum::http::header::{AUTHORIZATION, HOST, ORIGIN, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
+use axum::http::header::{
+    AUTHORIZATION, CONNECTION, HOST, ORIGIN, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS,
+};
 use axum::http::uri::Authority;
 use axum::http::{HeaderValue, StatusCode};
 use axum::middleware::Next;
@@ -64,10 +66,16 @@ pub(super) async fn check(
     request: Request,
     next: Next,
 ) -> Response {
-    let mut response: Response = match guard.admit(&request) {
+    let verdict: Result<(), Refusal> = guard.admit(&request);
+    let anonymous: bool = verdict.is_err() || request.uri().path() == "/healthz";
+    let mut response: Response = match verdict {
         Ok(()) => next.run(request).await,
         Err(refusal) => refusal.into_response(),
     };
+    if anonymous {
+        // Connections are few, and a client without the token must not be able to keep one.
+        response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+    }
     if response.status() == StatusCode::UNAUTHORIZED {
         response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
     }
