@@ -55,6 +55,10 @@ impl Process {
             .ok_or(format!("no {field} in the reply"))?)
     }
 
+    pub(crate) fn pin(&self, cores: &str) -> Result {
+        pin(self.child.id(), cores)
+    }
+
     /// Time on a CPU so far, in the kernel too, over all threads.
     pub(crate) fn cpu(&self) -> Result<Duration> {
         let mut nanos: u64 = 0;
@@ -84,6 +88,31 @@ impl Drop for Process {
         let _ = self.child.kill();
         let _ = self.child.wait();
     }
+}
+
+/// Keeps this process on some cores until it is dropped.
+pub(crate) struct Pinned {
+    before: String,
+}
+
+impl Pinned {
+    pub(crate) fn to(cores: &str) -> Result<Pinned> {
+        let status = fs::read_to_string("/proc/self/status")?;
+        let before = status.lines().find_map(|line| line.strip_prefix("Cpus_allowed_list:"));
+        let before = before.ok_or("no list of cores")?.trim().to_owned();
+        pin(std::process::id(), cores).map(|()| Pinned { before })
+    }
+}
+
+impl Drop for Pinned {
+    fn drop(&mut self) {
+        let _ = pin(std::process::id(), &self.before);
+    }
+}
+
+fn pin(pid: u32, cores: &str) -> Result {
+    let done = Command::new("taskset").args(["-acp", cores, &pid.to_string()]).output()?;
+    if done.status.success() { Ok(()) } else { Err(String::from_utf8_lossy(&done.stderr).into()) }
 }
 
 fn read_json(output: &mut impl BufRead) -> Result<Value> {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-use crate::process::{Kind, Process};
+use crate::process::{Kind, Pinned, Process};
 use crate::{Result, go_wire, median, short, table};
 
 const MEMBERS: usize = 10_000;
@@ -83,21 +83,31 @@ pub(crate) fn ping() -> Result {
     ];
     let socket = socket()?;
     let ping = go_wire::ping(socket.local_addr()?);
-    let processes: Vec<Process> = subjects
-        .iter()
-        .map(|(_, kind, flags)| Process::start(*kind, flags))
-        .collect::<Result<_>>()?;
-    let mut samples: [Vec<f64>; 4] = Default::default();
-    // Taking turns spreads the machine's moods evenly.
-    for _ in 0..3 * ROUNDS {
-        for (process, samples) in processes.iter().zip(&mut samples) {
-            samples.push(cpu_per_request(process, &socket, 3000, || ping.clone())?);
+    let names: Vec<&str> = subjects.iter().map(|(name, ..)| *name).collect();
+    table(
+        &[&["CPU to answer a ping (µs)"], &names[..], &["swimlist ÷ echo", "Go ÷ swimlist"]]
+            .concat(),
+    );
+    // Waking a sleeping core costs more than the answer does, so placement has to be fixed.
+    for (placement, client_cores, cores) in
+        [("on the client's core", "0", "0"), ("on a core of its own", "0", "1")]
+    {
+        let processes: Vec<Process> = subjects
+            .iter()
+            .map(|(_, kind, flags)| Process::start(*kind, flags))
+            .collect::<Result<_>>()?;
+        processes.iter().try_for_each(|process| process.pin(cores))?;
+        let _pinned = Pinned::to(client_cores)?;
+        let mut samples: [Vec<f64>; 4] = Default::default();
+        // Taking turns spreads the machine's moods evenly.
+        for _ in 0..3 * ROUNDS {
+            for (process, samples) in processes.iter().zip(&mut samples) {
+                samples.push(cpu_per_request(process, &socket, 2000, || ping.clone())?);
+            }
         }
-    }
-    let costs = samples.map(median);
-    table(&["answering a ping", "CPU (µs)", "÷ swimlist"]);
-    for ((name, ..), cost) in subjects.iter().zip(costs) {
-        println!("| {name} | {} | {} |", short(cost), short(cost / costs[0]));
+        let [ours, echo, go, uncompressed] = samples.map(median);
+        let cells = [ours, echo, go, uncompressed, ours / echo, go / ours].map(short);
+        println!("| {placement} | {} |", cells.join(" | "));
     }
     Ok(())
 }
@@ -185,6 +195,8 @@ pub(crate) fn memory() -> Result {
 }
 
 pub(crate) fn scaling() -> Result {
+    // The nodes inherit this. On one core, the cost of waking another does not hide a difference.
+    let _pinned = Pinned::to("0")?;
     let mut samples: [[Vec<f64>; 2]; 3] = Default::default();
     for _ in 0..3 {
         for (index, count) in [100, MEMBERS].into_iter().enumerate() {
