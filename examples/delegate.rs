@@ -1,7 +1,7 @@
 //! A delegate of one's own, tested through a partition in the simulator.
 //!
-//! It replicates one number, the highest that any node has offered. Gossip spreads a change at once,
-//! and the periodic state exchange brings it to nodes that were cut off.
+//! It replicates one number, the highest that any node has offered. Gossip spreads a change at
+//! once, and the periodic state exchange brings it to nodes that were cut off.
 //!
 //! Run it with `cargo run --example delegate --features sim`.
 

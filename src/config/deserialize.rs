@@ -13,8 +13,8 @@ use crate::settings::{Span, deserialize_setters};
 
 deserialize_setters! {
     /// With the `serde` feature. Keys are named as the setters, all are optional, and unknown ones
-    /// are refused. `preset` is `lan` (the default), `wan` or `local`. Durations are strings such as
-    /// `500ms`, `keys` is a list in base64, and `delegate_versions` is `[min, max, current]`.
+    /// are refused. `preset` is `lan` (the default), `wan` or `local`. Durations are strings such
+    /// as `500ms`, `keys` is a list in base64, and `delegate_versions` is `[min, max, current]`.
     ///
     /// Ranges are checked later, by [`Config::validate`] or when the node starts.
     ///

@@ -208,7 +208,8 @@ impl Config {
     }
 
     /// Seeds to keep trying in the background, from the start and whenever one of them turns out
-    /// to be outside the cluster. See [`Memberlist::join`](crate::Memberlist::join) for their forms.
+    /// to be outside the cluster. See [`Memberlist::join`](crate::Memberlist::join) for their
+    /// forms.
     pub fn seeds(mut self, seeds: impl IntoIterator<Item = impl ToString>) -> Config {
         self.seeds = seeds.into_iter().map(|seed| seed.to_string()).collect();
         self

@@ -61,8 +61,8 @@ impl Builder {
     ///
     /// # Errors
     ///
-    /// [`Error::InvalidConfig`]; [`Error::Bind`]; [`Error::TooLarge`] for a delegate's metadata. The
-    /// port is free again after any of them.
+    /// [`Error::InvalidConfig`]; [`Error::Bind`]; [`Error::TooLarge`] for a delegate's metadata.
+    /// The port is free again after any of them.
     ///
     /// # Panics
     ///

@@ -13,8 +13,8 @@ use crate::node::{Node, Subscription};
 /// The stream that [`Memberlist::subscribe`](crate::Memberlist::subscribe) returns. It ends when
 /// the node stops, and does not keep it running.
 ///
-/// A slow reader never holds the node up. Once it is 1,024 events behind, later ones are replaced by
-/// the fewest that lead to the present members, and
+/// A slow reader never holds the node up. Once it is 1,024 events behind, later ones are replaced
+/// by the fewest that lead to the present members, and
 /// [`Stats::subscriber_lags`](crate::Stats::subscriber_lags) counts it.
 #[must_use = "a subscription does nothing unless it is read"]
 pub struct Events(Subscription);

@@ -79,7 +79,8 @@ impl Memberlist {
     ///
     /// # Errors
     ///
-    /// [`Error::Join`], with the likely cause for each seed; [`Error::InvalidSeed`]; [`Error::Left`].
+    /// [`Error::Join`], with the likely cause for each seed; [`Error::InvalidSeed`];
+    /// [`Error::Left`].
     pub async fn join(
         &self,
         seeds: impl IntoIterator<Item = impl ToString>,
@@ -99,8 +100,8 @@ impl Memberlist {
         self.node().call(|swim| swim.add_seeds(seeds, Duration::ZERO))
     }
 
-    /// Tells the cluster that this node leaves for good, and says whether anyone heard. It takes one
-    /// round trip, or one probe interval if nobody answers.
+    /// Tells the cluster that this node leaves for good, and says whether anyone heard. It takes
+    /// one round trip, or one probe interval if nobody answers.
     ///
     /// The node goes on answering pings until it is shut down or dropped.
     ///
@@ -133,7 +134,8 @@ impl Memberlist {
         self.node().read(Swim::local_member)
     }
 
-    /// A stream of events: a `Joined` for each present member, this node included, then every change.
+    /// A stream of events: a `Joined` for each present member, this node included, then every
+    /// change.
     pub fn subscribe(&self) -> Events {
         Events::new(self.node())
     }
@@ -157,8 +159,9 @@ impl Memberlist {
         self.node().context(Channel::SHARED).send(to, message)
     }
 
-    /// Sends a message over a stream to the delegate of the member named `to`, and returns once that
-    /// node has read it. A Go node gives no receipt, so there it means only that no error showed.
+    /// Sends a message over a stream to the delegate of the member named `to`, and returns once
+    /// that node has read it. A Go node gives no receipt, so there it means only that no error
+    /// showed.
     ///
     /// # Errors
     ///

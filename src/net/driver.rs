@@ -101,8 +101,11 @@ impl Driver {
         tokio::spawn(async move {
             tokio::select! {
                 () = running.0.stop.notified() => {}
-                // None of them ends by itself. A node that ran on without one would only seem alive.
-                Some(Err(error)) = tasks.join_next() => tracing::error!(%error, "a task died; the node stops"),
+                // None of them ends by itself. A node that ran on without one would only seem
+                // alive.
+                Some(Err(error)) = tasks.join_next() => {
+                    tracing::error!(%error, "a task died; the node stops");
+                }
             }
         });
         driver

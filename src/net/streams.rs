@@ -176,7 +176,8 @@ impl Driver {
         stream.flush().await
     }
 
-    /// `None` if the stream ends before its first byte. `hold` is told each size the buffer grows to.
+    /// `None` if the stream ends before its first byte. `hold` is told each size the buffer grows
+    /// to.
     async fn read_frame(
         &self,
         stream: &mut (impl AsyncRead + Unpin),

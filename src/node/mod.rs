@@ -126,7 +126,8 @@ impl Node {
         result
     }
 
-    /// Does what is due. Returns what to perform besides sending `datagrams`, and when to poll next.
+    /// Does what is due. Returns what to perform besides sending `datagrams`, and when to poll
+    /// next.
     pub(crate) fn poll(&self, datagrams: &mut Datagrams) -> (Vec<Output>, Time) {
         let mut work = (Vec::new(), Time::NEVER);
         self.turn(Swim::handle_timeout, |state| {

@@ -56,7 +56,8 @@ impl fmt::Display for Violation {
 /// - every crashed node ends up failed everywhere, and none is reported as having left;
 /// - no node sees a member's incarnation go back;
 /// - each node's events replay to its member list;
-/// - the queues drain.
+/// - the queues drain;
+/// - a long partition after that heals too, and the merge gets nobody declared dead.
 ///
 /// # Errors
 ///
@@ -136,6 +137,34 @@ impl Chaos {
         self.calm_network();
         self.cluster.running().into_iter().for_each(|id| self.cluster.resume(id));
         self.note("all faults stop".to_owned());
+        self.settle()?;
+        self.check_merge()
+    }
+
+    /// Splits the settled cluster until the sides have given each other up, and lets them merge.
+    fn check_merge(&mut self) -> Result<(), Problem> {
+        let mut running = self.cluster.running();
+        running.shuffle(&mut self.cluster.rng);
+        let (one, other) = running.split_at(self.cluster.rng.random_range(0..=running.len()));
+        self.note(format!("{} and {} nodes are kept apart", one.len(), other.len()));
+        self.cluster.partition(one, other);
+        self.cluster.run_for(self.config.probe_interval * SETTLING_TIME);
+
+        self.note("the sides can reach each other again".to_owned());
+        self.cluster.heal();
+        self.cluster.record_events();
+        self.settle()?;
+        for seen in self.cluster.take_events() {
+            let (observer, member) = (self.cluster.name(seen.node), seen.event.member().name());
+            ensure!(
+                !matches!(seen.event, Event::Failed(_)),
+                "the merge made {observer} declare {member} dead"
+            );
+        }
+        Ok(())
+    }
+
+    fn settle(&mut self) -> Result<(), Problem> {
         let limit = self.config.probe_interval * SETTLING_TIME;
         self.cluster
             .run_until(limit, |cluster| cluster.is_converged() && undrained(cluster).is_none());

@@ -260,7 +260,8 @@ impl Cluster {
 
     /// Runs until `condition` holds, and returns how long that took, or `None` after `limit`.
     ///
-    /// The condition is checked less often as time passes, so the result may be late by 1 ms or 1 %.
+    /// The condition is checked less often as time passes, so the result may be late by 1 ms or 1
+    /// %.
     pub fn run_until(
         &mut self,
         limit: Duration,
@@ -404,7 +405,8 @@ impl Cluster {
         self.node(id).stats()
     }
 
-    /// Whether every running node lists exactly the running nodes, as they now are, and suspects none.
+    /// Whether every running node lists exactly the running nodes, as they now are, and suspects
+    /// none.
     pub fn is_converged(&self) -> bool {
         let running = self.running();
         let counts_agree = running.iter().all(|id| {

@@ -210,8 +210,8 @@ impl Cluster {
                 self.outcome = Some(result)
             }
             Output::Warn { counter, text } => {
-                let at = self.now();
-                tracing::debug!(target: "swimlist::sim", ?at, node = &*node.name, kind = counter.name(), "{text}");
+                let (at, node, kind) = (self.now(), &*node.name, counter.name());
+                tracing::debug!(target: "swimlist::sim", ?at, node, kind, "{text}");
             }
             Output::HangUp { .. } | Output::Done { .. } => {}
         }

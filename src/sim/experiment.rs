@@ -129,7 +129,8 @@ impl Experiment {
         self
     }
 
-    /// The share of datagrams that are lost. In [`Scenario::Lossy`] it replaces the two standard rates.
+    /// The share of datagrams that are lost. In [`Scenario::Lossy`] it replaces the two standard
+    /// rates.
     pub fn loss(mut self, share: f64) -> Experiment {
         self.loss = Some(share);
         self

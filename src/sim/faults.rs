@@ -37,7 +37,8 @@ impl Cluster {
         self.network.duplication = probability(share);
     }
 
-    /// Sets the share of datagrams that are held back for up to 300 ms, so that others overtake them.
+    /// Sets the share of datagrams that are held back for up to 300 ms, so that others overtake
+    /// them.
     ///
     /// # Panics
     ///
@@ -105,7 +106,8 @@ impl Cluster {
         self.poll(id);
     }
 
-    /// Lets a paused or stalled process go on. Its timers fire before it reads what arrived, the worse order.
+    /// Lets a paused or stalled process go on. Its timers fire before it reads what arrived, the
+    /// worse order.
     pub fn resume(&mut self, id: NodeId) {
         let Some(process) = &mut self.hosts[id.0].process else { return };
         let (backlog, unsent) = (process.backlog.take(), process.unsent.take());
@@ -117,8 +119,8 @@ impl Cluster {
         }
     }
 
-    /// Sets the host's wall clock ahead of true time or, with a negative number, behind it. The skew
-    /// survives restarts. Timers use a monotonic clock, and do not notice.
+    /// Sets the host's wall clock ahead of true time or, with a negative number, behind it. The
+    /// skew survives restarts. Timers use a monotonic clock, and do not notice.
     pub fn set_clock_skew(&mut self, id: NodeId, milliseconds: i64) {
         self.hosts[id.0].skew.store(milliseconds, Relaxed);
     }

@@ -23,8 +23,8 @@
 //! # Ok::<(), swimlist::Error>(())
 //! ```
 //!
-//! [`Experiment`] measures standard scenarios, and [`check_invariants`] runs a random fault schedule.
-//! Processing takes no virtual time, and links have no bandwidth limit.
+//! [`Experiment`] measures standard scenarios, and [`check_invariants`] runs a random fault
+//! schedule. Processing takes no virtual time, and links have no bandwidth limit.
 
 mod chaos;
 mod cluster;

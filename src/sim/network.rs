@@ -68,7 +68,8 @@ impl Traffic {
         self.udp_bytes + self.tcp_bytes
     }
 
-    /// A hash of every byte and the time that it was sent. Two runs with the same one were the same.
+    /// A hash of every byte and the time that it was sent. Two runs with the same one were the
+    /// same.
     pub fn fingerprint(&self) -> u64 {
         self.fingerprint
     }

@@ -273,7 +273,8 @@ impl Bench<'_> {
         (done.map_or(f64::INFINITY, |at| (at - start).as_secs_f64()), others)
     }
 
-    /// Shows `is_last` each event for up to `limit`, and returns the time of the one that it accepts.
+    /// Shows `is_last` each event for up to `limit`, and returns the time of the one that it
+    /// accepts.
     fn watch(
         &mut self,
         limit: Duration,

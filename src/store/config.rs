@@ -83,8 +83,9 @@ impl StoreConfig {
     }
 
     /// How long to remember a writer once none of its entries is left, and to keep a failed
-    /// writer's ephemeral entries hidden. A node that is cut off for longer should restart empty: it
-    /// can bring deleted entries back, and lose live nodes their ephemeral ones. Default: 7 days.
+    /// writer's ephemeral entries hidden. A node that is cut off for longer should restart empty:
+    /// it can bring deleted entries back, and lose live nodes their ephemeral ones. Default: 7
+    /// days.
     pub fn forget_origins_after(mut self, time: Duration) -> StoreConfig {
         self.forget_origins_after = time;
         self

@@ -11,11 +11,12 @@ use super::serve::Offers;
 use super::{StoreError, StoreStats};
 use crate::Context;
 
-/// With this many messages waiting to be gossiped, further writes are only announced. A pull moves a
-/// burst much faster, and a TTL does not tick while it waits in the queue.
+/// With this many messages waiting to be gossiped, further writes are only announced. A pull moves
+/// a burst much faster, and a TTL does not tick while it waits in the queue.
 const GOSSIP_BACKLOG: usize = 32;
 
-/// Gossip that would leave more holes than this in what we have seen of one origin is left to a pull.
+/// Gossip that would leave more holes than this in what we have seen of one origin is left to a
+/// pull.
 const MAX_GOSSIP_RUNS: usize = 64;
 
 /// The shortest time between pulls that shorten a path.

@@ -12,8 +12,8 @@ const OVERHEAD: usize = 128;
 
 /// A point on a hybrid logical clock. Of two writes to one key, the one with the later stamp wins.
 ///
-/// It is the writer's wall clock, pushed past every stamp that the writer had seen. So a write beats
-/// all that its writer knew of, however wrong the clocks are.
+/// It is the writer's wall clock, pushed past every stamp that the writer had seen. So a write
+/// beats all that its writer knew of, however wrong the clocks are.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Stamp(pub(super) u64);
 

@@ -21,7 +21,8 @@ pub(super) type Session = u32;
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub(super) enum Message<'a> {
-    /// The sender's digest. If ours differs we pull, and answer with ours unless this is the answer.
+    /// The sender's digest. If ours differs we pull, and answer with ours unless this is the
+    /// answer.
     #[serde(rename = "s")]
     Summary { digest: u64, is_answer: bool },
     /// A small write, by gossip.

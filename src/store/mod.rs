@@ -48,8 +48,8 @@ use crate::{Bytes, Channel, Context, Delegate, Event, Peer};
 /// A replicated map from strings to bytes. Of two writes to one key, the later wins everywhere.
 ///
 /// Every node holds all of it in memory. Reads and writes are local, and never wait on the network.
-/// Clones are cheap and share one store; give one to [`Builder::delegate`](crate::Builder::delegate),
-/// beside any delegate of your own.
+/// Clones are cheap and share one store; give one to
+/// [`Builder::delegate`](crate::Builder::delegate), beside any delegate of your own.
 ///
 /// ```
 /// use std::time::Duration;
@@ -106,8 +106,8 @@ impl InfoStore {
         self.drive(|engine| engine.write(key, Some(value), false, ttl))?
     }
 
-    /// Like [`add_info`](Self::add_info), for an entry that vanishes when this node leaves, fails or
-    /// restarts. If the node was only thought to have failed, the entry comes back with it.
+    /// Like [`add_info`](Self::add_info), for an entry that vanishes when this node leaves, fails
+    /// or restarts. If the node was only thought to have failed, the entry comes back with it.
     ///
     /// # Errors
     ///
@@ -176,16 +176,16 @@ impl InfoStore {
         self.with(|state| state.replica.list(prefix).collect())
     }
 
-    /// A stream of the entries whose keys start with `prefix`, and then of every change to such keys.
-    /// An expiry is reported within about a second.
+    /// A stream of the entries whose keys start with `prefix`, and then of every change to such
+    /// keys. An expiry is reported within about a second.
     pub fn watch(&self, prefix: impl AsRef<str>) -> Watch {
         let prefix = prefix.as_ref();
         self.with(|state| state.replica.watch(prefix))
     }
 
     /// Whether the store has caught up with some peer since its node started. A join returns before
-    /// that, and until then a key may be absent only because it has not arrived. That peer may itself
-    /// be new, so when many nodes restart together this is a hint and not a proof.
+    /// that, and until then a key may be absent only because it has not arrived. That peer may
+    /// itself be new, so when many nodes restart together this is a hint and not a proof.
     pub fn has_synced(&self) -> bool {
         self.with(|state| state.sync.has_synced)
     }
@@ -206,7 +206,8 @@ impl InfoStore {
         })
     }
 
-    /// Runs `action` at the present time. Watchers and logs, which are user code, come after the lock.
+    /// Runs `action` at the present time. Watchers and logs, which are user code, come after the
+    /// lock.
     fn with<R>(&self, action: impl FnOnce(&mut State) -> R) -> R {
         let mut state = self.0.lock();
         if let Some(now) = state.node.as_ref().map(|(cx, started)| started.plus(cx.uptime())) {
@@ -241,7 +242,8 @@ impl Delegate for InfoStore {
         Channel::named(&format!("swimlist.store.{}", self.0.lock().replica.config.name))
     }
 
-    /// A store serves one running node. One that outlived its node keeps its entries, and writes under a new origin.
+    /// A store serves one running node. One that outlived its node keeps its entries, and writes
+    /// under a new origin.
     fn on_start(&self, cx: &Context) {
         self.with(|state| {
             if state.node.as_ref().is_some_and(|(first, _)| first.is_running()) {

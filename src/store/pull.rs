@@ -299,7 +299,8 @@ impl Engine<'_> {
             .is_some()
     }
 
-    /// A write that the peer has seen and does not hold has died, even if no tombstone is left to say so.
+    /// A write that the peer has seen and does not hold has died, even if no tombstone is left to
+    /// say so.
     fn audit(&mut self, id: OriginId, seen: &Ranges, live: &Ranges) {
         let ours = self.replica.origins[&id].live();
         let dead: Vec<Arc<Entry>> = ours

@@ -1,4 +1,5 @@
-//! One node's copy of the data: the latest write to each key, and which writes it has accounted for.
+//! One node's copy of the data: the latest write to each key, and which writes it has accounted
+//! for.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;

@@ -29,7 +29,8 @@ struct Offer {
 
 #[derive(Debug)]
 enum Stage {
-    /// What we had seen of the origins whose buckets matched, which the peer has therefore seen too.
+    /// What we had seen of the origins whose buckets matched, which the peer has therefore seen
+    /// too.
     Compared(BTreeMap<OriginId, Ranges>),
     /// Taken at one instant, so that the marks in `end` cover nothing that the entries leave out.
     Sending { next_index: u32, entries: VecDeque<Arc<Entry>>, end: End },
@@ -47,7 +48,8 @@ impl Offers {
 }
 
 impl Engine<'_> {
-    /// Keeps a pull's state for its next message. Without room, the peer times out and tries another.
+    /// Keeps a pull's state for its next message. Without room, the peer times out and tries
+    /// another.
     fn keep(&mut self, peer: &str, session: Session, stage: Stage) {
         let offers = &mut self.sync.offers.0;
         if offers.len() < MAX_OFFERS || offers.contains_key(peer) {

@@ -125,8 +125,8 @@ impl Drop for Watchers {
 /// The stream that [`InfoStore::watch`](super::InfoStore::watch) returns. It ends when the store's
 /// node has stopped and every handle to the store is dropped.
 ///
-/// A reader that falls behind gets only the latest change to each key. Applying the changes in order
-/// to an empty map always ends at the store's true contents.
+/// A reader that falls behind gets only the latest change to each key. Applying the changes in
+/// order to an empty map always ends at the store's true contents.
 #[must_use = "a watch does nothing unless it is read"]
 pub struct Watch(Arc<Mutex<Mailbox>>);
 

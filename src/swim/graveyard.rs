@@ -20,7 +20,7 @@ use crate::time::Time;
 /// departures cannot push out the members behind a partition.
 const CAPACITY: usize = 8192;
 
-/// Half of all retries go to this many of the latest failures.
+/// Half of all retries go to this many of the latest failures, the later the likelier.
 const LATEST: usize = 16;
 
 /// Keyed by a seeded hash of the name, which gives each node its own order for taking turns.
@@ -144,8 +144,9 @@ impl Graveyard {
     /// A failed member to retry. Everyone gets a turn, but thousands of long-dead members must not
     /// hide the few that a partition has just cut off.
     pub(super) fn next_to_retry(&mut self, rng: &mut Rng) -> Option<&Member> {
-        if self.failed.len() > LATEST && rng.random() {
-            return self.failed.latest().take(LATEST).choose(rng);
+        if self.failed.len() > 1 && rng.random() {
+            let among = 1 << rng.random_range(0..=LATEST.ilog2());
+            return self.failed.latest().take(among).choose(rng);
         }
         let (key, member) = self.failed.after(&self.retry_cursor)?;
         self.retry_cursor = *key;

@@ -271,7 +271,8 @@ impl Swim {
             return;
         }
         self.streams.dials.retain(|dial, errand| {
-            let ours = matches!(errand, Errand::Exchange(exchange) if exchange.reason == Reason::Join(ticket));
+            let Errand::Exchange(exchange) = errand else { return true };
+            let ours = exchange.reason == Reason::Join(ticket);
             if ours {
                 self.outputs.push(Output::HangUp { ticket: *dial });
             }

@@ -355,7 +355,8 @@ impl Swim {
         Ticket(self.last_ticket)
     }
 
-    /// Wraps early, which keeps the number short on the wire. Far fewer pings are ever open at once.
+    /// Wraps early, which keeps the number short on the wire. Far fewer pings are ever open at
+    /// once.
     fn next_seq(&mut self) -> SeqNo {
         self.last_seq = SeqNo(self.last_seq.0 % u32::from(u16::MAX) + 1);
         self.last_seq

@@ -63,7 +63,8 @@ impl Swim {
         for message in &packet.messages {
             match message {
                 Message::Digest(digest) => origin.digest = Some(*digest),
-                // Go's gossip names no addressee, but what rides on a ping is for the node it names.
+                // Go's gossip names no addressee, but what rides on a ping is for the node it
+                // names.
                 Message::Ping(ping)
                     if !(ping.node.is_empty() || ping.node == &*self.local.name) =>
                 {
@@ -168,7 +169,8 @@ impl Swim {
         }
     }
 
-    /// Learns from hearing `name` itself: which implementation it runs, and whether our tables differ.
+    /// Learns from hearing `name` itself: which implementation it runs, and whether our tables
+    /// differ.
     pub(super) fn note_contact(&mut self, name: &str, origin: Origin) {
         if !self.config.wire_extensions || name == &*self.local.name {
             return;

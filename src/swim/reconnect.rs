@@ -1,6 +1,6 @@
 //! Retries failed members, which is how a partition heals.
 //!
-//! A node tries at most one at a time, so its cost does not grow with the cluster. The try is a
+//! A node tries at most a few at a time, so its cost does not grow with the cluster. The try is a
 //! ping that names the member; state is sent only after that name has answered.
 
 use std::net::SocketAddr;
@@ -17,6 +17,9 @@ use crate::time::Time;
 
 /// In each round of retries, about this many nodes of the whole cluster try any one failed member.
 const TRIES_PER_MEMBER: usize = 3;
+
+/// The most that one node tries in a round.
+const TRIES_PER_NODE: usize = 3;
 
 #[derive(Debug, Default)]
 pub(super) struct Reconnect {
@@ -52,11 +55,13 @@ impl Swim {
         let failed = self.graveyard.failed_len();
         self.reconnect.backoff = (self.reconnect.backoff * 2).min(self.config.reconnect_ceiling);
         self.reconnect.next_try = (failed > 0).then(|| self.jittered(self.reconnect.backoff));
-        if self.rng.random_range(0..self.cluster_size()) < TRIES_PER_MEMBER * failed
-            && let Some(member) = self.graveyard.next_to_retry(&mut self.rng)
-        {
-            let record = member.record.clone();
-            self.start_check(record, Purpose::Reconnect);
+        // This node's share, rounded at random.
+        let size = self.cluster_size();
+        let share = (TRIES_PER_MEMBER * failed + self.rng.random_range(0..size)) / size;
+        for _ in 0..share.min(failed).min(TRIES_PER_NODE) {
+            if let Some(member) = self.graveyard.next_to_retry(&mut self.rng).cloned() {
+                self.start_check(member.record, Purpose::Reconnect);
+            }
         }
     }
 

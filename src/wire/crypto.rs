@@ -54,8 +54,8 @@ pub(super) fn open(
     out.resize(ciphertext.len(), 0);
     let opened = keys.iter().any(|key| {
         let buffer = InOutBuf::new(ciphertext, out).expect("resized to the same length");
-        with_cipher!(key, cipher => cipher.decrypt_inout_detached(nonce.into(), aad, buffer, tag.into()))
-            .is_ok()
+        let (nonce, tag) = (nonce.into(), tag.into());
+        with_cipher!(key, cipher => cipher.decrypt_inout_detached(nonce, aad, buffer, tag)).is_ok()
     });
     if !opened {
         return Err(WireError::NoKeyOpens);

@@ -88,7 +88,8 @@ impl Fleet {
         self.wait_for_views(&everyone, &everyone).await;
     }
 
-    /// Cuts the even hosts off from the odd ones, and waits until each side has given up on the other.
+    /// Cuts the even hosts off from the odd ones, and waits until each side has given up on the
+    /// other.
     pub(crate) async fn split(&mut self) -> [Vec<usize>; 2] {
         let sides: [Vec<usize>; 2] =
             [0, 1].map(|first| self.hosts().skip(first).step_by(2).collect());

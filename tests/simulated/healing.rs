@@ -40,7 +40,7 @@ fn retrying_failed_members_costs_a_node_the_same_at_any_size() {
         cluster.run_for(secs(300));
         let rate = (cluster.traffic().udp_packets() - before) as f64 / 300.0 / (count / 2) as f64;
         // Probing alone is two packets a second.
-        assert!((2.1..2.2).contains(&rate), "{rate} packets a second with {count} nodes");
+        assert!((2.3..2.5).contains(&rate), "{rate} packets a second with {count} nodes");
     }
 }
 

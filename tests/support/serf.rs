@@ -24,7 +24,8 @@ pub(crate) struct Serf {
 
 impl Serf {
     pub(crate) async fn start(name: &str, flags: &[&str]) -> Serf {
-        // Serf does not say which RPC port it got for port 0, so it is given one that was just free.
+        // Serf does not say which RPC port it got for port 0, so it is given one that was just
+        // free.
         let rpc = TcpListener::bind(LOOPBACK).unwrap().local_addr().unwrap();
         let rpc_flag = format!("-rpc-addr={rpc}");
         let mut command = Command::new("serf");

@@ -31,7 +31,8 @@ struct Node {
     process: Process,
     name: String,
     addr: Option<SocketAddr>,
-    /// Each member's metadata or each key's value, `None` for a member that is gone, and since when.
+    /// Each member's metadata or each key's value, `None` for a member that is gone, and since
+    /// when.
     view: HashMap<String, (Option<ByteString>, Instant)>,
     reply: Option<Reply>,
 }
@@ -65,7 +66,8 @@ impl Cluster {
         self.nodes.iter().map(|node| node.process.pid()).collect()
     }
 
-    /// Kills a node, and returns the seconds until every survivor reported it gone. Then replaces it.
+    /// Kills a node, and returns the seconds until every survivor reported it gone. Then replaces
+    /// it.
     pub fn crash(&mut self, slot: usize) -> Result<f64> {
         self.until_formed()?;
         let Node { process, name, .. } = self.nodes.remove(slot);

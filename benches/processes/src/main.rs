@@ -1,4 +1,5 @@
-//! Benchmarks on clusters of real processes. `README.md` has the method and each library's settings.
+//! Benchmarks on clusters of real processes. `README.md` has the method and each library's
+//! settings.
 
 mod cluster;
 mod go_peer;

@@ -27,8 +27,8 @@ const BUFFERING: usize = SMALL + 96;
 /// grows a buffer by copying it, which adds at most the 40 MiB of one frame.
 const BUFFERING_AND_RETAINED: usize = SMALL + 2 * 96 + 40;
 
-/// One bomb at a time is decompressed up to the limit of 40 MiB, in a buffer that doubles and so may
-/// be copied. Those that wait hold up to 512 buffers of 80 KiB.
+/// One bomb at a time is decompressed up to the limit of 40 MiB, in a buffer that doubles and so
+/// may be copied. Those that wait hold up to 512 buffers of 80 KiB.
 const DECOMPRESSING: usize = SMALL + 2 * 40 + 40;
 
 const LARGEST: u32 = MAX_STREAM_PAYLOAD as u32;
@@ -163,7 +163,8 @@ async fn an_agent_withstands_trickling_connections() {
 async fn an_agent_withstands_many_large_messages_at_once() {
     const SENDERS: usize = 32;
 
-    // With a fixed threshold glibc returns large buffers at once, so RSS shows what the agent holds.
+    // With a fixed threshold glibc returns large buffers at once, so RSS shows what the agent
+    // holds.
     let mut unretained = Command::new(binary());
     unretained.env("MALLOC_MMAP_THRESHOLD_", "131072");
     let chunk = vec![0; 64 << 10];

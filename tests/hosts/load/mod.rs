@@ -4,5 +4,6 @@ mod floods;
 mod peers_file;
 mod siege;
 
-/// An address that only these tests use, so that retries of departed members reach no others' nodes.
+/// An address that only these tests use, so that retries of departed members reach no others'
+/// nodes.
 const BIND: &str = "127.0.3.1:0";

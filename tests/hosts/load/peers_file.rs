@@ -28,7 +28,8 @@ async fn kill_9_at_any_moment_leaves_a_usable_peers_file() {
     let bind = first.addr.to_string();
 
     // An agent writes the file as soon as it is in. The delay before the kill grows after a life
-    // that did not get that far and shrinks after one that did, so the kills gather round the write.
+    // that did not get that far and shrinks after one that did, so the kills gather round the
+    // write.
     let (mut delay, mut rewrites, start) = (Duration::from_millis(5), 0, Instant::now());
     for life in 0..LIVES {
         let before = modified();

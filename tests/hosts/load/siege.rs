@@ -102,7 +102,8 @@ impl Siege {
         slowest
     }
 
-    /// A visitor's request is tiny. One the size of a real cluster's takes another path to its decoder.
+    /// A visitor's request is tiny. One the size of a real cluster's takes another path to its
+    /// decoder.
     async fn push_a_large_state(&self) {
         let mut state = [0; 16 << 10];
         rand::fill(&mut state[..]);

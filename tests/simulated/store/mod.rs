@@ -55,7 +55,8 @@ impl Stores {
         self.stores[index].add_info(key, value, None).unwrap();
     }
 
-    /// Runs until every running node's store holds exactly `expected`, and returns how long it took.
+    /// Runs until every running node's store holds exactly `expected`, and returns how long it
+    /// took.
     #[track_caller]
     fn expect(&mut self, limit: Duration, expected: &[(&str, &str)]) -> Duration {
         let expected: Contents =

@@ -36,7 +36,8 @@ struct Run {
     /// For each node's present life, the writes that it showed and then stopped showing.
     dropped: Vec<BTreeSet<usize>>,
     showing: Vec<BTreeSet<usize>>,
-    /// For each node's present life, how many writes there had been when all stores were last in sync.
+    /// For each node's present life, how many writes there had been when all stores were last in
+    /// sync.
     synced_at: Vec<usize>,
 }
 
@@ -127,7 +128,8 @@ impl Run {
                 write.replaces.is_none_or(|old| !survivors.contains(&old)),
                 "what write {id} replaced has returned"
             );
-            // A removal's stamp cannot be read back, so one counts as later unless this write followed it.
+            // A removal's stamp cannot be read back, so one counts as later unless this write
+            // followed it.
             let superseded = self.writes.iter().enumerate().any(|(other_id, other)| {
                 other.key == write.key
                     && if other.order.is_some() {
