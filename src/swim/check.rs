@@ -25,6 +25,9 @@ pub(super) const MAX_OPEN: usize = 1024;
 /// Paced checks that run at once. Their acks must fit the socket's buffer.
 const MAX_PACED: usize = 64;
 
+/// Scouts stop at the first find, so few go out at once.
+const MAX_SCOUTING: usize = 8;
+
 /// Paced checks that wait for their turn.
 const MAX_WAITING: usize = 16_384;
 
@@ -126,6 +129,13 @@ impl Checks {
         self.open.next_due()
     }
 
+    fn next_to_open(&mut self) -> Option<Check> {
+        let scouting = matches!(self.waiting.front()?.purpose, Purpose::Scout);
+        let room = self.subjects.len() - self.waiting.len()
+            < if scouting { MAX_SCOUTING } else { MAX_PACED };
+        if room { self.waiting.pop_front() } else { None }
+    }
+
     pub(super) fn is_full(&self) -> bool {
         self.open.len() >= MAX_OPEN
     }
@@ -159,9 +169,7 @@ impl Swim {
     }
 
     fn open_waiting_checks(&mut self) {
-        while self.checks.subjects.len() - self.checks.waiting.len() < MAX_PACED
-            && let Some(check) = self.checks.waiting.pop_front()
-        {
+        while let Some(check) = self.checks.next_to_open() {
             let moot = match check.purpose {
                 Purpose::Scout => self.table.len(Audience::Swimlist) > 0,
                 Purpose::Hearsay { .. } | Purpose::Ghost { .. } => {

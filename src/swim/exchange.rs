@@ -11,6 +11,7 @@ use std::mem;
 use std::net::SocketAddr;
 
 use bytes::Bytes;
+use rand::RngExt;
 
 use super::ask::Asker;
 use super::claims::Source;
@@ -72,6 +73,8 @@ pub(super) struct Exchange {
     join: bool,
     theirs: State,
     source: Source,
+    /// A joiner's list is old news to nearly everyone, and half of it is enough to fill Go's gaps.
+    repeats_half: bool,
 }
 
 impl Exchange {
@@ -87,6 +90,7 @@ impl Exchange {
             join,
             theirs: State::default(),
             source: Source::FRESH,
+            repeats_half: false,
         })
     }
 }
@@ -222,6 +226,8 @@ impl Swim {
             return self.abort_exchange(&exchange, cause);
         }
         exchange.source = self.source_of(&exchange, &theirs.members);
+        exchange.repeats_half =
+            self.config.wire_extensions && self.table.is_empty() && theirs.members.len() > 1;
         exchange.theirs = theirs;
         if self.channels.is_empty() {
             return self.reviewed(exchange);
@@ -276,7 +282,12 @@ impl Swim {
         let batch = members.split_off(members.len().saturating_sub(MERGE_BATCH));
         let before = self.digest();
         for member in batch {
-            self.merge_member(member, exchange.peer.name.as_deref(), exchange.source);
+            let pass_on = exchange.source.pass_on && (!exchange.repeats_half || self.rng.random());
+            self.merge_member(
+                member,
+                exchange.peer.name.as_deref(),
+                Source { pass_on, ..exchange.source },
+            );
         }
         exchange.learned |= self.digest() != before;
         if !exchange.theirs.members.is_empty() {
