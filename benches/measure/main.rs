@@ -12,7 +12,9 @@ mod store;
 
 type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error>>;
 
-const SUITES: &[(&str, fn() -> Result)] = &[
+type Suite = fn() -> Result;
+
+const SUITES: &[(&str, Suite)] = &[
     ("simulated", simulated::side_by_side),
     ("mixed", simulated::half_go),
     ("lifeguard", simulated::lifeguard),

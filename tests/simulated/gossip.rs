@@ -112,7 +112,7 @@ fn broadcasts_get_a_share_while_churn_fills_every_packet() {
 #[test]
 fn a_cluster_wide_broadcast_reaches_each_swimlist_delegate_once_and_no_go_node() {
     let inboxes = Inbox::several(60);
-    let is_go = |index: usize| index % 3 != 0;
+    let is_go = |index: usize| !index.is_multiple_of(3);
     let setup = |index| {
         with(if is_go(index) { like_go() } else { Config::lan() }).delegate(inboxes[index].clone())
     };

@@ -86,7 +86,7 @@ fn a_later_write_does_not_hide_a_lost_one() {
 fn a_store_of_100_mib_replicates_to_members_and_to_a_joiner() {
     let mut s = Stores::new(6, 3);
     s.cluster.crash(s.nodes[2]);
-    let value = |n: usize| vec![n as u8; if n % 2 == 0 { 150_000 } else { 2000 }];
+    let value = |n: usize| vec![n as u8; if n.is_multiple_of(2) { 150_000 } else { 2000 }];
     (0..1400).for_each(|n| s.stores[0].add_info(n.to_string(), value(n), None).unwrap());
     assert!(s.stores[0].stats().size() > 100 << 20);
     s.cluster.run_for(secs(5));
