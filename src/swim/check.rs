@@ -42,6 +42,8 @@ pub(super) enum Purpose {
     Relay { requester: Route, seq: SeqNo, nack: bool },
     /// Another node's probe failed, and it wants our own evidence.
     Witness { requester: Route, seq: SeqNo, seen: Slot },
+    /// A peer's table lists this member as failed, and we may have missed the news.
+    Obituary(Slot),
     /// A peer's table lists a member that we have never heard of. The table may be very old.
     Hearsay { member: Member, source: Source },
     /// A member that we know as departed is said to be alive. If it is, it refutes.
@@ -68,7 +70,7 @@ impl Purpose {
         match self {
             Purpose::RoundTrip(_) | Purpose::Relay { .. } | Purpose::Scout => (1, short, None),
             // Enough pings that loss alone is very unlikely to hide a node behind a TCP firewall.
-            Purpose::Witness { .. } => (8, short, Some(0)),
+            Purpose::Witness { .. } | Purpose::Obituary(_) => (8, short, Some(0)),
             // What these carry does not travel over TCP.
             Purpose::Farewell | Purpose::Ghost { .. } => (4, long, None),
             Purpose::Reconnect => (2, 2 * short, Some(1)),
@@ -89,12 +91,16 @@ impl Purpose {
             Purpose::Claimant(_) | Purpose::Incumbent(_) | Purpose::Rival(_) => Some(2),
             Purpose::Reconnect => Some(3),
             Purpose::Scout => Some(4),
+            Purpose::Obituary(_) => Some(6),
         }
     }
 
     /// Whether one stale table or one join can start thousands of these. They go after the others.
     fn comes_in_bulk(&self) -> bool {
-        matches!(self, Purpose::Hearsay { .. } | Purpose::Ghost { .. } | Purpose::Scout)
+        matches!(
+            self,
+            Purpose::Hearsay { .. } | Purpose::Ghost { .. } | Purpose::Obituary(_) | Purpose::Scout
+        )
     }
 }
 

@@ -3,6 +3,7 @@
 use super::check::{Check, MAX_OPEN, Purpose};
 use super::claims::Source;
 use super::packets::Origin;
+use super::roster::Slot;
 use super::send::Route;
 use super::{Outcome, Swim, Ticket};
 use crate::error::{Cause, Error};
@@ -57,7 +58,7 @@ impl Swim {
             Purpose::Reconnect => self.reconnected(&target),
             Purpose::Scout => self.note_contact(target.name(), origin),
             // Its refutation came with the ack.
-            Purpose::Ghost { .. } => {}
+            Purpose::Ghost { .. } | Purpose::Obituary(_) => {}
         }
     }
 
@@ -73,13 +74,18 @@ impl Swim {
                 self.send(requester, &Message::Nack { seq })
             }
             Purpose::Witness { requester, seq, seen } => {
-                if refused && !seen.rejects_tcp && self.config.crash_detection {
+                if self.has_crashed(&seen, refused) {
                     self.send(requester, &Message::Refused { seq });
                 }
                 if self.table.at(&target).is_some_and(|slot| slot.suspect) {
                     self.report(MemberState::Suspect, &seen);
                 }
             }
+            // The cluster's verdict and our own evidence agree, so there is nothing to wait for.
+            Purpose::Obituary(seen) if self.has_crashed(&seen, refused) => {
+                self.report(MemberState::Failed, &seen)
+            }
+            Purpose::Obituary(_) => {}
             Purpose::Hearsay { member, source } => self.cast_doubt(source.informant, member),
             Purpose::Ghost { informant } => self.tell_of_departure(informant, target.name()),
             // The name has moved: its holder is silent, and another node answers to it.
@@ -93,6 +99,11 @@ impl Swim {
             Purpose::Rival(earlier) => self.outbid(earlier.incarnation),
             Purpose::Relay { .. } | Purpose::Claimant(_) | Purpose::Reconnect | Purpose::Scout => {}
         }
+    }
+
+    /// Whether a silent member's host has shown that its process is gone.
+    fn has_crashed(&self, seen: &Slot, refused: bool) -> bool {
+        refused && !seen.rejects_tcp && self.config.crash_detection
     }
 
     /// Tells a peer that still lists `name` what we know of its departure, if anything.

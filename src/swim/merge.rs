@@ -1,6 +1,7 @@
 //! Our table as a list for a peer, and a peer's list into our table.
 
 use super::Swim;
+use super::check::Purpose;
 use super::claims::Source;
 use super::exchange::{Exchange, Reason};
 use super::roster::Slot;
@@ -122,8 +123,14 @@ impl Swim {
             _ => {
                 let from = lister.filter(|lister| *lister != node).unwrap_or(&me);
                 self.accuse(MemberState::Suspect, Accusation { incarnation, node, from }, false);
-                if known.is_some() {
-                    self.tell_suspect(&member.record);
+                match self.table.at(&member.record).cloned() {
+                    Some(seen)
+                        if member.state == MemberState::Failed && self.config.crash_detection =>
+                    {
+                        self.start_check(member.record, Purpose::Obituary(seen));
+                    }
+                    Some(_) => self.tell_suspect(&member.record),
+                    None => {}
                 }
             }
         }

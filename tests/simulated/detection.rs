@@ -160,3 +160,13 @@ fn leave_ends_in_bounded_time_and_says_whether_anyone_heard() {
     let alone = cluster.start(Setup::new()).unwrap();
     assert_eq!(cluster.leave(alone), Farewell::Alone);
 }
+
+#[test]
+fn a_node_that_missed_the_news_of_a_crash_catches_up_without_the_suspicion_wait() {
+    let (mut cluster, nodes) = formed(11, 200);
+    cluster.block(&nodes, &nodes[..1], Protocol::Udp);
+    cluster.crash(nodes[1]);
+    let others_know = |cluster: &Cluster| cluster.stats(nodes[2]).members() == 199;
+    cluster.run_until(secs(10), others_know).unwrap();
+    converge(&mut cluster, secs(4));
+}
