@@ -17,6 +17,7 @@ const KEYS: usize = 6;
 /// One write. Its value starts with its place in the list.
 #[derive(Debug)]
 struct Write {
+    node: usize,
     key: String,
     /// `None` for a removal.
     order: Option<(Stamp, usize)>,
@@ -92,6 +93,7 @@ impl Run {
         let order = store.get_info(&key).map(|info| (info.stamp(), node));
         let expires = ttl.map(|ttl| self.s.cluster.now() + ttl);
         self.writes.push(Write {
+            node,
             key,
             order,
             expires,
@@ -131,12 +133,12 @@ impl Run {
             // A removal's stamp cannot be read back, so one counts as later unless this write
             // followed it.
             let superseded = self.writes.iter().enumerate().any(|(other_id, other)| {
-                other.key == write.key
-                    && if other.order.is_some() {
-                        other.order > write.order
-                    } else {
-                        !self.follows(id, other_id)
-                    }
+                let later = match other.order {
+                    Some(_) => other.order > write.order,
+                    None => !self.follows(id, other_id),
+                };
+                // A node's write beats its earlier lives' writes, whatever stamp it first had.
+                other.key == write.key && (later || (other.node == write.node && other_id > id))
             });
             let expired = write.expires.is_some_and(|expires| expires <= self.s.cluster.now());
             assert!(
