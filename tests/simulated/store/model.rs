@@ -120,8 +120,17 @@ impl Run {
     }
 
     fn check_outcome(&self) {
-        let outcome = contents(&self.s.stores[0]);
-        assert!(self.s.stores.iter().all(|store| contents(store) == outcome), "the stores differ");
+        // A copy lives longer by its time in transit, so one that is expiring just now may differ.
+        let expiring = |id: &usize| {
+            self.writes[*id].expires.is_some_and(|at| at.abs_diff(self.s.cluster.now()) < secs(1))
+        };
+        for showing in &self.showing {
+            assert!(
+                showing.symmetric_difference(&self.showing[0]).all(expiring),
+                "the stores differ: {:?}",
+                self.showing
+            );
+        }
         let survivors = &self.showing[0];
         for (id, write) in
             self.writes.iter().enumerate().filter(|(_, write)| !write.holders.is_empty())
