@@ -292,11 +292,9 @@ impl Engine<'_> {
         {
             return true;
         }
-        coverage
-            .live
-            .as_ref()
-            .map(|live| self.audit(coverage.origin, &coverage.seen, live))
-            .is_some()
+        let Some(live) = &coverage.live else { return false };
+        self.audit(coverage.origin, &coverage.seen, live);
+        true
     }
 
     /// A write that the peer has seen and does not hold has died, even if no tombstone is left to

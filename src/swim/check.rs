@@ -44,7 +44,7 @@ pub(super) enum Purpose {
     Witness { requester: Route, seq: SeqNo, seen: Slot },
     /// A peer's table lists this member as failed, and we may have missed the news.
     Obituary(Slot),
-    /// A peer's table lists a member that we have never heard of. The table may be very old.
+    /// A peer's table lists a member that is not in ours. The table may be very old.
     Hearsay { member: Member, source: Source },
     /// A member that we know as departed is said to be alive. If it is, it refutes.
     Ghost { informant: Option<Route> },
@@ -150,28 +150,27 @@ impl Checks {
 impl Swim {
     pub(super) fn start_check(&mut self, target: Record, purpose: Purpose) {
         let check = Check { target, purpose, started: self.now, refused: false, pings_sent: 0 };
-        let for_a_peer = matches!(check.purpose, Purpose::Relay { .. });
         let in_bulk = check.purpose.comes_in_bulk();
-        match check.subject() {
-            None if !(for_a_peer && self.checks.is_full()) => self.open_check(check),
-            Some(subject)
-                if self.checks.waiting.len()
-                    < if in_bulk { MAX_WAITING } else { MAX_WAITING + MAX_OPEN } =>
-            {
-                if !self.has_left() && self.checks.subjects.insert(subject) {
-                    let waiting = &mut self.checks.waiting;
-                    if in_bulk {
-                        waiting.push_back(check)
-                    } else {
-                        waiting.push_front(check)
-                    }
-                    self.open_waiting_checks();
-                }
-            }
-            _ => {
-                self.warn(Counter::QueueDrops, format_args!("too many pings are open; skipped one"))
-            }
+        let subject = check.subject();
+        let has_room = match subject {
+            Some(_) if in_bulk => self.checks.waiting.len() < MAX_WAITING,
+            Some(_) => self.checks.waiting.len() < MAX_WAITING + MAX_OPEN,
+            None => !(matches!(check.purpose, Purpose::Relay { .. }) && self.checks.is_full()),
+        };
+        if !has_room {
+            return self
+                .warn(Counter::QueueDrops, format_args!("too many pings are open; skipped one"));
         }
+        let Some(subject) = subject else { return self.open_check(check) };
+        if self.has_left() || !self.checks.subjects.insert(subject) {
+            return;
+        }
+        if in_bulk {
+            self.checks.waiting.push_back(check);
+        } else {
+            self.checks.waiting.push_front(check);
+        }
+        self.open_waiting_checks();
     }
 
     fn open_waiting_checks(&mut self) {

@@ -23,7 +23,7 @@ const MAX_EARLY_LEAVES: usize = 1024;
 pub(super) struct Source {
     /// Whether to gossip it on.
     pub(super) pass_on: bool,
-    /// Whether a member that we have never heard of may be believed without a ping.
+    /// Whether a member that is not in our table may be believed without a ping.
     pub(super) trusted: bool,
     /// Whom to tell if a member that it lists turns out to be gone.
     pub(super) informant: Option<Route>,
@@ -99,11 +99,10 @@ impl Swim {
         let Some(slot) = self.table.get(profile.name) else {
             let grave =
                 self.graveyard.get(profile.name).map(|grave| (grave.state, grave.incarnation));
-            return match (grave, rule::effect(grave, claim)) {
-                _ if !plausible(grave.map_or(Incarnation::FIRST, |grave| grave.1), incarnation) => {
-                    Novelty::Unacceptable
-                }
-                (_, Effect::Adopt) => Novelty::Stranger,
+            let known = grave.map_or(Incarnation::FIRST, |(_, known)| known);
+            return match rule::effect(grave, claim) {
+                _ if !plausible(known, incarnation) => Novelty::Unacceptable,
+                Effect::Adopt => Novelty::Stranger,
                 _ => Novelty::Ghost,
             };
         };
