@@ -3,6 +3,7 @@
 //! `cargo bench --bench measure -- SUITE...` prints each suite as a Markdown table.
 
 mod child;
+mod fingerprints;
 mod go_wire;
 mod plot;
 mod process;
@@ -38,9 +39,12 @@ fn main() -> Result {
         Some((_, suite)) => suite(),
         // It takes a quarter of an hour and 8 GB, so it runs only when named.
         None if arg == "record-go" => simulated::record_go(),
+        // It measures nothing, and serves only to compare two builds.
+        None if arg == "fingerprints" => fingerprints::run(),
         None => {
             let names: Vec<&str> = SUITES.iter().map(|(name, _)| *name).collect();
-            Err(format!("no suite is called {arg:?}; there are record-go, {}", names.join(", "))
+            let names = names.join(", ");
+            Err(format!("no suite is called {arg:?}; there are record-go, fingerprints, {names}")
                 .into())
         }
     })

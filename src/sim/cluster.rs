@@ -143,7 +143,10 @@ impl Cluster {
             config: Arc::new(config),
             scratch: Scratch::new(rng.random()),
             rng,
-            board: Arc::default(),
+            board: Arc::new(Mutex::new(Board {
+                untraced: super::trace::is_on().then(Vec::new),
+                ..Board::default()
+            })),
             hosts: Vec::new(),
             network: Network::default(),
             schedule: Schedule::default(),

@@ -121,9 +121,10 @@ impl Cluster {
 
     pub(super) fn poll_woken(&mut self) {
         loop {
-            let Some(id) = self.board.lock().woken.pop_front() else { return };
+            let Some(id) = self.board.lock().woken.pop_front() else { break };
             self.poll(id);
         }
+        self.trace_events();
     }
 
     pub(super) fn poll(&mut self, id: NodeId) {
@@ -151,6 +152,7 @@ impl Cluster {
             let mut bytes = Vec::with_capacity(plain.len() + 8);
             node.wrap(plain, hints, &mut self.scratch, &mut bytes);
             self.network.traffic.count(Protocol::Udp, self.clock(), &bytes);
+            self.trace_bytes("datagram", node, Some(to), &bytes);
             let [first, second] = self.network.datagram_delays(&mut self.rng);
             if let Some(delay) = second {
                 self.schedule(delay, Action::Datagram { from, to, bytes: bytes.clone() });
@@ -169,6 +171,7 @@ impl Cluster {
             Output::Dial { ticket, to, frame, timeout } => {
                 self.network.traffic.tcp_connections += 1;
                 let request = node.envelope.wrap_frame(&frame, Side::Dialler, &mut self.scratch);
+                self.trace_bytes("request", node, Some(to), &request);
                 self.schedule_after_hops(
                     1,
                     Action::Connect { call: Call { node: id, life, ticket }, to, request },
@@ -185,6 +188,7 @@ impl Cluster {
                 });
                 if let Some(bytes) = &bytes {
                     self.count_stream_bytes(node, bytes);
+                    self.trace_bytes("response", node, None, bytes);
                 }
                 let call = self.process(id).and_then(|process| process.callers.remove(&ticket));
                 if let Some(call) = call.filter(|call| self.network.carries_tcp(id, call.node)) {

@@ -38,6 +38,9 @@ pub(super) struct Board {
     pub(super) woken: VecDeque<NodeId>,
     /// `Some` while events are being recorded.
     pub(super) observations: Option<Vec<Observation>>,
+    /// Events that wait to be logged, since they happen under a node's lock. `Some` while the
+    /// [trace](super::trace) is on.
+    pub(super) untraced: Option<Vec<Observation>>,
 }
 
 pub(super) struct Host {
@@ -107,7 +110,8 @@ impl Runtime for VirtualRuntime {
     fn observe(&self, events: &[Event]) {
         let mut board = self.board.lock();
         let at = board.now - Time::ZERO;
-        if let Some(log) = &mut board.observations {
+        let Board { observations, untraced, .. } = &mut *board;
+        for log in [observations, untraced].into_iter().flatten() {
             log.extend(events.iter().map(|event| Observation {
                 at,
                 node: self.id,

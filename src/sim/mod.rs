@@ -24,7 +24,8 @@
 //! ```
 //!
 //! [`Experiment`] measures standard scenarios, and [`check_invariants`] runs a random fault
-//! schedule. Processing takes no virtual time, and links have no bandwidth limit.
+//! schedule. Processing takes no virtual time, and links have no bandwidth limit. The `tracing`
+//! target `swimlist::sim` has the nodes' warnings at `DEBUG`, and every packet and event at `TRACE`.
 
 mod chaos;
 mod cluster;
@@ -34,6 +35,7 @@ mod faults;
 mod host;
 mod network;
 mod scenarios;
+mod trace;
 
 pub use chaos::{Violation, check_invariants};
 pub use cluster::{Cluster, Observation, Safeguard, Setup};
