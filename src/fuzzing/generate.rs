@@ -10,7 +10,7 @@ use bytes::Bytes;
 use crate::delegate::Channel;
 use crate::member::{Incarnation, MAX_META_LEN, Member, MemberState, Profile, Record, Versions};
 use crate::wire::{
-    Accusation, Claim, Digest, Flood, Frame, Header, Message, NameTag, Ping, SeqNo, State,
+    Accusation, Broadcast, Claim, Digest, Frame, Header, Message, NameTag, Ping, SeqNo, State,
     StreamMessage,
 };
 
@@ -72,7 +72,7 @@ pub(super) fn message<'a>(u: &mut Unstructured<'a>, seq: SeqNo) -> Result<Messag
         5 => Message::Claim(Claim::Dead(accusation(u)?)),
         6 => Message::User { channel: *u.choose(&CHANNELS)?, payload: bytes(u, 1400)? },
         7 => Message::Digest(Digest(u.arbitrary()?)),
-        8 => Message::Flood(Flood {
+        8 => Message::Broadcast(Broadcast {
             origin: name(u)?,
             life: number(u)?.into(),
             serial: number(u)?,

@@ -72,7 +72,8 @@ impl Member {
 
 impl PartialEq for Member {
     fn eq(&self, other: &Member) -> bool {
-        self.state == other.state && self.record.profile().looks_like(&other.record.profile())
+        self.state == other.state
+            && self.record.profile().same_public_fields(&other.record.profile())
     }
 }
 

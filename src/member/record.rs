@@ -127,8 +127,8 @@ impl Profile<'_> {
             && (1..=protocol.max).contains(&protocol.min)
     }
 
-    /// Whether a user could tell the two apart.
-    pub(crate) fn looks_like(&self, other: &Profile<'_>) -> bool {
+    /// Whether the two agree on every field that [`Member`](super::Member) shows to users.
+    pub(crate) fn same_public_fields(&self, other: &Profile<'_>) -> bool {
         self.name == other.name
             && canonical(self.addr) == canonical(other.addr)
             && self.meta == other.meta

@@ -58,7 +58,7 @@ pub(super) async fn run(node: Arc<Node>, path: PathBuf) {
             if unsaved { Poll::Ready(()) } else { Poll::Pending }
         })
         .await;
-        let peers = node.with(|swim| swim.acquaintances(MAX_PEERS));
+        let peers = node.with(|swim| swim.peers_to_save(MAX_PEERS));
         // When everyone else has left, the last list is still the best guess at where they return.
         let saved = if peers.is_empty() {
             Ok(())

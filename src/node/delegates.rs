@@ -152,7 +152,7 @@ impl Delegates {
                         });
                     }
                 }
-                Answer::Silence
+                Answer::None
             }
         };
         self.node.with(|swim| swim.handle_answer(ticket, answer));

@@ -162,7 +162,7 @@ impl Subscription {
                 }
                 _ => {}
             }
-            if !old.record.profile().looks_like(&new.record.profile()) {
+            if !old.record.profile().same_public_fields(&new.record.profile()) {
                 self.summary.push_back(Event::Updated(new));
             }
         }

@@ -1,115 +1,115 @@
-//! The application's messages: to one member, or gossiped.
+//! The application's messages to one member, by datagram or by stream.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
 use bytes::Bytes;
 
-use super::gossip::{Cargo, Lane};
-use super::roster::Slot;
-use super::streams::Errand;
-use super::table::Audience;
-use super::{Datagrams, Notice, Swim, Ticket};
-use crate::delegate::{Channel, MAX_STREAM_PAYLOAD, Peer};
-use crate::error::Error;
-use crate::member::{Member, NodeName, Record};
-use crate::wire::{Message, StreamMessage};
+use super::env::Env;
+use super::membership::{Audience, Membership};
+use super::outbox::Outbox;
+use super::output::{Notice, Outcome, Ticket};
+use super::refusal;
+use super::route::Route;
+use crate::delegate::{Channel, Peer};
+use crate::error::{Cause, Error};
+use crate::member::{NodeName, Record};
+use crate::wire::{Frame, Message, StreamMessage};
 
-impl Swim {
-    /// The longest message that one datagram carries.
-    pub(crate) fn max_message_len(&self) -> usize {
-        self.packet.max_payload()
+/// The reliable messages whose streams are open.
+#[derive(Debug, Default)]
+pub(crate) struct Messenger {
+    in_flight: BTreeMap<Ticket, InFlight>,
+}
+
+#[derive(Debug)]
+struct InFlight {
+    recipient: NodeName,
+    /// A swimlist node acks a message. A Go node only closes the stream.
+    expects_ack: bool,
+}
+
+/// The live member named `name`, if it can take messages on `channel`.
+pub(crate) fn recipient(
+    env: &Env,
+    members: &Membership,
+    channel: Channel,
+    name: &str,
+) -> Result<Record, Error> {
+    let record = members.live_record(name)?;
+    if Audience::of(channel) == Audience::Swimlist && !env.uses_extensions_with(&record) {
+        return Err(Error::NotSwimlist { name: name.into() });
+    }
+    Ok(record)
+}
+
+pub(crate) fn send_datagram(
+    env: &Env,
+    out: &mut Outbox,
+    to: &Record,
+    channel: Channel,
+    payload: &[u8],
+) -> Result<(), Error> {
+    out.ensure_datagram_room()?;
+    out.send(Route::to(to, &env.config), &Message::User { channel, payload });
+    Ok(())
+}
+
+/// Hands a message that came in a datagram to its delegate.
+pub(crate) fn deliver_datagram(
+    out: &mut Outbox,
+    (addr, name): (SocketAddr, Option<&str>),
+    channel: Channel,
+    payload: &[u8],
+) {
+    if out.channels().contains(&channel) {
+        let from = Peer { addr, name: name.map(NodeName::from) };
+        out.notify(channel, Notice::Message { from, payload: Bytes::copy_from_slice(payload) });
+    }
+}
+
+impl Messenger {
+    pub(crate) fn open_dials(&self) -> usize {
+        self.in_flight.len()
     }
 
-    pub(crate) fn send_datagram(
+    /// Sends a message on a stream of its own. The ticket is finished when that stream ends.
+    pub(crate) fn send(
         &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        to: &Record,
         channel: Channel,
-        to: &str,
-        payload: &[u8],
-    ) -> Result<(), Error> {
-        Error::check_len("a best-effort message", payload.len(), self.max_message_len())?;
-        let record = self.recipient(channel, to)?;
-        if self.datagrams.is_full() {
-            return Err(Error::QueueFull {
-                queue: "send buffer, in bytes,",
-                limit: Datagrams::MAX_BYTES,
-            });
-        }
-        self.send(self.route(&record), &Message::User { channel, payload });
-        Ok(())
-    }
-
-    /// The ticket is done once the peer has closed the stream, or it has failed.
-    pub(crate) fn send_stream(
-        &mut self,
-        channel: Channel,
-        to: &str,
         payload: Bytes,
-    ) -> Result<Ticket, Error> {
-        Error::check_len("a reliable message", payload.len(), MAX_STREAM_PAYLOAD)?;
-        let record = self.recipient(channel, to)?;
-        self.streams.ensure_room()?;
-        let ticket = self.next_ticket();
-        let frame = self.frame(record.name(), StreamMessage::User { channel, payload });
-        let errand = Errand::Message { name: to.into(), expects_ack: self.is_fellow(&record) };
-        self.dial(ticket, record.addr(), frame, self.config.tcp_timeout, errand);
-        Ok(ticket)
+    ) -> Ticket {
+        let ticket = env.next_ticket();
+        let expects_ack = env.uses_extensions_with(to);
+        self.in_flight.insert(ticket, InFlight { recipient: to.name().into(), expects_ack });
+        let frame = members.frame(env, to.name(), StreamMessage::User { channel, payload });
+        out.dial(ticket, to.addr(), frame, env.config.tcp_timeout);
+        ticket
     }
 
-    pub(crate) fn gossip_message(
+    pub(crate) fn has_dialled(&self, ticket: Ticket) -> bool {
+        self.in_flight.contains_key(&ticket)
+    }
+
+    pub(crate) fn on_reply(
         &mut self,
-        channel: Channel,
-        key: Option<&[u8]>,
-        payload: &[u8],
-    ) -> Result<(), Error> {
-        Error::check_len("a broadcast", payload.len(), self.max_message_len())?;
-        // Copied, so that a short slice does not keep a large buffer alive while it waits.
-        self.enqueue(key, Cargo::User(channel, Bytes::copy_from_slice(payload)))
-    }
-
-    pub(crate) fn queued_messages(&self, channel: Channel) -> usize {
-        self.gossip.queued_in(Lane::Channel(channel))
-    }
-
-    pub(crate) fn random_peers(&mut self, channel: Channel, count: usize) -> Vec<Member> {
-        let audience = Lane::Channel(channel).audience();
-        let peers = self.table.sample(&mut self.rng, audience, count, |slot| !slot.suspect);
-        peers.iter().map(Slot::member).collect()
-    }
-
-    pub(super) fn deliver(
-        &mut self,
-        addr: SocketAddr,
-        name: Option<&str>,
-        channel: Channel,
-        payload: &[u8],
+        out: &mut Outbox,
+        ticket: Ticket,
+        reply: Result<Option<Frame>, Cause>,
     ) {
-        if self.channels.contains(&channel) {
-            let from = Peer { addr, name: name.map(NodeName::from) };
-            self.notify(
-                channel,
-                Notice::Message { from, payload: Bytes::copy_from_slice(payload) },
-            );
-        }
-    }
-
-    pub(super) fn live_record(&self, name: &str) -> Result<Record, Error> {
-        let member = self.lookup(name).filter(|member| member.state.is_live());
-        member.map(|member| member.record).ok_or_else(|| Error::UnknownMember { name: name.into() })
-    }
-
-    fn recipient(&self, channel: Channel, name: &str) -> Result<Record, Error> {
-        let record = self.live_record(name)?;
-        if Lane::Channel(channel).audience() == Audience::Swimlist && !self.is_fellow(&record) {
-            return Err(Error::NotSwimlist { name: name.into() });
-        }
-        Ok(record)
-    }
-
-    pub(crate) fn ensure_extensions(&self) -> Result<(), Error> {
-        if self.config.wire_extensions {
-            return Ok(());
-        }
-        let reason = "it is off, and named channels and cluster-wide broadcasts need it".to_owned();
-        Err(Error::InvalidConfig { field: "wire_extensions", reason })
+        let Some(InFlight { recipient, expects_ack }) = self.in_flight.remove(&ticket) else {
+            return;
+        };
+        let sent = reply.and_then(|frame| match frame.map(|frame| frame.message) {
+            Some(StreamMessage::Error { text, .. }) => Err(refusal::cause_of(&text)),
+            None if expects_ack => Err(Cause::Closed),
+            _ => Ok(Outcome::Sent),
+        });
+        let name = recipient.to_string();
+        out.finish(ticket, sent.map_err(|cause| Error::Unreachable { name, cause }));
     }
 }

@@ -13,10 +13,12 @@ use crate::seed::Lookup;
 use crate::stats::Counter;
 use crate::wire::{Frame, Hints, PacketBuilder};
 
-/// Ties a stream, a lookup, a question or a user's call to what comes of it. Never reused.
+/// Identifies a stream, a lookup, a question or a user's call, so that its result can be matched to
+/// it later. A node never issues the same ticket twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Ticket(pub(super) u64);
 
+/// One thing for the driver to do.
 #[derive(Debug)]
 pub(crate) enum Output {
     /// Connect, write the frame, read the answer or see the stream close, and report to
@@ -34,10 +36,12 @@ pub(crate) enum Output {
     Ask { ticket: Ticket, question: Question },
     /// A user's call is over.
     Done { ticket: Ticket, result: Result<Outcome, Error> },
-    /// Log this. It is data too, since a log subscriber is user code.
+    /// Log this. The core does not log by itself, because a log subscriber is user code and must
+    /// not run under the node's lock.
     Warn { counter: Counter, text: String },
 }
 
+/// A call to one delegate that needs no answer.
 #[derive(Debug)]
 pub(crate) enum Notice {
     Tick,
@@ -70,6 +74,7 @@ impl Notice {
     }
 }
 
+/// A call to the delegates whose [`Answer`] the protocol needs.
 #[derive(Debug)]
 pub(crate) enum Question {
     /// Every delegate's state, or only that of the one on the shared channel.
@@ -114,11 +119,11 @@ pub(crate) enum Answer {
         except: Vec<(Member, String)>,
     },
     Refused(String),
-    /// Nothing to say, or nothing said in time.
-    Silence,
+    /// The question has no result, or the delegates did not answer in time.
+    None,
 }
 
-/// What a user's call came to.
+/// The result of a user's call that succeeded.
 #[derive(Debug)]
 pub(crate) enum Outcome {
     Joined(SocketAddr),

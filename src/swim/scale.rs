@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::config::Config;
 
 /// How many times a node transmits one broadcast.
-pub(super) fn retransmits(config: &Config, members: usize) -> u32 {
+pub(crate) fn retransmits(config: &Config, members: usize) -> u32 {
     // ceil(log10(n + 1)) is the number of digits in n.
     config.retransmit_mult * (members.max(1).ilog10() + 1)
 }
@@ -17,7 +17,7 @@ pub(crate) fn suspicion_floor(config: &Config, members: usize) -> Duration {
 }
 
 /// A full state exchange grows with the cluster, so it happens less often.
-pub(super) fn push_pull_interval(config: &Config, members: usize) -> Duration {
+pub(crate) fn push_pull_interval(config: &Config, members: usize) -> Duration {
     let doublings_past_32 = members.next_power_of_two().ilog2().saturating_sub(5);
     config.push_pull_interval * (doublings_past_32 + 1)
 }

@@ -8,7 +8,7 @@
 use twox_hash::XxHash3_64;
 
 use super::WireError;
-use super::message::{Accusation, Claim, Flood, Message, SeqNo};
+use super::message::{Accusation, Broadcast, Claim, Message, SeqNo};
 use super::reader::{Reader, put_addr, put_name, put_sized, put_varint};
 use crate::delegate::Channel;
 use crate::member::{Incarnation, Profile, Record, Versions};
@@ -27,7 +27,7 @@ pub(super) mod item {
     pub(in crate::wire) const SUSPECT: u8 = 4;
     pub(in crate::wire) const DEAD: u8 = 5;
     pub(in crate::wire) const USER: u8 = 6;
-    pub(in crate::wire) const FLOOD: u8 = 7;
+    pub(in crate::wire) const BROADCAST: u8 = 7;
     pub(in crate::wire) const WITNESS: u8 = 8;
     pub(in crate::wire) const REFUSED: u8 = 9;
     pub(in crate::wire) const BUCKETS: u8 = 10;
@@ -121,7 +121,7 @@ pub(super) fn read_message<'a>(
         item::SUSPECT => Message::Claim(Claim::Suspect(read_accusation(body)?)),
         item::DEAD => Message::Claim(Claim::Dead(read_accusation(body)?)),
         item::USER => Message::User { channel: Channel(body.u32()?), payload: body.rest() },
-        item::FLOOD => Message::Flood(Flood {
+        item::BROADCAST => Message::Broadcast(Broadcast {
             origin: body.name()?,
             life: body.array().map(u64::from_be_bytes)?,
             serial: body.varint()?,
@@ -149,11 +149,11 @@ pub(super) fn put_message(out: &mut Vec<u8>, message: &Message<'_>) -> bool {
         Message::User { channel, payload } if channel != Channel::SHARED => {
             put_channel_bytes(out, item::USER, channel, payload);
         }
-        Message::Flood(flood) => put_item(out, item::FLOOD, |out| {
-            put_name(out, flood.origin);
-            out.extend_from_slice(&flood.life.to_be_bytes());
-            put_varint(out, flood.serial);
-            out.extend_from_slice(flood.payload);
+        Message::Broadcast(broadcast) => put_item(out, item::BROADCAST, |out| {
+            put_name(out, broadcast.origin);
+            out.extend_from_slice(&broadcast.life.to_be_bytes());
+            put_varint(out, broadcast.serial);
+            out.extend_from_slice(broadcast.payload);
         }),
         Message::Witness { seq, node } => put_item(out, item::WITNESS, |out| {
             put_varint(out, seq.0);

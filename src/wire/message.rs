@@ -40,7 +40,7 @@ pub(crate) enum Message<'a> {
     // The rest exist only in the trailer.
     /// The sender's digest of its member table.
     Digest(Digest),
-    Flood(Flood<'a>),
+    Broadcast(Broadcast<'a>),
     /// Asks the receiver to see for itself whether `node` is down.
     Witness {
         seq: SeqNo,
@@ -81,7 +81,7 @@ pub(crate) struct Accusation<'a> {
 
 /// A cluster-wide broadcast.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Flood<'a> {
+pub(crate) struct Broadcast<'a> {
     pub(crate) origin: &'a str,
     /// Random for each run of the origin's process.
     pub(crate) life: u64,
@@ -164,7 +164,7 @@ impl<'a> Message<'a> {
             }
             Message::User { .. }
             | Message::Digest(_)
-            | Message::Flood(_)
+            | Message::Broadcast(_)
             | Message::Witness { .. }
             | Message::Refused { .. } => return false,
         }

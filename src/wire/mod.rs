@@ -25,7 +25,7 @@ pub(crate) use error::WireError;
 pub(crate) use extension::{Digest, NameTag};
 pub(crate) use frame::{Frame, Header, State, StreamMessage};
 pub(crate) use framer::Framer;
-pub(crate) use message::{Accusation, Claim, Flood, Message, Ping, SeqNo};
+pub(crate) use message::{Accusation, Broadcast, Claim, Message, Ping, SeqNo};
 pub(crate) use packet::{Dialect, Packet, PacketBuilder};
 
 /// The type byte in front of every message.

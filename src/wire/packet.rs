@@ -114,7 +114,7 @@ impl PacketBuilder {
     }
 
     /// The longest cluster-wide broadcast that an empty datagram holds, whoever relays it.
-    pub(crate) fn max_flood_payload(&self) -> usize {
+    pub(crate) fn max_broadcast_payload(&self) -> usize {
         const LIFE_AND_SERIAL: usize = 13;
         self.max_payload() - LIFE_AND_SERIAL
     }
@@ -128,10 +128,6 @@ impl PacketBuilder {
         if dialect != Dialect::Plain {
             extension::put_header(&mut self.trailer, addressee);
         }
-    }
-
-    pub(crate) fn dialect(&self) -> Dialect {
-        self.dialect
     }
 
     pub(crate) fn is_empty(&self) -> bool {

@@ -37,7 +37,7 @@ fn trailer_items_keep_their_bytes() {
         (Message::Claim(Claim::Dead(accusation)), "05 06 ac02 0161 0162".into()),
         (Message::User { channel: CHANNEL, payload: b"x" }, "01 02 0162  06 05 e40c292c 78".into()),
         (
-            Message::Flood(Flood { origin: "a", life: 1, serial: 2, payload: b"x" }),
+            Message::Broadcast(Broadcast { origin: "a", life: 1, serial: 2, payload: b"x" }),
             "07 0c 0161 0000000000000001 02 78".into(),
         ),
         (Message::Witness { seq: SeqNo(1), node: "a" }, "08 03 01 0161".into()),

@@ -1,0 +1,218 @@
+//! The user's side of [`Swim`]: routes the calls of the public API to the components.
+//!
+//! A call that takes time returns a [`Ticket`], and ends in an [`Output::Done`](super::Output::Done).
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use bytes::Bytes;
+use rand::RngExt;
+
+use super::detector::PingPurpose;
+use super::membership::{Audience, TableEntry};
+use super::output::Ticket;
+use super::{Swim, messages};
+use crate::delegate::{Channel, MAX_STREAM_PAYLOAD};
+use crate::error::Error;
+use crate::member::{Member, NodeName};
+use crate::seed::Seed;
+use crate::stats::Gauges;
+
+/// Joins and reliable messages are refused while this many dials are open.
+const MAX_DIALS: usize = 4096;
+
+impl Swim {
+    pub(crate) fn local_member(&self) -> Member {
+        self.members.local().clone()
+    }
+
+    /// The live members in no particular order, this node among them unless it has left.
+    pub(crate) fn members(&self) -> impl Iterator<Item = Member> {
+        self.members.live()
+    }
+
+    /// What we know of a member, live or departed.
+    pub(crate) fn lookup(&self, name: &str) -> Option<Member> {
+        self.members.lookup(name)
+    }
+
+    /// Up to `count` random members that take `channel` and are not suspected.
+    pub(crate) fn random_peers(&mut self, channel: Channel, count: usize) -> Vec<Member> {
+        let (table, audience) = (self.members.table(), Audience::of(channel));
+        let peers = table.sample(&mut self.env.rng, audience, count, |entry| !entry.suspect);
+        peers.iter().map(TableEntry::member).collect()
+    }
+
+    pub(crate) fn random(&mut self) -> u64 {
+        self.env.rng.random()
+    }
+
+    pub(crate) fn gauges(&self) -> Gauges {
+        Gauges {
+            members: self.members.cluster_size() - usize::from(self.members.has_left()),
+            suspects: self.members.suspect_count(),
+            recently_departed: self.members.departed().recent_len(),
+            remembered: self.members.departed().len(),
+            queued_claims: self.gossip.queued_claims(),
+            queued_broadcasts: self.gossip.queued_messages(),
+            health_score: self.detector.health_score() as usize,
+        }
+    }
+
+    pub(crate) fn set_meta(&mut self, meta: &[u8]) -> Result<(), Error> {
+        if self.members.set_meta(&mut self.out, meta)? {
+            self.gossip.announce(&mut self.out, &self.members);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn set_ack_payload(&mut self, payload: &[u8]) -> Result<(), Error> {
+        self.detector.set_ack_payload(&self.out, payload)
+    }
+
+    /// Starts joining through any of `seeds`.
+    pub(crate) fn join(&mut self, seeds: Vec<Seed>) -> Result<Ticket, Error> {
+        self.members.ensure_not_left()?;
+        self.ensure_room_to_dial()?;
+        let (ticket, steps) =
+            self.discovery.join(&mut self.env, &mut self.out, &self.members, seeds);
+        self.on_discovery_steps(steps);
+        Ok(ticket)
+    }
+
+    /// Stops a join that nobody waits for any more. Any other call is left to run to its end.
+    pub(crate) fn cancel(&mut self, ticket: Ticket) {
+        let step = self.discovery.cancel(ticket);
+        self.on_discovery_steps(step);
+    }
+
+    /// Keeps trying `seeds` in the background, first after `delay`.
+    pub(crate) fn add_seeds(&mut self, seeds: Vec<Seed>, delay: Duration) -> Result<(), Error> {
+        self.members.ensure_not_left()?;
+        self.discovery.add_seeds(&mut self.env, seeds, delay)
+    }
+
+    /// Tries the seeds and the failed members again soon, for a delegate that thinks that this node
+    /// is cut off.
+    pub(crate) fn rejoin(&mut self) {
+        self.discovery.retry_soon(&mut self.env);
+    }
+
+    /// Tries to reach the members that an earlier process saved in the peers file.
+    pub(crate) fn recall(&mut self, peers: Vec<(NodeName, SocketAddr)>) {
+        for (name, addr) in peers {
+            if let Some(record) = self.members.recall(&self.env, &self.out, &name, addr) {
+                self.start_ping(record, PingPurpose::Reconnect);
+                self.discovery.on_member_failed(&mut self.env);
+            }
+        }
+    }
+
+    /// Up to `count` members for the peers file.
+    pub(crate) fn peers_to_save(&mut self, count: usize) -> Vec<(NodeName, SocketAddr)> {
+        self.members.peers_to_save(&mut self.env.rng, count)
+    }
+
+    /// Takes in members as if they had joined long ago and the gossip had died down.
+    #[cfg(feature = "sim")]
+    pub(crate) fn preload(&mut self, members: &[Member]) {
+        for member in members {
+            if !self.env.is_own_name(member.name()) {
+                let applied =
+                    self.members.adopt_alive(&self.env, &mut self.out, member.clone(), false);
+                self.on_applied(applied);
+            }
+        }
+        self.gossip.retract_claim(self.members.local());
+    }
+
+    /// Tells the cluster that this node is leaving. It ends within one probe interval.
+    pub(crate) fn leave(&mut self) -> Ticket {
+        let ticket = self.env.next_ticket();
+        if !self.members.has_left() {
+            self.members.leave(&mut self.out);
+            self.gossip.announce_urgently(&mut self.out, &self.members);
+            let cancelled = self.discovery.on_leave(&mut self.out);
+            self.on_discovery_steps(cancelled);
+            for member in self.leave.start(&mut self.env, &self.members) {
+                self.start_ping(member, PingPurpose::Farewell);
+            }
+        }
+        self.leave.add_caller(&mut self.out, ticket);
+        ticket
+    }
+
+    /// Pings a member once, for its round-trip time.
+    pub(crate) fn ping(&mut self, name: &str) -> Result<Ticket, Error> {
+        let record = self.members.live_record(name)?;
+        self.detector.ensure_room()?;
+        let ticket = self.env.next_ticket();
+        self.start_ping(record, PingPurpose::RoundTrip(ticket));
+        Ok(ticket)
+    }
+
+    /// The longest message that one datagram carries.
+    pub(crate) fn max_message_len(&self) -> usize {
+        self.out.max_message_len()
+    }
+
+    pub(crate) fn send_datagram(
+        &mut self,
+        channel: Channel,
+        to: &str,
+        payload: &[u8],
+    ) -> Result<(), Error> {
+        Error::check_len("a best-effort message", payload.len(), self.max_message_len())?;
+        let to = messages::recipient(&self.env, &self.members, channel, to)?;
+        messages::send_datagram(&self.env, &mut self.out, &to, channel, payload)
+    }
+
+    pub(crate) fn send_stream(
+        &mut self,
+        channel: Channel,
+        to: &str,
+        payload: Bytes,
+    ) -> Result<Ticket, Error> {
+        Error::check_len("a reliable message", payload.len(), MAX_STREAM_PAYLOAD)?;
+        let to = messages::recipient(&self.env, &self.members, channel, to)?;
+        self.ensure_room_to_dial()?;
+        Ok(self.messenger.send(&mut self.env, &mut self.out, &self.members, &to, channel, payload))
+    }
+
+    /// Queues a delegate's message to be gossiped, in place of the one with the same key.
+    pub(crate) fn gossip_message(
+        &mut self,
+        channel: Channel,
+        key: Option<&[u8]>,
+        payload: &[u8],
+    ) -> Result<(), Error> {
+        self.gossip.push_message(&self.out, channel, key, payload)
+    }
+
+    pub(crate) fn queued_messages(&self, channel: Channel) -> usize {
+        self.gossip.queued_on(channel)
+    }
+
+    pub(crate) fn broadcast(&mut self, payload: &[u8]) -> Result<(), Error> {
+        self.ensure_extensions()?;
+        self.members.ensure_not_left()?;
+        self.gossip.broadcast(&mut self.env, &mut self.out, payload)
+    }
+
+    pub(crate) fn ensure_extensions(&self) -> Result<(), Error> {
+        if self.env.config.wire_extensions {
+            return Ok(());
+        }
+        let reason = "it is off, and named channels and cluster-wide broadcasts need it".to_owned();
+        Err(Error::InvalidConfig { field: "wire_extensions", reason })
+    }
+
+    fn ensure_room_to_dial(&self) -> Result<(), Error> {
+        if self.detector.open_dials() + self.sync.open_dials() + self.messenger.open_dials()
+            < MAX_DIALS
+        {
+            return Ok(());
+        }
+        Err(Error::QueueFull { queue: "list of outgoing streams", limit: MAX_DIALS })
+    }
+}

@@ -1,0 +1,297 @@
+//! Failure detection: finds out whether nodes answer, and answers their pings in turn.
+//!
+//! The [`probe`] ticker checks each member in turn. One-off [`pings`] answer particular questions,
+//! for other components or for other nodes. The detector changes no member: it reports
+//! [`Finding`]s.
+
+mod awareness;
+mod finding;
+mod pings;
+mod probe;
+mod rtt;
+mod tcp;
+#[cfg(test)]
+mod tests;
+
+use std::net::SocketAddr;
+
+use bytes::Bytes;
+
+pub(crate) use finding::{Finding, Findings, PingPurpose};
+pub(crate) use probe::{ProbePing, ProbeStep, call_witnesses};
+
+use self::pings::{OneOffPing, OneOffPings};
+use self::probe::Prober;
+use self::tcp::{TcpPings, TcpResult};
+use super::env::Env;
+use super::membership::{Membership, TableEntry};
+use super::outbox::{Datagram, Outbox};
+use super::output::Ticket;
+use super::route::{Contact, Route};
+use super::screen;
+use crate::config::Config;
+use crate::error::{Cause, Error};
+use crate::member::{Record, canonical};
+use crate::time::Time;
+use crate::wire::{Frame, Message, Ping, SeqNo};
+
+/// Every ping that awaits an ack. No two have the same sequence number, so an ack ends at most one.
+#[derive(Debug)]
+pub(crate) struct Detector {
+    prober: Prober,
+    one_offs: OneOffPings,
+    tcp: TcpPings,
+    /// What the delegate wants in this node's acks.
+    ack_payload: Bytes,
+}
+
+impl Detector {
+    pub(crate) fn new(config: &Config, first_round: Time) -> Detector {
+        Detector {
+            prober: Prober::new(config, first_round),
+            one_offs: OneOffPings::default(),
+            tcp: TcpPings::default(),
+            ack_payload: Bytes::new(),
+        }
+    }
+
+    pub(crate) fn next_due(&self) -> Time {
+        self.prober.next_due().min(self.one_offs.next_due())
+    }
+
+    /// Lifeguard's local health multiplier. 0 is healthy.
+    pub(crate) fn health_score(&self) -> u32 {
+        self.prober.health_score()
+    }
+
+    pub(crate) fn open_dials(&self) -> usize {
+        self.tcp.len()
+    }
+
+    pub(crate) fn has_dialled(&self, ticket: Ticket) -> bool {
+        self.tcp.contains(ticket)
+    }
+
+    pub(crate) fn set_ack_payload(&mut self, out: &Outbox, payload: &[u8]) -> Result<(), Error> {
+        const ACK_FIELDS: usize = 24;
+        Error::check_len("an ack payload", payload.len(), out.max_message_len() - ACK_FIELDS)?;
+        self.ack_payload = Bytes::copy_from_slice(payload);
+        Ok(())
+    }
+
+    /// Runs the probe ticker up to the next thing that it needs. Call it until it returns `None`.
+    pub(crate) fn poll_probe(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+    ) -> Option<ProbeStep> {
+        self.prober.poll(env, out, members, &mut self.tcp)
+    }
+
+    /// Starts the round that [`ProbeStep::RoundDue`] announced.
+    pub(crate) fn start_probe(
+        &mut self,
+        env: &mut Env,
+        out: &Outbox,
+        target: TableEntry,
+    ) -> ProbePing {
+        self.prober.start_round(env, out, target)
+    }
+
+    /// Fails if a user's ping would be one too many.
+    pub(crate) fn ensure_room(&self) -> Result<(), Error> {
+        self.one_offs.ensure_room()
+    }
+
+    /// Starts a one-off ping, now or when its turn comes.
+    pub(crate) fn ping(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        target: Record,
+        purpose: PingPurpose,
+    ) {
+        match self.one_offs.add(out, members, OneOffPing::new(target, purpose)) {
+            Some(ping) => self.open(env, out, members, ping),
+            None => self.open_waiting(env, out, members),
+        }
+    }
+
+    /// Opens the waiting pings that there is room for. Call it after acting on [`Findings`], which
+    /// may have made some of them unnecessary.
+    pub(crate) fn open_waiting(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
+        while let Some(ping) = self.one_offs.next_to_open(members) {
+            self.open(env, out, members, ping);
+        }
+    }
+
+    fn open(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        mut ping: OneOffPing,
+    ) {
+        let mut seq = env.next_seq();
+        while self.one_offs.is_open(seq) || self.prober.awaits(seq) {
+            seq = env.next_seq();
+        }
+        ping.started = env.now();
+        self.attempt(env, out, members, seq, ping);
+    }
+
+    fn attempt(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        seq: SeqNo,
+        mut ping: OneOffPing,
+    ) {
+        let attempts = ping.purpose.attempts(&env.config);
+        ping.send(env, out, members, seq);
+        if attempts.tcp_with == Some(ping.attempts_made) {
+            let timeout = (ping.started + attempts.span) - env.now();
+            self.tcp.start(env, out, members, &ping.target, seq, timeout);
+        }
+        ping.attempts_made += 1;
+        self.one_offs.await_ack(seq, env.now() + attempts.span / attempts.count, ping);
+    }
+
+    /// Repeats the one-off pings that are due, up to the first that has run out of attempts. Call
+    /// it until it returns `None`.
+    pub(crate) fn poll_pings(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+    ) -> Option<Findings> {
+        loop {
+            let (seq, ping) = self.one_offs.pop_due(env.now())?;
+            if ping.attempts_made >= ping.purpose.attempts(&env.config).count {
+                self.one_offs.release(&ping);
+                return Some(ping.timed_out(env, out, members));
+            }
+            self.attempt(env, out, members, seq, ping);
+        }
+    }
+
+    /// Starts the datagram that answers a ping. With `accused`, the ping's datagram said that this
+    /// node is suspect or gone, and the ack carries our answer to that.
+    pub(crate) fn write_ack<'a>(
+        &self,
+        env: &Env,
+        out: &'a mut Outbox,
+        members: &Membership,
+        route: Route,
+        ping: &Ping<'_>,
+        accused: bool,
+    ) -> Datagram<'a> {
+        let mut datagram = out.datagram(route);
+        datagram.push(&Message::Ack { seq: ping.seq, payload: &self.ack_payload });
+        if datagram.is_extended() {
+            datagram.push(&Message::Digest(members.digest()));
+        }
+        if accused {
+            datagram.push_claim(members.local());
+        }
+        if !env.is_own_name(ping.source_node) {
+            members.append_accusation(env, &mut datagram, ping.source_node);
+        }
+        datagram
+    }
+
+    /// Another node asks us to check the member `name` for ourselves.
+    pub(crate) fn on_witness_request(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        requester: Route,
+        seq: SeqNo,
+        name: &str,
+    ) {
+        let Some(seen) = members.table().get(name).cloned() else {
+            return members.tell_of_departure(out, Some(requester), name);
+        };
+        let target = seen.record.clone();
+        self.ping(env, out, members, target, PingPurpose::Witness { requester, seq, seen });
+    }
+
+    pub(crate) fn on_ack(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        contact: Contact,
+        seq: SeqNo,
+        payload: &[u8],
+    ) -> Findings {
+        if self.prober.awaits(seq) {
+            return self.prober.on_ack(env, out, contact, payload);
+        }
+        self.one_offs.on_ack(seq).map(|ping| ping.acked(env, out, contact)).unwrap_or_default()
+    }
+
+    pub(crate) fn on_nack(&mut self, seq: SeqNo) {
+        self.prober.on_nack(seq);
+    }
+
+    /// A witness of our probe reports that the target's host refused it too.
+    pub(crate) fn on_witness_refused(
+        &mut self,
+        out: &Outbox,
+        seq: SeqNo,
+        witness: SocketAddr,
+    ) -> Findings {
+        self.prober.on_witness_refused(out, seq, witness).into_iter().collect()
+    }
+
+    /// A TCP ping has ended.
+    pub(crate) fn on_reply(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        ticket: Ticket,
+        reply: Result<Option<Frame>, Cause>,
+    ) -> Findings {
+        let mut findings = Findings::new();
+        let Some((seq, result)) = self.tcp.on_reply(ticket, reply) else { return findings };
+        match (result, self.prober.awaits(seq)) {
+            (TcpResult::Acked { name, contact }, true) => {
+                self.prober.on_tcp_ack(seq);
+                findings.push(Finding::Heard { name, contact });
+            }
+            (TcpResult::Acked { contact, .. }, false) => {
+                findings = self.on_ack(env, out, contact, seq, &[]);
+            }
+            (TcpResult::Refused, true) => self.prober.on_tcp_refused(env, out, members),
+            (TcpResult::Refused, false) => self.one_offs.on_refused(seq),
+        }
+        findings
+    }
+
+    /// Another node suspects this one.
+    pub(crate) fn on_accused(&mut self) {
+        self.prober.on_accused();
+    }
+
+    /// This process did not run for a while.
+    pub(crate) fn on_pause(&mut self) {
+        self.prober.on_pause();
+    }
+}
+
+/// The route for the answer to a ping, unless the address that it gives is not allowed.
+pub(crate) fn route_back(
+    env: &Env,
+    out: &mut Outbox,
+    contact: Contact,
+    ping: &Ping<'_>,
+) -> Option<Route> {
+    let addr = ping.source_addr.map_or(contact.addr, canonical);
+    let route = Contact { addr, ..contact }.reply_route(ping.source_node);
+    screen::address(env, out, addr).then_some(route)
+}

@@ -1,0 +1,370 @@
+//! The probe ticker: SWIM's failure detector.
+//!
+//! In each round one member is pinged. Without an ack by the probe timeout, helpers are asked to
+//! ping it too, and it is pinged over TCP. Without any ack by the end of the round, the probe fails.
+
+use std::net::SocketAddr;
+
+use bytes::Bytes;
+
+use super::awareness::Awareness;
+use super::finding::{Finding, Findings};
+use super::rtt::RoundTrips;
+use super::tcp::TcpPings;
+use crate::config::Config;
+use crate::delegate::Channel;
+use crate::member::Record;
+use crate::stats::Counter;
+use crate::swim::env::Env;
+use crate::swim::membership::{Audience, Membership, TableEntry};
+use crate::swim::outbox::{Datagram, Outbox};
+use crate::swim::output::Notice;
+use crate::swim::route::{Contact, Route};
+use crate::time::Time;
+use crate::wire::{Message, SeqNo};
+
+/// How many members are asked to check a member for themselves. Some of them may be down too.
+const WITNESSES: usize = 5;
+
+/// How many witnesses must be refused before the member counts as crashed.
+const QUORUM: usize = 3;
+
+/// What the probe ticker needs next.
+#[derive(Debug)]
+pub(crate) enum ProbeStep {
+    /// A new round is due, and needs a target.
+    RoundDue,
+    /// These need to go out, with gossip in the rest of each datagram.
+    Send(Vec<ProbePing>),
+    /// The round is over, and nothing answered.
+    Failed(Finding),
+}
+
+/// A probe's ping, or its request that a helper ping the target.
+#[derive(Debug)]
+pub(crate) struct ProbePing {
+    target: Record,
+    seq: SeqNo,
+    helper: Option<Record>,
+}
+
+impl ProbePing {
+    /// Starts the datagram that carries it.
+    pub(crate) fn write<'a>(
+        &self,
+        env: &Env,
+        out: &'a mut Outbox,
+        members: &Membership,
+    ) -> Datagram<'a> {
+        let receiver = self.helper.as_ref().unwrap_or(&self.target);
+        let mut datagram = out.datagram(Route::to(receiver, &env.config));
+        let ping = datagram.ping(self.seq, self.target.name(), members.local());
+        if let Some(helper) = &self.helper {
+            let (target, nack) = (self.target.profile().addr, helper.versions().sends_nacks());
+            datagram.push(&Message::IndirectPing { ping, target, nack });
+        } else {
+            datagram.push(&Message::Ping(ping));
+            datagram.push(&Message::Digest(members.digest()));
+            members.append_accusation(env, &mut datagram, self.target.name());
+        }
+        datagram
+    }
+}
+
+/// At most one round is open, and the next does not start until it has ended.
+#[derive(Debug)]
+pub(super) struct Prober {
+    next_round: Time,
+    round: Option<Round>,
+    round_trips: RoundTrips,
+    awareness: Awareness,
+}
+
+#[derive(Debug)]
+struct Round {
+    /// The member as it was when the round began.
+    target: TableEntry,
+    seq: SeqNo,
+    started: Time,
+    ends: Time,
+    phase: Phase,
+}
+
+#[derive(Debug)]
+enum Phase {
+    /// We are waiting for the target's own ack.
+    Direct { until: Time },
+    /// Helpers are pinging it for us, and we are pinging it over TCP.
+    Indirect(Indirect),
+}
+
+#[derive(Debug)]
+struct Indirect {
+    expected_nacks: u32,
+    nacks: u32,
+    /// When to ping directly once more. Until then, a direct ack can only answer the first ping, so
+    /// it gives a true round-trip time.
+    second_ping: Option<Time>,
+    tcp: TcpState,
+}
+
+#[derive(Debug)]
+enum TcpState {
+    Silent,
+    Acked,
+    /// The host is up and nothing listens on the port, or a firewall pretends so. These witnesses
+    /// have yet to answer, and this many more of them must be refused too.
+    Refused {
+        witnesses: Vec<SocketAddr>,
+        needed: usize,
+    },
+}
+
+impl Round {
+    fn ping(&self, helper: Option<Record>) -> ProbePing {
+        ProbePing { target: self.target.record.clone(), seq: self.seq, helper }
+    }
+
+    /// Moves on to the indirect phase, and returns the requests to the helpers.
+    fn ask_helpers(&mut self, env: &mut Env, members: &Membership) -> Vec<ProbePing> {
+        let count = env.config.indirect_checks;
+        let helpers = pick_others(env, members, &self.target.record, Audience::Everyone, count);
+        // If the adaptive timeout ended the direct phase early, the target gets a second ping when
+        // the configured timeout is up.
+        let configured_timeout = self.started + env.config.probe_timeout;
+        self.phase = Phase::Indirect(Indirect {
+            expected_nacks: helpers.iter().filter(|h| h.versions().sends_nacks()).count() as u32,
+            nacks: 0,
+            second_ping: (configured_timeout > env.now()).then_some(configured_timeout),
+            tcp: TcpState::Silent,
+        });
+        helpers.into_iter().map(|helper| self.ping(Some(helper))).collect()
+    }
+}
+
+impl Prober {
+    pub(super) fn new(config: &Config, first_round: Time) -> Prober {
+        Prober {
+            next_round: first_round,
+            round: None,
+            round_trips: RoundTrips::default(),
+            awareness: Awareness::new(config.awareness_max_mult),
+        }
+    }
+
+    pub(super) fn next_due(&self) -> Time {
+        let Some(round) = &self.round else { return self.next_round };
+        match &round.phase {
+            Phase::Direct { until } => *until,
+            Phase::Indirect(indirect) => indirect.second_ping.unwrap_or(round.ends),
+        }
+    }
+
+    pub(super) fn health_score(&self) -> u32 {
+        self.awareness.score()
+    }
+
+    pub(super) fn awaits(&self, seq: SeqNo) -> bool {
+        self.round.as_ref().is_some_and(|round| round.seq == seq)
+    }
+
+    pub(super) fn poll(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        tcp: &mut TcpPings,
+    ) -> Option<ProbeStep> {
+        while env.now() >= self.next_due() {
+            let Some(round) = &mut self.round else {
+                self.next_round = env.now() + env.config.probe_interval;
+                return (!members.has_left()).then_some(ProbeStep::RoundDue);
+            };
+            let Phase::Indirect(indirect) = &mut round.phase else {
+                out.count(Counter::IndirectProbes);
+                let timeout = round.ends - env.now();
+                tcp.start(env, out, members, &round.target.record, round.seq, timeout);
+                return Some(ProbeStep::Send(round.ask_helpers(env, members)));
+            };
+            if indirect.second_ping.take().is_some() {
+                return Some(ProbeStep::Send(vec![round.ping(None)]));
+            }
+            if let Some(failure) = self.end_round(out) {
+                return Some(ProbeStep::Failed(failure));
+            }
+        }
+        None
+    }
+
+    pub(super) fn start_round(
+        &mut self,
+        env: &mut Env,
+        out: &Outbox,
+        target: TableEntry,
+    ) -> ProbePing {
+        out.count(Counter::Probes);
+        let (seq, now, config) = (env.next_seq(), env.now(), &env.config);
+        let timeout = match config.adaptive_timeout {
+            true => self.round_trips.timeout(config.probe_timeout),
+            false => config.probe_timeout,
+        };
+        let ends = now + self.awareness.scale(config.probe_interval);
+        let phase = Phase::Direct { until: now + timeout };
+        self.round.insert(Round { target, seq, started: now, ends, phase }).ping(None)
+    }
+
+    /// Ends a round that had no ack over UDP. It has failed unless TCP brought one.
+    fn end_round(&mut self, out: &mut Outbox) -> Option<Finding> {
+        let Round { target, seq, phase: Phase::Indirect(indirect), .. } = self.round.take()? else {
+            return None;
+        };
+        if matches!(indirect.tcp, TcpState::Acked) {
+            self.awareness.improve();
+            let name = target.record.name();
+            let text =
+                format_args!("{name:?} answers over TCP but not UDP; check for a firewall or loss");
+            out.warn(Counter::TcpOnlyProbes, text);
+            return None;
+        }
+        // A nack shows that our own network and scheduling work, so only missing ones count
+        // against our health.
+        self.awareness.worsen(match indirect.expected_nacks {
+            0 => 1,
+            expected => expected.saturating_sub(indirect.nacks),
+        });
+        out.count(Counter::FailedProbes);
+        Some(Finding::ProbeFailed { target, seq })
+    }
+
+    /// The open round's ack came over UDP, from the target or through a helper.
+    pub(super) fn on_ack(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        contact: Contact,
+        payload: &[u8],
+    ) -> Findings {
+        let mut findings = Findings::new();
+        let Some(Round { target, started, phase, .. }) = self.round.take() else { return findings };
+        self.awareness.improve();
+        if let Phase::Indirect(indirect) = phase {
+            if matches!(indirect.tcp, TcpState::Refused { .. }) {
+                findings.push(Finding::RejectsTcp(target.record.clone()));
+            }
+            if contact.addr != target.record.addr() {
+                return findings;
+            }
+        }
+        findings.push(Finding::Heard { name: target.record.name().into(), contact });
+        let rtt = env.now() - started;
+        if rtt > env.config.probe_timeout && env.config.adaptive_timeout {
+            // The ack may answer the second ping, so we know only that the first took too long.
+            self.round_trips.record(env.config.probe_timeout);
+            return findings;
+        }
+        self.round_trips.record(rtt);
+        out.notify_all(|channel| {
+            let payload = if channel == Channel::SHARED { payload } else { &[] };
+            Notice::Ack { member: target.member(), rtt, payload: Bytes::copy_from_slice(payload) }
+        });
+        findings
+    }
+
+    pub(super) fn on_nack(&mut self, seq: SeqNo) {
+        if let Some(indirect) = self.indirect(seq) {
+            indirect.nacks = indirect.nacks.saturating_add(1);
+        }
+    }
+
+    /// The round stays open after an ack over TCP, to find out whether UDP works at all.
+    pub(super) fn on_tcp_ack(&mut self, seq: SeqNo) {
+        if let Some(indirect) = self.indirect(seq) {
+            indirect.tcp = TcpState::Acked;
+        }
+    }
+
+    /// The target's host refused our TCP ping, so witnesses are asked whether it refuses them too.
+    pub(super) fn on_tcp_refused(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
+        let Some(Round { target, seq, ends, phase: Phase::Indirect(indirect), .. }) =
+            &mut self.round
+        else {
+            return;
+        };
+        let witnesses = match target.refusal_suggests_crash(&env.config) {
+            true => call_witnesses(env, out, members, &target.record, *seq),
+            false => Vec::new(),
+        };
+        if !witnesses.is_empty() {
+            // A witness takes one probe timeout to answer.
+            *ends = (*ends).max(env.now() + env.config.probe_timeout * 3 / 2);
+        }
+        indirect.tcp = TcpState::Refused { needed: witnesses.len().min(QUORUM), witnesses };
+    }
+
+    /// A witness reports that it was refused too, and had no ack.
+    pub(super) fn on_witness_refused(
+        &mut self,
+        out: &Outbox,
+        seq: SeqNo,
+        witness: SocketAddr,
+    ) -> Option<Finding> {
+        let TcpState::Refused { witnesses, needed } = &mut self.indirect(seq)?.tcp else {
+            return None;
+        };
+        witnesses.swap_remove(witnesses.iter().position(|asked| *asked == witness)?);
+        *needed -= 1;
+        if *needed > 0 {
+            return None;
+        }
+        out.count(Counter::FailedProbes);
+        self.round.take().map(|round| Finding::Crashed(round.target))
+    }
+
+    /// Being suspected is a sign that this node is slow.
+    pub(super) fn on_accused(&mut self) {
+        self.awareness.worsen(1);
+    }
+
+    /// A round that spans a pause of our own says nothing about its target, so it is dropped.
+    pub(super) fn on_pause(&mut self) {
+        self.awareness.worsen(1);
+        self.round = None;
+    }
+
+    fn indirect(&mut self, seq: SeqNo) -> Option<&mut Indirect> {
+        match &mut self.round.as_mut().filter(|round| round.seq == seq)?.phase {
+            Phase::Indirect(indirect) => Some(indirect),
+            Phase::Direct { .. } => None,
+        }
+    }
+}
+
+/// Asks some swimlist members to check `target` for themselves, and returns their addresses.
+pub(crate) fn call_witnesses(
+    env: &mut Env,
+    out: &mut Outbox,
+    members: &Membership,
+    target: &Record,
+    seq: SeqNo,
+) -> Vec<SocketAddr> {
+    let count = if env.config.wire_extensions { WITNESSES } else { 0 };
+    let witnesses = pick_others(env, members, target, Audience::Swimlist, count);
+    for witness in &witnesses {
+        out.send(Route::to(witness, &env.config), &Message::Witness { seq, node: target.name() });
+    }
+    witnesses.iter().map(Record::addr).collect()
+}
+
+/// Random members that are not suspected, other than `target`.
+fn pick_others(
+    env: &mut Env,
+    members: &Membership,
+    target: &Record,
+    audience: Audience,
+    count: usize,
+) -> Vec<Record> {
+    let others = members.table().sample(&mut env.rng, audience, count, |entry| {
+        !entry.suspect && entry.record.name_bytes() != target.name_bytes()
+    });
+    others.into_iter().map(|entry| entry.record).collect()
+}

@@ -1,0 +1,79 @@
+//! Pings over TCP, which get through where UDP is blocked, and show whether a host refuses them.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use crate::error::Cause;
+use crate::member::{NodeName, Record};
+use crate::swim::env::Env;
+use crate::swim::membership::Membership;
+use crate::swim::outbox::Outbox;
+use crate::swim::output::Ticket;
+use crate::swim::route::Contact;
+use crate::wire::{Frame, SeqNo, StreamMessage};
+
+/// The TCP pings whose streams are open. Each has the number of the UDP ping that it backs up.
+#[derive(Debug, Default)]
+pub(super) struct TcpPings(BTreeMap<Ticket, TcpPing>);
+
+#[derive(Debug)]
+struct TcpPing {
+    seq: SeqNo,
+    name: NodeName,
+    addr: SocketAddr,
+}
+
+/// The ways for a TCP ping to end that tell us something.
+#[derive(Debug)]
+pub(super) enum TcpResult {
+    Acked { name: NodeName, contact: Contact },
+    Refused,
+}
+
+impl TcpPings {
+    pub(super) fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub(super) fn contains(&self, ticket: Ticket) -> bool {
+        self.0.contains_key(&ticket)
+    }
+
+    /// Does nothing if TCP pings are turned off, or if the target is too old to answer them.
+    pub(super) fn start(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        target: &Record,
+        seq: SeqNo,
+        timeout: Duration,
+    ) {
+        if !(env.config.tcp_pings && target.versions().answers_tcp_pings()) {
+            return;
+        }
+        let (ticket, name, addr) =
+            (env.next_ticket(), NodeName::from(target.name()), target.addr());
+        let frame = members.frame(env, &name, StreamMessage::Ping { seq, node: name.clone() });
+        self.0.insert(ticket, TcpPing { seq, name, addr });
+        out.dial(ticket, addr, frame, timeout);
+    }
+
+    pub(super) fn on_reply(
+        &mut self,
+        ticket: Ticket,
+        reply: Result<Option<Frame>, Cause>,
+    ) -> Option<(SeqNo, TcpResult)> {
+        let TcpPing { seq, name, addr } = self.0.remove(&ticket)?;
+        match reply {
+            Ok(Some(Frame { header, message })) if message == (StreamMessage::Ack { seq }) => {
+                let digest = header.map(|header| header.digest);
+                let contact = Contact { addr, runs_swimlist: digest.is_some(), digest };
+                Some((seq, TcpResult::Acked { name, contact }))
+            }
+            Err(Cause::Refused) => Some((seq, TcpResult::Refused)),
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,258 @@
+//! Discovery: gets this node into the cluster, and back into it.
+//!
+//! It runs each [`join`], keeps going back to the [`seeds`], and tries to [`reconnect`] to failed
+//! members. It only decides whom to contact and when: it returns [`DiscoveryStep`]s.
+
+mod join;
+mod reconnect;
+mod seeds;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use self::join::{Caller, Join};
+use self::reconnect::Reconnect;
+use self::seeds::Seeds;
+use super::deadline_map::DeadlineMap;
+use super::env::Env;
+use super::membership::{Audience, Membership};
+use super::outbox::Outbox;
+use super::output::{Outcome, Output, Ticket};
+use super::seed_answer::SeedAnswer;
+use crate::error::Error;
+use crate::member::{Record, canonical};
+use crate::seed::Seed;
+use crate::time::Time;
+
+/// How many members are pinged in search of a swimlist node, after joining through a Go node.
+const MAX_SEARCHED: usize = 1024;
+
+/// What another component must do for discovery.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum DiscoveryStep {
+    /// Exchange state with whoever is at `addr`, and report to [`Discovery::on_seed_answered`].
+    DialSeed { addr: SocketAddr, join: Ticket },
+    /// Ping this former member, and report an ack to [`Discovery::on_reconnected`].
+    PingFormerMember(Record),
+    /// Exchange state with this former member, which has answered.
+    Rejoin(Record),
+    /// Ping this member to find out whether it runs swimlist. Go's lists do not say.
+    PingForVersion(Record),
+    /// This join has succeeded, so the cluster should hear of this node.
+    Joined(Ticket),
+    /// Nobody waits for this join any more.
+    Cancelled(Ticket),
+}
+
+/// The joins in progress and the retry timers. Every join has something to wait for: a lookup, a
+/// dial or its next wave. One that has nothing left is ended at once.
+#[derive(Debug, Default)]
+pub(crate) struct Discovery {
+    /// Each is due at its next wave.
+    joins: DeadlineMap<Ticket, Join>,
+    /// The join and the seed that each open lookup is for.
+    lookups: BTreeMap<Ticket, (Ticket, Seed)>,
+    seeds: Seeds,
+    reconnect: Reconnect,
+}
+
+impl Discovery {
+    pub(crate) fn next_due(&self) -> Time {
+        self.joins.next_due().min(self.seeds.next_due()).min(self.reconnect.next_due())
+    }
+
+    /// Keeps trying `seeds` in the background, first after `delay`.
+    pub(crate) fn add_seeds(
+        &mut self,
+        env: &mut Env,
+        seeds: Vec<Seed>,
+        delay: Duration,
+    ) -> Result<(), Error> {
+        self.seeds.add(env, seeds, delay)
+    }
+
+    /// Starts a user's join through any of `seeds`. The ticket is finished when it ends.
+    pub(crate) fn join(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        seeds: Vec<Seed>,
+    ) -> (Ticket, Vec<DiscoveryStep>) {
+        self.start_join(env, out, members, Join::new(env, Caller::User, seeds))
+    }
+
+    fn start_join(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        mut join: Join,
+    ) -> (Ticket, Vec<DiscoveryStep>) {
+        let (ticket, mut steps) = (env.next_ticket(), Vec::new());
+        for seed in join.seeds.clone() {
+            match &seed {
+                Seed::Addr(addr) => {
+                    steps.extend(self.add_addresses(env, members, &mut join, &seed, vec![*addr]));
+                }
+                Seed::Name(name) => {
+                    let (lookup, timeout) = (env.next_ticket(), env.config.tcp_timeout);
+                    out.push(Output::Resolve { ticket: lookup, lookup: name.clone(), timeout });
+                    self.lookups.insert(lookup, (ticket, seed));
+                }
+            }
+        }
+        steps.extend(self.advance(env, out, members, ticket, join));
+        (ticket, steps)
+    }
+
+    pub(crate) fn on_resolved(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        lookup: Ticket,
+        result: Result<Vec<SocketAddr>, String>,
+    ) -> Vec<DiscoveryStep> {
+        let mut steps = Vec::new();
+        let Some((ticket, seed)) = self.lookups.remove(&lookup) else { return steps };
+        let Some(mut join) = self.joins.remove(&ticket) else { return steps };
+        if let Some(addrs) = join.on_resolved(&seed, result) {
+            steps = self.add_addresses(env, members, &mut join, &seed, addrs);
+        }
+        steps.extend(self.advance(env, out, members, ticket, join));
+        steps
+    }
+
+    /// A user's join dials every address of a seed. A background join dials only the unknown ones.
+    fn add_addresses(
+        &mut self,
+        env: &mut Env,
+        members: &Membership,
+        join: &mut Join,
+        seed: &Seed,
+        addrs: Vec<SocketAddr>,
+    ) -> Vec<DiscoveryStep> {
+        let (mut addrs, mut to_ping) = (addrs.into_iter().map(canonical).collect(), Vec::new());
+        if join.caller == Caller::Background {
+            let sorted = self.seeds.classify(members, seed, addrs);
+            (addrs, to_ping) = (sorted.unknown, sorted.former_members);
+        }
+        join.add_addresses(env, members.local().addr(), seed, addrs);
+        to_ping.into_iter().map(DiscoveryStep::PingFormerMember).collect()
+    }
+
+    /// Dials what the join may dial now, or ends it if it has nothing left to try.
+    fn advance(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        ticket: Ticket,
+        mut join: Join,
+    ) -> Vec<DiscoveryStep> {
+        let addrs = join.take_dials();
+        if !join.is_exhausted() {
+            self.joins.insert(ticket, join.next_due(), join);
+        } else if join.caller == Caller::User {
+            out.finish(ticket, Err(Error::Join { failures: join.failures }));
+        } else {
+            self.seeds.on_not_joined(env, out, members, &join.seeds[0], &join.failures);
+        }
+        addrs.into_iter().map(|addr| DiscoveryStep::DialSeed { addr, join: ticket }).collect()
+    }
+
+    pub(crate) fn on_seed_answered(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        answer: SeedAnswer,
+    ) -> Vec<DiscoveryStep> {
+        let SeedAnswer { join: ticket, addr, result, redirect, runs_swimlist, learned } = answer;
+        let Some(mut join) = self.joins.remove(&ticket) else { return Vec::new() };
+        if let Err(cause) = result {
+            join.add_redirects(env, members.local().addr(), addr, redirect);
+            join.on_dial_failed(env, addr, cause);
+            return self.advance(env, out, members, ticket, join);
+        }
+        match join.caller {
+            Caller::User => {
+                // The join has worked even if its seeds are too many to remember.
+                let _ = self.seeds.add(env, join.seeds, env.config.reconnect_ceiling);
+                out.finish(ticket, Ok(Outcome::Joined(addr)));
+            }
+            Caller::Background => self.seeds.on_joined(env, &join.seeds[0], learned),
+        }
+        let mut steps = vec![DiscoveryStep::Joined(ticket)];
+        if env.config.wire_extensions && !runs_swimlist {
+            let all =
+                members.table().sample(&mut env.rng, Audience::Everyone, MAX_SEARCHED, |_| true);
+            steps.extend(all.into_iter().map(|entry| DiscoveryStep::PingForVersion(entry.record)));
+        }
+        steps
+    }
+
+    /// Starts a try of one seed that is due. Call it until it returns `None`.
+    pub(crate) fn poll_seeds(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+    ) -> Option<Vec<DiscoveryStep>> {
+        let join = Join::new(env, Caller::Background, vec![self.seeds.poll(env)?]);
+        Some(self.start_join(env, out, members, join).1)
+    }
+
+    /// Starts the next wave of one join that is due. Call it until it returns `None`.
+    pub(crate) fn poll_joins(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+    ) -> Option<Vec<DiscoveryStep>> {
+        let (ticket, mut join) = self.joins.pop_due(env.now())?;
+        join.next_wave(env);
+        Some(self.advance(env, out, members, ticket, join))
+    }
+
+    pub(crate) fn poll_reconnect(
+        &mut self,
+        env: &mut Env,
+        members: &Membership,
+    ) -> Vec<DiscoveryStep> {
+        self.reconnect.poll(env, members).into_iter().map(DiscoveryStep::PingFormerMember).collect()
+    }
+
+    /// A former member has answered its ping.
+    pub(crate) fn on_reconnected(&mut self, env: &Env, member: Record) -> Option<DiscoveryStep> {
+        self.reconnect.on_answered(env).then_some(DiscoveryStep::Rejoin(member))
+    }
+
+    /// There is a new failed member to retry.
+    pub(crate) fn on_member_failed(&mut self, env: &mut Env) {
+        self.reconnect.retry_soon(env);
+    }
+
+    /// Tries the failed members and the seeds again soon, whatever their backoff.
+    pub(crate) fn retry_soon(&mut self, env: &mut Env) {
+        self.reconnect.retry_soon(env);
+        self.seeds.retry_soon(env);
+    }
+
+    /// Stops the join with this ticket, if there is one.
+    pub(crate) fn cancel(&mut self, ticket: Ticket) -> Option<DiscoveryStep> {
+        self.joins.remove(&ticket).map(|_| DiscoveryStep::Cancelled(ticket))
+    }
+
+    /// Fails every join and forgets the seeds, because this node leaves.
+    pub(crate) fn on_leave(&mut self, out: &mut Outbox) -> Vec<DiscoveryStep> {
+        self.seeds = Seeds::default();
+        let joins = std::mem::take(&mut self.joins);
+        joins.keys().for_each(|ticket| out.finish(*ticket, Err(Error::Left)));
+        joins.keys().copied().map(DiscoveryStep::Cancelled).collect()
+    }
+}

@@ -1,0 +1,160 @@
+//! The seeds that a node keeps going back to, so that a node that starts too early, or a cluster
+//! that forms as two islands, ends up whole.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use crate::error::{Cause, Error, Failures, SeedFailure};
+use crate::member::{NodeName, Record};
+use crate::seed::Seed;
+use crate::stats::Counter;
+use crate::swim::deadline_map::DeadlineMap;
+use crate::swim::env::Env;
+use crate::swim::membership::Membership;
+use crate::swim::outbox::Outbox;
+use crate::time::Time;
+
+const MAX_SEEDS: usize = 1024;
+
+/// A seed that lets us in and teaches us nothing, such as a load balancer in front of our own
+/// cluster, is left alone for this many times `reconnect_ceiling`. Each visit costs a whole table.
+const NOTHING_LEARNED_PAUSE: u32 = 20;
+
+/// Each seed is due at its next try, or never while a try is running.
+#[derive(Debug, Default)]
+pub(super) struct Seeds(DeadlineMap<Seed, SeedState>);
+
+#[derive(Debug, Default)]
+struct SeedState {
+    backoff: Duration,
+    /// The member that each of its addresses has belonged to.
+    names: BTreeMap<SocketAddr, NodeName>,
+}
+
+/// What to do about a seed's addresses. Those of live members need nothing.
+#[derive(Debug, Default)]
+pub(super) struct SeedAddresses {
+    /// No member is known to have had these, so we join through them.
+    pub(super) unknown: Vec<SocketAddr>,
+    /// These members had the other addresses, which may now belong to another cluster. So each is
+    /// pinged by name before any state is sent.
+    pub(super) former_members: Vec<Record>,
+}
+
+impl Seeds {
+    pub(super) fn next_due(&self) -> Time {
+        self.0.next_due()
+    }
+
+    /// Adds seeds, to be tried first after `delay`.
+    pub(super) fn add(
+        &mut self,
+        env: &mut Env,
+        seeds: Vec<Seed>,
+        delay: Duration,
+    ) -> Result<(), Error> {
+        for seed in seeds {
+            if self.0.get(&seed).is_some() {
+                continue;
+            }
+            if self.0.len() >= MAX_SEEDS {
+                return Err(Error::QueueFull { queue: "list of seeds", limit: MAX_SEEDS });
+            }
+            self.0.insert(seed, env.jittered(delay), SeedState::default());
+        }
+        Ok(())
+    }
+
+    /// Makes every seed due within a probe interval.
+    pub(super) fn retry_soon(&mut self, env: &Env) {
+        let soon = env.now() + env.config.probe_interval;
+        self.0.reschedule_all(|due, _| if due == Time::NEVER { due } else { due.min(soon) });
+    }
+
+    /// A seed to try now. The try must end in [`on_joined`](Self::on_joined) or
+    /// [`on_not_joined`](Self::on_not_joined).
+    pub(super) fn poll(&mut self, env: &Env) -> Option<Seed> {
+        let (seed, state) = self.0.pop_due(env.now())?;
+        self.0.insert(seed.clone(), Time::NEVER, state);
+        Some(seed)
+    }
+
+    /// Sorts out the addresses that `seed` has now.
+    pub(super) fn classify(
+        &mut self,
+        members: &Membership,
+        seed: &Seed,
+        mut addrs: Vec<SocketAddr>,
+    ) -> SeedAddresses {
+        let mut sorted = SeedAddresses::default();
+        let Some(SeedState { names, .. }) = self.0.get_mut(seed) else { return sorted };
+        addrs.sort_unstable();
+        addrs.dedup();
+        addrs.retain(|addr| *addr != members.local().addr());
+        names.retain(|addr, _| addrs.binary_search(addr).is_ok());
+        let is_live = |addr: &SocketAddr, name: &str| {
+            members.table().get(name).is_some_and(|entry| entry.record.addr() == *addr)
+        };
+        if !addrs.iter().all(|addr| names.get(addr).is_some_and(|name| is_live(addr, name))) {
+            // Later entries replace earlier ones, so a live member wins, and then the latest to go.
+            let departed: Vec<&Record> =
+                members.departed().iter().map(|gone| &gone.record).collect();
+            let live = members.table().iter().map(|entry| &entry.record);
+            for record in departed.into_iter().rev().chain(live) {
+                if addrs.binary_search(&record.addr()).is_ok() {
+                    names.insert(record.addr(), record.name().into());
+                }
+            }
+        }
+
+        // A node that is alone has no cluster to keep apart from another, so it believes DNS.
+        let believe_dns = members.table().is_empty() && matches!(seed, Seed::Name(_));
+        for addr in addrs {
+            match names.get(&addr) {
+                Some(name) if is_live(&addr, name) => {}
+                Some(name) if !believe_dns => sorted.former_members.push(Record::bare(name, addr)),
+                _ => sorted.unknown.push(addr),
+            }
+        }
+        sorted
+    }
+
+    pub(super) fn on_joined(&mut self, env: &mut Env, seed: &Seed, learned: bool) {
+        let ceiling = env.config.reconnect_ceiling;
+        // A seed that taught us something may stand for further islands, so it is tried again soon.
+        let pause = match learned {
+            true => env.config.probe_interval.min(ceiling),
+            false => ceiling * NOTHING_LEARNED_PAUSE,
+        };
+        self.back_off(env, seed, |_| pause);
+    }
+
+    /// No address let us in or, if there are no `failures`, none needed to.
+    pub(super) fn on_not_joined(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        seed: &Seed,
+        failures: &[SeedFailure],
+    ) {
+        let failed = failures.iter().any(|failure| failure.cause != Cause::Itself);
+        if failed && members.table().is_empty() {
+            let text =
+                format_args!("cannot join yet, and will keep trying: {}", Failures(failures));
+            out.warn(Counter::FailedSeeds, text);
+        } else if failed {
+            out.count(Counter::FailedSeeds);
+        }
+        let (first, ceiling) = (env.config.probe_interval / 2, env.config.reconnect_ceiling);
+        self.back_off(env, seed, |last| (last * 2).max(first).min(ceiling));
+    }
+
+    fn back_off(&mut self, env: &mut Env, seed: &Seed, next: impl FnOnce(Duration) -> Duration) {
+        if let Some(mut state) = self.0.remove(seed) {
+            state.backoff = next(state.backoff);
+            self.0.insert(seed.clone(), env.jittered(state.backoff), state);
+        }
+    }
+}

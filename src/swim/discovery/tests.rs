@@ -1,0 +1,93 @@
+use super::*;
+use crate::error::Cause;
+use crate::swim::fixture::{Fixture, accusation, addr, record};
+use crate::wire::Claim;
+
+fn dialled(steps: &[DiscoveryStep]) -> Vec<SocketAddr> {
+    let addr = |step: &DiscoveryStep| match step {
+        DiscoveryStep::DialSeed { addr, .. } => *addr,
+        other => panic!("{other:?}"),
+    };
+    steps.iter().map(addr).collect()
+}
+
+fn answer(join: Ticket, addr: SocketAddr, result: Result<(), Cause>) -> SeedAnswer {
+    SeedAnswer { join, addr, result, redirect: Vec::new(), runs_swimlist: true, learned: true }
+}
+
+#[test]
+fn a_name_s_addresses_are_dialled_in_growing_waves_until_one_answers() {
+    let (mut f, mut discovery) = (Fixture::new(0), Discovery::default());
+    let seeds = vec![Seed::parse("seeds", 7946).unwrap()];
+    let (join, _) = discovery.join(&mut f.env, &mut f.out, &f.members, seeds);
+    let Output::Resolve { ticket, .. } = f.output() else { panic!("no lookup") };
+    let addrs = Ok((1..=30).map(addr).collect());
+    let first = dialled(&discovery.on_resolved(&mut f.env, &mut f.out, &f.members, ticket, addrs));
+    let mut waves = vec![first.len()];
+    for _ in 0..2 {
+        f.advance_to(discovery.next_due());
+        waves.push(
+            dialled(&discovery.poll_joins(&mut f.env, &mut f.out, &f.members).unwrap()).len(),
+        );
+    }
+    assert_eq!(waves, [3, 3, 6]);
+
+    let answer = answer(join, first[1], Ok(()));
+    let steps = discovery.on_seed_answered(&mut f.env, &mut f.out, &f.members, answer);
+    assert_eq!(steps, [DiscoveryStep::Joined(join)]);
+    assert!(
+        matches!(f.output(), Output::Done { result: Ok(Outcome::Joined(at)), .. } if at == first[1])
+    );
+}
+
+#[test]
+fn a_join_follows_a_redirect_and_reports_every_failure() {
+    let (mut f, mut discovery) = (Fixture::new(0), Discovery::default());
+    let seeds = vec![Seed::Addr(addr(0)), Seed::Addr(addr(1))];
+    let (join, steps) = discovery.join(&mut f.env, &mut f.out, &f.members, seeds);
+    assert_eq!(dialled(&steps), [addr(1)]);
+    let first = SeedAnswer { redirect: vec![addr(2)], ..answer(join, addr(1), Err(Cause::Closed)) };
+    let steps = discovery.on_seed_answered(&mut f.env, &mut f.out, &f.members, first);
+    assert_eq!(dialled(&steps), [addr(2)]);
+    let second = answer(join, addr(2), Err(Cause::Refused));
+    assert_eq!(discovery.on_seed_answered(&mut f.env, &mut f.out, &f.members, second), []);
+    let Output::Done { result: Err(Error::Join { failures }), .. } = f.output() else { panic!() };
+    let causes: Vec<Cause> = failures.into_iter().map(|failure| failure.cause).collect();
+    assert_eq!(causes, [Cause::Itself, Cause::Closed, Cause::Refused]);
+}
+
+#[test]
+fn a_seed_that_refuses_is_retried_with_a_backoff_up_to_the_ceiling() {
+    let (mut f, mut discovery) = (Fixture::new(0), Discovery::default());
+    discovery.add_seeds(&mut f.env, vec![Seed::Addr(addr(1))], Duration::ZERO).unwrap();
+    for backoff in [0.5, 1.0, 2.0, 4.0, 8.0, 15.0, 15.0] {
+        f.advance_to(discovery.next_due());
+        let steps = discovery.poll_seeds(&mut f.env, &mut f.out, &f.members).unwrap();
+        let [DiscoveryStep::DialSeed { addr, join }] = steps[..] else { panic!("{steps:?}") };
+        let answer = answer(join, addr, Err(Cause::Refused));
+        discovery.on_seed_answered(&mut f.env, &mut f.out, &f.members, answer);
+        let pause = (discovery.next_due() - f.env.now()).as_secs_f64();
+        assert!((0.75 * backoff..=backoff).contains(&pause), "{pause} for {backoff}");
+    }
+}
+
+#[test]
+fn a_seed_at_a_former_member_s_address_is_asked_for_that_name_first() {
+    let (mut f, mut discovery) = (Fixture::new(2), Discovery::default());
+    let _ = f.hear(Claim::Dead(accusation("m1", 1, "m2")));
+    discovery.add_seeds(&mut f.env, vec![Seed::Addr(addr(1))], Duration::ZERO).unwrap();
+    let steps = discovery.poll_seeds(&mut f.env, &mut f.out, &f.members).unwrap();
+    assert_eq!(steps, [DiscoveryStep::PingFormerMember(Record::bare("m1", addr(1)))]);
+}
+
+#[test]
+fn a_failed_member_is_pinged_and_one_answer_leads_to_an_exchange() {
+    let (mut f, mut discovery) = (Fixture::new(1), Discovery::default());
+    let _ = f.hear(Claim::Dead(accusation("m1", 1, "m2")));
+    discovery.on_member_failed(&mut f.env);
+    f.advance_to(discovery.next_due());
+    let steps = discovery.poll_reconnect(&mut f.env, &f.members);
+    assert_eq!(steps, [DiscoveryStep::PingFormerMember(record(1))]);
+    let answers = [1, 2].map(|id| discovery.on_reconnected(&f.env, record(id)));
+    assert_eq!(answers, [Some(DiscoveryStep::Rejoin(record(1))), None]);
+}

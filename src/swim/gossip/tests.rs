@@ -1,0 +1,83 @@
+use super::*;
+use crate::config::Config;
+use crate::swim::fixture::{Fixture, alive, record};
+use crate::wire::{Claim, Message};
+
+fn gossip() -> Gossip {
+    Gossip::new(NameHasher(1), Time::ZERO + Duration::from_millis(50), 7)
+}
+
+fn flush(f: &mut Fixture, gossip: &mut Gossip) -> usize {
+    gossip.flush(&mut f.env, &mut f.out, &f.members);
+    f.sent().len()
+}
+
+/// The messages that ride on one datagram to `to`.
+fn piggyback(
+    f: &mut Fixture,
+    gossip: &mut Gossip,
+    to: &crate::member::Record,
+) -> Vec<Message<'static>> {
+    let mut datagram = f.out.datagram(Route::to(to, &f.env.config));
+    gossip.fill(&mut f.env, &f.members, &mut datagram);
+    datagram.send();
+    f.sent().pop().map(|(_, messages)| messages).unwrap_or_default()
+}
+
+#[test]
+fn news_goes_out_mostly_at_once_and_then_the_ticker_stops() {
+    let (mut f, mut gossip) = (Fixture::new(20), gossip());
+    gossip.announce(&mut f.out, &f.members);
+    assert_eq!(flush(&mut f, &mut gossip), 6);
+    assert_eq!(f.advance_to(gossip.next_due()).as_millis(), 50);
+    gossip.poll_tick(&mut f.env, &mut f.out, &f.members);
+    assert_eq!((flush(&mut f, &mut gossip), gossip.next_due()), (2, Time::NEVER));
+}
+
+#[test]
+fn a_storm_waits_for_the_ticks_but_a_refutation_does_not() {
+    let (mut f, mut gossip) = (Fixture::new(20), gossip());
+    let mut sent_at_once = 0;
+    for id in 1..=20 {
+        gossip.push_claim(&mut f.out, &f.members, alive(id, 2));
+        sent_at_once += flush(&mut f, &mut gossip);
+    }
+    assert_eq!(sent_at_once, 60, "ten bursts of six fit the budget");
+    gossip.announce_urgently(&mut f.out, &f.members);
+    assert_eq!(flush(&mut f, &mut gossip), 6);
+}
+
+#[test]
+fn only_the_latest_claim_about_a_member_goes_out() {
+    let (mut f, mut gossip) = (Fixture::with(Config::lan().eager_gossip(false), &[], 3), gossip());
+    for member in [alive(1, 2), alive(2, 2), alive(1, 3)] {
+        gossip.push_claim(&mut f.out, &f.members, member);
+    }
+    gossip.retract_claim(&alive(2, 3));
+    let messages = piggyback(&mut f, &mut gossip, &record(3));
+    assert!(
+        matches!(messages[..], [Message::Claim(Claim::Alive(incarnation, _))] if incarnation.0 == 3)
+    );
+}
+
+#[test]
+fn a_named_channel_is_kept_from_go_nodes() {
+    let (mut f, mut gossip) = (Fixture::new(1), gossip());
+    let channel = Channel::named("private");
+    gossip.push_message(&f.out, channel, None, b"x").unwrap();
+    assert_eq!(piggyback(&mut f, &mut gossip, &record(1).with_extension(0)), []);
+    assert_eq!(
+        piggyback(&mut f, &mut gossip, &record(1)),
+        [Message::User { channel, payload: b"x" }]
+    );
+}
+
+#[test]
+fn a_broadcast_is_delivered_and_relayed_once() {
+    let (mut f, mut gossip) = (Fixture::with(Config::lan(), &[Channel::SHARED], 3), gossip());
+    let broadcast = Broadcast { origin: "m1", life: 1, serial: 0, payload: b"x" };
+    gossip.on_broadcast(&f.env, &mut f.out, broadcast);
+    gossip.on_broadcast(&f.env, &mut f.out, broadcast);
+    assert_eq!(f.out.take_outputs().len(), 1);
+    assert_eq!(piggyback(&mut f, &mut gossip, &record(2)), [Message::Broadcast(broadcast)]);
+}

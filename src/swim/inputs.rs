@@ -1,0 +1,343 @@
+//! The driver's side of [`Swim`]: routes timeouts, datagrams, streams and answers to the components.
+
+use std::fmt;
+use std::net::SocketAddr;
+
+use super::detector::{self, PingPurpose, ProbePing, ProbeStep};
+use super::membership::Provenance;
+use super::output::{Answer, Datagrams, Notice, Output, Ticket};
+use super::route::Contact;
+use super::{HOUSEKEEPING_INTERVAL, Swim, messages, screen};
+use crate::delegate::{Channel, Peer};
+use crate::error::Cause;
+use crate::event::Event;
+use crate::member::{Member, Record};
+use crate::stats::Counter;
+use crate::time::Time;
+use crate::wire::{Claim, Frame, Message, Packet, Ping, SeqNo, StreamMessage, WireError};
+
+impl Swim {
+    /// Runs `input` at the driver's time `now`, which never goes back. Every change goes through
+    /// here, so that new gossip leaves at once and the deadline stays true.
+    pub(crate) fn at<R>(&mut self, now: Time, input: impl FnOnce(&mut Swim) -> R) -> R {
+        self.advance_clock(now);
+        let result = input(self);
+        self.gossip.flush(&mut self.env, &mut self.out, &self.members);
+        self.update_deadline();
+        result
+    }
+
+    fn advance_clock(&mut self, now: Time) {
+        let pause = self.env.advance(now, self.deadline);
+        self.out.set_time(self.env.now());
+        if let Some(pause) = pause {
+            let text = format_args!("this node was paused or starved for {pause:.1?}");
+            self.out.warn(Counter::Pauses, text);
+            self.detector.on_pause();
+            self.members.on_pause(&self.env, pause);
+        }
+    }
+
+    /// When [`handle_timeout`](Self::handle_timeout) is next due, on the driver's clock.
+    pub(crate) fn poll_timeout(&self) -> Time {
+        self.env.driver_time(self.deadline)
+    }
+
+    /// Does whatever is due. Calling it early is harmless.
+    pub(crate) fn handle_timeout(&mut self) {
+        self.poll_refutation();
+        self.poll_probe_ticker();
+        while let Some(found) =
+            self.detector.poll_pings(&mut self.env, &mut self.out, &self.members)
+        {
+            self.on_findings(found);
+        }
+        while let Some(applied) = self.members.poll_suspicions(&mut self.env, &mut self.out) {
+            self.on_applied(applied);
+        }
+        self.gossip.poll_tick(&mut self.env, &mut self.out, &self.members);
+        self.sync.poll_push_pull(&mut self.env, &mut self.out, &self.members);
+        self.admission.expire(&self.env, &mut self.out);
+        self.poll_exchanges();
+        self.poll_discovery();
+        self.poll_housekeeping();
+    }
+
+    fn poll_probe_ticker(&mut self) {
+        while let Some(step) = self.detector.poll_probe(&mut self.env, &mut self.out, &self.members)
+        {
+            match step {
+                ProbeStep::RoundDue => {
+                    if let Some(target) = self.members.next_to_probe(&mut self.env.rng) {
+                        let ping = self.detector.start_probe(&mut self.env, &self.out, target);
+                        self.send_with_gossip(&ping);
+                    }
+                }
+                ProbeStep::Send(pings) => pings.iter().for_each(|ping| self.send_with_gossip(ping)),
+                ProbeStep::Failed(finding) => self.on_finding(finding),
+            }
+        }
+    }
+
+    fn send_with_gossip(&mut self, ping: &ProbePing) {
+        let mut datagram = ping.write(&self.env, &mut self.out, &self.members);
+        self.gossip.fill(&mut self.env, &self.members, &mut datagram);
+        datagram.send();
+    }
+
+    fn poll_exchanges(&mut self) {
+        while let Some(step) = self.sync.poll_questions(&mut self.env, &mut self.out, &self.members)
+        {
+            self.on_sync_step(Some(step));
+        }
+        let step = self.sync.poll_merge(&self.members);
+        self.on_sync_step(step);
+        self.sync.poll_repair(&mut self.env, &mut self.out, &self.members);
+    }
+
+    fn poll_discovery(&mut self) {
+        while let Some(steps) =
+            self.discovery.poll_seeds(&mut self.env, &mut self.out, &self.members)
+        {
+            self.on_discovery_steps(steps);
+        }
+        while let Some(steps) =
+            self.discovery.poll_joins(&mut self.env, &mut self.out, &self.members)
+        {
+            self.on_discovery_steps(steps);
+        }
+        let steps = self.discovery.poll_reconnect(&mut self.env, &self.members);
+        self.on_discovery_steps(steps);
+    }
+
+    fn poll_housekeeping(&mut self) {
+        if self.env.now() < self.next_housekeeping {
+            return;
+        }
+        self.next_housekeeping = self.env.now() + HOUSEKEEPING_INTERVAL;
+        self.members.expire(&self.env);
+        self.gossip.drop_claims_if_alone(&self.env, &mut self.out, &self.members);
+        self.out.notify_all(|_| Notice::Tick);
+    }
+
+    /// Whether to look at traffic from `from` at all.
+    pub(crate) fn admits_source(&mut self, from: SocketAddr) -> bool {
+        screen::address(&self.env, &mut self.out, from)
+    }
+
+    pub(crate) fn handle_packet(
+        &mut self,
+        from: SocketAddr,
+        packet: Result<&Packet<'_>, &WireError>,
+    ) {
+        let Some((packet, contact)) = screen::packet(&self.env, &mut self.out, from, packet) else {
+            return;
+        };
+        self.members.on_traffic(&self.env);
+        // Claims go first, so that the ack to a ping can carry the refutation of an accusation.
+        let accused = self.handle_claims(packet);
+        for message in &packet.messages {
+            let Swim { env, out, members, detector, gossip, .. } = self;
+            match *message {
+                Message::Ping(ping) => self.handle_ping(contact, &ping, accused),
+                Message::IndirectPing { ping, target, nack } => {
+                    self.handle_indirect_ping(contact, &ping, target, nack);
+                }
+                Message::Ack { seq, payload } => {
+                    let findings = detector.on_ack(env, out, contact, seq, payload);
+                    self.on_findings(findings);
+                }
+                Message::Nack { seq } => detector.on_nack(seq),
+                Message::Witness { seq, node } => {
+                    detector.on_witness_request(
+                        env,
+                        out,
+                        members,
+                        contact.reply_route(""),
+                        seq,
+                        node,
+                    );
+                }
+                Message::Refused { seq } => {
+                    let findings = detector.on_witness_refused(out, seq, from);
+                    self.on_findings(findings);
+                }
+                Message::User { channel, payload } => {
+                    messages::deliver_datagram(out, (from, packet.sender), channel, payload);
+                }
+                Message::Broadcast(broadcast) => gossip.on_broadcast(env, out, broadcast),
+                Message::Claim(_) | Message::Digest(_) => {}
+            }
+        }
+    }
+
+    /// Returns whether any of the datagram's claims accused this node.
+    fn handle_claims(&mut self, packet: &Packet<'_>) -> bool {
+        let mut candidates: Vec<Member> = Vec::new();
+        let mut accused = false;
+        for message in &packet.messages {
+            let Message::Claim(claim) = *message else { continue };
+            if let Claim::Suspect(accusation) | Claim::Dead(accusation) = claim {
+                accused |= self.env.is_own_name(accusation.node);
+            }
+            let applied =
+                self.members.apply_gossip(&self.env, &mut self.out, claim, &mut candidates);
+            self.on_applied(applied);
+        }
+        if !candidates.is_empty() {
+            self.admission.ask(&mut self.env, &mut self.out, candidates);
+        }
+        accused
+    }
+
+    fn handle_ping(&mut self, contact: Contact, ping: &Ping<'_>, accused: bool) {
+        let Swim { env, out, members, detector, gossip, .. } = self;
+        let Some(route) = detector::route_back(env, out, contact, ping) else { return };
+        let mut datagram = detector.write_ack(env, out, members, route, ping, accused);
+        gossip.fill(env, members, &mut datagram);
+        datagram.send();
+        // A Go node's ping has no digest, so there is nothing to learn from it.
+        if contact.runs_swimlist && !ping.source_node.is_empty() {
+            self.on_contact(ping.source_node, Contact { addr: route.addr, ..contact });
+        }
+    }
+
+    fn handle_indirect_ping(
+        &mut self,
+        contact: Contact,
+        ping: &Ping<'_>,
+        target: SocketAddr,
+        nack: bool,
+    ) {
+        let target = self.members.with_default_port(target);
+        if let Some(requester) = detector::route_back(&self.env, &mut self.out, contact, ping)
+            && self.admits_source(target)
+        {
+            let purpose = PingPurpose::Relay { requester, seq: ping.seq, nack };
+            self.start_ping(Record::bare(ping.node, target), purpose);
+        }
+    }
+
+    /// A peer has sent a request on a stream, or bytes that are not one. [`Output::Respond`]
+    /// follows with the returned ticket, and the driver then calls
+    /// [`handle_closed`](Self::handle_closed).
+    pub(crate) fn handle_request(
+        &mut self,
+        from: SocketAddr,
+        request: Result<Frame, WireError>,
+    ) -> Ticket {
+        let Swim { env, out, members, sync, .. } = self;
+        let ticket = env.next_ticket();
+        let frame = match screen::request(env, out, from, request) {
+            Ok(frame) => frame,
+            Err(answer) => {
+                out.respond(ticket, answer.map(|answer| members.frame(env, "", answer)));
+                return ticket;
+            }
+        };
+        members.on_traffic(env);
+        let peer = Peer { addr: from, name: frame.header.as_ref().map(|it| it.sender.clone()) };
+        let answer = match frame.message {
+            StreamMessage::PushPull { .. } | StreamMessage::Pull { .. } => {
+                let step = sync.on_request(env, out, members, ticket, peer, frame);
+                self.on_sync_step(step);
+                return ticket;
+            }
+            StreamMessage::Ping { seq, .. } => Some(StreamMessage::Ack { seq }),
+            StreamMessage::User { channel, payload } => {
+                out.notify(channel, Notice::Message { from: peer, payload });
+                frame.header.map(|_| StreamMessage::Ack { seq: SeqNo(0) })
+            }
+            StreamMessage::Ack { .. } | StreamMessage::Error { .. } | StreamMessage::Delta(_) => {
+                out.warn(
+                    Counter::Malformed,
+                    format_args!("dropped a stream from {from}: not a request"),
+                );
+                None
+            }
+        };
+        out.respond(ticket, answer.map(|answer| members.frame(env, "", answer)));
+        ticket
+    }
+
+    /// The stream of a request has closed.
+    pub(crate) fn handle_closed(&mut self, ticket: Ticket) {
+        self.sync.on_closed(ticket);
+    }
+
+    /// A dial is over. `Ok(None)` means that the peer read it and closed without an answer.
+    pub(crate) fn handle_reply(&mut self, ticket: Ticket, reply: Result<Option<Frame>, Cause>) {
+        let Swim { env, out, members, detector, sync, messenger, .. } = self;
+        let awaited = detector.has_dialled(ticket)
+            || sync.has_dialled(ticket)
+            || messenger.has_dialled(ticket);
+        if awaited && matches!(reply, Ok(Some(_))) {
+            members.on_traffic(env);
+        }
+        if detector.has_dialled(ticket) {
+            let findings = detector.on_reply(env, out, members, ticket, reply);
+            self.on_findings(findings);
+        } else if sync.has_dialled(ticket) {
+            let step = sync.on_reply(env, out, members, ticket, reply);
+            self.on_sync_step(step);
+        } else {
+            messenger.on_reply(out, ticket, reply);
+        }
+    }
+
+    pub(crate) fn handle_resolved(
+        &mut self,
+        lookup: Ticket,
+        result: Result<Vec<SocketAddr>, String>,
+    ) {
+        let Swim { env, out, members, discovery, .. } = self;
+        let steps = discovery.on_resolved(env, out, members, lookup, result);
+        self.on_discovery_steps(steps);
+    }
+
+    /// Whether the work behind a question for the delegates still waits for the answer.
+    pub(crate) fn awaits_answer(&self, question: Ticket) -> bool {
+        self.admission.awaits(question) || self.sync.awaits(question)
+    }
+
+    pub(crate) fn handle_answer(&mut self, question: Ticket, answer: Answer) {
+        let Swim { env, out, members, sync, admission, .. } = self;
+        if sync.awaits(question) {
+            let step = sync.on_answer(env, out, members, question, answer);
+            return self.on_sync_step(step);
+        }
+        for member in admission.on_answer(out, question, answer) {
+            let applied =
+                self.members.apply_alive(&self.env, &mut self.out, member, Provenance::FRESH);
+            self.on_applied(applied);
+        }
+    }
+
+    /// Counts something that went wrong in the driver, and has it logged at a limited rate.
+    pub(crate) fn warn(&mut self, counter: Counter, text: fmt::Arguments<'_>) {
+        self.out.warn(counter, text);
+    }
+
+    /// Hands a notice to the delegate on `channel`, if there is one.
+    pub(crate) fn notify(&mut self, channel: Channel, notice: Notice) {
+        self.out.notify(channel, notice);
+    }
+
+    /// Whether there are datagrams or outputs to take.
+    pub(crate) fn has_work(&self) -> bool {
+        self.out.has_work()
+    }
+
+    /// Swaps the waiting datagrams into `into`, whose old contents are dropped.
+    pub(crate) fn take_datagrams(&mut self, into: &mut Datagrams) {
+        self.out.take_datagrams(into);
+    }
+
+    pub(crate) fn take_outputs(&mut self) -> Vec<Output> {
+        self.out.take_outputs()
+    }
+
+    pub(crate) fn take_events(&mut self) -> Vec<Event> {
+        self.out.take_events()
+    }
+}

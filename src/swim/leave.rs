@@ -1,0 +1,53 @@
+//! Finds out whether anyone heard that this node left.
+
+use super::env::Env;
+use super::membership::{Audience, Membership};
+use super::outbox::Outbox;
+use super::output::{Farewell, Outcome, Ticket};
+use crate::member::Record;
+
+/// How many members are told directly that this node leaves.
+const MEMBERS_TOLD: usize = 8;
+
+/// The user's calls to `leave`. All of them get the same result, which is known as soon as one of
+/// the members that were told acks, or all of them have timed out.
+#[derive(Debug, Default)]
+pub(crate) struct Leave {
+    callers: Vec<Ticket>,
+    unanswered: usize,
+    result: Option<Farewell>,
+}
+
+impl Leave {
+    /// Picks the members to tell directly. Each one's ping ends in a call to
+    /// [`on_ping_ended`](Self::on_ping_ended).
+    pub(crate) fn start(&mut self, env: &mut Env, members: &Membership) -> Vec<Record> {
+        let peers =
+            members.table().sample(&mut env.rng, Audience::Everyone, MEMBERS_TOLD, |_| true);
+        self.unanswered = peers.len();
+        self.result = peers.is_empty().then_some(Farewell::Alone);
+        peers.into_iter().map(|peer| peer.record).collect()
+    }
+
+    pub(crate) fn add_caller(&mut self, out: &mut Outbox, ticket: Ticket) {
+        self.callers.push(ticket);
+        self.report(out);
+    }
+
+    pub(crate) fn on_ping_ended(&mut self, out: &mut Outbox, acked: bool) {
+        self.unanswered -= 1;
+        if acked {
+            self.result = Some(Farewell::Heard);
+        } else if self.unanswered == 0 {
+            self.result.get_or_insert(Farewell::Unheard);
+        }
+        self.report(out);
+    }
+
+    fn report(&mut self, out: &mut Outbox) {
+        let Some(result) = self.result else { return };
+        for ticket in self.callers.drain(..) {
+            out.finish(ticket, Ok(Outcome::Left(result)));
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! What [`Membership`](super::Membership) is told about a claim, and what it answers.
+
+use super::entry::TableEntry;
+use crate::member::{Member, Record};
+use crate::swim::route::Route;
+
+/// Where a claim came from, and so what to do with it besides applying it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Provenance {
+    /// Whether other members need to hear it from us.
+    pub(crate) gossip: bool,
+    /// Whether a member that is not in our table may be believed without a ping.
+    pub(crate) trusted: bool,
+    /// The peer that listed it, to be told if the member turns out to be gone.
+    pub(crate) informant: Option<Route>,
+}
+
+impl Provenance {
+    /// For gossip and for this node's own findings, both of which are recent by nature.
+    pub(crate) const FRESH: Provenance =
+        Provenance { gossip: true, trusted: true, informant: None };
+}
+
+/// What became of a claim.
+#[derive(Debug)]
+#[must_use]
+pub(crate) enum Applied {
+    /// Nobody else needs to act on it.
+    Ignored,
+    /// The member is now as this snapshot says, so any older claim about it must stop going out.
+    /// With `gossip`, the new one goes out in its place.
+    Changed { member: Member, gossip: bool },
+    /// What to believe depends on whether `target` answers a ping. The result goes to
+    /// [`Membership::on_verified`](super::Membership::on_verified).
+    NeedsPing { target: Record, verification: Verification },
+    /// It is an untrue claim about this node, so a
+    /// [refutation](super::Membership::poll_refutation) may be due. `newly_accused` says that it is
+    /// a suspicion or a death, and that no refutation was pending yet.
+    Disputed { newly_accused: bool },
+}
+
+/// Why a claim needs a ping.
+#[derive(Debug)]
+pub(crate) enum Verification {
+    /// A peer's table lists a member that is not in ours. That table may be very old.
+    Unknown { member: Member, provenance: Provenance },
+    /// A peer's table lists this live member as failed. We may have missed the news.
+    ReportedDead(TableEntry),
+    /// A member that we know as departed is said to be alive. The ping tells it what we believe, so
+    /// if it is alive, it refutes.
+    ReportedAlive { informant: Option<Route> },
+    /// The target claims the name of a live member at another address.
+    NameClaimant(Member),
+    /// The target holds a name that this other node, which has answered, also claims.
+    NameHolder(Member),
+    /// The target claims this node's own name.
+    OwnNameClaimant(Member),
+}
+
+/// What came of a ping.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Evidence {
+    Acked,
+    Silent,
+    /// There was no ack, and the target's host refused TCP.
+    Refused,
+}

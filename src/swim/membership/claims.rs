@@ -1,0 +1,284 @@
+//! Applies claims about members, by the [rule](super::rule).
+
+use super::Membership;
+use super::applied::{Applied, Provenance, Verification};
+use super::entry::TableEntry;
+use super::rule::{self, Effect};
+use crate::event::Event;
+use crate::member::{Incarnation, Member, MemberState, Profile, Record, canonical};
+use crate::stats::Counter;
+use crate::swim::env::Env;
+use crate::swim::outbox::Outbox;
+use crate::wire::{Accusation, Claim};
+
+/// No honest member's incarnation gets this high. A claim at the very top of the range could never
+/// be refuted, so above this value an incarnation is believed only if it rises by at most
+/// [`MAX_STEP`].
+const HIGHEST_ORDINARY: u32 = 1 << 31;
+const MAX_STEP: u32 = 1 << 10;
+
+const MAX_EARLY_LEAVES: usize = 1024;
+
+/// How an alive claim relates to what we know.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Novelty {
+    /// We know it already, or know something newer.
+    Stale,
+    /// Its address is outside `allowed_networks`.
+    NotAllowed,
+    /// Its incarnation is too high to be honest.
+    Implausible,
+    AboutSelf,
+    /// It adds only that a known member runs swimlist.
+    Upgrade,
+    /// A known member at a higher incarnation, otherwise unchanged.
+    Refutation,
+    /// A live member with new metadata or versions.
+    Changed,
+    /// An unknown member, or a departed one at a higher incarnation.
+    New,
+    /// A departed member, at an incarnation no newer than its departure.
+    Departed,
+    /// A live member's name at another address.
+    NameConflict,
+}
+
+impl Novelty {
+    /// Whether the delegates decide if it is accepted.
+    fn needs_admission(self) -> bool {
+        matches!(self, Novelty::Changed | Novelty::New | Novelty::NameConflict)
+    }
+}
+
+impl Membership {
+    /// Applies one gossiped claim. A member that the delegates must admit first is added to
+    /// `candidates` instead.
+    pub(crate) fn apply_gossip(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        claim: Claim<'_>,
+        candidates: &mut Vec<Member>,
+    ) -> Applied {
+        let (state, accusation) = match claim {
+            Claim::Alive(incarnation, mut profile) => {
+                profile.addr = self.with_default_port(profile.addr);
+                let novelty = self.novelty(env, incarnation, &profile);
+                // Most gossip is a repeat, and is dismissed here without an allocation.
+                if novelty == Novelty::Stale {
+                    return Applied::Ignored;
+                }
+                let member = Member::new(Record::new(profile), incarnation, MemberState::Alive);
+                if novelty.needs_admission() && out.has_delegates() {
+                    candidates.push(member);
+                    return Applied::Ignored;
+                }
+                return self.apply_alive(env, out, member, Provenance::FRESH);
+            }
+            Claim::Suspect(accusation) => (MemberState::Suspect, accusation),
+            Claim::Dead(accusation) if accusation.from == accusation.node => {
+                (MemberState::Left, accusation)
+            }
+            Claim::Dead(accusation) => (MemberState::Failed, accusation),
+        };
+        self.apply_accusation(env, out, state, accusation, true)
+    }
+
+    /// Whether the delegates must admit this entry of a peer's list before it is applied.
+    pub(crate) fn needs_admission(&self, env: &Env, member: &Member) -> bool {
+        member.state == MemberState::Alive
+            && self.novelty(env, member.incarnation, &member.record.profile()).needs_admission()
+    }
+
+    fn novelty(&self, env: &Env, incarnation: Incarnation, profile: &Profile<'_>) -> Novelty {
+        if !env.allows(profile.addr) {
+            return Novelty::NotAllowed;
+        }
+        let claim = (MemberState::Alive, incarnation);
+        if env.is_own_name(profile.name) {
+            let plausible = plausible(self.local().incarnation, incarnation);
+            return if plausible { Novelty::AboutSelf } else { Novelty::Implausible };
+        }
+        let Some(entry) = self.table.get(profile.name) else {
+            let known = self.departed.get(profile.name).map(|old| (old.state, old.incarnation));
+            let last_incarnation = known.map_or(Incarnation::FIRST, |(_, last)| last);
+            return match rule::effect(known, claim) {
+                _ if !plausible(last_incarnation, incarnation) => Novelty::Implausible,
+                Effect::Adopt => Novelty::New,
+                _ => Novelty::Departed,
+            };
+        };
+        if entry.record.addr() != canonical(profile.addr) {
+            return Novelty::NameConflict;
+        }
+        let upgrade = incarnation == entry.incarnation
+            && profile.versions.extension > entry.record.versions().extension;
+        match rule::effect(Some((entry.state(), entry.incarnation)), claim) {
+            Effect::Adopt if !plausible(entry.incarnation, incarnation) => Novelty::Implausible,
+            Effect::Adopt if profile.same_public_fields(&entry.record.profile()) => {
+                Novelty::Refutation
+            }
+            Effect::Adopt => Novelty::Changed,
+            _ if upgrade => Novelty::Upgrade,
+            _ => Novelty::Stale,
+        }
+    }
+
+    /// Applies an alive claim that needs no admission, or that the delegates have admitted.
+    pub(crate) fn apply_alive(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        member: Member,
+        provenance: Provenance,
+    ) -> Applied {
+        let (name, target) = (member.name(), member.record.clone());
+        let verification = match self.novelty(env, member.incarnation, &target.profile()) {
+            Novelty::Stale => return Applied::Ignored,
+            Novelty::Implausible => return reject_implausible(out, name, member.incarnation),
+            Novelty::NotAllowed => {
+                let text = format_args!("ignored {name:?}: {} is not allowed", member.addr());
+                out.warn(Counter::NotAllowed, text);
+                return Applied::Ignored;
+            }
+            Novelty::AboutSelf => return self.local.on_alive_claim(env, member),
+            Novelty::Upgrade => {
+                self.set_extension(name, target.versions().extension);
+                return Applied::Ignored;
+            }
+            Novelty::New if self.early_leaves.get(name) >= Some(&member.incarnation) => {
+                self.remember(env, out, Member { state: MemberState::Left, ..member.clone() });
+                return self.apply_alive(env, out, member, provenance);
+            }
+            Novelty::New if !provenance.trusted => Verification::Unknown { member, provenance },
+            Novelty::New | Novelty::Changed | Novelty::Refutation => {
+                return self.adopt_alive(env, out, member, provenance.gossip);
+            }
+            Novelty::Departed => Verification::ReportedAlive { informant: provenance.informant },
+            Novelty::NameConflict => Verification::NameClaimant(member),
+        };
+        Applied::NeedsPing { target, verification }
+    }
+
+    /// Puts a member in the table as alive, whatever was known of it.
+    pub(crate) fn adopt_alive(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        member: Member,
+        gossip: bool,
+    ) -> Applied {
+        let (name, limit) = (member.name(), env.config.max_members);
+        if self.cluster_size() >= limit && self.table.get(name).is_none() {
+            out.warn(Counter::TableFull, format_args!("ignored {name:?}: max_members is {limit}"));
+            return Applied::Ignored;
+        }
+        match self.table.put(TableEntry::alive(member.record.clone(), member.incarnation)) {
+            None => {
+                self.departed.remove(name);
+                out.publish(Event::Joined(member.clone()));
+            }
+            Some(old) => {
+                if old.suspect {
+                    self.suspicions.cancel(name);
+                    out.publish(Event::Recovered(member.clone()));
+                }
+                if !old.record.profile().same_public_fields(&member.record.profile()) {
+                    out.publish(Event::Updated(member.clone()));
+                }
+            }
+        }
+        Applied::Changed { member, gossip }
+    }
+
+    /// Applies a claim that a member is suspect, has failed or has left.
+    pub(super) fn apply_accusation(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        state: MemberState,
+        Accusation { incarnation, node, from }: Accusation<'_>,
+        gossip: bool,
+    ) -> Applied {
+        if env.is_own_name(node) {
+            if !plausible(self.local().incarnation, incarnation) {
+                return reject_implausible(out, node, incarnation);
+            }
+            return self.local.on_accusation(env, incarnation);
+        }
+        let Some(known) = self.table.get(node).cloned() else {
+            if state == MemberState::Left {
+                self.note_early_leave(env, node, incarnation);
+            }
+            return Applied::Ignored;
+        };
+        if !plausible(known.incarnation, incarnation) {
+            return reject_implausible(out, node, incarnation);
+        }
+        let effect = rule::effect(Some((known.state(), known.incarnation)), (state, incarnation));
+        let is_news = match effect {
+            Effect::Ignore => false,
+            Effect::Confirm => self.suspicions.confirm(&env.config, node, from),
+            Effect::Adopt => true,
+        };
+        if !is_news {
+            return Applied::Ignored;
+        }
+        let reporter = (state != MemberState::Left).then(|| from.into());
+        let member = Member { record: known.record.clone(), incarnation, state, reporter };
+        if state != MemberState::Suspect {
+            self.adopt_departure(env, out, &member);
+        } else if effect == Effect::Adopt {
+            if !known.suspect {
+                out.publish(Event::Suspected(member.clone()));
+            }
+            self.table.put(TableEntry { incarnation, suspect: true, ..known });
+            self.suspicions.start(env, self.cluster_size(), node, from);
+        }
+        Applied::Changed { member, gossip }
+    }
+
+    /// A member's leave can arrive before its join: gossip is not ordered, and a join may be
+    /// waiting for a delegate or a ping.
+    fn note_early_leave(&mut self, env: &Env, name: &str, incarnation: Incarnation) {
+        if self.early_leaves.len() < MAX_EARLY_LEAVES && self.departed.get(name).is_none() {
+            self.early_leaves.insert(name.into(), env.now() + env.config.tcp_timeout, incarnation);
+        }
+    }
+
+    fn adopt_departure(&mut self, env: &Env, out: &mut Outbox, member: &Member) {
+        self.table.remove(member.name());
+        self.suspicions.cancel(member.name());
+        if self.departed.insert_recent(member.clone(), env.now()) {
+            out.count(Counter::ForgottenEarly);
+        }
+        out.publish(match member.state {
+            MemberState::Left => Event::Left(member.clone()),
+            _ => Event::Failed(member.clone()),
+        });
+    }
+
+    /// Remembers the departure of a member that was never in our table, without an event.
+    pub(super) fn remember(&mut self, env: &Env, out: &Outbox, member: Member) {
+        if self.departed.insert(member, env.now()) {
+            out.count(Counter::ForgottenEarly);
+        }
+    }
+
+    /// Records which version of the extensions a live member has. Users see no change.
+    pub(super) fn set_extension(&mut self, name: &str, extension: u8) {
+        if let Some(entry) = self.table.get(name).cloned() {
+            self.table.put(TableEntry { record: entry.record.with_extension(extension), ..entry });
+        }
+    }
+}
+
+fn plausible(known: Incarnation, claimed: Incarnation) -> bool {
+    claimed.0.saturating_sub(known.0.max(HIGHEST_ORDINARY)) <= MAX_STEP
+}
+
+fn reject_implausible(out: &mut Outbox, name: &str, Incarnation(claimed): Incarnation) -> Applied {
+    let text = format_args!("ignored a claim about {name:?}: incarnation {claimed} is implausible");
+    out.warn(Counter::RejectedClaims, text);
+    Applied::Ignored
+}

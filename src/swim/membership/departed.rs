@@ -1,0 +1,146 @@
+//! Members that failed or left.
+//!
+//! For `gossip_to_the_dead`, a departure is *recent*: it is listed in state exchanges, and a failed
+//! member still gets gossip so that it can refute. Until `forget_after` it is only remembered, so
+//! that stale claims cannot bring the member back and so that a failed one can be retried.
+
+use std::time::Duration;
+
+use crate::config::Config;
+use crate::member::{Member, MemberState};
+use crate::swim::deadline_map::DeadlineMap;
+use crate::swim::env::NameHasher;
+use crate::time::Time;
+
+/// How many failed members are remembered, and how many that left. The limits are separate so that
+/// a stream of leaves cannot push out the members behind a partition.
+const CAPACITY: usize = 8192;
+
+/// A name is in at most one of `failed` and `left`, and is recent only while it is in one of them.
+///
+/// The keys are seeded hashes of the names, so each node goes through them in an order of its own.
+#[derive(Debug)]
+pub(crate) struct Departed {
+    failed: DeadlineMap<u64, Member>,
+    left: DeadlineMap<u64, Member>,
+    recently_failed: DeadlineMap<u64, ()>,
+    recently_left: DeadlineMap<u64, ()>,
+    hasher: NameHasher,
+    recent_for: Duration,
+    keep_for: Duration,
+}
+
+/// A caller's position in an endless round robin over departed members.
+#[derive(Debug, Default)]
+pub(crate) struct Cursor(u64);
+
+impl Departed {
+    pub(super) fn new(config: &Config, hasher: NameHasher) -> Departed {
+        Departed {
+            failed: DeadlineMap::default(),
+            left: DeadlineMap::default(),
+            recently_failed: DeadlineMap::default(),
+            recently_left: DeadlineMap::default(),
+            hasher,
+            recent_for: config.gossip_to_the_dead,
+            keep_for: config.forget_after,
+        }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.failed.len() + self.left.len()
+    }
+
+    pub(crate) fn failed_len(&self) -> usize {
+        self.failed.len()
+    }
+
+    pub(crate) fn recent_len(&self) -> usize {
+        self.recently_failed.len() + self.recently_left.len()
+    }
+
+    pub(crate) fn recently_failed_len(&self) -> usize {
+        self.recently_failed.len()
+    }
+
+    pub(crate) fn get(&self, name: &str) -> Option<&Member> {
+        if self.len() == 0 {
+            return None;
+        }
+        self.by_key(self.hasher.hash(name.as_bytes())).filter(|member| member.name() == name)
+    }
+
+    fn by_key(&self, key: u64) -> Option<&Member> {
+        self.failed.get(&key).or_else(|| self.left.get(&key))
+    }
+
+    /// Records a departure that has just happened. Returns whether an older one had to make room.
+    pub(super) fn insert_recent(&mut self, member: Member, now: Time) -> bool {
+        let (key, state) = (self.hasher.hash(member.record.name_bytes()), member.state);
+        let evicted = self.insert(member, now);
+        let recent = match state {
+            MemberState::Left => &mut self.recently_left,
+            _ => &mut self.recently_failed,
+        };
+        recent.insert(key, now + self.recent_for, ());
+        evicted
+    }
+
+    /// Like [`insert_recent`](Self::insert_recent), for a departure that peers need not be told of.
+    pub(super) fn insert(&mut self, member: Member, now: Time) -> bool {
+        let key = self.hasher.hash(member.record.name_bytes());
+        self.remove_key(key);
+        let map = if member.state == MemberState::Left { &mut self.left } else { &mut self.failed };
+        let evicted = if map.len() < CAPACITY { None } else { map.pop_due(Time::NEVER) };
+        map.insert(key, now + self.keep_for, member);
+        evicted.map(|(key, _)| self.remove_key(key)).is_some()
+    }
+
+    pub(super) fn remove(&mut self, name: &str) {
+        if self.len() > 0 {
+            self.remove_key(self.hasher.hash(name.as_bytes()));
+        }
+    }
+
+    fn remove_key(&mut self, key: u64) {
+        self.failed.remove(&key);
+        self.left.remove(&key);
+        self.recently_failed.remove(&key);
+        self.recently_left.remove(&key);
+    }
+
+    pub(super) fn expire(&mut self, now: Time) {
+        for recent in [&mut self.recently_failed, &mut self.recently_left] {
+            while recent.pop_due(now).is_some() {}
+        }
+        for remembered in [&mut self.failed, &mut self.left] {
+            while remembered.pop_due(now).is_some() {}
+        }
+    }
+
+    pub(crate) fn recent(&self) -> impl Iterator<Item = &Member> {
+        let keys = self.recently_failed.keys().chain(self.recently_left.keys());
+        keys.filter_map(|key| self.by_key(*key))
+    }
+
+    /// The failed members and then those that left, each with the latest first.
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Member> {
+        self.failed().chain(self.left.latest())
+    }
+
+    /// The failed members, with the latest first.
+    pub(crate) fn failed(&self) -> impl Iterator<Item = &Member> {
+        self.failed.latest()
+    }
+
+    pub(crate) fn next_failed(&self, cursor: &mut Cursor) -> Option<&Member> {
+        let (key, member) = self.failed.after(&cursor.0)?;
+        cursor.0 = *key;
+        Some(member)
+    }
+
+    pub(crate) fn next_recently_failed(&self, cursor: &mut Cursor) -> Option<&Member> {
+        cursor.0 = *self.recently_failed.after(&cursor.0)?.0;
+        self.by_key(cursor.0)
+    }
+}

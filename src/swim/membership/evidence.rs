@@ -1,0 +1,181 @@
+//! Applies what this node found out for itself: by pinging a member, by hearing from it, or by
+//! waiting in vain for its refutation.
+
+use super::applied::{Applied, Evidence, Provenance, Verification};
+use super::entry::TableEntry;
+use super::suspicion::SuspicionDue;
+use super::{Membership, tell_of_silence};
+use crate::event::Event;
+use crate::member::{Member, MemberState, Record, Versions};
+use crate::stats::Counter;
+use crate::swim::env::Env;
+use crate::swim::outbox::Outbox;
+use crate::swim::route::{Contact, Route};
+use crate::wire::Accusation;
+
+const MAX_REPORTED_CONFLICTS: usize = 1024;
+
+/// What a swimlist node that we heard from directly is to us.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Acquaintance {
+    /// A live member.
+    Member,
+    /// We have never heard of it, so our table has a gap.
+    Unknown,
+}
+
+impl Membership {
+    /// Accuses a member on this node's own evidence, which was gathered when it was as `seen` says.
+    /// If it has refuted or moved since, nothing changes.
+    pub(crate) fn accuse(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        state: MemberState,
+        seen: &TableEntry,
+    ) -> Applied {
+        if self.table.at(&seen.record).is_none() {
+            return Applied::Ignored;
+        }
+        self.apply_accusation(env, out, state, own_accusation(env, seen), true)
+    }
+
+    /// Handles the suspicion timers that are due, up to the first that declares a member failed.
+    pub(crate) fn poll_suspicions(&mut self, env: &mut Env, out: &mut Outbox) -> Option<Applied> {
+        loop {
+            let (name, due) = self.suspicions.poll(env)?;
+            let Some(entry) = self.table.get(&name).cloned() else { continue };
+            let SuspicionDue::Expired { started } = due else {
+                let others = self.suspicions.len() - 1 + self.departed.len();
+                if others > 0 {
+                    self.tell_suspect(env, out, &entry.record);
+                } else if env.config.safeguards.tell_suspects {
+                    let mut datagram = out.datagram(Route::compatible(&entry.record, &env.config));
+                    let ping = datagram.ping(env.next_seq(), &name, self.local());
+                    datagram.push(&crate::wire::Message::Ping(ping));
+                    datagram.send();
+                }
+                continue;
+            };
+            // If we have heard from nobody since the suspicion began, we are more likely to be cut
+            // off than the suspect is to be dead. Our datagrams may still get out, so we act on the
+            // verdict but do not gossip it.
+            let (verdict, gossip) = (own_accusation(env, &entry), self.last_heard > started);
+            return Some(self.apply_accusation(env, out, MemberState::Failed, verdict, gossip));
+        }
+    }
+
+    /// Acts on the ping that [`Applied::NeedsPing`] asked for. It can have two results, since a
+    /// name that moves is one member's failure and another's join.
+    pub(crate) fn on_verified(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        target: &Record,
+        verification: Verification,
+        evidence: Evidence,
+    ) -> (Applied, Option<Applied>) {
+        use Verification::*;
+
+        let applied = match (verification, evidence) {
+            (Unknown { member, provenance }, Evidence::Acked) => {
+                self.apply_alive(env, out, member, Provenance { trusted: true, ..provenance })
+            }
+            (Unknown { member, provenance }, _) => {
+                tell_of_silence(out, provenance.informant, member);
+                Applied::Ignored
+            }
+            // The peer's verdict and our own evidence agree, so there is no reason to wait.
+            (ReportedDead(seen), Evidence::Refused) if seen.refusal_suggests_crash(&env.config) => {
+                self.accuse(env, out, MemberState::Failed, &seen)
+            }
+            // If it acked, its refutation came in the same datagram.
+            (ReportedDead(_), _) | (ReportedAlive { .. }, Evidence::Acked) => Applied::Ignored,
+            (ReportedAlive { informant }, _) => {
+                self.tell_of_departure(out, informant, target.name());
+                Applied::Ignored
+            }
+            (NameClaimant(claimant), Evidence::Acked) => match self.table.get(claimant.name()) {
+                Some(holder) if holder.record.addr() != claimant.addr() => Applied::NeedsPing {
+                    target: holder.record.clone(),
+                    verification: NameHolder(claimant),
+                },
+                _ => self.apply_alive(env, out, claimant, Provenance::FRESH),
+            },
+            (NameClaimant(_), _) => Applied::Ignored,
+            (NameHolder(other) | OwnNameClaimant(other), Evidence::Acked) => {
+                self.report_conflict(env, out, other);
+                Applied::Ignored
+            }
+            // The holder is silent and another node answers to its name, so the name has moved.
+            (NameHolder(claimant), _) => {
+                let failed = self.table.at(target).cloned().map_or(Applied::Ignored, |holder| {
+                    self.accuse(env, out, MemberState::Failed, &holder)
+                });
+                return (failed, Some(self.apply_alive(env, out, claimant, Provenance::FRESH)));
+            }
+            // Nothing answers at that address, so the claim is about an earlier process of ours.
+            (OwnNameClaimant(earlier), _) => self.local.dispute(env, earlier.incarnation),
+        };
+        (applied, None)
+    }
+
+    fn report_conflict(&mut self, env: &Env, out: &mut Outbox, other: Member) {
+        let existing = self.lookup(other.name()).filter(|existing| existing.addr() != other.addr());
+        let Some(existing) = existing else { return };
+        let reported = &mut self.reported_conflicts;
+        while reported.pop_due(env.now()).is_some() {}
+        let key = (other.name().into(), other.addr());
+        if reported.get(&key).is_some() {
+            return;
+        }
+        if reported.len() < MAX_REPORTED_CONFLICTS {
+            reported.insert(key, env.now() + env.config.gossip_to_the_dead, ());
+        }
+        let (name, first, second) = (other.name(), existing.addr(), other.addr());
+        let text =
+            format_args!("{first} and {second} both answer to the name {name:?}; rename one");
+        out.warn(Counter::NameConflicts, text);
+        out.publish(Event::Conflict { existing, other });
+    }
+
+    /// Learns which implementation `name` runs from hearing it directly. Returns `None` if its
+    /// digest is of no use: it has departed, or it is not the node that we know by that name.
+    pub(crate) fn on_contact(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        name: &str,
+        contact: Contact,
+    ) -> Option<Acquaintance> {
+        if !env.config.wire_extensions || env.is_own_name(name) {
+            return None;
+        }
+        let Some(entry) = self.table.get(name) else {
+            return self.departed.get(name).is_none().then_some(Acquaintance::Unknown);
+        };
+        match (entry.record.is_extended(), contact.runs_swimlist) {
+            (true, true) | (false, false) => {}
+            _ if entry.record.addr() != contact.addr => return None,
+            (false, true) => self.set_extension(name, Versions::EXTENSION),
+            (true, false) => {
+                // A Go node has taken the name over at the same incarnation. When we show it the
+                // old claim it refutes, which corrects every other node's table too.
+                out.send_claim(Route::compatible(&entry.record, &env.config), &entry.member());
+                self.set_extension(name, 0);
+            }
+        }
+        Some(Acquaintance::Member)
+    }
+
+    /// The member answered over UDP while its host refused TCP.
+    pub(crate) fn on_tcp_rejected(&mut self, member: &Record) {
+        if let Some(entry) = self.table.at(member).cloned() {
+            self.table.put(TableEntry { rejects_tcp: true, ..entry });
+        }
+    }
+}
+
+fn own_accusation<'a>(env: &'a Env, seen: &'a TableEntry) -> Accusation<'a> {
+    Accusation { incarnation: seen.incarnation, node: seen.record.name(), from: env.name() }
+}

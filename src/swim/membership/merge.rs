@@ -1,0 +1,90 @@
+//! Applies the entries of a member list, from a peer or from the peers file.
+//!
+//! A list may be old, and its author may have been on the wrong side of a partition, so its entries
+//! are believed less readily than gossip.
+
+use std::net::SocketAddr;
+
+use super::Membership;
+use super::applied::{Applied, Provenance, Verification};
+use crate::member::{Incarnation, Member, MemberState, Record};
+use crate::swim::env::Env;
+use crate::swim::outbox::Outbox;
+use crate::wire::Accusation;
+
+impl Membership {
+    /// Merges one entry of the list from the peer named `lister`. It can have two results, since a
+    /// member that is listed as failed is both suspected and pinged.
+    pub(crate) fn merge(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        member: Member,
+        lister: Option<&str>,
+        provenance: Provenance,
+    ) -> (Applied, Option<Applied>) {
+        if member.state == MemberState::Alive {
+            return (self.apply_alive(env, out, member, provenance), None);
+        }
+        let (incarnation, node) = (member.incarnation, member.name());
+        let known = self.table.at(&member.record);
+        if known.is_none() && !env.is_own_name(node) {
+            self.merge_absent(env, out, member, provenance);
+            return (Applied::Ignored, None);
+        }
+        if member.state == MemberState::Left {
+            let leave = Accusation { incarnation, node, from: node };
+            return (self.apply_accusation(env, out, member.state, leave, provenance.gossip), None);
+        }
+        // A list entry repeats someone else's suspicion, so it must not count as a confirmation.
+        let is_old = known.is_some_and(|ours| {
+            ours.incarnation > incarnation || (ours.suspect && ours.incarnation == incarnation)
+        });
+        if is_old {
+            return (Applied::Ignored, None);
+        }
+        // We only suspect a member that the peer lists as failed. We tell that member ourselves,
+        // so the suspicion is not gossiped.
+        let from = lister.filter(|lister| *lister != node).unwrap_or(env.name());
+        let suspicion = Accusation { incarnation, node, from };
+        let applied = self.apply_accusation(env, out, MemberState::Suspect, suspicion, false);
+        let Some(entry) = self.table.at(&member.record).cloned() else { return (applied, None) };
+        if member.state == MemberState::Failed && env.config.crash_detection {
+            let verification = Verification::ReportedDead(entry);
+            return (applied, Some(Applied::NeedsPing { target: member.record, verification }));
+        }
+        self.tell_suspect(env, out, &member.record);
+        (applied, None)
+    }
+
+    /// Merges an entry that is not alive, for a member that our table does not have at that address.
+    fn merge_absent(&mut self, env: &Env, out: &mut Outbox, member: Member, from: Provenance) {
+        match member.state {
+            // Gossip that it is alive may still be on its way to us.
+            MemberState::Left if self.lookup(member.name()).is_none() => {
+                self.remember(env, out, member);
+            }
+            MemberState::Suspect => self.tell_of_departure(out, from.informant, member.name()),
+            _ => {}
+        }
+    }
+
+    /// Remembers a member from the peers file as failed, so that it is retried. Returns its record
+    /// unless it is unusable or already known.
+    pub(crate) fn recall(
+        &mut self,
+        env: &Env,
+        out: &Outbox,
+        name: &str,
+        addr: SocketAddr,
+    ) -> Option<Record> {
+        let record = Record::bare(name, addr);
+        let usable = record.profile().is_valid() && env.allows(addr) && addr != self.local().addr();
+        if !usable || self.lookup(name).is_some() {
+            return None;
+        }
+        let failed = Member::new(record.clone(), Incarnation::default(), MemberState::Failed);
+        self.remember(env, out, failed);
+        Some(record)
+    }
+}

@@ -1,0 +1,248 @@
+//! Who is in the cluster: this node, the live members, the departed ones and the suspicions.
+//!
+//! This is the only component that changes a member or publishes an [`Event`](crate::Event). The
+//! others read it through `&Membership`. This file has the state and the ways to read it;
+//! [`claims`] changes it by the [`rule`], and [`merge`] and [`evidence`] build on that.
+
+mod applied;
+mod claims;
+mod departed;
+mod entry;
+mod evidence;
+mod local;
+mod merge;
+mod rule;
+mod shuffled_set;
+mod suspicion;
+mod table;
+#[cfg(test)]
+mod tests;
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+pub(crate) use applied::{Applied, Evidence, Provenance, Verification};
+pub(crate) use departed::{Cursor, Departed};
+pub(crate) use entry::TableEntry;
+pub(crate) use evidence::Acquaintance;
+pub(crate) use table::{Audience, Table};
+
+use self::local::LocalNode;
+use self::suspicion::Suspicions;
+use super::deadline_map::DeadlineMap;
+use super::env::{Env, NameHasher, Rng};
+use super::outbox::{Datagram, Outbox};
+use super::route::Route;
+use crate::config::Config;
+use crate::error::Error;
+use crate::member::{Incarnation, MAX_META_LEN, Member, MemberState, NodeName, Record};
+use crate::time::Time;
+use crate::wire::{Digest, Frame, Header, Message, NameTag, StreamMessage};
+
+/// This node's view of the cluster.
+///
+/// - A name is this node's own, or in `table`, or in `departed`, and never more than one of these.
+/// - A member has a timer in `suspicions` exactly while `table` marks it as suspect.
+/// - A member's incarnation never goes back while it is remembered.
+/// - The published events, applied in order, give exactly [`live`](Self::live).
+#[derive(Debug)]
+pub(crate) struct Membership {
+    local: LocalNode,
+    table: Table,
+    departed: Departed,
+    suspicions: Suspicions,
+    /// Leaves of members that we have not heard of, kept in case their joins are still on the way.
+    early_leaves: DeadlineMap<NodeName, Incarnation>,
+    /// The name conflicts that were reported lately, so that each is reported once.
+    reported_conflicts: DeadlineMap<(NodeName, SocketAddr), ()>,
+    /// When anything valid last came from anyone.
+    last_heard: Time,
+}
+
+impl Membership {
+    pub(crate) fn new(config: &Config, local: Record, hasher: NameHasher) -> Membership {
+        Membership {
+            local: LocalNode::new(local),
+            table: Table::new(hasher),
+            departed: Departed::new(config, hasher),
+            suspicions: Suspicions::default(),
+            early_leaves: DeadlineMap::default(),
+            reported_conflicts: DeadlineMap::default(),
+            last_heard: Time::ZERO,
+        }
+    }
+
+    pub(crate) fn next_due(&self) -> Time {
+        self.suspicions.next_due().min(self.local.next_due())
+    }
+
+    pub(crate) fn local(&self) -> &Member {
+        self.local.member()
+    }
+
+    pub(crate) fn has_left(&self) -> bool {
+        self.local().state == MemberState::Left
+    }
+
+    pub(crate) fn ensure_not_left(&self) -> Result<(), Error> {
+        if self.has_left() { Err(Error::Left) } else { Ok(()) }
+    }
+
+    /// The live members other than this node.
+    pub(crate) fn table(&self) -> &Table {
+        &self.table
+    }
+
+    pub(crate) fn departed(&self) -> &Departed {
+        &self.departed
+    }
+
+    /// The number of members by which timeouts and retransmissions scale. It counts this node.
+    pub(crate) fn cluster_size(&self) -> usize {
+        self.table.len(Audience::Everyone) + 1
+    }
+
+    pub(crate) fn suspect_count(&self) -> usize {
+        self.suspicions.len()
+    }
+
+    pub(crate) fn is_suspect(&self, member: &Record) -> bool {
+        self.table.at(member).is_some_and(|entry| entry.suspect)
+    }
+
+    /// The live members in no particular order, this node among them unless it has left.
+    pub(crate) fn live(&self) -> impl Iterator<Item = Member> {
+        let local = Some(self.local().clone()).filter(|member| member.state.is_live());
+        local.into_iter().chain(self.table.iter().map(TableEntry::member))
+    }
+
+    /// What we know of a member, live or departed.
+    pub(crate) fn lookup(&self, name: &str) -> Option<Member> {
+        if name.as_bytes() == self.local().record.name_bytes() {
+            return Some(self.local().clone());
+        }
+        self.table.get(name).map(TableEntry::member).or_else(|| self.departed.get(name).cloned())
+    }
+
+    pub(crate) fn live_record(&self, name: &str) -> Result<Record, Error> {
+        let member = self.lookup(name).filter(|member| member.state.is_live());
+        member.map(|member| member.record).ok_or_else(|| Error::UnknownMember { name: name.into() })
+    }
+
+    /// A hash of the live members, this node included. Two nodes that agree have the same one.
+    pub(crate) fn digest(&self) -> Digest {
+        let (mut digest, local) = (self.table.digest(), self.local());
+        if local.state.is_live() {
+            digest.toggle(&local.record, local.incarnation);
+        }
+        digest
+    }
+
+    /// Up to `count` members for the peers file: live ones, then the latest to fail.
+    pub(crate) fn peers_to_save(&self, rng: &mut Rng, count: usize) -> Vec<(NodeName, SocketAddr)> {
+        let live = self.table.sample(rng, Audience::Everyone, count, |_| true);
+        let failed = self.departed.failed().map(|member| &member.record);
+        let records = live.iter().map(|entry| &entry.record).chain(failed);
+        records.take(count).map(|record| (record.name().into(), record.addr())).collect()
+    }
+
+    /// On the wire, port 0 stands for the receiver's own port.
+    pub(crate) fn with_default_port(&self, addr: SocketAddr) -> SocketAddr {
+        if addr.port() == 0 { SocketAddr::new(addr.ip(), self.local().addr().port()) } else { addr }
+    }
+
+    /// Puts this node's name and digest on a stream message. `to` names the addressee, or is empty
+    /// for whoever answers.
+    pub(crate) fn frame(&self, env: &Env, to: &str, message: StreamMessage) -> Frame {
+        let header = env.config.wire_extensions.then(|| Header {
+            addressee: NameTag::of(to.as_bytes()),
+            sender: env.name().clone(),
+            digest: self.digest(),
+        });
+        Frame { header, message }
+    }
+
+    /// If we believe that `name` is suspect or gone, appends that claim so that it can refute it
+    /// (Lifeguard's buddy system).
+    pub(crate) fn append_accusation(&self, env: &Env, datagram: &mut Datagram<'_>, name: &str) {
+        if !env.config.safeguards.tell_suspects || self.suspicions.len() + self.departed.len() == 0
+        {
+            return;
+        }
+        let accused = self.lookup(name).filter(|member| {
+            member.state != MemberState::Alive && member.incarnation >= Incarnation::FIRST
+        });
+        if let Some(member) = accused {
+            datagram.push_claim(&member);
+        }
+    }
+
+    /// Tells a suspect of the suspicion directly, so that it need not wait for gossip. The claim
+    /// rides on a ping, because the ack then brings the refutation back.
+    pub(crate) fn tell_suspect(&self, env: &mut Env, out: &mut Outbox, suspect: &Record) {
+        if !env.config.safeguards.tell_suspects {
+            return;
+        }
+        let mut datagram = out.datagram(Route::compatible(suspect, &env.config));
+        datagram.push(&Message::Ping(datagram.ping(env.next_seq(), suspect.name(), self.local())));
+        self.append_accusation(env, &mut datagram, suspect.name());
+        datagram.send();
+    }
+
+    /// Tells a peer that still lists `name` that this member has departed, if we know that it has.
+    pub(crate) fn tell_of_departure(&self, out: &mut Outbox, peer: Option<Route>, name: &str) {
+        if let Some(member) = self.departed.get(name) {
+            tell_of_silence(out, peer, member.clone());
+        }
+    }
+
+    /// Returns whether the metadata changed, and so needs to be gossiped.
+    pub(crate) fn set_meta(&mut self, out: &mut Outbox, meta: &[u8]) -> Result<bool, Error> {
+        Error::check_len("metadata", meta.len(), MAX_META_LEN)?;
+        self.ensure_not_left()?;
+        Ok(self.local.set_meta(out, meta))
+    }
+
+    pub(crate) fn leave(&mut self, out: &mut Outbox) {
+        self.local.leave(out);
+    }
+
+    /// Refutes an untrue claim about this node if that is due. Returns whether it did, in which
+    /// case the new incarnation needs to be gossiped.
+    pub(crate) fn poll_refutation(&mut self, env: &Env, out: &Outbox) -> bool {
+        self.local.poll_refutation(env, out)
+    }
+
+    /// The next member of the shuffled round robin of probes.
+    pub(crate) fn next_to_probe(&mut self, rng: &mut Rng) -> Option<TableEntry> {
+        self.table.next_to_probe(rng).cloned()
+    }
+
+    /// Something valid has arrived from another node.
+    pub(crate) fn on_traffic(&mut self, env: &Env) {
+        self.last_heard = env.now();
+    }
+
+    /// This process did not run for `pause`.
+    pub(crate) fn on_pause(&mut self, env: &Env, pause: Duration) {
+        self.suspicions.repeat_final_pings(&env.config);
+        self.local.on_pause(env, pause, self.cluster_size());
+    }
+
+    /// Forgets the departures that have been remembered for long enough.
+    pub(crate) fn expire(&mut self, env: &Env) {
+        self.departed.expire(env.now());
+        while self.early_leaves.pop_due(env.now()).is_some() {}
+    }
+}
+
+/// Tells a peer that a member in its table does not answer. Otherwise it would go on listing that
+/// member until its own probes came round to it. Only a leave is stated as a fact. A failure is
+/// sent as a suspicion, because the fault may be in our own network.
+fn tell_of_silence(out: &mut Outbox, peer: Option<Route>, mut member: Member) {
+    let Some(route) = peer else { return };
+    if member.state != MemberState::Left {
+        member = Member::new(member.record, member.incarnation, MemberState::Suspect);
+    }
+    out.send_claim(route, &member);
+}

@@ -1,0 +1,198 @@
+//! The live members other than this node.
+
+use rand::RngExt;
+use rand::seq::index;
+
+use super::entry::TableEntry;
+use super::shuffled_set::ShuffledSet;
+use crate::delegate::Channel;
+use crate::member::Record;
+use crate::swim::env::{NameHasher, Rng};
+use crate::wire::Digest;
+
+/// Which members can read a message.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Audience {
+    Everyone,
+    /// Only those that run swimlist.
+    Swimlist,
+}
+
+impl Audience {
+    pub(crate) fn of(channel: Channel) -> Audience {
+        if channel == Channel::SHARED { Audience::Everyone } else { Audience::Swimlist }
+    }
+}
+
+/// Swimlist members and others are in separate sets, so that picking a swimlist member is cheap
+/// even where they are few among many Go nodes. A name is in at most one of the two, and `digest`
+/// always covers both.
+#[derive(Debug)]
+pub(crate) struct Table {
+    swimlist: ShuffledSet,
+    others: ShuffledSet,
+    digest: Digest,
+}
+
+impl Table {
+    pub(super) fn new(hasher: NameHasher) -> Table {
+        Table {
+            swimlist: ShuffledSet::new(hasher),
+            others: ShuffledSet::new(hasher),
+            digest: Digest::default(),
+        }
+    }
+
+    pub(crate) fn len(&self, audience: Audience) -> usize {
+        let others = if audience == Audience::Everyone { self.others.entries().len() } else { 0 };
+        self.swimlist.entries().len() + others
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.len(Audience::Everyone) == 0
+    }
+
+    /// A hash of all entries. It is updated on every change, so it costs nothing to put in each ping.
+    pub(crate) fn digest(&self) -> Digest {
+        self.digest
+    }
+
+    pub(crate) fn get(&self, name: &str) -> Option<&TableEntry> {
+        self.swimlist.get(name.as_bytes()).or_else(|| self.others.get(name.as_bytes()))
+    }
+
+    /// The member, if it is still at the address in `record`.
+    pub(crate) fn at(&self, record: &Record) -> Option<&TableEntry> {
+        self.get(record.name()).filter(|entry| entry.record.addr() == record.addr())
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &TableEntry> {
+        self.swimlist.entries().iter().chain(self.others.entries())
+    }
+
+    /// Adds a member, or replaces the one with its name and returns that one. A firewall outlasts
+    /// any claim about the member behind it, so `rejects_tcp` is carried over.
+    pub(super) fn put(&mut self, mut entry: TableEntry) -> Option<TableEntry> {
+        self.digest.toggle(&entry.record, entry.incarnation);
+        let (set, other_set) = match entry.record.is_extended() {
+            true => (&mut self.swimlist, &mut self.others),
+            false => (&mut self.others, &mut self.swimlist),
+        };
+        let old = match set.get_mut(entry.record.name_bytes()) {
+            Some(present) => {
+                entry.rejects_tcp |= present.rejects_tcp;
+                std::mem::replace(present, entry)
+            }
+            None => {
+                let old = other_set.remove(entry.record.name_bytes());
+                entry.rejects_tcp |= old.as_ref().is_some_and(|old| old.rejects_tcp);
+                set.insert(entry);
+                old?
+            }
+        };
+        self.digest.toggle(&old.record, old.incarnation);
+        Some(old)
+    }
+
+    pub(super) fn remove(&mut self, name: &str) -> Option<TableEntry> {
+        let name = name.as_bytes();
+        let old = self.swimlist.remove(name).or_else(|| self.others.remove(name))?;
+        self.digest.toggle(&old.record, old.incarnation);
+        Some(old)
+    }
+
+    /// The next member of a shuffled round robin, which bounds how long anyone goes unprobed.
+    pub(super) fn next_to_probe(&mut self, rng: &mut Rng) -> Option<&TableEntry> {
+        if self.is_empty() {
+            return None;
+        }
+        if self.swimlist.unvisited() + self.others.unvisited() == 0 {
+            self.swimlist.restart_walk();
+            self.others.restart_walk();
+        }
+        let (ours, theirs) = (self.swimlist.unvisited(), self.others.unvisited());
+        let pick_ours = rng.random_range(0..ours + theirs) < ours;
+        Some(if pick_ours { self.swimlist.visit(rng) } else { self.others.visit(rng) })
+    }
+
+    /// One random member that is not suspected.
+    pub(crate) fn pick_unsuspected(&self, rng: &mut Rng, audience: Audience) -> Option<Record> {
+        self.sample(rng, audience, 1, |entry| !entry.suspect).pop().map(|entry| entry.record)
+    }
+
+    /// Up to `count` distinct members that pass `wanted`, in random order. It looks at a bounded
+    /// number, so in a large table where few pass, it may find fewer than there are.
+    pub(crate) fn sample(
+        &self,
+        rng: &mut Rng,
+        audience: Audience,
+        count: usize,
+        wanted: impl Fn(&TableEntry) -> bool,
+    ) -> Vec<TableEntry> {
+        let len = self.len(audience);
+        let ours = self.swimlist.entries();
+        index::sample(rng, len, len.min(count.saturating_mul(2).saturating_add(8)))
+            .into_iter()
+            .map(|at| ours.get(at).unwrap_or_else(|| &self.others.entries()[at - ours.len()]))
+            .filter(|entry| wanted(entry))
+            .take(count)
+            .cloned()
+            .collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::{BTreeMap, BTreeSet};
+
+    use proptest::prelude::*;
+    use rand::SeedableRng;
+
+    use super::{Audience, Digest, NameHasher, Record, Rng, Table, TableEntry};
+    use crate::member::Incarnation;
+    use crate::testing::seeded;
+
+    fn entry(id: u8, extension: u8) -> TableEntry {
+        let record = Record::bare(&id.to_string(), ([127, 0, 0, id], 1).into());
+        TableEntry::alive(record.with_extension(extension), Incarnation::FIRST)
+    }
+
+    #[test]
+    fn a_walk_visits_everyone_once_despite_churn() {
+        let (mut table, mut rng) = (Table::new(NameHasher(1)), Rng::seed_from_u64(1));
+        (0..40).for_each(|id| drop(table.put(entry(id, id % 2))));
+        let mut next =
+            |table: &mut Table| table.next_to_probe(&mut rng).unwrap().record.name().to_owned();
+        let mut visited: Vec<String> = (0..20).map(|_| next(&mut table)).collect();
+        table.remove(&visited[3]).unwrap();
+        table.put(entry(40, 1));
+        visited.extend((0..21).map(|_| next(&mut table)));
+        assert_eq!(visited.iter().collect::<BTreeSet<_>>().len(), 41);
+    }
+
+    proptest! {
+        #![proptest_config(seeded(200))]
+
+        #[test]
+        fn table_and_digest_match_a_plain_map(steps in prop::collection::vec((0..4u8, 0..60u8), 0..400)) {
+            let (mut table, mut rng) = (Table::new(NameHasher(7)), Rng::seed_from_u64(7));
+            let mut model = BTreeMap::new();
+            for (action, id) in steps {
+                match action {
+                    0 | 1 => {
+                        let old = table.put(entry(id, action)).map(|old| old.record);
+                        prop_assert_eq!(old, model.insert(id, entry(id, action).record));
+                    }
+                    2 => prop_assert_eq!(table.remove(&id.to_string()).map(|old| old.record), model.remove(&id)),
+                    _ => prop_assert_eq!(table.next_to_probe(&mut rng).is_some(), !model.is_empty()),
+                }
+            }
+            let mut digest = Digest::default();
+            for record in model.values() {
+                digest.toggle(record, Incarnation::FIRST);
+                prop_assert_eq!(&table.get(record.name()).unwrap().record, record);
+            }
+            prop_assert_eq!((table.len(Audience::Everyone), table.digest()), (model.len(), digest));
+        }
+    }
+}

@@ -1,0 +1,145 @@
+use std::net::SocketAddr;
+
+use super::*;
+use crate::event::Event;
+use crate::member::Profile;
+use crate::swim::fixture::{Fixture, accusation, addr, alive, record};
+use crate::wire::Claim;
+
+fn hear_alive(f: &mut Fixture, id: u8, incarnation: u32) -> Applied {
+    f.hear(Claim::Alive(Incarnation(incarnation), record(id).profile()))
+}
+
+fn standing(f: &Fixture, name: &str) -> Option<(MemberState, u32)> {
+    f.members.lookup(name).map(|member| (member.state, member.incarnation.0))
+}
+
+/// Ends the ping that `applied` asks for, and returns its target and what came of it.
+fn verify(f: &mut Fixture, applied: Applied, evidence: Evidence) -> (SocketAddr, Applied) {
+    let Applied::NeedsPing { target, verification } = applied else { panic!("{applied:?}") };
+    let (first, second) =
+        f.members.on_verified(&f.env, &mut f.out, &target, verification, evidence);
+    (target.addr(), second.unwrap_or(first))
+}
+
+#[test]
+fn a_new_member_is_gossiped_once() {
+    let mut f = Fixture::new(0);
+    assert!(matches!(hear_alive(&mut f, 1, 1), Applied::Changed { gossip: true, .. }));
+    assert!(matches!(hear_alive(&mut f, 1, 1), Applied::Ignored));
+    assert_eq!(f.out.take_events(), [Event::Joined(alive(1, 1))]);
+}
+
+#[test]
+fn a_suspect_gets_a_final_ping_and_then_fails() {
+    let mut f = Fixture::new(1);
+    let _ = f.hear(Claim::Suspect(accusation("m1", 1, "m0")));
+    assert_eq!(f.advance_to(f.members.next_due()).as_millis(), 3500);
+    assert!(f.members.poll_suspicions(&mut f.env, &mut f.out).is_none());
+    let (to, messages) = f.sent().remove(0);
+    assert!(matches!(messages[..], [Message::Ping(_), ..]));
+    assert_eq!(to, addr(1));
+
+    assert_eq!(f.advance_to(f.members.next_due()).as_millis(), 4000);
+    let verdict = f.members.poll_suspicions(&mut f.env, &mut f.out);
+    assert!(matches!(verdict, Some(Applied::Changed { gossip: false, .. })), "we heard nobody");
+    assert_eq!(standing(&f, "m1"), Some((MemberState::Failed, 1)));
+}
+
+#[test]
+fn a_refutation_stops_the_suspicion_timer() {
+    let mut f = Fixture::new(1);
+    let _ = f.hear(Claim::Suspect(accusation("m1", 1, "m2")));
+    let _ = hear_alive(&mut f, 1, 2);
+    assert_eq!((f.members.suspect_count(), f.members.next_due()), (0, Time::NEVER));
+    assert!(matches!(f.out.take_events()[..], [Event::Suspected(_), Event::Recovered(_)]));
+}
+
+#[test]
+fn an_incarnation_that_could_not_be_refuted_is_not_believed() {
+    let mut f = Fixture::new(1);
+    let _ = hear_alive(&mut f, 2, u32::MAX);
+    let _ = f.hear(Claim::Dead(accusation("m1", u32::MAX, "m3")));
+    assert_eq!((standing(&f, "m2"), standing(&f, "m1")), (None, Some((MemberState::Alive, 1))));
+
+    let _ = f.hear(Claim::Dead(accusation("m1", 1, "m3")));
+    let _ = hear_alive(&mut f, 1, u32::MAX);
+    assert_eq!(standing(&f, "m1"), Some((MemberState::Failed, 1)));
+
+    let applied = f.hear(Claim::Suspect(accusation("m0", 1 << 31, "m3")));
+    assert!(matches!(applied, Applied::Disputed { newly_accused: true }));
+    assert!(f.members.poll_refutation(&f.env, &f.out));
+    assert_eq!(standing(&f, "m0"), Some((MemberState::Alive, (1 << 31) + 1)));
+}
+
+#[test]
+fn a_leave_that_overtakes_its_join_still_counts() {
+    let mut f = Fixture::new(0);
+    let _ = f.hear(Claim::Dead(accusation("m1", 1, "m1")));
+    let _ = hear_alive(&mut f, 1, 1);
+    assert_eq!((standing(&f, "m1"), f.out.take_events()), (Some((MemberState::Left, 1)), vec![]));
+    let _ = hear_alive(&mut f, 1, 2);
+    assert_eq!(standing(&f, "m1"), Some((MemberState::Alive, 2)));
+}
+
+#[test]
+fn a_node_that_replaces_a_go_node_takes_over_its_form_of_the_address() {
+    let mut f = Fixture::new(0);
+    let mapped: SocketAddr = "[::ffff:127.0.1.0]:7946".parse().unwrap();
+    let _ = f.hear(Claim::Alive(Incarnation(1), Record::bare("m0", mapped).profile()));
+    assert!(f.members.poll_refutation(&f.env, &f.out));
+    let local = f.members.local();
+    assert_eq!(
+        (local.record.profile().addr, local.addr(), local.incarnation.0),
+        (mapped, addr(0), 2)
+    );
+}
+
+#[test]
+fn a_name_moves_only_if_the_claimant_answers_and_the_holder_does_not() {
+    for (holder, winner) in [(Evidence::Acked, addr(1)), (Evidence::Silent, addr(9))] {
+        let mut f = Fixture::new(1);
+        let applied =
+            f.hear(Claim::Alive(Incarnation(2), Profile { addr: addr(9), ..record(1).profile() }));
+        let (first, applied) = verify(&mut f, applied, Evidence::Acked);
+        let (second, _) = verify(&mut f, applied, holder);
+        assert_eq!((first, second), (addr(9), addr(1)));
+        assert_eq!(f.members.lookup("m1").unwrap().addr(), winner);
+        let conflict = matches!(f.out.take_events()[..], [Event::Conflict { .. }]);
+        assert_eq!(conflict, holder == Evidence::Acked);
+    }
+}
+
+#[test]
+fn an_unknown_member_of_an_untrusted_list_must_answer_first() {
+    for (evidence, joins) in [(Evidence::Acked, true), (Evidence::Silent, false)] {
+        let mut f = Fixture::new(1);
+        let untrusted = Provenance { trusted: false, ..Provenance::FRESH };
+        let (applied, _) = f.members.merge(&mut f.env, &mut f.out, alive(2, 1), None, untrusted);
+        assert_eq!(standing(&f, "m2"), None);
+        let _ = verify(&mut f, applied, evidence);
+        assert_eq!(standing(&f, "m2").is_some(), joins);
+    }
+}
+
+#[test]
+fn a_member_that_a_peer_lists_as_failed_is_only_suspected() {
+    let mut f = Fixture::new(2);
+    let failed = Member { state: MemberState::Failed, ..alive(1, 1) };
+    let applied = f.members.merge(&mut f.env, &mut f.out, failed, Some("m2"), Provenance::FRESH);
+    assert!(matches!(
+        applied,
+        (Applied::Changed { gossip: false, .. }, Some(Applied::NeedsPing { .. }))
+    ));
+    assert_eq!(standing(&f, "m1"), Some((MemberState::Suspect, 1)));
+}
+
+#[test]
+fn a_firewall_is_remembered_through_new_claims() {
+    let mut f = Fixture::new(1);
+    f.members.on_tcp_rejected(&record(1));
+    let _ = hear_alive(&mut f, 1, 2);
+    let _ = f.hear(Claim::Alive(Incarnation(3), record(1).with_extension(0).profile()));
+    let entry = f.members.table().get("m1").unwrap();
+    assert_eq!((entry.incarnation.0, entry.rejects_tcp), (3, true));
+}

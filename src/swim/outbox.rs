@@ -1,0 +1,247 @@
+//! Collects what the components produce until the driver takes it.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+use std::{fmt, mem};
+
+use super::output::{Datagrams, Notice, Outcome, Output, Ticket};
+use super::route::Route;
+use crate::config::Config;
+use crate::delegate::Channel;
+use crate::error::Error;
+use crate::event::Event;
+use crate::member::{Member, MemberState, NodeName};
+use crate::stats::{Counter, Counters};
+use crate::time::Time;
+use crate::wire::{
+    Accusation, Claim, Dialect, Envelope, Frame, Hints, Message, PacketBuilder, Ping, SeqNo,
+};
+
+/// Each kind of warning is logged at most this often. Its counter has the true number.
+const WARNING_INTERVAL: Duration = Duration::from_secs(10);
+
+/// Notices are dropped once this many outputs wait for the driver.
+const MAX_OUTPUTS: usize = 16_384;
+
+/// Datagrams, dials, events, delegate calls and warnings, each in the order that they were added.
+#[derive(Debug)]
+pub(crate) struct Outbox {
+    local_name: NodeName,
+    /// The channels that have a delegate.
+    channels: Vec<Channel>,
+    /// The buffers of the one [`Datagram`] that can be under construction.
+    packet: PacketBuilder,
+    datagrams: Datagrams,
+    outputs: Vec<Output>,
+    events: Vec<Event>,
+    counters: Arc<Counters>,
+    now: Time,
+    next_warning: [Time; Counter::COUNT],
+}
+
+impl Outbox {
+    pub(crate) fn new(
+        config: &Config,
+        local_name: &str,
+        channels: Vec<Channel>,
+        counters: Arc<Counters>,
+    ) -> Outbox {
+        Outbox {
+            local_name: local_name.into(),
+            channels,
+            packet: PacketBuilder::new(local_name, Envelope::packet_capacity(config)),
+            datagrams: Datagrams::default(),
+            outputs: Vec::new(),
+            events: Vec::new(),
+            counters,
+            now: Time::ZERO,
+            next_warning: [Time::ZERO; Counter::COUNT],
+        }
+    }
+
+    /// Sets the time by which warnings are rate-limited.
+    pub(crate) fn set_time(&mut self, now: Time) {
+        self.now = now;
+    }
+
+    /// Starts an empty datagram.
+    pub(crate) fn datagram(&mut self, route: Route) -> Datagram<'_> {
+        self.packet.start(route.dialect, route.addressee);
+        Datagram { outbox: self, route }
+    }
+
+    /// Sends one message in a datagram of its own.
+    pub(crate) fn send(&mut self, route: Route, message: &Message<'_>) {
+        let mut datagram = self.datagram(route);
+        datagram.push(message);
+        datagram.send();
+    }
+
+    /// Sends the claim that `member` is as the snapshot says, in a datagram of its own.
+    pub(crate) fn send_claim(&mut self, route: Route, member: &Member) {
+        let mut datagram = self.datagram(route);
+        datagram.push_claim(member);
+        datagram.send();
+    }
+
+    /// Fails while the driver is so far behind that datagrams are being dropped.
+    pub(crate) fn ensure_datagram_room(&self) -> Result<(), Error> {
+        if !self.datagrams.is_full() {
+            return Ok(());
+        }
+        Err(Error::QueueFull { queue: "send buffer, in bytes,", limit: Datagrams::MAX_BYTES })
+    }
+
+    /// The longest delegate's message that one datagram carries.
+    pub(crate) fn max_message_len(&self) -> usize {
+        self.packet.max_payload()
+    }
+
+    /// The longest cluster-wide broadcast that one datagram carries.
+    pub(crate) fn max_broadcast_len(&self) -> usize {
+        self.packet.max_broadcast_payload()
+    }
+
+    /// Opens a stream to `to`, and sends `frame` on it.
+    pub(crate) fn dial(&mut self, ticket: Ticket, to: SocketAddr, frame: Frame, timeout: Duration) {
+        self.count(Counter::StreamsOpened);
+        self.push(Output::Dial { ticket, to, frame, timeout });
+    }
+
+    /// Answers the request with this ticket, or closes its stream without an answer.
+    pub(crate) fn respond(&mut self, ticket: Ticket, frame: Option<Frame>) {
+        self.push(Output::Respond { ticket, frame });
+    }
+
+    /// Ends the user's call with this ticket.
+    pub(crate) fn finish(&mut self, ticket: Ticket, result: Result<Outcome, Error>) {
+        self.push(Output::Done { ticket, result });
+    }
+
+    pub(crate) fn push(&mut self, output: Output) {
+        self.outputs.push(output);
+    }
+
+    pub(crate) fn publish(&mut self, event: Event) {
+        self.events.push(event);
+    }
+
+    /// The channels that have a delegate.
+    pub(crate) fn channels(&self) -> &[Channel] {
+        &self.channels
+    }
+
+    pub(crate) fn has_delegates(&self) -> bool {
+        !self.channels.is_empty()
+    }
+
+    /// Hands a notice to the delegate on `channel`, if there is one.
+    pub(crate) fn notify(&mut self, channel: Channel, notice: Notice) {
+        if !self.channels.contains(&channel) {
+            return;
+        }
+        if self.outputs.len() < MAX_OUTPUTS {
+            self.push(Output::Notify { channel, notice });
+        } else {
+            self.warn(Counter::DelegateDrops, format_args!("the driver is behind; dropped a call"));
+        }
+    }
+
+    /// Hands every delegate the notice that `notice` makes for its channel.
+    pub(crate) fn notify_all(&mut self, notice: impl Fn(Channel) -> Notice) {
+        for index in 0..self.channels.len() {
+            let channel = self.channels[index];
+            self.notify(channel, notice(channel));
+        }
+    }
+
+    pub(crate) fn count(&self, counter: Counter) {
+        self.counters.bump(counter);
+    }
+
+    /// Counts something that went wrong, and has it logged unless its kind was logged just now.
+    pub(crate) fn warn(&mut self, counter: Counter, text: fmt::Arguments<'_>) {
+        self.count(counter);
+        let next = &mut self.next_warning[counter as usize];
+        if self.now >= *next {
+            *next = self.now + WARNING_INTERVAL;
+            self.push(Output::Warn { counter, text: text.to_string() });
+        }
+    }
+
+    /// Whether there are datagrams or outputs to take.
+    pub(crate) fn has_work(&self) -> bool {
+        !(self.datagrams.is_empty() && self.outputs.is_empty())
+    }
+
+    /// Swaps the waiting datagrams into `into`, whose old contents are dropped.
+    pub(crate) fn take_datagrams(&mut self, into: &mut Datagrams) {
+        into.clear();
+        mem::swap(&mut self.datagrams, into);
+    }
+
+    pub(crate) fn take_outputs(&mut self) -> Vec<Output> {
+        mem::take(&mut self.outputs)
+    }
+
+    pub(crate) fn take_events(&mut self) -> Vec<Event> {
+        mem::take(&mut self.events)
+    }
+}
+
+/// A datagram under construction. Dropping it sends nothing.
+#[derive(Debug)]
+#[must_use = "a datagram goes out only when `send` is called"]
+pub(crate) struct Datagram<'a> {
+    outbox: &'a mut Outbox,
+    route: Route,
+}
+
+impl Datagram<'_> {
+    /// Whether the receiver reads the messages that exist only in swimlist's extensions.
+    pub(crate) fn is_extended(&self) -> bool {
+        self.route.dialect == Dialect::Extended
+    }
+
+    /// Adds a message. Returns false if it does not fit, or if the receiver could not read it.
+    pub(crate) fn push(&mut self, message: &Message<'_>) -> bool {
+        self.outbox.packet.push(message)
+    }
+
+    /// Adds the claim that `member` is as the snapshot says.
+    pub(crate) fn push_claim(&mut self, member: &Member) -> bool {
+        let Outbox { packet, local_name, .. } = self.outbox;
+        let accusation =
+            |from| Accusation { incarnation: member.incarnation, node: member.name(), from };
+        let reporter = member.reported_by().unwrap_or(local_name);
+        packet.push(&Message::Claim(match member.state {
+            MemberState::Alive => Claim::Alive(member.incarnation, member.record.profile()),
+            MemberState::Suspect => Claim::Suspect(accusation(reporter)),
+            MemberState::Failed => Claim::Dead(accusation(reporter)),
+            MemberState::Left => Claim::Dead(accusation(member.name())),
+        }))
+    }
+
+    /// A ping from `local` to the node named `target`, as this datagram's receiver needs it.
+    pub(crate) fn ping<'p>(&self, seq: SeqNo, target: &'p str, local: &'p Member) -> Ping<'p> {
+        // A swimlist node answers to the datagram's source, and leaving the address out saves 30
+        // bytes.
+        let source_addr = (!self.is_extended()).then(|| local.addr());
+        Ping { seq, node: target, source_addr, source_node: local.name() }
+    }
+
+    /// Queues the datagram for the driver, unless it is empty.
+    pub(crate) fn send(self) {
+        let hints = Hints { checksum: self.route.checksum, compress: !self.is_extended() };
+        let outbox = self.outbox;
+        if outbox.packet.is_empty() {
+            return;
+        }
+        if outbox.datagrams.is_full() {
+            let text = format_args!("the transport is behind; dropped a packet");
+            return outbox.warn(Counter::QueueDrops, text);
+        }
+        outbox.datagrams.push(self.route.addr, hints, &outbox.packet);
+    }
+}

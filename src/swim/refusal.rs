@@ -1,0 +1,71 @@
+//! The error text with which a node refuses a stream, and how the dialler reads its cause from it.
+//!
+//! The wire has only free text, so each cause that a dialler acts on has a fixed wording.
+
+use crate::error::Cause;
+use crate::stats::Counter;
+use crate::wire::{StreamMessage, WireError};
+
+const BUSY: &str = "too many open streams";
+const ITSELF: &str = "this node dialled itself";
+const VERSION: &str = "incompatible versions: ";
+const KEY: &str = "cannot decrypt: ";
+
+/// The text for a request that was understood and will not be served.
+pub(crate) fn text_of(cause: &Cause) -> String {
+    match cause {
+        Cause::Busy => BUSY.to_owned(),
+        Cause::Itself => ITSELF.to_owned(),
+        Cause::Version(detail) => format!("{VERSION}{detail}"),
+        Cause::Rejected(reason) => reason.clone(),
+        other => other.to_string(),
+    }
+}
+
+/// The answer to a request that was understood and will not be served.
+pub(crate) fn because(cause: &Cause) -> StreamMessage {
+    StreamMessage::Error { text: text_of(cause), redirect: Vec::new() }
+}
+
+/// The answer to a request that could not be decoded. A node with another label belongs to another
+/// cluster, so it gets none and does not learn ours.
+pub(crate) fn undecodable(error: &WireError) -> Option<StreamMessage> {
+    let text = match error.counter() {
+        Counter::WrongLabel => return None,
+        Counter::WrongKey => format!("{KEY}{error}"),
+        _ => format!("bad request: {error}"),
+    };
+    Some(StreamMessage::Error { text, redirect: Vec::new() })
+}
+
+/// Reads a peer's error text. Control characters are replaced, since the text ends up in logs and
+/// terminals.
+pub(crate) fn cause_of(text: &str) -> Cause {
+    let printable = |c: char| if c.is_control() { char::REPLACEMENT_CHARACTER } else { c };
+    let text: String = text.chars().map(printable).collect();
+    match (text.as_str(), text.strip_prefix(VERSION)) {
+        (BUSY, _) => Cause::Busy,
+        (ITSELF, _) => Cause::Itself,
+        (_, Some(detail)) => Cause::Version(detail.to_owned()),
+        // This matches both our own wording and Go's.
+        _ if text.contains("encrypt") || text.contains("decrypt") => {
+            Cause::Key(format!("it says: {text}"))
+        }
+        _ => Cause::Rejected(text),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_cause_survives_the_trip_as_text() {
+        let detail = || "some detail".to_owned();
+        for cause in
+            [Cause::Busy, Cause::Itself, Cause::Version(detail()), Cause::Rejected(detail())]
+        {
+            assert_eq!(cause_of(&text_of(&cause)), cause);
+        }
+    }
+}

@@ -1,0 +1,57 @@
+//! Where a datagram goes or came from, and which encoding the other end understands.
+
+use std::net::SocketAddr;
+
+use crate::config::Config;
+use crate::member::Record;
+use crate::wire::{Dialect, Digest, NameTag};
+
+/// Where a datagram goes, and what its receiver understands.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Route {
+    pub(crate) addr: SocketAddr,
+    pub(crate) addressee: NameTag,
+    pub(crate) dialect: Dialect,
+    pub(crate) checksum: bool,
+}
+
+impl Route {
+    /// The route to a member, in the shortest encoding that it is known to read.
+    pub(crate) fn to(member: &Record, config: &Config) -> Route {
+        let dialect = match (config.wire_extensions, member.is_extended()) {
+            (false, _) => Dialect::Plain,
+            (true, false) => Dialect::Marked,
+            (true, true) => Dialect::Extended,
+        };
+        let (addr, addressee) = (member.addr(), NameTag::of(member.name_bytes()));
+        Route { addr, addressee, dialect, checksum: member.versions().reads_checksums() }
+    }
+
+    /// The route to a member that may have been replaced by a Go node, in an encoding that both
+    /// implementations read.
+    pub(crate) fn compatible(member: &Record, config: &Config) -> Route {
+        let dialect = if config.wire_extensions { Dialect::Marked } else { Dialect::Plain };
+        Route { dialect, ..Route::to(member, config) }
+    }
+}
+
+/// What a datagram or a stream reveals about the node that sent it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Contact {
+    pub(crate) addr: SocketAddr,
+    pub(crate) runs_swimlist: bool,
+    /// The digest of its member table.
+    pub(crate) digest: Option<Digest>,
+}
+
+impl Contact {
+    /// The route for an answer. `name` is empty if the sender did not give one.
+    pub(crate) fn reply_route(self, name: &str) -> Route {
+        Route {
+            addr: self.addr,
+            addressee: NameTag::of(name.as_bytes()),
+            dialect: if self.runs_swimlist { Dialect::Extended } else { Dialect::Plain },
+            checksum: self.runs_swimlist,
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! Decides whether incoming traffic is acted on at all, and counts and logs what is not.
+
+use std::net::SocketAddr;
+
+use super::env::Env;
+use super::outbox::Outbox;
+use super::refusal;
+use super::route::Contact;
+use crate::stats::Counter;
+use crate::wire::{Frame, Message, NameTag, Packet, StreamMessage, WireError};
+
+/// Whether `addr` is within `allowed_networks`.
+pub(crate) fn address(env: &Env, out: &mut Outbox, addr: SocketAddr) -> bool {
+    let allowed = env.allows(addr);
+    if !allowed {
+        out.warn(Counter::NotAllowed, format_args!("dropped traffic from {addr}: not allowed"));
+    }
+    allowed
+}
+
+/// Whether traffic is addressed to this node. Traffic for another name means that we have the
+/// address of a former member, perhaps of another cluster, and acting on it could merge the two.
+fn addressee(env: &Env, out: &mut Outbox, from: SocketAddr, addressee: NameTag) -> bool {
+    let ours = env.is_addressee(addressee);
+    if !ours {
+        let text = format_args!("dropped traffic from {from}: it is for a node of another name");
+        out.warn(Counter::WrongName, text);
+    }
+    ours
+}
+
+/// Returns a datagram that may be acted on, with what it reveals about its sender.
+pub(crate) fn packet<'p, 'a>(
+    env: &Env,
+    out: &mut Outbox,
+    from: SocketAddr,
+    packet: Result<&'p Packet<'a>, &WireError>,
+) -> Option<(&'p Packet<'a>, Contact)> {
+    if !address(env, out, from) {
+        return None;
+    }
+    let packet = packet
+        .map_err(|error| {
+            out.warn(error.counter(), format_args!("dropped a packet from {from}: {error}"));
+        })
+        .ok()?;
+    let (mut tag, mut digest) = (packet.addressee.unwrap_or_default(), None);
+    for message in &packet.messages {
+        match message {
+            Message::Digest(theirs) => digest = Some(*theirs),
+            // Go's datagrams have no addressee, but one with a ping is for the node that it names.
+            Message::Ping(ping) if !(ping.node.is_empty() || env.is_own_name(ping.node)) => {
+                tag = NameTag::of(ping.node.as_bytes());
+            }
+            _ => {}
+        }
+    }
+    if !addressee(env, out, from, tag) {
+        return None;
+    }
+    if packet.invalid > 0 {
+        let text =
+            format_args!("ignored a claim from {from}: bad name, address, versions or metadata");
+        out.warn(Counter::RejectedClaims, text);
+    }
+    Some((packet, Contact { addr: from, runs_swimlist: packet.addressee.is_some(), digest }))
+}
+
+/// Returns a stream's request that may be acted on, or else the answer to give, if any.
+pub(crate) fn request(
+    env: &Env,
+    out: &mut Outbox,
+    from: SocketAddr,
+    request: Result<Frame, WireError>,
+) -> Result<Frame, Option<StreamMessage>> {
+    let frame = request.map_err(|error| {
+        out.warn(error.counter(), format_args!("dropped a stream from {from}: {error}"));
+        refusal::undecodable(&error)
+    })?;
+    let tag = match (&frame.message, &frame.header) {
+        (StreamMessage::Ping { node, .. }, _) if !node.is_empty() => NameTag::of(node.as_bytes()),
+        (_, header) => header.as_ref().map_or(NameTag::ANYONE, |header| header.addressee),
+    };
+    if addressee(env, out, from, tag) { Ok(frame) } else { Err(None) }
+}

@@ -1,0 +1,324 @@
+//! One state exchange with one peer, from either end.
+//!
+//! ```text
+//! dialling:  Gather -> (request, reply) -> Review -> merge -> Deliver
+//! serving:   (request) -> Review -> Gather -> (reply) -> merge -> Deliver
+//! ```
+//!
+//! The named stages are questions for the delegates, and are skipped when there is nothing to ask.
+//! Each method runs the exchange up to the next thing that it must wait for, and returns that.
+
+use std::mem;
+use std::net::SocketAddr;
+
+use bytes::Bytes;
+
+use super::lists::{self, ListPolicy, SyncReason};
+use crate::delegate::{Channel, Peer};
+use crate::error::Cause;
+use crate::member::{Member, Record};
+use crate::swim::env::Env;
+use crate::swim::membership::Membership;
+use crate::swim::outbox::Outbox;
+use crate::swim::output::{Answer, Question, Ticket};
+use crate::swim::questions::remove_refused;
+use crate::swim::refusal;
+use crate::wire::{Digest, Frame, State, StreamMessage};
+
+/// How many members are merged in one go. Between batches the node's lock is free, so that acks
+/// are not delayed.
+const MERGE_BATCH: usize = 1024;
+
+/// What an exchange waits for next.
+#[derive(Debug)]
+pub(super) enum Next {
+    /// The delegates' answer to this question.
+    Ask(Question),
+    /// The peer's reply to this request.
+    Dial(Frame),
+    /// The merge of its next [batch](Exchange::take_batch) of members.
+    Merge,
+    /// Nothing: it is over.
+    End(Result<(), Cause>),
+    /// Nothing: this node left before the request was sent.
+    Abandon,
+}
+
+/// What the two sides send each other.
+#[derive(Debug)]
+enum Form {
+    /// Whole tables and the shared channel's states, as Go does.
+    Full,
+    /// Digests and every channel's state. If the digests differ, a repair follows.
+    Summary,
+    /// The dialler sends these bucket digests, and gets the members of the buckets that differ.
+    Buckets(Vec<Digest>),
+}
+
+/// Which question the delegates were last asked.
+#[derive(Clone, Copy, Debug)]
+enum Stage {
+    /// What is your state?
+    Gather,
+    /// May this join go on, and which of these members do you admit?
+    Review,
+    /// Here is the peer's state.
+    Deliver,
+}
+
+#[derive(Debug)]
+pub(super) struct Exchange {
+    /// Identifies its stream.
+    pub(super) ticket: Ticket,
+    pub(super) reason: SyncReason,
+    pub(super) peer: Peer,
+    pub(super) peer_runs_swimlist: bool,
+    /// Whether merging the peer's list changed our table.
+    pub(super) learned: bool,
+    /// The members that a busy peer suggested in its place.
+    pub(super) redirect: Vec<SocketAddr>,
+    pub(super) policy: ListPolicy,
+    form: Form,
+    stage: Stage,
+    /// Whether the delegates see it as a join.
+    join: bool,
+    /// What the peer sent and we have yet to merge.
+    theirs: State,
+}
+
+impl Exchange {
+    fn new(
+        ticket: Ticket,
+        reason: SyncReason,
+        peer: Peer,
+        form: Form,
+        join: bool,
+    ) -> Box<Exchange> {
+        Box::new(Exchange {
+            ticket,
+            reason,
+            peer,
+            peer_runs_swimlist: false,
+            learned: false,
+            redirect: Vec::new(),
+            policy: ListPolicy::default(),
+            form,
+            stage: Stage::Gather,
+            join,
+            theirs: State::default(),
+        })
+    }
+
+    /// An exchange with a seed, whose name we do not know.
+    pub(super) fn with_seed(env: &mut Env, addr: SocketAddr, join: Ticket) -> Box<Exchange> {
+        let peer = Peer { addr, name: None };
+        Exchange::new(env.next_ticket(), SyncReason::Join(join), peer, Form::Full, true)
+    }
+
+    /// An exchange in which only the node of `target`'s name will take part.
+    pub(super) fn with_member(
+        env: &mut Env,
+        members: &Membership,
+        target: &Record,
+        reason: SyncReason,
+    ) -> Box<Exchange> {
+        let form = match reason {
+            SyncReason::Repair => Form::Buckets(lists::own_buckets(members)),
+            SyncReason::Periodic if env.uses_extensions_with(target) => Form::Summary,
+            _ => Form::Full,
+        };
+        let join = reason == SyncReason::Reconnect || members.table().at(target).is_none();
+        let peer = Peer { addr: target.addr(), name: Some(target.name().into()) };
+        Exchange::new(env.next_ticket(), reason, peer, form, join)
+    }
+
+    /// The exchange that a peer asks for with a push/pull or a pull. Go on with
+    /// [`review`](Self::review).
+    pub(super) fn requested(ticket: Ticket, peer: Peer, request: Frame) -> Box<Exchange> {
+        let (form, join, theirs) = match request.message {
+            StreamMessage::PushPull { join, state } => (Form::Full, join, state),
+            StreamMessage::Pull { buckets, delegates } => {
+                let form = if buckets.is_empty() { Form::Summary } else { Form::Buckets(buckets) };
+                (form, false, State { members: Vec::new(), delegates })
+            }
+            _ => unreachable!("only these two start an exchange"),
+        };
+        let mut exchange = Exchange::new(ticket, SyncReason::Request, peer, form, join);
+        exchange.peer_runs_swimlist = request.header.is_some();
+        exchange.theirs = theirs;
+        exchange
+    }
+
+    /// Whether the two sides compare digests in place of tables.
+    pub(super) fn is_summary(&self) -> bool {
+        matches!(self.form, Form::Summary)
+    }
+
+    /// Whether an open question for the delegates is the one for their states.
+    pub(super) fn is_gathering(&self) -> bool {
+        matches!(self.stage, Stage::Gather)
+    }
+
+    /// Collects the delegates' states, and then sends our side.
+    pub(super) fn gather(&mut self, env: &Env, out: &mut Outbox, members: &Membership) -> Next {
+        // A named channel's state goes only to a peer that is known to run swimlist.
+        let shared_only = matches!(self.form, Form::Full) && !self.peer_runs_swimlist;
+        let anyone_to_ask =
+            out.channels().iter().any(|channel| !shared_only || *channel == Channel::SHARED);
+        if !anyone_to_ask || matches!(self.form, Form::Buckets(_)) {
+            return self.send_our_side(env, out, members, Vec::new());
+        }
+        self.stage = Stage::Gather;
+        Next::Ask(Question::LocalState { peer: self.peer.clone(), join: self.join, shared_only })
+    }
+
+    fn send_our_side(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        members: &Membership,
+        delegates: Vec<(Channel, Bytes)>,
+    ) -> Next {
+        let (reader, join) = (self.peer.name().unwrap_or_default(), self.join);
+        let everyone = || lists::listing(env, members, reader, |_| true);
+        if self.reason == SyncReason::Request {
+            let list = match &self.form {
+                Form::Full => everyone(),
+                Form::Summary => Vec::new(),
+                Form::Buckets(theirs) => {
+                    lists::listing_where_different(env, members, reader, theirs)
+                }
+            };
+            let state = State { members: list, delegates };
+            let reply = match self.peer_runs_swimlist {
+                true => StreamMessage::Delta(state),
+                false => StreamMessage::PushPull { join, state },
+            };
+            out.respond(self.ticket, Some(members.frame(env, "", reply)));
+            return Next::Merge;
+        }
+        if members.has_left() {
+            return Next::Abandon;
+        }
+        let request = match &mut self.form {
+            Form::Full => {
+                StreamMessage::PushPull { join, state: State { members: everyone(), delegates } }
+            }
+            Form::Summary => StreamMessage::Pull { buckets: Vec::new(), delegates },
+            Form::Buckets(buckets) => {
+                StreamMessage::Pull { buckets: mem::take(buckets), delegates }
+            }
+        };
+        Next::Dial(members.frame(env, reader, request))
+    }
+
+    pub(super) fn on_reply(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        members: &Membership,
+        Frame { header, message }: Frame,
+    ) -> Next {
+        if let Some(header) = header {
+            self.peer_runs_swimlist = true;
+            self.peer.name = Some(header.sender);
+        }
+        match message {
+            StreamMessage::PushPull { state, .. } | StreamMessage::Delta(state) => {
+                self.theirs = state;
+                self.review(env, out, members)
+            }
+            StreamMessage::Error { text, redirect } => {
+                self.redirect = redirect;
+                Next::End(Err(refusal::cause_of(&text)))
+            }
+            // A pull looks like a ping to a Go node that has taken a swimlist node's place. The
+            // next probe of that member will notice the change.
+            StreamMessage::Ack { .. } if !matches!(self.form, Form::Full) => Next::End(Ok(())),
+            _ => Next::End(Err(Cause::Malformed("it is not a state".into()))),
+        }
+    }
+
+    /// Checks the peer's list, and lets the delegates refuse it or some of its members.
+    pub(super) fn review(&mut self, env: &Env, out: &mut Outbox, members: &Membership) -> Next {
+        if let Err(cause) = lists::validate(members, &self.peer, &mut self.theirs.members) {
+            return self.refuse(env, out, members, cause);
+        }
+        let list = &self.theirs.members;
+        self.policy = ListPolicy::new(env, members, self.reason, &self.peer, list);
+        if !out.has_delegates() {
+            return self.accept(env, out, members);
+        }
+        let candidates: Vec<Member> =
+            list.iter().filter(|member| members.needs_admission(env, member)).cloned().collect();
+        let join = self.join.then(|| (self.peer.clone(), list.clone()));
+        if join.is_none() && candidates.is_empty() {
+            return self.accept(env, out, members);
+        }
+        self.stage = Stage::Review;
+        Next::Ask(Question::Review { join, candidates })
+    }
+
+    fn accept(&mut self, env: &Env, out: &mut Outbox, members: &Membership) -> Next {
+        if self.reason == SyncReason::Request {
+            self.gather(env, out, members)
+        } else {
+            Next::Merge
+        }
+    }
+
+    fn refuse(&self, env: &Env, out: &mut Outbox, members: &Membership, cause: Cause) -> Next {
+        if self.reason == SyncReason::Request {
+            out.respond(self.ticket, Some(members.frame(env, "", refusal::because(&cause))));
+        }
+        Next::End(Err(cause))
+    }
+
+    pub(super) fn on_answer(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        members: &Membership,
+        answer: Answer,
+    ) -> Next {
+        match (self.stage, answer) {
+            (Stage::Gather, Answer::States(states)) => {
+                self.send_our_side(env, out, members, states)
+            }
+            (Stage::Gather, _) => self.send_our_side(env, out, members, Vec::new()),
+            (Stage::Review, Answer::Admitted { except }) => {
+                remove_refused(out, &mut self.theirs.members, &except);
+                self.accept(env, out, members)
+            }
+            (Stage::Review, Answer::Refused(reason)) => {
+                self.refuse(env, out, members, Cause::Rejected(reason))
+            }
+            (Stage::Review, _) => {
+                let cause = Cause::Rejected("a delegate did not answer in time".into());
+                self.refuse(env, out, members, cause)
+            }
+            (Stage::Deliver, _) => Next::End(Ok(())),
+        }
+    }
+
+    /// Takes out the next members to merge.
+    pub(super) fn take_batch(&mut self) -> Vec<Member> {
+        let list = &mut self.theirs.members;
+        list.split_off(list.len().saturating_sub(MERGE_BATCH))
+    }
+
+    pub(super) fn has_members_to_merge(&self) -> bool {
+        !self.theirs.members.is_empty()
+    }
+
+    /// Hands the peer's states to the delegates, once all of its members are merged.
+    pub(super) fn deliver(&mut self, out: &Outbox) -> Next {
+        let mut states = mem::take(&mut self.theirs.delegates);
+        states.retain(|(channel, _)| out.channels().contains(channel));
+        if states.is_empty() {
+            return Next::End(Ok(()));
+        }
+        self.stage = Stage::Deliver;
+        Next::Ask(Question::MergeState { peer: self.peer.clone(), join: self.join, states })
+    }
+}

@@ -1,0 +1,182 @@
+//! Our table as a list for a peer, and how far to believe a peer's list.
+
+use rand::RngExt;
+
+use super::versions;
+use crate::delegate::Peer;
+use crate::error::Cause;
+use crate::member::{Incarnation, Member, Profile, Record};
+use crate::swim::env::{Env, Rng};
+use crate::swim::membership::{Audience, Membership, Provenance, TableEntry};
+use crate::swim::output::Ticket;
+use crate::swim::route::Route;
+use crate::wire::{Digest, NameTag, limit};
+
+/// The largest cluster with Go nodes whose member list a joiner gossips.
+const MAX_REPEATED: usize = 1024;
+
+/// A bucket costs 4 bytes in every repair, and a member about 60 whenever its bucket differs.
+const MEMBERS_PER_BUCKET: usize = 2;
+
+/// Why there is an exchange.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum SyncReason {
+    /// We join through a seed, for the join with this ticket.
+    Join(Ticket),
+    /// A failed member or a known seed answers again.
+    Reconnect,
+    /// The push/pull ticker.
+    Periodic,
+    /// Our digest differs from the peer's.
+    Repair,
+    /// The peer dialled us.
+    Request,
+}
+
+/// This node, the live members and the recent departures that pass `wanted`. If we hold the peer
+/// named `reader` as departed, that is listed too, so that it can refute.
+pub(super) fn listing(
+    env: &Env,
+    members: &Membership,
+    reader: &str,
+    wanted: impl Fn(&Record) -> bool,
+) -> Vec<Member> {
+    let local = Some(members.local()).filter(|member| wanted(&member.record));
+    let live = members.table().iter().filter(|entry| wanted(&entry.record)).map(TableEntry::member);
+    let departed = members.departed();
+    let recent = departed.recent().filter(|gone| wanted(&gone.record) && gone.name() != reader);
+    let reader = departed.get(reader).filter(|gone| gone.incarnation >= Incarnation::FIRST);
+    let mut list: Vec<Member> = live.chain(recent.chain(reader).chain(local).cloned()).collect();
+    if !env.config.wire_extensions {
+        for member in list.iter_mut().filter(|member| member.record.is_extended()) {
+            member.record = member.record.with_extension(0);
+        }
+    }
+    list
+}
+
+/// The digests with which to ask a peer for a repair.
+pub(super) fn own_buckets(members: &Membership) -> Vec<Digest> {
+    bucket_digests(members, members.cluster_size().div_ceil(MEMBERS_PER_BUCKET).min(limit::BUCKETS))
+}
+
+/// The [`listing`] for a peer whose buckets have the digests `theirs`.
+pub(super) fn listing_where_different(
+    env: &Env,
+    members: &Membership,
+    reader: &str,
+    theirs: &[Digest],
+) -> Vec<Member> {
+    let ours = bucket_digests(members, theirs.len());
+    listing(env, members, reader, |record| {
+        let bucket = bucket_of(record, theirs.len());
+        ours[bucket] != theirs[bucket]
+    })
+}
+
+/// Splits the live members into `count` buckets by name, and hashes each.
+fn bucket_digests(members: &Membership, count: usize) -> Vec<Digest> {
+    let mut digests = vec![Digest::default(); count];
+    let local = Some(members.local()).filter(|member| member.state.is_live());
+    let local = local.map(|member| (&member.record, member.incarnation));
+    let peers = members.table().iter().map(|entry| (&entry.record, entry.incarnation));
+    for (record, incarnation) in peers.chain(local) {
+        digests[bucket_of(record, count)].toggle(record, incarnation);
+    }
+    digests
+}
+
+fn bucket_of(record: &Record, count: usize) -> usize {
+    NameTag::of(record.name_bytes()).0 as usize % count
+}
+
+/// Checks that a peer's list can be merged at all, and fills in missing ports.
+pub(super) fn validate(
+    members: &Membership,
+    peer: &Peer,
+    list: &mut [Member],
+) -> Result<(), Cause> {
+    if list.is_empty() {
+        return Ok(());
+    }
+    let local = members.local();
+    if peer.name() == Some(local.name()) && list.iter().any(|member| member.record == local.record)
+    {
+        return Err(Cause::Itself);
+    }
+    for member in list.iter_mut().filter(|member| member.addr().port() == 0) {
+        let profile = member.record.profile();
+        let addr = members.with_default_port(profile.addr);
+        member.record = Record::new(Profile { addr, ..profile });
+    }
+    let theirs = list.iter().filter(|member| member.state.is_live()).map(|member| &member.record);
+    let ours = members.table().iter().map(|entry| &entry.record).chain([&local.record]);
+    versions::check(theirs.chain(ours))
+}
+
+/// How much of what a list teaches us is gossiped.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+enum Repeat {
+    #[default]
+    All,
+    /// A random half.
+    Half,
+    Nothing,
+}
+
+/// How to treat the entries of one peer's list.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct ListPolicy {
+    repeat: Repeat,
+    trusted: bool,
+    informant: Option<Route>,
+}
+
+impl ListPolicy {
+    pub(super) fn new(
+        env: &Env,
+        members: &Membership,
+        reason: SyncReason,
+        peer: &Peer,
+        list: &[Member],
+    ) -> ListPolicy {
+        let table = members.table();
+        // A peer that slept or was cut off lists members that left long ago, so an unknown member
+        // in its list normally gets a ping first. There is no need for that while a cluster forms
+        // and nobody has left yet, for a seed that we chose, or for a joiner that lists only itself.
+        let trusted = env.uptime() < env.config.gossip_to_the_dead
+            || table.is_empty()
+            || matches!(reason, SyncReason::Join(_))
+            || (reason == SyncReason::Request && list.len() == 1);
+
+        // Swimlist nodes repair their own gaps, so they need nothing repeated. Go nodes count on
+        // joiners to repeat the list that they were given. Half of it is enough to fill their gaps,
+        // and in a large cluster even that would only delay real news.
+        let only_swimlist = table.len(Audience::Swimlist) == table.len(Audience::Everyone)
+            && list.iter().all(|member| env.uses_extensions_with(&member.record));
+        let (is_repair, is_joining) =
+            (reason == SyncReason::Repair, table.is_empty() && list.len() > 1);
+        let too_large = is_joining && !is_repair && list.len() > MAX_REPEATED;
+        let repeat = if (only_swimlist && (is_repair || is_joining)) || too_large {
+            Repeat::Nothing
+        } else if is_joining && env.config.wire_extensions {
+            Repeat::Half
+        } else {
+            Repeat::All
+        };
+
+        let peer = peer.name().and_then(|name| members.lookup(name));
+        let informant = peer.map(|peer| Route::compatible(&peer.record, &env.config));
+        ListPolicy { repeat, trusted, informant }
+    }
+
+    /// Decides for one entry.
+    pub(super) fn provenance(&self, rng: &mut Rng) -> Provenance {
+        let gossip = match self.repeat {
+            Repeat::All => true,
+            Repeat::Half => rng.random(),
+            Repeat::Nothing => false,
+        };
+        Provenance { gossip, trusted: self.trusted, informant: self.informant }
+    }
+}

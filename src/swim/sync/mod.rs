@@ -1,0 +1,382 @@
+//! State sync: exchanges member lists and delegates' states with a peer, over a stream.
+//!
+//! An [`exchange`] happens on a join, on a reconnection, on the push/pull ticker, and as a
+//! [`repair`] when a digest shows a gap. It catches whatever gossip missed. This component changes
+//! no member: it returns the members to merge.
+
+mod exchange;
+mod lists;
+mod repair;
+#[cfg(test)]
+mod tests;
+mod versions;
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::net::SocketAddr;
+use std::vec;
+
+use self::exchange::{Exchange, Next};
+use self::lists::SyncReason;
+use self::repair::Repair;
+use super::env::{Env, Rng};
+use super::membership::{Acquaintance, Audience, Membership, Provenance};
+use super::outbox::Outbox;
+use super::output::{Answer, Output, Ticket};
+use super::questions::Questions;
+use super::route::Contact;
+use super::seed_answer::SeedAnswer;
+use super::{refusal, scale};
+use crate::delegate::Peer;
+use crate::error::Cause;
+use crate::member::{Member, Record};
+use crate::stats::Counter;
+use crate::time::Time;
+use crate::wire::{Digest, Frame, StreamMessage};
+
+/// How many members a busy node suggests in its place.
+const REDIRECTS: usize = 3;
+
+/// What another component must do for an exchange.
+#[derive(Debug)]
+#[must_use]
+pub(crate) enum SyncStep {
+    /// Merge these members, and hand the batch back to [`StateSync::on_merged`].
+    Merge(MergeBatch),
+    /// An exchange with a seed is over.
+    SeedAnswered(SeedAnswer),
+}
+
+/// Part of a peer's list.
+#[derive(Debug)]
+pub(crate) struct MergeBatch {
+    members: vec::IntoIter<Member>,
+    digest_before: Digest,
+    exchange: Box<Exchange>,
+}
+
+impl MergeBatch {
+    pub(crate) fn next(&mut self, rng: &mut Rng) -> Option<(Member, Provenance)> {
+        Some((self.members.next()?, self.exchange.policy.provenance(rng)))
+    }
+
+    /// The name of the peer that sent the list, if it gave one.
+    pub(crate) fn lister(&self) -> Option<&str> {
+        self.exchange.peer.name()
+    }
+}
+
+/// The exchanges in progress. Each is in exactly one of `asking`, `dialling` and `merging`, or is
+/// out on loan in a [`MergeBatch`].
+#[derive(Debug)]
+pub(crate) struct StateSync {
+    next_push_pull: Time,
+    repair: Repair,
+    asking: Questions<Box<Exchange>>,
+    dialling: BTreeMap<Ticket, Box<Exchange>>,
+    /// These have more members to merge, and take turns.
+    merging: VecDeque<Box<Exchange>>,
+    /// The streams of exchanges that peers started, until they close.
+    serving: BTreeSet<Ticket>,
+}
+
+impl StateSync {
+    pub(crate) fn new(first_push_pull: Time) -> StateSync {
+        StateSync {
+            next_push_pull: first_push_pull,
+            repair: Repair::default(),
+            asking: Questions::default(),
+            dialling: BTreeMap::new(),
+            merging: VecDeque::new(),
+            serving: BTreeSet::new(),
+        }
+    }
+
+    pub(crate) fn next_due(&self) -> Time {
+        if !self.merging.is_empty() {
+            return Time::ZERO;
+        }
+        self.next_push_pull.min(self.repair.next_due()).min(self.asking.next_due())
+    }
+
+    pub(crate) fn open_dials(&self) -> usize {
+        self.dialling.len()
+    }
+
+    pub(crate) fn has_dialled(&self, ticket: Ticket) -> bool {
+        self.dialling.contains_key(&ticket)
+    }
+
+    pub(crate) fn awaits(&self, question: Ticket) -> bool {
+        self.asking.is_open(question)
+    }
+
+    /// The push/pull ticker: starts an exchange with one random member. With a Go node it sends
+    /// the whole table, and with a swimlist node only a digest.
+    pub(crate) fn poll_push_pull(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
+        if env.now() < self.next_push_pull {
+            return;
+        }
+        self.next_push_pull =
+            env.now() + scale::push_pull_interval(&env.config, members.cluster_size());
+        if let Some(peer) = members.table().pick_unsuspected(&mut env.rng, Audience::Everyone) {
+            let exchange = Exchange::with_member(env, members, &peer, SyncReason::Periodic);
+            self.start(env, out, members, exchange);
+        }
+    }
+
+    pub(crate) fn poll_repair(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
+        if let Some(peer) = self.repair.poll(env, members) {
+            let exchange = Exchange::with_member(env, members, &peer, SyncReason::Repair);
+            self.start(env, out, members, exchange);
+        }
+    }
+
+    /// Starts an exchange with a seed. It ends in [`SyncStep::SeedAnswered`].
+    pub(crate) fn join(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        seed: SocketAddr,
+        join: Ticket,
+    ) {
+        let exchange = Exchange::with_seed(env, seed, join);
+        self.start(env, out, members, exchange);
+    }
+
+    /// Starts an exchange with a member that answers again after it was thought to be gone.
+    pub(crate) fn reconnect(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        peer: &Record,
+    ) {
+        let exchange = Exchange::with_member(env, members, peer, SyncReason::Reconnect);
+        self.start(env, out, members, exchange);
+    }
+
+    fn start(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        mut exchange: Box<Exchange>,
+    ) {
+        let next = exchange.gather(env, out, members);
+        let step = self.advance(env, out, members, exchange, next);
+        debug_assert!(step.is_none(), "nothing comes of an exchange before the peer replies");
+    }
+
+    /// Drops a finished join's exchanges that have not dialled yet. Those that have run on, since
+    /// they may lead to another part of the cluster.
+    pub(crate) fn drop_undialled(&mut self, join: Ticket) {
+        self.asking.retain(|exchange| {
+            exchange.reason != SyncReason::Join(join) || !exchange.is_gathering()
+        });
+    }
+
+    /// Drops a cancelled join's exchanges that have no reply yet.
+    pub(crate) fn cancel(&mut self, out: &mut Outbox, join: Ticket) {
+        self.drop_undialled(join);
+        self.dialling.retain(|ticket, exchange| {
+            let cancelled = exchange.reason == SyncReason::Join(join);
+            if cancelled {
+                out.push(Output::HangUp { ticket: *ticket });
+            }
+            !cancelled
+        });
+    }
+
+    /// Takes part in the exchange that a peer asks for, or turns it away if too many are open.
+    pub(crate) fn on_request(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        ticket: Ticket,
+        peer: Peer,
+        request: Frame,
+    ) -> Option<SyncStep> {
+        if self.serving.len() + self.merging.len() >= env.config.max_streams {
+            turn_away(env, out, members, ticket, peer.addr);
+            return None;
+        }
+        self.serving.insert(ticket);
+        let header = request.header.clone();
+        let mut exchange = Exchange::requested(ticket, peer, request);
+        if let Some(header) = header.filter(|_| exchange.is_summary()) {
+            self.repair.on_digest(env, members, &header.sender, header.digest);
+        }
+        let next = exchange.review(env, out, members);
+        self.advance(env, out, members, exchange, next)
+    }
+
+    /// The stream of a request has closed.
+    pub(crate) fn on_closed(&mut self, ticket: Ticket) {
+        self.serving.remove(&ticket);
+    }
+
+    pub(crate) fn on_reply(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        ticket: Ticket,
+        reply: Result<Option<Frame>, Cause>,
+    ) -> Option<SyncStep> {
+        let mut exchange = self.dialling.remove(&ticket)?;
+        let next = match reply.and_then(|frame| frame.ok_or(Cause::Closed)) {
+            Ok(frame) => {
+                if let Some(header) = frame.header.as_ref().filter(|_| exchange.is_summary())
+                    && let StreamMessage::Delta(_) | StreamMessage::PushPull { .. } = frame.message
+                {
+                    self.repair.on_digest(env, members, &header.sender, header.digest);
+                }
+                exchange.on_reply(env, out, members, frame)
+            }
+            Err(cause) => Next::End(Err(cause)),
+        };
+        self.advance(env, out, members, exchange, next)
+    }
+
+    pub(crate) fn on_answer(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        question: Ticket,
+        answer: Answer,
+    ) -> Option<SyncStep> {
+        let mut exchange = self.asking.take(question)?;
+        let next = exchange.on_answer(env, out, members, answer);
+        self.advance(env, out, members, exchange, next)
+    }
+
+    /// Goes on with the exchanges whose delegates did not answer in time. Call it until it returns
+    /// `None`.
+    pub(crate) fn poll_questions(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+    ) -> Option<SyncStep> {
+        loop {
+            let mut exchange = self.asking.pop_expired(env, out)?;
+            let next = exchange.on_answer(env, out, members, Answer::None);
+            if let Some(step) = self.advance(env, out, members, exchange, next) {
+                return Some(step);
+            }
+        }
+    }
+
+    /// The next batch of a long list. Call it once for each timeout, so that other input gets in
+    /// between batches.
+    pub(crate) fn poll_merge(&mut self, members: &Membership) -> Option<SyncStep> {
+        self.merging.pop_front().map(|exchange| next_batch(members, exchange))
+    }
+
+    pub(crate) fn on_merged(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        MergeBatch { digest_before, mut exchange, .. }: MergeBatch,
+    ) -> Option<SyncStep> {
+        exchange.learned |= members.digest() != digest_before;
+        if exchange.has_members_to_merge() {
+            self.merging.push_back(exchange);
+            return None;
+        }
+        let next = exchange.deliver(out);
+        self.advance(env, out, members, exchange, next)
+    }
+
+    /// Schedules a repair if a swimlist node that we heard from directly knows what we do not.
+    pub(crate) fn on_contact(
+        &mut self,
+        env: &Env,
+        members: &Membership,
+        name: &str,
+        contact: Contact,
+        acquaintance: Acquaintance,
+    ) {
+        let Some(digest) = contact.digest else { return };
+        match acquaintance {
+            Acquaintance::Member => self.repair.on_digest(env, members, name, digest),
+            Acquaintance::Unknown => self.repair.request(Record::bare(name, contact.addr)),
+        }
+    }
+
+    /// Parks an exchange where it will be found when the thing that it waits for happens.
+    fn advance(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        exchange: Box<Exchange>,
+        next: Next,
+    ) -> Option<SyncStep> {
+        match next {
+            Next::Ask(question) => self.asking.ask(env, out, question, exchange),
+            Next::Dial(frame) => {
+                out.dial(exchange.ticket, exchange.peer.addr, frame, env.config.tcp_timeout);
+                self.dialling.insert(exchange.ticket, exchange);
+            }
+            Next::Merge => return Some(next_batch(members, exchange)),
+            Next::End(result) => return self.end(env, out, members, *exchange, result),
+            Next::Abandon => {}
+        }
+        None
+    }
+
+    fn end(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        exchange: Exchange,
+        result: Result<(), Cause>,
+    ) -> Option<SyncStep> {
+        let Exchange { reason, peer: Peer { addr, .. }, learned, redirect, .. } = exchange;
+        match (&result, reason) {
+            (Ok(()), _) => out.count(Counter::Syncs),
+            // A join reports its own failures, and reaching oneself through a seed is normal.
+            (Err(Cause::Itself), _) | (Err(_), SyncReason::Join(_)) => {
+                out.count(Counter::FailedSyncs);
+            }
+            (Err(cause), _) => {
+                let text = format_args!("state exchange with {addr} failed: {cause}");
+                out.warn(Counter::FailedSyncs, text);
+            }
+        }
+        if reason == SyncReason::Repair {
+            self.repair.on_ended(env, members, learned);
+        }
+        let SyncReason::Join(join) = reason else { return None };
+        let runs_swimlist = exchange.peer_runs_swimlist;
+        let answer = SeedAnswer { join, addr, result, redirect, runs_swimlist, learned };
+        Some(SyncStep::SeedAnswered(answer))
+    }
+}
+
+fn next_batch(members: &Membership, mut exchange: Box<Exchange>) -> SyncStep {
+    let batch = exchange.take_batch().into_iter();
+    SyncStep::Merge(MergeBatch { members: batch, digest_before: members.digest(), exchange })
+}
+
+/// Tells a dialler that we are busy, and which members to try instead.
+fn turn_away(
+    env: &mut Env,
+    out: &mut Outbox,
+    members: &Membership,
+    ticket: Ticket,
+    from: SocketAddr,
+) {
+    out.warn(Counter::ShedStreams, format_args!("turned {from} away: max_streams is reached"));
+    let others =
+        members.table().sample(&mut env.rng, Audience::Everyone, REDIRECTS, |entry| !entry.suspect);
+    let redirect = others.iter().map(|entry| entry.record.addr()).collect();
+    let busy = StreamMessage::Error { text: refusal::text_of(&Cause::Busy), redirect };
+    out.respond(ticket, Some(members.frame(env, "", busy)));
+}

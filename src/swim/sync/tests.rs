@@ -1,0 +1,111 @@
+use bytes::Bytes;
+
+use super::*;
+use crate::config::Config;
+use crate::delegate::Channel;
+use crate::member::{Incarnation, MemberState};
+use crate::swim::fixture::{Fixture, addr, alive, contact, record};
+use crate::swim::output::Question;
+use crate::wire::State;
+
+fn push_pull(members: Vec<Member>) -> Frame {
+    let state = State { members, delegates: Vec::new() };
+    Frame { header: None, message: StreamMessage::PushPull { join: true, state } }
+}
+
+fn request(f: &mut Fixture, sync: &mut StateSync, frame: Frame) -> Option<SyncStep> {
+    let (ticket, peer) = (f.env.next_ticket(), Peer { addr: addr(9), name: None });
+    sync.on_request(&mut f.env, &mut f.out, &f.members, ticket, peer, frame)
+}
+
+fn response(f: &mut Fixture) -> StreamMessage {
+    let Output::Respond { frame: Some(frame), .. } = f.output() else { panic!("no response") };
+    frame.message
+}
+
+#[test]
+fn a_join_sends_our_table_and_returns_the_seed_s_members() {
+    let (mut f, mut sync) = (Fixture::new(0), StateSync::new(Time::NEVER));
+    let join = f.env.next_ticket();
+    sync.join(&mut f.env, &mut f.out, &f.members, addr(1), join);
+    let Output::Dial { ticket, frame, .. } = f.output() else { panic!("no dial") };
+    assert_eq!(frame.message, push_pull(vec![alive(0, 1)]).message);
+
+    let reply = Ok(Some(push_pull(vec![alive(1, 1)])));
+    let step = sync.on_reply(&mut f.env, &mut f.out, &f.members, ticket, reply);
+    let Some(SyncStep::Merge(mut batch)) = step else { panic!("{step:?}") };
+    let (member, provenance) = batch.next(&mut f.env.rng).unwrap();
+    assert_eq!((member, provenance.trusted), (alive(1, 1), true));
+    let step = sync.on_merged(&mut f.env, &mut f.out, &f.members, batch);
+    assert!(matches!(step, Some(SyncStep::SeedAnswered(SeedAnswer { result: Ok(()), .. }))));
+}
+
+#[test]
+fn a_long_list_is_merged_one_batch_for_each_turn() {
+    let (mut f, mut sync) = (Fixture::new(0), StateSync::new(Time::NEVER));
+    let member = |n: u32| Record::bare(&n.to_string(), addr(1));
+    let list = (0..2500).map(|n| Member::new(member(n), Incarnation::FIRST, MemberState::Alive));
+    let (mut step, mut sizes) = (request(&mut f, &mut sync, push_pull(list.collect())), Vec::new());
+    while let Some(SyncStep::Merge(batch)) = step {
+        sizes.push(batch.members.len());
+        assert!(sync.on_merged(&mut f.env, &mut f.out, &f.members, batch).is_none());
+        step = sync.poll_merge(&f.members);
+    }
+    assert_eq!((sizes, sync.next_due()), (vec![1024, 1024, 452], Time::NEVER));
+}
+
+#[test]
+fn a_busy_node_suggests_other_members() {
+    let mut f = Fixture::with(Config::lan().max_streams(1), &[], 5);
+    let mut sync = StateSync::new(Time::NEVER);
+    let _ = request(&mut f, &mut sync, push_pull(vec![alive(9, 1)]));
+    assert!(matches!(response(&mut f), StreamMessage::PushPull { .. }));
+    assert!(request(&mut f, &mut sync, push_pull(vec![alive(8, 1)])).is_none());
+    let StreamMessage::Error { text, redirect } = response(&mut f) else { panic!("not refused") };
+    assert_eq!((refusal::cause_of(&text), redirect.len()), (Cause::Busy, 3));
+}
+
+#[test]
+fn a_delegate_that_stays_silent_refuses_the_join() {
+    let mut f = Fixture::with(Config::lan(), &[Channel::SHARED], 0);
+    let mut sync = StateSync::new(Time::NEVER);
+    assert!(request(&mut f, &mut sync, push_pull(vec![alive(9, 1)])).is_none());
+    assert!(matches!(
+        f.output(),
+        Output::Ask { question: Question::Review { join: Some(_), .. }, .. }
+    ));
+    assert_eq!(f.advance_to(sync.next_due()).as_secs(), 5);
+    assert!(sync.poll_questions(&mut f.env, &mut f.out, &f.members).is_none());
+    assert!(matches!(response(&mut f), StreamMessage::Error { .. }));
+}
+
+#[test]
+fn the_ticker_sends_a_swimlist_node_only_the_delegates_states() {
+    let mut f = Fixture::with(Config::lan(), &[Channel::SHARED], 1);
+    let mut sync = StateSync::new(Time::ZERO);
+    sync.poll_push_pull(&mut f.env, &mut f.out, &f.members);
+    let Output::Ask { ticket, .. } = f.output() else { panic!("no question") };
+    let delegates = vec![(Channel::SHARED, Bytes::from("state"))];
+    let answer = Answer::States(delegates.clone());
+    assert!(sync.on_answer(&mut f.env, &mut f.out, &f.members, ticket, answer).is_none());
+    let Output::Dial { frame, .. } = f.output() else { panic!("no dial") };
+    assert_eq!(frame.message, StreamMessage::Pull { buckets: Vec::new(), delegates });
+}
+
+#[test]
+fn a_differing_digest_starts_a_repair_that_lists_only_what_differs() {
+    let (mut f, mut sync) = (Fixture::new(40), StateSync::new(Time::NEVER));
+    for (digest, due) in [(f.members.digest(), Time::NEVER), (Digest(1), Time::ZERO)] {
+        let contact = Contact { digest: Some(digest), ..contact(addr(1)) };
+        sync.on_contact(&f.env, &f.members, "m1", contact, Acquaintance::Member);
+        assert_eq!(sync.next_due(), due);
+    }
+    sync.poll_repair(&mut f.env, &mut f.out, &f.members);
+    let Output::Dial { frame, .. } = f.output() else { panic!("no dial") };
+
+    let mut peer = Fixture::new(41);
+    let _ = request(&mut peer, &mut StateSync::new(Time::NEVER), frame);
+    let StreamMessage::Delta(state) = response(&mut peer) else { panic!("not a delta") };
+    assert!(state.members.iter().any(|member| member.record == record(41)));
+    assert!(state.members.len() < 8, "{:?}", state.members);
+}
