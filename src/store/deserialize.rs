@@ -1,6 +1,6 @@
 //! Reads a [`StoreConfig`] with serde.
 
-use super::StoreConfig;
+use super::config::StoreConfig;
 use crate::settings::{Span, deserialize_setters};
 
 deserialize_setters! {

@@ -1,379 +1,285 @@
-//! A store on a running node: local writes, gossip, and the timers that keep replicas in step.
+//! Connects a replica to a running node.
+//!
+//! [`Engine`] takes each input (a local write, a message, a membership event or a tick), hands it
+//! to the component that deals with it, and routes the result onwards. Components never call one
+//! another, so every interaction between them is in this file.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::entry::{Entry, Kind, Moment, OriginId, Stamp};
-use super::message::{Batch, Message, Write};
-use super::pull::Pulls;
-use super::replica::{MAX_ORIGINS, Replica};
+use super::entry::{Entry, Kind, Moment};
+use super::ephemeral;
+use super::error::StoreError;
+use super::inbound::{self, Rejection};
+use super::local::LocalWriter;
+use super::message::{Batch, SnapshotInfo, StoreMessage, Write};
+use super::origin::Origin;
+use super::outbox::Outbox;
+use super::pull::{FinishedPull, OpenPull, Pulls};
+use super::reconcile::{self, LiveWrites};
+use super::replica::Replica;
+use super::sentinel::Sentinel;
 use super::serve::Offers;
-use super::{StoreError, StoreStats};
-use crate::Context;
+use super::stats::StoreStats;
+use super::summary::{self, Comparison, Summaries};
+use crate::{Context, Event};
 
-/// With this many messages waiting to be gossiped, further writes are only announced. A pull moves
-/// a burst much faster, and a TTL does not tick while it waits in the queue.
-const GOSSIP_BACKLOG: usize = 32;
-
-/// Gossip that would leave more holes than this in what we have seen of one origin is left to a
-/// pull.
-const MAX_GOSSIP_RUNS: usize = 64;
-
-/// The shortest time between pulls that shorten a path.
-const DIRECT_PULL_INTERVAL: Duration = Duration::from_secs(60);
-
-/// The shortest time between returns to the seeds, and between warnings.
-const NAG_INTERVAL: Duration = Duration::from_secs(10);
-
-/// What a store keeps besides its data.
-#[derive(Debug, Default)]
-pub(super) struct SyncState {
-    /// The origin that local writes go under, from the first of them.
-    pub(super) own: Option<OriginId>,
-    pub(super) stats: StoreStats,
-    pub(super) pulls: Pulls,
-    pub(super) offers: Offers,
-    /// Whether the replica has ever matched a peer's, or taken all that one had.
-    pub(super) has_synced: bool,
-    /// Our writes below this number were made before that.
-    blind_writes: u64,
-    pub(super) next_summary: Moment,
-    next_direct_pull: Moment,
-    next_rejoin: Moment,
-    next_warning: Moment,
-    pub(super) warning: Option<String>,
-    #[cfg(feature = "metrics")]
-    pub(super) exporter: Option<Arc<crate::export::Exporter>>,
+/// The part of a store that lasts for one life of one node. The [`Replica`] can outlive the node,
+/// so it is passed to each call.
+#[derive(Debug)]
+pub(super) struct Engine {
+    cx: Context,
+    /// The replica's time when the node started.
+    started: Moment,
+    /// Whether the replica has ever matched a peer's, or taken everything that a peer had.
+    has_synced: bool,
+    outbox: Outbox,
+    local: LocalWriter,
+    summaries: Summaries,
+    pulls: Pulls,
+    offers: Offers,
+    sentinel: Sentinel,
 }
 
-/// A store's state and its node, for the length of one call.
-pub(super) struct Engine<'a> {
-    pub(super) cx: &'a Context,
-    pub(super) replica: &'a mut Replica,
-    pub(super) sync: &'a mut SyncState,
-}
-
-/// What became of a peer's write.
-pub(super) enum Received {
-    /// It was accounted for already, or a later write is held.
-    Old,
-    New(Arc<Entry>),
-    /// It is over a limit, and stays unaccounted for.
-    Refused,
-}
-
-impl Engine<'_> {
-    /// Makes a local write. `value` is `None` for a removal.
-    pub(super) fn write(
-        &mut self,
-        key: &str,
-        value: Option<&[u8]>,
-        ephemeral: bool,
-        ttl: Option<Duration>,
-    ) -> Result<(), StoreError> {
-        self.replica.check_limits(key, value, 0)?;
-        // The stamp in between is left for a correction, which must defeat one entry and no other.
-        let stamp = Stamp::at(self.cx.wall_clock()).max(self.replica.clock.next().next());
-        let deadline = ttl.map_or(Moment::NEVER, |ttl| self.replica.now.plus(ttl));
-        self.write_at(key, value.unwrap_or_default(), kind_of(value, ephemeral), stamp, deadline)?;
-        if !self.sync.has_synced {
-            self.sync.blind_writes =
-                self.sync.own.map_or(0, |id| self.replica.origins[&id].seen.end());
+impl Engine {
+    pub(super) fn new(cx: &Context, started: Moment) -> Engine {
+        Engine {
+            cx: cx.clone(),
+            started,
+            has_synced: false,
+            outbox: Outbox::new(cx.clone()),
+            local: LocalWriter::new(cx.clone()),
+            summaries: Summaries::default(),
+            pulls: Pulls::default(),
+            offers: Offers::default(),
+            sentinel: Sentinel::default(),
         }
-        Ok(())
     }
 
-    pub(super) fn write_at(
+    pub(super) fn context(&self) -> &Context {
+        &self.cx
+    }
+
+    /// The present time on the replica's clock.
+    pub(super) fn now(&self) -> Moment {
+        self.started.plus(self.cx.uptime())
+    }
+
+    pub(super) fn has_synced(&self) -> bool {
+        self.has_synced
+    }
+
+    pub(super) fn stats(&self) -> &StoreStats {
+        self.outbox.stats()
+    }
+
+    pub(super) fn take_warning(&mut self) -> Option<String> {
+        self.outbox.take_warning()
+    }
+
+    /// Makes a local write. `value` is empty for a tombstone.
+    pub(super) fn write(
         &mut self,
+        replica: &mut Replica,
         key: &str,
         value: &[u8],
         kind: Kind,
-        stamp: Stamp,
-        mut deadline: Moment,
+        ttl: Option<Duration>,
     ) -> Result<(), StoreError> {
-        if kind == Kind::Tombstone {
-            deadline = self.replica.now.plus(self.replica.config.tombstone_lifetime);
-        }
-        // Once everyone has forgotten our origin, its numbers mean nothing, and we start another.
-        let remembered = self.sync.own.filter(|id| self.replica.origins.contains_key(id));
-        let id = *self.sync.own.insert(remembered.unwrap_or_else(|| OriginId(self.cx.random())));
-        let origin = self
-            .replica
-            .origin(id, self.cx.local_name())
-            .ok_or(StoreError::TooManyWriters { limit: MAX_ORIGINS })?;
-        let (writer, seq) = (origin.writer.clone(), origin.seen.end());
-        let data = [key.as_bytes(), value].concat().into();
-        let entry = Entry {
-            data,
-            key_len: key.len() as u32,
-            kind,
-            writer,
-            seq,
-            stamp,
-            deadline,
-            hops: 0,
-            via: None,
-        };
-        if let Some(entry) = self.replica.apply(entry) {
-            self.gossip(&entry);
+        self.local.write(replica, &mut self.outbox, key, value, kind, ttl)?;
+        if !self.has_synced {
+            self.local.mark_unsynced(replica);
         }
         Ok(())
     }
 
-    /// Takes in one write of a peer's.
-    pub(super) fn receive(
+    pub(super) fn on_tick(&mut self, replica: &mut Replica) {
+        let now = replica.now();
+        replica.forget_empty_origins();
+        self.review_ephemerals(replica, |_| true);
+
+        let timed_out = self.pulls.expire(now);
+        self.outbox.stats_mut().failed_pulls += timed_out.len() as u64;
+        self.offers.expire(now);
+        self.pulls.start_next(&self.cx, replica, &mut self.outbox);
+        self.summaries.on_tick(&self.cx, replica, &mut self.outbox);
+
+        if self.sentinel.poll_rejoin(replica) {
+            self.cx.rejoin();
+            // Before the first sync, the key may simply not have arrived yet.
+            if self.has_synced {
+                let text = "the sentinel key is missing, so this node may be partitioned";
+                self.outbox.warn(now, text);
+            }
+        }
+    }
+
+    pub(super) fn on_event(&mut self, replica: &mut Replica, event: &Event) {
+        let name = event.member().name();
+        if matches!(event, Event::Joined(_) | Event::Left(_) | Event::Failed(_)) {
+            self.review_ephemerals(replica, |origin| origin.is_named(name));
+        }
+        if matches!(event, Event::Left(_)) {
+            ephemeral::on_leave(replica, name);
+        }
+    }
+
+    pub(super) fn on_message(&mut self, replica: &mut Replica, from: &str, bytes: &[u8]) {
+        let Some(message) = inbound::decode(&self.cx, replica, &mut self.outbox, from, bytes)
+        else {
+            return;
+        };
+        let outbox = &mut self.outbox;
+        match message {
+            StoreMessage::Summary { digest, is_answer } => {
+                match summary::compare(replica, outbox, from, digest, is_answer) {
+                    Comparison::Matched => self.on_digest_matched(),
+                    Comparison::Differs => self.pulls.want_all(from),
+                }
+            }
+            StoreMessage::Write(batch) => self.on_gossip(replica, &from.into(), &batch),
+            StoreMessage::Announce { origin, seq } => {
+                self.pulls.want_write(replica, from, origin, seq);
+            }
+
+            // A peer is pulling from us.
+            StoreMessage::Compare { session, buckets } => {
+                let reply =
+                    self.offers.on_compare(replica, outbox.stats_mut(), from, session, &buckets);
+                outbox.send_reliable(from, &reply);
+            }
+            StoreMessage::Pull(request) => {
+                if let Some(chunk) = self.offers.on_pull(replica, outbox.stats_mut(), from, request)
+                {
+                    chunk.send(replica, outbox, from);
+                }
+            }
+            StoreMessage::Next { session, index } => {
+                if let Some(chunk) =
+                    self.offers.on_next(replica.now(), outbox.stats_mut(), from, session, index)
+                {
+                    chunk.send(replica, outbox, from);
+                }
+            }
+
+            // We are pulling from the peer.
+            StoreMessage::Differ { session, buckets } => {
+                if let Some(pull) = self.pulls.on_differ(replica, outbox, from, session, &buckets) {
+                    self.on_pull_finished(replica, pull);
+                }
+            }
+            StoreMessage::Chunk { session, index, batches, end } => {
+                let pull = self.pulls.begin_chunk(outbox, from, session, index, end.is_some());
+                self.on_chunk(replica, &from.into(), pull, &batches, end);
+            }
+        }
+        self.pulls.start_next(&self.cx, replica, &mut self.outbox);
+    }
+
+    /// Applies the writes in a chunk. They are valid even if it came too late for its `pull`.
+    fn on_chunk(
         &mut self,
+        replica: &mut Replica,
+        from: &Arc<str>,
+        mut pull: Option<OpenPull>,
+        batches: &[Batch<'_>],
+        end: Option<SnapshotInfo>,
+    ) {
+        for batch in batches {
+            for write in &batch.writes {
+                match (self.apply_peer_write(replica, from, batch, write), &mut pull) {
+                    (Ok(entry), Some(pull)) => pull.record_new(&entry),
+                    (Err(Rejection::OverLimit), Some(pull)) => pull.record_refusal(),
+                    (Err(Rejection::Stale), _) | (_, None) => {}
+                }
+            }
+        }
+        if let Some(pull) = pull.and_then(|pull| self.pulls.end_chunk(replica.now(), pull, end)) {
+            self.on_pull_finished(replica, pull);
+        }
+    }
+
+    /// A peer's replica is the same as ours.
+    fn on_digest_matched(&mut self) {
+        // While a pull is open or queued, some other peer may have writes that we lack.
+        self.has_synced |= self.pulls.is_idle();
+        self.pulls.set_audit(false);
+    }
+
+    /// A peer has answered our pull to the end.
+    fn on_pull_finished(&mut self, replica: &mut Replica, pull: FinishedPull) {
+        let FinishedPull { peer, complete, snapshot, learned } = pull;
+        self.outbox.stats_mut().pulls += 1;
+        self.has_synced |= complete;
+
+        let live_writes =
+            snapshot.map(|snapshot| reconcile::merge(replica, &peer, &snapshot, complete));
+        let needs_audit = live_writes == Some(LiveWrites::NeedAudit);
+        // Writes in flight and expiry cause brief disagreements, and an audit is costly. So it
+        // waits for the next pull, which happens only if the digests still differ.
+        self.pulls.set_audit(needs_audit);
+        if needs_audit {
+            self.summaries.send_at_next_tick(replica.now());
+        }
+
+        for (origin, seq) in learned {
+            self.outbox.announce(origin, seq);
+        }
+        // The pull may have brought ephemeral entries from an earlier life of this node.
+        let cx = self.cx.clone();
+        self.review_ephemerals(replica, |origin| origin.is_named(cx.local_name()));
+    }
+
+    /// Applies gossiped writes, and passes on those that are new.
+    fn on_gossip(&mut self, replica: &mut Replica, from: &Arc<str>, batch: &Batch<'_>) {
+        for write in &batch.writes {
+            if inbound::is_too_fragmented(replica, batch.origin) {
+                self.pulls.want_write(replica, from, batch.origin, write.seq);
+            } else if let Ok(entry) = self.apply_peer_write(replica, from, batch, write) {
+                self.outbox.gossip(replica, &entry);
+                // An earlier write is lost or late. Comparing digests soon will show which.
+                if replica.origin_of(&entry).seen.high_water() < write.seq {
+                    self.summaries.send_at_next_tick(replica.now());
+                }
+            }
+        }
+    }
+
+    /// Applies one write that came by gossip or in a pull, and returns its entry if it is now held.
+    fn apply_peer_write(
+        &mut self,
+        replica: &mut Replica,
         from: &Arc<str>,
         batch: &Batch<'_>,
         write: &Write<'_>,
-    ) -> Received {
-        if self.replica.has_seen(batch.origin, write.seq) {
-            return Received::Old;
-        }
-        // Nodes that write at once can together pass the limit that each kept to.
-        let within_limits =
-            self.replica.check_limits(write.key, write.value, self.replica.config.max_size / 8);
-        let origin = within_limits.and_then(|()| {
-            self.replica
-                .origin(batch.origin, batch.name)
-                .ok_or(StoreError::TooManyWriters { limit: MAX_ORIGINS })
-        });
-        let (writer, had_ephemerals) = match origin {
-            Ok(origin) => (origin.writer.clone(), origin.has_ephemerals()),
-            Err(error) => {
-                self.sync.stats.refused_infos += 1;
-                self.warn(format_args!("did not take {:?} from {from:?}: {error}", write.key));
-                return Received::Refused;
+    ) -> Result<Arc<Entry>, Rejection> {
+        let entry = inbound::admit(&self.cx, replica, &mut self.outbox, from, batch, write)?;
+        self.pulls.shorten_path(&self.cx, replica, self.outbox.stats_mut(), &entry);
+        self.local.override_earlier_life(replica, &mut self.outbox, &entry);
+        replica.apply(entry).ok_or(Rejection::Stale)
+    }
+
+    /// Brings the ephemeral entries of the chosen origins into line with the member list.
+    fn review_ephemerals(&mut self, replica: &mut Replica, which: impl Fn(&Origin) -> bool) {
+        for writer in ephemeral::writers(replica, which) {
+            replica.set_present(writer.id, self.cx.member(&writer.name).is_some());
+            if self.local.is_earlier_life(&writer) {
+                self.local.remove_ephemerals(replica, &mut self.outbox, writer.id);
+            } else {
+                ephemeral::remove_if_overdue(replica, writer.id);
             }
-        };
-        let (kind, hops) = (kind_of(write.value, write.ephemeral), write.hops.saturating_add(1));
-        if kind == Kind::Ephemeral && !had_ephemerals {
-            self.replica.set_present(writer.id, self.cx.member(&writer.name).is_some());
-        }
-        self.note_hops(hops, &writer.name);
-        let entry = Entry {
-            data: [write.key.as_bytes(), write.value.unwrap_or_default()].concat().into(),
-            key_len: write.key.len() as u32,
-            kind,
-            writer,
-            seq: write.seq,
-            stamp: Stamp(write.stamp),
-            deadline: write.ttl.map_or(Moment::NEVER, |millis| {
-                self.replica.now.plus(Duration::from_millis(millis))
-            }),
-            hops,
-            via: Some(from.clone()),
-        };
-        self.outdo_earlier_life(&entry);
-        self.replica.apply(entry).map_or(Received::Old, Received::New)
-    }
-
-    /// What we wrote before our first sync came after anything that an earlier life of ours wrote,
-    /// even if the clock, which had not yet seen the cluster's stamps, says otherwise.
-    fn outdo_earlier_life(&mut self, theirs: &Entry) {
-        if &*theirs.writer.name != self.cx.local_name() {
-            return;
-        }
-        let is_blind = |ours: &Arc<Entry>| {
-            Some(ours.writer.id) == self.sync.own && ours.seq < self.sync.blind_writes
-        };
-        if let Some(ours) =
-            self.replica.held(theirs.key()).filter(|ours| is_blind(ours) && theirs.beats(ours))
-        {
-            let _always_has_its_origin = self.write_at(
-                ours.key(),
-                ours.value(),
-                ours.kind,
-                theirs.stamp.next(),
-                ours.deadline,
-            );
-        }
-    }
-
-    fn note_hops(&mut self, hops: u8, origin: &str) {
-        self.sync.stats.highest_hops = self.sync.stats.highest_hops.max(hops.into());
-        if hops > self.replica.config.max_hops && self.replica.now >= self.sync.next_direct_pull {
-            self.sync.next_direct_pull = self.replica.now.plus(DIRECT_PULL_INTERVAL);
-            if origin != self.cx.local_name() && self.cx.member(origin).is_some() {
-                self.sync.stats.direct_pulls += 1;
-                self.sync.pulls.want_directly(origin);
-            }
-        }
-    }
-
-    /// Entries of one origin, as they go on the wire.
-    pub(super) fn batch<'e>(&self, entries: &'e [Arc<Entry>]) -> Batch<'e> {
-        let writer = &entries[0].writer;
-        let origin = self.replica.origins.get(&writer.id);
-        let write = |entry: &'e Arc<Entry>| Write {
-            seq: entry.seq,
-            stamp: entry.stamp.0,
-            key: entry.key(),
-            value: entry.is_live().then(|| entry.value()),
-            ttl: entry.deadline.left(self.replica.now).map(|left| left.as_millis() as u64),
-            ephemeral: entry.kind == Kind::Ephemeral,
-            hops: origin.map_or(entry.hops, |origin| origin.hops(entry)),
-        };
-        Batch { origin: writer.id, name: &writer.name, writes: entries.iter().map(write).collect() }
-    }
-
-    fn gossip(&mut self, entry: &Arc<Entry>) {
-        let queue = self.cx.broadcast_queue();
-        let small = entry.data.len() < queue.max_message_len() && queue.len() < GOSSIP_BACKLOG;
-        if !(small
-            && self.enqueue(
-                &[b"w", entry.key_bytes()].concat(),
-                &Message::Write(self.batch(std::slice::from_ref(entry))),
-            ))
-        {
-            self.announce(entry.writer.id, entry.seq);
-        }
-    }
-
-    pub(super) fn announce(&mut self, origin: OriginId, seq: u64) {
-        self.enqueue(
-            &[b"a".as_slice(), &origin.0.to_be_bytes()].concat(),
-            &Message::Announce { origin, seq },
-        );
-    }
-
-    /// Queues gossip, and says whether it went in. Whatever does not, a summary finds later.
-    fn enqueue(&mut self, key: &[u8], message: &Message<'_>) -> bool {
-        // With nobody to tell, it would wait in the queue until it was stale.
-        if self.cx.random_peers(1).is_empty() {
-            return false;
-        }
-        self.hand_over(message, |cx, bytes| cx.broadcast_queue().replace(key, bytes))
-    }
-
-    /// Sends one step of a pull. If it fails, the pull times out.
-    pub(super) fn send(&mut self, to: &str, message: &Message<'_>) -> bool {
-        self.hand_over(message, |cx, bytes| cx.send_reliable(to, bytes))
-    }
-
-    fn hand_over(
-        &mut self,
-        message: &Message<'_>,
-        how: impl FnOnce(&Context, Vec<u8>) -> Result<(), crate::Error>,
-    ) -> bool {
-        let bytes = message.encode();
-        let len = bytes.len() as u64;
-        let taken = how(self.cx, bytes).is_ok();
-        if taken {
-            self.sync.stats.bytes_sent += len;
-            self.sync.stats.infos_sent += message.write_count();
-        }
-        taken
-    }
-
-    pub(super) fn summary(&self, is_answer: bool) -> Message<'static> {
-        Message::Summary { digest: self.replica.digest(), is_answer }
-    }
-
-    fn send_summary(&mut self, to: &str, is_answer: bool) {
-        self.hand_over(&self.summary(is_answer), |cx, bytes| cx.send(to, bytes));
-    }
-
-    pub(super) fn handle(&mut self, from: &str, bytes: &[u8]) {
-        self.sync.stats.bytes_received += bytes.len() as u64;
-        let message = match Message::decode(bytes, Stamp::horizon(self.cx.wall_clock())) {
-            Ok(message) => message,
-            Err(problem) => {
-                self.sync.stats.bad_messages += 1;
-                return self.warn(format_args!("dropped a store message from {from:?}: {problem}"));
-            }
-        };
-        self.sync.stats.infos_received += message.write_count();
-        match message {
-            Message::Summary { digest, .. } if digest == self.replica.digest() => {
-                self.sync.has_synced |= self.sync.pulls.is_idle();
-                self.sync.pulls.in_doubt = false;
-            }
-            Message::Summary { is_answer, .. } => {
-                self.sync.pulls.want(from, None);
-                if !is_answer {
-                    self.send_summary(from, true);
-                }
-            }
-            Message::Write(batch) => self.hear(&from.into(), &batch),
-            Message::Announce { origin, seq } => self.want_write(from, origin, seq),
-            Message::Compare { session, buckets } => self.compare(from, session, &buckets),
-            Message::Differ { session, buckets } => self.differences_known(from, session, &buckets),
-            Message::Pull { session, compared, audit, seen } => {
-                self.offer(from, session, compared, audit, seen)
-            }
-            Message::Chunk { session, index, batches, end } => {
-                self.take_chunk(from, session, index, &batches, end)
-            }
-            Message::Next { session, index } => self.send_chunk(from, session, index),
-        }
-        self.start_wanted_pull();
-    }
-
-    fn want_write(&mut self, from: &str, origin: OriginId, seq: u64) {
-        if !self.replica.has_seen(origin, seq) {
-            self.sync.pulls.want(from, Some((origin, seq)));
-        }
-    }
-
-    fn hear(&mut self, from: &Arc<str>, batch: &Batch<'_>) {
-        for write in &batch.writes {
-            let runs =
-                self.replica.origins.get(&batch.origin).map_or(0, |origin| origin.seen.runs());
-            if runs >= MAX_GOSSIP_RUNS {
-                self.want_write(from, batch.origin, write.seq);
-            } else if let Received::New(entry) = self.receive(from, batch, write) {
-                self.gossip(&entry);
-                if self.replica.origins[&batch.origin].seen.high_water() < write.seq {
-                    // An earlier write was lost, or is only late. The next tick finds out.
-                    self.sync.next_summary = self.replica.now;
-                }
-            }
-        }
-    }
-
-    pub(super) fn tick(&mut self) {
-        let now = self.replica.now;
-        self.replica.forget_empty_origins();
-        self.review_ephemerals(|_| true);
-        self.sync.stats.failed_pulls += self.sync.pulls.expire(now);
-        self.sync.offers.expire(now);
-        self.start_wanted_pull();
-
-        if now >= self.sync.next_summary
-            && let Some(peer) = self.cx.random_peers(1).pop()
-        {
-            self.sync.next_summary = now.plus(self.replica.config.sync_interval);
-            self.send_summary(peer.name(), false);
-        }
-        if now >= self.sync.next_rejoin && sentinel_is_missing(self.replica) {
-            self.sync.next_rejoin = now.plus(NAG_INTERVAL);
-            self.cx.rejoin();
-            if self.sync.has_synced {
-                self.warn(format_args!(
-                    "the sentinel key is missing, so this node may be partitioned"
-                ));
-            }
-        }
-    }
-
-    /// Rate-limited. The store's handle logs it once the lock is released.
-    fn warn(&mut self, text: std::fmt::Arguments<'_>) {
-        if self.replica.now >= self.sync.next_warning {
-            self.sync.next_warning = self.replica.now.plus(NAG_INTERVAL);
-            self.sync.warning = Some(text.to_string());
         }
     }
 }
 
-pub(super) fn sentinel_is_missing(replica: &Replica) -> bool {
-    replica.config.sentinel.as_ref().is_some_and(|key| replica.get(key).is_none())
-}
+/// What the fuzz target needs in order to build messages that get past the first checks.
+#[cfg(feature = "fuzzing")]
+impl Engine {
+    pub(super) fn local_origin(&self) -> Option<super::entry::OriginId> {
+        self.local.origin()
+    }
 
-fn kind_of(value: Option<&[u8]>, ephemeral: bool) -> Kind {
-    match (value, ephemeral) {
-        (None, _) => Kind::Tombstone,
-        (Some(_), true) => Kind::Ephemeral,
-        (Some(_), false) => Kind::Value,
+    pub(super) fn session_with(&self, peer: &str) -> Option<super::message::Session> {
+        self.pulls.session_with(peer)
     }
 }

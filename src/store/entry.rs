@@ -26,7 +26,8 @@ impl Stamp {
         Stamp((millis.min(1 << 46) as u64) << Stamp::COUNTER_BITS)
     }
 
-    /// No clock is this far ahead of `now`. Below it, counting on cannot overflow.
+    /// A stamp so far ahead of `now` that no real clock reaches it. Rejecting stamps from here on
+    /// keeps a corrupt one from pushing our clock to where it would overflow.
     pub(super) fn horizon(now: SystemTime) -> Stamp {
         const MILLENNIUM_MILLIS: u64 = 1000 * 365 * 24 * 3600 * 1000;
         Stamp(Stamp::at(now).0 + (MILLENNIUM_MILLIS << Stamp::COUNTER_BITS))
@@ -43,7 +44,8 @@ impl Stamp {
     }
 }
 
-/// Random for each life of a writer, so that numbering from zero after a restart is safe.
+/// Identifies one life of a writer. It is random, so a restarted node can number its writes from
+/// zero again without being confused with its earlier lives.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(transparent)]
 pub(super) struct OriginId(pub(super) u64);
@@ -123,12 +125,13 @@ impl Entry {
         self.kind != Kind::Tombstone
     }
 
-    /// The same order on every node: by stamp, then by writer.
+    /// Whether this write wins over `other`. Ties between stamps are broken by writer and then by
+    /// number, so every node picks the same winner.
     pub(super) fn beats(&self, other: &Entry) -> bool {
         (self.stamp, &self.writer, self.seq) > (other.stamp, &other.writer, other.seq)
     }
 
-    /// The same write without its value, which goes on defeating older ones until `deadline`.
+    /// The same write without its value, which keeps beating older writes until `deadline`.
     pub(super) fn to_tombstone(&self, deadline: Moment) -> Entry {
         Entry {
             data: self.key_bytes().into(),

@@ -5,16 +5,67 @@ use std::time::Duration;
 
 use arbitrary::{Result, Unstructured};
 
+use super::InfoStore;
+use super::config::StoreConfig;
 use super::entry::OriginId;
-use super::message::{Batch, Coverage, End, Message, Write};
+use super::message::{Batch, Coverage, PullRequest, SnapshotInfo, StoreMessage, Write};
 use super::ranges::Ranges;
-use super::{Change, InfoStore, StoreConfig};
+use super::watch::Change;
 use crate::Config;
 use crate::sim::{Cluster, Setup};
 
 const NAMES: [&str; 3] = ["node-00000", "node-00001", "gone"];
 const KEYS: [&str; 4] = ["", "a", "b", "too long a key"];
 const MAX_SIZE: usize = 400;
+
+/// What the fuzzer does next.
+#[derive(Clone, Copy)]
+enum FuzzStep {
+    RawMessage,
+    PassTime,
+    Add,
+    Remove,
+    WellFormedMessage,
+}
+
+/// One byte of input picks from this table, so a step that is listed more often is more likely.
+const STEPS: [FuzzStep; 8] = [
+    FuzzStep::RawMessage,
+    FuzzStep::PassTime,
+    FuzzStep::Add,
+    FuzzStep::Remove,
+    FuzzStep::WellFormedMessage,
+    FuzzStep::WellFormedMessage,
+    FuzzStep::WellFormedMessage,
+    FuzzStep::WellFormedMessage,
+];
+
+/// The variants of [`StoreMessage`].
+#[derive(Clone, Copy)]
+enum StoreMessageKind {
+    Summary,
+    Announce,
+    Compare,
+    Differ,
+    Pull,
+    Next,
+    Write,
+    Chunk,
+}
+
+/// The messages that carry writes are twice as likely as the others.
+const MESSAGE_KINDS: [StoreMessageKind; 10] = [
+    StoreMessageKind::Summary,
+    StoreMessageKind::Announce,
+    StoreMessageKind::Compare,
+    StoreMessageKind::Differ,
+    StoreMessageKind::Pull,
+    StoreMessageKind::Next,
+    StoreMessageKind::Write,
+    StoreMessageKind::Write,
+    StoreMessageKind::Chunk,
+    StoreMessageKind::Chunk,
+];
 
 /// Feeds a store raw and well-formed messages, between local writes and ticks of its clock.
 pub fn store(data: &[u8]) {
@@ -34,13 +85,16 @@ fn run(u: &mut Unstructured<'_>) -> Result<()> {
         .start_formed([Setup::new().delegate(store.clone()), Setup::new()])
         .expect("valid settings");
     let (mut watch, mut replayed) = (store.watch(""), BTreeMap::new());
-    let handle =
-        |bytes: &[u8]| store.drive(|engine| engine.handle(NAMES[1], bytes)).expect("it runs");
+    let handle = |bytes: &[u8]| {
+        store
+            .with_engine(|engine, replica| engine.on_message(replica, NAMES[1], bytes))
+            .expect("it runs")
+    };
     let digest = || store.with(|state| state.replica.digest());
 
     while !u.is_empty() {
-        match u.int_in_range(0..=7)? {
-            0 => {
+        match u.choose(&STEPS)? {
+            FuzzStep::RawMessage => {
                 // A fuzzer cannot guess a checksum, so the raw bytes get a true one.
                 let body: &[u8] = u.arbitrary()?;
                 let before = (digest(), store.stats().bad_messages());
@@ -50,14 +104,14 @@ fn run(u: &mut Unstructured<'_>) -> Result<()> {
                     "a corrupt message changed the store"
                 );
             }
-            1 => cluster.run_for(Duration::from_millis(u.int_in_range(0..=4000)?)),
-            2 => drop(store.add_ephemeral_info(u.choose(&KEYS)?, "x", Some(short))),
-            3 => drop(store.remove_info(u.choose(&KEYS)?)),
-            _ => {
-                let session =
-                    store.with(|state| state.sync.pulls.session_with(NAMES[1])).unwrap_or(0);
-                let own = store.with(|state| state.sync.own).unwrap_or(OriginId(0));
-                handle(&message(u, session, own)?.encode());
+            FuzzStep::PassTime => cluster.run_for(Duration::from_millis(u.int_in_range(0..=4000)?)),
+            FuzzStep::Add => drop(store.add_ephemeral_info(u.choose(&KEYS)?, "x", Some(short))),
+            FuzzStep::Remove => drop(store.remove_info(u.choose(&KEYS)?)),
+            FuzzStep::WellFormedMessage => {
+                let (session, own) = store
+                    .with_engine(|engine, _| (engine.session_with(NAMES[1]), engine.local_origin()))
+                    .expect("it runs");
+                handle(&message(u, session.unwrap_or(0), own.unwrap_or(OriginId(0)))?.encode());
             }
         }
 
@@ -98,7 +152,7 @@ fn maybe<'a, T>(
     u.arbitrary::<bool>()?.then(|| item(u)).transpose()
 }
 
-fn message<'a>(u: &mut Unstructured<'a>, session: u32, own: OriginId) -> Result<Message<'a>> {
+fn message<'a>(u: &mut Unstructured<'a>, session: u32, own: OriginId) -> Result<StoreMessage<'a>> {
     let origin =
         |u: &mut Unstructured<'a>| u.choose(&[OriginId(1), OriginId(2), OriginId(3), own]).copied();
     let ranges = |u: &mut Unstructured<'a>| {
@@ -129,20 +183,35 @@ fn message<'a>(u: &mut Unstructured<'a>, session: u32, own: OriginId) -> Result<
         })
     };
     let index = u.int_in_range(0..=1)?;
-    Ok(match u.int_in_range(0..=9)? {
-        0 => Message::Summary { digest: number(u)?, is_answer: u.arbitrary()? },
-        1 => Message::Announce { origin: origin(u)?, seq: number(u)? },
-        2 => Message::Compare { session, buckets: several(u, |u| u.arbitrary())? },
-        3 => Message::Differ { session, buckets: several(u, |u| u.arbitrary())? },
-        4 => {
-            let seen = several(u, |u| Ok((origin(u)?, ranges(u)?)))?;
-            Message::Pull { session, compared: u.arbitrary()?, audit: u.arbitrary()?, seen }
+    Ok(match u.choose(&MESSAGE_KINDS)? {
+        StoreMessageKind::Summary => {
+            StoreMessage::Summary { digest: number(u)?, is_answer: u.arbitrary()? }
         }
-        5 => Message::Next { session, index },
-        6 | 7 => Message::Write(batch(u)?),
-        _ => {
-            let end = maybe(u, |u| Ok(End { clock: number(u)?, origins: several(u, coverage)? }))?;
-            Message::Chunk { session, index, batches: several(u, batch)?, end }
+        StoreMessageKind::Announce => {
+            StoreMessage::Announce { origin: origin(u)?, seq: number(u)? }
+        }
+        StoreMessageKind::Compare => {
+            StoreMessage::Compare { session, buckets: several(u, |u| u.arbitrary())? }
+        }
+        StoreMessageKind::Differ => {
+            StoreMessage::Differ { session, buckets: several(u, |u| u.arbitrary())? }
+        }
+        StoreMessageKind::Pull => {
+            let seen = several(u, |u| Ok((origin(u)?, ranges(u)?)))?;
+            StoreMessage::Pull(PullRequest {
+                session,
+                compared: u.arbitrary()?,
+                audit: u.arbitrary()?,
+                seen,
+            })
+        }
+        StoreMessageKind::Next => StoreMessage::Next { session, index },
+        StoreMessageKind::Write => StoreMessage::Write(batch(u)?),
+        StoreMessageKind::Chunk => {
+            let end = maybe(u, |u| {
+                Ok(SnapshotInfo { clock: number(u)?, origins: several(u, coverage)? })
+            })?;
+            StoreMessage::Chunk { session, index, batches: several(u, batch)?, end }
         }
     })
 }

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-use super::entry::{Entry, Kind};
-use super::{Stamp, StoreError};
+use super::entry::{Entry, Kind, Stamp};
+use super::error::StoreError;
 
 /// A snapshot of one entry. Cheap to clone.
 #[derive(Clone)]

@@ -1,26 +1,34 @@
 //! The store's messages: a version byte, a CRC-32 of the rest, and msgpack.
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
-use super::entry::{OriginId, Stamp};
+use super::entry::{Entry, Kind, Moment, OriginId, Stamp};
+use super::origin::{MAX_ORIGINS, Origin};
 use super::ranges::{MAX_SEQ, Ranges};
-use super::replica::MAX_ORIGINS;
 use crate::MAX_NAME_LEN;
 
 const VERSION: u8 = 1;
 const HEADER_LEN: usize = 5;
 
-/// Deeper than any message nests.
+/// Limits the decoder's recursion. No valid message nests this deeply.
 const MAX_DEPTH: usize = 16;
 
 /// The most buckets that origins are split into for comparing.
 pub(super) const MAX_BUCKETS: usize = 256;
 
-/// Tells one pull's messages from another's.
+/// Both sides drop a pull that has been silent this long.
+pub(super) const SESSION_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// A random number that the puller chooses, to tell one pull's messages from another's.
 pub(super) type Session = u32;
 
+/// Fields are encoded by position, here and in the types below, so their order is part of the wire
+/// format.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub(super) enum Message<'a> {
+pub(super) enum StoreMessage<'a> {
     /// The sender's digest. If ours differs we pull, and answer with ours unless this is the
     /// answer.
     #[serde(rename = "s")]
@@ -38,16 +46,27 @@ pub(super) enum Message<'a> {
     /// The buckets that differ.
     #[serde(rename = "d")]
     Differ { session: Session, buckets: Vec<u8> },
-    /// What the puller has seen: of every origin, or after a comparison, of those in buckets that
-    /// differ. `audit` asks for the live writes to be listed.
+    /// Asks for the writes that the puller lacks.
     #[serde(rename = "p")]
-    Pull { session: Session, compared: bool, audit: bool, seen: Vec<(OriginId, Ranges)> },
+    Pull(PullRequest),
     /// Part of what the puller lacks. The last has an `end`.
     #[serde(rename = "k")]
-    Chunk { session: Session, index: u32, batches: Vec<Batch<'a>>, end: Option<End> },
+    Chunk { session: Session, index: u32, batches: Vec<Batch<'a>>, end: Option<SnapshotInfo> },
     /// Asks for the chunk with this index.
     #[serde(rename = "n")]
     Next { session: Session, index: u32 },
+}
+
+/// What a puller already has.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct PullRequest {
+    pub(super) session: Session,
+    /// Whether buckets were compared first. If so, `seen` lists only the origins in those that
+    /// differ, and otherwise it lists every origin.
+    pub(super) compared: bool,
+    /// Asks the server to list its live writes.
+    pub(super) audit: bool,
+    pub(super) seen: Vec<(OriginId, Ranges)>,
 }
 
 /// Writes of one origin.
@@ -74,13 +93,14 @@ pub(super) struct Write<'a> {
     pub(super) hops: u8,
 }
 
-/// What the sender had accounted for when the pull began.
+/// Ends a pull: the server's clock, and what it had accounted for when it took its snapshot.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct End {
+pub(super) struct SnapshotInfo {
     pub(super) clock: u64,
     pub(super) origins: Vec<Coverage>,
 }
 
+/// What the server of a pull knows about one origin.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Coverage {
     pub(super) origin: OriginId,
@@ -93,7 +113,39 @@ pub(super) struct Coverage {
     pub(super) forget_in: Option<u64>,
 }
 
-impl<'a> Message<'a> {
+impl<'a> Batch<'a> {
+    /// The wire form of one or more entries that share a writer. `origin` is `None` if the replica
+    /// has forgotten that writer since the entries were taken from it.
+    pub(super) fn new(
+        entries: &'a [Arc<Entry>],
+        origin: Option<&Origin>,
+        now: Moment,
+    ) -> Batch<'a> {
+        let writer = &entries[0].writer;
+        let write = |entry: &'a Arc<Entry>| Write {
+            seq: entry.seq,
+            stamp: entry.stamp.0,
+            key: entry.key(),
+            value: entry.is_live().then(|| entry.value()),
+            ttl: entry.deadline.left(now).map(|left| left.as_millis() as u64),
+            ephemeral: entry.kind == Kind::Ephemeral,
+            hops: origin.map_or(entry.hops, |origin| origin.hops(entry)),
+        };
+        Batch { origin: writer.id, name: &writer.name, writes: entries.iter().map(write).collect() }
+    }
+}
+
+impl Write<'_> {
+    pub(super) fn kind(&self) -> Kind {
+        match (self.value, self.ephemeral) {
+            (None, _) => Kind::Tombstone,
+            (Some(_), true) => Kind::Ephemeral,
+            (Some(_), false) => Kind::Value,
+        }
+    }
+}
+
+impl<'a> StoreMessage<'a> {
     pub(super) fn encode(&self) -> Vec<u8> {
         let mut bytes = vec![VERSION, 0, 0, 0, 0];
         rmp_serde::encode::write(&mut bytes, self).expect("plain data always fits a Vec");
@@ -104,7 +156,7 @@ impl<'a> Message<'a> {
 
     /// Decodes and checks a whole message, so that none of a corrupt one is applied. Stamps from
     /// `horizon` on count as corrupt.
-    pub(super) fn decode(bytes: &'a [u8], horizon: Stamp) -> Result<Message<'a>, String> {
+    pub(super) fn decode(bytes: &'a [u8], horizon: Stamp) -> Result<StoreMessage<'a>, String> {
         let ([version, checksum @ ..], body) =
             bytes.split_first_chunk::<HEADER_LEN>().ok_or("it is cut short")?;
         if *version != VERSION {
@@ -115,42 +167,44 @@ impl<'a> Message<'a> {
         }
         let mut decoder = rmp_serde::Deserializer::from_read_ref(body);
         decoder.set_max_depth(MAX_DEPTH);
-        let message = Message::deserialize(&mut decoder)
+        let message = StoreMessage::deserialize(&mut decoder)
             .map_err(|error| format!("{:?}", error.to_string()))?;
-        if message.is_sound(horizon) {
+        if message.is_in_range(horizon) {
             Ok(message)
         } else {
             Err("a name, number or stamp is out of range".into())
         }
     }
 
-    fn is_sound(&self, Stamp(horizon): Stamp) -> bool {
+    fn is_in_range(&self, Stamp(horizon): Stamp) -> bool {
         let is_name = |name: &str| (1..=MAX_NAME_LEN).contains(&name.len());
-        let sound = |batch: &Batch<'_>| {
+        let valid_batch = |batch: &Batch<'_>| {
             is_name(batch.name)
                 && batch.writes.iter().all(|write| write.seq < MAX_SEQ && write.stamp < horizon)
         };
         match self {
-            Message::Write(batch) => sound(batch),
-            Message::Compare { buckets, .. } => (1..=MAX_BUCKETS).contains(&buckets.len()),
-            Message::Differ { buckets, .. } => buckets.len() <= MAX_BUCKETS,
-            Message::Pull { seen, .. } => seen.len() <= MAX_ORIGINS,
-            Message::Chunk { batches, end, .. } => {
-                let sound_end = |end: &End| {
+            StoreMessage::Write(batch) => valid_batch(batch),
+            StoreMessage::Compare { buckets, .. } => (1..=MAX_BUCKETS).contains(&buckets.len()),
+            StoreMessage::Differ { buckets, .. } => buckets.len() <= MAX_BUCKETS,
+            StoreMessage::Pull(request) => request.seen.len() <= MAX_ORIGINS,
+            StoreMessage::Chunk { batches, end, .. } => {
+                let valid_end = |end: &SnapshotInfo| {
                     end.clock < horizon
                         && end.origins.len() <= MAX_ORIGINS
                         && end.origins.iter().all(|origin| is_name(&origin.name))
                 };
-                batches.iter().all(sound) && end.iter().all(sound_end)
+                batches.iter().all(valid_batch) && end.iter().all(valid_end)
             }
-            Message::Summary { .. } | Message::Announce { .. } | Message::Next { .. } => true,
+            StoreMessage::Summary { .. }
+            | StoreMessage::Announce { .. }
+            | StoreMessage::Next { .. } => true,
         }
     }
 
     pub(super) fn write_count(&self) -> u64 {
         match self {
-            Message::Write(batch) => batch.writes.len() as u64,
-            Message::Chunk { batches, .. } => {
+            StoreMessage::Write(batch) => batch.writes.len() as u64,
+            StoreMessage::Chunk { batches, .. } => {
                 batches.iter().map(|batch| batch.writes.len() as u64).sum()
             }
             _ => 0,
@@ -187,27 +241,29 @@ mod tests {
             live: None,
             forget_in: Some(9),
         };
-        let end = Some(End { clock: 2, origins: vec![coverage] });
-        let cases: [(Message, &[u8]); 8] = [
-            (Message::Summary { digest: 1, is_answer: true }, b"\x81\xa1s\x92\x01\xc3"),
-            (Message::Write(batch()), b"\x81\xa1w\x93\x07\xa1n\x91\x97\x01\x02\xa1k\xc4\x01v\x03\xc3\x04"),
-            (Message::Announce { origin, seq: 1 }, b"\x81\xa1a\x92\x07\x01"),
-            (Message::Compare { session: 1, buckets: vec![2] }, b"\x81\xa1c\x92\x01\x91\x02"),
-            (Message::Differ { session: 1, buckets: vec![0] }, b"\x81\xa1d\x92\x01\x91\x00"),
+        let end = Some(SnapshotInfo { clock: 2, origins: vec![coverage] });
+        let request =
+            PullRequest { session: 1, compared: true, audit: false, seen: vec![(origin, seen)] };
+        let cases: [(StoreMessage, &[u8]); 8] = [
+            (StoreMessage::Summary { digest: 1, is_answer: true }, b"\x81\xa1s\x92\x01\xc3"),
+            (StoreMessage::Write(batch()), b"\x81\xa1w\x93\x07\xa1n\x91\x97\x01\x02\xa1k\xc4\x01v\x03\xc3\x04"),
+            (StoreMessage::Announce { origin, seq: 1 }, b"\x81\xa1a\x92\x07\x01"),
+            (StoreMessage::Compare { session: 1, buckets: vec![2] }, b"\x81\xa1c\x92\x01\x91\x02"),
+            (StoreMessage::Differ { session: 1, buckets: vec![0] }, b"\x81\xa1d\x92\x01\x91\x00"),
             (
-                Message::Pull { session: 1, compared: true, audit: false, seen: vec![(origin, seen)] },
+                StoreMessage::Pull(request),
                 b"\x81\xa1p\x94\x01\xc3\xc2\x91\x92\x07\x94\x00\x02\x03\x01",
             ),
             (
-                Message::Chunk { session: 1, index: 0, batches: vec![], end },
+                StoreMessage::Chunk { session: 1, index: 0, batches: vec![], end },
                 b"\x81\xa1k\x94\x01\x00\x90\x92\x02\x91\x96\x07\xa1n\x94\x00\x02\x03\x01\x08\xc0\x09",
             ),
-            (Message::Next { session: 1, index: 2 }, b"\x81\xa1n\x92\x01\x02"),
+            (StoreMessage::Next { session: 1, index: 2 }, b"\x81\xa1n\x92\x01\x02"),
         ];
         for (message, body) in cases {
             let bytes = [&[1], &crc32fast::hash(body).to_be_bytes()[..], body].concat();
             assert_eq!(message.encode(), bytes, "{message:?}");
-            assert_eq!(Message::decode(&bytes, Stamp(10)).unwrap(), message);
+            assert_eq!(StoreMessage::decode(&bytes, Stamp(10)).unwrap(), message);
         }
     }
 }

@@ -3,6 +3,20 @@
 //! The store is an ordinary [`Delegate`] on a named [`Channel`], and uses nothing that yours could
 //! not. `docs/store.md` has its guarantees and the replication invariant behind them.
 
+// Terms used throughout this module:
+//
+// - A *life* of a node is one run of its process. An *origin* is one life of one writer. It has a
+//   random id, and numbers its writes from zero.
+// - A replica has *accounted for* a write if it holds it, has held a later write to the same key,
+//   or knows that it was removed or expired. An origin's `seen` set holds those writes' numbers.
+// - A write is *live* while it is held as a value and not as a tombstone.
+// - A *pull* fetches from a peer the writes that we have not accounted for. An *audit* is a pull in
+//   which the peer also lists its live writes.
+//
+// `replica` holds the data, and `engine` routes between the components that keep it in step with
+// peers: `local`, `inbound`, `summary`, `pull`, `serve`, `reconcile`, `ephemeral` and `sentinel`.
+// They send through `outbox`.
+
 mod config;
 #[cfg(feature = "serde")]
 mod deserialize;
@@ -12,16 +26,22 @@ mod ephemeral;
 mod error;
 #[cfg(feature = "fuzzing")]
 pub(crate) mod fuzz;
+mod inbound;
 mod info;
+mod local;
 mod message;
 mod origin;
+mod outbox;
 mod pull;
 mod ranges;
+mod reconcile;
 mod replica;
+mod sentinel;
 mod serve;
 mod stats;
-#[cfg(feature = "metrics")]
-mod telemetry;
+mod summary;
+#[cfg(test)]
+mod testing;
 mod watch;
 
 use std::fmt;
@@ -40,9 +60,11 @@ pub use info::Info;
 pub use stats::StoreStats;
 pub use watch::{Change, Watch};
 
-use self::engine::{Engine, SyncState};
-use self::entry::Moment;
+use self::engine::Engine;
+use self::entry::Kind;
 use self::replica::Replica;
+#[cfg(feature = "metrics")]
+use crate::export::Exporter;
 use crate::{Bytes, Channel, Context, Delegate, Event, Peer};
 
 /// A replicated map from strings to bytes. Of two writes to one key, the later wins everywhere.
@@ -67,13 +89,14 @@ use crate::{Bytes, Channel, Context, Delegate, Event, Peer};
 /// # }
 /// ```
 #[derive(Clone)]
-pub struct InfoStore(Arc<Mutex<State>>);
+pub struct InfoStore(Arc<Mutex<StoreState>>);
 
-struct State {
+struct StoreState {
     replica: Replica,
-    sync: SyncState,
-    /// The node, and the store's time when it started.
-    node: Option<(Context, Moment)>,
+    /// `None` until the store is given to a node, and replaced if it is later given to another.
+    engine: Option<Engine>,
+    #[cfg(feature = "metrics")]
+    exporter: Option<Arc<Exporter>>,
 }
 
 impl InfoStore {
@@ -84,10 +107,11 @@ impl InfoStore {
 
     /// An empty store.
     pub fn with_config(config: StoreConfig) -> InfoStore {
-        InfoStore(Arc::new(Mutex::new(State {
+        InfoStore(Arc::new(Mutex::new(StoreState {
             replica: Replica::new(config),
-            sync: SyncState::default(),
-            node: None,
+            engine: None,
+            #[cfg(feature = "metrics")]
+            exporter: None,
         })))
     }
 
@@ -103,7 +127,7 @@ impl InfoStore {
         ttl: Option<Duration>,
     ) -> Result<(), StoreError> {
         let (key, value) = (key.as_ref(), value.as_ref());
-        self.drive(|engine| engine.write(key, Some(value), false, ttl))?
+        self.with_engine(|engine, replica| engine.write(replica, key, value, Kind::Value, ttl))?
     }
 
     /// Like [`add_info`](Self::add_info), for an entry that vanishes when this node leaves, fails
@@ -119,7 +143,7 @@ impl InfoStore {
         ttl: Option<Duration>,
     ) -> Result<(), StoreError> {
         let (key, value) = (key.as_ref(), value.as_ref());
-        self.drive(|engine| engine.write(key, Some(value), true, ttl))?
+        self.with_engine(|engine, replica| engine.write(replica, key, value, Kind::Ephemeral, ttl))?
     }
 
     /// Like [`add_info`](Self::add_info), for any serde value. It is stored as msgpack with field
@@ -146,9 +170,9 @@ impl InfoStore {
     /// As for [`add_info`](Self::add_info). A full store never refuses a removal.
     pub fn remove_info(&self, key: impl AsRef<str>) -> Result<Option<Info>, StoreError> {
         let key = key.as_ref();
-        self.drive(|engine| {
-            let old = engine.replica.get(key);
-            engine.write(key, None, false, None).map(|()| old)
+        self.with_engine(|engine, replica| {
+            let old = replica.get(key);
+            engine.write(replica, key, &[], Kind::Tombstone, None).map(|()| old)
         })?
     }
 
@@ -187,95 +211,127 @@ impl InfoStore {
     /// that, and until then a key may be absent only because it has not arrived. That peer may
     /// itself be new, so when many nodes restart together this is a hint and not a proof.
     pub fn has_synced(&self) -> bool {
-        self.with(|state| state.sync.has_synced)
+        self.with(|state| state.engine.as_ref().is_some_and(Engine::has_synced))
     }
 
     /// Whether a [sentinel](StoreConfig::sentinel) key is set up, and is missing or expired.
     pub fn may_be_partitioned(&self) -> bool {
-        self.with(|state| engine::sentinel_is_missing(&state.replica))
+        self.with(|state| sentinel::is_missing(&state.replica))
     }
 
     /// The store's counters and gauges.
     pub fn stats(&self) -> StoreStats {
-        self.with(|State { replica, sync, .. }| StoreStats {
+        self.with(|StoreState { replica, engine, .. }| StoreStats {
             entries: replica.value_count(),
             tombstones: replica.tombstone_count(),
             size: replica.size(),
-            origins: replica.origins.len(),
-            ..sync.stats.clone()
+            origins: replica.origins().len(),
+            ..engine.as_ref().map(Engine::stats).cloned().unwrap_or_default()
         })
     }
 
-    /// Runs `action` at the present time. Watchers and logs, which are user code, come after the
-    /// lock.
-    fn with<R>(&self, action: impl FnOnce(&mut State) -> R) -> R {
+    /// Locks the store, brings its clock up to date and runs `action`. Waking watchers and logging
+    /// run user code, which might use the store, so they wait until the lock is released.
+    fn with<R>(&self, action: impl FnOnce(&mut StoreState) -> R) -> R {
         let mut state = self.0.lock();
-        if let Some(now) = state.node.as_ref().map(|(cx, started)| started.plus(cx.uptime())) {
+        if let Some(now) = state.engine.as_ref().map(Engine::now) {
             state.replica.advance(now);
         }
         let result = action(&mut state);
-        let (wakers, warning) = (state.replica.watchers.take_wakers(), state.sync.warning.take());
+        let wakers = state.replica.take_wakers();
+        let warning = state.engine.as_mut().and_then(Engine::take_warning);
         drop(state);
         wakers.into_iter().for_each(Waker::wake);
         if let Some(text) = warning {
-            tracing::warn!(target: "swimlist::store", "{text}");
+            log_warning(&text);
         }
         result
     }
 
-    /// Like [`with`](Self::with), for what needs a running node.
-    fn drive<R>(&self, action: impl FnOnce(&mut Engine<'_>) -> R) -> Result<R, StoreError> {
-        self.with(|State { replica, sync, node }| match node {
-            Some((cx, _)) if cx.is_running() => Ok(action(&mut Engine { cx, replica, sync })),
+    /// Like [`with`](Self::with), for an action that needs a running node.
+    fn with_engine<R>(
+        &self,
+        action: impl FnOnce(&mut Engine, &mut Replica) -> R,
+    ) -> Result<R, StoreError> {
+        self.with(|StoreState { replica, engine, .. }| match engine {
+            Some(engine) if engine.context().is_running() => Ok(action(engine, replica)),
             _ => Err(StoreError::Detached),
         })
     }
 
-    /// Runs a callback, unless it comes from a node that has stopped or that is not this store's.
-    fn serve<R>(&self, cx: &Context, action: impl FnOnce(&mut Engine<'_>) -> R) -> Option<R> {
-        self.drive(|engine| (engine.cx == cx).then(|| action(engine))).ok().flatten()
+    /// Runs a delegate callback, unless its node has stopped or is not the one this store serves.
+    fn callback<R>(
+        &self,
+        cx: &Context,
+        action: impl FnOnce(&mut Engine, &mut Replica) -> R,
+    ) -> Option<R> {
+        self.with_engine(|engine, replica| {
+            (engine.context() == cx).then(|| action(engine, replica))
+        })
+        .ok()
+        .flatten()
     }
+
+    /// Reports the counters and gauges through the `metrics` facade, outside the store's lock.
+    #[cfg(feature = "metrics")]
+    fn report_metrics(&self, cx: &Context) {
+        let exporter = self.with(|state| {
+            let labels = [("node", cx.local_name()), ("store", &state.replica.config().name)];
+            let create = || Arc::new(Exporter::new("swimlist_store", &labels));
+            state.exporter.get_or_insert_with(create).clone()
+        });
+        let stats = self.stats();
+        exporter.report(stats.counters(), stats.gauges());
+    }
+}
+
+fn log_warning(text: &str) {
+    tracing::warn!(target: "swimlist::store", "{text}");
 }
 
 impl Delegate for InfoStore {
     fn channel(&self) -> Channel {
-        Channel::named(&format!("swimlist.store.{}", self.0.lock().replica.config.name))
+        Channel::named(&format!("swimlist.store.{}", self.0.lock().replica.config().name))
     }
 
     /// A store serves one running node. One that outlived its node keeps its entries, and writes
     /// under a new origin.
     fn on_start(&self, cx: &Context) {
-        self.with(|state| {
-            if state.node.as_ref().is_some_and(|(first, _)| first.is_running()) {
-                state.sync.warning = Some(
-                    "one store was given to two running nodes; it serves only the first".into(),
-                );
-                return;
+        let attached = self.with(|state| {
+            if state.engine.as_ref().is_some_and(|engine| engine.context().is_running()) {
+                return false;
             }
-            state.sync = SyncState::default();
-            state.node = Some((cx.clone(), state.replica.now));
+            state.engine = Some(Engine::new(cx, state.replica.now()));
+            // The exporter is labelled with the previous node's name.
+            #[cfg(feature = "metrics")]
+            state.exporter.take();
+            true
         });
+        if !attached {
+            log_warning("one store was given to two running nodes; it serves only the first");
+        }
     }
 
     fn on_tick(&self, cx: &Context) {
-        self.serve(cx, |engine| engine.tick());
+        self.callback(cx, Engine::on_tick);
         #[cfg(feature = "metrics")]
         self.report_metrics(cx);
     }
 
     fn on_event(&self, cx: &Context, event: &Event) {
-        self.serve(cx, |engine| engine.membership_changed(event));
+        self.callback(cx, |engine, replica| engine.on_event(replica, event));
     }
 
     fn on_message(&self, cx: &Context, from: &Peer, message: Bytes) {
         if let Some(name) = from.name() {
-            self.serve(cx, |engine| engine.handle(name, &message));
+            self.callback(cx, |engine, replica| engine.on_message(replica, name, &message));
         }
     }
 
     fn local_state(&self, cx: &Context, _: &Peer, join: bool) -> Bytes {
-        // In a periodic exchange both sides send one, so neither needs an answer.
-        self.serve(cx, |engine| engine.summary(!join).encode().into()).unwrap_or_default()
+        // In a periodic push/pull both sides send a summary, so neither needs an answer.
+        self.callback(cx, |_, replica| summary::message(replica, !join).encode().into())
+            .unwrap_or_default()
     }
 
     fn merge_remote_state(&self, cx: &Context, peer: &Peer, state: Bytes, _: bool) {

@@ -1,4 +1,4 @@
-//! What a replica knows of one writer.
+//! What a replica knows of one life of one writer.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -8,23 +8,30 @@ use twox_hash::XxHash3_64;
 use super::entry::{Entry, Kind, Moment, Writer};
 use super::ranges::Ranges;
 
+/// The most origins that a replica remembers at once.
+pub(super) const MAX_ORIGINS: usize = 65_536;
+
+/// The writes of one origin that a replica has accounted for, and those of them that it holds.
 #[derive(Debug)]
 pub(super) struct Origin {
     pub(super) writer: Arc<Writer>,
-    /// The writes that are accounted for: each is held, was superseded, or has died. This is the
-    /// replication invariant, and nothing may be added on any weaker evidence.
+    /// The writes that are accounted for: each is held, or was superseded, removed or expired. This
+    /// is the replication invariant. A pull never fetches these writes, so a number that is added
+    /// for any other reason is a lost write.
     pub(super) seen: Ranges,
-    /// The writes that are held, tombstones too.
+    /// The writes that are held, including tombstones, by number.
     entries: BTreeMap<u64, Arc<Entry>>,
-    /// Sums up which of them are live.
+    /// The XOR of a hash of each live write's number, so that it can be updated write by write.
     live_digest: u64,
+    /// How many of the entries are ephemeral.
     ephemerals: usize,
-    /// While the writer is not a member: when to give its ephemeral entries up.
+    /// While the writer is not a member: when to remove its ephemeral entries, which are hidden.
     pub(super) absent_until: Option<Moment>,
     /// While none of its writes is held: when to forget it.
     pub(super) forget_at: Option<Moment>,
-    /// Writes below this are vouched for by a pull from the writer itself.
-    pub(super) direct: u64,
+    /// A pull from the writer itself covered the writes below this number, so they count as one hop
+    /// away whichever path they first took.
+    pub(super) direct_below: u64,
 }
 
 impl Origin {
@@ -37,10 +44,20 @@ impl Origin {
             ephemerals: 0,
             absent_until: None,
             forget_at: None,
-            direct: 0,
+            direct_below: 0,
         }
     }
 
+    pub(super) fn is_named(&self, name: &str) -> bool {
+        &*self.writer.name == name
+    }
+
+    /// Which of `count` buckets this origin falls in. Ids are random, so they need no hashing.
+    pub(super) fn bucket(&self, count: usize) -> usize {
+        (self.writer.id.0 % count as u64) as usize
+    }
+
+    /// Whether none of its writes is held.
     pub(super) fn is_empty(&self) -> bool {
         self.entries.is_empty()
     }
@@ -74,8 +91,11 @@ impl Origin {
             .collect()
     }
 
-    /// The held writes that are not in `seen`. The cost follows their number, not the store's size.
-    pub(super) fn beyond<'a>(&'a self, seen: &'a Ranges) -> impl Iterator<Item = &'a Arc<Entry>> {
+    /// The held writes that are not in `seen`. Finding them does not visit the others.
+    pub(super) fn held_outside<'a>(
+        &'a self,
+        seen: &'a Ranges,
+    ) -> impl Iterator<Item = &'a Arc<Entry>> {
         seen.gaps().flat_map(|gap| self.entries.range(gap).map(|(_, entry)| entry))
     }
 
@@ -83,19 +103,21 @@ impl Origin {
         self.live_digest
     }
 
-    /// Sums up which of the writes in `seen` are live here.
+    /// The live digest of only the writes in `seen`, to compare with a peer that has seen those.
     pub(super) fn live_digest_within(&self, seen: &Ranges) -> u64 {
-        self.beyond(seen).fold(self.live_digest, |digest, entry| digest ^ share_of_digest(entry))
+        self.held_outside(seen)
+            .fold(self.live_digest, |digest, entry| digest ^ share_of_digest(entry))
     }
 
-    /// Sums up all that two replicas must agree on about this writer.
+    /// A hash of what two replicas must agree on: the `seen` set, and which writes are live.
     pub(super) fn digest(&self) -> u64 {
         let bounds = self.seen.iter().flat_map(|range| [range.start, range.end]);
         bounds.chain([self.live_digest]).fold(self.writer.id.0, mix)
     }
 
+    /// How far this node is from the writer of `entry`, by the shortest known path.
     pub(super) fn hops(&self, entry: &Entry) -> u8 {
-        if entry.seq < self.direct { entry.hops.min(1) } else { entry.hops }
+        if entry.seq < self.direct_below { entry.hops.min(1) } else { entry.hops }
     }
 }
 

@@ -1,72 +1,118 @@
-//! Pulling: getting from one peer whatever it has accounted for and we have not.
+//! The asking side of a pull, which fetches from one peer the writes that we lack.
 //!
-//! Entries are applied as their chunks arrive. The peer's marks are adopted only with the last,
-//! because they also cover writes that were superseded, perhaps by an entry in a later chunk.
+//! ```text
+//! puller                             server
+//!   Compare (digests of buckets)  ->            only with many origins
+//!                                 <-  Differ
+//!   Pull (our `seen` sets)        ->
+//!                                 <-  Chunk
+//!   Next                          ->            until a chunk has a SnapshotInfo
+//!                                 <-  Chunk
+//! ```
+//!
+//! Writes are applied as their chunks arrive. The peer's `seen` sets come only with the last chunk,
+//! because they also cover writes that were superseded, perhaps by a write in a later chunk.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Change;
-use super::engine::{Engine, Received};
-use super::entry::{Entry, Moment, OriginId, Stamp};
-use super::message::{Batch, Coverage, End, MAX_BUCKETS, Message, Session};
+use super::entry::{Entry, Moment, OriginId};
+use super::message::{
+    MAX_BUCKETS, PullRequest, SESSION_TIMEOUT, Session, SnapshotInfo, StoreMessage,
+};
 use super::origin::Origin;
-use super::ranges::Ranges;
+use super::outbox::Outbox;
+use super::replica::Replica;
+use super::stats::StoreStats;
+use crate::Context;
 
-/// With up to this many origins, sending all their marks is cheaper than comparing buckets first.
+/// With up to this many origins, sending all their `seen` sets is cheaper than comparing buckets
+/// first.
 const FEW_ORIGINS: usize = 32;
 
-/// A pull that has been silent this long no longer holds up the next.
-const STALL: Duration = Duration::from_secs(2);
+/// A pull that has been silent this long no longer holds up a pull from another peer.
+const STALLED_AFTER: Duration = Duration::from_secs(2);
 
 /// A chunk may take this long on a slow link, so until then the same peer is not asked again.
-const SLOW_CHUNK: Duration = Duration::from_secs(10);
+const SLOWEST_CHUNK: Duration = Duration::from_secs(10);
 
-/// An exchange that has been silent this long is dropped, by either side.
-pub(super) const TIMEOUT: Duration = Duration::from_secs(30);
-
-/// After entries were refused, asking again at once would only move the same bytes again.
+/// How long to wait after refusing writes. Pulling again at once would fetch and refuse them again.
 const PAUSE_WHEN_FULL: Duration = Duration::from_secs(30);
 
-/// Peers that wait to be pulled from. More would have nothing new.
+/// The shortest time between pulls whose purpose is to shorten a path.
+const DIRECT_PULL_INTERVAL: Duration = Duration::from_secs(60);
+
+/// The most peers that wait to be pulled from. After this many pulls, more would bring little.
 const MAX_WANTED: usize = 8;
 
-/// How many origins' news is announced after a pull.
+/// The most origins whose new writes are announced after one pull.
 const MAX_ANNOUNCED: usize = 4;
 
+/// Decides whom to pull from and when, and follows each pull to its end.
+///
+/// Invariant: at most one pull is open with each peer, and a pull starts only when all open ones
+/// have stalled, so that a node that lacks much does not fetch it from several peers at once.
 #[derive(Debug, Default)]
 pub(super) struct Pulls {
-    open: BTreeMap<Arc<str>, Pull>,
-    wanted: VecDeque<Wanted>,
-    not_before: Moment,
-    /// Whether the last pull left us disagreeing with the peer on which writes are live.
-    pub(super) in_doubt: bool,
+    open: BTreeMap<Arc<str>, OpenPull>,
+    /// The pulls that have yet to start, in order.
+    wanted: VecDeque<WantedPull>,
+    paused_until: Moment,
+    next_direct_pull: Moment,
+    /// Whether requests ask the peer to list its live writes.
+    audit: bool,
 }
 
 #[derive(Debug)]
-struct Wanted {
+struct WantedPull {
     peer: Arc<str>,
-    /// The write that it announced, if that is the only reason.
+    /// The write that the peer announced, if that is the only reason to pull.
     write: Option<(OriginId, u64)>,
-    /// Whether to ask about its own writes even if we seem to have them all.
+    /// Whether to ask about the peer's own writes even if we seem to have them all.
     direct: bool,
 }
 
+/// A pull that has started and not finished.
 #[derive(Debug)]
-struct Pull {
+pub(super) struct OpenPull {
+    peer: Arc<str>,
     session: Session,
-    /// How many buckets were compared.
+    /// How many buckets were compared, or zero if that step was skipped.
     buckets: usize,
+    /// The index of the chunk that comes next.
     next_index: u32,
     last_heard: Moment,
     refused_any: bool,
-    /// The latest new write of each origin.
     learned: BTreeMap<OriginId, u64>,
 }
 
+/// A pull that the peer has answered to the end.
+#[derive(Debug)]
+pub(super) struct FinishedPull {
+    pub(super) peer: Arc<str>,
+    /// Whether we now have everything that the peer had. False if a write was over our limits.
+    pub(super) complete: bool,
+    /// `None` if comparing buckets showed that there was nothing to fetch.
+    pub(super) snapshot: Option<SnapshotInfo>,
+    /// The number of the last new write from each of up to [`MAX_ANNOUNCED`] origins.
+    pub(super) learned: BTreeMap<OriginId, u64>,
+}
+
 impl Pulls {
-    pub(super) fn want(&mut self, peer: &str, write: Option<(OriginId, u64)>) {
+    /// Queues a pull from a peer whose digest differs from ours.
+    pub(super) fn want_all(&mut self, peer: &str) {
+        self.want(peer, None);
+    }
+
+    /// Queues a pull for one write. It is skipped if the write arrives in some other way first.
+    pub(super) fn want_write(&mut self, replica: &Replica, peer: &str, origin: OriginId, seq: u64) {
+        if !replica.has_seen(origin, seq) {
+            self.want(peer, Some((origin, seq)));
+        }
+    }
+
+    fn want(&mut self, peer: &str, write: Option<(OriginId, u64)>) {
         if let Some(wanted) = self.wanted.iter_mut().find(|wanted| &*wanted.peer == peer) {
             wanted.write = wanted.write.and(write);
             return;
@@ -74,239 +120,263 @@ impl Pulls {
         if self.wanted.len() == MAX_WANTED {
             self.wanted.pop_back();
         }
-        self.wanted.push_back(Wanted { peer: peer.into(), write, direct: false });
+        self.wanted.push_back(WantedPull { peer: peer.into(), write, direct: false });
     }
 
-    pub(super) fn want_directly(&mut self, peer: &str) {
-        self.wanted.truncate(MAX_WANTED - 1);
-        self.wanted.push_front(Wanted { peer: peer.into(), write: None, direct: true });
+    /// If `entry` came over too many hops, puts a pull from its writer at the front of the queue.
+    pub(super) fn shorten_path(
+        &mut self,
+        cx: &Context,
+        replica: &Replica,
+        stats: &mut StoreStats,
+        entry: &Entry,
+    ) {
+        if entry.hops <= replica.config().max_hops || replica.now() < self.next_direct_pull {
+            return;
+        }
+        self.next_direct_pull = replica.now().plus(DIRECT_PULL_INTERVAL);
+        let writer = &*entry.writer.name;
+        if writer != cx.local_name() && cx.member(writer).is_some() {
+            stats.direct_pulls += 1;
+            self.wanted.truncate(MAX_WANTED - 1);
+            self.wanted.push_front(WantedPull { peer: writer.into(), write: None, direct: true });
+        }
     }
 
+    /// Sets whether requests from now on ask the peer to list its live writes.
+    pub(super) fn set_audit(&mut self, audit: bool) {
+        self.audit = audit;
+    }
+
+    /// Whether no pull is open or queued.
     pub(super) fn is_idle(&self) -> bool {
         self.open.is_empty() && self.wanted.is_empty()
     }
 
-    /// Drops the pulls that have timed out, and returns their number.
-    pub(super) fn expire(&mut self, now: Moment) -> u64 {
-        let before = self.open.len();
-        self.open.retain(|_, pull| pull.last_heard.plus(TIMEOUT) > now);
-        (before - self.open.len()) as u64
-    }
-
-    #[cfg(feature = "fuzzing")]
+    #[cfg(any(test, feature = "fuzzing"))]
     pub(super) fn session_with(&self, peer: &str) -> Option<Session> {
         self.open.get(peer).map(|pull| pull.session)
     }
 
-    /// Takes out the pull that a message belongs to.
-    fn take(&mut self, peer: &str, session: Session, index: u32) -> Option<(Arc<str>, Pull)> {
-        self.open.get(peer).filter(|pull| (pull.session, pull.next_index) == (session, index))?;
-        self.open.remove_entry(peer)
-    }
-}
-
-/// Which bucket an origin falls in. Ids are random, so they need no hashing.
-pub(super) fn bucket_of(origin: &Origin, buckets: usize) -> usize {
-    (origin.writer.id.0 % buckets as u64) as usize
-}
-
-impl Engine<'_> {
-    pub(super) fn bucket_digests(&self, count: usize) -> Vec<u32> {
-        let mut digests = vec![0; count];
-        for origin in self.replica.origins.values() {
-            digests[bucket_of(origin, count)] ^= origin.digest() as u32;
-        }
-        digests
+    /// Drops the pulls that have timed out, and returns their peers.
+    pub(super) fn expire(&mut self, now: Moment) -> Vec<Arc<str>> {
+        let mut timed_out = Vec::new();
+        self.open.retain(|peer, pull| {
+            let alive = pull.heard_within(SESSION_TIMEOUT, now);
+            if !alive {
+                timed_out.push(peer.clone());
+            }
+            alive
+        });
+        timed_out
     }
 
-    /// Pulls go one at a time, so that a node that lacks much does not fetch it twice.
-    pub(super) fn start_wanted_pull(&mut self) {
-        let (now, pulls) = (self.replica.now, &self.sync.pulls);
-        if now < pulls.not_before
-            || pulls.open.values().any(|pull| pull.last_heard.plus(STALL) > now)
+    /// Starts the first queued pull that is still needed, unless another is making progress.
+    pub(super) fn start_next(&mut self, cx: &Context, replica: &Replica, outbox: &mut Outbox) {
+        let now = replica.now();
+        if now < self.paused_until
+            || self.open.values().any(|pull| pull.heard_within(STALLED_AFTER, now))
         {
             return;
         }
-        while let Some(wanted) = self.sync.pulls.wanted.pop_front() {
-            let have_it =
-                wanted.write.is_some_and(|(origin, seq)| self.replica.has_seen(origin, seq));
-            let open = self.sync.pulls.open.get(&wanted.peer);
-            let still_coming = open.is_some_and(|pull| pull.last_heard.plus(SLOW_CHUNK) > now);
-            if !have_it && !still_coming && self.start_pull(wanted) {
-                return;
+        while let Some(WantedPull { peer, write, direct }) = self.wanted.pop_front() {
+            let arrived = write.is_some_and(|(origin, seq)| replica.has_seen(origin, seq));
+            let open = self.open.get(&peer);
+            if arrived || open.is_some_and(|pull| pull.heard_within(SLOWEST_CHUNK, now)) {
+                continue;
+            }
+            let pull = OpenPull::new(peer, cx.random() as Session, replica);
+            if outbox.send_reliable(&pull.peer, &self.first_message(replica, &pull, direct)) {
+                return self.keep_open(now, pull);
             }
         }
     }
 
-    fn start_pull(&mut self, Wanted { peer, direct, .. }: Wanted) -> bool {
-        let (session, origins) = (self.cx.random() as Session, self.replica.origins.len());
-        let count = if origins > FEW_ORIGINS { (origins / 4).min(MAX_BUCKETS) } else { 0 };
-        let request = if count == 0 {
-            self.request(session, false, |_| true)
-        } else {
-            let mut buckets = self.bucket_digests(count);
-            // Spoiling a bucket's digest makes the peer report on the origins in it.
-            for origin in self
-                .replica
-                .origins
-                .values()
-                .filter(|origin| direct && *origin.writer.name == *peer)
-            {
-                buckets[bucket_of(origin, count)] = session;
-            }
-            Message::Compare { session, buckets }
-        };
-        let sent = self.send(&peer, &request);
-        if sent {
-            let last_heard = self.replica.now;
-            let pull = Pull {
-                session,
-                buckets: count,
-                next_index: 0,
-                last_heard,
-                refused_any: false,
-                learned: BTreeMap::new(),
-            };
-            self.sync.pulls.open.insert(peer, pull);
-        }
-        sent
-    }
-
-    fn request(
-        &self,
-        session: Session,
-        compared: bool,
-        which: impl Fn(&Origin) -> bool,
-    ) -> Message<'static> {
-        let origins = self.replica.origins.values().filter(|origin| which(origin));
-        let seen = origins.map(|origin| (origin.writer.id, origin.seen.clone())).collect();
-        Message::Pull { session, compared, audit: self.sync.pulls.in_doubt, seen }
-    }
-
-    pub(super) fn differences_known(&mut self, from: &str, session: Session, differing: &[u8]) {
-        let Some((peer, pull)) =
-            self.sync.pulls.take(from, session, 0).filter(|(_, pull)| pull.buckets > 0)
-        else {
-            return;
-        };
-        if differing.is_empty() {
-            return self.finish_pull(&pull, false);
-        }
-        let request = self.request(session, true, |origin| {
-            differing.contains(&(bucket_of(origin, pull.buckets) as u8))
-        });
-        self.send(from, &request);
-        self.sync.pulls.open.insert(peer, Pull { last_heard: self.replica.now, ..pull });
-    }
-
-    pub(super) fn take_chunk(
+    /// Handles the answer to our `Compare`, by asking about the origins in the buckets that differ.
+    /// If none does, the pull is finished.
+    pub(super) fn on_differ(
         &mut self,
-        from: &str,
+        replica: &Replica,
+        outbox: &mut Outbox,
+        peer: &str,
+        session: Session,
+        differing: &[u8],
+    ) -> Option<FinishedPull> {
+        let pull = self.take(peer, session, 0).filter(|pull| pull.buckets > 0)?;
+        if differing.is_empty() {
+            return Some(pull.finish(None));
+        }
+        let differs = |origin: &Origin| differing.contains(&(origin.bucket(pull.buckets) as u8));
+        outbox.send_reliable(peer, &self.request(replica, &pull, differs));
+        self.keep_open(replica.now(), pull);
+        None
+    }
+
+    /// Takes out the pull that is waiting for this chunk, if there is one. The caller applies the
+    /// chunk's writes, records what became of them, and passes the pull to [`Self::end_chunk`].
+    pub(super) fn begin_chunk(
+        &mut self,
+        outbox: &mut Outbox,
+        peer: &str,
         session: Session,
         index: u32,
-        batches: &[Batch<'_>],
-        end: Option<End>,
-    ) {
-        let Some((peer, mut pull)) = self.sync.pulls.take(from, session, index) else {
-            // Too late for its pull, but its writes are as true as any.
-            let peer: Arc<str> = from.into();
-            for batch in batches {
-                batch.writes.iter().for_each(|write| drop(self.receive(&peer, batch, write)));
-            }
-            return;
-        };
+        is_last: bool,
+    ) -> Option<OpenPull> {
+        let mut pull = self.take(peer, session, index)?;
         pull.next_index = index.saturating_add(1);
-        if end.is_none() {
-            // First, so that the peer prepares the next chunk while we apply this one.
-            self.send(from, &Message::Next { session, index: pull.next_index });
+        if !is_last {
+            // Asking now lets the peer prepare the next chunk while this one is applied.
+            outbox.send_reliable(peer, &StoreMessage::Next { session, index: pull.next_index });
         }
-        for batch in batches {
-            for write in &batch.writes {
-                match self.receive(&peer, batch, write) {
-                    Received::New(_)
-                        if pull.learned.len() < MAX_ANNOUNCED
-                            || pull.learned.contains_key(&batch.origin) =>
-                    {
-                        pull.learned.insert(batch.origin, write.seq);
-                    }
-                    Received::Refused => pull.refused_any = true,
-                    Received::New(_) | Received::Old => {}
-                }
+        Some(pull)
+    }
+
+    /// Finishes the pull if its chunk had an `end`, and otherwise waits for the next chunk.
+    pub(super) fn end_chunk(
+        &mut self,
+        now: Moment,
+        pull: OpenPull,
+        end: Option<SnapshotInfo>,
+    ) -> Option<FinishedPull> {
+        if end.is_none() {
+            self.keep_open(now, pull);
+            return None;
+        }
+        if pull.refused_any {
+            self.paused_until = now.plus(PAUSE_WHEN_FULL);
+        }
+        Some(pull.finish(end))
+    }
+
+    fn first_message(
+        &self,
+        replica: &Replica,
+        pull: &OpenPull,
+        direct: bool,
+    ) -> StoreMessage<'static> {
+        if pull.buckets == 0 {
+            return self.request(replica, pull, |_| true);
+        }
+        let mut buckets = replica.bucket_digests(pull.buckets);
+        if direct {
+            // A wrong digest makes the peer report on the origins in that bucket.
+            for origin in replica.origins().filter(|origin| origin.is_named(&pull.peer)) {
+                buckets[origin.bucket(pull.buckets)] = pull.session;
             }
         }
-        let Some(end) = end else {
-            self.sync.pulls.open.insert(peer, Pull { last_heard: self.replica.now, ..pull });
-            return;
-        };
-        self.replica.clock = self.replica.clock.max(Stamp(end.clock));
-        // The peer's marks may cover writes that we refused. An audit still helps: it makes room.
-        if pull.refused_any {
-            self.sync.pulls.not_before = self.replica.now.plus(PAUSE_WHEN_FULL);
-        } else {
-            end.origins.iter().for_each(|coverage| self.adopt(from, coverage));
-        }
-        let disagreements = end.origins.iter().filter(|coverage| !self.reconcile(coverage)).count();
-        self.finish_pull(&pull, disagreements > 0);
+        StoreMessage::Compare { session: pull.session, buckets }
     }
 
-    fn finish_pull(&mut self, pull: &Pull, in_doubt: bool) {
-        self.sync.stats.pulls += 1;
-        self.sync.has_synced |= !pull.refused_any;
-        // Writes in flight and expiry cause passing disagreements, and an audit lists every live
-        // write. So it waits for the next pull, which happens only if the digests still differ.
-        self.sync.pulls.in_doubt = in_doubt;
-        if in_doubt {
-            self.sync.next_summary = self.replica.now;
-        }
-        for (origin, seq) in &pull.learned {
-            self.announce(*origin, *seq);
-        }
-        let cx = self.cx;
-        self.review_ephemerals(|origin| &*origin.writer.name == cx.local_name());
+    /// A request that lists what we have seen of the origins that `which` accepts.
+    fn request(
+        &self,
+        replica: &Replica,
+        pull: &OpenPull,
+        which: impl Fn(&Origin) -> bool,
+    ) -> StoreMessage<'static> {
+        let origins = replica.origins().filter(|origin| which(origin));
+        StoreMessage::Pull(PullRequest {
+            session: pull.session,
+            compared: pull.buckets > 0,
+            audit: self.audit,
+            seen: origins.map(|origin| (origin.writer.id, origin.seen.clone())).collect(),
+        })
     }
 
-    /// Adopts a peer's account of one origin.
-    fn adopt(&mut self, peer: &str, coverage: &Coverage) {
-        let forget_at =
-            coverage.forget_in.map(|seconds| self.replica.now.plus(Duration::from_secs(seconds)));
-        // Learning an origin that is about to be forgotten would keep it going round for ever.
-        if coverage.forget_in == Some(0) && !self.replica.origins.contains_key(&coverage.origin) {
-            return;
-        }
-        let Some(origin) = self.replica.origin(coverage.origin, &coverage.name) else { return };
-        origin.seen.union(&coverage.seen);
-        if origin.is_empty() {
-            origin.forget_at = origin.forget_at.into_iter().chain(forget_at).min();
-        }
-        if *origin.writer.name == *peer {
-            origin.direct = origin.direct.max(coverage.seen.high_water());
+    fn keep_open(&mut self, now: Moment, pull: OpenPull) {
+        self.open.insert(pull.peer.clone(), OpenPull { last_heard: now, ..pull });
+    }
+
+    /// Takes out the pull with `peer`, if it has this session and is waiting for this chunk.
+    fn take(&mut self, peer: &str, session: Session, index: u32) -> Option<OpenPull> {
+        self.open.get(peer).filter(|pull| (pull.session, pull.next_index) == (session, index))?;
+        self.open.remove(peer)
+    }
+}
+
+impl OpenPull {
+    fn new(peer: Arc<str>, session: Session, replica: &Replica) -> OpenPull {
+        let origins = replica.origins().len();
+        OpenPull {
+            peer,
+            session,
+            buckets: if origins > FEW_ORIGINS { (origins / 4).min(MAX_BUCKETS) } else { 0 },
+            next_index: 0,
+            last_heard: replica.now(),
+            refused_any: false,
+            learned: BTreeMap::new(),
         }
     }
 
-    /// Returns false if we hold other live writes than the peer does among those that it has seen,
-    /// and it did not say which.
-    fn reconcile(&mut self, coverage: &Coverage) -> bool {
-        let origin = self.replica.origins.get(&coverage.origin);
-        if origin
-            .is_none_or(|origin| origin.live_digest_within(&coverage.seen) == coverage.live_digest)
-        {
-            return true;
+    /// Records that the pull brought a write that is new here.
+    pub(super) fn record_new(&mut self, entry: &Entry) {
+        if self.learned.len() < MAX_ANNOUNCED || self.learned.contains_key(&entry.writer.id) {
+            self.learned.insert(entry.writer.id, entry.seq);
         }
-        let Some(live) = &coverage.live else { return false };
-        self.audit(coverage.origin, &coverage.seen, live);
-        true
     }
 
-    /// A write that the peer has seen and does not hold has died, even if no tombstone is left to
-    /// say so.
-    fn audit(&mut self, id: OriginId, seen: &Ranges, live: &Ranges) {
-        let ours = self.replica.origins[&id].live();
-        let dead: Vec<Arc<Entry>> = ours
-            .filter(|entry| seen.contains(entry.seq) && !live.contains(entry.seq))
-            .cloned()
-            .collect();
-        for entry in dead {
-            self.replica.bury(&entry, Change::Removed);
-        }
+    /// Records that the pull brought a write that is over our limits.
+    pub(super) fn record_refusal(&mut self) {
+        self.refused_any = true;
+    }
+
+    fn heard_within(&self, span: Duration, now: Moment) -> bool {
+        self.last_heard.plus(span) > now
+    }
+
+    fn finish(self, snapshot: Option<SnapshotInfo>) -> FinishedPull {
+        let OpenPull { peer, refused_any, learned, .. } = self;
+        FinishedPull { peer, complete: !refused_any, snapshot, learned }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::testing::{ORIGIN, empty_replica, replica_with, two_nodes};
+
+    #[test]
+    fn a_refused_write_makes_the_pull_incomplete_and_delays_the_next() {
+        let (_cluster, cx, peer) = two_nodes();
+        let (mut replica, mut outbox) = (empty_replica(), Outbox::new(cx.clone()));
+        let mut pulls = Pulls::default();
+        pulls.want_all(&peer);
+        pulls.start_next(&cx, &replica, &mut outbox);
+        let session = pulls.session_with(&peer).unwrap();
+
+        assert!(pulls.begin_chunk(&mut outbox, &peer, session, 1, true).is_none(), "wrong index");
+        let mut pull = pulls.begin_chunk(&mut outbox, &peer, session, 0, true).unwrap();
+        pull.record_refusal();
+        let end = SnapshotInfo { clock: 0, origins: Vec::new() };
+        let finished = pulls.end_chunk(replica.now(), pull, Some(end)).unwrap();
+        assert_eq!((&*finished.peer, finished.complete), (&*peer, false));
+
+        pulls.want_all(&peer);
+        pulls.start_next(&cx, &replica, &mut outbox);
+        assert_eq!(pulls.session_with(&peer), None);
+        replica.advance(replica.now().plus(PAUSE_WHEN_FULL));
+        pulls.start_next(&cx, &replica, &mut outbox);
+        assert!(pulls.session_with(&peer).is_some());
+    }
+
+    #[test]
+    fn a_pull_for_one_write_is_skipped_once_that_write_has_arrived() {
+        let (_cluster, cx, peer) = two_nodes();
+        let mut pulls = Pulls::default();
+        pulls.want_write(&empty_replica(), &peer, ORIGIN, 0);
+        assert!(!pulls.is_idle());
+        pulls.start_next(&cx, &replica_with(&["key"], b""), &mut Outbox::new(cx.clone()));
+        assert!(pulls.is_idle());
+    }
+
+    #[test]
+    fn a_silent_peer_is_reported_at_the_timeout() {
+        let (_cluster, cx, peer) = two_nodes();
+        let (replica, mut pulls) = (empty_replica(), Pulls::default());
+        pulls.want_all(&peer);
+        pulls.start_next(&cx, &replica, &mut Outbox::new(cx.clone()));
+        assert!(pulls.expire(replica.now().plus(SESSION_TIMEOUT / 2)).is_empty());
+        assert_eq!(pulls.expire(replica.now().plus(SESSION_TIMEOUT)), [Arc::from(peer)]);
+        assert!(pulls.is_idle());
     }
 }

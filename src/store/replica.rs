@@ -4,24 +4,30 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 use std::sync::Arc;
+use std::task::Waker;
 
+use super::config::StoreConfig;
 use super::entry::{ByDeadline, ByKey, Entry, Kind, Moment, OriginId, Stamp, Writer};
-use super::origin::Origin;
-use super::watch::Watchers;
-use super::{Change, Info, StoreConfig, StoreError, Watch};
+use super::error::StoreError;
+use super::info::Info;
+use super::origin::{MAX_ORIGINS, Origin};
+use super::watch::{Change, Watch, Watchers};
 
-/// Lives of writers that are remembered at once.
-pub(super) const MAX_ORIGINS: usize = 65_536;
-
+/// The entries, indexed by key, by origin and by deadline. It does no I/O, and tells watchers of
+/// every change that a user could see.
+///
+/// Invariant: each held entry is in `by_key`, in its origin, and, if it is a tombstone or expires,
+/// in one of the deadline indexes. Only `link` and `unlink` change these and the two sizes.
 #[derive(Debug)]
 pub(super) struct Replica {
-    pub(super) config: StoreConfig,
-    pub(super) now: Moment,
+    config: StoreConfig,
+    now: Moment,
     /// The latest stamp issued or seen.
-    pub(super) clock: Stamp,
-    pub(super) origins: BTreeMap<OriginId, Origin>,
-    pub(super) watchers: Watchers,
+    clock: Stamp,
+    origins: BTreeMap<OriginId, Origin>,
+    watchers: Watchers,
     by_key: BTreeSet<ByKey>,
+    /// The values that have a TTL.
     expiring: BTreeSet<ByDeadline>,
     tombstones: BTreeSet<ByDeadline>,
     live_size: usize,
@@ -44,6 +50,43 @@ impl Replica {
         }
     }
 
+    pub(super) fn config(&self) -> &StoreConfig {
+        &self.config
+    }
+
+    /// The time of the last [`advance`](Self::advance).
+    pub(super) fn now(&self) -> Moment {
+        self.now
+    }
+
+    /// The latest stamp issued or seen.
+    pub(super) fn clock(&self) -> Stamp {
+        self.clock
+    }
+
+    /// Makes sure that later local writes are stamped after `stamp`.
+    pub(super) fn observe_stamp(&mut self, stamp: Stamp) {
+        self.clock = self.clock.max(stamp);
+    }
+
+    /// Every origin, in order of id.
+    pub(super) fn origins(&self) -> impl ExactSizeIterator<Item = &Origin> {
+        self.origins.values()
+    }
+
+    pub(super) fn origins_mut(&mut self) -> impl Iterator<Item = &mut Origin> {
+        self.origins.values_mut()
+    }
+
+    pub(super) fn origin(&self, id: OriginId) -> Option<&Origin> {
+        self.origins.get(&id)
+    }
+
+    /// The origin of an entry that is held, or was just applied.
+    pub(super) fn origin_of(&self, entry: &Entry) -> &Origin {
+        self.origin(entry.writer.id).expect("an origin outlives its entries")
+    }
+
     pub(super) fn value_count(&self) -> usize {
         self.by_key.len() - self.tombstones.len()
     }
@@ -56,11 +99,22 @@ impl Replica {
         self.live_size + self.tombstone_size
     }
 
-    /// Equal on two replicas when neither has anything to teach the other.
+    /// A hash that is equal on two replicas that have accounted for the same writes, and agree on
+    /// which of them are live.
     pub(super) fn digest(&self) -> u64 {
         self.origins.values().fold(0, |digest, origin| digest ^ origin.digest())
     }
 
+    /// Like [`digest`](Self::digest), for each of `count` buckets of origins.
+    pub(super) fn bucket_digests(&self, count: usize) -> Vec<u32> {
+        let mut digests = vec![0; count];
+        for origin in self.origins() {
+            digests[origin.bucket(count)] ^= origin.digest() as u32;
+        }
+        digests
+    }
+
+    /// Whether a write is accounted for.
     pub(super) fn has_seen(&self, id: OriginId, seq: u64) -> bool {
         self.origins.get(&id).is_some_and(|origin| origin.seen.contains(seq))
     }
@@ -71,14 +125,14 @@ impl Replica {
     }
 
     pub(super) fn get(&self, key: &str) -> Option<Info> {
-        self.shown(&self.by_key.get(key.as_bytes())?.0)
+        self.visible(&self.by_key.get(key.as_bytes())?.0)
     }
 
     pub(super) fn list<'a>(&'a self, prefix: &'a str) -> impl Iterator<Item = Info> {
         let from =
             self.by_key.range::<[u8], _>((Bound::Included(prefix.as_bytes()), Bound::Unbounded));
         from.take_while(|entry| entry.0.key_bytes().starts_with(prefix.as_bytes()))
-            .filter_map(|entry| self.shown(&entry.0))
+            .filter_map(|entry| self.visible(&entry.0))
     }
 
     pub(super) fn watch(&mut self, prefix: &str) -> Watch {
@@ -86,9 +140,14 @@ impl Replica {
         self.watchers.add(prefix, present.into_iter())
     }
 
-    /// The entry as users see it, if they do.
-    fn shown(&self, entry: &Arc<Entry>) -> Option<Info> {
-        let origin = &self.origins[&entry.writer.id];
+    /// The wakers of the watchers that have new changes to read.
+    pub(super) fn take_wakers(&mut self) -> Vec<Waker> {
+        self.watchers.take_wakers()
+    }
+
+    /// The entry as users see it, or `None` for a tombstone or a hidden ephemeral entry.
+    fn visible(&self, entry: &Arc<Entry>) -> Option<Info> {
+        let origin = self.origin_of(entry);
         let hidden = entry.kind == Kind::Ephemeral && origin.absent_until.is_some();
         (entry.is_live() && !hidden).then(|| Info {
             entry: entry.clone(),
@@ -97,19 +156,23 @@ impl Replica {
         })
     }
 
-    /// The origin with this id, which is added if there is room.
-    pub(super) fn origin(&mut self, id: OriginId, name: &str) -> Option<&mut Origin> {
+    /// The origin with this id, which is added if it is new. At the limit, it takes the place of
+    /// the empty origin that would be forgotten first.
+    pub(super) fn origin_or_insert(
+        &mut self,
+        id: OriginId,
+        name: &str,
+    ) -> Result<&mut Origin, StoreError> {
         if self.origins.len() >= MAX_ORIGINS && !self.origins.contains_key(&id) {
             let emptied = self
                 .origins
                 .values()
                 .filter_map(|origin| Some((origin.forget_at?, origin.writer.id)));
-            let (_, oldest) = emptied.min()?;
+            let (_, oldest) =
+                emptied.min().ok_or(StoreError::TooManyWriters { limit: MAX_ORIGINS })?;
             self.origins.remove(&oldest);
         }
-        Some(
-            self.origins.entry(id).or_insert_with(|| Origin::new(Writer { name: name.into(), id })),
-        )
+        Ok(self.origins.entry(id).or_insert_with(|| Origin::new(Writer { name: name.into(), id })))
     }
 
     /// Checks a write against the limits. `slack` is how far it may take the store past its size.
@@ -121,7 +184,7 @@ impl Replica {
     ) -> Result<(), StoreError> {
         let StoreConfig { max_key_len, max_value_len, max_size, .. } = self.config;
         StoreError::check("the key", "max_key_len", key.len(), max_key_len)?;
-        // A removal must work on a full store. Tombstones make room among themselves.
+        // A removal must work on a full store. If its tombstone needs room, older ones are dropped.
         let Some(value) = value else { return Ok(()) };
         StoreError::check("the value", "max_value_len", value.len(), max_value_len)?;
         let (size, limit) = (
@@ -139,10 +202,11 @@ impl Replica {
         StoreError::check("the store", "max_size", size - replaced, limit.max(self.live_size))
     }
 
-    /// Accounts for a write that is new here, and holds it unless a later one is held.
+    /// Accounts for a write that is new here. Holds and returns it, unless a later write to its key
+    /// is held. Its origin must already be in the replica.
     pub(super) fn apply(&mut self, entry: Entry) -> Option<Arc<Entry>> {
-        self.clock = self.clock.max(entry.stamp);
-        self.origin_of(&entry).seen.insert(entry.seq);
+        self.observe_stamp(entry.stamp);
+        self.origin_of_mut(&entry).seen.insert(entry.seq);
         let old = self.held(entry.key());
         if old.as_ref().is_some_and(|old| !entry.beats(old)) {
             return None;
@@ -152,26 +216,28 @@ impl Replica {
         Some(entry)
     }
 
-    /// Turns a held value into its own tombstone. That is no new write, so it is not sent as one.
-    pub(super) fn bury(&mut self, entry: &Arc<Entry>, why: fn(Info) -> Change) {
-        // Counted from the expiry, so that a node that was paused agrees with the others.
+    /// Replaces a held value with a tombstone of the same number and stamp, and tells watchers
+    /// `why`. This is not a new write, so there is nothing to gossip.
+    pub(super) fn replace_with_tombstone(&mut self, entry: &Arc<Entry>, why: fn(Info) -> Change) {
+        // The lifetime counts from the expiry, so that a node that was paused drops the tombstone
+        // at the same time as the others.
         let deadline = entry.deadline.min(self.now).plus(self.config.tombstone_lifetime);
         self.replace(Some(entry), &Arc::new(entry.to_tombstone(deadline)), why);
     }
 
-    /// Moves the clock on, and lets go of what is due.
+    /// Moves time forward, expiring the values and dropping the tombstones that are due.
     pub(super) fn advance(&mut self, now: Moment) {
         self.now = self.now.max(now);
         while let Some(entry) = first_due(&self.expiring, self.now) {
-            self.bury(&entry, Change::Expired);
+            self.replace_with_tombstone(&entry, Change::Expired);
         }
         while let Some(entry) = first_due(&self.tombstones, self.now) {
             self.unlink(&entry);
         }
     }
 
-    /// Shows or hides a writer's ephemeral entries. Hidden ones are kept for long, since we may be
-    /// the one who is cut off, and what we give up is soon given up everywhere.
+    /// Shows or hides a writer's ephemeral entries. Hidden ones are kept for a long time, because
+    /// it may be this node that is cut off, and audits would spread its removals to all the others.
     pub(super) fn set_present(&mut self, id: OriginId, present: bool) {
         let Some(origin) =
             self.origins.get(&id).filter(|origin| origin.absent_until.is_none() != present)
@@ -179,20 +245,22 @@ impl Replica {
             return;
         };
         let entries = origin.ephemerals();
-        let shown = |replica: &Replica| {
-            entries.iter().filter_map(|entry| replica.shown(entry)).collect::<Vec<Info>>()
+        let visible = |replica: &Replica| {
+            entries.iter().filter_map(|entry| replica.visible(entry)).collect::<Vec<Info>>()
         };
-        let before = shown(self);
+        let before = visible(self);
         let absent_until = (!present).then(|| self.now.plus(self.config.forget_origins_after));
         self.origins.entry(id).and_modify(|origin| origin.absent_until = absent_until);
-        for change in
-            before.into_iter().map(Change::Removed).chain(shown(self).into_iter().map(Change::Set))
+        for change in before
+            .into_iter()
+            .map(Change::Removed)
+            .chain(visible(self).into_iter().map(Change::Set))
         {
             self.watchers.post(&change, !present);
         }
     }
 
-    /// Starts the clock on origins that have no entries left, and forgets those whose time is up.
+    /// Sets a deadline for each origin that has no entries left, and forgets those past it.
     pub(super) fn forget_empty_origins(&mut self) {
         let (now, forget_at) = (self.now, self.now.plus(self.config.forget_origins_after));
         self.origins.retain(|_, origin| {
@@ -200,20 +268,23 @@ impl Replica {
         });
     }
 
+    /// Holds `new` in place of `old`. If that leaves the key without a visible value, `if_gone`
+    /// builds the change that watchers get.
     fn replace(&mut self, old: Option<&Arc<Entry>>, new: &Arc<Entry>, if_gone: fn(Info) -> Change) {
         let watched = !self.watchers.is_empty();
-        let before = old.filter(|_| watched).and_then(|old| self.shown(old));
+        let before = old.filter(|_| watched).and_then(|old| self.visible(old));
         if let Some(old) = old {
             self.unlink(old);
         }
         self.link(new);
         if watched {
             let was_set = before.is_some();
-            if let Some(change) = self.shown(new).map(Change::Set).or(before.map(if_gone)) {
+            if let Some(change) = self.visible(new).map(Change::Set).or(before.map(if_gone)) {
                 self.watchers.post(&change, was_set);
             }
         }
-        // The invariant does not need tombstones, so under pressure the oldest go early.
+        // The `seen` sets keep removed writes from returning even without their tombstones, so a
+        // full store can drop the oldest early.
         while self.size() > self.config.max_size
             && let Some(oldest) = first_due(&self.tombstones, Moment::NEVER)
         {
@@ -223,7 +294,7 @@ impl Replica {
 
     fn link(&mut self, entry: &Arc<Entry>) {
         self.by_key.insert(ByKey(entry.clone()));
-        self.origin_of(entry).link(entry);
+        self.origin_of_mut(entry).link(entry);
         if !entry.is_live() {
             self.tombstone_size += entry.size();
             self.tombstones.insert(ByDeadline(entry.clone()));
@@ -237,7 +308,7 @@ impl Replica {
 
     fn unlink(&mut self, entry: &Arc<Entry>) {
         self.by_key.remove(entry.key_bytes());
-        self.origin_of(entry).unlink(entry);
+        self.origin_of_mut(entry).unlink(entry);
         let (size, timers) = match entry.is_live() {
             true => (&mut self.live_size, &mut self.expiring),
             false => (&mut self.tombstone_size, &mut self.tombstones),
@@ -246,7 +317,7 @@ impl Replica {
         timers.remove(&ByDeadline(entry.clone()));
     }
 
-    fn origin_of(&mut self, entry: &Entry) -> &mut Origin {
+    fn origin_of_mut(&mut self, entry: &Entry) -> &mut Origin {
         self.origins.get_mut(&entry.writer.id).expect("an origin outlives its entries")
     }
 }

@@ -1,22 +1,29 @@
-//! Serving a peer's pull, from a snapshot, in bounded chunks.
+//! The answering side of a pull, which sends a peer the writes that it lacks, in bounded chunks.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use super::engine::Engine;
 use super::entry::{Entry, Moment, OriginId};
-use super::message::{Coverage, End, Message, Session};
+use super::message::{
+    Batch, Coverage, PullRequest, SESSION_TIMEOUT, Session, SnapshotInfo, StoreMessage,
+};
 use super::origin::Origin;
-use super::pull::{TIMEOUT, bucket_of};
+use super::outbox::Outbox;
 use super::ranges::Ranges;
+use super::replica::Replica;
+use super::stats::StoreStats;
 
 /// A chunk is closed once its entries hold this many bytes.
 const CHUNK_SIZE: usize = 1 << 20;
 
-/// Pulls served at once that take more than one message. Each holds a pointer for each entry.
+/// The most pulls that are remembered between messages. Each holds a pointer to every entry that it
+/// has yet to send.
 const MAX_OFFERS: usize = 32;
 
-/// The pulls being served, one for each peer at most.
+/// The pulls that peers have open with us, at most one for each peer.
+///
+/// Invariant: all the chunks of a pull come from one snapshot of the replica. So the `seen` sets in
+/// the last chunk cover no write that the chunks left out, however the replica changes meanwhile.
 #[derive(Debug, Default)]
 pub(super) struct Offers(BTreeMap<Box<str>, Offer>);
 
@@ -24,132 +31,223 @@ pub(super) struct Offers(BTreeMap<Box<str>, Offer>);
 struct Offer {
     session: Session,
     last_heard: Moment,
-    stage: Stage,
+    progress: OfferProgress,
 }
 
 #[derive(Debug)]
-enum Stage {
-    /// What we had seen of the origins whose buckets matched, which the peer has therefore seen
-    /// too.
+enum OfferProgress {
+    /// Buckets were compared, and the peer's request comes next. This holds our `seen` sets for the
+    /// origins in matching buckets, which the peer has too and so leaves out of its request.
     Compared(BTreeMap<OriginId, Ranges>),
-    /// Taken at one instant, so that the marks in `end` cover nothing that the entries leave out.
-    Sending { next_index: u32, entries: VecDeque<Arc<Entry>>, end: End },
+    /// Some chunks were sent, and the peer asks for the others one at a time.
+    Sending(UnsentSnapshot),
+}
+
+/// What remains to be sent of a snapshot.
+#[derive(Debug)]
+struct UnsentSnapshot {
+    next_index: u32,
+    entries: VecDeque<Arc<Entry>>,
+    info: SnapshotInfo,
+}
+
+/// One chunk of a pull, ready to send.
+#[derive(Debug)]
+pub(super) struct OutgoingChunk {
+    session: Session,
+    index: u32,
+    /// The entries of each origin are adjacent.
+    entries: Vec<Arc<Entry>>,
+    end: Option<SnapshotInfo>,
 }
 
 impl Offers {
-    pub(super) fn expire(&mut self, now: Moment) {
-        self.0.retain(|_, offer| offer.last_heard.plus(TIMEOUT) > now);
-    }
-
-    fn take(&mut self, peer: &str, session: Session) -> Option<Stage> {
-        self.0.get(peer).filter(|offer| offer.session == session)?;
-        self.0.remove(peer).map(|offer| offer.stage)
-    }
-}
-
-impl Engine<'_> {
-    /// Keeps a pull's state for its next message. Without room, the peer times out and tries
-    /// another.
-    fn keep(&mut self, peer: &str, session: Session, stage: Stage) {
-        let offers = &mut self.sync.offers.0;
-        if offers.len() < MAX_OFFERS || offers.contains_key(peer) {
-            offers.insert(peer.into(), Offer { session, last_heard: self.replica.now, stage });
-        } else {
-            self.sync.stats.failed_pulls += 1;
-        }
-    }
-
-    pub(super) fn compare(&mut self, peer: &str, session: Session, theirs: &[u32]) {
-        let ours = self.bucket_digests(theirs.len());
-        let differs = |bucket: usize| ours[bucket] != theirs[bucket];
-        let buckets: Vec<u8> = (0..theirs.len())
-            .filter(|bucket| differs(*bucket))
-            .map(|bucket| bucket as u8)
-            .collect();
-        if !buckets.is_empty() {
-            let matching = self
-                .replica
-                .origins
-                .values()
-                .filter(|origin| !differs(bucket_of(origin, theirs.len())));
-            let shared = matching.map(|origin| (origin.writer.id, origin.seen.clone())).collect();
-            self.keep(peer, session, Stage::Compared(shared));
-        }
-        self.send(peer, &Message::Differ { session, buckets });
-    }
-
-    pub(super) fn offer(
+    /// Compares a peer's bucket digests with ours, and returns the reply that says which differ.
+    pub(super) fn on_compare(
         &mut self,
+        replica: &Replica,
+        stats: &mut StoreStats,
         peer: &str,
         session: Session,
-        compared: bool,
-        audit: bool,
-        seen: Vec<(OriginId, Ranges)>,
-    ) {
-        let shared = match (compared, self.sync.offers.take(peer, session)) {
+        theirs: &[u32],
+    ) -> StoreMessage<'static> {
+        let count = theirs.len();
+        let ours = replica.bucket_digests(count);
+        let differs = |bucket: usize| ours[bucket] != theirs[bucket];
+        let buckets: Vec<u8> =
+            (0..count).filter(|bucket| differs(*bucket)).map(|bucket| bucket as u8).collect();
+        if !buckets.is_empty() {
+            let matching = replica.origins().filter(|origin| !differs(origin.bucket(count)));
+            let shared = matching.map(|origin| (origin.writer.id, origin.seen.clone())).collect();
+            self.keep(replica.now(), stats, peer, session, OfferProgress::Compared(shared));
+        }
+        StoreMessage::Differ { session, buckets }
+    }
+
+    /// Takes a snapshot of what the peer lacks, and returns its first chunk. Returns `None` if the
+    /// request relies on a comparison that we no longer remember.
+    pub(super) fn on_pull(
+        &mut self,
+        replica: &Replica,
+        stats: &mut StoreStats,
+        peer: &str,
+        PullRequest { session, compared, audit, seen }: PullRequest,
+    ) -> Option<OutgoingChunk> {
+        let shared = match (compared, self.take(peer, session)) {
             (false, _) => BTreeMap::new(),
-            (true, Some(Stage::Compared(shared))) => shared,
-            (true, _) => return,
+            (true, Some(OfferProgress::Compared(shared))) => shared,
+            (true, _) => return None,
         };
-        let (listed, nothing): (BTreeMap<OriginId, Ranges>, Ranges) =
-            (seen.into_iter().collect(), Ranges::default());
+        let listed: BTreeMap<OriginId, Ranges> = seen.into_iter().collect();
+        let nothing = Ranges::default();
         let (mut entries, mut origins) = (VecDeque::new(), Vec::new());
-        for (id, origin) in &self.replica.origins {
+        for origin in replica.origins() {
+            let id = &origin.writer.id;
+            // An origin in a matching bucket needs no mention, unless it has had writes since.
             if shared.get(id) != Some(&origin.seen) {
                 let theirs = listed.get(id).or(shared.get(id)).unwrap_or(&nothing);
-                entries.extend(origin.beyond(theirs).cloned());
-                origins.push(self.coverage(origin, audit));
+                entries.extend(origin.held_outside(theirs).cloned());
+                origins.push(coverage(origin, audit, replica.now()));
             }
         }
-        self.send_next(peer, session, 0, entries, End { clock: self.replica.clock.0, origins });
+        let info = SnapshotInfo { clock: replica.clock().0, origins };
+        let snapshot = UnsentSnapshot { next_index: 0, entries, info };
+        Some(self.next_chunk(replica.now(), stats, peer, session, snapshot))
     }
 
-    fn coverage(&self, origin: &Origin, audit: bool) -> Coverage {
-        Coverage {
-            origin: origin.writer.id,
-            name: origin.writer.name.to_string(),
-            seen: origin.seen.clone(),
-            live_digest: origin.live_digest(),
-            live: audit.then(|| origin.live().map(|entry| entry.seq).collect()),
-            forget_in: origin
-                .forget_at
-                .and_then(|at| at.left(self.replica.now))
-                .map(|left| left.as_secs()),
-        }
-    }
-
-    pub(super) fn send_chunk(&mut self, peer: &str, session: Session, index: u32) {
-        if let Some(Stage::Sending { next_index, entries, end }) =
-            self.sync.offers.take(peer, session)
-            && next_index == index
-        {
-            self.send_next(peer, session, index, entries, end);
-        }
-    }
-
-    fn send_next(
+    /// Returns the chunk that the peer asks for. Asking for any but the next one ends the pull.
+    pub(super) fn on_next(
         &mut self,
+        now: Moment,
+        stats: &mut StoreStats,
         peer: &str,
         session: Session,
         index: u32,
-        mut entries: VecDeque<Arc<Entry>>,
-        end: End,
-    ) {
-        let (mut chunk, mut size): (Vec<Arc<Entry>>, usize) = (Vec::new(), 0);
+    ) -> Option<OutgoingChunk> {
+        match self.take(peer, session)? {
+            OfferProgress::Sending(snapshot) if snapshot.next_index == index => {
+                Some(self.next_chunk(now, stats, peer, session, snapshot))
+            }
+            OfferProgress::Sending(_) | OfferProgress::Compared(_) => None,
+        }
+    }
+
+    /// Drops the pulls whose peers have gone silent.
+    pub(super) fn expire(&mut self, now: Moment) {
+        self.0.retain(|_, offer| offer.last_heard.plus(SESSION_TIMEOUT) > now);
+    }
+
+    /// Splits a chunk off the snapshot, and keeps the rest for the peer's next request.
+    fn next_chunk(
+        &mut self,
+        now: Moment,
+        stats: &mut StoreStats,
+        peer: &str,
+        session: Session,
+        mut snapshot: UnsentSnapshot,
+    ) -> OutgoingChunk {
+        let (index, mut entries, mut size) = (snapshot.next_index, Vec::new(), 0);
         while size < CHUNK_SIZE
-            && let Some(entry) = entries.pop_front()
+            && let Some(entry) = snapshot.entries.pop_front()
         {
             size += entry.size();
-            chunk.push(entry);
+            entries.push(entry);
         }
-        let batches =
-            chunk.chunk_by(|a, b| a.writer.id == b.writer.id).map(|run| self.batch(run)).collect();
-        let end = if entries.is_empty() {
-            Some(end)
+        let end = if snapshot.entries.is_empty() {
+            Some(snapshot.info)
         } else {
-            self.keep(peer, session, Stage::Sending { next_index: index + 1, entries, end });
+            snapshot.next_index += 1;
+            self.keep(now, stats, peer, session, OfferProgress::Sending(snapshot));
             None
         };
-        self.send(peer, &Message::Chunk { session, index, batches, end });
+        OutgoingChunk { session, index, entries, end }
+    }
+
+    /// Remembers a pull until its next message. If there is no room, that message is ignored, and
+    /// the peer times out and tries someone else.
+    fn keep(
+        &mut self,
+        now: Moment,
+        stats: &mut StoreStats,
+        peer: &str,
+        session: Session,
+        progress: OfferProgress,
+    ) {
+        if self.0.len() < MAX_OFFERS || self.0.contains_key(peer) {
+            self.0.insert(peer.into(), Offer { session, last_heard: now, progress });
+        } else {
+            stats.failed_pulls += 1;
+        }
+    }
+
+    fn take(&mut self, peer: &str, session: Session) -> Option<OfferProgress> {
+        self.0.get(peer).filter(|offer| offer.session == session)?;
+        self.0.remove(peer).map(|offer| offer.progress)
+    }
+}
+
+impl OutgoingChunk {
+    pub(super) fn send(self, replica: &Replica, outbox: &mut Outbox, peer: &str) {
+        let OutgoingChunk { session, index, entries, end } = self;
+        let batches = entries
+            .chunk_by(|a, b| a.writer.id == b.writer.id)
+            .map(|run| Batch::new(run, replica.origin(run[0].writer.id), replica.now()))
+            .collect();
+        outbox.send_reliable(peer, &StoreMessage::Chunk { session, index, batches, end });
+    }
+}
+
+fn coverage(origin: &Origin, audit: bool, now: Moment) -> Coverage {
+    Coverage {
+        origin: origin.writer.id,
+        name: origin.writer.name.to_string(),
+        seen: origin.seen.clone(),
+        live_digest: origin.live_digest(),
+        live: audit.then(|| origin.live().map(|entry| entry.seq).collect()),
+        forget_in: origin.forget_at.and_then(|at| at.left(now)).map(|left| left.as_secs()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::testing::{ORIGIN, entry, replica_with};
+
+    const SESSION: Session = 7;
+
+    fn request(seen: &[u64]) -> PullRequest {
+        let seen = vec![(ORIGIN, seen.iter().copied().collect())];
+        PullRequest { session: SESSION, compared: false, audit: false, seen }
+    }
+
+    fn keys(chunk: &OutgoingChunk) -> Vec<&str> {
+        chunk.entries.iter().map(|entry| entry.key()).collect()
+    }
+
+    #[test]
+    fn chunks_hold_what_the_peer_lacked_when_it_asked() {
+        let mut replica = replica_with(&["a", "b", "c"], &vec![0; CHUNK_SIZE]);
+        let (mut offers, mut stats) = (Offers::default(), StoreStats::default());
+        let first = offers.on_pull(&replica, &mut stats, "peer", request(&[1])).unwrap();
+        assert_eq!((keys(&first), &first.end), (vec!["a"], &None));
+
+        let later = entry(&mut replica, "writer", 3, "d", b"");
+        replica.apply(later);
+        let last = offers.on_next(replica.now(), &mut stats, "peer", SESSION, 1).unwrap();
+        assert_eq!(keys(&last), ["c"]);
+        assert_eq!(last.end.unwrap().origins[0].seen, (0..3).collect());
+    }
+
+    #[test]
+    fn a_pull_beyond_the_limit_is_counted_and_not_continued() {
+        let replica = replica_with(&["a", "b"], &vec![0; CHUNK_SIZE]);
+        let (mut offers, mut stats) = (Offers::default(), StoreStats::default());
+        for peer in 0..MAX_OFFERS {
+            offers.on_pull(&replica, &mut stats, &peer.to_string(), request(&[]));
+        }
+        offers.on_pull(&replica, &mut stats, "extra", request(&[]));
+        assert_eq!(stats.failed_pulls(), 1);
+        assert!(offers.on_next(replica.now(), &mut stats, "extra", SESSION, 1).is_none());
+        assert!(offers.on_next(replica.now(), &mut stats, "0", SESSION, 1).is_some());
     }
 }

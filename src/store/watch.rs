@@ -1,7 +1,7 @@
-//! Changes on their way to watchers.
+//! Queues changes for watchers until they read them.
 //!
-//! A watcher has at most one pending change for each key, so however slowly it reads, it holds no
-//! more than the keys that it knows and the keys that exist.
+//! A watcher has at most one pending change for each key, so however slowly it reads, its queue is
+//! bounded by the keys that it has been told of plus the keys that exist.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -12,7 +12,7 @@ use std::task::{Context, Poll, Waker};
 use futures_core::Stream;
 use parking_lot::Mutex;
 
-use super::Info;
+use super::info::Info;
 
 /// A change to one key.
 #[derive(Clone, Debug)]
@@ -37,70 +37,78 @@ impl Change {
 /// The store's end of every watch.
 #[derive(Debug, Default)]
 pub(super) struct Watchers {
-    mailboxes: Vec<Weak<Mutex<Mailbox>>>,
-    /// To wake once the store's lock is released.
+    queues: Vec<Weak<Mutex<ChangeQueue>>>,
+    /// Readers to wake once the store's lock is released.
     wakers: Vec<Waker>,
 }
 
+/// The unread changes of one watch.
+///
+/// Invariant: `positions` has exactly the keys of the changes in `pending`.
 #[derive(Debug, Default)]
-struct Mailbox {
+struct ChangeQueue {
     prefix: String,
-    /// In the order in which the keys first changed, with whether the reader thinks each is set.
+    /// The changes, in the order in which their keys first changed. Each comes with whether the
+    /// reader believes that its key has a value.
     pending: BTreeMap<u64, (Change, bool)>,
-    places: BTreeMap<Box<str>, u64>,
-    next_place: u64,
+    /// Where each key's change is in `pending`.
+    positions: BTreeMap<Box<str>, u64>,
+    next_position: u64,
     waker: Option<Waker>,
     closed: bool,
 }
 
-impl Mailbox {
+impl ChangeQueue {
     fn post(&mut self, change: Change, was_set: bool) {
         let key = change.info().key();
         let earlier = self
-            .places
+            .positions
             .remove_entry(key)
-            .map(|(key, place)| (key, place, self.pending.remove(&place)));
-        let (key, place, reader_has_it) = match earlier {
-            Some((key, place, pending)) => (key, place, pending.is_some_and(|(_, has_it)| has_it)),
-            None => (key.into(), self.next_place, was_set),
+            .map(|(key, position)| (key, position, self.pending.remove(&position)));
+        let (key, position, reader_has_it) = match earlier {
+            Some((key, position, pending)) => {
+                (key, position, pending.is_some_and(|(_, has_it)| has_it))
+            }
+            None => (key.into(), self.next_position, was_set),
         };
-        self.next_place += 1;
-        // A key that came and went unread is no news.
+        self.next_position += 1;
+        // If a key was set and removed before the reader saw it, the reader is told of neither.
         if reader_has_it || matches!(change, Change::Set(_)) {
-            self.places.insert(key, place);
-            self.pending.insert(place, (change, reader_has_it));
+            self.positions.insert(key, position);
+            self.pending.insert(position, (change, reader_has_it));
         }
     }
 
     fn take(&mut self) -> Option<Change> {
         let (_, (change, _)) = self.pending.pop_first()?;
-        self.places.remove(change.info().key());
+        self.positions.remove(change.info().key());
         Some(change)
     }
 }
 
 impl Watchers {
     pub(super) fn is_empty(&self) -> bool {
-        self.mailboxes.is_empty()
+        self.queues.is_empty()
     }
 
     pub(super) fn add(&mut self, prefix: &str, present: impl Iterator<Item = Info>) -> Watch {
-        let mut mailbox = Mailbox { prefix: prefix.to_owned(), ..Mailbox::default() };
-        present.for_each(|info| mailbox.post(Change::Set(info), false));
-        let mailbox = Arc::new(Mutex::new(mailbox));
-        self.mailboxes.retain(|mailbox| mailbox.strong_count() > 0);
-        self.mailboxes.push(Arc::downgrade(&mailbox));
-        Watch(mailbox)
+        let mut queue = ChangeQueue { prefix: prefix.to_owned(), ..ChangeQueue::default() };
+        present.for_each(|info| queue.post(Change::Set(info), false));
+        let queue = Arc::new(Mutex::new(queue));
+        self.queues.retain(|queue| queue.strong_count() > 0);
+        self.queues.push(Arc::downgrade(&queue));
+        Watch(queue)
     }
 
-    /// `was_set` says whether the key showed a value before.
+    /// Queues a change for every watch that covers its key. `was_set` says whether the key had a
+    /// visible value before.
     pub(super) fn post(&mut self, change: &Change, was_set: bool) {
-        self.mailboxes.retain(|mailbox| {
-            let Some(mailbox) = mailbox.upgrade() else { return false };
-            let mut mailbox = mailbox.lock();
-            if change.info().entry.key_bytes().starts_with(mailbox.prefix.as_bytes()) {
-                mailbox.post(change.clone(), was_set);
-                self.wakers.extend(mailbox.waker.take());
+        self.queues.retain(|queue| {
+            let Some(queue) = queue.upgrade() else { return false };
+            let mut queue = queue.lock();
+            if change.info().entry.key_bytes().starts_with(queue.prefix.as_bytes()) {
+                queue.post(change.clone(), was_set);
+                self.wakers.extend(queue.waker.take());
             }
             true
         });
@@ -113,10 +121,10 @@ impl Watchers {
 
 impl Drop for Watchers {
     fn drop(&mut self) {
-        for mailbox in self.mailboxes.iter().filter_map(Weak::upgrade) {
-            let mut mailbox = mailbox.lock();
-            mailbox.closed = true;
-            self.wakers.extend(mailbox.waker.take());
+        for queue in self.queues.iter().filter_map(Weak::upgrade) {
+            let mut queue = queue.lock();
+            queue.closed = true;
+            self.wakers.extend(queue.waker.take());
         }
         self.take_wakers().into_iter().for_each(Waker::wake);
     }
@@ -128,7 +136,7 @@ impl Drop for Watchers {
 /// A reader that falls behind gets only the latest change to each key. Applying the changes in
 /// order to an empty map always ends at the store's true contents.
 #[must_use = "a watch does nothing unless it is read"]
-pub struct Watch(Arc<Mutex<Mailbox>>);
+pub struct Watch(Arc<Mutex<ChangeQueue>>);
 
 impl Watch {
     /// Waits for the next change. Cancelling the wait loses none.
@@ -147,11 +155,11 @@ impl Stream for Watch {
 
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Change>> {
         let mut waker = Some(cx.waker().clone());
-        let mut mailbox = self.0.lock();
-        match mailbox.take() {
-            None if !mailbox.closed => {
+        let mut queue = self.0.lock();
+        match queue.take() {
+            None if !queue.closed => {
                 // Swapped, so that the old waker is dropped after the lock.
-                std::mem::swap(&mut mailbox.waker, &mut waker);
+                std::mem::swap(&mut queue.waker, &mut waker);
                 Poll::Pending
             }
             change => Poll::Ready(change),

@@ -1,0 +1,112 @@
+//! Everything that leaves the store: messages, gossip, counters and warnings.
+
+use std::fmt::Display;
+use std::slice;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::entry::{Entry, Moment, OriginId};
+use super::message::{Batch, StoreMessage};
+use super::replica::Replica;
+use super::stats::StoreStats;
+use crate::{Context, Error};
+
+/// With this many messages waiting to be gossiped, further writes are only announced. A pull moves
+/// a burst much faster, and a TTL does not count down while its write waits in the queue.
+const GOSSIP_BACKLOG: usize = 32;
+
+/// The shortest time between warnings, so that a faulty peer cannot flood the log.
+const WARNING_INTERVAL: Duration = Duration::from_secs(10);
+
+/// Gives messages to the node, and counts those that it accepts.
+///
+/// Nothing is retried here. A lost step of a pull makes the pull time out, and lost gossip is
+/// repaired when digests are next compared.
+#[derive(Debug)]
+pub(super) struct Outbox {
+    cx: Context,
+    stats: StoreStats,
+    /// Logging runs user code, so a warning waits here until the store's lock is released.
+    warning: Option<String>,
+    next_warning: Moment,
+}
+
+impl Outbox {
+    pub(super) fn new(cx: Context) -> Outbox {
+        Outbox { cx, stats: StoreStats::default(), warning: None, next_warning: Moment::default() }
+    }
+
+    pub(super) fn stats(&self) -> &StoreStats {
+        &self.stats
+    }
+
+    pub(super) fn stats_mut(&mut self) -> &mut StoreStats {
+        &mut self.stats
+    }
+
+    /// Sends a small message that may be lost.
+    pub(super) fn send(&mut self, to: &str, message: &StoreMessage<'_>) {
+        self.submit(message, |cx, bytes| cx.send(to, bytes));
+    }
+
+    /// Sends a message on a stream, and returns whether the node accepted it.
+    pub(super) fn send_reliable(&mut self, to: &str, message: &StoreMessage<'_>) -> bool {
+        self.submit(message, |cx, bytes| cx.send_reliable(to, bytes))
+    }
+
+    /// Gossips a write, in place of any queued write to the same key. If it is too large, or the
+    /// queue is too long, announces it instead.
+    pub(super) fn gossip(&mut self, replica: &Replica, entry: &Arc<Entry>) {
+        let queue = self.cx.broadcast_queue();
+        let fits = entry.data.len() < queue.max_message_len() && queue.len() < GOSSIP_BACKLOG;
+        let queued = fits && {
+            let origin = replica.origin(entry.writer.id);
+            let batch = Batch::new(slice::from_ref(entry), origin, replica.now());
+            self.enqueue(&[b"w", entry.key_bytes()].concat(), &StoreMessage::Write(batch))
+        };
+        if !queued {
+            self.announce(entry.writer.id, entry.seq);
+        }
+    }
+
+    /// Gossips that we have a write, so that peers who lack it pull from us. This replaces any
+    /// queued announcement about the same origin.
+    pub(super) fn announce(&mut self, origin: OriginId, seq: u64) {
+        let key = [b"a".as_slice(), &origin.0.to_be_bytes()].concat();
+        self.enqueue(&key, &StoreMessage::Announce { origin, seq });
+    }
+
+    /// Queues a warning, unless there was one within [`WARNING_INTERVAL`].
+    pub(super) fn warn(&mut self, now: Moment, text: impl Display) {
+        if now >= self.next_warning {
+            self.next_warning = now.plus(WARNING_INTERVAL);
+            self.warning = Some(text.to_string());
+        }
+    }
+
+    pub(super) fn take_warning(&mut self) -> Option<String> {
+        self.warning.take()
+    }
+
+    /// Puts a message in the gossip queue under `key`, and returns whether it went in.
+    fn enqueue(&mut self, key: &[u8], message: &StoreMessage<'_>) -> bool {
+        // Without a peer to send it to, the message would stay in the queue until it was stale.
+        !self.cx.random_peers(1).is_empty()
+            && self.submit(message, |cx, bytes| cx.broadcast_queue().replace(key, bytes))
+    }
+
+    fn submit(
+        &mut self,
+        message: &StoreMessage<'_>,
+        send: impl FnOnce(&Context, Vec<u8>) -> Result<(), Error>,
+    ) -> bool {
+        let bytes = message.encode();
+        let len = bytes.len() as u64;
+        let accepted = send(&self.cx, bytes).is_ok();
+        if accepted {
+            self.stats.bytes_sent += len;
+            self.stats.infos_sent += message.write_count();
+        }
+        accepted
+    }
+}

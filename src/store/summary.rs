@@ -1,0 +1,63 @@
+//! Finds out whether a peer's replica differs from ours, by comparing one digest of each.
+//!
+//! This is the store's anti-entropy: it catches every write that gossip failed to deliver.
+
+use super::entry::Moment;
+use super::message::StoreMessage;
+use super::outbox::Outbox;
+use super::replica::Replica;
+use crate::Context;
+
+/// Sends our digest to a random peer once in each `sync_interval`.
+#[derive(Debug, Default)]
+pub(super) struct Summaries {
+    next_due: Moment,
+}
+
+/// How a peer's digest compares with ours.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Comparison {
+    /// Both replicas have accounted for the same writes, and agree on which are live.
+    Matched,
+    /// At least one of them lacks something. A digest cannot tell which.
+    Differs,
+}
+
+impl Summaries {
+    pub(super) fn on_tick(&mut self, cx: &Context, replica: &Replica, outbox: &mut Outbox) {
+        if replica.now() >= self.next_due
+            && let Some(peer) = cx.random_peers(1).pop()
+        {
+            self.next_due = replica.now().plus(replica.config().sync_interval);
+            outbox.send(peer.name(), &message(replica, false));
+        }
+    }
+
+    /// Brings the next summary forward, when there is reason to think that we lack something.
+    pub(super) fn send_at_next_tick(&mut self, now: Moment) {
+        self.next_due = now;
+    }
+}
+
+/// Our summary. `is_answer` tells the receiver not to send its own in return.
+pub(super) fn message(replica: &Replica, is_answer: bool) -> StoreMessage<'static> {
+    StoreMessage::Summary { digest: replica.digest(), is_answer }
+}
+
+/// Compares a peer's digest with ours. If they differ, answers with ours so that the peer pulls
+/// too, unless the peer's was itself an answer.
+pub(super) fn compare(
+    replica: &Replica,
+    outbox: &mut Outbox,
+    peer: &str,
+    digest: u64,
+    is_answer: bool,
+) -> Comparison {
+    if digest == replica.digest() {
+        return Comparison::Matched;
+    }
+    if !is_answer {
+        outbox.send(peer, &message(replica, true));
+    }
+    Comparison::Differs
+}
