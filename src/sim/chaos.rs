@@ -7,9 +7,10 @@ use std::time::Duration;
 use rand::RngExt;
 use rand::seq::{IndexedRandom, SliceRandom};
 
-use super::experiment::like_go;
-use super::network::LAN_LATENCY;
-use super::{Cluster, NodeId, Protocol, Setup};
+use super::cluster::Cluster;
+use super::network::{LAN_LATENCY, Protocol};
+use super::node_id::NodeId;
+use super::setup::{Setup, like_go};
 use crate::config::Config;
 use crate::error::Error;
 use crate::event::Event;
@@ -22,6 +23,65 @@ const SEEDS: &str = "seeds.sim";
 
 /// After the last fault, everything must be settled within this many probe intervals.
 const SETTLING_TIME: u32 = 300;
+
+/// One step of a fault schedule.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Fault {
+    Network(NetworkFault),
+    Node(NodeFault),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum NetworkFault {
+    Partition,
+    BlockOneWay,
+    /// Datagrams are lost, duplicated and reordered.
+    Unreliable,
+    Latency,
+    /// Every network fault ends.
+    Recover,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum NodeFault {
+    Restart,
+    Crash,
+    Vanish,
+    Leave,
+    Pause,
+    Stall,
+    RejectTcp,
+    Broadcast,
+    ChangeMeta,
+}
+
+impl NodeFault {
+    /// Whether it is applied to a paused process too. The others resume such a process instead.
+    fn applies_while_paused(self) -> bool {
+        matches!(self, NodeFault::Restart | NodeFault::Crash | NodeFault::Vanish)
+    }
+}
+
+/// Each step draws one of these, so a fault that is listed twice is twice as likely. Any change to
+/// this table changes the schedule that a seed gives.
+const FAULTS: [Fault; 16] = [
+    Fault::Network(NetworkFault::Partition),
+    Fault::Network(NetworkFault::BlockOneWay),
+    Fault::Network(NetworkFault::Unreliable),
+    Fault::Network(NetworkFault::Latency),
+    Fault::Network(NetworkFault::Recover),
+    Fault::Network(NetworkFault::Recover),
+    Fault::Node(NodeFault::Restart),
+    Fault::Node(NodeFault::Crash),
+    Fault::Node(NodeFault::Vanish),
+    Fault::Node(NodeFault::Leave),
+    Fault::Node(NodeFault::Pause),
+    Fault::Node(NodeFault::Stall),
+    Fault::Node(NodeFault::RejectTcp),
+    Fault::Node(NodeFault::Broadcast),
+    Fault::Node(NodeFault::ChangeMeta),
+    Fault::Node(NodeFault::ChangeMeta),
+];
 
 /// An invariant that did not hold.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -63,18 +123,19 @@ impl fmt::Display for Violation {
 ///
 /// The first that does not hold, with the schedule that led to it.
 pub fn check_invariants(seed: u64, config: &Config) -> Result<(), Violation> {
-    let mut chaos = Chaos {
+    let mut chaos = ChaosRun {
         cluster: Cluster::new(seed, config.clone()),
         config: config.clone(),
         go_like: 0.0,
         nodes: Vec::new(),
-        watchers: BTreeMap::new(),
+        replays: BTreeMap::new(),
         leavers: Vec::new(),
         history: Vec::new(),
     };
     chaos.run().map_err(|Problem(problem)| Violation { seed, problem, history: chaos.history })
 }
 
+/// Why a run failed, before the seed and history are added to make a [`Violation`].
 struct Problem(String);
 
 impl From<Error> for Problem {
@@ -91,29 +152,32 @@ macro_rules! ensure {
     };
 }
 
-struct Chaos {
+/// One fault schedule in progress, with what is needed to check the invariants.
+struct ChaosRun {
     cluster: Cluster,
     config: Config,
+    /// The chance that a starting node stands in for Go memberlist.
     go_like: f64,
     /// The latest host of each name.
     nodes: Vec<NodeId>,
-    /// For the present life of each running node.
-    watchers: BTreeMap<NodeId, Watcher>,
+    /// One for each running node, begun when its process started.
+    replays: BTreeMap<NodeId, EventReplay>,
     /// The names that have left on purpose in some life.
     leavers: Vec<String>,
+    /// The steps so far, for the report of a violation.
     history: Vec<String>,
 }
 
-/// Follows one node's events.
-struct Watcher {
+/// Rebuilds one node's member list from its events, to compare with the list that it reports.
+struct EventReplay {
     events: Events,
     replayed: BTreeMap<String, Member>,
     incarnations: BTreeMap<String, Incarnation>,
 }
 
-impl Chaos {
+impl ChaosRun {
     fn run(&mut self) -> Result<(), Problem> {
-        let rng = &mut self.cluster.rng;
+        let rng = self.cluster.rng();
         let (count, steps) = (rng.random_range(3..=24), rng.random_range(5..=30));
         self.go_like = *[0.0, 0.0, 0.5].choose(rng).expect("not empty");
         if rng.random_ratio(1, 4) {
@@ -123,34 +187,34 @@ impl Chaos {
         let setups: Vec<Setup> =
             (0..count).map(|_| Setup::new().config(self.node_config())).collect();
         self.nodes = self.cluster.start_formed(setups)?;
-        self.note(format!("{count} nodes, of which a share of {} are like Go", self.go_like));
-        self.nodes.clone().into_iter().for_each(|id| self.watch(id));
+        self.log_step(format!("{count} nodes, of which a share of {} are like Go", self.go_like));
+        self.nodes.clone().into_iter().for_each(|id| self.start_replay(id));
 
         for _ in 0..steps {
             self.inject_fault()?;
             // From a hundredth of a probe interval to a hundred, evenly on a log scale.
-            let intervals = 10_f64.powf(self.cluster.rng.random_range(-2.0..2.0));
+            let intervals = 10_f64.powf(self.cluster.rng().random_range(-2.0..2.0));
             self.cluster.run_for(self.config.probe_interval.mul_f64(intervals));
             self.check_events()?;
         }
 
-        self.calm_network();
+        self.restore_network();
         self.cluster.running().into_iter().for_each(|id| self.cluster.resume(id));
-        self.note("all faults stop".to_owned());
+        self.log_step("all faults stop".to_owned());
         self.settle()?;
         self.check_merge()
     }
 
-    /// Splits the settled cluster until the sides have given each other up, and lets them merge.
+    /// Splits the settled cluster until each side has declared the other dead, then heals it.
     fn check_merge(&mut self) -> Result<(), Problem> {
         let mut running = self.cluster.running();
-        running.shuffle(&mut self.cluster.rng);
-        let (one, other) = running.split_at(self.cluster.rng.random_range(0..=running.len()));
-        self.note(format!("{} and {} nodes are kept apart", one.len(), other.len()));
+        running.shuffle(self.cluster.rng());
+        let (one, other) = running.split_at(self.cluster.rng().random_range(0..=running.len()));
+        self.log_step(format!("{} and {} nodes are kept apart", one.len(), other.len()));
         self.cluster.partition(one, other);
         self.cluster.run_for(self.config.probe_interval * SETTLING_TIME);
 
-        self.note("the sides can reach each other again".to_owned());
+        self.log_step("the sides can reach each other again".to_owned());
         self.cluster.heal();
         self.cluster.record_events();
         self.settle()?;
@@ -164,72 +228,72 @@ impl Chaos {
         Ok(())
     }
 
+    /// Waits for the cluster to converge and its queues to drain, and checks that they did.
     fn settle(&mut self) -> Result<(), Problem> {
         let limit = self.config.probe_interval * SETTLING_TIME;
-        self.cluster
-            .run_until(limit, |cluster| cluster.is_converged() && undrained(cluster).is_none());
+        self.cluster.run_until(limit, |cluster| {
+            cluster.is_converged() && node_with_queued_gossip(cluster).is_none()
+        });
         self.check_events()?;
         self.check_agreement()?;
-        undrained(&self.cluster).map_or(Ok(()), |id| {
+        node_with_queued_gossip(&self.cluster).map_or(Ok(()), |id| {
             Err(Problem(format!("{}'s queues never drain", self.cluster.name(id))))
         })
     }
 
     fn node_config(&mut self) -> Config {
         let config =
-            self.config.clone().meta(self.cluster.rng.random::<[u8; 1]>().map(|byte| byte % 3));
-        if self.cluster.rng.random_bool(self.go_like) { like_go(config) } else { config }
+            self.config.clone().meta(self.cluster.rng().random::<[u8; 1]>().map(|byte| byte % 3));
+        if self.cluster.rng().random_bool(self.go_like) { like_go(config) } else { config }
     }
 
-    fn watch(&mut self, id: NodeId) {
+    fn start_replay(&mut self, id: NodeId) {
         let events = self.cluster.subscribe(id);
-        self.watchers.insert(
+        self.replays.insert(
             id,
-            Watcher { events, replayed: BTreeMap::new(), incarnations: BTreeMap::new() },
+            EventReplay { events, replayed: BTreeMap::new(), incarnations: BTreeMap::new() },
         );
     }
 
-    fn note(&mut self, step: String) {
+    fn log_step(&mut self, step: String) {
         self.history.push(format!("{:8.3} s  {step}", self.cluster.now().as_secs_f64()));
     }
 
     fn inject_fault(&mut self) -> Result<(), Problem> {
-        let place = self.cluster.rng.random_range(0..self.nodes.len());
-        let id = self.nodes[place];
-        let action = self.cluster.rng.random_range(0..16);
-        let step = match action {
-            0..=5 => self.disturb_network(action),
-            _ if !self.cluster.is_running(id) => self.restart(place)?,
-            _ if self.cluster.is_paused(id) && action > 8 => {
+        let index = self.cluster.rng().random_range(0..self.nodes.len());
+        let id = self.nodes[index];
+        let step = match *FAULTS.choose(self.cluster.rng()).expect("not empty") {
+            Fault::Network(fault) => self.disturb_network(fault),
+            Fault::Node(_) if !self.cluster.is_running(id) => self.restart(index)?,
+            Fault::Node(fault) if self.cluster.is_paused(id) && !fault.applies_while_paused() => {
                 self.cluster.resume(id);
                 format!("{} resumes", self.cluster.name(id))
             }
-            6 => self.restart(place)?,
-            _ => format!("{} {}", self.cluster.name(id).to_owned(), self.disturb_node(id, action)?),
+            Fault::Node(fault) => self.disturb_node(index, fault)?,
         };
-        self.watchers.retain(|id, _| self.cluster.is_running(*id));
-        self.note(step);
+        self.replays.retain(|id, _| self.cluster.is_running(*id));
+        self.log_step(step);
         Ok(())
     }
 
-    fn disturb_network(&mut self, action: u32) -> String {
+    fn disturb_network(&mut self, fault: NetworkFault) -> String {
         let mut nodes = self.nodes.clone();
-        nodes.shuffle(&mut self.cluster.rng);
-        let rng = &mut self.cluster.rng;
+        nodes.shuffle(self.cluster.rng());
+        let rng = self.cluster.rng();
         let (one, other) = nodes.split_at(rng.random_range(1..nodes.len()));
         let group: Vec<usize> = one.iter().map(|id| id.index()).collect();
-        match action {
-            0 => {
+        match fault {
+            NetworkFault::Partition => {
                 self.cluster.partition(one, other);
                 format!("hosts {group:?} are cut off")
             }
-            1 => {
+            NetworkFault::BlockOneWay => {
                 let protocol =
                     *[Protocol::Udp, Protocol::Tcp, Protocol::All].choose(rng).expect("not empty");
                 self.cluster.block(one, other, protocol);
                 format!("{protocol:?} from hosts {group:?} is dropped")
             }
-            2 => {
+            NetworkFault::Unreliable => {
                 let [loss, duplication, reordering] =
                     [0.5, 0.3, 0.3].map(|most| rng.random_range(0.0..most));
                 self.cluster.set_loss(loss);
@@ -237,19 +301,19 @@ impl Chaos {
                 self.cluster.set_reordering(reordering);
                 format!("loss {loss:.2}, duplication {duplication:.2}, reordering {reordering:.2}")
             }
-            3 => {
+            NetworkFault::Latency => {
                 let most = Duration::from_millis(rng.random_range(1..600));
                 self.cluster.set_latency(most / 10..=most);
                 format!("latency up to {most:?}")
             }
-            _ => {
-                self.calm_network();
+            NetworkFault::Recover => {
+                self.restore_network();
                 "the network recovers".to_owned()
             }
         }
     }
 
-    fn calm_network(&mut self) {
+    fn restore_network(&mut self) {
         self.cluster.heal();
         self.cluster.set_latency(LAN_LATENCY);
         self.cluster.set_loss(0.0);
@@ -257,72 +321,74 @@ impl Chaos {
         self.cluster.set_reordering(0.0);
     }
 
-    fn disturb_node(&mut self, id: NodeId, action: u32) -> Result<&'static str, Problem> {
-        let cluster = &mut self.cluster;
-        Ok(match action {
-            7 => {
+    fn disturb_node(&mut self, index: usize, fault: NodeFault) -> Result<String, Problem> {
+        let (cluster, id) = (&mut self.cluster, self.nodes[index]);
+        let what = match fault {
+            NodeFault::Restart => return self.restart(index),
+            NodeFault::Crash => {
                 cluster.crash(id);
                 "crashes"
             }
-            8 => {
+            NodeFault::Vanish => {
                 cluster.vanish(id);
                 "vanishes"
             }
-            9 => {
+            NodeFault::Leave => {
                 self.leavers.push(cluster.name(id).to_owned());
                 cluster.leave(id);
                 "leaves"
             }
-            11 => {
+            NodeFault::Stall => {
                 cluster.stall(id);
                 "stalls"
             }
-            10 => {
+            NodeFault::Pause => {
                 cluster.pause(id);
                 "pauses"
             }
-            12 => {
+            NodeFault::RejectTcp => {
                 cluster.reject_tcp(id);
                 "rejects TCP"
             }
-            13 => {
+            NodeFault::Broadcast => {
                 cluster.context(id).broadcast_queue().push("news")?;
                 "gossips a message"
             }
-            _ => {
-                cluster.context(id).set_meta(cluster.rng.random::<[u8; 4]>())?;
+            NodeFault::ChangeMeta => {
+                cluster.context(id).set_meta(cluster.rng().random::<[u8; 4]>())?;
                 "changes its metadata"
             }
-        })
+        };
+        Ok(format!("{} {what}", cluster.name(id)))
     }
 
     /// Starts a new life of one name, at its old address or a new one.
-    fn restart(&mut self, place: usize) -> Result<String, Problem> {
-        let old = self.nodes[place];
+    fn restart(&mut self, index: usize) -> Result<String, Problem> {
+        let old = self.nodes[index];
         let name = self.cluster.name(old).to_owned();
         let setup = Setup::new().config(self.node_config().name(&name).seeds([SEEDS]));
-        if self.cluster.rng.random_ratio(1, 3) {
+        if self.cluster.rng().random_ratio(1, 3) {
             self.cluster.vanish(old);
-            self.nodes[place] = self.cluster.start(setup)?;
+            self.nodes[index] = self.cluster.start(setup)?;
         } else {
             self.cluster.restart(old, setup)?;
         }
         let addresses: Vec<_> = self.nodes.iter().map(|id| self.cluster.addr(*id).ip()).collect();
         self.cluster.set_dns(SEEDS, addresses);
-        self.watch(self.nodes[place]);
-        Ok(format!("{name} restarts on host {}", self.nodes[place].index()))
+        self.start_replay(self.nodes[index]);
+        Ok(format!("{name} restarts on host {}", self.nodes[index].index()))
     }
 
     fn check_events(&mut self) -> Result<(), Problem> {
-        for (id, watcher) in &mut self.watchers {
+        for (id, replay) in &mut self.replays {
             let observer = self.cluster.name(*id);
-            while let Some(event) = watcher.events.try_next() {
+            while let Some(event) = replay.events.try_next() {
                 let (member, name) = (event.member(), event.member().name().to_owned());
-                let known = watcher.replayed.contains_key(&name);
+                let known = replay.replayed.contains_key(&name);
                 match &event {
                     Event::Conflict { .. } => continue,
-                    Event::Left(_) | Event::Failed(_) => watcher.replayed.remove(&name),
-                    _ => watcher.replayed.insert(name.clone(), member.clone()),
+                    Event::Left(_) | Event::Failed(_) => replay.replayed.remove(&name),
+                    _ => replay.replayed.insert(name.clone(), member.clone()),
                 };
                 ensure!(
                     known != matches!(event, Event::Joined(_)),
@@ -330,12 +396,12 @@ impl Chaos {
                 );
                 let truly_left = member.state != MemberState::Left || self.leavers.contains(&name);
                 ensure!(truly_left, "{observer} thinks that {name} left, which it never did");
-                watcher.note_incarnation(observer, member)?;
+                replay.note_incarnation(observer, member)?;
             }
             let members = self.cluster.members(*id);
-            members.iter().try_for_each(|member| watcher.note_incarnation(observer, member))?;
+            members.iter().try_for_each(|member| replay.note_incarnation(observer, member))?;
             ensure!(
-                watcher.replayed.values().eq(&members),
+                replay.replayed.values().eq(&members),
                 "{observer}'s events do not replay to its members"
             );
         }
@@ -354,15 +420,15 @@ impl Chaos {
                     "nodes disagree: {observer} sees {member:?} as {seen:?}"
                 );
             }
-            let ghost =
+            let extra =
                 view.iter().find(|seen| truth.clone().all(|member| member.name() != seen.name()));
-            ensure!(ghost.is_none(), "{observer} still lists {ghost:?}, which is not running");
+            ensure!(extra.is_none(), "{observer} still lists {extra:?}, which is not running");
         }
         Ok(())
     }
 }
 
-impl Watcher {
+impl EventReplay {
     fn note_incarnation(&mut self, observer: &str, member: &Member) -> Result<(), Problem> {
         let before = self.incarnations.insert(member.name().to_owned(), member.incarnation);
         ensure!(
@@ -373,8 +439,9 @@ impl Watcher {
     }
 }
 
-/// A node with gossip still queued. One that is alone has nobody to send it to.
-fn undrained(cluster: &Cluster) -> Option<NodeId> {
+/// Finds a node with gossip still queued. A node that is alone does not count, because it has
+/// nobody to send it to.
+fn node_with_queued_gossip(cluster: &Cluster) -> Option<NodeId> {
     cluster.running().into_iter().find(|id| {
         let stats = cluster.stats(*id);
         stats.members() > 1 && stats.queued_claims() + stats.queued_broadcasts() > 0

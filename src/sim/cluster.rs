@@ -1,120 +1,32 @@
 //! Starting simulated nodes, running them, and looking at them.
 
-use std::collections::BTreeMap;
 use std::fmt;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use parking_lot::Mutex;
-use rand::{RngExt, SeedableRng};
 
-use super::engine::Schedule;
-use super::host::{Board, Host, Process, VirtualRuntime};
-use super::network::Network;
-use super::{NodeId, Traffic};
+use super::engine::Simulator;
+use super::host::Host;
+use super::network::Traffic;
+use super::node_id::NodeId;
+use super::observation::Observation;
+use super::setup::Setup;
 use crate::config::Config;
-use crate::delegate::{Channel, Context, Delegate};
+use crate::delegate::{Channel, Context};
 use crate::error::Error;
-use crate::event::Event;
 use crate::keyring::Keyring;
 use crate::member::{Member, canonical};
 use crate::memberlist::Events;
-use crate::node::{Blueprint, Node, Panics};
+use crate::node::Node;
 use crate::seed::Seed;
 use crate::stats::Stats;
-use crate::swim::{Datagrams, Farewell, Outcome, Rng, Swim, Ticket};
-use crate::time::Time;
-use crate::wire::Scratch;
+use crate::swim::{Farewell, Outcome, Rng, Swim, Ticket};
 
 /// How often [`Cluster::run_until`] looks at its condition, at first and at the most.
 const CHECK_INTERVAL: Duration = Duration::from_millis(1);
 const LONGEST_CHECK_INTERVAL: Duration = Duration::from_secs(1);
-
-/// How to start one simulated node.
-#[derive(Clone, Default)]
-#[must_use]
-pub struct Setup {
-    config: Option<Config>,
-    delegates: Vec<Arc<dyn Delegate>>,
-}
-
-impl Setup {
-    /// A node with the cluster's settings and no delegate.
-    pub fn new() -> Setup {
-        Setup::default()
-    }
-
-    /// Uses these settings in place of the cluster's. Without a [name](Config::name) the node gets
-    /// one such as `node-00042`, and without an [advertised address](Config::advertise), a new one.
-    /// Taking a stopped node's name or address is allowed. The peers file is not simulated.
-    pub fn config(mut self, config: Config) -> Setup {
-        self.config = Some(config);
-        self
-    }
-
-    /// Adds a delegate. It runs on the caller's thread, and a panic in it reaches the caller.
-    pub fn delegate(mut self, delegate: impl Delegate) -> Setup {
-        self.delegates.push(Arc::new(delegate));
-        self
-    }
-}
-
-impl fmt::Debug for Setup {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Setup").field("config", &self.config).finish_non_exhaustive()
-    }
-}
-
-/// A part of the protocol that only a simulated node can go without, to show what it is worth.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Safeguard {
-    /// Answering untrue claims about oneself. Without it the protocol is broken.
-    Refutation,
-    /// Lifeguard's buddy system: telling a suspect directly.
-    TellingSuspects,
-    /// Noticing one's own pauses, and not counting them against others.
-    PauseDetection,
-}
-
-impl Safeguard {
-    /// Returns `config` without this safeguard. A real node refuses to start with it.
-    pub fn remove_from(self, mut config: Config) -> Config {
-        *match self {
-            Safeguard::Refutation => &mut config.safeguards.refutation,
-            Safeguard::TellingSuspects => &mut config.safeguards.tell_suspects,
-            Safeguard::PauseDetection => &mut config.safeguards.pause_detection,
-        } = false;
-        config
-    }
-}
-
-/// An event, with when and where it happened.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Observation {
-    pub(super) at: Duration,
-    pub(super) node: NodeId,
-    pub(super) event: Event,
-}
-
-impl Observation {
-    /// Virtual time since the cluster was made.
-    pub fn at(&self) -> Duration {
-        self.at
-    }
-
-    /// The node whose view changed.
-    pub fn node(&self) -> NodeId {
-        self.node
-    }
-
-    /// The change.
-    pub fn event(&self) -> &Event {
-        &self.event
-    }
-}
 
 /// Simulated nodes, their network and their clock. Time passes only inside its methods.
 ///
@@ -122,38 +34,15 @@ impl Observation {
 ///
 /// A method that looks into a node, or has it do something, panics if that node is not running.
 pub struct Cluster {
+    /// The settings of nodes that have none of their own.
     config: Arc<Config>,
-    pub(super) rng: Rng,
-    pub(super) board: Arc<Mutex<Board>>,
-    pub(super) hosts: Vec<Host>,
-    pub(super) network: Network,
-    pub(super) schedule: Schedule,
-    pub(super) scratch: Scratch,
-    pub(super) datagrams: Datagrams,
-    /// The call that a method is waiting for, and then its result.
-    pub(super) awaited: Option<(NodeId, Ticket)>,
-    pub(super) outcome: Option<Result<Outcome, Error>>,
+    pub(super) sim: Simulator,
 }
 
 impl Cluster {
     /// A cluster with no nodes yet, on a network with 0.25 to 0.75 ms of latency and no faults.
     pub fn new(seed: u64, config: Config) -> Cluster {
-        let mut rng = Rng::seed_from_u64(seed);
-        Cluster {
-            config: Arc::new(config),
-            scratch: Scratch::new(rng.random()),
-            rng,
-            board: Arc::new(Mutex::new(Board {
-                untraced: super::trace::is_on().then(Vec::new),
-                ..Board::default()
-            })),
-            hosts: Vec::new(),
-            network: Network::default(),
-            schedule: Schedule::default(),
-            datagrams: Datagrams::default(),
-            awaited: None,
-            outcome: None,
-        }
+        Cluster { config: Arc::new(config), sim: Simulator::new(seed) }
     }
 
     /// Starts a node on a new host. It is alone until it joins or is joined.
@@ -162,7 +51,7 @@ impl Cluster {
     ///
     /// [`Error::InvalidConfig`], or [`Error::Bind`] for the address of a running node.
     pub fn start(&mut self, setup: Setup) -> Result<NodeId, Error> {
-        let id = NodeId(self.hosts.len());
+        let id = NodeId(self.sim.hosts.len());
         let config = setup.config.as_ref().unwrap_or(&self.config);
         let name = config.name.clone().unwrap_or_else(|| format!("node-{:05}", id.0));
         let fresh_ip = Ipv4Addr::from_bits(Ipv4Addr::new(10, 0, 0, 1).to_bits() + id.0 as u32);
@@ -170,7 +59,7 @@ impl Cluster {
         if addr.port() == 0 {
             addr.set_port(config.default_port());
         }
-        self.hosts.push(Host {
+        self.sim.hosts.push(Host {
             name: name.as_str().into(),
             addr,
             life: 0,
@@ -179,7 +68,7 @@ impl Cluster {
             rejects_tcp: false,
             skew: Arc::default(),
         });
-        self.restart(id, setup).inspect_err(|_| drop(self.hosts.pop()))?;
+        self.restart(id, setup).inspect_err(|_| drop(self.sim.hosts.pop()))?;
         Ok(id)
     }
 
@@ -192,43 +81,12 @@ impl Cluster {
     pub fn restart(&mut self, id: NodeId, setup: Setup) -> Result<(), Error> {
         let config = setup.config.map_or_else(|| self.config.clone(), Arc::new);
         config.validate()?;
-        let (addr, started) = (self.hosts[id.0].addr, self.clock());
-        if self
-            .network
-            .hosts
-            .get(&addr)
-            .is_some_and(|holder| *holder != id && self.is_running(*holder))
-        {
+        let addr = self.addr(id);
+        let holder = self.sim.network.hosts.get(&addr);
+        if holder.is_some_and(|holder| *holder != id && self.is_running(*holder)) {
             return Err(Error::Bind { addr, reason: std::io::ErrorKind::AddrInUse.into() });
         }
-        let host = &mut self.hosts[id.0];
-        host.process = None;
-        let runtime =
-            VirtualRuntime { id, board: self.board.clone(), started, skew: host.skew.clone() };
-        let (node, delegates) = Node::start(Blueprint {
-            config,
-            name: host.name.clone(),
-            addr,
-            delegates: setup.delegates,
-            panics: Panics::Propagate,
-            runtime: Arc::new(runtime),
-            seed: self.rng.random(),
-        })?;
-        let (delegates, callers) = (Arc::new(delegates), BTreeMap::new());
-        host.process = Some(Process {
-            node,
-            delegates,
-            started,
-            alarm: Time::NEVER,
-            backlog: None,
-            unsent: None,
-            callers,
-        });
-        host.life += 1;
-        host.vanished = false;
-        self.network.hosts.insert(addr, id);
-        self.poll(id);
-        Ok(())
+        self.sim.start_process(id, config, setup.delegates)
     }
 
     /// Starts nodes that already know each other, without the traffic of joining.
@@ -246,32 +104,32 @@ impl Cluster {
         for id in &ids {
             self.node(*id).with(|swim| swim.preload(&members));
         }
-        self.poll_woken();
+        self.sim.poll_woken();
         Ok(ids)
     }
 
     /// Virtual time since the cluster was made.
     pub fn now(&self) -> Duration {
-        self.clock() - Time::ZERO
+        self.sim.elapsed()
     }
 
     /// Lets virtual time pass.
     pub fn run_for(&mut self, span: Duration) {
-        let end = self.clock() + span;
-        while self.step(end) {}
+        let end = self.sim.clock() + span;
+        while self.sim.step(end) {}
     }
 
     /// Runs until `condition` holds, and returns how long that took, or `None` after `limit`.
     ///
-    /// The condition is checked less often as time passes, so the result may be late by 1 ms or 1
-    /// %.
+    /// The condition is checked less often as time passes, so the result may be late by 1 ms or
+    /// 1 %.
     pub fn run_until(
         &mut self,
         limit: Duration,
         mut condition: impl FnMut(&Cluster) -> bool,
     ) -> Option<Duration> {
         let mut elapsed = Duration::ZERO;
-        self.poll_woken();
+        self.sim.poll_woken();
         while !condition(self) {
             let left = limit.checked_sub(elapsed).filter(|left| !left.is_zero())?;
             let span = (elapsed / 100).clamp(CHECK_INTERVAL, LONGEST_CHECK_INTERVAL).min(left);
@@ -320,7 +178,7 @@ impl Cluster {
     /// Runs until the node's [`leave`](crate::Memberlist::leave) is over, then ends its process.
     pub fn leave(&mut self, id: NodeId) -> Farewell {
         let outcome = self.call(id, |swim| Ok(swim.leave())).expect("a running node can leave");
-        self.crash(id);
+        self.sim.kill(id);
         outcome.farewell()
     }
 
@@ -334,49 +192,48 @@ impl Cluster {
         self.node(id).call(|swim| swim.broadcast(&message))
     }
 
+    /// Starts an operation on a node, and runs the cluster until it is over.
     fn call(
         &mut self,
         id: NodeId,
         begin: impl FnOnce(&mut Swim) -> Result<Ticket, Error>,
     ) -> Result<Outcome, Error> {
         assert!(!self.is_paused(id), "{} is paused, so the call would never end", self.name(id));
-        self.awaited = Some((id, self.node(id).call(begin)?));
-        self.poll_woken();
-        loop {
-            if let Some(outcome) = self.outcome.take() {
-                self.awaited = None;
-                return outcome;
-            }
-            self.step(Time::NEVER);
-        }
+        let ticket = self.node(id).call(begin)?;
+        self.sim.run_until_done(id, ticket)
     }
 
-    pub(super) fn node(&self, id: NodeId) -> &Arc<Node> {
-        let host = &self.hosts[id.0];
+    /// The generator behind every random choice in the run.
+    pub(super) fn rng(&mut self) -> &mut Rng {
+        self.sim.rng()
+    }
+
+    fn node(&self, id: NodeId) -> &Arc<Node> {
+        let host = &self.sim.hosts[id.0];
         &host.process.as_ref().unwrap_or_else(|| panic!("{} is not running", &*host.name)).node
     }
 
     /// The nodes whose process is running or paused.
     pub fn running(&self) -> Vec<NodeId> {
-        (0..self.hosts.len()).map(NodeId).filter(|id| self.is_running(*id)).collect()
+        (0..self.sim.hosts.len()).map(NodeId).filter(|id| self.is_running(*id)).collect()
     }
 
     pub(super) fn is_running(&self, id: NodeId) -> bool {
-        self.hosts[id.0].process.is_some()
+        self.sim.hosts[id.0].process.is_some()
     }
 
     pub(super) fn is_paused(&self, id: NodeId) -> bool {
-        self.hosts[id.0].process.as_ref().is_some_and(|process| process.backlog.is_some())
+        self.sim.hosts[id.0].process.as_ref().is_some_and(|process| process.backlog.is_some())
     }
 
     /// The node's name, whether or not it runs.
     pub fn name(&self, id: NodeId) -> &str {
-        &self.hosts[id.0].name
+        &self.sim.hosts[id.0].name
     }
 
     /// The node's address, whether or not it runs.
     pub fn addr(&self, id: NodeId) -> SocketAddr {
-        self.hosts[id.0].addr
+        self.sim.hosts[id.0].addr
     }
 
     /// A handle for sending from the node on the shared channel, and for changing its metadata.
@@ -428,17 +285,17 @@ impl Cluster {
 
     /// What has been sent since the cluster was made.
     pub fn traffic(&self) -> Traffic {
-        self.network.traffic
+        self.sim.network.traffic
     }
 
     /// Starts keeping every node's events, for [`take_events`](Self::take_events).
     pub fn record_events(&mut self) {
-        self.board.lock().observations.get_or_insert_default();
+        self.sim.record_events();
     }
 
     /// The events recorded since the last call, in order.
     pub fn take_events(&mut self) -> Vec<Observation> {
-        self.board.lock().observations.as_mut().map(std::mem::take).unwrap_or_default()
+        self.sim.take_events()
     }
 }
 
@@ -446,7 +303,7 @@ impl fmt::Debug for Cluster {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Cluster")
             .field("now", &self.now())
-            .field("nodes", &self.hosts.len())
+            .field("nodes", &self.sim.hosts.len())
             .finish_non_exhaustive()
     }
 }

@@ -6,74 +6,181 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use parking_lot::Mutex;
+use rand::{RngExt, SeedableRng};
 
-use super::host::Process;
-use super::{Cluster, NodeId, Protocol};
-use crate::error::Cause;
-use crate::node::{Delegates, Node};
+use super::host::{Host, Process};
+use super::network::{Network, Protocol};
+use super::node_id::NodeId;
+use super::observation::Observation;
+use super::runtime::{SharedState, VirtualRuntime};
+use super::schedule::{Action, Delivery, DiallingEnd, Schedule};
+use super::trace;
+use crate::config::Config;
+use crate::delegate::Delegate;
+use crate::error::{Cause, Error};
+use crate::node::{Blueprint, Delegates, Node, Panics};
 use crate::seed::Lookup;
 use crate::stats::Counter;
-use crate::swim::{Output, Ticket};
+use crate::swim::{Datagrams, Outcome, Output, Rng, Ticket};
 use crate::time::Time;
-use crate::wire::{Frame, Framer, Side, WireError};
+use crate::wire::{Frame, Framer, Scratch, Side, WireError};
 
-/// Datagrams and connections that the kernel holds for a paused process.
+/// How many datagrams and connections the kernel holds for a paused process.
 const BACKLOG: usize = 1024;
 
-/// What will happen, by time and then in the order in which it was scheduled.
-#[derive(Default)]
-pub(super) struct Schedule {
-    actions: BTreeMap<(Time, u64), Action>,
-    serial: u64,
+/// The hosts, the network between them, and the clock.
+///
+/// Invariant: the clock moves only in [`step`](Self::step), and all randomness comes from `rng`, so
+/// the seed and the calls made decide the whole run.
+pub(super) struct Simulator {
+    /// Indexed by [`NodeId`].
+    pub(super) hosts: Vec<Host>,
+    pub(super) network: Network,
+    rng: Rng,
+    shared: Arc<Mutex<SharedState>>,
+    schedule: Schedule,
+    /// Buffers that all the nodes use in turn.
+    scratch: Scratch,
+    datagrams: Datagrams,
+    /// The operation that [`run_until_done`](Self::run_until_done) waits for, and then its result.
+    awaited: Option<(NodeId, Ticket)>,
+    outcome: Option<Result<Outcome, Error>>,
 }
 
-pub(super) enum Action {
-    Alarm(NodeId),
-    Datagram {
-        from: NodeId,
-        to: SocketAddr,
-        bytes: Vec<u8>,
-    },
-    /// A connection attempt reaches its host.
-    Connect {
-        call: Call,
-        to: SocketAddr,
-        request: Vec<u8>,
-    },
-    /// Something reaches one life of one node.
-    Deliver(NodeId, u32, Delivery),
-}
-
-/// The dialling end of a stream.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Call {
-    node: NodeId,
-    life: u32,
-    ticket: Ticket,
-}
-
-pub(super) enum Delivery {
-    Datagram { from: SocketAddr, bytes: Vec<u8> },
-    Request { call: Call, bytes: Vec<u8> },
-    Reply { ticket: Ticket, result: Result<Option<Vec<u8>>, Cause> },
-    Closed(Ticket),
-    Resolved(Ticket, Result<Vec<SocketAddr>, String>),
-}
-
-impl Cluster {
-    pub(super) fn clock(&self) -> Time {
-        self.board.lock().now
+impl Simulator {
+    pub(super) fn new(seed: u64) -> Simulator {
+        let mut rng = Rng::seed_from_u64(seed);
+        let shared =
+            SharedState { untraced: trace::is_on().then(Vec::new), ..SharedState::default() };
+        Simulator {
+            hosts: Vec::new(),
+            network: Network::default(),
+            scratch: Scratch::new(rng.random()),
+            rng,
+            shared: Arc::new(Mutex::new(shared)),
+            schedule: Schedule::default(),
+            datagrams: Datagrams::default(),
+            awaited: None,
+            outcome: None,
+        }
     }
 
-    pub(super) fn schedule(&mut self, delay: Duration, action: Action) {
+    pub(super) fn rng(&mut self) -> &mut Rng {
+        &mut self.rng
+    }
+
+    pub(super) fn clock(&self) -> Time {
+        self.shared.lock().now
+    }
+
+    pub(super) fn elapsed(&self) -> Duration {
+        self.clock() - Time::ZERO
+    }
+
+    pub(super) fn record_events(&mut self) {
+        self.shared.lock().observations.get_or_insert_default();
+    }
+
+    pub(super) fn take_events(&mut self) -> Vec<Observation> {
+        self.shared.lock().observations.as_mut().map(std::mem::take).unwrap_or_default()
+    }
+
+    /// Starts a process on a host, in place of any that runs there.
+    pub(super) fn start_process(
+        &mut self,
+        id: NodeId,
+        config: Arc<Config>,
+        delegates: Vec<Arc<dyn Delegate>>,
+    ) -> Result<(), Error> {
+        let (addr, started) = (self.hosts[id.0].addr, self.clock());
+        let host = &mut self.hosts[id.0];
+        host.process = None;
+        let runtime =
+            VirtualRuntime { id, shared: self.shared.clone(), started, skew: host.skew.clone() };
+        let (node, delegates) = Node::start(Blueprint {
+            config,
+            name: host.name.clone(),
+            addr,
+            delegates,
+            panics: Panics::Propagate,
+            runtime: Arc::new(runtime),
+            seed: self.rng.random(),
+        })?;
+        let (delegates, diallers) = (Arc::new(delegates), BTreeMap::new());
+        host.process = Some(Process {
+            node,
+            delegates,
+            started,
+            alarm: Time::NEVER,
+            backlog: None,
+            unsent: None,
+            diallers,
+        });
+        host.life += 1;
+        host.vanished = false;
+        self.network.hosts.insert(addr, id);
+        self.poll(id);
+        Ok(())
+    }
+
+    /// Ends a process, after letting it act on any calls that were made on it.
+    pub(super) fn kill(&mut self, id: NodeId) {
+        self.poll_woken();
+        self.hosts[id.0].process = None;
+    }
+
+    /// Stops polling a process, and holds back what arrives for it.
+    pub(super) fn pause(&mut self, id: NodeId) {
+        self.poll_woken();
+        if let Some(process) = &mut self.hosts[id.0].process {
+            process.backlog.get_or_insert_default();
+        }
+    }
+
+    /// Holds back what a process sends and receives, but goes on polling it.
+    pub(super) fn stall(&mut self, id: NodeId) {
+        self.pause(id);
+        if let Some(process) = &mut self.hosts[id.0].process {
+            process.unsent.get_or_insert_default();
+        }
+        self.poll(id);
+    }
+
+    /// Ends a pause or a stall, and releases what was held back.
+    pub(super) fn resume(&mut self, id: NodeId) {
+        let Some(process) = &mut self.hosts[id.0].process else { return };
+        let (backlog, unsent) = (process.backlog.take(), process.unsent.take());
+        unsent.into_iter().flatten().for_each(|(delay, action)| self.schedule(delay, action));
+        self.poll(id);
+        for delivery in backlog.into_iter().flatten() {
+            self.deliver(id, delivery);
+            self.poll_woken();
+        }
+    }
+
+    /// Runs until a node reports the result of the operation with this ticket.
+    pub(super) fn run_until_done(&mut self, id: NodeId, ticket: Ticket) -> Result<Outcome, Error> {
+        self.awaited = Some((id, ticket));
+        self.poll_woken();
+        loop {
+            if let Some(outcome) = self.outcome.take() {
+                self.awaited = None;
+                return outcome;
+            }
+            self.step(Time::NEVER);
+        }
+    }
+
+    /// Schedules `action`, unless it is sent by a stalled process, which keeps it until it resumes.
+    fn schedule(&mut self, delay: Duration, action: Action) {
         if let Action::Datagram { from: sender, .. }
-        | Action::Connect { call: Call { node: sender, .. }, .. } = action
+        | Action::Connect { dialler: DiallingEnd { node: sender, .. }, .. } = action
             && let Some(unsent) = self.process(sender).and_then(|process| process.unsent.as_mut())
         {
             return unsent.push((delay, action));
         }
-        self.schedule.serial += 1;
-        self.schedule.actions.insert((self.clock() + delay, self.schedule.serial), action);
+        self.schedule.push(self.clock() + delay, action);
     }
 
     /// Schedules `action` after so many crossings of the network.
@@ -85,13 +192,11 @@ impl Cluster {
     /// Performs the next action, or else moves the clock to `end` and returns false.
     pub(super) fn step(&mut self, end: Time) -> bool {
         self.poll_woken();
-        let Some(next) = self.schedule.actions.first_entry().filter(|next| next.key().0 <= end)
-        else {
-            self.board.lock().now = end;
+        let Some((time, action)) = self.schedule.pop_due(end) else {
+            self.shared.lock().now = end;
             return false;
         };
-        let ((time, _), action) = next.remove_entry();
-        self.board.lock().now = time;
+        self.shared.lock().now = time;
         match action {
             Action::Alarm(id) if self.process(id).is_some_and(|process| process.alarm == time) => {
                 self.process(id).expect("just seen").alarm = Time::NEVER;
@@ -105,7 +210,7 @@ impl Cluster {
                     self.deliver(to, Delivery::Datagram { from: self.hosts[from.0].addr, bytes });
                 }
             }
-            Action::Connect { call, to, request } => self.connect(call, to, request),
+            Action::Connect { dialler, to, request } => self.connect(dialler, to, request),
             Action::Deliver(id, life, delivery) if self.hosts[id.0].life == life => {
                 self.deliver(id, delivery)
             }
@@ -119,15 +224,20 @@ impl Cluster {
         self.hosts[id.0].process.as_mut()
     }
 
+    /// Polls every node that has asked for it, until none has.
     pub(super) fn poll_woken(&mut self) {
         loop {
-            let Some(id) = self.board.lock().woken.pop_front() else { break };
+            let Some(id) = self.shared.lock().woken.pop_front() else { break };
             self.poll(id);
         }
-        self.trace_events();
+        let untraced = self.shared.lock().untraced.as_mut().map(std::mem::take);
+        for observation in untraced.iter().flatten() {
+            trace::event(&self.hosts[observation.node.0].name, observation);
+        }
     }
 
-    pub(super) fn poll(&mut self, id: NodeId) {
+    /// Performs a node's outputs and sets its alarm, unless it is paused or not running.
+    fn poll(&mut self, id: NodeId) {
         let Some(process) =
             self.hosts[id.0].process.as_mut().filter(|p| p.backlog.is_none() || p.unsent.is_some())
         else {
@@ -135,7 +245,7 @@ impl Cluster {
         };
         let node = process.node.clone();
         let (outputs, deadline) = node.poll(&mut self.datagrams);
-        let now = self.board.lock().now;
+        let now = self.shared.lock().now;
         let alarm = (process.started + (deadline - Time::ZERO)).max(now);
         if std::mem::replace(&mut process.alarm, alarm) != alarm {
             self.schedule(alarm - now, Action::Alarm(id));
@@ -152,7 +262,7 @@ impl Cluster {
             let mut bytes = Vec::with_capacity(plain.len() + 8);
             node.wrap(plain, hints, &mut self.scratch, &mut bytes);
             self.network.traffic.count(Protocol::Udp, self.clock(), &bytes);
-            self.trace_bytes("datagram", node, Some(to), &bytes);
+            trace::bytes(self.elapsed(), "datagram", node, Some(to), &bytes);
             let [first, second] = self.network.datagram_delays(&mut self.rng);
             if let Some(delay) = second {
                 self.schedule(delay, Action::Datagram { from, to, bytes: bytes.clone() });
@@ -171,10 +281,14 @@ impl Cluster {
             Output::Dial { ticket, to, frame, timeout } => {
                 self.network.traffic.tcp_connections += 1;
                 let request = node.envelope.wrap_frame(&frame, Side::Dialler, &mut self.scratch);
-                self.trace_bytes("request", node, Some(to), &request);
+                trace::bytes(self.elapsed(), "request", node, Some(to), &request);
                 self.schedule_after_hops(
                     1,
-                    Action::Connect { call: Call { node: id, life, ticket }, to, request },
+                    Action::Connect {
+                        dialler: DiallingEnd { node: id, life, ticket },
+                        to,
+                        request,
+                    },
                 );
                 // The node ignores this if an answer has come first.
                 self.schedule(
@@ -188,11 +302,13 @@ impl Cluster {
                 });
                 if let Some(bytes) = &bytes {
                     self.count_stream_bytes(node, bytes);
-                    self.trace_bytes("response", node, None, bytes);
+                    trace::bytes(self.elapsed(), "response", node, None, bytes);
                 }
-                let call = self.process(id).and_then(|process| process.callers.remove(&ticket));
-                if let Some(call) = call.filter(|call| self.network.carries_tcp(id, call.node)) {
-                    self.reply(call, Ok(bytes));
+                let dialler = self.process(id).and_then(|process| process.diallers.remove(&ticket));
+                if let Some(dialler) =
+                    dialler.filter(|dialler| self.network.carries_tcp(id, dialler.node))
+                {
+                    self.reply(dialler, Ok(bytes));
                 }
                 self.schedule_after_hops(2, to_self(Delivery::Closed(ticket)));
             }
@@ -214,7 +330,7 @@ impl Cluster {
                 self.outcome = Some(result)
             }
             Output::Warn { counter, text } => {
-                let (at, node, kind) = (self.now(), &*node.name, counter.name());
+                let (at, node, kind) = (self.elapsed(), &*node.name, counter.name());
                 tracing::debug!(target: "swimlist::sim", ?at, node, kind, "{text}");
             }
             Output::HangUp { .. } | Output::Done { .. } => {}
@@ -230,32 +346,34 @@ impl Cluster {
         self.network.traffic.count(Protocol::Tcp, self.clock(), bytes);
     }
 
-    fn reply(&mut self, call: Call, result: Result<Option<Vec<u8>>, Cause>) {
-        let delivery = Delivery::Reply { ticket: call.ticket, result };
-        self.schedule_after_hops(1, Action::Deliver(call.node, call.life, delivery));
+    fn reply(&mut self, dialler: DiallingEnd, result: Result<Option<Vec<u8>>, Cause>) {
+        let delivery = Delivery::Reply { ticket: dialler.ticket, result };
+        self.schedule_after_hops(1, Action::Deliver(dialler.node, dialler.life, delivery));
     }
 
-    fn connect(&mut self, call: Call, to: SocketAddr, request: Vec<u8>) {
+    /// Handles a connection attempt at its destination. If it gets no answer, the dial times out.
+    fn connect(&mut self, dialler: DiallingEnd, to: SocketAddr, request: Vec<u8>) {
         let Some(&to) = self.network.hosts.get(&to) else { return };
         let host = &self.hosts[to.0];
-        if host.vanished || !self.network.carries_tcp(call.node, to) {
+        if host.vanished || !self.network.carries_tcp(dialler.node, to) {
             return;
         }
         if host.process.is_none() || host.rejects_tcp {
-            return self.reply(call, Err(Cause::Refused));
+            return self.reply(dialler, Err(Cause::Refused));
         }
         let life = host.life;
-        if let Some(dialler) = self.process(call.node).map(|process| process.node.clone()) {
-            self.count_stream_bytes(&dialler, &request);
-            // The rest of the handshake, then the request.
+        if let Some(sender) = self.process(dialler.node).map(|process| process.node.clone()) {
+            self.count_stream_bytes(&sender, &request);
+            // The SYN-ACK crosses the network, and then the request does.
             self.schedule_after_hops(
                 2,
-                Action::Deliver(to, life, Delivery::Request { call, bytes: request }),
+                Action::Deliver(to, life, Delivery::Request { dialler, bytes: request }),
             );
         }
     }
 
-    pub(super) fn deliver(&mut self, id: NodeId, delivery: Delivery) {
+    /// Gives an input to a node, or adds it to the backlog of one that is paused or stalled.
+    fn deliver(&mut self, id: NodeId, delivery: Delivery) {
         let Some(process) = self.process(id) else { return };
         if let Some(backlog) = &mut process.backlog {
             let from_outside =
@@ -271,15 +389,15 @@ impl Cluster {
                 node.receive(from, &bytes, &mut self.scratch, &mut self.datagrams);
                 self.send_datagrams(id, &node);
             }
-            Delivery::Request { call, bytes } => {
+            Delivery::Request { dialler, bytes } => {
                 node.counters.bump(Counter::StreamsAccepted);
-                let from = self.hosts[call.node.0].addr;
+                let from = self.hosts[dialler.node.0].addr;
                 if !node.with(|swim| swim.admits_source(from)) {
-                    return self.reply(call, Err(Cause::Closed));
+                    return self.reply(dialler, Err(Cause::Closed));
                 }
                 let request = self.read_frame(&node, bytes, Side::Dialler);
                 let ticket = node.with(|swim| swim.handle_request(from, request));
-                self.process(id).expect("just seen").callers.insert(ticket, call);
+                self.process(id).expect("just seen").diallers.insert(ticket, dialler);
             }
             Delivery::Reply { ticket, result } => {
                 let read = |bytes: Vec<u8>| {

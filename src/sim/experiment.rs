@@ -4,9 +4,10 @@ use std::fmt;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::Safeguard;
+use super::cluster::Cluster;
 use super::network::LAN_LATENCY;
-use super::scenarios::Bench;
+use super::report::Report;
+use super::scenarios::{Conditions, Measurement};
 use crate::config::Config;
 use crate::error::Error;
 
@@ -86,13 +87,13 @@ impl fmt::Display for Scenario {
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Experiment {
-    pub(super) scenario: Scenario,
-    pub(super) nodes: usize,
-    pub(super) seed: u64,
-    pub(super) config: Config,
-    pub(super) latency: RangeInclusive<Duration>,
-    pub(super) loss: Option<f64>,
-    pub(super) go_like: f64,
+    scenario: Scenario,
+    nodes: usize,
+    seed: u64,
+    config: Config,
+    latency: RangeInclusive<Duration>,
+    loss: Option<f64>,
+    go_like: f64,
 }
 
 impl Experiment {
@@ -158,6 +159,35 @@ impl Experiment {
     ///
     /// As for [`run`](Self::run).
     pub fn run_with_progress(&self, mut progress: impl FnMut(Duration)) -> Result<Report, Error> {
+        self.validate()?;
+        let mut measurement = Measurement::new(self.conditions(), self.seed, &mut progress);
+        match self.scenario {
+            Scenario::Join => measurement.join(),
+            Scenario::Idle => measurement.idle(),
+            Scenario::Spread => measurement.spread(),
+            Scenario::Crash => measurement.failures(Cluster::crash),
+            Scenario::Silent => measurement.failures(Cluster::vanish),
+            Scenario::Outage => measurement.outage(),
+            Scenario::Slow => measurement.slow(Cluster::pause),
+            Scenario::Stalled => measurement.slow(Cluster::stall),
+            Scenario::Lossy => measurement.lossy(self.loss),
+            Scenario::Partition => measurement.partition(),
+        }?;
+        Ok(measurement.into_report())
+    }
+
+    fn conditions(&self) -> Conditions {
+        Conditions {
+            nodes: self.nodes,
+            config: self.config.clone(),
+            latency: self.latency.clone(),
+            // The lossy scenario sets its own loss, after its cluster has formed.
+            loss: self.loss.filter(|_| self.scenario != Scenario::Lossy).unwrap_or(0.0),
+            go_like: self.go_like,
+        }
+    }
+
+    fn validate(&self) -> Result<(), Error> {
         let invalid =
             |field: &'static str, reason: String| Err(Error::InvalidConfig { field, reason });
         if !(2..=self.config.max_members).contains(&self.nodes) {
@@ -174,41 +204,6 @@ impl Experiment {
         if self.latency.is_empty() {
             return invalid("latency", format!("the range {:?} is empty", self.latency));
         }
-        Bench::run(self, &mut progress)
-    }
-}
-
-/// Turns off what Go memberlist does not have.
-pub(super) fn like_go(config: Config) -> Config {
-    let config = config
-        .wire_extensions(false)
-        .eager_gossip(false)
-        .adaptive_timeout(false)
-        .crash_detection(false);
-    Safeguard::PauseDetection.remove_from(config)
-}
-
-/// What an [`Experiment`] measured.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Report {
-    pub(super) figures: Vec<(String, f64)>,
-    pub(super) curve: Vec<f64>,
-}
-
-impl Report {
-    /// Each figure with its name. Names that hold `_s` are seconds, and infinity means never.
-    pub fn figures(&self) -> impl Iterator<Item = (&str, f64)> {
-        self.figures.iter().map(|(name, value)| (name.as_str(), *value))
-    }
-
-    /// The figure with this name.
-    pub fn figure(&self, name: &str) -> Option<f64> {
-        self.figures().find(|(figure, _)| *figure == name).map(|(_, value)| value)
-    }
-
-    /// For [`Scenario::Spread`], the median seconds until 0 %, 1 %, ... 100 % of the nodes knew.
-    /// Otherwise empty.
-    pub fn curve(&self) -> &[f64] {
-        &self.curve
+        Ok(())
     }
 }

@@ -5,8 +5,9 @@ use std::ops::RangeInclusive;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::network::Block;
-use super::{Cluster, NodeId, Protocol};
+use super::cluster::Cluster;
+use super::network::{DropRule, Protocol};
+use super::node_id::NodeId;
 
 impl Cluster {
     /// Sets the one-way delay. Each packet draws its own from the range, which gives jitter.
@@ -16,7 +17,7 @@ impl Cluster {
     /// If the range is empty.
     pub fn set_latency(&mut self, latency: RangeInclusive<Duration>) {
         assert!(!latency.is_empty(), "the latency range {latency:?} is empty");
-        self.network.latency = latency;
+        self.sim.network.latency = latency;
     }
 
     /// Sets the share of datagrams that are lost. Streams retransmit, so they lose nothing.
@@ -25,7 +26,7 @@ impl Cluster {
     ///
     /// Outside 0 to 1.
     pub fn set_loss(&mut self, share: f64) {
-        self.network.loss = probability(share);
+        self.sim.network.loss = probability(share);
     }
 
     /// Sets the share of datagrams that arrive twice.
@@ -34,7 +35,7 @@ impl Cluster {
     ///
     /// Outside 0 to 1.
     pub fn set_duplication(&mut self, share: f64) {
-        self.network.duplication = probability(share);
+        self.sim.network.duplication = probability(share);
     }
 
     /// Sets the share of datagrams that are held back for up to 300 ms, so that others overtake
@@ -44,7 +45,7 @@ impl Cluster {
     ///
     /// Outside 0 to 1.
     pub fn set_reordering(&mut self, share: f64) {
-        self.network.reordering = probability(share);
+        self.sim.network.reordering = probability(share);
     }
 
     /// Silently drops traffic in one direction, until [`heal`](Self::heal).
@@ -54,7 +55,7 @@ impl Cluster {
             nodes.sort_unstable();
             nodes
         });
-        self.network.blocks.push(Block { from, to, protocol });
+        self.sim.network.drop_rules.push(DropRule { from, to, protocol });
     }
 
     /// Silently drops all traffic between two groups, until [`heal`](Self::heal).
@@ -66,63 +67,48 @@ impl Cluster {
     /// Puts the node behind a firewall that refuses inbound TCP and lets UDP through, until
     /// [`heal`](Self::heal).
     pub fn reject_tcp(&mut self, id: NodeId) {
-        self.hosts[id.0].rejects_tcp = true;
+        self.sim.hosts[id.0].rejects_tcp = true;
     }
 
     /// Removes every block, partition and firewall. Loss and latency stay as they are.
     pub fn heal(&mut self) {
-        self.network.blocks.clear();
-        self.hosts.iter_mut().for_each(|host| host.rejects_tcp = false);
+        self.sim.network.drop_rules.clear();
+        self.sim.hosts.iter_mut().for_each(|host| host.rejects_tcp = false);
     }
 
     /// Kills the node's process. Its host stays up, and refuses connections.
     pub fn crash(&mut self, id: NodeId) {
-        self.poll_woken();
-        self.hosts[id.0].process = None;
+        self.sim.kill(id);
     }
 
     /// Takes the node's whole host away. Nothing answers at its address.
     pub fn vanish(&mut self, id: NodeId) {
         self.crash(id);
-        self.hosts[id.0].vanished = true;
+        self.sim.hosts[id.0].vanished = true;
     }
 
     /// Freezes the node's process, as SIGSTOP or a long garbage collection would. Its kernel still
     /// accepts connections and holds up to 1,024 packets.
     pub fn pause(&mut self, id: NodeId) {
-        self.poll_woken();
-        if let Some(process) = &mut self.hosts[id.0].process {
-            process.backlog.get_or_insert_default();
-        }
+        self.sim.pause(id);
     }
 
     /// Holds up everything that the node sends and receives, while its timers run on, as when its
     /// network stack or one thread is starved. Unlike a pause, the node cannot notice it directly.
     pub fn stall(&mut self, id: NodeId) {
-        self.pause(id);
-        if let Some(process) = &mut self.hosts[id.0].process {
-            process.unsent.get_or_insert_default();
-        }
-        self.poll(id);
+        self.sim.stall(id);
     }
 
     /// Lets a paused or stalled process go on. Its timers fire before it reads what arrived, the
     /// worse order.
     pub fn resume(&mut self, id: NodeId) {
-        let Some(process) = &mut self.hosts[id.0].process else { return };
-        let (backlog, unsent) = (process.backlog.take(), process.unsent.take());
-        unsent.into_iter().flatten().for_each(|(delay, action)| self.schedule(delay, action));
-        self.poll(id);
-        for delivery in backlog.into_iter().flatten() {
-            self.deliver(id, delivery);
-            self.poll_woken();
-        }
+        self.sim.resume(id);
     }
 
     /// Sets the host's wall clock ahead of true time or, with a negative number, behind it. The
     /// skew survives restarts. Timers use a monotonic clock, and do not notice.
     pub fn set_clock_skew(&mut self, id: NodeId, milliseconds: i64) {
-        self.hosts[id.0].skew.store(milliseconds, Relaxed);
+        self.sim.hosts[id.0].skew.store(milliseconds, Relaxed);
     }
 
     /// Sets the addresses that a host name resolves to.
@@ -131,7 +117,7 @@ impl Cluster {
         host: impl Into<String>,
         addresses: impl IntoIterator<Item = IpAddr>,
     ) {
-        self.network.dns.insert(host.into(), addresses.into_iter().collect());
+        self.sim.network.dns.insert(host.into(), addresses.into_iter().collect());
     }
 }
 

@@ -27,6 +27,9 @@
 //! schedule. Processing takes no virtual time, and links have no bandwidth limit. The `tracing`
 //! target `swimlist::sim` has the nodes' warnings at `DEBUG`, and every packet and event at `TRACE`.
 
+// `cluster` and `faults` are the public interface to `engine`, which runs the hosts on the network
+// in the order that `schedule` gives. `chaos`, `experiment` and `scenarios` use that interface.
+
 mod chaos;
 mod cluster;
 mod engine;
@@ -34,11 +37,20 @@ mod experiment;
 mod faults;
 mod host;
 mod network;
+mod node_id;
+mod observation;
+mod report;
+mod runtime;
 mod scenarios;
+mod schedule;
+mod setup;
 mod trace;
 
 pub use chaos::{Violation, check_invariants};
-pub use cluster::{Cluster, Observation, Safeguard, Setup};
-pub use experiment::{Experiment, Report, Scenario};
-pub use host::NodeId;
+pub use cluster::Cluster;
+pub use experiment::{Experiment, Scenario};
 pub use network::{Protocol, Traffic};
+pub use node_id::NodeId;
+pub use observation::Observation;
+pub use report::Report;
+pub use setup::{Safeguard, Setup};

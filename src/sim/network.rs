@@ -8,11 +8,11 @@ use std::time::Duration;
 use rand::RngExt;
 use twox_hash::XxHash3_64;
 
-use super::NodeId;
+use super::node_id::NodeId;
 use crate::swim::Rng;
 use crate::time::Time;
 
-/// One way, within a data centre.
+/// The one-way delay within a data centre.
 pub(super) const LAN_LATENCY: RangeInclusive<Duration> =
     Duration::from_micros(250)..=Duration::from_micros(750);
 
@@ -86,13 +86,16 @@ impl Traffic {
     }
 }
 
+/// The conditions on the network, and who is at which address. It holds no packets: those in flight
+/// are in the schedule.
 #[derive(Debug)]
 pub(super) struct Network {
     pub(super) latency: RangeInclusive<Duration>,
     pub(super) loss: f64,
     pub(super) duplication: f64,
     pub(super) reordering: f64,
-    pub(super) blocks: Vec<Block>,
+    pub(super) drop_rules: Vec<DropRule>,
+    /// The host that most recently started a process at each address.
     pub(super) hosts: BTreeMap<SocketAddr, NodeId>,
     pub(super) dns: BTreeMap<String, Vec<IpAddr>>,
     pub(super) traffic: Traffic,
@@ -100,7 +103,7 @@ pub(super) struct Network {
 
 /// Drops traffic in one direction. Both lists are sorted.
 #[derive(Debug)]
-pub(super) struct Block {
+pub(super) struct DropRule {
     pub(super) from: Vec<NodeId>,
     pub(super) to: Vec<NodeId>,
     pub(super) protocol: Protocol,
@@ -113,7 +116,7 @@ impl Default for Network {
             loss: 0.0,
             duplication: 0.0,
             reordering: 0.0,
-            blocks: Vec::new(),
+            drop_rules: Vec::new(),
             hosts: BTreeMap::new(),
             dns: BTreeMap::new(),
             traffic: Traffic::default(),
@@ -122,6 +125,7 @@ impl Default for Network {
 }
 
 impl Network {
+    /// Draws the time for one crossing of the network.
     pub(super) fn delay(&self, rng: &mut Rng) -> Duration {
         rng.random_range(self.latency.clone())
     }
@@ -142,10 +146,10 @@ impl Network {
     }
 
     fn is_blocked(&self, from: NodeId, to: NodeId, protocol: Protocol) -> bool {
-        self.blocks.iter().any(|block| {
-            (block.protocol == protocol || block.protocol == Protocol::All)
-                && block.from.binary_search(&from).is_ok()
-                && block.to.binary_search(&to).is_ok()
+        self.drop_rules.iter().any(|rule| {
+            (rule.protocol == protocol || rule.protocol == Protocol::All)
+                && rule.from.binary_search(&from).is_ok()
+                && rule.to.binary_search(&to).is_ok()
         })
     }
 

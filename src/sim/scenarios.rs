@@ -1,13 +1,17 @@
 //! What each scenario does and measures. `benches/go-sim` does the same to Go memberlist.
 
 use std::collections::BTreeSet;
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use rand::RngExt;
 use rand::seq::{IndexedRandom, SliceRandom};
 
-use super::experiment::like_go;
-use super::{Cluster, Experiment, NodeId, Observation, Report, Scenario, Setup};
+use super::cluster::Cluster;
+use super::node_id::NodeId;
+use super::observation::Observation;
+use super::report::Report;
+use super::setup::{Setup, like_go};
 use crate::config::Config;
 use crate::error::Error;
 use crate::event::Event;
@@ -16,84 +20,90 @@ const fn secs(seconds: u64) -> Duration {
     Duration::from_secs(seconds)
 }
 
-/// What has not happened by then counts as never.
-const PATIENCE: Duration = secs(600);
+/// How long a scenario waits for something before it reports the time as infinite.
+const TIME_LIMIT: Duration = secs(600);
 
 /// How long the slow nodes stop for, in seconds.
 const FREEZES: [u64; 3] = [8, 16, 32];
 
-/// A cluster under measurement.
-pub(super) struct Bench<'a> {
-    experiment: &'a Experiment,
+/// The shares of lost datagrams that the lossy scenario tries, unless it is given one.
+const LOSS_RATES: [f64; 2] = [0.1, 0.3];
+
+/// What every cluster of one measurement is like.
+pub(super) struct Conditions {
+    pub(super) nodes: usize,
+    pub(super) config: Config,
+    pub(super) latency: RangeInclusive<Duration>,
+    pub(super) loss: f64,
+    /// The share of nodes that stand in for Go memberlist.
+    pub(super) go_like: f64,
+}
+
+impl Conditions {
+    fn empty_cluster(&self, seed: u64) -> Cluster {
+        let mut cluster = Cluster::new(seed, self.config.clone());
+        cluster.set_latency(self.latency.clone());
+        cluster.set_loss(self.loss);
+        cluster
+    }
+}
+
+/// Runs a scenario and collects its figures. A scenario may use several clusters in turn. Each
+/// takes its seed from the one before, so the first seed decides the whole run.
+pub(super) struct Measurement<'a> {
+    conditions: Conditions,
     progress: &'a mut dyn FnMut(Duration),
-    /// Virtual time spent, over all the clusters of this experiment.
+    /// Virtual time spent, over all the clusters so far.
     spent: Duration,
     cluster: Cluster,
     report: Report,
 }
 
-impl Bench<'_> {
-    pub(super) fn run(
-        experiment: &Experiment,
-        progress: &mut dyn FnMut(Duration),
-    ) -> Result<Report, Error> {
-        let cluster = new_cluster(experiment, experiment.seed);
-        let mut bench = Bench {
-            experiment,
+impl<'a> Measurement<'a> {
+    pub(super) fn new(
+        conditions: Conditions,
+        seed: u64,
+        progress: &'a mut dyn FnMut(Duration),
+    ) -> Measurement<'a> {
+        let cluster = conditions.empty_cluster(seed);
+        Measurement {
+            conditions,
             progress,
             spent: Duration::ZERO,
             cluster,
             report: Report::default(),
-        };
-        match experiment.scenario {
-            Scenario::Join => bench.join(),
-            Scenario::Idle => bench.idle(),
-            Scenario::Spread => bench.spread(),
-            Scenario::Crash => bench.failures(Cluster::crash),
-            Scenario::Silent => bench.failures(Cluster::vanish),
-            Scenario::Outage => bench.outage(),
-            Scenario::Slow => {
-                FREEZES.into_iter().try_for_each(|freeze| bench.slow(freeze, Cluster::pause))
-            }
-            Scenario::Stalled => {
-                FREEZES.into_iter().try_for_each(|freeze| bench.slow(freeze, Cluster::stall))
-            }
-            Scenario::Lossy => {
-                let rates = experiment.loss.map_or(vec![0.1, 0.3], |loss| vec![loss]);
-                rates.into_iter().try_for_each(|loss| {
-                    bench.lossy(loss, true).and_then(|()| bench.lossy(loss, false))
-                })
-            }
-            Scenario::Partition => bench.partition(),
-        }?;
-        Ok(bench.report)
+        }
     }
 
-    fn join(&mut self) -> Result<(), Error> {
-        let (count, config) = (self.experiment.nodes, &self.experiment.config);
-        let nodes = self.setups(config).into_iter().map(|setup| self.cluster.start(setup));
+    pub(super) fn into_report(self) -> Report {
+        self.report
+    }
+
+    pub(super) fn join(&mut self) -> Result<(), Error> {
+        let (count, config) = (self.conditions.nodes, self.conditions.config.clone());
+        let nodes = self.setups(&config).into_iter().map(|setup| self.cluster.start(setup));
         let nodes: Vec<NodeId> = nodes.collect::<Result<_, _>>()?;
         let mut last_join = Duration::ZERO;
         for (index, node) in (1..).zip(&nodes[1..]) {
-            self.pass(secs(10) * index / count as u32 - self.cluster.now());
+            self.run_for(secs(10) * index / count as u32 - self.cluster.now());
             self.cluster.add_seeds(*node, [self.cluster.addr(nodes[0])])?;
             last_join = self.cluster.now();
         }
         let all_know_all =
             |cluster: &Cluster| nodes.iter().all(|id| cluster.stats(*id).members() == count);
         let settled = self.wait_until(all_know_all);
-        self.put("converged_s", last_join.as_secs_f64() + settled);
-        self.put("bytes_per_node", self.cluster.traffic().bytes() as f64 / count as f64);
+        self.add_figure("converged_s", last_join.as_secs_f64() + settled);
+        self.add_figure("bytes_per_node", self.cluster.traffic().bytes() as f64 / count as f64);
         Ok(())
     }
 
-    fn idle(&mut self) -> Result<(), Error> {
+    pub(super) fn idle(&mut self) -> Result<(), Error> {
         const SPAN: Duration = secs(360);
-        self.form(&self.experiment.config)?;
+        self.form_cluster(&self.conditions.config.clone())?;
         let before = self.cluster.traffic();
-        self.pass(SPAN);
+        self.run_for(SPAN);
         let after = self.cluster.traffic();
-        let node_seconds = SPAN.as_secs_f64() * self.experiment.nodes as f64;
+        let node_seconds = SPAN.as_secs_f64() * self.conditions.nodes as f64;
         for (name, count) in [
             ("udp_bytes", after.udp_bytes - before.udp_bytes),
             ("tcp_bytes", after.tcp_bytes - before.tcp_bytes),
@@ -101,154 +111,168 @@ impl Bench<'_> {
             ("udp_packets", after.udp_packets - before.udp_packets),
             ("tcp_connections", after.tcp_connections - before.tcp_connections),
         ] {
-            self.put(name, count as f64 / node_seconds);
+            self.add_figure(name, count as f64 / node_seconds);
         }
         Ok(())
     }
 
-    fn spread(&mut self) -> Result<(), Error> {
+    pub(super) fn spread(&mut self) -> Result<(), Error> {
         const TRIALS: usize = 30;
         const QUIET: Duration = secs(30);
-        let nodes = self.form(&self.experiment.config)?;
+        let nodes = self.form_cluster(&self.conditions.config.clone())?;
         let before = self.cluster.traffic();
-        self.pass(QUIET);
+        self.run_for(QUIET);
         let (start, quiet) = (self.cluster.now(), self.cluster.traffic());
         let quiet_rate = (quiet.udp_bytes - before.udp_bytes) as f64 / QUIET.as_secs_f64();
 
         // Long enough for every retransmission: 5 s on a LAN, 15 s on a WAN.
-        let trial_span = (self.experiment.config.probe_interval * 3).max(secs(5));
+        let trial_span = (self.conditions.config.probe_interval * 3).max(secs(5));
         let mut trials: Vec<Vec<f64>> = Vec::new();
         for _ in 0..TRIALS {
             let mut change = self.change_meta(&nodes)?;
-            self.watch(PATIENCE, |seen| change.see(seen));
-            self.pass((change.at + trial_span).saturating_sub(self.cluster.now()));
+            self.run_until_event(TIME_LIMIT, |seen| change.observe(seen));
+            self.run_for((change.at + trial_span).saturating_sub(self.cluster.now()));
             trials.push(change.times());
         }
         let knew = |percent: usize| {
             trials.iter().map(|times| percentile(times.clone(), percent)).collect::<Vec<f64>>()
         };
-        self.put("median_s", percentile(knew(100), 50));
-        self.put("p99_s", percentile(knew(100), 99));
+        self.add_figure("median_s", percentile(knew(100), 50));
+        self.add_figure("p99_s", percentile(knew(100), 99));
         self.report.curve = (0..=100).map(|percent| percentile(knew(percent), 50)).collect();
         let sent = (self.cluster.traffic().udp_bytes - quiet.udp_bytes) as f64;
         let extra = sent - quiet_rate * (self.cluster.now() - start).as_secs_f64();
-        self.put("bytes_per_node", extra / (TRIALS * nodes.len()) as f64);
-        // News in flight can set off a repair, which the figure above would hide.
+        self.add_figure("bytes_per_node", extra / (TRIALS * nodes.len()) as f64);
+        // While a change spreads, nodes' digests differ, which can start a push/pull. The figure
+        // above counts only UDP, and would miss that cost.
         let streamed = (self.cluster.traffic().tcp_bytes - quiet.tcp_bytes) as f64;
-        self.put("tcp_bytes_per_node", streamed / (TRIALS * nodes.len()) as f64);
+        self.add_figure("tcp_bytes_per_node", streamed / (TRIALS * nodes.len()) as f64);
         Ok(())
     }
 
-    fn failures(&mut self, kill: fn(&mut Cluster, NodeId)) -> Result<(), Error> {
+    pub(super) fn failures(&mut self, kill: fn(&mut Cluster, NodeId)) -> Result<(), Error> {
         const TRIALS: usize = 15;
         let mut times: Vec<f64> = Vec::new();
         // Victims are not replaced, so a small cluster is formed anew once an eighth is gone.
         while times.len() < TRIALS {
-            let mut nodes = self.form(&self.experiment.config)?;
-            nodes.shuffle(&mut self.cluster.rng);
+            let mut nodes = self.form_cluster(&self.conditions.config.clone())?;
+            nodes.shuffle(self.cluster.rng());
             for victim in &nodes[..(nodes.len() / 8).clamp(1, TRIALS - times.len())] {
                 kill(&mut self.cluster, *victim);
                 times.push(self.until_all_declare(&[*victim]).0);
-                self.pass(secs(5));
+                self.run_for(secs(5));
             }
         }
-        self.put("median_s", percentile(times.clone(), 50));
-        self.put("max_s", percentile(times, 100));
+        self.add_figure("median_s", percentile(times.clone(), 50));
+        self.add_figure("max_s", percentile(times, 100));
         Ok(())
     }
 
-    fn outage(&mut self) -> Result<(), Error> {
-        let nodes = self.form(&self.experiment.config)?;
+    pub(super) fn outage(&mut self) -> Result<(), Error> {
+        let nodes = self.form_cluster(&self.conditions.config.clone())?;
         let victims: Vec<NodeId> =
-            nodes.sample(&mut self.cluster.rng, (nodes.len() / 10).max(1)).copied().collect();
+            nodes.sample(self.cluster.rng(), (nodes.len() / 10).max(1)).copied().collect();
         victims.iter().for_each(|victim| self.cluster.crash(*victim));
         let (all_known, false_deaths) = self.until_all_declare(&victims);
-        self.put("all_known_s", all_known);
-        self.put("false_deaths", false_deaths as f64);
+        self.add_figure("all_known_s", all_known);
+        self.add_figure("false_deaths", false_deaths as f64);
         Ok(())
     }
 
-    fn slow(&mut self, freeze: u64, stop: fn(&mut Cluster, NodeId)) -> Result<(), Error> {
-        let nodes = self.form(&self.experiment.config)?;
+    pub(super) fn slow(&mut self, stop: fn(&mut Cluster, NodeId)) -> Result<(), Error> {
+        FREEZES.into_iter().try_for_each(|freeze| self.slow_trial(freeze, stop))
+    }
+
+    fn slow_trial(&mut self, freeze: u64, stop: fn(&mut Cluster, NodeId)) -> Result<(), Error> {
+        let nodes = self.form_cluster(&self.conditions.config.clone())?;
         let frozen: Vec<NodeId> =
-            nodes.sample(&mut self.cluster.rng, (nodes.len() / 8).max(1)).copied().collect();
+            nodes.sample(self.cluster.rng(), (nodes.len() / 8).max(1)).copied().collect();
         let end = self.cluster.now() + secs(120);
         while self.cluster.now() < end {
             frozen.iter().for_each(|id| stop(&mut self.cluster, *id));
-            self.pass(secs(freeze));
+            self.run_for(secs(freeze));
             frozen.iter().for_each(|id| self.cluster.resume(*id));
-            self.pass(Duration::from_millis(64));
+            self.run_for(Duration::from_millis(64));
         }
-        self.pass(secs(60));
+        self.run_for(secs(60));
         let events = self.cluster.take_events();
         let names: BTreeSet<&str> = frozen.iter().map(|id| self.cluster.name(*id)).collect();
         let (of_frozen, of_healthy): (Vec<&str>, Vec<&str>) =
-            events.iter().filter_map(death).partition(|name| names.contains(name));
-        self.put(format!("healthy_deaths_{freeze}s"), of_healthy.len() as f64);
-        self.put(format!("frozen_deaths_{freeze}s"), of_frozen.len() as f64);
+            events.iter().filter_map(declared_dead).partition(|name| names.contains(name));
+        self.add_figure(format!("healthy_deaths_{freeze}s"), of_healthy.len() as f64);
+        self.add_figure(format!("frozen_deaths_{freeze}s"), of_frozen.len() as f64);
         Ok(())
     }
 
-    fn lossy(&mut self, loss: f64, tcp_pings: bool) -> Result<(), Error> {
-        let nodes = self.form(&self.experiment.config.clone().tcp_pings(tcp_pings))?;
+    pub(super) fn lossy(&mut self, loss: Option<f64>) -> Result<(), Error> {
+        for loss in loss.map_or(LOSS_RATES.to_vec(), |loss| vec![loss]) {
+            for tcp_pings in [true, false] {
+                self.lossy_trial(loss, tcp_pings)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn lossy_trial(&mut self, loss: f64, tcp_pings: bool) -> Result<(), Error> {
+        let nodes = self.form_cluster(&self.conditions.config.clone().tcp_pings(tcp_pings))?;
         self.cluster.set_loss(loss);
         let (mut changes, mut deaths) = (Vec::new(), 0);
         for _ in 0..20 {
             changes.push(self.change_meta(&nodes)?);
-            self.watch(secs(15), |seen| {
-                deaths += usize::from(death(seen).is_some());
-                changes.iter_mut().for_each(|change: &mut Change| _ = change.see(seen));
+            self.run_until_event(secs(15), |seen| {
+                deaths += usize::from(declared_dead(seen).is_some());
+                changes.iter_mut().for_each(|change: &mut MetaChange| _ = change.observe(seen));
                 false
             });
         }
         let variant = format!("{:.0}_{}", loss * 100.0, if tcp_pings { "tcp" } else { "udp" });
         let times = changes.into_iter().map(|change| percentile(change.times(), 100)).collect();
-        self.put(format!("false_deaths_{variant}"), deaths as f64);
-        self.put(format!("spread_s_{variant}"), percentile(times, 50));
+        self.add_figure(format!("false_deaths_{variant}"), deaths as f64);
+        self.add_figure(format!("spread_s_{variant}"), percentile(times, 50));
         Ok(())
     }
 
-    fn partition(&mut self) -> Result<(), Error> {
-        let nodes = self.form(&self.experiment.config)?;
+    pub(super) fn partition(&mut self) -> Result<(), Error> {
+        let nodes = self.form_cluster(&self.conditions.config.clone())?;
         let (one, other) = nodes.split_at(nodes.len() / 2);
         self.cluster.partition(one, other);
-        self.watch(secs(600), |_| false);
+        self.run_until_event(secs(600), |_| false);
         self.cluster.heal();
         let took = self.wait_until(Cluster::is_converged);
-        self.pass(secs(60));
-        let deaths = self.cluster.take_events().iter().filter_map(death).count();
-        self.put("heal_s", took);
-        self.put("deaths_after_heal", deaths as f64);
+        self.run_for(secs(60));
+        let deaths = self.cluster.take_events().iter().filter_map(declared_dead).count();
+        self.add_figure("heal_s", took);
+        self.add_figure("deaths_after_heal", deaths as f64);
         Ok(())
     }
 
     fn setups(&mut self, config: &Config) -> Vec<Setup> {
-        let share = self.experiment.go_like;
+        let share = self.conditions.go_like;
         let setup = |index: usize| {
-            let config = config.clone().meta(self.cluster.rng.random::<[u8; 32]>());
-            // Spread evenly, starting with the seed.
+            let config = config.clone().meta(self.cluster.rng().random::<[u8; 32]>());
+            // The Go-like nodes are spaced evenly, and the first node is one of them if any is.
             let is_go = ((index + 1) as f64 * share).ceil() > (index as f64 * share).ceil();
             Setup::new().config(if is_go { like_go(config) } else { config })
         };
-        (0..self.experiment.nodes).map(setup).collect()
+        (0..self.conditions.nodes).map(setup).collect()
     }
 
     /// Replaces the cluster with one that is formed, and old enough for every ticker to have run.
-    fn form(&mut self, config: &Config) -> Result<Vec<NodeId>, Error> {
-        self.cluster = new_cluster(self.experiment, self.cluster.rng.random());
+    fn form_cluster(&mut self, config: &Config) -> Result<Vec<NodeId>, Error> {
+        self.cluster = self.conditions.empty_cluster(self.cluster.rng().random());
         let setups = self.setups(config);
         let nodes = self.cluster.start_formed(setups)?;
-        self.pass(config.push_pull_interval.min(PATIENCE) * 2);
+        self.run_for(config.push_pull_interval.min(TIME_LIMIT) * 2);
         self.cluster.record_events();
         Ok(nodes)
     }
 
-    fn change_meta(&mut self, nodes: &[NodeId]) -> Result<Change, Error> {
-        let origin = *nodes.choose(&mut self.cluster.rng).expect("there are at least two nodes");
-        let meta: [u8; 32] = self.cluster.rng.random();
+    fn change_meta(&mut self, nodes: &[NodeId]) -> Result<MetaChange, Error> {
+        let origin = *nodes.choose(self.cluster.rng()).expect("there are at least two nodes");
+        let meta: [u8; 32] = self.cluster.rng().random();
         self.cluster.context(origin).set_meta(meta)?;
         let unaware = nodes.iter().copied().collect();
-        Ok(Change { meta, at: self.cluster.now(), unaware, delays: Vec::new() })
+        Ok(MetaChange { meta, at: self.cluster.now(), unaware, delays: Vec::new() })
     }
 
     /// Seconds until no running node lists any victim, and how many other deaths were declared.
@@ -261,7 +285,7 @@ impl Bench<'_> {
         let mut listings: usize = self.cluster.running().iter().map(lists).sum();
         self.cluster.take_events();
         let (start, mut others) = (self.cluster.now(), 0);
-        let done = self.watch(PATIENCE, |seen| {
+        let done = self.run_until_event(TIME_LIMIT, |seen| {
             match (&seen.event, names.contains(seen.event.member().name())) {
                 (Event::Failed(_), true) => listings -= 1,
                 (Event::Joined(_), true) => listings += 1,
@@ -273,16 +297,16 @@ impl Bench<'_> {
         (done.map_or(f64::INFINITY, |at| (at - start).as_secs_f64()), others)
     }
 
-    /// Shows `is_last` each event for up to `limit`, and returns the time of the one that it
-    /// accepts.
-    fn watch(
+    /// Runs for up to `limit`, passing each event to `is_last`, and returns the time of the first
+    /// that it accepts.
+    fn run_until_event(
         &mut self,
         limit: Duration,
         mut is_last: impl FnMut(&Observation) -> bool,
     ) -> Option<Duration> {
         let end = self.cluster.now() + limit;
         while self.cluster.now() < end {
-            self.pass((end - self.cluster.now()).min(Duration::from_millis(100)));
+            self.run_for((end - self.cluster.now()).min(Duration::from_millis(100)));
             if let Some(last) = self.cluster.take_events().iter().find(|seen| is_last(seen)) {
                 return Some(last.at);
             }
@@ -294,15 +318,16 @@ impl Bench<'_> {
     fn wait_until(&mut self, condition: impl Fn(&Cluster) -> bool) -> f64 {
         let start = self.cluster.now();
         while !condition(&self.cluster) {
-            if self.cluster.now() - start > PATIENCE {
+            if self.cluster.now() - start > TIME_LIMIT {
                 return f64::INFINITY;
             }
-            self.pass(Duration::from_millis(10));
+            self.run_for(Duration::from_millis(10));
         }
         (self.cluster.now() - start).as_secs_f64()
     }
 
-    fn pass(&mut self, mut span: Duration) {
+    /// Lets virtual time pass, and reports progress at least once in each virtual second.
+    fn run_for(&mut self, mut span: Duration) {
         while !span.is_zero() {
             let step = span.min(secs(1));
             self.cluster.run_for(step);
@@ -312,31 +337,22 @@ impl Bench<'_> {
         }
     }
 
-    fn put(&mut self, name: impl Into<String>, value: f64) {
+    fn add_figure(&mut self, name: impl Into<String>, value: f64) {
         self.report.figures.push((name.into(), value));
     }
 }
 
-fn new_cluster(experiment: &Experiment, seed: u64) -> Cluster {
-    let mut cluster = Cluster::new(seed, experiment.config.clone());
-    cluster.set_latency(experiment.latency.clone());
-    cluster.set_loss(
-        experiment.loss.filter(|_| experiment.scenario != Scenario::Lossy).unwrap_or(0.0),
-    );
-    cluster
-}
-
 /// One metadata change on its way through the cluster.
-struct Change {
+struct MetaChange {
     meta: [u8; 32],
     at: Duration,
     unaware: BTreeSet<NodeId>,
     delays: Vec<f64>,
 }
 
-impl Change {
-    /// Returns whether everyone now knows.
-    fn see(&mut self, seen: &Observation) -> bool {
+impl MetaChange {
+    /// Notes whether the event shows a node learning of the change, and returns whether all have.
+    fn observe(&mut self, seen: &Observation) -> bool {
         if seen.event.member().meta() == self.meta && self.unaware.remove(&seen.node) {
             self.delays.push((seen.at - self.at).as_secs_f64());
         }
@@ -350,11 +366,12 @@ impl Change {
     }
 }
 
-fn death(seen: &Observation) -> Option<&str> {
+/// The member that the event declares dead, if it is such an event.
+fn declared_dead(seen: &Observation) -> Option<&str> {
     matches!(seen.event, Event::Failed(_)).then(|| seen.event.member().name())
 }
 
-/// By nearest rank.
+/// The percentile of `values`, by the nearest-rank method.
 fn percentile(mut values: Vec<f64>, percent: usize) -> f64 {
     values.sort_by(f64::total_cmp);
     values[(values.len() * percent).div_ceil(100).max(1) - 1]
