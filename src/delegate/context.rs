@@ -19,7 +19,7 @@ pub(crate) enum Reliability {
 }
 
 /// The node behind a [`Context`].
-pub(crate) trait Host: Send + Sync {
+pub(crate) trait NodeHandle: Send + Sync {
     fn is_running(&self) -> bool;
     fn random(&self) -> u64;
     fn members(&self) -> Vec<Member>;
@@ -46,7 +46,7 @@ pub(crate) trait Host: Send + Sync {
 /// running, and once the node has stopped it reports no members and [`Error::Stopped`].
 #[derive(Clone)]
 pub struct Context {
-    host: Weak<dyn Host>,
+    node: Weak<dyn NodeHandle>,
     clocks: Arc<dyn Clocks>,
     name: NodeName,
     channel: Channel,
@@ -54,21 +54,21 @@ pub struct Context {
 
 impl Context {
     pub(crate) fn new(
-        host: Weak<dyn Host>,
+        node: Weak<dyn NodeHandle>,
         clocks: Arc<dyn Clocks>,
         name: NodeName,
         channel: Channel,
     ) -> Context {
-        Context { host, clocks, name, channel }
+        Context { node, clocks, name, channel }
     }
 
-    fn host(&self) -> Result<Arc<dyn Host>, Error> {
-        self.host.upgrade().ok_or(Error::Stopped)
+    fn node(&self) -> Result<Arc<dyn NodeHandle>, Error> {
+        self.node.upgrade().ok_or(Error::Stopped)
     }
 
     /// A handle or a subscription can keep a stopped node, and its stale table, in memory.
-    fn running_host(&self) -> Option<Arc<dyn Host>> {
-        self.host.upgrade().filter(|host| host.is_running())
+    fn running_node(&self) -> Option<Arc<dyn NodeHandle>> {
+        self.node.upgrade().filter(|node| node.is_running())
     }
 
     /// This node's name.
@@ -78,7 +78,7 @@ impl Context {
 
     /// False once the node has shut down.
     pub fn is_running(&self) -> bool {
-        self.host().is_ok_and(|host| host.is_running())
+        self.node().is_ok_and(|node| node.is_running())
     }
 
     /// Monotonic time since the node started. It runs on after the node has stopped.
@@ -93,23 +93,23 @@ impl Context {
 
     /// A random number, not fit for cryptography.
     pub fn random(&self) -> u64 {
-        self.host().map_or_else(|_| rand::random(), |host| host.random())
+        self.node().map_or_else(|_| rand::random(), |node| node.random())
     }
 
     /// The live members, this node included, sorted by name.
     pub fn members(&self) -> Vec<Member> {
-        self.running_host().map(|host| host.members()).unwrap_or_default()
+        self.running_node().map(|node| node.members()).unwrap_or_default()
     }
 
     /// The live member with this name.
     pub fn member(&self, name: &str) -> Option<Member> {
-        self.running_host()?.member(name)
+        self.running_node()?.member(name)
     }
 
     /// Up to `count` other members, picked at random from those that take this channel and are not
     /// suspected. The cost does not depend on the size of the cluster.
     pub fn random_peers(&self, count: usize) -> Vec<Member> {
-        self.running_host().map(|host| host.random_peers(self.channel, count)).unwrap_or_default()
+        self.running_node().map(|node| node.random_peers(self.channel, count)).unwrap_or_default()
     }
 
     /// Changes this node's metadata and tells the cluster.
@@ -118,7 +118,7 @@ impl Context {
     ///
     /// [`Error::TooLarge`] over [`MAX_META_LEN`](crate::MAX_META_LEN), or [`Error::Left`].
     pub fn set_meta(&self, meta: impl AsRef<[u8]>) -> Result<(), Error> {
-        self.host()?.set_meta(meta.as_ref())
+        self.node()?.set_meta(meta.as_ref())
     }
 
     /// Sends one datagram to the member named `to`. It may be lost.
@@ -128,7 +128,7 @@ impl Context {
     /// [`Error::TooLarge`] over [`BroadcastQueue::max_message_len`], [`Error::UnknownMember`],
     /// [`Error::NotSwimlist`] or [`Error::QueueFull`].
     pub fn send(&self, to: &str, message: impl Into<Bytes>) -> Result<(), Error> {
-        self.host()?.send(self.channel, to, message.into(), Reliability::Datagram)
+        self.node()?.send(self.channel, to, message.into(), Reliability::Datagram)
     }
 
     /// Starts sending a message over a stream of its own. It arrives whole or not at all; to learn
@@ -139,7 +139,7 @@ impl Context {
     /// As for [`send`](Self::send), with [`MAX_STREAM_PAYLOAD`](crate::MAX_STREAM_PAYLOAD) as the
     /// limit.
     pub fn send_reliable(&self, to: &str, message: impl Into<Bytes>) -> Result<(), Error> {
-        self.host()?.send(self.channel, to, message.into(), Reliability::Stream)
+        self.node()?.send(self.channel, to, message.into(), Reliability::Stream)
     }
 
     /// This channel's queue of messages to gossip.
@@ -150,8 +150,8 @@ impl Context {
     /// Tries the seeds and the failed members again soon, whatever their backoff. For a delegate
     /// that has reason to think that the node is cut off.
     pub fn rejoin(&self) {
-        if let Ok(host) = self.host() {
-            host.rejoin();
+        if let Ok(node) = self.node() {
+            node.rejoin();
         }
     }
 }
@@ -159,7 +159,7 @@ impl Context {
 /// Equal when they are for the same channel of the same node.
 impl PartialEq for Context {
     fn eq(&self, other: &Context) -> bool {
-        self.host.ptr_eq(&other.host) && self.channel == other.channel
+        self.node.ptr_eq(&other.node) && self.channel == other.channel
     }
 }
 
@@ -191,7 +191,7 @@ impl BroadcastQueue {
     /// [`Error::TooLarge`] over [`max_message_len`](Self::max_message_len), or
     /// [`Error::QueueFull`] while 4,096 messages wait.
     pub fn push(&self, message: impl Into<Bytes>) -> Result<(), Error> {
-        self.0.host()?.gossip(self.0.channel, None, message.into())
+        self.0.node()?.gossip(self.0.channel, None, message.into())
     }
 
     /// Queues a message in place of any that still waits under the same key. The key is not sent.
@@ -201,12 +201,12 @@ impl BroadcastQueue {
     /// As for [`push`](Self::push).
     pub fn replace(&self, key: impl AsRef<[u8]>, message: impl Into<Bytes>) -> Result<(), Error> {
         let key = Bytes::copy_from_slice(key.as_ref());
-        self.0.host()?.gossip(self.0.channel, Some(key), message.into())
+        self.0.node()?.gossip(self.0.channel, Some(key), message.into())
     }
 
     /// How many messages have transmissions left.
     pub fn len(&self) -> usize {
-        self.0.host().map_or(0, |host| host.queued(self.0.channel))
+        self.0.node().map_or(0, |node| node.queued(self.0.channel))
     }
 
     /// Whether every message has been sent often enough.
@@ -216,6 +216,6 @@ impl BroadcastQueue {
 
     /// The longest message that fits a packet: about 1,330 bytes with default settings.
     pub fn max_message_len(&self) -> usize {
-        self.0.host().map_or(0, |host| host.max_message_len())
+        self.0.node().map_or(0, |node| node.max_message_len())
     }
 }

@@ -10,7 +10,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 pub use context::{BroadcastQueue, Context};
-pub(crate) use context::{Host, Reliability};
+pub(crate) use context::{NodeHandle, Reliability};
 
 use crate::event::Event;
 use crate::member::{Member, NodeName};

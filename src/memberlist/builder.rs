@@ -11,7 +11,7 @@ use crate::error::Error;
 use crate::net::{
     self, Clock, Driver, DynResolver, Launch, NetTransport, Resolver, SystemResolver, Transport,
 };
-use crate::node::{Blueprint, Node, Panics};
+use crate::node::{Node, NodeParts, Panics};
 
 /// A transport of any type: its address, and how to start a driver on it.
 type Launcher = (SocketAddr, Box<dyn FnOnce(Launch) -> Arc<Driver> + Send + Sync>);
@@ -82,7 +82,7 @@ impl Builder {
         };
         let clock = Arc::new(Clock::new());
         let addr = net::advertised_addr(&config, bound)?;
-        let (node, delegates) = Node::start(Blueprint {
+        let (node, delegates) = Node::start(NodeParts {
             config: Arc::new(config),
             name,
             addr,

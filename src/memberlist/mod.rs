@@ -14,7 +14,7 @@ pub use builder::Builder;
 pub use events::Events;
 
 use crate::config::Config;
-use crate::delegate::{BroadcastQueue, Channel, Host};
+use crate::delegate::{BroadcastQueue, Channel, NodeHandle};
 use crate::error::Error;
 use crate::keyring::Keyring;
 use crate::member::Member;

@@ -1,53 +1,22 @@
-//! Starts and stops a node's tasks, and holds what they share.
+//! Starts and stops a node's tasks.
 
 use std::sync::Arc;
-use std::time::SystemTime;
 
-use tokio::sync::{Notify, watch};
+use tokio::sync::Notify;
 use tokio::task::JoinSet;
-use tokio::time::Instant;
 
-use super::streams::StreamLimits;
+use super::clock::Clock;
+use super::delegate_threads::DelegateThreads;
+use super::event_loop::EventLoop;
+use super::port::{PortRelease, SharedTransport};
+use super::resolver::DynResolver;
+use super::streams::Streams;
+use super::transport::Transport;
 use super::waiters::Waiters;
-use super::{DynResolver, Transport, listen, peers_file, pump};
+use super::{listen, peers_file, telemetry};
 use crate::error::Error;
-use crate::node::{Delegates, Node, Runtime};
+use crate::node::{Delegates, Node};
 use crate::swim::{Outcome, Swim, Ticket};
-use crate::time::{Clocks, Time};
-use crate::wire::Frame;
-
-/// Tokio's clock, and the bell that wakes the pump.
-#[derive(Debug)]
-pub(crate) struct Clock {
-    start: Instant,
-    pub(super) bell: Notify,
-}
-
-impl Clock {
-    pub(crate) fn new() -> Clock {
-        Clock { start: Instant::now(), bell: Notify::new() }
-    }
-
-    pub(super) fn instant(&self, time: Time) -> Instant {
-        self.start + (time - Time::ZERO)
-    }
-}
-
-impl Clocks for Clock {
-    fn now(&self) -> Time {
-        Time::ZERO + self.start.elapsed()
-    }
-
-    fn wall_clock(&self) -> SystemTime {
-        SystemTime::now()
-    }
-}
-
-impl Runtime for Clock {
-    fn wake(&self) {
-        self.bell.notify_one();
-    }
-}
 
 /// What [`Driver::launch`] needs besides a transport.
 pub(crate) struct Launch {
@@ -57,52 +26,42 @@ pub(crate) struct Launch {
     pub(crate) resolver: Arc<dyn DynResolver>,
 }
 
-/// A running node's tasks, as they and the user's handle see them.
+/// A running node's tasks, as the user's handle sees them.
 pub(crate) struct Driver {
     pub(crate) node: Arc<Node>,
-    pub(super) clock: Arc<Clock>,
-    pub(super) calls: Waiters<Result<Outcome, Error>>,
-    pub(super) responses: Waiters<Option<Frame>>,
-    pub(super) limits: StreamLimits,
+    calls: Arc<Waiters<Result<Outcome, Error>>>,
     stop: Notify,
-    released: watch::Receiver<()>,
-}
-
-/// The transport, and a signal that fires once it has been dropped and its port is free.
-pub(super) struct Network<T> {
-    pub(super) transport: T,
-    _released: watch::Sender<()>,
+    port: PortRelease,
 }
 
 impl Driver {
     pub(crate) fn launch<T: Transport>(transport: T, launch: Launch) -> Arc<Driver> {
         let Launch { node, delegates, clock, resolver } = launch;
-        let (release, released) = watch::channel(());
-        let network = Arc::new(Network { transport, _released: release });
+        let (transport, port) = SharedTransport::new(transport);
+        let (streams, calls) = (Arc::new(Streams::new(node.clone())), Arc::new(Waiters::default()));
         let driver = Arc::new(Driver {
-            node,
-            clock,
-            calls: Waiters::default(),
-            responses: Waiters::default(),
-            limits: StreamLimits::default(),
+            node: node.clone(),
+            calls: calls.clone(),
             stop: Notify::new(),
-            released,
+            port,
         });
 
         let mut tasks = JoinSet::new();
-        tasks.spawn(listen::receive_datagrams(driver.clone(), network.clone()));
-        tasks.spawn(listen::accept_streams(driver.clone(), network.clone()));
-        tasks.spawn(pump::run(driver.clone(), network, delegates, resolver));
+        tasks.spawn(listen::receive_datagrams(node.clone(), transport.clone()));
+        tasks.spawn(listen::accept_streams(node.clone(), streams.clone(), transport.clone()));
+        let delegates = DelegateThreads::new(delegates);
+        tasks
+            .spawn(EventLoop { node, clock, transport, streams, resolver, delegates, calls }.run());
         if let Some(path) = driver.node.config.peers_file.clone() {
             tasks.spawn(peers_file::run(driver.node.clone(), path));
         }
-        super::telemetry::spawn(&driver.node, &mut tasks);
+        telemetry::spawn(&driver.node, &mut tasks);
         let running = Running(driver.clone());
         tokio::spawn(async move {
             tokio::select! {
                 () = running.0.stop.notified() => {}
-                // None of them ends by itself. A node that ran on without one would only seem
-                // alive.
+                // No task ends unless it panics. Without any one of them the node would look alive
+                // and not work, so the others are stopped too.
                 Some(Err(error)) = tasks.join_next() => {
                     tracing::error!(%error, "a task died; the node stops");
                 }
@@ -130,8 +89,7 @@ impl Driver {
 
     /// Waits until the transport has been dropped.
     pub(crate) async fn released(&self) {
-        // Nothing is ever sent, so this returns when the sender is dropped.
-        let _ = self.released.clone().changed().await;
+        self.port.wait().await;
     }
 }
 

@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use tokio::task::JoinSet;
 
-use super::Transport;
-use super::driver::{Driver, Network};
-use super::gate::Gate;
-use super::sender::Sender;
+use super::inbound_limiter::InboundLimiter;
+use super::port::SharedTransport;
+use super::sender::DatagramSender;
+use super::streams::Streams;
+use super::transport::Transport;
 use crate::member::canonical;
 use crate::node::Node;
 use crate::stats::Counter;
@@ -21,10 +22,13 @@ const RECEIVE_BUFFER: usize = 1 << 16;
 /// Inbound connections for each state exchange that may be served at once.
 const CONNECTIONS_PER_STREAM: usize = 4;
 
-pub(super) async fn receive_datagrams<T: Transport>(driver: Arc<Driver>, network: Arc<Network<T>>) {
-    let (node, transport) = (&driver.node, &network.transport);
+pub(super) async fn receive_datagrams<T: Transport>(
+    node: Arc<Node>,
+    transport: Arc<SharedTransport<T>>,
+) {
+    let (node, transport) = (&*node, &**transport);
     let (mut buffer, mut scratch) = (vec![0; RECEIVE_BUFFER], Scratch::new(rand::random()));
-    let (mut sender, mut errors) = (Sender::new(), ErrorStreak::default());
+    let (mut sender, mut errors) = (DatagramSender::new(), ErrorStreak::default());
     loop {
         match transport.recv_from(&mut buffer).await {
             Ok((len, from)) => {
@@ -39,29 +43,32 @@ pub(super) async fn receive_datagrams<T: Transport>(driver: Arc<Driver>, network
     }
 }
 
-pub(super) async fn accept_streams<T: Transport>(driver: Arc<Driver>, network: Arc<Network<T>>) {
-    let node = &driver.node;
-    let gate = Gate::new(CONNECTIONS_PER_STREAM * node.config.max_streams);
-    let (mut streams, mut errors) = (JoinSet::new(), ErrorStreak::default());
+pub(super) async fn accept_streams<T: Transport>(
+    node: Arc<Node>,
+    streams: Arc<Streams>,
+    transport: Arc<SharedTransport<T>>,
+) {
+    let limiter = InboundLimiter::new(CONNECTIONS_PER_STREAM * node.config.max_streams);
+    let (mut tasks, mut errors) = (JoinSet::new(), ErrorStreak::default());
     loop {
-        match network.transport.accept().await {
+        match transport.accept().await {
             Ok((stream, from)) => {
                 errors.reset();
                 node.counters.bump(Counter::StreamsAccepted);
                 let from = canonical(from);
                 if node.with(|swim| swim.admits_source(from)) {
-                    let (driver, pass) = (driver.clone(), gate.enter().await);
-                    streams.spawn(async move { driver.serve(stream, from, pass).await });
+                    let (streams, permit) = (streams.clone(), limiter.admit().await);
+                    tasks.spawn(async move { streams.serve(stream, from, permit).await });
                 }
             }
             Err(error) => {
                 if is_out_of_descriptors(&error) {
-                    gate.make_room();
+                    limiter.make_room();
                 }
-                errors.pause(node, "accept a connection", &error).await;
+                errors.pause(&node, "accept a connection", &error).await;
             }
         }
-        while streams.try_join_next().is_some() {}
+        while tasks.try_join_next().is_some() {}
         tokio::task::coop::consume_budget().await;
     }
 }

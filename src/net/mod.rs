@@ -1,16 +1,19 @@
 //! The tokio driver: sockets, timers, name resolution and the delegates' threads.
 //!
 //! It makes no protocol decision. Three tasks share one [`Node`](crate::node::Node): one receives
-//! datagrams and sends their replies, one accepts streams, and one runs the timers and performs
-//! everything else that the protocol asks for.
+//! datagrams and sends their replies, one accepts streams, and the event loop runs the timers and
+//! performs everything else that the protocol asks for.
 
 mod advertise;
+mod clock;
+mod delegate_threads;
 mod driver;
-mod gate;
-mod lane;
+mod event_loop;
+mod frame_io;
+mod inbound_limiter;
 mod listen;
 mod peers_file;
-mod pump;
+mod port;
 mod resolver;
 mod sender;
 mod socket;
@@ -20,9 +23,11 @@ mod streams;
 mod telemetry;
 mod transport;
 mod waiters;
+mod worker_pool;
 
 pub(crate) use advertise::{advertised_addr, effective_bind};
-pub(crate) use driver::{Clock, Driver, Launch};
+pub(crate) use clock::Clock;
+pub(crate) use driver::{Driver, Launch};
 pub(crate) use resolver::DynResolver;
 pub use resolver::{Resolver, SystemResolver};
 pub use socket::NetTransport;

@@ -1,22 +1,22 @@
 //! Puts the protocol's datagrams on the transport.
 
-use super::Transport;
+use super::transport::Transport;
 use crate::node::Node;
 use crate::stats::Counter;
 use crate::swim::Datagrams;
 use crate::wire::Scratch;
 
 /// One task's buffers for sending. In steady state it allocates nothing.
-pub(super) struct Sender {
+pub(super) struct DatagramSender {
     /// Filled by the node, and sent by [`flush`](Self::flush).
     pub(super) datagrams: Datagrams,
     scratch: Scratch,
     wrapped: Vec<u8>,
 }
 
-impl Sender {
-    pub(super) fn new() -> Sender {
-        Sender {
+impl DatagramSender {
+    pub(super) fn new() -> DatagramSender {
+        DatagramSender {
             datagrams: Datagrams::default(),
             scratch: Scratch::new(rand::random()),
             wrapped: Vec::new(),

@@ -6,7 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpListener, TcpStream, UdpSocket};
 
-use super::Transport;
+use super::transport::Transport;
 use crate::error::Error;
 
 /// Asked for, to ride out bursts and pauses. The system may grant less.

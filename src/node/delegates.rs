@@ -9,7 +9,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::{Node, Subscription};
-use crate::delegate::{Channel, Context, Delegate, Host, MAX_STREAM_PAYLOAD, Peer};
+use crate::delegate::{Channel, Context, Delegate, MAX_STREAM_PAYLOAD, NodeHandle, Peer};
 use crate::error::Error;
 use crate::event::Event;
 use crate::member::Member;
@@ -218,7 +218,7 @@ impl Delegates {
 
 impl Node {
     pub(crate) fn context(self: &Arc<Node>, channel: Channel) -> Context {
-        let host: Weak<Node> = Arc::downgrade(self);
-        Context::new(host as Weak<dyn Host>, self.runtime.clone(), self.name.clone(), channel)
+        let node: Weak<Node> = Arc::downgrade(self);
+        Context::new(node as Weak<dyn NodeHandle>, self.runtime.clone(), self.name.clone(), channel)
     }
 }

@@ -4,7 +4,7 @@
 
 mod delegates;
 mod feed;
-mod host;
+mod handle;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -34,7 +34,7 @@ pub(crate) trait Runtime: Clocks {
 }
 
 /// Everything needed to start a node.
-pub(crate) struct Blueprint {
+pub(crate) struct NodeParts {
     pub(crate) config: Arc<Config>,
     pub(crate) name: NodeName,
     pub(crate) addr: SocketAddr,
@@ -45,7 +45,7 @@ pub(crate) struct Blueprint {
 }
 
 pub(crate) struct Node {
-    state: Mutex<State>,
+    state: Mutex<LockedState>,
     runtime: Arc<dyn Runtime>,
     pub(crate) name: NodeName,
     pub(crate) config: Arc<Config>,
@@ -53,7 +53,7 @@ pub(crate) struct Node {
     pub(crate) counters: Arc<Counters>,
 }
 
-struct State {
+struct LockedState {
     swim: Swim,
     feeds: Feeds,
     /// When the driver will next poll of its own accord.
@@ -63,8 +63,8 @@ struct State {
 
 impl Node {
     /// Builds a node from valid settings, and starts its delegates.
-    pub(crate) fn start(blueprint: Blueprint) -> Result<(Arc<Node>, Delegates), Error> {
-        let Blueprint { config, name, addr, delegates, panics, runtime, seed } = blueprint;
+    pub(crate) fn start(parts: NodeParts) -> Result<(Arc<Node>, Delegates), Error> {
+        let NodeParts { config, name, addr, delegates, panics, runtime, seed } = parts;
         let channels = Delegates::channels(&delegates)?;
         let meta = delegates.iter().find_map(|delegate| delegate.meta());
         let meta = meta.as_ref().unwrap_or(&config.meta);
@@ -80,7 +80,8 @@ impl Node {
         if channels.iter().any(|channel| *channel != crate::delegate::Channel::SHARED) {
             swim.ensure_extensions()?;
         }
-        let state = State { swim, feeds: Feeds::default(), armed: Time::ZERO, stopped: false };
+        let state =
+            LockedState { swim, feeds: Feeds::default(), armed: Time::ZERO, stopped: false };
         let envelope = Envelope::new(&config);
         let node =
             Arc::new(Node { state: Mutex::new(state), runtime, name, config, envelope, counters });
@@ -107,7 +108,11 @@ impl Node {
 
     /// Runs `input`, publishes its events, lets `collect` take its output, and wakes whoever has
     /// something new to do.
-    fn turn<R>(&self, input: impl FnOnce(&mut Swim) -> R, collect: impl FnOnce(&mut State)) -> R {
+    fn turn<R>(
+        &self,
+        input: impl FnOnce(&mut Swim) -> R,
+        collect: impl FnOnce(&mut LockedState),
+    ) -> R {
         let mut guard = self.state.lock();
         let state = &mut *guard;
         let result = state.swim.at(self.runtime.now(), input);

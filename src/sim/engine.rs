@@ -19,7 +19,7 @@ use super::trace;
 use crate::config::Config;
 use crate::delegate::Delegate;
 use crate::error::{Cause, Error};
-use crate::node::{Blueprint, Delegates, Node, Panics};
+use crate::node::{Delegates, Node, NodeParts, Panics};
 use crate::seed::Lookup;
 use crate::stats::Counter;
 use crate::swim::{Datagrams, Outcome, Output, Rng, Ticket};
@@ -98,7 +98,7 @@ impl Simulator {
         host.process = None;
         let runtime =
             VirtualRuntime { id, shared: self.shared.clone(), started, skew: host.skew.clone() };
-        let (node, delegates) = Node::start(Blueprint {
+        let (node, delegates) = Node::start(NodeParts {
             config,
             name: host.name.clone(),
             addr,

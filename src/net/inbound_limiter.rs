@@ -1,6 +1,6 @@
 //! Bounds the inbound connections and the bytes that they hold.
 //!
-//! At a bound, the gate closes a connection that is still sending its request: the oldest for the
+//! At a bound, the limiter closes a connection that is still sending its request: the oldest for the
 //! count, the largest for the bytes. Turning the newcomer away instead would let idle connections
 //! shut real peers out.
 
@@ -19,14 +19,14 @@ const MAX_BYTES: usize = 96 << 20;
 const GRACE: Duration = Duration::from_millis(250);
 
 #[derive(Debug)]
-pub(super) struct Gate {
-    state: Mutex<State>,
+pub(super) struct InboundLimiter {
+    state: Mutex<Connections>,
     vacated: Notify,
     max_connections: usize,
 }
 
 #[derive(Debug, Default)]
-struct State {
+struct Connections {
     /// Oldest first.
     connections: BTreeMap<u64, Connection>,
     next_id: u64,
@@ -41,7 +41,7 @@ struct Connection {
     evict: Option<Arc<Notify>>,
 }
 
-impl State {
+impl Connections {
     fn evictable(&self) -> impl Iterator<Item = (u64, &Connection)> {
         self.connections
             .iter()
@@ -73,29 +73,33 @@ impl State {
     }
 }
 
-impl Gate {
-    pub(super) fn new(max_connections: usize) -> Arc<Gate> {
-        Arc::new(Gate { state: Mutex::default(), vacated: Notify::new(), max_connections })
+impl InboundLimiter {
+    pub(super) fn new(max_connections: usize) -> Arc<InboundLimiter> {
+        Arc::new(InboundLimiter {
+            state: Mutex::default(),
+            vacated: Notify::new(),
+            max_connections,
+        })
     }
 
     /// Waits until there is room for one more connection, or room can be made.
-    pub(super) async fn enter(self: &Arc<Gate>) -> Pass {
+    pub(super) async fn admit(self: &Arc<InboundLimiter>) -> InboundPermit {
         loop {
-            match self.try_enter() {
-                Ok(pass) => return pass,
+            match self.try_admit() {
+                Ok(permit) => return permit,
                 Err(retry) => drop(timeout_at(retry, self.vacated.notified()).await),
             }
         }
     }
 
-    /// Closes a connection as if the gate were full, for when the process runs out of descriptors
+    /// Closes a connection as if the limiter were full, for when the process runs out of descriptors
     /// before it is.
     pub(super) fn make_room(&self) {
         // If none has had its grace yet, the next failed accept asks again.
         let _ = self.state.lock().evict_oldest(Instant::now());
     }
 
-    fn try_enter(self: &Arc<Gate>) -> Result<Pass, Instant> {
+    fn try_admit(self: &Arc<InboundLimiter>) -> Result<InboundPermit, Instant> {
         let (mut state, now) = (self.state.lock(), Instant::now());
         if state.connections.len() >= self.max_connections {
             state.evict_oldest(now)?;
@@ -105,22 +109,22 @@ impl Gate {
         state
             .connections
             .insert(id, Connection { opened: now, bytes: 0, evict: Some(evict.clone()) });
-        Ok(Pass { gate: self.clone(), id, evict })
+        Ok(InboundPermit { limiter: self.clone(), id, evict })
     }
 }
 
-/// One connection's place inside the gate.
+/// One connection's share of the limits. Dropping it frees that share.
 #[derive(Debug)]
-pub(super) struct Pass {
-    gate: Arc<Gate>,
+pub(super) struct InboundPermit {
+    limiter: Arc<InboundLimiter>,
     id: u64,
     evict: Arc<Notify>,
 }
 
-impl Pass {
+impl InboundPermit {
     /// Records that the connection now holds `bytes`, which may evict it or another.
     pub(super) fn hold(&self, bytes: usize) {
-        let mut state = self.gate.state.lock();
+        let mut state = self.limiter.state.lock();
         let Some(connection) = state.connections.get_mut(&self.id) else { return };
         let before = std::mem::replace(&mut connection.bytes, bytes);
         state.bytes = state.bytes - before + bytes;
@@ -134,9 +138,9 @@ impl Pass {
         }
     }
 
-    /// Ends the time in which it may be evicted. Returns false if it already was.
-    pub(super) fn settle(&self) -> bool {
-        let mut state = self.gate.state.lock();
+    /// Protects the connection from eviction, once its request is complete. Returns false if it already was.
+    pub(super) fn protect(&self) -> bool {
+        let mut state = self.limiter.state.lock();
         state.connections.get_mut(&self.id).map(|connection| connection.evict = None).is_some()
     }
 
@@ -145,9 +149,9 @@ impl Pass {
     }
 }
 
-impl Drop for Pass {
+impl Drop for InboundPermit {
     fn drop(&mut self) {
-        self.gate.state.lock().remove(self.id);
-        self.gate.vacated.notify_one();
+        self.limiter.state.lock().remove(self.id);
+        self.limiter.vacated.notify_one();
     }
 }

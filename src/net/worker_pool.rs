@@ -14,18 +14,18 @@ const MAX_BYTES: usize = 64 << 20;
 
 /// Runs jobs in order of arrival, on up to `max_threads` threads that start when first needed.
 /// Dropping it discards the jobs that wait, and each thread ends when its present job does.
-pub(super) struct Lane<Job> {
-    shared: Arc<Shared<Job>>,
+pub(super) struct WorkerPool<Job> {
+    shared: Arc<PoolCore<Job>>,
     max_threads: usize,
 }
 
-struct Shared<Job> {
-    state: Mutex<State<Job>>,
+struct PoolCore<Job> {
+    state: Mutex<JobQueue<Job>>,
     arrived: Condvar,
     run: Box<dyn Fn(Job) + Send + Sync>,
 }
 
-struct State<Job> {
+struct JobQueue<Job> {
     /// Each with the bytes that it holds.
     jobs: VecDeque<(Job, usize)>,
     bytes: usize,
@@ -34,15 +34,19 @@ struct State<Job> {
     closed: bool,
 }
 
-impl<Job: Send + 'static> Lane<Job> {
-    pub(super) fn new(max_threads: usize, run: impl Fn(Job) + Send + Sync + 'static) -> Lane<Job> {
-        let state = State { jobs: VecDeque::new(), bytes: 0, threads: 0, idle: 0, closed: false };
+impl<Job: Send + 'static> WorkerPool<Job> {
+    pub(super) fn new(
+        max_threads: usize,
+        run: impl Fn(Job) + Send + Sync + 'static,
+    ) -> WorkerPool<Job> {
+        let state =
+            JobQueue { jobs: VecDeque::new(), bytes: 0, threads: 0, idle: 0, closed: false };
         let shared =
-            Shared { state: Mutex::new(state), arrived: Condvar::new(), run: Box::new(run) };
-        Lane { shared: Arc::new(shared), max_threads }
+            PoolCore { state: Mutex::new(state), arrived: Condvar::new(), run: Box::new(run) };
+        WorkerPool { shared: Arc::new(shared), max_threads }
     }
 
-    /// Queues a job that holds `bytes`. Returns false, and drops it, if the lane is full.
+    /// Queues a job that holds `bytes`. Returns false, and drops it, if the queue is full.
     pub(super) fn push(&self, job: Job, bytes: usize) -> bool {
         let mut state = self.shared.state.lock();
         if state.jobs.len() >= MAX_JOBS
@@ -66,7 +70,7 @@ impl<Job: Send + 'static> Lane<Job> {
     }
 }
 
-impl<Job> Shared<Job> {
+impl<Job> PoolCore<Job> {
     fn work(&self) {
         while let Some(job) = self.next_job() {
             (self.run)(job);
@@ -84,7 +88,7 @@ impl<Job> Shared<Job> {
     }
 }
 
-impl<Job> Drop for Lane<Job> {
+impl<Job> Drop for WorkerPool<Job> {
     fn drop(&mut self) {
         let mut state = self.shared.state.lock();
         state.closed = true;

@@ -3,12 +3,12 @@
 use bytes::Bytes;
 
 use super::Node;
-use crate::delegate::{Channel, Host, Reliability};
+use crate::delegate::{Channel, NodeHandle, Reliability};
 use crate::error::Error;
 use crate::member::Member;
 use crate::swim::Swim;
 
-impl Host for Node {
+impl NodeHandle for Node {
     fn is_running(&self) -> bool {
         !self.state.lock().stopped
     }

@@ -1,0 +1,152 @@
+//! The task that runs the protocol's timers and performs its outputs.
+
+use std::collections::HashMap;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::task::{AbortHandle, JoinSet};
+use tokio::time::{sleep_until, timeout};
+
+use super::clock::Clock;
+use super::delegate_threads::DelegateThreads;
+use super::port::SharedTransport;
+use super::resolver::DynResolver;
+use super::sender::DatagramSender;
+use super::streams::Streams;
+use super::transport::Transport;
+use super::waiters::Waiters;
+use crate::error::Error;
+use crate::node::Node;
+use crate::seed::Lookup;
+use crate::stats::Counter;
+use crate::swim::{Outcome, Output, Ticket};
+use crate::time::Clocks;
+
+pub(super) struct EventLoop<T> {
+    pub(super) node: Arc<Node>,
+    pub(super) clock: Arc<Clock>,
+    pub(super) transport: Arc<SharedTransport<T>>,
+    pub(super) streams: Arc<Streams>,
+    pub(super) resolver: Arc<dyn DynResolver>,
+    pub(super) delegates: DelegateThreads,
+    /// The user's calls that wait for their results.
+    pub(super) calls: Arc<Waiters<Result<Outcome, Error>>>,
+}
+
+impl<T: Transport> EventLoop<T> {
+    pub(super) async fn run(self) {
+        let (mut sender, mut tasks) = (DatagramSender::new(), TicketTasks::default());
+        let mut timer = pin!(sleep_until(self.clock.instant(self.clock.now())));
+        loop {
+            let (outputs, deadline) = self.node.poll(&mut sender.datagrams);
+            sender.flush(&self.node, &**self.transport).await;
+            outputs.into_iter().for_each(|output| self.perform(&mut tasks, output));
+            tasks.reap();
+            if deadline <= self.clock.now() {
+                // A long merge goes in batches. Let the other tasks answer pings in between.
+                tokio::task::yield_now().await;
+                continue;
+            }
+            timer.as_mut().reset(self.clock.instant(deadline));
+            tokio::select! {
+                () = self.clock.woken() => {}
+                () = &mut timer => {}
+            }
+        }
+    }
+
+    fn perform(&self, tasks: &mut TicketTasks, output: Output) {
+        match output {
+            Output::Dial { ticket, to, frame, timeout } => {
+                let (node, streams) = (self.node.clone(), self.streams.clone());
+                let transport = self.transport.clone();
+                tasks.spawn(ticket, async move {
+                    let reply = streams.dial(&**transport, to, frame, timeout).await;
+                    node.with(|swim| swim.handle_reply(ticket, reply));
+                });
+            }
+            Output::Resolve { ticket, lookup, timeout } => {
+                tasks.spawn(ticket, self.resolve(ticket, lookup, timeout));
+            }
+            Output::HangUp { ticket } => tasks.abort(ticket),
+            Output::Respond { ticket, frame } => self.streams.respond(ticket, frame),
+            Output::Done { ticket, result } => self.calls.deliver(ticket, result),
+            Output::Notify { channel, notice } => {
+                if !self.delegates.notify(channel, notice) {
+                    self.note_dropped_call();
+                }
+            }
+            Output::Ask { ticket, question } => {
+                if !self.delegates.ask(ticket, question) {
+                    self.note_dropped_call();
+                }
+            }
+            Output::Warn { counter, text } => {
+                let (node, total) = (&*self.node.name, self.node.counters.get(counter));
+                tracing::warn!(target: "swimlist", node, kind = counter.name(), total, "{text}");
+            }
+        }
+    }
+
+    fn resolve(
+        &self,
+        ticket: Ticket,
+        lookup: Lookup,
+        limit: Duration,
+    ) -> impl Future<Output = ()> + use<T> {
+        let (node, resolver) = (self.node.clone(), self.resolver.clone());
+        // In a task of its own, so that a panic in the user's resolver is only a failure.
+        let mut attempt = JoinSet::new();
+        attempt.spawn(async move { timeout(limit, resolver.look_up(&lookup)).await });
+        async move {
+            let addrs = match attempt.join_next().await {
+                Some(Ok(Ok(addrs))) => addrs.map_err(|error| error.to_string()),
+                Some(Ok(Err(_))) => Err(format!("no answer within {limit:?}")),
+                _ => Err("the resolver panicked".to_owned()),
+            };
+            node.with(|swim| swim.handle_resolved(ticket, addrs));
+        }
+    }
+
+    fn note_dropped_call(&self) {
+        self.node.with(|swim| {
+            let text = format_args!("a delegate is too far behind; dropped a call");
+            swim.warn(Counter::DelegateDrops, text);
+        });
+    }
+}
+
+/// The dials and lookups in progress. Dropping it aborts them.
+#[derive(Default)]
+struct TicketTasks {
+    tasks: JoinSet<Ticket>,
+    aborts: HashMap<Ticket, AbortHandle>,
+}
+
+impl TicketTasks {
+    fn spawn(&mut self, ticket: Ticket, task: impl Future<Output = ()> + Send + 'static) {
+        let abort = self.tasks.spawn(async move {
+            task.await;
+            ticket
+        });
+        self.aborts.insert(ticket, abort);
+    }
+
+    fn abort(&mut self, ticket: Ticket) {
+        self.aborts.remove(&ticket).iter().for_each(AbortHandle::abort);
+    }
+
+    /// Forgets the tasks that have ended.
+    fn reap(&mut self) {
+        while let Some(ended) = self.tasks.try_join_next() {
+            match ended {
+                Ok(ticket) => drop(self.aborts.remove(&ticket)),
+                // Only a user's transport can have panicked. The protocol would wait for that dial
+                // for ever, so the node must stop.
+                Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
+                Err(_) => {}
+            }
+        }
+    }
+}
