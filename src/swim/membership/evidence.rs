@@ -46,15 +46,7 @@ impl Membership {
             let (name, due) = self.suspicions.poll(env)?;
             let Some(entry) = self.table.get(&name).cloned() else { continue };
             let SuspicionDue::Expired { started } = due else {
-                let others = self.suspicions.len() - 1 + self.departed.len();
-                if others > 0 {
-                    self.tell_suspect(env, out, &entry.record);
-                } else if env.config.safeguards.tell_suspects {
-                    let mut datagram = out.datagram(Route::compatible(&entry.record, &env.config));
-                    let ping = datagram.ping(env.next_seq(), &name, self.local());
-                    datagram.push(&crate::wire::Message::Ping(ping));
-                    datagram.send();
-                }
+                self.tell_suspect(env, out, &entry.record);
                 continue;
             };
             // If we have heard from nobody since the suspicion began, we are more likely to be cut

@@ -37,7 +37,7 @@ fn a_suspect_gets_a_final_ping_and_then_fails() {
     assert_eq!(f.advance_to(f.members.next_due()).as_millis(), 3500);
     assert!(f.members.poll_suspicions(&mut f.env, &mut f.out).is_none());
     let (to, messages) = f.sent().remove(0);
-    assert!(matches!(messages[..], [Message::Ping(_), ..]));
+    assert!(matches!(messages[..], [Message::Ping(_), Message::Claim(Claim::Suspect(_))]));
     assert_eq!(to, addr(1));
 
     assert_eq!(f.advance_to(f.members.next_due()).as_millis(), 4000);
