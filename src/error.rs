@@ -78,7 +78,7 @@ pub enum Error {
         /// The member's name.
         name: String,
     },
-    /// A member could not be reached.
+    /// A member could not be reached, or refused a message.
     #[error("cannot reach {name:?}: {cause}")]
     #[non_exhaustive]
     Unreachable {
@@ -139,6 +139,16 @@ pub enum Cause {
     /// The peer is at its limit of open streams.
     #[error("it is serving too many streams; try again or use another member")]
     Busy,
+    /// The peer's delegate is too far behind to take the message, and stayed so for
+    /// [`tcp_timeout`](crate::Config::tcp_timeout). The message was not delivered.
+    #[error("its delegate is too far behind to take the message")]
+    DelegateBusy,
+    /// The peer has no delegate on the message's channel.
+    #[error("it has no delegate on that channel")]
+    NoDelegate,
+    /// The peer is shutting down, and did not take the message.
+    #[error("it is shutting down")]
+    ShuttingDown,
     /// The address is this node's own.
     #[error("that is this node's own address")]
     Itself,

@@ -50,7 +50,9 @@ mod testing;
 pub use bytes::Bytes;
 
 pub use config::Config;
-pub use delegate::{BroadcastQueue, Channel, Context, Delegate, MAX_STREAM_PAYLOAD, Peer};
+pub use delegate::{
+    BroadcastQueue, Channel, Context, Delegate, Handover, JoinStatus, MAX_STREAM_PAYLOAD, Peer,
+};
 pub use error::{Cause, Error, SeedFailure};
 pub use event::Event;
 pub use keyring::{Key, Keyring};

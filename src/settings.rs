@@ -9,7 +9,7 @@ use serde::de::{self, Deserialize, Deserializer, Visitor};
 ///
 /// `start` gives the builder to begin with, perhaps from a key of its own. A setting written as
 /// `key: Type` goes to its setter as it is, and `key: Type as pattern => (arguments)` is taken
-/// apart first.
+/// apart first. `check` gives the reason to refuse the result, if there is one.
 macro_rules! deserialize_setters {
     (
         $(#[$doc:meta])*
@@ -17,6 +17,7 @@ macro_rules! deserialize_setters {
             start($($base:ident: $base_type:ty)?) => $start:expr;
             $($key:ident: $type:ty $(as $pattern:pat => $arguments:tt)?,)+
         }
+        $(check($checked:ident) => $problem:expr;)?
     ) => {
         $(#[$doc])*
         impl<'de> serde::Deserialize<'de> for $target {
@@ -31,6 +32,12 @@ macro_rules! deserialize_setters {
                 let Settings { $($base,)? $($key,)+ } = Settings::deserialize(input)?;
                 let mut target: Self = $start;
                 $(deserialize_setters!(@set target, $key $(, $pattern, $arguments)?);)+
+                $(
+                    let $checked = &target;
+                    if let Some(problem) = $problem {
+                        return Err(serde::de::Error::custom(problem));
+                    }
+                )?
                 Ok(target)
             }
         }

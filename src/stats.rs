@@ -130,6 +130,12 @@ stats! {
         DelegateDrops => delegate_drops,
         /// Delegate calls that panicked or returned something over a limit.
         DelegateFaults => delegate_faults,
+        /// Messages from `Context::send_reliable` that could not be delivered.
+        UndeliveredMessages => undelivered_messages,
+        /// Reliable messages refused whose sender, a Go node or an old release, does not try again.
+        RefusedMessages => refused_messages,
+        /// Times this node left or shut down with work undone.
+        IncompleteExits => incomplete_exits,
         /// Times a subscriber fell so far behind that it was given a summary.
         SubscriberLags => subscriber_lags,
         /// Errors from sockets, the transport or the peers file.

@@ -54,6 +54,7 @@ deserialize_setters! {
         gossip_to_the_dead: Span as Span(time) => (time),
         push_pull_interval: Span as Span(time) => (time),
         tcp_timeout: Span as Span(time) => (time),
+        drain_timeout: Span as Span(time) => (time),
         reconnect_ceiling: Span as Span(time) => (time),
         forget_after: Span as Span(time) => (time),
         packet_size: usize,

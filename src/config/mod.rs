@@ -63,6 +63,7 @@ pub struct Config {
 
     pub(crate) push_pull_interval: Duration,
     pub(crate) tcp_timeout: Duration,
+    pub(crate) drain_timeout: Duration,
     pub(crate) reconnect_ceiling: Duration,
     pub(crate) forget_after: Duration,
 
@@ -130,6 +131,7 @@ impl Config {
             gossip_to_the_dead: Duration::from_secs(30),
             push_pull_interval: Duration::from_secs(30),
             tcp_timeout: Duration::from_secs(10),
+            drain_timeout: Duration::from_secs(10),
             reconnect_ceiling: Duration::from_secs(15),
             forget_after: Duration::from_secs(72 * 3600),
             packet_size: 1400,
@@ -320,6 +322,10 @@ impl Config {
 
         /// The time limit for one whole TCP exchange. Default: 10 s.
         tcp_timeout(timeout: Duration);
+
+        /// How long [`leave`](crate::Memberlist::leave) and [`shutdown`](crate::Memberlist::shutdown)
+        /// each wait for the delegates to finish and for queued messages to go out. Default: 10 s.
+        drain_timeout(timeout: Duration);
 
         /// The longest pause between retries of failed members and of seeds, and so about how long
         /// a small cluster takes to notice that a partition has ended. Default: 15 s.

@@ -61,6 +61,7 @@ impl Config {
         within("gossip_to_the_dead", self.gossip_to_the_dead, DURATIONS)?;
         within("push_pull_interval", self.push_pull_interval, DURATIONS)?;
         within("tcp_timeout", self.tcp_timeout, DURATIONS)?;
+        within("drain_timeout", self.drain_timeout, DURATIONS)?;
         within("reconnect_ceiling", self.reconnect_ceiling, DURATIONS)?;
         within("forget_after", self.forget_after, self.gossip_to_the_dead..=*DURATIONS.end())?;
         if self.probe_timeout >= self.probe_interval {

@@ -5,8 +5,9 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
+use tokio::sync::watch;
 
-use super::Channel;
+use super::{Channel, JoinStatus};
 use crate::error::Error;
 use crate::member::{Member, NodeName};
 use crate::time::{Clocks, Time};
@@ -37,6 +38,10 @@ pub(crate) trait NodeHandle: Send + Sync {
     fn queued(&self, channel: Channel) -> usize;
     fn max_message_len(&self) -> usize;
     fn rejoin(&self);
+    fn join_status(&self) -> JoinStatus;
+    /// Becomes true when the node stops.
+    fn stop_signal(&self) -> watch::Receiver<bool>;
+    fn warn_undelivered(&self, error: &Error);
 }
 
 /// A delegate's handle to its node, tied to the delegate's [`Channel`].
@@ -79,6 +84,19 @@ impl Context {
     /// False once the node has shut down.
     pub fn is_running(&self) -> bool {
         self.node().is_ok_and(|node| node.is_running())
+    }
+
+    /// Waits until the node has shut down. A task that a delegate spawns can end with this.
+    pub async fn stopped(&self) {
+        if let Ok(mut signal) = self.node().map(|node| node.stop_signal()) {
+            // An error means that the node is gone altogether.
+            let _ = signal.wait_for(|stopped| *stopped).await;
+        }
+    }
+
+    /// How far the node has come in finding its cluster.
+    pub fn join_status(&self) -> JoinStatus {
+        self.node().map(|node| node.join_status()).unwrap_or_default()
     }
 
     /// Monotonic time since the node started. It runs on after the node has stopped.
@@ -131,13 +149,17 @@ impl Context {
         self.node()?.send(self.channel, to, message.into(), Reliability::Datagram)
     }
 
-    /// Starts sending a message over a stream of its own. It arrives whole or not at all; to learn
-    /// which, have the receiver answer.
+    /// Queues a message to be sent over a stream of its own, and returns at once.
+    ///
+    /// The node sends it as soon as the receiver's delegate has room for it, and before this node
+    /// [leaves](crate::Memberlist::leave) or [shuts down](crate::Memberlist::shutdown). If it cannot,
+    /// it calls [`Delegate::on_undelivered`](crate::Delegate::on_undelivered). A message arrives
+    /// whole and at most once, but not always in order.
     ///
     /// # Errors
     ///
     /// As for [`send`](Self::send), with [`MAX_STREAM_PAYLOAD`](crate::MAX_STREAM_PAYLOAD) as the
-    /// limit.
+    /// limit. The queue is full while 4,096 messages wait for that member.
     pub fn send_reliable(&self, to: &str, message: impl Into<Bytes>) -> Result<(), Error> {
         self.node()?.send(self.channel, to, message.into(), Reliability::Stream)
     }
@@ -152,6 +174,12 @@ impl Context {
     pub fn rejoin(&self) {
         if let Ok(node) = self.node() {
             node.rejoin();
+        }
+    }
+
+    pub(super) fn warn_undelivered(&self, error: &Error) {
+        if let Ok(node) = self.node() {
+            node.warn_undelivered(error);
         }
     }
 }

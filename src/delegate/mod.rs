@@ -1,6 +1,8 @@
 //! The application's hooks into the protocol.
 
 mod context;
+mod handover;
+mod join_status;
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -11,7 +13,10 @@ use bytes::Bytes;
 
 pub use context::{BroadcastQueue, Context};
 pub(crate) use context::{NodeHandle, Reliability};
+pub use handover::Handover;
+pub use join_status::JoinStatus;
 
+use crate::error::Error;
 use crate::event::Event;
 use crate::member::{Member, NodeName};
 
@@ -21,11 +26,13 @@ use crate::member::{Member, NodeName};
 /// method of the library. One that is slow, stuck or panics never delays an ack or a probe:
 ///
 /// - The `on_*` methods and [`ack_payload`](Self::ack_payload) are called one at a time, in order.
-///   Up to 4,096 calls wait their turn; further messages are dropped and counted, and events are
-///   summarised as for any [subscriber](crate::Memberlist::subscribe).
+///   A reliable message that was accepted is never dropped: a delegate that falls behind slows the
+///   sender down. Up to 4,096 other calls wait their turn; further ones are dropped and counted, and
+///   events are summarised as for any [subscriber](crate::Memberlist::subscribe).
 /// - The other methods may run at the same time as those and as each other. The node waits half of
 ///   [`tcp_timeout`](crate::Config::tcp_timeout) for each. Then it goes on without the state, or
 ///   takes silence as a refusal.
+/// - Each delegate has its own threads, so one that is stuck does not hold up another's calls.
 ///
 /// A delegate that keeps a [`Memberlist`](crate::Memberlist) keeps the node running until
 /// [`shutdown`](crate::Memberlist::shutdown). Keeping a [`Context`] does not.
@@ -59,6 +66,17 @@ pub trait Delegate: Send + Sync + 'static {
     /// Called once, before any other method that takes a context, by the task that starts the node.
     fn on_start(&self, cx: &Context) {}
 
+    /// Like [`on_start`](Self::on_start), for a delegate that may be unable to start. The node calls
+    /// only this method, whose default calls that one.
+    ///
+    /// # Errors
+    ///
+    /// The reason why the node must not start, which its caller gets in an [`Error::InvalidConfig`].
+    fn try_start(&self, cx: &Context) -> Result<(), String> {
+        self.on_start(cx);
+        Ok(())
+    }
+
     /// Called about once a second.
     fn on_tick(&self, cx: &Context) {}
 
@@ -68,6 +86,13 @@ pub trait Delegate: Send + Sync + 'static {
     /// A message that was sent to this node, or gossiped from a peer's [`BroadcastQueue`]. Gossip
     /// may bring the same message several times.
     fn on_message(&self, cx: &Context, from: &Peer, message: Bytes) {}
+
+    /// A message that this delegate gave to [`Context::send_reliable`] could not be delivered to the
+    /// member named `to`. After a timeout or a broken connection it may still have arrived. The
+    /// default logs a warning.
+    fn on_undelivered(&self, cx: &Context, to: &str, message: Bytes, error: &Error) {
+        cx.warn_undelivered(error);
+    }
 
     /// A message that the member named `origin` gave to
     /// [`Memberlist::broadcast`](crate::Memberlist::broadcast). It comes at most once, and only to
@@ -116,6 +141,19 @@ pub trait Delegate: Send + Sync + 'static {
     fn allow_merge(&self, cx: &Context, peer: &Peer, members: &[Member]) -> Result<(), String> {
         Ok(())
     }
+
+    /// The node is about to [leave](crate::Memberlist::leave) or
+    /// [shut down](crate::Memberlist::shutdown), and is still a full member. This is the chance to
+    /// give a peer whatever only this node has.
+    ///
+    /// It is called once the delegate has handled the reliable messages that were accepted before,
+    /// and again every few milliseconds while it answers [`Handover::Pending`], for up to
+    /// [`drain_timeout`](crate::Config::drain_timeout). Delegates take turns in the order in which
+    /// they were added, so add one that writes to a store here before that store. If one is slow,
+    /// the next starts anyway, at the latest when half of the time is gone.
+    fn hand_over(&self, cx: &Context) -> Handover {
+        Handover::Done
+    }
 }
 
 macro_rules! delegate_through {
@@ -129,6 +167,15 @@ macro_rules! delegate_through {
             }
             fn on_start(&self, cx: &Context) {
                 (**self).on_start(cx);
+            }
+            fn try_start(&self, cx: &Context) -> Result<(), String> {
+                (**self).try_start(cx)
+            }
+            fn on_undelivered(&self, cx: &Context, to: &str, message: Bytes, error: &Error) {
+                (**self).on_undelivered(cx, to, message, error);
+            }
+            fn hand_over(&self, cx: &Context) -> Handover {
+                (**self).hand_over(cx)
             }
             fn on_tick(&self, cx: &Context) {
                 (**self).on_tick(cx);

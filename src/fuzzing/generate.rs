@@ -117,6 +117,7 @@ pub(super) fn frame(u: &mut Unstructured<'_>, seq: SeqNo) -> Result<Frame> {
         3 => StreamMessage::User {
             channel: *u.choose(channels)?,
             payload: bytes(u, 2000)?.to_vec().into(),
+            sender_retries: extended && u.arbitrary()?,
         },
         4 => {
             let text = (*u.choose(&["", "no", "too many open streams"])?).to_owned();

@@ -105,7 +105,7 @@ impl Subject {
                     14..=16 => swim.broadcast(bytes),
                     17..=19 => swim.ping(name).map(drop),
                     _ => {
-                        swim.leave();
+                        swim.leave(None);
                         Ok(())
                     }
                 });

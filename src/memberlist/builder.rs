@@ -61,7 +61,8 @@ impl Builder {
     ///
     /// # Errors
     ///
-    /// [`Error::InvalidConfig`]; [`Error::Bind`]; [`Error::TooLarge`] for a delegate's metadata.
+    /// [`Error::InvalidConfig`], also for a delegate that [refuses](Delegate::try_start) to start;
+    /// [`Error::Bind`]; [`Error::TooLarge`] for a delegate's metadata.
     /// The port is free again after any of them.
     ///
     /// # Panics
@@ -83,6 +84,7 @@ impl Builder {
         let clock = Arc::new(Clock::new());
         let addr = net::advertised_addr(&config, bound)?;
         let (node, delegates) = Node::start(NodeParts {
+            has_peers_file: config.peers_file.is_some(),
             config: Arc::new(config),
             name,
             addr,

@@ -22,13 +22,13 @@ use crate::net::Driver;
 use crate::node::Node;
 use crate::seed::Seed;
 use crate::stats::Stats;
-use crate::swim::{Farewell, Outcome, Swim};
+use crate::swim::{Farewell, Outcome, ReportTo, Swim};
 
 /// A running member of a cluster.
 ///
 /// Clones are cheap and share one node. Dropping the last one stops the node's tasks and frees its
-/// port, without a word to the cluster; call [`leave`](Self::leave) first to say goodbye. Every
-/// method may be called from any thread and from any [`Delegate`](crate::Delegate) callback.
+/// port at once, as a crash would. To lose nothing, call [`leave`](Self::leave) and then
+/// [`shutdown`](Self::shutdown). Every method may be called from any thread and from any [`Delegate`](crate::Delegate) callback.
 ///
 /// ```
 /// use swimlist::{Config, Memberlist};
@@ -62,7 +62,7 @@ impl Memberlist {
         Builder::new(config)
     }
 
-    fn driver(&self) -> &Driver {
+    fn driver(&self) -> &Arc<Driver> {
         &self.0.0
     }
 
@@ -100,23 +100,36 @@ impl Memberlist {
         self.node().call(|swim| swim.add_seeds(seeds, Duration::ZERO))
     }
 
-    /// Tells the cluster that this node leaves for good, and says whether anyone heard. It takes
-    /// one round trip, or one probe interval if nobody answers.
+    /// Leaves the cluster for good, and says how that went.
     ///
-    /// The node goes on answering pings until it is shut down or dropped.
+    /// First the delegates [hand over](crate::Delegate::hand_over) and the queued messages go out,
+    /// for up to [`Config::drain_timeout`]. Then the node says goodbye, which takes one round trip,
+    /// or one probe interval if nobody answers. It goes on answering pings and taking messages
+    /// until it is shut down or dropped. Dropping the future does not stop the leave.
     ///
     /// # Errors
     ///
     /// [`Error::Stopped`].
     pub async fn leave(&self) -> Result<Farewell, Error> {
-        self.driver().call(|swim| Ok(swim.leave())).await.map(Outcome::farewell)
+        self.driver().leave().await.map(Outcome::farewell)
     }
 
     /// Stops the node for every clone, and returns once its port is free. Unless it has
     /// [left](Self::leave), the cluster will report it as failed.
+    ///
+    /// For up to [`Config::drain_timeout`], it first lets the delegates hand over if they have not,
+    /// sends what is queued, and lets the calls that wait for a delegate finish. No callback starts
+    /// after it returns. The one exception is a delegate that calls this from an `on_*` method: it
+    /// still gets the reliable messages that were waiting behind that call. Dropping the future
+    /// stops the node at once.
     pub async fn shutdown(&self) {
-        self.driver().stop();
-        self.driver().released().await;
+        self.driver().shutdown().await;
+    }
+
+    /// What [`leave`](Self::leave) and [`shutdown`](Self::shutdown) could not finish, in words. It
+    /// is empty if they lost nothing. Each item has also been logged as a warning.
+    pub fn unfinished_work(&self) -> Vec<String> {
+        self.node().read(Swim::unfinished_work)
     }
 
     /// The live members, sorted by name: suspects too, and this node unless it has left.
@@ -159,19 +172,22 @@ impl Memberlist {
         self.node().context(Channel::SHARED).send(to, message)
     }
 
-    /// Sends a message over a stream to the delegate of the member named `to`, and returns once
-    /// that node has read it. A Go node gives no receipt, so there it means only that no error
-    /// showed.
+    /// Sends a message over a stream to the delegate of the member named `to`.
+    ///
+    /// `Ok` from a swimlist node means that its delegate has the message or will get it, unless its
+    /// process dies. While that delegate is behind, the call waits. A Go node gives no receipt, so
+    /// there `Ok` means only that no error showed. Calls that overlap may arrive in any order.
     ///
     /// # Errors
     ///
     /// [`Error::TooLarge`] over [`MAX_STREAM_PAYLOAD`](crate::MAX_STREAM_PAYLOAD);
-    /// [`Error::UnknownMember`]; [`Error::QueueFull`]; [`Error::Unreachable`], after which the
-    /// message may still have arrived.
+    /// [`Error::UnknownMember`]; [`Error::QueueFull`] while 4,096 messages wait for that member;
+    /// [`Error::Unreachable`], whose [`Cause`](crate::Cause) says why. After a timeout or a broken
+    /// connection the message may still have arrived.
     pub async fn send_reliable(&self, to: &str, message: impl Into<Bytes>) -> Result<(), Error> {
         let message: Bytes = message.into();
         self.driver()
-            .call(|swim| swim.send_stream(Channel::SHARED, to, message.clone()))
+            .call(|swim| swim.send_stream(Channel::SHARED, to, message.clone(), ReportTo::Caller))
             .await
             .map(drop)
     }

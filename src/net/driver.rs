@@ -2,20 +2,22 @@
 
 use std::sync::Arc;
 
+use tokio::runtime::Handle;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
+use tokio::time::{Instant, timeout_at};
 
 use super::clock::Clock;
-use super::delegate_threads::DelegateThreads;
+use super::delegate_threads::{CallbackWatch, DelegateThreads};
 use super::event_loop::EventLoop;
-use super::port::{PortRelease, SharedTransport};
+use super::release::{Release, Tracked};
 use super::resolver::DynResolver;
 use super::streams::Streams;
 use super::transport::Transport;
 use super::waiters::Waiters;
 use super::{listen, peers_file, telemetry};
 use crate::error::Error;
-use crate::node::{Delegates, Node};
+use crate::node::{CallbackGate, Delegates, Node};
 use crate::swim::{Outcome, Swim, Ticket};
 
 /// What [`Driver::launch`] needs besides a transport.
@@ -31,25 +33,32 @@ pub(crate) struct Driver {
     pub(crate) node: Arc<Node>,
     calls: Arc<Waiters<Result<Outcome, Error>>>,
     stop: Notify,
-    port: PortRelease,
+    port: Release,
+    callbacks: CallbackWatch,
+    gate: Arc<CallbackGate>,
+    runtime: Handle,
 }
 
 impl Driver {
     pub(crate) fn launch<T: Transport>(transport: T, launch: Launch) -> Arc<Driver> {
         let Launch { node, delegates, clock, resolver } = launch;
-        let (transport, port) = SharedTransport::new(transport);
+        let (transport, port) = Tracked::new(transport);
+        let gate = delegates.gate();
+        let (delegates, callbacks) = DelegateThreads::new(delegates);
         let (streams, calls) = (Arc::new(Streams::new(node.clone())), Arc::new(Waiters::default()));
         let driver = Arc::new(Driver {
             node: node.clone(),
             calls: calls.clone(),
             stop: Notify::new(),
             port,
+            callbacks,
+            gate,
+            runtime: Handle::current(),
         });
 
         let mut tasks = JoinSet::new();
         tasks.spawn(listen::receive_datagrams(node.clone(), transport.clone()));
         tasks.spawn(listen::accept_streams(node.clone(), streams.clone(), transport.clone()));
-        let delegates = DelegateThreads::new(delegates);
         tasks
             .spawn(EventLoop { node, clock, transport, streams, resolver, delegates, calls }.run());
         if let Some(path) = driver.node.config.peers_file.clone() {
@@ -87,13 +96,27 @@ impl Driver {
         self.stop.notify_one();
     }
 
-    /// Waits until the transport has been dropped.
-    pub(crate) async fn released(&self) {
-        self.port.wait().await;
+    pub(crate) async fn leave(&self) -> Result<Outcome, Error> {
+        let caller = self.callbacks.calling_channel();
+        self.call(|swim| Ok(swim.leave(caller))).await
+    }
+
+    /// Drains the node and stops it, waits for the delegates' last calls, and frees the port. If
+    /// the future is dropped, the node stops at once.
+    pub(crate) async fn shutdown(self: &Arc<Driver>) {
+        let deadline = Instant::now() + self.node.config.drain_timeout;
+        let (caller, finished) = (self.callbacks.calling_channel(), self.callbacks.finished());
+        let running = Running(self.clone());
+        let _stopped_already = self.call(|swim| Ok(swim.prepare_shutdown(caller))).await;
+        drop(running);
+        // The timer is on the node's runtime, since the caller may be outside any.
+        let _stuck = self.runtime.spawn(async move { timeout_at(deadline, finished).await }).await;
+        self.gate.close(caller);
+        self.port.clone().wait().await;
     }
 }
 
-/// Marks the node as stopped when its tasks end for any reason, the runtime's shutdown included.
+/// Stops the node when the future that holds it ends for any reason, the runtime's shutdown included.
 struct Running(Arc<Driver>);
 
 impl Drop for Running {

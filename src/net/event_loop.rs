@@ -10,7 +10,7 @@ use tokio::time::{sleep_until, timeout};
 
 use super::clock::Clock;
 use super::delegate_threads::DelegateThreads;
-use super::port::SharedTransport;
+use super::release::Tracked;
 use super::resolver::DynResolver;
 use super::sender::DatagramSender;
 use super::streams::Streams;
@@ -26,7 +26,7 @@ use crate::time::Clocks;
 pub(super) struct EventLoop<T> {
     pub(super) node: Arc<Node>,
     pub(super) clock: Arc<Clock>,
-    pub(super) transport: Arc<SharedTransport<T>>,
+    pub(super) transport: Arc<Tracked<T>>,
     pub(super) streams: Arc<Streams>,
     pub(super) resolver: Arc<dyn DynResolver>,
     pub(super) delegates: DelegateThreads,
@@ -62,8 +62,12 @@ impl<T: Transport> EventLoop<T> {
                 let (node, streams) = (self.node.clone(), self.streams.clone());
                 let transport = self.transport.clone();
                 tasks.spawn(ticket, async move {
-                    let reply = streams.dial(&**transport, to, frame, timeout).await;
+                    let (reply, share) = streams.dial(&**transport, to, frame, timeout).await;
                     node.with(|swim| swim.handle_reply(ticket, reply));
+                    if let Some(_share) = share {
+                        // The protocol holds the reply until it hangs up, which aborts this task.
+                        std::future::pending::<()>().await;
+                    }
                 });
             }
             Output::Resolve { ticket, lookup, timeout } => {
@@ -77,8 +81,8 @@ impl<T: Transport> EventLoop<T> {
                     self.note_dropped_call();
                 }
             }
-            Output::Ask { ticket, question } => {
-                if !self.delegates.ask(ticket, question) {
+            Output::Ask { ticket, channel, question } => {
+                if !self.delegates.ask(channel, ticket, question) {
                     self.note_dropped_call();
                 }
             }

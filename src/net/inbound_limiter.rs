@@ -1,4 +1,5 @@
-//! Bounds the inbound connections and the bytes that they hold.
+//! Bounds the connections that we read from, and the bytes that they hold. One limiter is for
+//! peers' requests, and another for the replies to our own.
 //!
 //! At a bound, the limiter closes a connection that is still sending its request: the oldest for the
 //! count, the largest for the bytes. Turning the newcomer away instead would let idle connections
@@ -12,7 +13,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
 
-/// Bytes that all inbound connections may hold, as received and as decoded.
+/// Bytes that all of one limiter's connections may hold, as received and as decoded.
 const MAX_BYTES: usize = 96 << 20;
 
 /// No connection is closed for a newcomer before it has had this long to send its request.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 
 use super::inbound_limiter::InboundLimiter;
-use super::port::SharedTransport;
+use super::release::Tracked;
 use super::sender::DatagramSender;
 use super::streams::Streams;
 use super::transport::Transport;
@@ -22,10 +22,7 @@ const RECEIVE_BUFFER: usize = 1 << 16;
 /// Inbound connections for each state exchange that may be served at once.
 const CONNECTIONS_PER_STREAM: usize = 4;
 
-pub(super) async fn receive_datagrams<T: Transport>(
-    node: Arc<Node>,
-    transport: Arc<SharedTransport<T>>,
-) {
+pub(super) async fn receive_datagrams<T: Transport>(node: Arc<Node>, transport: Arc<Tracked<T>>) {
     let (node, transport) = (&*node, &**transport);
     let (mut buffer, mut scratch) = (vec![0; RECEIVE_BUFFER], Scratch::new(rand::random()));
     let (mut sender, mut errors) = (DatagramSender::new(), ErrorStreak::default());
@@ -46,7 +43,7 @@ pub(super) async fn receive_datagrams<T: Transport>(
 pub(super) async fn accept_streams<T: Transport>(
     node: Arc<Node>,
     streams: Arc<Streams>,
-    transport: Arc<SharedTransport<T>>,
+    transport: Arc<Tracked<T>>,
 ) {
     let limiter = InboundLimiter::new(CONNECTIONS_PER_STREAM * node.config.max_streams);
     let (mut tasks, mut errors) = (JoinSet::new(), ErrorStreak::default());

@@ -13,7 +13,7 @@ mod frame_io;
 mod inbound_limiter;
 mod listen;
 mod peers_file;
-mod port;
+mod release;
 mod resolver;
 mod sender;
 mod socket;

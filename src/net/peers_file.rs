@@ -38,14 +38,13 @@ pub(super) async fn run(node: Arc<Node>, path: PathBuf) {
         });
     };
     let mut events = Subscription::new(&node, None);
-    match on_disk(&path, load).await {
-        Ok((peers, problem)) => {
-            node.with(|swim| swim.recall(peers));
-            problem.map(warn);
-        }
-        Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-        Err(error) => warn(format!("cannot read it: {error}")),
-    }
+    let (peers, problem) = match on_disk(&path, load).await {
+        Ok(loaded) => loaded,
+        Err(error) if error.kind() == io::ErrorKind::NotFound => (Vec::new(), None),
+        Err(error) => (Vec::new(), Some(format!("cannot read it: {error}"))),
+    };
+    node.with(|swim| swim.recall(peers));
+    problem.map(warn);
 
     let mut unsaved = false;
     loop {

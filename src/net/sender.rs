@@ -1,6 +1,14 @@
-//! Puts the protocol's datagrams on the transport.
+//! Puts the protocol's datagrams on the transport, without ever waiting long for it.
+
+use std::future::poll_fn;
+use std::io::{self, ErrorKind};
+use std::pin::pin;
+use std::task::Poll;
+
+use tokio::time::{Instant, timeout};
 
 use super::transport::Transport;
+use crate::config::Config;
 use crate::node::Node;
 use crate::stats::Counter;
 use crate::swim::Datagrams;
@@ -12,6 +20,7 @@ pub(super) struct DatagramSender {
     pub(super) datagrams: Datagrams,
     scratch: Scratch,
     wrapped: Vec<u8>,
+    patience: Patience,
 }
 
 impl DatagramSender {
@@ -20,18 +29,52 @@ impl DatagramSender {
             datagrams: Datagrams::default(),
             scratch: Scratch::new(rand::random()),
             wrapped: Vec::new(),
+            patience: Patience::default(),
         }
     }
 
     pub(super) async fn flush(&mut self, node: &Node, transport: &impl Transport) {
         for (to, hints, plain) in self.datagrams.iter() {
             node.wrap(plain, hints, &mut self.scratch, &mut self.wrapped);
-            if let Err(error) = transport.send_to(&self.wrapped, to).await {
-                let error = error.to_string();
-                node.with(|swim| {
-                    swim.warn(Counter::IoErrors, format_args!("cannot send to {to}: {error}"))
-                });
-            }
+            let send = transport.send_to(&self.wrapped, to);
+            let Err(error) = self.patience.limit(&node.config, send).await else { continue };
+            let (counter, problem) = match error.kind() {
+                ErrorKind::WouldBlock => {
+                    (Counter::QueueDrops, "the send buffer is full".to_owned())
+                }
+                _ => (Counter::IoErrors, error.to_string()),
+            };
+            node.with(|swim| swim.warn(counter, format_args!("cannot send to {to}: {problem}")));
         }
+    }
+}
+
+/// Keeps a user's transport that waits for room from holding up acks and timers.
+///
+/// A send may wait for a quarter of the probe timeout. After one has run out of that, sends that
+/// cannot finish at once are dropped for a probe interval.
+#[derive(Default)]
+struct Patience {
+    exhausted_until: Option<Instant>,
+}
+
+impl Patience {
+    async fn limit(
+        &mut self,
+        config: &Config,
+        send: impl Future<Output = io::Result<()>>,
+    ) -> io::Result<()> {
+        let mut send = pin!(send);
+        // Nearly every send finishes at once, and then costs no timer.
+        if let Poll::Ready(sent) = poll_fn(|cx| Poll::Ready(send.as_mut().poll(cx))).await {
+            return sent;
+        }
+        if self.exhausted_until.is_none_or(|until| Instant::now() >= until) {
+            if let Ok(sent) = timeout(config.probe_timeout / 4, send).await {
+                return sent;
+            }
+            self.exhausted_until = Some(Instant::now() + config.probe_interval);
+        }
+        Err(ErrorKind::WouldBlock.into())
     }
 }

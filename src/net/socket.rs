@@ -3,7 +3,7 @@
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockRef, Socket, Type};
 use tokio::net::{TcpListener, TcpStream, UdpSocket};
 
 use super::transport::Transport;
@@ -88,7 +88,8 @@ impl Transport for NetTransport {
             }
             _ => to,
         };
-        self.udp.send_to(datagram, to).await.map(drop)
+        // This asks the system directly, so a full buffer is an error and not a wait.
+        SockRef::from(&self.udp).send_to(datagram, &to.into()).map(drop)
     }
 
     async fn recv_from(&self, buffer: &mut [u8]) -> io::Result<(usize, SocketAddr)> {

@@ -10,7 +10,7 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use super::frame_io::{FrameIo, ReadError};
-use super::inbound_limiter::InboundPermit;
+use super::inbound_limiter::{InboundLimiter, InboundPermit};
 use super::transport::Transport;
 use super::waiters::Waiters;
 use crate::error::Cause;
@@ -19,8 +19,10 @@ use crate::stats::Counter;
 use crate::swim::Ticket;
 use crate::wire::{Frame, Side, StreamMessage, limit};
 
-/// Dials open at once, pings aside: they must never wait behind a large transfer.
-const OPEN_DIALS: usize = 128;
+/// How many state exchanges, and how many reliable messages, are dialled at once. The limits are
+/// separate, and pings have none, so that no kind can make another wait.
+const OPEN_EXCHANGES: usize = 128;
+const OPEN_MESSAGES: usize = 256;
 
 /// The most that is read in answer to a ping or a message, which is an ack or an error.
 const SHORT_REPLY: u64 = 16 << 10;
@@ -29,7 +31,10 @@ const SHORT_REPLY: u64 = 16 << 10;
 pub(super) struct Streams {
     node: Arc<Node>,
     frames: FrameIo,
-    dials: Semaphore,
+    exchanges: Semaphore,
+    messages: Semaphore,
+    /// Bounds the bytes in replies to our own state exchanges.
+    replies: Arc<InboundLimiter>,
     /// The inbound streams that wait for the protocol's answer.
     responses: Waiters<Option<Frame>>,
 }
@@ -39,7 +44,9 @@ impl Streams {
         Streams {
             frames: FrameIo::new(node.clone()),
             node,
-            dials: Semaphore::new(OPEN_DIALS),
+            exchanges: Semaphore::new(OPEN_EXCHANGES),
+            messages: Semaphore::new(OPEN_MESSAGES),
+            replies: InboundLimiter::new(usize::MAX),
             responses: Waiters::default(),
         }
     }
@@ -49,26 +56,51 @@ impl Streams {
         self.responses.deliver(ticket, frame);
     }
 
-    /// Sends `frame` to `to`, and reads what comes back.
+    /// Sends `frame` to `to`, and reads what comes back. The reply to a state exchange comes with
+    /// its share of the memory for replies, which must be kept until it has been merged.
     pub(super) async fn dial<T: Transport>(
         &self,
         transport: &T,
         to: SocketAddr,
         frame: Frame,
         limit: Duration,
+    ) -> (Result<Option<Frame>, Cause>, Option<InboundPermit>) {
+        if matches!(frame.message, StreamMessage::Ping { .. } | StreamMessage::User { .. }) {
+            return (self.converse(transport, to, frame, limit, None).await, None);
+        }
+        let too_large = || {
+            self.node.counters.bump(Counter::ShedStreams);
+            Err(Cause::Io("its reply was dropped, since too many large ones came at once".into()))
+        };
+        let share = self.replies.admit().await;
+        let reply = tokio::select! {
+            biased;
+            () = share.evicted() => return (too_large(), None),
+            reply = self.converse(transport, to, frame, limit, Some(&share)) => reply,
+        };
+        let Ok(Some(frame)) = &reply else { return (reply, None) };
+        share.hold(frame.size_hint());
+        if share.protect() { (reply, Some(share)) } else { (too_large(), None) }
+    }
+
+    async fn converse<T: Transport>(
+        &self,
+        transport: &T,
+        to: SocketAddr,
+        frame: Frame,
+        limit: Duration,
+        share: Option<&InboundPermit>,
     ) -> Result<Option<Frame>, Cause> {
         let converse = async {
-            let _permit = match frame.message {
-                StreamMessage::Ping { .. } => None,
-                _ => self.dials.acquire().await.ok(),
-            };
-            let longest_reply = match frame.message {
-                StreamMessage::Ping { .. } | StreamMessage::User { .. } => SHORT_REPLY,
-                _ => u64::MAX,
+            let (_permit, longest_reply) = match frame.message {
+                StreamMessage::Ping { .. } => (None, SHORT_REPLY),
+                StreamMessage::User { .. } => (self.messages.acquire().await.ok(), SHORT_REPLY),
+                _ => (self.exchanges.acquire().await.ok(), u64::MAX),
             };
             let mut stream = transport.connect(to).await.map_err(ReadError::Io)?;
             self.frames.write(&mut stream, frame, Side::Dialler).await.map_err(ReadError::Io)?;
-            self.frames.read(&mut stream.take(longest_reply), Side::Listener, |_| {}).await
+            let hold = |bytes: usize| share.into_iter().for_each(|share| share.hold(bytes));
+            self.frames.read(&mut stream.take(longest_reply), Side::Listener, hold).await
         };
         match timeout(limit, converse).await {
             Ok(Ok(reply)) => Ok(reply),

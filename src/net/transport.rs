@@ -17,7 +17,9 @@ pub trait Transport: Send + Sync + 'static {
     /// The address that the transport listens on.
     fn local_addr(&self) -> SocketAddr;
 
-    /// Sends one datagram. Drop it sooner than wait for room: acks queue behind it.
+    /// Sends one datagram. If there is no room for it, return [`io::ErrorKind::WouldBlock`] and do
+    /// not wait, since acks queue behind it. The node drops a datagram that takes longer than a
+    /// quarter of the probe timeout.
     fn send_to(
         &self,
         datagram: &[u8],

@@ -3,13 +3,13 @@
 //! The driver chooses the thread. No lock is held during any call.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::{Node, Subscription};
-use crate::delegate::{Channel, Context, Delegate, MAX_STREAM_PAYLOAD, NodeHandle, Peer};
+use crate::delegate::{Channel, Context, Delegate, Handover, NodeHandle, Peer};
 use crate::error::Error;
 use crate::event::Event;
 use crate::member::Member;
@@ -31,6 +31,27 @@ pub(crate) struct Delegates {
     node: Arc<Node>,
     attached: Vec<Attached>,
     panics: Panics,
+    gate: Arc<CallbackGate>,
+}
+
+/// Lets a driver stop all callbacks from starting, without holding on to the delegates.
+#[derive(Debug, Default)]
+pub(crate) struct CallbackGate(OnceLock<Option<Channel>>);
+
+impl CallbackGate {
+    /// Closes the gate. `caller` is the channel of a delegate that shuts the node down from one of
+    /// its own callbacks. The reliable messages that wait behind that callback are still delivered.
+    pub(crate) fn close(&self, caller: Option<Channel>) {
+        self.0.get_or_init(|| caller);
+    }
+
+    fn is_open(&self) -> bool {
+        self.0.get().is_none()
+    }
+
+    fn lets_reliable_through(&self, channel: Channel) -> bool {
+        self.0.get().is_none_or(|caller| *caller == Some(channel))
+    }
 }
 
 struct Attached {
@@ -68,21 +89,34 @@ impl Delegates {
         node: &Arc<Node>,
         delegates: impl Iterator<Item = (Arc<dyn Delegate>, Channel)>,
         panics: Panics,
-    ) -> Delegates {
+    ) -> Result<Delegates, Error> {
         let attach = |(delegate, channel)| Attached {
             delegate,
             channel,
             cx: node.context(channel),
             events: Mutex::new(Subscription::new(node, Some(channel))),
         };
-        let delegates =
-            Delegates { node: node.clone(), attached: delegates.map(attach).collect(), panics };
+        let attached = delegates.map(attach).collect();
+        let delegates = Delegates { node: node.clone(), attached, panics, gate: Arc::default() };
         for attached in &delegates.attached {
-            delegates.guard("on_start", || attached.delegate.on_start(&attached.cx));
+            if let Some(Err(reason)) =
+                delegates.guard("on_start", || attached.delegate.try_start(&attached.cx))
+            {
+                return Err(Error::InvalidConfig { field: "delegate", reason });
+            }
             delegates.refresh_ack_payload(attached);
             node.with(|swim| swim.notify(attached.channel, Notice::Events));
         }
-        delegates
+        Ok(delegates)
+    }
+
+    pub(crate) fn gate(&self) -> Arc<CallbackGate> {
+        self.gate.clone()
+    }
+
+    fn on_channel(&self, channel: Channel) -> &Attached {
+        let attached = self.attached.iter().find(|attached| attached.channel == channel);
+        attached.expect("the protocol calls only channels that have a delegate")
     }
 
     pub(crate) fn attached_channels(&self) -> impl Iterator<Item = Channel> {
@@ -91,10 +125,7 @@ impl Delegates {
 
     /// Delivers a notice. Calls for one channel must not overlap.
     pub(crate) fn notify(&self, channel: Channel, notice: Notice) {
-        let Some(attached) = self.attached.iter().find(|attached| attached.channel == channel)
-        else {
-            return;
-        };
+        let attached = self.on_channel(channel);
         let Attached { delegate, cx, .. } = attached;
         // Events go first, so that a delegate knows a member before it hears from it.
         while let Some(event) = attached.next_event() {
@@ -109,6 +140,10 @@ impl Delegates {
             Notice::Message { from, payload } => {
                 self.guard("on_message", || delegate.on_message(cx, &from, payload))
             }
+            Notice::Reliable { from, payload } => self.deliver_reliable(attached, &from, payload),
+            Notice::Undelivered { to, payload, error } => {
+                self.guard("on_undelivered", || delegate.on_undelivered(cx, &to, payload, &error))
+            }
             Notice::Broadcast { origin, payload } => {
                 self.guard("on_broadcast", || delegate.on_broadcast(cx, &origin, payload))
             }
@@ -116,6 +151,16 @@ impl Delegates {
                 self.guard("on_ack", || delegate.on_ack(cx, &member, rtt, payload))
             }
         };
+    }
+
+    fn deliver_reliable(&self, attached: &Attached, from: &Peer, payload: Bytes) -> Option<()> {
+        let Attached { delegate, channel, cx, .. } = attached;
+        self.gate.lets_reliable_through(*channel).then_some(())?;
+        let (len, started) = (payload.len(), cx.uptime());
+        self.contain("on_message", || delegate.on_message(cx, from, payload));
+        let took = cx.uptime() - started;
+        self.node.with(|swim| swim.handle_delivered(*channel, len, took));
+        Some(())
     }
 
     fn refresh_ack_payload(&self, attached: &Attached) -> Option<()> {
@@ -129,80 +174,66 @@ impl Delegates {
             .ok()
     }
 
-    /// Asks the delegates a question, and gives the protocol their answer.
-    pub(crate) fn ask(&self, ticket: Ticket, question: Question) {
+    /// Asks the delegate on `channel` a question, and gives the protocol its answer.
+    pub(crate) fn ask(&self, channel: Channel, ticket: Ticket, question: Question) {
         // State that has arrived is worth merging even late.
         let still_wanted = matches!(question, Question::MergeState { .. })
             || self.node.read(|swim| swim.awaits_answer(ticket));
         if !still_wanted {
             return;
         }
+        let attached = self.on_channel(channel);
+        let Attached { delegate, cx, .. } = attached;
         let answer = match question {
-            Question::LocalState { peer, join, shared_only } => {
-                self.local_states(&peer, join, shared_only)
+            Question::LocalState { peer, join } => {
+                let state = self.guard("local_state", || delegate.local_state(cx, &peer, join));
+                let state = state.filter(|state| !state.is_empty());
+                Answer::States(state.map(|state| (channel, state)).into_iter().collect())
             }
-            Question::Review { join, candidates } => self.review(join, candidates),
-            Question::MergeState { peer, join, states } => {
-                for (channel, state) in states {
-                    for Attached { delegate, cx, .. } in
-                        self.attached.iter().filter(|a| a.channel == channel)
-                    {
-                        self.guard("merge_remote_state", || {
-                            delegate.merge_remote_state(cx, &peer, state.clone(), join)
-                        });
-                    }
-                }
+            Question::Review { join, candidates } => self.review(attached, join, candidates),
+            Question::MergeState { peer, join, state } => {
+                let merge = || delegate.merge_remote_state(cx, &peer, state, join);
+                self.guard("merge_remote_state", merge);
                 Answer::None
+            }
+            Question::HandOver => {
+                let panicked = || Handover::Failed(format!("hand_over panicked on {channel:?}"));
+                let handover = self.guard("hand_over", || delegate.hand_over(cx));
+                Answer::HandedOver(handover.unwrap_or_else(panicked))
             }
         };
         self.node.with(|swim| swim.handle_answer(ticket, answer));
     }
 
-    fn local_states(&self, peer: &Peer, join: bool, shared_only: bool) -> Answer {
-        let mut states: Vec<(Channel, Bytes)> = Vec::new();
-        let mut room = MAX_STREAM_PAYLOAD;
-        for Attached { delegate, channel, cx, .. } in &self.attached {
-            if shared_only && *channel != Channel::SHARED {
-                continue;
-            }
-            let state = self
-                .guard("local_state", || delegate.local_state(cx, peer, join))
-                .unwrap_or_default();
-            match Error::check_len("a delegate's state", state.len(), room) {
-                Err(error) => self.fault(&error),
-                Ok(()) if state.is_empty() => {}
-                Ok(()) => {
-                    room -= state.len();
-                    states.push((*channel, state));
-                }
-            }
-        }
-        Answer::States(states)
-    }
-
-    fn review(&self, join: Option<(Peer, Vec<Member>)>, candidates: Vec<Member>) -> Answer {
+    fn review(
+        &self,
+        Attached { delegate, cx, .. }: &Attached,
+        join: Option<(Peer, Vec<Member>)>,
+        candidates: Vec<Member>,
+    ) -> Answer {
         // A check that panics has not passed.
-        let all_agree = |method: &str, check: &dyn Fn(&Attached) -> Result<(), String>| {
-            self.attached.iter().try_for_each(|attached| {
-                self.guard(method, || check(attached))
-                    .unwrap_or_else(|| Err(format!("{method} panicked")))
-            })
+        let check = |method: &str, check: &dyn Fn() -> Result<(), String>| {
+            self.guard(method, check).unwrap_or_else(|| Err(format!("{method} panicked")))
         };
         if let Some((peer, members)) = join
-            && let Err(reason) =
-                all_agree("allow_merge", &|a| a.delegate.allow_merge(&a.cx, &peer, &members))
+            && let Err(reason) = check("allow_merge", &|| delegate.allow_merge(cx, &peer, &members))
         {
             return Answer::Refused(reason);
         }
         let refusal = |member: Member| {
-            let reason = all_agree("admit", &|a| a.delegate.admit(&a.cx, &member)).err()?;
+            let reason = check("admit", &|| delegate.admit(cx, &member)).err()?;
             Some((member, reason))
         };
         Answer::Admitted { except: candidates.into_iter().filter_map(refusal).collect() }
     }
 
-    /// Runs one callback. `None` if it panicked.
+    /// Runs one callback. `None` if it panicked, or if the node has shut down.
     fn guard<R>(&self, method: &str, callback: impl FnOnce() -> R) -> Option<R> {
+        self.gate.is_open().then(|| self.contain(method, callback))?
+    }
+
+    /// Runs one callback. `None` if it panicked.
+    fn contain<R>(&self, method: &str, callback: impl FnOnce() -> R) -> Option<R> {
         if self.panics != Panics::Contain {
             return Some(callback());
         }

@@ -1,12 +1,14 @@
 //! Connects a delegate's [`Context`](crate::Context) to its node.
 
 use bytes::Bytes;
+use tokio::sync::watch;
 
 use super::Node;
-use crate::delegate::{Channel, NodeHandle, Reliability};
+use crate::delegate::{Channel, JoinStatus, NodeHandle, Reliability};
 use crate::error::Error;
 use crate::member::Member;
-use crate::swim::Swim;
+use crate::stats::Counter;
+use crate::swim::{ReportTo, Swim};
 
 impl NodeHandle for Node {
     fn is_running(&self) -> bool {
@@ -42,7 +44,9 @@ impl NodeHandle for Node {
     ) -> Result<(), Error> {
         self.call(|swim| match how {
             Reliability::Datagram => swim.send_datagram(channel, to, &message),
-            Reliability::Stream => swim.send_stream(channel, to, message.clone()).map(drop),
+            Reliability::Stream => {
+                swim.send_stream(channel, to, message.clone(), ReportTo::Delegate).map(drop)
+            }
         })
     }
 
@@ -60,5 +64,19 @@ impl NodeHandle for Node {
 
     fn rejoin(&self) {
         self.with(Swim::rejoin);
+    }
+
+    fn join_status(&self) -> JoinStatus {
+        // Not a plain read, since the protocol's clock moves only with an input.
+        self.with(|swim| swim.join_status())
+    }
+
+    fn stop_signal(&self) -> watch::Receiver<bool> {
+        self.stop_signal.subscribe()
+    }
+
+    fn warn_undelivered(&self, error: &Error) {
+        let text = format!("a reliable message was not delivered: {error}");
+        self.with(|swim| swim.log(Counter::UndeliveredMessages, format_args!("{text}")));
     }
 }

@@ -10,8 +10,9 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use tokio::sync::watch;
 
-pub(crate) use delegates::{Delegates, Panics};
+pub(crate) use delegates::{CallbackGate, Delegates, Panics};
 pub(crate) use feed::Subscription;
 
 use self::feed::Feeds;
@@ -42,11 +43,14 @@ pub(crate) struct NodeParts {
     pub(crate) panics: Panics,
     pub(crate) runtime: Arc<dyn Runtime>,
     pub(crate) seed: u64,
+    /// Whether the driver reads a peers file.
+    pub(crate) has_peers_file: bool,
 }
 
 pub(crate) struct Node {
     state: Mutex<LockedState>,
     runtime: Arc<dyn Runtime>,
+    stop_signal: watch::Sender<bool>,
     pub(crate) name: NodeName,
     pub(crate) config: Arc<Config>,
     pub(crate) envelope: Envelope,
@@ -64,7 +68,8 @@ struct LockedState {
 impl Node {
     /// Builds a node from valid settings, and starts its delegates.
     pub(crate) fn start(parts: NodeParts) -> Result<(Arc<Node>, Delegates), Error> {
-        let NodeParts { config, name, addr, delegates, panics, runtime, seed } = parts;
+        let NodeParts { config, name, addr, delegates, panics, runtime, seed, has_peers_file } =
+            parts;
         let channels = Delegates::channels(&delegates)?;
         let meta = delegates.iter().find_map(|delegate| delegate.meta());
         let meta = meta.as_ref().unwrap_or(&config.meta);
@@ -76,16 +81,27 @@ impl Node {
         };
         let local = Record::new(Profile { name: &name, addr, versions, meta });
         let counters = Arc::new(Counters::default());
-        let swim = Swim::new(config.clone(), local, channels.clone(), counters.clone(), seed)?;
+        let mut swim = Swim::new(config.clone(), local, channels.clone(), counters.clone(), seed)?;
         if channels.iter().any(|channel| *channel != crate::delegate::Channel::SHARED) {
             swim.ensure_extensions()?;
+        }
+        if has_peers_file {
+            swim.expect_peers_file();
         }
         let state =
             LockedState { swim, feeds: Feeds::default(), armed: Time::ZERO, stopped: false };
         let envelope = Envelope::new(&config);
-        let node =
-            Arc::new(Node { state: Mutex::new(state), runtime, name, config, envelope, counters });
-        let delegates = Delegates::start(&node, delegates.into_iter().zip(channels), panics);
+        let node = Arc::new(Node {
+            state: Mutex::new(state),
+            runtime,
+            stop_signal: watch::Sender::new(false),
+            name,
+            config,
+            envelope,
+            counters,
+        });
+        let delegates = Delegates::start(&node, delegates.into_iter().zip(channels), panics)
+            .inspect_err(|_| node.stop())?;
         Ok((node, delegates))
     }
 
@@ -192,6 +208,7 @@ impl Node {
             state.feeds.take_wakers()
         };
         wakers.into_iter().for_each(std::task::Waker::wake);
+        self.stop_signal.send_replace(true);
     }
 }
 

@@ -177,7 +177,7 @@ impl Cluster {
 
     /// Runs until the node's [`leave`](crate::Memberlist::leave) is over, then ends its process.
     pub fn leave(&mut self, id: NodeId) -> Farewell {
-        let outcome = self.call(id, |swim| Ok(swim.leave())).expect("a running node can leave");
+        let outcome = self.call(id, |swim| Ok(swim.leave(None))).expect("a running node can leave");
         self.sim.kill(id);
         outcome.farewell()
     }

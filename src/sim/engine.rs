@@ -106,6 +106,7 @@ impl Simulator {
             panics: Panics::Propagate,
             runtime: Arc::new(runtime),
             seed: self.rng.random(),
+            has_peers_file: false,
         })?;
         let (delegates, diallers) = (Arc::new(delegates), BTreeMap::new());
         host.process = Some(Process {
@@ -325,7 +326,9 @@ impl Simulator {
                 self.schedule_after_hops(2, to_self(Delivery::Resolved(ticket, result)));
             }
             Output::Notify { channel, notice } => self.delegates(id).notify(channel, notice),
-            Output::Ask { ticket, question } => self.delegates(id).ask(ticket, question),
+            Output::Ask { ticket, channel, question } => {
+                self.delegates(id).ask(channel, ticket, question)
+            }
             Output::Done { ticket, result } if self.awaited == Some((id, ticket)) => {
                 self.outcome = Some(result)
             }

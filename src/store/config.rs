@@ -1,12 +1,22 @@
 //! A store's settings.
 
+use std::fmt::Debug;
+use std::ops::RangeInclusive;
 use std::time::Duration;
+
+use super::entry::Entry;
 
 /// The largest key and value that one chunk of a pull is sure to carry.
 const KEY_CEILING: usize = 64 << 10;
 const VALUE_CEILING: usize = 8 << 20;
 
+/// The store's timers run on the delegate's tick, which comes once a second.
+const TICK: Duration = Duration::from_secs(1);
+
 /// A store's settings. Give every node the same limits: a node does not take what is over its own.
+///
+/// [`InfoStore::with_config`](super::InfoStore::with_config) replaces a value that is out of range
+/// with the nearest one in range, and logs a warning. `Deserialize` refuses it.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct StoreConfig {
@@ -17,6 +27,7 @@ pub struct StoreConfig {
     pub(super) sync_interval: Duration,
     pub(super) tombstone_lifetime: Duration,
     pub(super) forget_origins_after: Duration,
+    pub(super) founding_wait: Duration,
     pub(super) max_hops: u8,
     pub(super) sentinel: Option<String>,
 }
@@ -31,6 +42,7 @@ impl Default for StoreConfig {
             sync_interval: Duration::from_secs(5),
             tombstone_lifetime: Duration::from_secs(600),
             forget_origins_after: Duration::from_secs(7 * 24 * 3600),
+            founding_wait: Duration::from_secs(30),
             max_hops: 8,
             sentinel: None,
         }
@@ -50,15 +62,15 @@ impl StoreConfig {
         self
     }
 
-    /// The longest key, in bytes. More than 64 KiB counts as that. Default: 1 KiB.
+    /// The longest key, in bytes, up to 64 KiB. Default: 1 KiB.
     pub fn max_key_len(mut self, bytes: usize) -> StoreConfig {
-        self.max_key_len = bytes.min(KEY_CEILING);
+        self.max_key_len = bytes;
         self
     }
 
-    /// The longest value, in bytes. More than 8 MiB counts as that. Default: 1 MiB.
+    /// The longest value, in bytes, up to 8 MiB. Default: 1 MiB.
     pub fn max_value_len(mut self, bytes: usize) -> StoreConfig {
-        self.max_value_len = bytes.min(VALUE_CEILING);
+        self.max_value_len = bytes;
         self
     }
 
@@ -91,6 +103,13 @@ impl StoreConfig {
         self
     }
 
+    /// How long a store that has just started waits for seeds and members that do not answer, in case
+    /// they hold data, before it is [ready](super::InfoStore::is_ready) without them. Default: 30 s.
+    pub fn founding_wait(mut self, wait: Duration) -> StoreConfig {
+        self.founding_wait = wait;
+        self
+    }
+
     /// An entry that arrives over more hops than this makes the node sync directly with its origin,
     /// at most once a minute. Default: 8.
     pub fn max_hops(mut self, hops: u8) -> StoreConfig {
@@ -105,4 +124,27 @@ impl StoreConfig {
         self.sentinel = Some(key.into());
         self
     }
+
+    /// Brings every setting into its range, and describes those that were outside.
+    pub(super) fn clamp(&mut self) -> Vec<String> {
+        let at_least_a_tick = TICK..=Duration::MAX;
+        let problems = [
+            clamp("max_key_len", &mut self.max_key_len, &(1..=KEY_CEILING)),
+            clamp("max_value_len", &mut self.max_value_len, &(0..=VALUE_CEILING)),
+            clamp("max_size", &mut self.max_size, &(Entry::size_of(b"", b"")..=usize::MAX)),
+            clamp("sync_interval", &mut self.sync_interval, &at_least_a_tick),
+            clamp("forget_origins_after", &mut self.forget_origins_after, &at_least_a_tick),
+        ];
+        problems.into_iter().flatten().collect()
+    }
+}
+
+fn clamp<T: Copy + Ord + Debug>(
+    name: &str,
+    value: &mut T,
+    range: &RangeInclusive<T>,
+) -> Option<String> {
+    let given = std::mem::replace(value, (*value).clamp(*range.start(), *range.end()));
+    let side = if given < *value { "below the minimum" } else { "above the maximum" };
+    (given != *value).then(|| format!("`{name}` of {given:?} is {side} of {value:?}"))
 }

@@ -5,7 +5,7 @@ use crate::settings::{Span, deserialize_setters};
 
 deserialize_setters! {
     /// With the `serde` feature. Keys are named as the setters, all are optional, and unknown ones
-    /// are refused. Durations are strings such as `5s`, and sizes are numbers of bytes.
+    /// are refused, as are values out of range. Durations are strings such as `5s`, and sizes are numbers of bytes.
     StoreConfig {
         start() => StoreConfig::new();
         name: String,
@@ -15,7 +15,9 @@ deserialize_setters! {
         sync_interval: Span as Span(time) => (time),
         tombstone_lifetime: Span as Span(time) => (time),
         forget_origins_after: Span as Span(time) => (time),
+        founding_wait: Span as Span(time) => (time),
         max_hops: u8,
         sentinel: String,
     }
+    check(config) => config.clone().clamp().into_iter().next();
 }

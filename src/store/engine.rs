@@ -10,19 +10,27 @@ use std::time::Duration;
 use super::entry::{Entry, Kind, Moment};
 use super::ephemeral;
 use super::error::StoreError;
+use super::flush::{FlushId, Flushes};
 use super::inbound::{self, Rejection};
 use super::local::LocalWriter;
-use super::message::{Batch, SnapshotInfo, StoreMessage, Write};
+use super::message::{Batch, PullRequest, SnapshotInfo, StoreMessage, Write};
+use super::neighbours::Neighbours;
 use super::origin::Origin;
-use super::outbox::Outbox;
+use super::outbox::StoreOutbox;
 use super::pull::{FinishedPull, OpenPull, Pulls};
+use super::readiness::{Readiness, ReadinessStep};
 use super::reconcile::{self, LiveWrites};
 use super::replica::Replica;
 use super::sentinel::Sentinel;
-use super::serve::Offers;
+use super::serve::{Offers, OutgoingChunk};
 use super::stats::StoreStats;
+use super::status::PeerStatus;
 use super::summary::{self, Comparison, Summaries};
-use crate::{Context, Event};
+use crate::{Cause, Context, Error, Event, Handover};
+
+/// Joining a large cluster brings thousands of events at once, and readiness walks the members. So
+/// it looks after at most one event in this time.
+const EVENT_REVIEW_INTERVAL: Duration = Duration::from_millis(10);
 
 /// The part of a store that lasts for one life of one node. The [`Replica`] can outlive the node,
 /// so it is passed to each call.
@@ -31,28 +39,35 @@ pub(super) struct Engine {
     cx: Context,
     /// The replica's time when the node started.
     started: Moment,
-    /// Whether the replica has ever matched a peer's, or taken everything that a peer had.
-    has_synced: bool,
-    outbox: Outbox,
+    /// The flush that hands everything over, once the node has begun to go.
+    leaving: Option<FlushId>,
+    next_event_review: Moment,
+    outbox: StoreOutbox,
     local: LocalWriter,
     summaries: Summaries,
     pulls: Pulls,
     offers: Offers,
     sentinel: Sentinel,
+    readiness: Readiness,
+    flushes: Flushes,
 }
 
 impl Engine {
-    pub(super) fn new(cx: &Context, started: Moment) -> Engine {
+    pub(super) fn new(cx: &Context, replica: &Replica) -> Engine {
+        let started = replica.now();
         Engine {
             cx: cx.clone(),
             started,
-            has_synced: false,
-            outbox: Outbox::new(cx.clone()),
+            leaving: None,
+            next_event_review: started,
+            outbox: StoreOutbox::new(cx.clone()),
             local: LocalWriter::new(cx.clone()),
             summaries: Summaries::default(),
             pulls: Pulls::default(),
             offers: Offers::default(),
             sentinel: Sentinel::default(),
+            readiness: Readiness::new(cx.local_name(), replica.config().founding_wait, started),
+            flushes: Flushes::default(),
         }
     }
 
@@ -66,7 +81,21 @@ impl Engine {
     }
 
     pub(super) fn has_synced(&self) -> bool {
-        self.has_synced
+        self.readiness.has_synced()
+    }
+
+    /// Why the store is not ready, unless it is. Call [`poll`](Self::poll) first.
+    pub(super) fn unready_reason(&self) -> Option<&str> {
+        self.leaving.map(|_| "its node is leaving").or(self.readiness.obstacle())
+    }
+
+    /// Changes whenever a task that waits for readiness or for a flush should look again.
+    pub(super) fn progress(&self) -> (bool, bool, FlushId) {
+        (self.readiness.obstacle().is_none(), self.is_leaving(), self.flushes.ended())
+    }
+
+    pub(super) fn is_leaving(&self) -> bool {
+        self.leaving.is_some()
     }
 
     pub(super) fn stats(&self) -> &StoreStats {
@@ -86,11 +115,97 @@ impl Engine {
         kind: Kind,
         ttl: Option<Duration>,
     ) -> Result<(), StoreError> {
+        if self.is_leaving() {
+            return Err(StoreError::Leaving);
+        }
         self.local.write(replica, &mut self.outbox, key, value, kind, ttl)?;
-        if !self.has_synced {
+        if !self.readiness.is_synced() {
             self.local.mark_unsynced(replica);
         }
         Ok(())
+    }
+
+    pub(super) fn start_flush(&mut self, replica: &Replica) -> FlushId {
+        let id = self.flushes.request();
+        self.poll(replica);
+        id
+    }
+
+    pub(super) fn flush_outcome(&self, id: FlushId) -> Option<Result<(), StoreError>> {
+        let outcome = self.flushes.outcome(id)?;
+        Some(outcome.map_err(|reason| StoreError::NotFlushed { reason: reason.to_owned() }))
+    }
+
+    /// Stops taking writes, and flushes.
+    pub(super) fn hand_over(&mut self, replica: &Replica) -> Handover {
+        let id = *self.leaving.get_or_insert_with(|| self.flushes.request());
+        self.poll(replica);
+        match self.flush_outcome(id) {
+            Some(Ok(())) => Handover::Confirmed,
+            // Those entries would be hidden everywhere once their writers have gone.
+            Some(Err(_)) if replica.origins().all(Origin::is_all_ephemeral) => Handover::Confirmed,
+            Some(Err(error)) => Handover::Failed(error.to_string()),
+            None => {
+                let reason = self.flushes.hindrance();
+                Handover::Pending(StoreError::NotFlushed { reason }.to_string())
+            }
+        }
+    }
+
+    /// Catches up with the node's progress in joining, and does what is due.
+    pub(super) fn poll(&mut self, replica: &Replica) {
+        self.update_status(replica);
+        self.follow_up(replica);
+    }
+
+    /// Brings what we tell peers about ourselves up to date.
+    fn update_status(&mut self, replica: &Replica) {
+        self.readiness.update(&self.cx.join_status(), replica.now());
+        let unsynced = self.readiness.unsynced(|| Neighbours::of(&self.cx));
+        let full = self.pulls.is_paused(replica);
+        self.outbox.set_status(PeerStatus::new(self.is_leaving(), full, unsynced));
+    }
+
+    /// Starts whatever an input has made possible.
+    fn follow_up(&mut self, replica: &Replica) {
+        let now = replica.now();
+        while self.flushes.is_due(now) {
+            let Neighbours { mut peers, suspects, .. } = Neighbours::of(&self.cx);
+            let first = self.cx.random() as usize % peers.len().max(1);
+            peers.rotate_left(first);
+            peers.extend(suspects);
+            for peer in self.flushes.poll(replica, &peers, self.readiness.is_searching()) {
+                self.outbox.send_reliable(&peer, &summary::prompt(replica));
+            }
+        }
+        self.pulls.start_next(&self.cx, replica, &mut self.outbox);
+        if self.is_leaving() || !self.readiness.is_surveying() || !self.pulls.is_free(replica) {
+            return;
+        }
+        match self.readiness.advance(&Neighbours::of(&self.cx), now) {
+            None => {}
+            Some(ReadinessStep::PullFrom(peer)) => {
+                self.pulls.want_all(&peer);
+                self.pulls.start_next(&self.cx, replica, &mut self.outbox);
+            }
+            Some(ReadinessStep::Tell(peers)) => {
+                self.update_status(replica);
+                for peer in peers {
+                    self.outbox.send(&peer, &summary::message(replica, false));
+                }
+            }
+            Some(ReadinessStep::FoundedUnreached) => self.outbox.warn_now(format_args!(
+                "no seed has answered for {:?}, so this store starts a new cluster and is ready",
+                replica.config().founding_wait,
+            )),
+        }
+    }
+
+    /// Our summary, for a state exchange of the node's.
+    pub(super) fn local_state(&mut self, replica: &Replica, join: bool) -> Vec<u8> {
+        self.update_status(replica);
+        // In a periodic push/pull both sides send a summary, so neither needs an answer.
+        self.outbox.encode(&summary::message(replica, !join))
     }
 
     pub(super) fn on_tick(&mut self, replica: &mut Replica) {
@@ -98,16 +213,19 @@ impl Engine {
         replica.forget_empty_origins();
         self.review_ephemerals(replica, |_| true);
 
-        let timed_out = self.pulls.expire(now);
-        self.outbox.stats_mut().failed_pulls += timed_out.len() as u64;
+        for peer in self.pulls.expire(now) {
+            self.outbox.stats_mut().failed_pulls += 1;
+            self.readiness.on_pull_timed_out(&peer);
+        }
         self.offers.expire(now);
-        self.pulls.start_next(&self.cx, replica, &mut self.outbox);
+        self.readiness.on_tick();
+        self.poll(replica);
         self.summaries.on_tick(&self.cx, replica, &mut self.outbox);
 
         if self.sentinel.poll_rejoin(replica) {
             self.cx.rejoin();
             // Before the first sync, the key may simply not have arrived yet.
-            if self.has_synced {
+            if self.has_synced() {
                 let text = "the sentinel key is missing, so this node may be partitioned";
                 self.outbox.warn(now, text);
             }
@@ -115,65 +233,143 @@ impl Engine {
     }
 
     pub(super) fn on_event(&mut self, replica: &mut Replica, event: &Event) {
-        let name = event.member().name();
-        if matches!(event, Event::Joined(_) | Event::Left(_) | Event::Failed(_)) {
-            self.review_ephemerals(replica, |origin| origin.is_named(name));
+        let (name, now) = (event.member().name(), replica.now());
+        match event {
+            Event::Joined(_) => self.flushes.on_joined(name),
+            Event::Left(_) => self.readiness.on_member_left(),
+            Event::Failed(_) => self.readiness.on_member_failed(name, now),
+            _ => return,
         }
+        self.review_ephemerals(replica, |origin| origin.is_named(name));
         if matches!(event, Event::Left(_)) {
             ephemeral::on_leave(replica, name);
         }
+        if !matches!(event, Event::Joined(_)) {
+            self.pulls.abandon(name);
+            self.flushes.on_refusal(name, format!("{name:?} has gone"), now);
+        }
+        if now >= self.next_event_review {
+            self.next_event_review = now.plus(EVENT_REVIEW_INTERVAL);
+            self.poll(replica);
+        }
+    }
+
+    /// A message of ours did not reach `peer`.
+    pub(super) fn on_undelivered(&mut self, replica: &Replica, peer: &str, error: &Error) {
+        let was_pulling = self.pulls.abandon(peer);
+        match error {
+            Error::Unreachable { cause: Cause::NoDelegate, .. } => {
+                self.readiness.on_no_store(peer);
+                self.flushes.on_refusal(peer, format!("{peer:?} has no such store"), replica.now());
+            }
+            // The message may be older than the fault's end, so the peer is prompted again.
+            Error::Unreachable {
+                cause: Cause::TimedOut(_) | Cause::Closed | Cause::Io(_), ..
+            } => {}
+            _ => self.flushes.on_refusal(peer, error.to_string(), replica.now()),
+        }
+        self.outbox.stats_mut().failed_pulls += u64::from(was_pulling);
+        self.readiness.on_unreachable(peer, error);
+        self.poll(replica);
     }
 
     pub(super) fn on_message(&mut self, replica: &mut Replica, from: &str, bytes: &[u8]) {
-        let Some(message) = inbound::decode(&self.cx, replica, &mut self.outbox, from, bytes)
+        let Some((message, status)) =
+            inbound::decode(&self.cx, replica, &mut self.outbox, from, bytes)
         else {
             return;
         };
-        let outbox = &mut self.outbox;
+        let from: Arc<str> = from.into();
+        match message {
+            StoreMessage::Write(batch) => self.on_gossip(replica, &from, &batch),
+            StoreMessage::Announce { origin, seq } => {
+                self.pulls.want_write(replica, &from, origin, seq);
+            }
+            message => {
+                self.update_status(replica);
+                self.readiness.on_status(&from, &status);
+                self.flushes.on_status(&from, &status, replica.now());
+                self.on_direct_message(replica, &from, message, status);
+                return self.follow_up(replica);
+            }
+        }
+        self.pulls.start_next(&self.cx, replica, &mut self.outbox);
+    }
+
+    fn on_direct_message(
+        &mut self,
+        replica: &mut Replica,
+        from: &Arc<str>,
+        message: StoreMessage<'_>,
+        status: PeerStatus,
+    ) {
+        let (outbox, now) = (&mut self.outbox, replica.now());
         match message {
             StoreMessage::Summary { digest, is_answer } => {
-                match summary::compare(replica, outbox, from, digest, is_answer) {
-                    Comparison::Matched => self.on_digest_matched(),
+                match summary::compare(replica, outbox, from, digest, is_answer, &status) {
+                    Comparison::Matched => self.on_matched(replica, from, &status),
+                    Comparison::Differs if self.is_leaving() => {}
                     Comparison::Differs => self.pulls.want_all(from),
                 }
             }
-            StoreMessage::Write(batch) => self.on_gossip(replica, &from.into(), &batch),
-            StoreMessage::Announce { origin, seq } => {
-                self.pulls.want_write(replica, from, origin, seq);
-            }
 
-            // A peer is pulling from us.
+            // The peer is pulling from us.
             StoreMessage::Compare { session, buckets } => {
-                let reply =
+                let buckets =
                     self.offers.on_compare(replica, outbox.stats_mut(), from, session, &buckets);
-                outbox.send_reliable(from, &reply);
-            }
-            StoreMessage::Pull(request) => {
-                if let Some(chunk) = self.offers.on_pull(replica, outbox.stats_mut(), from, request)
-                {
-                    chunk.send(replica, outbox, from);
+                let matched = buckets.is_empty();
+                outbox.send_reliable(from, &StoreMessage::Differ { session, buckets });
+                if matched {
+                    self.on_matched(replica, from, &status);
                 }
             }
+            StoreMessage::Pull(request) => self.on_pull_request(replica, from, request, &status),
             StoreMessage::Next { session, index } => {
+                self.flushes.on_progress(from, now);
                 if let Some(chunk) =
-                    self.offers.on_next(replica.now(), outbox.stats_mut(), from, session, index)
+                    self.offers.on_next(now, outbox.stats_mut(), from, session, index)
                 {
-                    chunk.send(replica, outbox, from);
+                    self.serve(replica, from, chunk);
                 }
             }
 
             // We are pulling from the peer.
             StoreMessage::Differ { session, buckets } => {
-                if let Some(pull) = self.pulls.on_differ(replica, outbox, from, session, &buckets) {
+                if let Some(pull) =
+                    self.pulls.on_differ(replica, outbox, from, session, &buckets, status)
+                {
                     self.on_pull_finished(replica, pull);
                 }
             }
             StoreMessage::Chunk { session, index, batches, end } => {
-                let pull = self.pulls.begin_chunk(outbox, from, session, index, end.is_some());
-                self.on_chunk(replica, &from.into(), pull, &batches, end);
+                let pull =
+                    self.pulls.begin_chunk(outbox, from, session, index, end.is_some(), status);
+                self.on_chunk(replica, from, pull, &batches, end);
             }
+            StoreMessage::Write(_) | StoreMessage::Announce { .. } => {}
         }
-        self.pulls.start_next(&self.cx, replica, &mut self.outbox);
+    }
+
+    fn on_pull_request(
+        &mut self,
+        replica: &Replica,
+        peer: &Arc<str>,
+        request: PullRequest,
+        status: &PeerStatus,
+    ) {
+        let Some(wanted) = self.offers.read_request(peer, request) else { return };
+        self.readiness.on_pulled_by(peer);
+        self.flushes.on_pull(peer, status, replica.now(), |origin, seen| wanted.has(origin, seen));
+        let chunk = self.offers.on_pull(replica, self.outbox.stats_mut(), peer, &wanted);
+        self.serve(replica, peer, chunk);
+    }
+
+    fn serve(&mut self, replica: &Replica, peer: &str, chunk: OutgoingChunk) {
+        let is_last = chunk.is_last();
+        chunk.send(replica, &mut self.outbox, peer);
+        if is_last && self.flushes.on_served(peer, replica.now()) {
+            self.outbox.send_reliable(peer, &summary::prompt(replica));
+        }
     }
 
     /// Applies the writes in a chunk. They are valid even if it came too late for its `pull`.
@@ -189,7 +385,7 @@ impl Engine {
             for write in &batch.writes {
                 match (self.apply_peer_write(replica, from, batch, write), &mut pull) {
                     (Ok(entry), Some(pull)) => pull.record_new(&entry),
-                    (Err(Rejection::OverLimit), Some(pull)) => pull.record_refusal(),
+                    (Err(Rejection::OverLimit), Some(pull)) => pull.record_refusal(replica, write),
                     (Err(Rejection::Stale), _) | (_, None) => {}
                 }
             }
@@ -200,17 +396,22 @@ impl Engine {
     }
 
     /// A peer's replica is the same as ours.
-    fn on_digest_matched(&mut self) {
-        // While a pull is open or queued, some other peer may have writes that we lack.
-        self.has_synced |= self.pulls.is_idle();
+    fn on_matched(&mut self, replica: &Replica, peer: &Arc<str>, status: &PeerStatus) {
         self.pulls.set_audit(false);
+        self.flushes.on_matched(peer, status, replica.digest());
+        self.readiness.on_caught_up(peer, status, replica.now(), || Neighbours::of(&self.cx));
     }
 
     /// A peer has answered our pull to the end.
     fn on_pull_finished(&mut self, replica: &mut Replica, pull: FinishedPull) {
-        let FinishedPull { peer, complete, snapshot, learned } = pull;
+        let FinishedPull { peer, status, complete, snapshot, learned } = pull;
         self.outbox.stats_mut().pulls += 1;
-        self.has_synced |= complete;
+        if complete {
+            self.readiness.on_caught_up(&peer, &status, replica.now(), || Neighbours::of(&self.cx));
+        } else {
+            self.readiness.on_refused(&peer);
+        }
+        self.update_status(replica);
 
         let live_writes =
             snapshot.map(|snapshot| reconcile::merge(replica, &peer, &snapshot, complete));

@@ -40,6 +40,16 @@ pub enum StoreError {
         "the store has no running node; pass it to a builder's `delegate` and start the node first"
     )]
     Detached,
+    /// The store's node has begun to leave or to shut down, so a write might not be handed over.
+    #[error("this node is leaving, and its store takes no more writes")]
+    Leaving,
+    /// No peer has confirmed that it holds the store's entries. They are still held here.
+    #[error("no peer has confirmed that it holds the store's entries: {reason}")]
+    #[non_exhaustive]
+    NotFlushed {
+        /// What became of the peers that were tried.
+        reason: String,
+    },
 }
 
 impl StoreError {

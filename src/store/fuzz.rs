@@ -111,7 +111,7 @@ fn run(u: &mut Unstructured<'_>) -> Result<()> {
                 let (session, own) = store
                     .with_engine(|engine, _| (engine.session_with(NAMES[1]), engine.local_origin()))
                     .expect("it runs");
-                handle(&message(u, session.unwrap_or(0), own.unwrap_or(OriginId(0)))?.encode());
+                handle(&message(u, session.unwrap_or(0), own.unwrap_or(OriginId(0)))?.encode(None));
             }
         }
 

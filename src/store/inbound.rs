@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use super::entry::{Entry, Kind, Moment, OriginId, Stamp};
 use super::message::{Batch, StoreMessage, Write};
-use super::outbox::Outbox;
+use super::outbox::StoreOutbox;
 use super::replica::Replica;
+use super::status::PeerStatus;
 use crate::Context;
 
 /// The most separate runs of write numbers that gossip may leave in one origin's `seen` set.
@@ -25,15 +26,15 @@ pub(super) enum Rejection {
 pub(super) fn decode<'a>(
     cx: &Context,
     replica: &Replica,
-    outbox: &mut Outbox,
+    outbox: &mut StoreOutbox,
     from: &str,
     bytes: &'a [u8],
-) -> Option<StoreMessage<'a>> {
+) -> Option<(StoreMessage<'a>, PeerStatus)> {
     outbox.stats_mut().bytes_received += bytes.len() as u64;
     match StoreMessage::decode(bytes, Stamp::horizon(cx.wall_clock())) {
-        Ok(message) => {
+        Ok((message, status)) => {
             outbox.stats_mut().infos_received += message.write_count();
-            Some(message)
+            Some((message, status))
         }
         Err(problem) => {
             outbox.stats_mut().bad_messages += 1;
@@ -55,7 +56,7 @@ pub(super) fn is_too_fragmented(replica: &Replica, id: OriginId) -> bool {
 pub(super) fn admit(
     cx: &Context,
     replica: &mut Replica,
-    outbox: &mut Outbox,
+    outbox: &mut StoreOutbox,
     from: &Arc<str>,
     batch: &Batch<'_>,
     write: &Write<'_>,

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::entry::{Entry, Kind, Moment, OriginId, Stamp, Writer};
 use super::error::StoreError;
 use super::origin::Origin;
-use super::outbox::Outbox;
+use super::outbox::StoreOutbox;
 use super::replica::Replica;
 use super::watch::Change;
 use crate::Context;
@@ -37,7 +37,7 @@ impl LocalWriter {
     pub(super) fn write(
         &mut self,
         replica: &mut Replica,
-        outbox: &mut Outbox,
+        outbox: &mut StoreOutbox,
         key: &str,
         value: &[u8],
         kind: Kind,
@@ -70,7 +70,7 @@ impl LocalWriter {
     pub(super) fn override_earlier_life(
         &mut self,
         replica: &mut Replica,
-        outbox: &mut Outbox,
+        outbox: &mut StoreOutbox,
         incoming: &Entry,
     ) {
         if &*incoming.writer.name != self.cx.local_name() {
@@ -96,7 +96,7 @@ impl LocalWriter {
     pub(super) fn remove_ephemerals(
         &mut self,
         replica: &mut Replica,
-        outbox: &mut Outbox,
+        outbox: &mut StoreOutbox,
         earlier_life: OriginId,
     ) {
         for entry in replica.origin(earlier_life).map(Origin::ephemerals).unwrap_or_default() {
@@ -118,7 +118,7 @@ impl LocalWriter {
     fn commit(
         &mut self,
         replica: &mut Replica,
-        outbox: &mut Outbox,
+        outbox: &mut StoreOutbox,
         Draft { key, value, kind, stamp, deadline }: Draft<'_>,
     ) -> Result<(), StoreError> {
         let deadline = match kind {
@@ -165,7 +165,7 @@ mod tests {
     #[test]
     fn only_a_write_from_before_the_first_sync_overrides_an_earlier_life() {
         let (_cluster, cx, _) = two_nodes();
-        let (mut replica, mut outbox) = (empty_replica(), Outbox::new(cx.clone()));
+        let (mut replica, mut outbox) = (empty_replica(), StoreOutbox::new(cx.clone()));
         let mut local = LocalWriter::new(cx.clone());
         local.write(&mut replica, &mut outbox, "before", b"new", Kind::Value, None).unwrap();
         local.mark_unsynced(&replica);

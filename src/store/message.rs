@@ -1,4 +1,5 @@
-//! The store's messages: a version byte, a CRC-32 of the rest, and msgpack.
+//! The store's messages: a version byte, a CRC-32 of the rest, and msgpack. One that goes to a
+//! single peer is followed by the sender's [`PeerStatus`].
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::entry::{Entry, Kind, Moment, OriginId, Stamp};
 use super::origin::{MAX_ORIGINS, Origin};
 use super::ranges::{MAX_SEQ, Ranges};
+use super::status::PeerStatus;
 use crate::MAX_NAME_LEN;
 
 const VERSION: u8 = 1;
@@ -146,9 +148,12 @@ impl Write<'_> {
 }
 
 impl<'a> StoreMessage<'a> {
-    pub(super) fn encode(&self) -> Vec<u8> {
+    pub(super) fn encode(&self, status: Option<&PeerStatus>) -> Vec<u8> {
         let mut bytes = vec![VERSION, 0, 0, 0, 0];
         rmp_serde::encode::write(&mut bytes, self).expect("plain data always fits a Vec");
+        if let Some(status) = status {
+            rmp_serde::encode::write(&mut bytes, status).expect("plain data always fits a Vec");
+        }
         let checksum = crc32fast::hash(&bytes[HEADER_LEN..]);
         bytes[1..HEADER_LEN].copy_from_slice(&checksum.to_be_bytes());
         bytes
@@ -156,7 +161,10 @@ impl<'a> StoreMessage<'a> {
 
     /// Decodes and checks a whole message, so that none of a corrupt one is applied. Stamps from
     /// `horizon` on count as corrupt.
-    pub(super) fn decode(bytes: &'a [u8], horizon: Stamp) -> Result<StoreMessage<'a>, String> {
+    pub(super) fn decode(
+        bytes: &'a [u8],
+        horizon: Stamp,
+    ) -> Result<(StoreMessage<'a>, PeerStatus), String> {
         let ([version, checksum @ ..], body) =
             bytes.split_first_chunk::<HEADER_LEN>().ok_or("it is cut short")?;
         if *version != VERSION {
@@ -169,8 +177,9 @@ impl<'a> StoreMessage<'a> {
         decoder.set_max_depth(MAX_DEPTH);
         let message = StoreMessage::deserialize(&mut decoder)
             .map_err(|error| format!("{:?}", error.to_string()))?;
+        let status = PeerStatus::deserialize(&mut decoder).ok().filter(PeerStatus::is_readable);
         if message.is_in_range(horizon) {
-            Ok(message)
+            Ok((message, status.unwrap_or(PeerStatus::UNSTATED)))
         } else {
             Err("a name, number or stamp is out of range".into())
         }
@@ -215,6 +224,7 @@ impl<'a> StoreMessage<'a> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::store::status::Unsynced;
 
     /// Released nodes speak version 1, so these bytes cannot change.
     #[test]
@@ -262,8 +272,21 @@ mod tests {
         ];
         for (message, body) in cases {
             let bytes = [&[1], &crc32fast::hash(body).to_be_bytes()[..], body].concat();
-            assert_eq!(message.encode(), bytes, "{message:?}");
-            assert_eq!(StoreMessage::decode(&bytes, Stamp(10)).unwrap(), message);
+            assert_eq!(message.encode(None), bytes, "{message:?}");
+            assert_eq!(
+                StoreMessage::decode(&bytes, Stamp(10)).unwrap(),
+                (message, PeerStatus::UNSTATED)
+            );
         }
+    }
+
+    #[test]
+    fn status_version_1_keeps_its_bytes() {
+        let unsynced = Unsynced { searching: true, founder: false, members: 9 };
+        let status = PeerStatus::new(true, false, Some(unsynced));
+        let message = StoreMessage::Next { session: 1, index: 2 };
+        let bytes = message.encode(Some(&status));
+        assert_eq!(&bytes[HEADER_LEN..], b"\x81\xa1n\x92\x01\x02\x94\x01\xc3\xc2\x93\xc3\xc2\x09");
+        assert_eq!(StoreMessage::decode(&bytes, Stamp(10)).unwrap(), (message, status));
     }
 }

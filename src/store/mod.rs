@@ -14,8 +14,8 @@
 //   which the peer also lists its live writes.
 //
 // `replica` holds the data, and `engine` routes between the components that keep it in step with
-// peers: `local`, `inbound`, `summary`, `pull`, `serve`, `reconcile`, `ephemeral` and `sentinel`.
-// They send through `outbox`.
+// peers: `local`, `inbound`, `summary`, `pull`, `serve`, `reconcile`, `readiness`, `flush`,
+// `ephemeral` and `sentinel`. They send through `outbox`.
 
 mod config;
 #[cfg(feature = "serde")]
@@ -24,21 +24,26 @@ mod engine;
 mod entry;
 mod ephemeral;
 mod error;
+mod flush;
 #[cfg(feature = "fuzzing")]
 pub(crate) mod fuzz;
 mod inbound;
 mod info;
 mod local;
 mod message;
+mod neighbours;
 mod origin;
 mod outbox;
+mod pause;
 mod pull;
 mod ranges;
+mod readiness;
 mod reconcile;
 mod replica;
 mod sentinel;
 mod serve;
 mod stats;
+mod status;
 mod summary;
 #[cfg(test)]
 mod testing;
@@ -52,6 +57,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tokio::sync::Notify;
 
 pub use config::StoreConfig;
 pub use entry::Stamp;
@@ -65,7 +71,7 @@ use self::entry::Kind;
 use self::replica::Replica;
 #[cfg(feature = "metrics")]
 use crate::export::Exporter;
-use crate::{Bytes, Channel, Context, Delegate, Event, Peer};
+use crate::{Bytes, Channel, Context, Delegate, Error, Event, Handover, Peer};
 
 /// A replicated map from strings to bytes. Of two writes to one key, the later wins everywhere.
 ///
@@ -89,7 +95,13 @@ use crate::{Bytes, Channel, Context, Delegate, Event, Peer};
 /// # }
 /// ```
 #[derive(Clone)]
-pub struct InfoStore(Arc<Mutex<StoreState>>);
+pub struct InfoStore(Arc<SharedStore>);
+
+struct SharedStore {
+    state: Mutex<StoreState>,
+    /// Wakes the tasks that wait for readiness or for a flush.
+    progressed: Notify,
+}
 
 struct StoreState {
     replica: Replica,
@@ -106,20 +118,28 @@ impl InfoStore {
     }
 
     /// An empty store.
-    pub fn with_config(config: StoreConfig) -> InfoStore {
-        InfoStore(Arc::new(Mutex::new(StoreState {
+    pub fn with_config(mut config: StoreConfig) -> InfoStore {
+        for problem in config.clamp() {
+            log_warning(&format!("the store's {problem}, which it uses instead"));
+        }
+        let state = StoreState {
             replica: Replica::new(config),
             engine: None,
             #[cfg(feature = "metrics")]
             exporter: None,
-        })))
+        };
+        InfoStore(Arc::new(SharedStore { state: Mutex::new(state), progressed: Notify::new() }))
     }
 
     /// Sets `key` on every node, until it is overwritten or removed, or `ttl` has passed.
     ///
+    /// The write reaches other nodes a moment later, and before this one
+    /// [leaves](crate::Memberlist::leave). To be safe from a crash too, [`flush`](Self::flush).
+    ///
     /// # Errors
     ///
-    /// [`StoreError::OverLimit`], which names the limit; [`StoreError::Detached`].
+    /// [`StoreError::OverLimit`], which names the limit; [`StoreError::Detached`];
+    /// [`StoreError::Leaving`].
     pub fn add_info(
         &self,
         key: impl AsRef<str>,
@@ -207,11 +227,90 @@ impl InfoStore {
         self.with(|state| state.replica.watch(prefix))
     }
 
-    /// Whether the store has caught up with some peer since its node started. A join returns before
-    /// that, and until then a key may be absent only because it has not arrived. That peer may
-    /// itself be new, so when many nodes restart together this is a hint and not a proof.
+    /// Waits until a peer has confirmed that it holds everything that this store holds now, removals
+    /// included. From then on, it survives a crash of this node.
+    ///
+    /// # Errors
+    ///
+    /// [`StoreError::NotFlushed`] if no peer can take the entries, or none responds for 10 s;
+    /// [`StoreError::Detached`].
+    pub async fn flush(&self) -> Result<(), StoreError> {
+        let (id, cx) = self.with_engine(|engine, replica| {
+            (engine.start_flush(replica), engine.context().clone())
+        })?;
+        let detached = || Some(Err(StoreError::Detached));
+        self.wait_for(|| {
+            self.callback(&cx, |engine, _| engine.flush_outcome(id)).unwrap_or_else(detached)
+        })
+        .await
+    }
+
+    /// Whether the store has caught up with its cluster since its node started: with a peer that had
+    /// itself done so or, if everyone that its seeds lead to is new too, with all of them.
+    ///
+    /// A join returns before that, and until then a key may be absent only because it has not
+    /// arrived. It stays false on a node that is alone, so to decide when to serve, use
+    /// [`is_ready`](Self::is_ready).
     pub fn has_synced(&self) -> bool {
         self.with(|state| state.engine.as_ref().is_some_and(Engine::has_synced))
+    }
+
+    /// Whether the store holds what its cluster holds, so that another node can safely be restarted.
+    ///
+    /// It does once it [has synced](Self::has_synced), or if it founds the cluster: its node has no
+    /// seeds, is its own only seed, or has not reached the others for
+    /// [`founding_wait`](StoreConfig::founding_wait). After a later
+    /// [join](crate::Memberlist::join) it is unready until it has caught up again, and from the start
+    /// of a leave it is unready for good.
+    pub fn is_ready(&self) -> bool {
+        self.unready_reason().is_none()
+    }
+
+    /// Why the store is not [ready](Self::is_ready), in words, or `None` if it is.
+    pub fn unready_reason(&self) -> Option<String> {
+        let reason = self.with_engine(|engine, replica| {
+            engine.poll(replica);
+            engine.unready_reason().map(str::to_owned)
+        });
+        reason.unwrap_or_else(|_| Some("it has no running node".to_owned()))
+    }
+
+    /// Waits until the store is [ready](Self::is_ready). It may be called before the node starts.
+    ///
+    /// # Errors
+    ///
+    /// [`StoreError::Leaving`] or [`StoreError::Detached`] if the node leaves or stops first.
+    pub async fn ready(&self) -> Result<(), StoreError> {
+        self.wait_for(|| {
+            self.with(|StoreState { replica, engine, .. }| match engine.as_mut()? {
+                engine if !engine.context().is_running() => Some(Err(StoreError::Detached)),
+                engine if engine.is_leaving() => Some(Err(StoreError::Leaving)),
+                engine => {
+                    engine.poll(replica);
+                    engine.unready_reason().is_none().then_some(Ok(()))
+                }
+            })
+        })
+        .await
+    }
+
+    /// Calls `check` until it gives a result: after each step of progress, and when the node stops.
+    async fn wait_for<R>(&self, check: impl Fn() -> Option<R>) -> R {
+        loop {
+            // Made before the check, so that no progress after it is missed.
+            let progressed = self.0.progressed.notified();
+            if let Some(result) = check() {
+                return result;
+            }
+            match self.with(|state| state.engine.as_ref().map(|engine| engine.context().clone())) {
+                None => progressed.await,
+                Some(cx) => tokio::select! {
+                    biased;
+                    () = progressed => {}
+                    () = cx.stopped() => {}
+                },
+            }
+        }
     }
 
     /// Whether a [sentinel](StoreConfig::sentinel) key is set up, and is missing or expired.
@@ -233,15 +332,20 @@ impl InfoStore {
     /// Locks the store, brings its clock up to date and runs `action`. Waking watchers and logging
     /// run user code, which might use the store, so they wait until the lock is released.
     fn with<R>(&self, action: impl FnOnce(&mut StoreState) -> R) -> R {
-        let mut state = self.0.lock();
+        let mut state = self.0.state.lock();
         if let Some(now) = state.engine.as_ref().map(Engine::now) {
             state.replica.advance(now);
         }
+        let before = state.engine.as_ref().map(Engine::progress);
         let result = action(&mut state);
+        let has_progressed = before != state.engine.as_ref().map(Engine::progress);
         let wakers = state.replica.take_wakers();
         let warning = state.engine.as_mut().and_then(Engine::take_warning);
         drop(state);
         wakers.into_iter().for_each(Waker::wake);
+        if has_progressed {
+            self.0.progressed.notify_waiters();
+        }
         if let Some(text) = warning {
             log_warning(&text);
         }
@@ -291,24 +395,32 @@ fn log_warning(text: &str) {
 
 impl Delegate for InfoStore {
     fn channel(&self) -> Channel {
-        Channel::named(&format!("swimlist.store.{}", self.0.lock().replica.config().name))
+        Channel::named(&format!("swimlist.store.{}", self.0.state.lock().replica.config().name))
     }
 
     /// A store serves one running node. One that outlived its node keeps its entries, and writes
     /// under a new origin.
-    fn on_start(&self, cx: &Context) {
-        let attached = self.with(|state| {
-            if state.engine.as_ref().is_some_and(|engine| engine.context().is_running()) {
-                return false;
+    fn try_start(&self, cx: &Context) -> Result<(), String> {
+        self.with(|state| {
+            let holder = state.engine.as_ref().map(Engine::context).filter(|cx| cx.is_running());
+            if let Some(name) = holder.map(Context::local_name) {
+                return Err(format!(
+                    "this store already serves the running node {name:?}; shut that one down \
+                     first, or give each node a store of its own"
+                ));
             }
-            state.engine = Some(Engine::new(cx, state.replica.now()));
+            state.engine.insert(Engine::new(cx, &state.replica)).poll(&state.replica);
             // The exporter is labelled with the previous node's name.
             #[cfg(feature = "metrics")]
             state.exporter.take();
-            true
-        });
-        if !attached {
-            log_warning("one store was given to two running nodes; it serves only the first");
+            Ok(())
+        })
+    }
+
+    /// The node calls `try_start`. This is for a delegate of the user's that wraps the store.
+    fn on_start(&self, cx: &Context) {
+        if let Err(reason) = self.try_start(cx) {
+            log_warning(&reason);
         }
     }
 
@@ -328,9 +440,16 @@ impl Delegate for InfoStore {
         }
     }
 
+    fn on_undelivered(&self, cx: &Context, to: &str, _: Bytes, error: &Error) {
+        self.callback(cx, |engine, replica| engine.on_undelivered(replica, to, error));
+    }
+
+    fn hand_over(&self, cx: &Context) -> Handover {
+        self.callback(cx, |engine, replica| engine.hand_over(replica)).unwrap_or(Handover::Done)
+    }
+
     fn local_state(&self, cx: &Context, _: &Peer, join: bool) -> Bytes {
-        // In a periodic push/pull both sides send a summary, so neither needs an answer.
-        self.callback(cx, |_, replica| summary::message(replica, !join).encode().into())
+        self.callback(cx, |engine, replica| engine.local_state(replica, join).into())
             .unwrap_or_default()
     }
 

@@ -66,6 +66,11 @@ impl Origin {
         self.ephemerals > 0
     }
 
+    /// Whether it has entries, and all of them are ephemeral.
+    pub(super) fn is_all_ephemeral(&self) -> bool {
+        self.has_ephemerals() && self.ephemerals == self.entries.len()
+    }
+
     pub(super) fn link(&mut self, entry: &Arc<Entry>) {
         self.entries.insert(entry.seq, entry.clone());
         self.live_digest ^= share_of_digest(entry);

@@ -9,6 +9,7 @@ use super::entry::{Entry, Moment, OriginId};
 use super::message::{Batch, StoreMessage};
 use super::replica::Replica;
 use super::stats::StoreStats;
+use super::status::PeerStatus;
 use crate::{Context, Error};
 
 /// With this many messages waiting to be gossiped, further writes are only announced. A pull moves
@@ -20,20 +21,37 @@ const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
 /// Gives messages to the node, and counts those that it accepts.
 ///
-/// Nothing is retried here. A lost step of a pull makes the pull time out, and lost gossip is
+/// Nothing is retried here. A lost step ends its pull, and lost gossip is
 /// repaired when digests are next compared.
 #[derive(Debug)]
-pub(super) struct Outbox {
+pub(super) struct StoreOutbox {
     cx: Context,
+    /// What the store says about itself in each message to one peer.
+    status: PeerStatus,
     stats: StoreStats,
     /// Logging runs user code, so a warning waits here until the store's lock is released.
     warning: Option<String>,
     next_warning: Moment,
 }
 
-impl Outbox {
-    pub(super) fn new(cx: Context) -> Outbox {
-        Outbox { cx, stats: StoreStats::default(), warning: None, next_warning: Moment::default() }
+impl StoreOutbox {
+    pub(super) fn new(cx: Context) -> StoreOutbox {
+        StoreOutbox {
+            cx,
+            status: PeerStatus::UNSTATED,
+            stats: StoreStats::default(),
+            warning: None,
+            next_warning: Moment::default(),
+        }
+    }
+
+    pub(super) fn set_status(&mut self, status: PeerStatus) {
+        self.status = status;
+    }
+
+    /// The bytes of a message for one peer.
+    pub(super) fn encode(&self, message: &StoreMessage<'_>) -> Vec<u8> {
+        message.encode(Some(&self.status))
     }
 
     pub(super) fn stats(&self) -> &StoreStats {
@@ -46,12 +64,12 @@ impl Outbox {
 
     /// Sends a small message that may be lost.
     pub(super) fn send(&mut self, to: &str, message: &StoreMessage<'_>) {
-        self.submit(message, |cx, bytes| cx.send(to, bytes));
+        self.submit(message, self.encode(message), |cx, bytes| cx.send(to, bytes));
     }
 
     /// Sends a message on a stream, and returns whether the node accepted it.
     pub(super) fn send_reliable(&mut self, to: &str, message: &StoreMessage<'_>) -> bool {
-        self.submit(message, |cx, bytes| cx.send_reliable(to, bytes))
+        self.submit(message, self.encode(message), |cx, bytes| cx.send_reliable(to, bytes))
     }
 
     /// Gossips a write, in place of any queued write to the same key. If it is too large, or the
@@ -84,6 +102,11 @@ impl Outbox {
         }
     }
 
+    /// Queues a warning that comes once, and so must not be left out.
+    pub(super) fn warn_now(&mut self, text: impl Display) {
+        self.warning = Some(text.to_string());
+    }
+
     pub(super) fn take_warning(&mut self) -> Option<String> {
         self.warning.take()
     }
@@ -92,15 +115,17 @@ impl Outbox {
     fn enqueue(&mut self, key: &[u8], message: &StoreMessage<'_>) -> bool {
         // Without a peer to send it to, the message would stay in the queue until it was stale.
         !self.cx.random_peers(1).is_empty()
-            && self.submit(message, |cx, bytes| cx.broadcast_queue().replace(key, bytes))
+            && self.submit(message, message.encode(None), |cx, bytes| {
+                cx.broadcast_queue().replace(key, bytes)
+            })
     }
 
     fn submit(
         &mut self,
         message: &StoreMessage<'_>,
+        bytes: Vec<u8>,
         send: impl FnOnce(&Context, Vec<u8>) -> Result<(), Error>,
     ) -> bool {
-        let bytes = message.encode();
         let len = bytes.len() as u64;
         let accepted = send(&self.cx, bytes).is_ok();
         if accepted {

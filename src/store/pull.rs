@@ -19,12 +19,14 @@ use std::time::Duration;
 
 use super::entry::{Entry, Moment, OriginId};
 use super::message::{
-    MAX_BUCKETS, PullRequest, SESSION_TIMEOUT, Session, SnapshotInfo, StoreMessage,
+    MAX_BUCKETS, PullRequest, SESSION_TIMEOUT, Session, SnapshotInfo, StoreMessage, Write,
 };
 use super::origin::Origin;
-use super::outbox::Outbox;
+use super::outbox::StoreOutbox;
+use super::pause::{RefusalPause, Refused};
 use super::replica::Replica;
 use super::stats::StoreStats;
+use super::status::PeerStatus;
 use crate::Context;
 
 /// With up to this many origins, sending all their `seen` sets is cheaper than comparing buckets
@@ -36,9 +38,6 @@ const STALLED_AFTER: Duration = Duration::from_secs(2);
 
 /// A chunk may take this long on a slow link, so until then the same peer is not asked again.
 const SLOWEST_CHUNK: Duration = Duration::from_secs(10);
-
-/// How long to wait after refusing writes. Pulling again at once would fetch and refuse them again.
-const PAUSE_WHEN_FULL: Duration = Duration::from_secs(30);
 
 /// The shortest time between pulls whose purpose is to shorten a path.
 const DIRECT_PULL_INTERVAL: Duration = Duration::from_secs(60);
@@ -58,7 +57,7 @@ pub(super) struct Pulls {
     open: BTreeMap<Arc<str>, OpenPull>,
     /// The pulls that have yet to start, in order.
     wanted: VecDeque<WantedPull>,
-    paused_until: Moment,
+    pause: RefusalPause,
     next_direct_pull: Moment,
     /// Whether requests ask the peer to list its live writes.
     audit: bool,
@@ -83,7 +82,9 @@ pub(super) struct OpenPull {
     /// The index of the chunk that comes next.
     next_index: u32,
     last_heard: Moment,
-    refused_any: bool,
+    /// The peer's status in its first reply, which is no later than its snapshot.
+    status: Option<PeerStatus>,
+    refused: Option<Refused>,
     learned: BTreeMap<OriginId, u64>,
 }
 
@@ -91,6 +92,7 @@ pub(super) struct OpenPull {
 #[derive(Debug)]
 pub(super) struct FinishedPull {
     pub(super) peer: Arc<str>,
+    pub(super) status: PeerStatus,
     /// Whether we now have everything that the peer had. False if a write was over our limits.
     pub(super) complete: bool,
     /// `None` if comparing buckets showed that there was nothing to fetch.
@@ -108,13 +110,15 @@ impl Pulls {
     /// Queues a pull for one write. It is skipped if the write arrives in some other way first.
     pub(super) fn want_write(&mut self, replica: &Replica, peer: &str, origin: OriginId, seq: u64) {
         if !replica.has_seen(origin, seq) {
+            self.pause.on_news();
             self.want(peer, Some((origin, seq)));
         }
     }
 
     fn want(&mut self, peer: &str, write: Option<(OriginId, u64)>) {
         if let Some(wanted) = self.wanted.iter_mut().find(|wanted| &*wanted.peer == peer) {
-            wanted.write = wanted.write.and(write);
+            // With two reasons to pull, the arrival of one write no longer makes it needless.
+            wanted.write.take_if(|first| Some(*first) != write);
             return;
         }
         if self.wanted.len() == MAX_WANTED {
@@ -148,9 +152,25 @@ impl Pulls {
         self.audit = audit;
     }
 
-    /// Whether no pull is open or queued.
-    pub(super) fn is_idle(&self) -> bool {
-        self.open.is_empty() && self.wanted.is_empty()
+    /// Whether a pull that is queued now would start at once.
+    pub(super) fn is_free(&self, replica: &Replica) -> bool {
+        self.wanted.is_empty() && self.may_start(replica)
+    }
+
+    /// Whether pulls are paused because writes were over our limits.
+    pub(super) fn is_paused(&self, replica: &Replica) -> bool {
+        self.pause.is_on(replica)
+    }
+
+    fn may_start(&self, replica: &Replica) -> bool {
+        let is_active = |pull: &OpenPull| pull.heard_within(STALLED_AFTER, replica.now());
+        !self.is_paused(replica) && !self.open.values().any(is_active)
+    }
+
+    /// Drops the pull from a peer that has gone or cannot be reached. Returns whether there was one.
+    pub(super) fn abandon(&mut self, peer: &str) -> bool {
+        self.wanted.retain(|wanted| &*wanted.peer != peer);
+        self.open.remove(peer).is_some()
     }
 
     #[cfg(any(test, feature = "fuzzing"))]
@@ -172,11 +192,9 @@ impl Pulls {
     }
 
     /// Starts the first queued pull that is still needed, unless another is making progress.
-    pub(super) fn start_next(&mut self, cx: &Context, replica: &Replica, outbox: &mut Outbox) {
+    pub(super) fn start_next(&mut self, cx: &Context, replica: &Replica, outbox: &mut StoreOutbox) {
         let now = replica.now();
-        if now < self.paused_until
-            || self.open.values().any(|pull| pull.heard_within(STALLED_AFTER, now))
-        {
+        if !self.may_start(replica) {
             return;
         }
         while let Some(WantedPull { peer, write, direct }) = self.wanted.pop_front() {
@@ -197,12 +215,14 @@ impl Pulls {
     pub(super) fn on_differ(
         &mut self,
         replica: &Replica,
-        outbox: &mut Outbox,
+        outbox: &mut StoreOutbox,
         peer: &str,
         session: Session,
         differing: &[u8],
+        status: PeerStatus,
     ) -> Option<FinishedPull> {
-        let pull = self.take(peer, session, 0).filter(|pull| pull.buckets > 0)?;
+        let mut pull = self.take(peer, session, 0).filter(|pull| pull.buckets > 0)?;
+        pull.status.get_or_insert(status);
         if differing.is_empty() {
             return Some(pull.finish(None));
         }
@@ -216,13 +236,15 @@ impl Pulls {
     /// chunk's writes, records what became of them, and passes the pull to [`Self::end_chunk`].
     pub(super) fn begin_chunk(
         &mut self,
-        outbox: &mut Outbox,
+        outbox: &mut StoreOutbox,
         peer: &str,
         session: Session,
         index: u32,
         is_last: bool,
+        status: PeerStatus,
     ) -> Option<OpenPull> {
         let mut pull = self.take(peer, session, index)?;
+        pull.status.get_or_insert(status);
         pull.next_index = index.saturating_add(1);
         if !is_last {
             // Asking now lets the peer prepare the next chunk while this one is applied.
@@ -242,8 +264,9 @@ impl Pulls {
             self.keep_open(now, pull);
             return None;
         }
-        if pull.refused_any {
-            self.paused_until = now.plus(PAUSE_WHEN_FULL);
+        if let Some(refused) = pull.refused {
+            self.pause.on_refused(now, refused);
+            self.want_all(&pull.peer);
         }
         Some(pull.finish(end))
     }
@@ -303,7 +326,8 @@ impl OpenPull {
             buckets: if origins > FEW_ORIGINS { (origins / 4).min(MAX_BUCKETS) } else { 0 },
             next_index: 0,
             last_heard: replica.now(),
-            refused_any: false,
+            status: None,
+            refused: None,
             learned: BTreeMap::new(),
         }
     }
@@ -316,8 +340,10 @@ impl OpenPull {
     }
 
     /// Records that the pull brought a write that is over our limits.
-    pub(super) fn record_refusal(&mut self) {
-        self.refused_any = true;
+    pub(super) fn record_refusal(&mut self, replica: &Replica, write: &Write<'_>) {
+        let refused =
+            self.refused.get_or_insert(Refused { bytes: 0, live_size: replica.live_size() });
+        refused.bytes += Entry::size_of(write.key.as_bytes(), write.value.unwrap_or_default());
     }
 
     fn heard_within(&self, span: Duration, now: Moment) -> bool {
@@ -325,8 +351,9 @@ impl OpenPull {
     }
 
     fn finish(self, snapshot: Option<SnapshotInfo>) -> FinishedPull {
-        let OpenPull { peer, refused_any, learned, .. } = self;
-        FinishedPull { peer, complete: !refused_any, snapshot, learned }
+        let OpenPull { peer, status, refused, learned, .. } = self;
+        let status = status.expect("a pull ends with a reply");
+        FinishedPull { peer, status, complete: refused.is_none(), snapshot, learned }
     }
 }
 
@@ -338,23 +365,29 @@ mod tests {
     #[test]
     fn a_refused_write_makes_the_pull_incomplete_and_delays_the_next() {
         let (_cluster, cx, peer) = two_nodes();
-        let (mut replica, mut outbox) = (empty_replica(), Outbox::new(cx.clone()));
+        let (mut replica, mut outbox) = (empty_replica(), StoreOutbox::new(cx.clone()));
         let mut pulls = Pulls::default();
         pulls.want_all(&peer);
         pulls.start_next(&cx, &replica, &mut outbox);
         let session = pulls.session_with(&peer).unwrap();
 
-        assert!(pulls.begin_chunk(&mut outbox, &peer, session, 1, true).is_none(), "wrong index");
-        let mut pull = pulls.begin_chunk(&mut outbox, &peer, session, 0, true).unwrap();
-        pull.record_refusal();
+        assert!(
+            pulls.begin_chunk(&mut outbox, &peer, session, 1, true, PeerStatus::UNSTATED).is_none(),
+            "wrong index"
+        );
+        let mut pull =
+            pulls.begin_chunk(&mut outbox, &peer, session, 0, true, PeerStatus::UNSTATED).unwrap();
+        let value = Some(&b"value"[..]);
+        let write =
+            Write { seq: 0, stamp: 0, key: "key", value, ttl: None, ephemeral: false, hops: 0 };
+        pull.record_refusal(&replica, &write);
         let end = SnapshotInfo { clock: 0, origins: Vec::new() };
         let finished = pulls.end_chunk(replica.now(), pull, Some(end)).unwrap();
         assert_eq!((&*finished.peer, finished.complete), (&*peer, false));
 
-        pulls.want_all(&peer);
         pulls.start_next(&cx, &replica, &mut outbox);
         assert_eq!(pulls.session_with(&peer), None);
-        replica.advance(replica.now().plus(PAUSE_WHEN_FULL));
+        replica.advance(replica.now().plus(Duration::from_secs(2)));
         pulls.start_next(&cx, &replica, &mut outbox);
         assert!(pulls.session_with(&peer).is_some());
     }
@@ -364,9 +397,9 @@ mod tests {
         let (_cluster, cx, peer) = two_nodes();
         let mut pulls = Pulls::default();
         pulls.want_write(&empty_replica(), &peer, ORIGIN, 0);
-        assert!(!pulls.is_idle());
-        pulls.start_next(&cx, &replica_with(&["key"], b""), &mut Outbox::new(cx.clone()));
-        assert!(pulls.is_idle());
+        assert!(!pulls.is_free(&empty_replica()));
+        pulls.start_next(&cx, &replica_with(&["key"], b""), &mut StoreOutbox::new(cx.clone()));
+        assert!(pulls.is_free(&empty_replica()));
     }
 
     #[test]
@@ -374,9 +407,9 @@ mod tests {
         let (_cluster, cx, peer) = two_nodes();
         let (replica, mut pulls) = (empty_replica(), Pulls::default());
         pulls.want_all(&peer);
-        pulls.start_next(&cx, &replica, &mut Outbox::new(cx.clone()));
+        pulls.start_next(&cx, &replica, &mut StoreOutbox::new(cx.clone()));
         assert!(pulls.expire(replica.now().plus(SESSION_TIMEOUT / 2)).is_empty());
         assert_eq!(pulls.expire(replica.now().plus(SESSION_TIMEOUT)), [Arc::from(peer)]);
-        assert!(pulls.is_idle());
+        assert!(pulls.is_free(&empty_replica()));
     }
 }

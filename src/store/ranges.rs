@@ -60,6 +60,14 @@ impl Ranges {
             .is_some_and(|range| range.start <= seq)
     }
 
+    /// Whether every number of `other` is in this set.
+    pub(super) fn includes(&self, other: &Ranges) -> bool {
+        other.iter().all(|wanted| {
+            let index = self.0.partition_point(|range| range.end < wanted.end);
+            self.0.get(index).is_some_and(|range| range.start <= wanted.start)
+        })
+    }
+
     pub(super) fn insert(&mut self, seq: u64) {
         let first = self.0.partition_point(|range| range.end < seq);
         let last = self.0.partition_point(|range| range.start <= seq + 1);
@@ -141,6 +149,8 @@ mod tests {
         fn ranges_behave_as_a_set(a in prop::collection::vec(0..40u64, 0..60), b in prop::collection::vec(0..40u64, 0..20)) {
             let mut ranges: Ranges = a.iter().copied().collect();
             ranges.union(&b.iter().copied().collect());
+            let [first, second] = [&a, &b].map(|numbers| numbers.iter().copied().collect::<Ranges>());
+            prop_assert_eq!(first.includes(&second), b.iter().all(|seq| a.contains(seq)));
             let set: BTreeSet<u64> = a.into_iter().chain(b).collect();
             prop_assert_eq!(&ranges, &set.iter().copied().collect());
             for seq in 0..42 {

@@ -99,6 +99,11 @@ impl Replica {
         self.live_size + self.tombstone_size
     }
 
+    /// The size without the tombstones, which is what the limit on writes applies to.
+    pub(super) fn live_size(&self) -> usize {
+        self.live_size
+    }
+
     /// A hash that is equal on two replicas that have accounted for the same writes, and agree on
     /// which of them are live.
     pub(super) fn digest(&self) -> u64 {

@@ -8,7 +8,7 @@ use super::message::{
     Batch, Coverage, PullRequest, SESSION_TIMEOUT, Session, SnapshotInfo, StoreMessage,
 };
 use super::origin::Origin;
-use super::outbox::Outbox;
+use super::outbox::StoreOutbox;
 use super::ranges::Ranges;
 use super::replica::Replica;
 use super::stats::StoreStats;
@@ -51,6 +51,29 @@ struct UnsentSnapshot {
     info: SnapshotInfo,
 }
 
+/// A peer's request, together with the comparison that came before it.
+#[derive(Debug)]
+pub(super) struct Wanted {
+    session: Session,
+    audit: bool,
+    /// Our own `seen` sets of the origins in matching buckets.
+    shared: BTreeMap<OriginId, Ranges>,
+    /// The peer's `seen` sets of the others.
+    listed: BTreeMap<OriginId, Ranges>,
+}
+
+impl Wanted {
+    fn seen(&self, origin: OriginId) -> Option<&Ranges> {
+        self.listed.get(&origin).or(self.shared.get(&origin))
+    }
+
+    /// Whether the peer has accounted for these writes. One that asks for an audit has not quite:
+    /// it has yet to learn which of them are dead.
+    pub(super) fn has(&self, origin: OriginId, writes: &Ranges) -> bool {
+        !self.audit && self.seen(origin).unwrap_or(&Ranges::default()).includes(writes)
+    }
+}
+
 /// One chunk of a pull, ready to send.
 #[derive(Debug)]
 pub(super) struct OutgoingChunk {
@@ -62,7 +85,7 @@ pub(super) struct OutgoingChunk {
 }
 
 impl Offers {
-    /// Compares a peer's bucket digests with ours, and returns the reply that says which differ.
+    /// Compares a peer's bucket digests with ours, and returns the buckets that differ.
     pub(super) fn on_compare(
         &mut self,
         replica: &Replica,
@@ -70,7 +93,7 @@ impl Offers {
         peer: &str,
         session: Session,
         theirs: &[u32],
-    ) -> StoreMessage<'static> {
+    ) -> Vec<u8> {
         let count = theirs.len();
         let ours = replica.bucket_digests(count);
         let differs = |bucket: usize| ours[bucket] != theirs[bucket];
@@ -81,38 +104,43 @@ impl Offers {
             let shared = matching.map(|origin| (origin.writer.id, origin.seen.clone())).collect();
             self.keep(replica.now(), stats, peer, session, OfferProgress::Compared(shared));
         }
-        StoreMessage::Differ { session, buckets }
+        buckets
     }
 
-    /// Takes a snapshot of what the peer lacks, and returns its first chunk. Returns `None` if the
-    /// request relies on a comparison that we no longer remember.
-    pub(super) fn on_pull(
-        &mut self,
-        replica: &Replica,
-        stats: &mut StoreStats,
-        peer: &str,
-        PullRequest { session, compared, audit, seen }: PullRequest,
-    ) -> Option<OutgoingChunk> {
+    /// Works out what the peer has accounted for. Returns `None` if its request relies on a
+    /// comparison that we no longer remember.
+    pub(super) fn read_request(&mut self, peer: &str, request: PullRequest) -> Option<Wanted> {
+        let PullRequest { session, compared, audit, seen } = request;
         let shared = match (compared, self.take(peer, session)) {
             (false, _) => BTreeMap::new(),
             (true, Some(OfferProgress::Compared(shared))) => shared,
             (true, _) => return None,
         };
-        let listed: BTreeMap<OriginId, Ranges> = seen.into_iter().collect();
+        Some(Wanted { session, audit, shared, listed: seen.into_iter().collect() })
+    }
+
+    /// Takes a snapshot of what the peer lacks, and returns its first chunk.
+    pub(super) fn on_pull(
+        &mut self,
+        replica: &Replica,
+        stats: &mut StoreStats,
+        peer: &str,
+        wanted: &Wanted,
+    ) -> OutgoingChunk {
         let nothing = Ranges::default();
         let (mut entries, mut origins) = (VecDeque::new(), Vec::new());
         for origin in replica.origins() {
             let id = &origin.writer.id;
             // An origin in a matching bucket needs no mention, unless it has had writes since.
-            if shared.get(id) != Some(&origin.seen) {
-                let theirs = listed.get(id).or(shared.get(id)).unwrap_or(&nothing);
+            if wanted.shared.get(id) != Some(&origin.seen) {
+                let theirs = wanted.seen(*id).unwrap_or(&nothing);
                 entries.extend(origin.held_outside(theirs).cloned());
-                origins.push(coverage(origin, audit, replica.now()));
+                origins.push(coverage(origin, wanted.audit, replica.now()));
             }
         }
         let info = SnapshotInfo { clock: replica.clock().0, origins };
         let snapshot = UnsentSnapshot { next_index: 0, entries, info };
-        Some(self.next_chunk(replica.now(), stats, peer, session, snapshot))
+        self.next_chunk(replica.now(), stats, peer, wanted.session, snapshot)
     }
 
     /// Returns the chunk that the peer asks for. Asking for any but the next one ends the pull.
@@ -187,7 +215,11 @@ impl Offers {
 }
 
 impl OutgoingChunk {
-    pub(super) fn send(self, replica: &Replica, outbox: &mut Outbox, peer: &str) {
+    pub(super) fn is_last(&self) -> bool {
+        self.end.is_some()
+    }
+
+    pub(super) fn send(self, replica: &Replica, outbox: &mut StoreOutbox, peer: &str) {
         let OutgoingChunk { session, index, entries, end } = self;
         let batches = entries
             .chunk_by(|a, b| a.writer.id == b.writer.id)
@@ -215,9 +247,10 @@ mod tests {
 
     const SESSION: Session = 7;
 
-    fn request(seen: &[u64]) -> PullRequest {
+    fn request(seen: &[u64]) -> Wanted {
         let seen = vec![(ORIGIN, seen.iter().copied().collect())];
-        PullRequest { session: SESSION, compared: false, audit: false, seen }
+        let request = PullRequest { session: SESSION, compared: false, audit: false, seen };
+        Offers::default().read_request("peer", request).unwrap()
     }
 
     fn keys(chunk: &OutgoingChunk) -> Vec<&str> {
@@ -228,7 +261,7 @@ mod tests {
     fn chunks_hold_what_the_peer_lacked_when_it_asked() {
         let mut replica = replica_with(&["a", "b", "c"], &vec![0; CHUNK_SIZE]);
         let (mut offers, mut stats) = (Offers::default(), StoreStats::default());
-        let first = offers.on_pull(&replica, &mut stats, "peer", request(&[1])).unwrap();
+        let first = offers.on_pull(&replica, &mut stats, "peer", &request(&[1]));
         assert_eq!((keys(&first), &first.end), (vec!["a"], &None));
 
         let later = entry(&mut replica, "writer", 3, "d", b"");
@@ -243,9 +276,9 @@ mod tests {
         let replica = replica_with(&["a", "b"], &vec![0; CHUNK_SIZE]);
         let (mut offers, mut stats) = (Offers::default(), StoreStats::default());
         for peer in 0..MAX_OFFERS {
-            offers.on_pull(&replica, &mut stats, &peer.to_string(), request(&[]));
+            offers.on_pull(&replica, &mut stats, &peer.to_string(), &request(&[]));
         }
-        offers.on_pull(&replica, &mut stats, "extra", request(&[]));
+        offers.on_pull(&replica, &mut stats, "extra", &request(&[]));
         assert_eq!(stats.failed_pulls(), 1);
         assert!(offers.on_next(replica.now(), &mut stats, "extra", SESSION, 1).is_none());
         assert!(offers.on_next(replica.now(), &mut stats, "0", SESSION, 1).is_some());

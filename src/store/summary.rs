@@ -4,8 +4,9 @@
 
 use super::entry::Moment;
 use super::message::StoreMessage;
-use super::outbox::Outbox;
+use super::outbox::StoreOutbox;
 use super::replica::Replica;
+use super::status::PeerStatus;
 use crate::Context;
 
 /// Sends our digest to a random peer once in each `sync_interval`.
@@ -24,7 +25,7 @@ pub(super) enum Comparison {
 }
 
 impl Summaries {
-    pub(super) fn on_tick(&mut self, cx: &Context, replica: &Replica, outbox: &mut Outbox) {
+    pub(super) fn on_tick(&mut self, cx: &Context, replica: &Replica, outbox: &mut StoreOutbox) {
         if replica.now() >= self.next_due
             && let Some(peer) = cx.random_peers(1).pop()
         {
@@ -44,20 +45,24 @@ pub(super) fn message(replica: &Replica, is_answer: bool) -> StoreMessage<'stati
     StoreMessage::Summary { digest: replica.digest(), is_answer }
 }
 
-/// Compares a peer's digest with ours. If they differ, answers with ours so that the peer pulls
-/// too, unless the peer's was itself an answer.
+/// A summary that makes its receiver pull from us and answer with its own, whatever it holds.
+pub(super) fn prompt(replica: &Replica) -> StoreMessage<'static> {
+    StoreMessage::Summary { digest: !replica.digest(), is_answer: false }
+}
+
+/// Compares a peer's digest with ours. Unless the peer's was itself an answer, it gets ours if the
+/// two differ, so that it pulls too, or if it has not synced, so that it learns that it has.
 pub(super) fn compare(
     replica: &Replica,
-    outbox: &mut Outbox,
+    outbox: &mut StoreOutbox,
     peer: &str,
     digest: u64,
     is_answer: bool,
+    status: &PeerStatus,
 ) -> Comparison {
-    if digest == replica.digest() {
-        return Comparison::Matched;
-    }
-    if !is_answer {
+    let matched = digest == replica.digest();
+    if !is_answer && (!matched || !status.is_synced()) {
         outbox.send(peer, &message(replica, true));
     }
-    Comparison::Differs
+    if matched { Comparison::Matched } else { Comparison::Differs }
 }

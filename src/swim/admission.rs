@@ -3,7 +3,7 @@
 use super::env::Env;
 use super::outbox::Outbox;
 use super::output::{Answer, Question, Ticket};
-use super::questions::{Questions, remove_refused};
+use super::questions::{Questions, for_each_delegate, remove_refused};
 use crate::member::Member;
 use crate::stats::Counter;
 use crate::time::Time;
@@ -29,7 +29,8 @@ impl Admission {
             return out.warn(Counter::DelegateDrops, text);
         }
         let question = Question::Review { join: None, candidates: candidates.clone() };
-        self.candidates.ask(env, out, question, candidates);
+        let questions = for_each_delegate(out, question);
+        self.candidates.ask(env, out, questions, candidates);
     }
 
     pub(crate) fn awaits(&self, ticket: Ticket) -> bool {
@@ -43,8 +44,8 @@ impl Admission {
         ticket: Ticket,
         answer: Answer,
     ) -> Vec<Member> {
-        let (Some(mut candidates), Answer::Admitted { except }) =
-            (self.candidates.take(ticket), answer)
+        let Some((mut candidates, Answer::Admitted { except })) =
+            self.candidates.on_answer(ticket, answer)
         else {
             return Vec::new();
         };

@@ -9,16 +9,18 @@ use bytes::Bytes;
 use rand::RngExt;
 
 use super::detector::PingPurpose;
+use super::drain::AfterDrain;
 use super::membership::{Audience, TableEntry};
+use super::messages::{ReliableMessage, ReportTo};
 use super::output::Ticket;
 use super::{Swim, messages};
-use crate::delegate::{Channel, MAX_STREAM_PAYLOAD};
+use crate::delegate::{Channel, JoinStatus, MAX_STREAM_PAYLOAD};
 use crate::error::Error;
 use crate::member::{Member, NodeName};
 use crate::seed::Seed;
 use crate::stats::Gauges;
 
-/// Joins and reliable messages are refused while this many dials are open.
+/// Joins are refused while this many state exchanges are being dialled.
 const MAX_DIALS: usize = 4096;
 
 impl Swim {
@@ -73,7 +75,9 @@ impl Swim {
     /// Starts joining through any of `seeds`.
     pub(crate) fn join(&mut self, seeds: Vec<Seed>) -> Result<Ticket, Error> {
         self.members.ensure_not_left()?;
-        self.ensure_room_to_dial()?;
+        if self.sync.open_dials() >= MAX_DIALS {
+            return Err(Error::QueueFull { queue: "list of outgoing streams", limit: MAX_DIALS });
+        }
         let (ticket, steps) =
             self.discovery.join(&mut self.env, &mut self.out, &self.members, seeds);
         self.on_discovery_steps(steps);
@@ -98,14 +102,25 @@ impl Swim {
         self.discovery.retry_soon(&mut self.env);
     }
 
+    pub(crate) fn join_status(&self) -> JoinStatus {
+        self.discovery.status(&self.env)
+    }
+
+    /// The driver is reading a peers file, and will call [`recall`](Self::recall) even if that fails.
+    pub(crate) fn expect_peers_file(&mut self) {
+        self.discovery.expect_peers_file(&self.env);
+    }
+
     /// Tries to reach the members that an earlier process saved in the peers file.
     pub(crate) fn recall(&mut self, peers: Vec<(NodeName, SocketAddr)>) {
+        let mut addrs: Vec<SocketAddr> = Vec::new();
         for (name, addr) in peers {
             if let Some(record) = self.members.recall(&self.env, &self.out, &name, addr) {
+                addrs.push(record.addr());
                 self.start_ping(record, PingPurpose::Reconnect);
-                self.discovery.on_member_failed(&mut self.env);
             }
         }
+        self.discovery.on_recalled(&mut self.env, &self.members, &addrs);
     }
 
     /// Up to `count` members for the peers file.
@@ -126,20 +141,26 @@ impl Swim {
         self.gossip.retract_claim(self.members.local());
     }
 
-    /// Tells the cluster that this node is leaving. It ends within one probe interval.
-    pub(crate) fn leave(&mut self) -> Ticket {
+    /// Drains this node, and then tells the cluster that it leaves. It ends within `drain_timeout`
+    /// and one probe interval. `caller` is the channel of the delegate whose callback waits for it.
+    pub(crate) fn leave(&mut self, caller: Option<Channel>) -> Ticket {
         let ticket = self.env.next_ticket();
-        if !self.members.has_left() {
-            self.members.leave(&mut self.out);
-            self.gossip.announce_urgently(&mut self.out, &self.members);
-            let cancelled = self.discovery.on_leave(&mut self.out);
-            self.on_discovery_steps(cancelled);
-            for member in self.leave.start(&mut self.env, &self.members) {
-                self.start_ping(member, PingPurpose::Farewell);
-            }
-        }
         self.leave.add_caller(&mut self.out, ticket);
+        if !self.members.has_left() {
+            self.start_drain(AfterDrain::Leave, caller);
+        }
         ticket
+    }
+
+    /// Drains this node so that the driver can stop it. It ends within `drain_timeout`.
+    pub(crate) fn prepare_shutdown(&mut self, caller: Option<Channel>) -> Ticket {
+        let ticket = self.env.next_ticket();
+        self.start_drain(AfterDrain::Shutdown(ticket), caller);
+        ticket
+    }
+
+    pub(crate) fn unfinished_work(&self) -> Vec<String> {
+        self.drain.unfinished().to_vec()
     }
 
     /// Pings a member once, for its round-trip time.
@@ -163,7 +184,7 @@ impl Swim {
         payload: &[u8],
     ) -> Result<(), Error> {
         Error::check_len("a best-effort message", payload.len(), self.max_message_len())?;
-        let to = messages::recipient(&self.env, &self.members, channel, to)?;
+        let to = self.members.recipient(&self.env, channel, to)?;
         messages::send_datagram(&self.env, &mut self.out, &to, channel, payload)
     }
 
@@ -172,11 +193,12 @@ impl Swim {
         channel: Channel,
         to: &str,
         payload: Bytes,
+        report_to: ReportTo,
     ) -> Result<Ticket, Error> {
         Error::check_len("a reliable message", payload.len(), MAX_STREAM_PAYLOAD)?;
-        let to = messages::recipient(&self.env, &self.members, channel, to)?;
-        self.ensure_room_to_dial()?;
-        Ok(self.messenger.send(&mut self.env, &mut self.out, &self.members, &to, channel, payload))
+        self.members.recipient(&self.env, channel, to)?;
+        let message = ReliableMessage { to: to.into(), channel, payload, report_to };
+        self.messenger.send(&mut self.env, &mut self.out, &self.members, message)
     }
 
     /// Queues a delegate's message to be gossiped, in place of the one with the same key.
@@ -205,14 +227,5 @@ impl Swim {
         }
         let reason = "it is off, and named channels and cluster-wide broadcasts need it".to_owned();
         Err(Error::InvalidConfig { field: "wire_extensions", reason })
-    }
-
-    fn ensure_room_to_dial(&self) -> Result<(), Error> {
-        if self.detector.open_dials() + self.sync.open_dials() + self.messenger.open_dials()
-            < MAX_DIALS
-        {
-            return Ok(());
-        }
-        Err(Error::QueueFull { queue: "list of outgoing streams", limit: MAX_DIALS })
     }
 }

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use super::detector::{self, PingPurpose, ProbePing, ProbeStep};
 use super::membership::Provenance;
@@ -14,7 +15,7 @@ use crate::event::Event;
 use crate::member::{Member, Record};
 use crate::stats::Counter;
 use crate::time::Time;
-use crate::wire::{Claim, Frame, Message, Packet, Ping, SeqNo, StreamMessage, WireError};
+use crate::wire::{Claim, Frame, Message, Packet, Ping, StreamMessage, WireError};
 
 impl Swim {
     /// Runs `input` at the driver's time `now`, which never goes back. Every change goes through
@@ -60,6 +61,8 @@ impl Swim {
         self.admission.expire(&self.env, &mut self.out);
         self.poll_exchanges();
         self.poll_discovery();
+        self.messenger.poll(&mut self.env, &mut self.out, &self.members);
+        self.poll_drain();
         self.poll_housekeeping();
     }
 
@@ -226,7 +229,7 @@ impl Swim {
         from: SocketAddr,
         request: Result<Frame, WireError>,
     ) -> Ticket {
-        let Swim { env, out, members, sync, .. } = self;
+        let Swim { env, out, members, sync, inbox, drain, .. } = self;
         let ticket = env.next_ticket();
         let frame = match screen::request(env, out, from, request) {
             Ok(frame) => frame,
@@ -244,9 +247,12 @@ impl Swim {
                 return ticket;
             }
             StreamMessage::Ping { seq, .. } => Some(StreamMessage::Ack { seq }),
-            StreamMessage::User { channel, payload } => {
-                out.notify(channel, Notice::Message { from: peer, payload });
-                frame.header.map(|_| StreamMessage::Ack { seq: SeqNo(0) })
+            StreamMessage::User { channel, payload, sender_retries } => {
+                let accepted = match drain.is_closed(channel) {
+                    true => Err(Cause::ShuttingDown),
+                    false => inbox.accept(env, out, peer, channel, payload, sender_retries),
+                };
+                messages::receipt(out, from, accepted, frame.header.is_some(), sender_retries)
             }
             StreamMessage::Ack { .. } | StreamMessage::Error { .. } | StreamMessage::Delta(_) => {
                 out.warn(
@@ -281,7 +287,7 @@ impl Swim {
             let step = sync.on_reply(env, out, members, ticket, reply);
             self.on_sync_step(step);
         } else {
-            messenger.on_reply(out, ticket, reply);
+            messenger.on_reply(env, out, members, ticket, reply);
         }
     }
 
@@ -297,11 +303,14 @@ impl Swim {
 
     /// Whether the work behind a question for the delegates still waits for the answer.
     pub(crate) fn awaits_answer(&self, question: Ticket) -> bool {
-        self.admission.awaits(question) || self.sync.awaits(question)
+        self.admission.awaits(question) || self.sync.awaits(question) || self.drain.awaits(question)
     }
 
     pub(crate) fn handle_answer(&mut self, question: Ticket, answer: Answer) {
-        let Swim { env, out, members, sync, admission, .. } = self;
+        let Swim { env, out, members, sync, admission, drain, .. } = self;
+        if let Answer::HandedOver(handover) = answer {
+            return drain.on_answer(env, question, handover);
+        }
         if sync.awaits(question) {
             let step = sync.on_answer(env, out, members, question, answer);
             return self.on_sync_step(step);
@@ -311,6 +320,16 @@ impl Swim {
                 self.members.apply_alive(&self.env, &mut self.out, member, Provenance::FRESH);
             self.on_applied(applied);
         }
+    }
+
+    /// The delegate on `channel` has handled a [`Notice::Reliable`] of `len` bytes.
+    pub(crate) fn handle_delivered(&mut self, channel: Channel, len: usize, took: Duration) {
+        self.inbox.on_handled(channel, len, took);
+    }
+
+    /// Has something logged at a limited rate that `counter` has counted already.
+    pub(crate) fn log(&mut self, counter: Counter, text: fmt::Arguments<'_>) {
+        self.out.log(counter, text);
     }
 
     /// Counts something that went wrong in the driver, and has it logged at a limited rate.

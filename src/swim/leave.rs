@@ -1,4 +1,4 @@
-//! Finds out whether anyone heard that this node left.
+//! Finds out whether anyone heard that this node left. It starts when the [drain](super::drain) ends.
 
 use super::env::Env;
 use super::membership::{Audience, Membership};
@@ -15,17 +15,27 @@ const MEMBERS_TOLD: usize = 8;
 pub(crate) struct Leave {
     callers: Vec<Ticket>,
     unanswered: usize,
+    /// Whether the drain left work undone.
+    incomplete: bool,
     result: Option<Farewell>,
 }
 
 impl Leave {
     /// Picks the members to tell directly. Each one's ping ends in a call to
     /// [`on_ping_ended`](Self::on_ping_ended).
-    pub(crate) fn start(&mut self, env: &mut Env, members: &Membership) -> Vec<Record> {
+    pub(crate) fn start(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        incomplete: bool,
+    ) -> Vec<Record> {
+        self.incomplete = incomplete;
         let peers =
             members.table().sample(&mut env.rng, Audience::Everyone, MEMBERS_TOLD, |_| true);
         self.unanswered = peers.len();
         self.result = peers.is_empty().then_some(Farewell::Alone);
+        self.report(out);
         peers.into_iter().map(|peer| peer.record).collect()
     }
 
@@ -45,7 +55,11 @@ impl Leave {
     }
 
     fn report(&mut self, out: &mut Outbox) {
-        let Some(result) = self.result else { return };
+        let result = match self.result {
+            None => return,
+            Some(Farewell::Heard | Farewell::Unheard) if self.incomplete => Farewell::Incomplete,
+            Some(result) => result,
+        };
         for ticket in self.callers.drain(..) {
             out.finish(ticket, Ok(Outcome::Left(result)));
         }

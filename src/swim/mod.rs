@@ -17,6 +17,7 @@
 //! | [`discovery`] | joins, seeds and reconnecting | [`DiscoveryStep`] |
 //! | [`admission`] | asks the delegates about gossiped members | the admitted members |
 //! | [`messages`] | the application's messages to one member | |
+//! | [`drain`] | finishes this node's work before it goes | [`AfterDrain`] |
 //! | [`leave`] | whether anyone heard this node leave | the members to tell |
 //!
 //! This file routes what the components return. [`inputs`] routes what the driver feeds in, and
@@ -27,6 +28,7 @@ mod calls;
 mod deadline_map;
 mod detector;
 mod discovery;
+mod drain;
 mod env;
 #[cfg(test)]
 mod fixture;
@@ -53,17 +55,19 @@ use std::time::Duration;
 use rand::{RngExt, SeedableRng};
 
 pub(crate) use env::Rng;
+pub(crate) use messages::ReportTo;
 pub use output::Farewell;
 pub(crate) use output::{Answer, Datagrams, Notice, Outcome, Output, Question, Ticket};
 
 use self::admission::Admission;
 use self::detector::{Detector, Finding, PingPurpose};
 use self::discovery::{Discovery, DiscoveryStep};
+use self::drain::{AfterDrain, ChannelLoad, Drain};
 use self::env::{Env, NameHasher};
 use self::gossip::Gossip;
 use self::leave::Leave;
 use self::membership::{Applied, Membership};
-use self::messages::Messenger;
+use self::messages::{Inbox, Messenger};
 use self::outbox::Outbox;
 use self::route::Contact;
 use self::sync::{StateSync, SyncStep};
@@ -89,6 +93,8 @@ pub(crate) struct Swim {
     discovery: Discovery,
     admission: Admission,
     messenger: Messenger,
+    inbox: Inbox,
+    drain: Drain,
     leave: Leave,
 
     next_housekeeping: Time,
@@ -125,6 +131,8 @@ impl Swim {
             discovery: Discovery::default(),
             admission: Admission::default(),
             messenger: Messenger::default(),
+            inbox: Inbox::default(),
+            drain: Drain::default(),
             leave: Leave::default(),
             next_housekeeping,
             deadline: Time::NEVER,
@@ -148,6 +156,8 @@ impl Swim {
             self.sync.next_due(),
             self.discovery.next_due(),
             self.admission.next_due(),
+            self.messenger.next_due(),
+            self.drain.next_due(),
         ];
         self.deadline = due.into_iter().fold(self.next_housekeeping, Time::min);
     }
@@ -157,8 +167,10 @@ impl Swim {
         match applied {
             Applied::Ignored => {}
             Applied::Changed { member, gossip } => {
-                if member.state == MemberState::Failed {
-                    self.discovery.on_member_failed(&mut self.env);
+                let Swim { env, out, members, discovery, messenger, .. } = self;
+                discovery.on_member_changed(env, &member);
+                if !member.state.is_live() {
+                    messenger.on_departure(env, out, members, member.name());
                 }
                 if gossip {
                     self.gossip.push_claim(&mut self.out, &self.members, member);
@@ -253,6 +265,9 @@ impl Swim {
                 let applied = members.merge(env, out, member, batch.lister(), provenance);
                 self.on_both_applied(applied);
             }
+            if let Some(merged) = batch.finish(&self.members) {
+                self.discovery.on_seed_merged(&self.members, merged);
+            }
             step = self.sync.on_merged(&mut self.env, &mut self.out, &self.members, batch);
         }
         if let Some(SyncStep::SeedAnswered(answer)) = step {
@@ -282,5 +297,54 @@ impl Swim {
                 DiscoveryStep::Cancelled(join) => sync.cancel(out, join),
             }
         }
+    }
+
+    fn start_drain(&mut self, then: AfterDrain, caller: Option<Channel>) {
+        let Swim { env, out, members, gossip, messenger, inbox, drain, .. } = self;
+        drain.start(env, out, then, caller, channel_load(members, gossip, messenger, inbox));
+        self.poll_drain();
+    }
+
+    /// Routes what follows a drain, once that is over.
+    fn poll_drain(&mut self) {
+        let Swim { env, out, members, gossip, messenger, inbox, drain, .. } = self;
+        if env.now() < drain.next_due() {
+            return;
+        }
+        gossip.hurry(env, out, members);
+        for then in drain.poll(env, out, channel_load(members, gossip, messenger, inbox)) {
+            match then {
+                AfterDrain::Leave if self.members.has_left() => {}
+                AfterDrain::Leave => self.say_goodbye(),
+                AfterDrain::Shutdown(ticket) => self.out.finish(ticket, Ok(Outcome::Drained)),
+            }
+        }
+    }
+
+    fn say_goodbye(&mut self) {
+        self.members.leave(&mut self.out);
+        self.gossip.announce_urgently(&mut self.out, &self.members);
+        let cancelled = self.discovery.on_leave(&mut self.out);
+        self.on_discovery_steps(cancelled);
+        let incomplete = !self.drain.unfinished().is_empty();
+        for member in self.leave.start(&mut self.env, &mut self.out, &self.members, incomplete) {
+            self.start_ping(member, PingPurpose::Farewell);
+        }
+    }
+}
+
+/// Tells the drain what the other components have for each channel.
+fn channel_load(
+    members: &Membership,
+    gossip: &Gossip,
+    messenger: &Messenger,
+    inbox: &Inbox,
+) -> impl Fn(Channel) -> ChannelLoad {
+    |channel| ChannelLoad {
+        accepted: inbox.accepted(channel),
+        handled: inbox.handled(channel),
+        sending: messenger.unfinished(channel),
+        undelivered: messenger.undelivered(channel),
+        gossiping: gossip.sendable_on(members, channel),
     }
 }

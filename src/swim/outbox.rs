@@ -163,6 +163,11 @@ impl Outbox {
     /// Counts something that went wrong, and has it logged unless its kind was logged just now.
     pub(crate) fn warn(&mut self, counter: Counter, text: fmt::Arguments<'_>) {
         self.count(counter);
+        self.log(counter, text);
+    }
+
+    /// Like [`warn`](Self::warn), for something that has been counted already.
+    pub(crate) fn log(&mut self, counter: Counter, text: fmt::Arguments<'_>) {
         let next = &mut self.next_warning[counter as usize];
         if self.now >= *next {
             *next = self.now + WARNING_INTERVAL;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::delegate::{Channel, Peer};
+use crate::delegate::{Channel, Handover, Peer};
 use crate::error::Error;
 use crate::member::{Member, NodeName};
 use crate::seed::Lookup;
@@ -24,7 +24,7 @@ pub(crate) enum Output {
     /// Connect, write the frame, read the answer or see the stream close, and report to
     /// [`Swim::handle_reply`](super::Swim::handle_reply) within `timeout`.
     Dial { ticket: Ticket, to: SocketAddr, frame: Frame, timeout: Duration },
-    /// Give up a dial, without a report.
+    /// Give up a dial without a report or, if it has been reported, free what its reply holds.
     HangUp { ticket: Ticket },
     /// Write the answer to a request, if there is one, and close its stream.
     Respond { ticket: Ticket, frame: Option<Frame> },
@@ -32,8 +32,9 @@ pub(crate) enum Output {
     Resolve { ticket: Ticket, lookup: Lookup, timeout: Duration },
     /// Tell the delegate on `channel`.
     Notify { channel: Channel, notice: Notice },
-    /// Ask the delegates, and report to [`Swim::handle_answer`](super::Swim::handle_answer).
-    Ask { ticket: Ticket, question: Question },
+    /// Ask the delegate on `channel`, and report to
+    /// [`Swim::handle_answer`](super::Swim::handle_answer). Several delegates can share a ticket.
+    Ask { ticket: Ticket, channel: Channel, question: Question },
     /// A user's call is over.
     Done { ticket: Ticket, result: Result<Outcome, Error> },
     /// Log this. The core does not log by itself, because a log subscriber is user code and must
@@ -50,6 +51,17 @@ pub(crate) enum Notice {
     Message {
         from: Peer,
         payload: Bytes,
+    },
+    /// A message whose sender was promised delivery. The driver must not drop it, and reports to
+    /// [`Swim::handle_delivered`](super::Swim::handle_delivered).
+    Reliable {
+        from: Peer,
+        payload: Bytes,
+    },
+    Undelivered {
+        to: NodeName,
+        payload: Bytes,
+        error: Error,
     },
     Broadcast {
         origin: NodeName,
@@ -68,20 +80,20 @@ impl Notice {
         match self {
             Notice::Tick | Notice::Events => 0,
             Notice::Message { payload, .. }
+            | Notice::Reliable { payload, .. }
+            | Notice::Undelivered { payload, .. }
             | Notice::Broadcast { payload, .. }
             | Notice::Ack { payload, .. } => payload.len(),
         }
     }
 }
 
-/// A call to the delegates whose [`Answer`] the protocol needs.
-#[derive(Debug)]
+/// A call to one delegate whose [`Answer`] the protocol needs.
+#[derive(Clone, Debug)]
 pub(crate) enum Question {
-    /// Every delegate's state, or only that of the one on the shared channel.
     LocalState {
         peer: Peer,
         join: bool,
-        shared_only: bool,
     },
     /// Whether to go on with a join, and which of the candidates to admit.
     Review {
@@ -91,34 +103,36 @@ pub(crate) enum Question {
     MergeState {
         peer: Peer,
         join: bool,
-        states: Vec<(Channel, Bytes)>,
+        state: Bytes,
     },
+    HandOver,
 }
 
 impl Question {
     /// About how many bytes it holds on to.
     pub(crate) fn size_hint(&self) -> usize {
         match self {
-            Question::LocalState { .. } => 0,
+            Question::LocalState { .. } | Question::HandOver => 0,
             Question::Review { join, candidates } => {
                 Member::SIZE_HINT
                     * (candidates.len() + join.as_ref().map_or(0, |(_, all)| all.len()))
             }
-            Question::MergeState { states, .. } => {
-                states.iter().map(|(_, state)| state.len()).sum()
-            }
+            Question::MergeState { state, .. } => state.len(),
         }
     }
 }
 
+/// What one delegate answered, or several together.
 #[derive(Debug)]
 pub(crate) enum Answer {
+    /// The states that are not empty.
     States(Vec<(Channel, Bytes)>),
     /// Go on, without these candidates, each refused for the reason given.
     Admitted {
         except: Vec<(Member, String)>,
     },
     Refused(String),
+    HandedOver(Handover),
     /// The question has no result, or the delegates did not answer in time.
     None,
 }
@@ -130,6 +144,7 @@ pub(crate) enum Outcome {
     Left(Farewell),
     RoundTrip(Duration),
     Sent,
+    Drained,
 }
 
 impl Outcome {
@@ -149,7 +164,7 @@ impl Outcome {
     }
 }
 
-/// Whether anyone heard that this node left.
+/// How a [leave](crate::Memberlist::leave) went.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Farewell {
@@ -157,8 +172,11 @@ pub enum Farewell {
     Heard,
     /// No member answered in time. The cluster may report this node as failed.
     Unheard,
-    /// There was nobody to tell.
+    /// There was nobody to tell, and so nobody to take over what only this node held.
     Alone,
+    /// The node has left, but could not first hand everything over, so something may be lost.
+    /// [`Memberlist::unfinished_work`](crate::Memberlist::unfinished_work) says what.
+    Incomplete,
 }
 
 /// Datagrams to send, still without their envelope, in one reusable buffer.

@@ -8,6 +8,9 @@ use crate::wire::{StreamMessage, WireError};
 
 const BUSY: &str = "too many open streams";
 const ITSELF: &str = "this node dialled itself";
+const DELEGATE_BUSY: &str = "the delegate is too far behind";
+const NO_DELEGATE: &str = "no delegate has that channel";
+const SHUTTING_DOWN: &str = "this node is shutting down";
 const VERSION: &str = "incompatible versions: ";
 const KEY: &str = "cannot decrypt: ";
 
@@ -16,6 +19,9 @@ pub(crate) fn text_of(cause: &Cause) -> String {
     match cause {
         Cause::Busy => BUSY.to_owned(),
         Cause::Itself => ITSELF.to_owned(),
+        Cause::DelegateBusy => DELEGATE_BUSY.to_owned(),
+        Cause::NoDelegate => NO_DELEGATE.to_owned(),
+        Cause::ShuttingDown => SHUTTING_DOWN.to_owned(),
         Cause::Version(detail) => format!("{VERSION}{detail}"),
         Cause::Rejected(reason) => reason.clone(),
         other => other.to_string(),
@@ -46,6 +52,9 @@ pub(crate) fn cause_of(text: &str) -> Cause {
     match (text.as_str(), text.strip_prefix(VERSION)) {
         (BUSY, _) => Cause::Busy,
         (ITSELF, _) => Cause::Itself,
+        (DELEGATE_BUSY, _) => Cause::DelegateBusy,
+        (NO_DELEGATE, _) => Cause::NoDelegate,
+        (SHUTTING_DOWN, _) => Cause::ShuttingDown,
         (_, Some(detail)) => Cause::Version(detail.to_owned()),
         // This matches both our own wording and Go's.
         _ if text.contains("encrypt") || text.contains("decrypt") => {
@@ -62,9 +71,15 @@ mod tests {
     #[test]
     fn a_cause_survives_the_trip_as_text() {
         let detail = || "some detail".to_owned();
-        for cause in
-            [Cause::Busy, Cause::Itself, Cause::Version(detail()), Cause::Rejected(detail())]
-        {
+        for cause in [
+            Cause::Busy,
+            Cause::Itself,
+            Cause::DelegateBusy,
+            Cause::NoDelegate,
+            Cause::ShuttingDown,
+            Cause::Version(detail()),
+            Cause::Rejected(detail()),
+        ] {
             assert_eq!(cause_of(&text_of(&cause)), cause);
         }
     }

@@ -3,7 +3,18 @@
 use std::net::SocketAddr;
 
 use super::output::Ticket;
+use crate::delegate::Peer;
 use crate::error::Cause;
+
+/// A seed's members have been merged. Its state has yet to go to the delegates, and a
+/// [`SeedAnswer`] follows that.
+#[derive(Debug)]
+pub(crate) struct SeedMerged {
+    pub(crate) join: Ticket,
+    pub(crate) seed: Peer,
+    /// Whether its list had members that our table did not.
+    pub(crate) gained_members: bool,
+}
 
 /// How the exchange with one address of a join ended.
 #[derive(Debug)]

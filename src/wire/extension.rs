@@ -34,6 +34,7 @@ pub(super) mod item {
     pub(in crate::wire) const MEMBERS: u8 = 11;
     pub(in crate::wire) const STATE: u8 = 12;
     pub(in crate::wire) const REDIRECT: u8 = 13;
+    pub(in crate::wire) const RETRIES: u8 = 14;
 }
 
 /// A short hash of the name that a packet or stream is meant for.

@@ -52,9 +52,12 @@ pub(crate) enum StreamMessage {
         join: bool,
         state: State,
     },
+    /// `sender_retries` says that the sender tries again if it is told that the delegate is busy.
+    /// It needs a header.
     User {
         channel: Channel,
         payload: Bytes,
+        sender_retries: bool,
     },
     /// `redirect` lists members to try instead, and needs a header.
     Error {
@@ -106,7 +109,7 @@ impl Frame {
         match &self.message {
             StreamMessage::Ping { seq, node } => put(out, kind::PING, &ping(*seq, node)),
             StreamMessage::Ack { seq } => put(out, kind::ACK, &ack(*seq)),
-            StreamMessage::User { channel: Channel::SHARED, payload } => {
+            StreamMessage::User { channel: Channel::SHARED, payload, .. } => {
                 let header = body::UserHeader { user_msg_len: payload.len() as u32, swimlist };
                 put(out, kind::USER, &header);
                 out.extend_from_slice(payload);
@@ -147,8 +150,11 @@ impl Frame {
             }
         };
         match &self.message {
-            StreamMessage::User { channel, payload } => {
+            StreamMessage::User { channel, payload, sender_retries } => {
                 extension::put_message(&mut out, &Message::User { channel: *channel, payload });
+                if *sender_retries {
+                    extension::put_item(&mut out, item::RETRIES, |_| {});
+                }
             }
             StreamMessage::Error { redirect, .. } => {
                 for addr in redirect {
@@ -199,7 +205,8 @@ impl Frame {
             kind::USER => {
                 let header = read_user_header(&mut reader)?;
                 let payload = bytes.slice_ref(reader.take(header.user_msg_len as usize)?);
-                (StreamMessage::User { channel: Channel::SHARED, payload }, header.swimlist)
+                let (channel, sender_retries) = (Channel::SHARED, false);
+                (StreamMessage::User { channel, payload, sender_retries }, header.swimlist)
             }
             kind::PUSH_PULL => {
                 let header = read_push_pull_header(&mut reader)?;
@@ -238,9 +245,11 @@ impl Frame {
                 (item::SENDER, _) => sender = Some(NodeName::from(body.name()?)),
                 (item::DIGEST, _) => digest = Digest(body.u32()?),
                 (item::USER, StreamMessage::Ping { .. }) => {
-                    let channel = Channel(body.u32()?);
-                    message =
-                        StreamMessage::User { channel, payload: bytes.slice_ref(body.rest()) };
+                    let (channel, payload) = (Channel(body.u32()?), bytes.slice_ref(body.rest()));
+                    message = StreamMessage::User { channel, payload, sender_retries: false };
+                }
+                (item::RETRIES, StreamMessage::User { sender_retries, .. }) => {
+                    *sender_retries = true
                 }
                 (item::BUCKETS, StreamMessage::Ping { .. }) => {
                     WireError::check("the number of buckets", body.0.len() / 4, limit::BUCKETS)?;

@@ -3,6 +3,8 @@
 mod agent;
 mod commands;
 mod http;
+mod released;
+mod restarts;
 mod settings;
 mod sim;
 mod support;

@@ -14,7 +14,12 @@ const PATIENCE: Duration = Duration::from_secs(20);
 
 /// The binary with these arguments, deaf to the settings of whoever runs the tests.
 pub(crate) fn swimlist(args: &[&str]) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_swimlist"));
+    command_for(Path::new(env!("CARGO_BIN_EXE_swimlist")), args)
+}
+
+/// Like [`swimlist`], for another build of it.
+pub(crate) fn command_for(binary: &Path, args: &[&str]) -> Command {
+    let mut command = Command::new(binary);
     for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("SWIMLIST_")) {
         command.env_remove(name);
     }

@@ -8,11 +8,14 @@ mod logs;
 
 mod bad_input;
 mod faulty_delegates;
+mod isolation;
 mod joining;
 mod lifecycle;
 mod membership;
 mod messages;
 mod peers_file;
 mod reentrancy;
+mod reliable;
 mod security;
+mod store;
 mod transport;

@@ -231,6 +231,9 @@ pub(crate) struct Joined {
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Left {
     pub(crate) farewell: Farewell,
+    /// What could not be handed over. It is left out if there is nothing.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) unfinished: Vec<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -239,6 +242,7 @@ pub(crate) enum Farewell {
     Heard,
     Unheard,
     Alone,
+    Incomplete,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

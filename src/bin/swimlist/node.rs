@@ -1,17 +1,23 @@
 //! The running node, its store, and what the agent remembers about them for its API.
 
 use std::collections::{HashMap, VecDeque};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use swimlist::store::StoreConfig;
-use swimlist::{Bytes, Config, Context, Delegate, Error, Event, InfoStore, Member, Memberlist};
+use swimlist::{
+    Bytes, Config, Context, Delegate, Error, Event, Farewell, InfoStore, Member, MemberState,
+    Memberlist,
+};
 
 use crate::api;
 
 /// How many membership events to remember.
 const HISTORY_LEN: usize = 100;
+
+/// How long an agent without a store waits for its seeds before it is ready alone.
+const SEED_WAIT: Duration = Duration::from_secs(30);
 
 #[derive(Clone)]
 pub(crate) struct Node {
@@ -32,6 +38,7 @@ impl Node {
     pub(crate) async fn start(config: Config, store: Option<StoreConfig>) -> Result<Node, Error> {
         let observer = Arc::new(Observer {
             started: Instant::now(),
+            context: OnceLock::new(),
             round_trips: Mutex::default(),
             history: Mutex::default(),
         });
@@ -41,6 +48,27 @@ impl Node {
             builder = builder.delegate(store.clone());
         }
         Ok(Node { list: builder.start().await?, store, observer })
+    }
+
+    /// Why another agent should not be restarted yet, or `None` if this one is ready.
+    pub(crate) fn unready_reason(&self) -> Option<String> {
+        if let Some(store) = &self.store {
+            return store.unready_reason();
+        }
+        // Without a store there is nothing to catch up with, and being a member is enough.
+        if self.list.local_member().state() == MemberState::Left {
+            return Some("its node is leaving".to_owned());
+        }
+        let searching_for: Duration = self.observer.context.get()?.join_status().searching_for()?;
+        (self.list.stats().members() == 1 && searching_for < SEED_WAIT)
+            .then(|| format!("a seed has not answered; it waits up to {SEED_WAIT:?}"))
+    }
+
+    /// Hands over and says goodbye. The library warns of whatever it could not hand over.
+    pub(crate) async fn leave(&self) -> Result<Farewell, Error> {
+        let farewell: Farewell = self.list.leave().await?;
+        tracing::info!(?farewell, "left the cluster");
+        Ok(farewell)
     }
 
     pub(crate) fn members(&self) -> Vec<api::Member> {
@@ -88,6 +116,7 @@ fn figures(
 
 struct Observer {
     started: Instant,
+    context: OnceLock<Context>,
     /// The latest of each live member that has answered a probe.
     round_trips: Mutex<HashMap<String, Duration>>,
     /// The newest first.
@@ -101,6 +130,10 @@ impl Observer {
 }
 
 impl Delegate for Observer {
+    fn on_start(&self, cx: &Context) {
+        self.context.get_or_init(|| cx.clone());
+    }
+
     fn on_ack(&self, cx: &Context, member: &Member, rtt: Duration, _: Bytes) {
         // An ack can be delivered after its member's departure, which would leave an entry behind.
         if cx.member(member.name()).is_some() {

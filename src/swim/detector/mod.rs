@@ -64,10 +64,6 @@ impl Detector {
         self.prober.health_score()
     }
 
-    pub(crate) fn open_dials(&self) -> usize {
-        self.tcp.len()
-    }
-
     pub(crate) fn has_dialled(&self, ticket: Ticket) -> bool {
         self.tcp.contains(ticket)
     }

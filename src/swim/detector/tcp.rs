@@ -32,10 +32,6 @@ pub(super) enum TcpResult {
 }
 
 impl TcpPings {
-    pub(super) fn len(&self) -> usize {
-        self.0.len()
-    }
-
     pub(super) fn contains(&self, ticket: Ticket) -> bool {
         self.0.contains_key(&ticket)
     }

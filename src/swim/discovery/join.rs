@@ -38,12 +38,22 @@ pub(super) enum Caller {
     Background,
 }
 
+/// How things stood when a join began.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct JoinStart {
+    pub(super) time: Time,
+    pub(super) cluster_size: usize,
+    /// How many joins had been counted.
+    pub(super) joins: u64,
+}
+
 /// Every address in `sources` is waiting, being dialled, busy, or has its entry in `failures`.
 #[derive(Debug)]
 pub(super) struct Join {
     pub(super) caller: Caller,
     pub(super) seeds: Vec<Seed>,
     pub(super) failures: Vec<SeedFailure>,
+    pub(super) start: JoinStart,
     /// How many seeds' names have yet to resolve.
     resolving: usize,
     dialling: usize,
@@ -59,15 +69,16 @@ pub(super) struct Join {
 }
 
 impl Join {
-    pub(super) fn new(env: &Env, caller: Caller, seeds: Vec<Seed>) -> Join {
+    pub(super) fn new(start: JoinStart, caller: Caller, seeds: Vec<Seed>) -> Join {
         Join {
             caller,
+            start,
             resolving: seeds.iter().filter(|seed| matches!(seed, Seed::Name(_))).count(),
             seeds,
             failures: Vec::new(),
             dialling: 0,
             window: 0,
-            next_wave: env.now() + WAVE_INTERVAL,
+            next_wave: start.time + WAVE_INTERVAL,
             waiting: VecDeque::new(),
             busy: Vec::new(),
             busy_retries_left: BUSY_RETRIES,

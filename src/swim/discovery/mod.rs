@@ -5,6 +5,7 @@
 
 mod join;
 mod reconnect;
+mod search;
 mod seeds;
 #[cfg(test)]
 mod tests;
@@ -13,17 +14,19 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use self::join::{Caller, Join};
+use self::join::{Caller, Join, JoinStart};
 use self::reconnect::Reconnect;
+use self::search::{Lead, Search};
 use self::seeds::Seeds;
 use super::deadline_map::DeadlineMap;
 use super::env::Env;
 use super::membership::{Audience, Membership};
 use super::outbox::Outbox;
 use super::output::{Outcome, Output, Ticket};
-use super::seed_answer::SeedAnswer;
-use crate::error::Error;
-use crate::member::{Record, canonical};
+use super::seed_answer::{SeedAnswer, SeedMerged};
+use crate::delegate::JoinStatus;
+use crate::error::{Cause, Error};
+use crate::member::{Member, MemberState, Record, canonical};
 use crate::seed::Seed;
 use crate::time::Time;
 
@@ -57,11 +60,34 @@ pub(crate) struct Discovery {
     lookups: BTreeMap<Ticket, (Ticket, Seed)>,
     seeds: Seeds,
     reconnect: Reconnect,
+    search: Search,
 }
 
 impl Discovery {
     pub(crate) fn next_due(&self) -> Time {
         self.joins.next_due().min(self.seeds.next_due()).min(self.reconnect.next_due())
+    }
+
+    pub(crate) fn status(&self, env: &Env) -> JoinStatus {
+        self.search.status(env)
+    }
+
+    /// The driver is reading a peers file, and will report to [`on_recalled`](Self::on_recalled).
+    pub(crate) fn expect_peers_file(&mut self, env: &Env) {
+        self.search.open(Lead::PeersFile, env.now());
+    }
+
+    /// The peers file had members at these addresses, which are now remembered as failed.
+    pub(crate) fn on_recalled(
+        &mut self,
+        env: &mut Env,
+        members: &Membership,
+        addrs: &[SocketAddr],
+    ) {
+        self.search.on_addresses(members, &Lead::PeersFile, addrs);
+        if !addrs.is_empty() {
+            self.reconnect.retry_soon(env);
+        }
     }
 
     /// Keeps trying `seeds` in the background, first after `delay`.
@@ -71,7 +97,13 @@ impl Discovery {
         seeds: Vec<Seed>,
         delay: Duration,
     ) -> Result<(), Error> {
-        self.seeds.add(env, seeds, delay)
+        let new: Vec<Seed> =
+            seeds.iter().filter(|seed| !self.seeds.contains(seed)).cloned().collect();
+        let added = self.seeds.add(env, seeds, delay);
+        for seed in new.into_iter().filter(|seed| self.seeds.contains(seed)) {
+            self.search.open(Lead::Seed(seed), env.now());
+        }
+        added
     }
 
     /// Starts a user's join through any of `seeds`. The ticket is finished when it ends.
@@ -82,7 +114,10 @@ impl Discovery {
         members: &Membership,
         seeds: Vec<Seed>,
     ) -> (Ticket, Vec<DiscoveryStep>) {
-        self.start_join(env, out, members, Join::new(env, Caller::User, seeds))
+        for seed in &seeds {
+            self.search.open(Lead::Seed(seed.clone()), env.now());
+        }
+        self.start_join(env, out, members, Caller::User, seeds)
     }
 
     fn start_join(
@@ -90,8 +125,11 @@ impl Discovery {
         env: &mut Env,
         out: &mut Outbox,
         members: &Membership,
-        mut join: Join,
+        caller: Caller,
+        seeds: Vec<Seed>,
     ) -> (Ticket, Vec<DiscoveryStep>) {
+        let (cluster_size, joins) = (members.cluster_size(), self.search.joins());
+        let mut join = Join::new(JoinStart { time: env.now(), cluster_size, joins }, caller, seeds);
         let (ticket, mut steps) = (env.next_ticket(), Vec::new());
         for seed in join.seeds.clone() {
             match &seed {
@@ -136,7 +174,9 @@ impl Discovery {
         seed: &Seed,
         addrs: Vec<SocketAddr>,
     ) -> Vec<DiscoveryStep> {
-        let (mut addrs, mut to_ping) = (addrs.into_iter().map(canonical).collect(), Vec::new());
+        let mut addrs: Vec<SocketAddr> = addrs.into_iter().map(canonical).collect();
+        self.search.on_addresses(members, &Lead::Seed(seed.clone()), &addrs);
+        let mut to_ping = Vec::new();
         if join.caller == Caller::Background {
             let sorted = self.seeds.classify(members, seed, addrs);
             (addrs, to_ping) = (sorted.unknown, sorted.former_members);
@@ -158,11 +198,37 @@ impl Discovery {
         if !join.is_exhausted() {
             self.joins.insert(ticket, join.next_due(), join);
         } else if join.caller == Caller::User {
+            self.close_leads(&join);
+            let tried_others = join.failures.iter().any(|failure| failure.cause != Cause::Itself);
+            if tried_others && members.table().is_empty() {
+                self.search.open(Lead::FailedJoin, join.start.time);
+            }
             out.finish(ticket, Err(Error::Join { failures: join.failures }));
         } else {
             self.seeds.on_not_joined(env, out, members, &join.seeds[0], &join.failures);
         }
         addrs.into_iter().map(|addr| DiscoveryStep::DialSeed { addr, join: ticket }).collect()
+    }
+
+    /// Stops searching through those seeds of an ended join that will not be tried again.
+    fn close_leads(&mut self, join: &Join) {
+        for seed in join.seeds.iter().filter(|seed| !self.seeds.contains(seed)) {
+            self.search.close(&Lead::Seed(seed.clone()));
+        }
+    }
+
+    /// Counts the join if it may have led to state that this node lacks. One that runs in the
+    /// background and finds only members that we already had does not count.
+    pub(crate) fn on_seed_merged(&mut self, members: &Membership, merged: SeedMerged) {
+        // The seed's gossip can overtake its list, so growth since the join began counts too.
+        let is_first_success = self.joins.get(&merged.join).is_some_and(|join| {
+            let grew = members.cluster_size() > join.start.cluster_size;
+            join.start.joins == self.search.joins() && (grew || join.caller == Caller::User)
+        });
+        if merged.gained_members || is_first_success {
+            self.search.on_joined(merged.seed.name);
+        }
+        self.search.on_reached(merged.seed.addr);
     }
 
     pub(crate) fn on_seed_answered(
@@ -173,6 +239,9 @@ impl Discovery {
         answer: SeedAnswer,
     ) -> Vec<DiscoveryStep> {
         let SeedAnswer { join: ticket, addr, result, redirect, runs_swimlist, learned } = answer;
+        if result == Err(Cause::Itself) {
+            self.search.on_reached(addr);
+        }
         let Some(mut join) = self.joins.remove(&ticket) else { return Vec::new() };
         if let Err(cause) = result {
             join.add_redirects(env, members.local().addr(), addr, redirect);
@@ -182,7 +251,8 @@ impl Discovery {
         match join.caller {
             Caller::User => {
                 // The join has worked even if its seeds are too many to remember.
-                let _ = self.seeds.add(env, join.seeds, env.config.reconnect_ceiling);
+                let _ = self.seeds.add(env, join.seeds.clone(), env.config.reconnect_ceiling);
+                self.close_leads(&join);
                 out.finish(ticket, Ok(Outcome::Joined(addr)));
             }
             Caller::Background => self.seeds.on_joined(env, &join.seeds[0], learned),
@@ -203,8 +273,8 @@ impl Discovery {
         out: &mut Outbox,
         members: &Membership,
     ) -> Option<Vec<DiscoveryStep>> {
-        let join = Join::new(env, Caller::Background, vec![self.seeds.poll(env)?]);
-        Some(self.start_join(env, out, members, join).1)
+        let seed = self.seeds.poll(env)?;
+        Some(self.start_join(env, out, members, Caller::Background, vec![seed]).1)
     }
 
     /// Starts the next wave of one join that is due. Call it until it returns `None`.
@@ -232,9 +302,16 @@ impl Discovery {
         self.reconnect.on_answered(env).then_some(DiscoveryStep::Rejoin(member))
     }
 
-    /// There is a new failed member to retry.
-    pub(crate) fn on_member_failed(&mut self, env: &mut Env) {
-        self.reconnect.retry_soon(env);
+    /// Another member is now as this snapshot says.
+    pub(crate) fn on_member_changed(&mut self, env: &mut Env, member: &Member) {
+        match member.state {
+            MemberState::Alive => {
+                self.search.on_reached(member.addr());
+                self.search.close(&Lead::FailedJoin);
+            }
+            MemberState::Failed => self.reconnect.retry_soon(env),
+            MemberState::Suspect | MemberState::Left => {}
+        }
     }
 
     /// Tries the failed members and the seeds again soon, whatever their backoff.
@@ -245,7 +322,9 @@ impl Discovery {
 
     /// Stops the join with this ticket, if there is one.
     pub(crate) fn cancel(&mut self, ticket: Ticket) -> Option<DiscoveryStep> {
-        self.joins.remove(&ticket).map(|_| DiscoveryStep::Cancelled(ticket))
+        let join = self.joins.remove(&ticket)?;
+        self.close_leads(&join);
+        Some(DiscoveryStep::Cancelled(ticket))
     }
 
     /// Fails every join and forgets the seeds, because this node leaves.

@@ -17,10 +17,6 @@ use crate::time::Time;
 
 const MAX_SEEDS: usize = 1024;
 
-/// A seed that lets us in and teaches us nothing, such as a load balancer in front of our own
-/// cluster, is left alone for this many times `reconnect_ceiling`. Each visit costs a whole table.
-const NOTHING_LEARNED_PAUSE: u32 = 20;
-
 /// Each seed is due at its next try, or never while a try is running.
 #[derive(Debug, Default)]
 pub(super) struct Seeds(DeadlineMap<Seed, SeedState>);
@@ -47,6 +43,10 @@ impl Seeds {
         self.0.next_due()
     }
 
+    pub(super) fn contains(&self, seed: &Seed) -> bool {
+        self.0.get(seed).is_some()
+    }
+
     /// Adds seeds, to be tried first after `delay`.
     pub(super) fn add(
         &mut self,
@@ -55,7 +55,7 @@ impl Seeds {
         delay: Duration,
     ) -> Result<(), Error> {
         for seed in seeds {
-            if self.0.get(&seed).is_some() {
+            if self.contains(&seed) {
                 continue;
             }
             if self.0.len() >= MAX_SEEDS {
@@ -121,13 +121,11 @@ impl Seeds {
     }
 
     pub(super) fn on_joined(&mut self, env: &mut Env, seed: &Seed, learned: bool) {
-        let ceiling = env.config.reconnect_ceiling;
+        let (first, ceiling) = (env.config.probe_interval, env.config.reconnect_ceiling);
         // A seed that taught us something may stand for further islands, so it is tried again soon.
-        let pause = match learned {
-            true => env.config.probe_interval.min(ceiling),
-            false => ceiling * NOTHING_LEARNED_PAUSE,
-        };
-        self.back_off(env, seed, |_| pause);
+        self.back_off(env, seed, |last| {
+            if learned { first } else { first.max(last * 2) }.min(ceiling)
+        });
     }
 
     /// No address let us in or, if there are no `failures`, none needed to.

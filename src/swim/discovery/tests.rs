@@ -84,7 +84,7 @@ fn a_seed_at_a_former_member_s_address_is_asked_for_that_name_first() {
 fn a_failed_member_is_pinged_and_one_answer_leads_to_an_exchange() {
     let (mut f, mut discovery) = (Fixture::new(1), Discovery::default());
     let _ = f.hear(Claim::Dead(accusation("m1", 1, "m2")));
-    discovery.on_member_failed(&mut f.env);
+    discovery.on_member_changed(&mut f.env, &f.members.lookup("m1").unwrap());
     f.advance_to(discovery.next_due());
     let steps = discovery.poll_reconnect(&mut f.env, &f.members);
     assert_eq!(steps, [DiscoveryStep::PingFormerMember(record(1))]);

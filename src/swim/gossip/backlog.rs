@@ -28,6 +28,14 @@ pub(super) enum QueueId {
 }
 
 impl QueueId {
+    /// The channel whose delegate gets this queue's messages.
+    pub(super) fn channel(self) -> Channel {
+        match self {
+            QueueId::Channel(channel) => channel,
+            QueueId::Broadcasts => Channel::SHARED,
+        }
+    }
+
     pub(super) fn audience(self) -> Audience {
         match self {
             QueueId::Channel(channel) => Audience::of(channel),

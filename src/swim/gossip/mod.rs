@@ -34,6 +34,10 @@ use crate::wire::{Broadcast, Dialect};
 /// How many claims may be queued beyond one for each live member.
 const DEPARTURE_CAPACITY: usize = 4096;
 
+/// How many datagrams go out in each step of a drain. With a step every 2 ms, that is 5 MB a second,
+/// and one step fits a receiver's smallest socket buffer many times over.
+const DRAIN_DATAGRAMS: usize = 8;
+
 /// Stands for "however often it was sent before".
 const ANY_TRANSMITS: u32 = u32::MAX;
 
@@ -90,6 +94,30 @@ impl Gossip {
 
     pub(crate) fn queued_on(&self, channel: Channel) -> usize {
         self.backlog.message_count(|id| id == QueueId::Channel(channel))
+    }
+
+    /// How many messages on `channel` wait that some live member could receive. Cluster-wide
+    /// broadcasts count as the shared channel's.
+    pub(crate) fn sendable_on(&self, members: &Membership, channel: Channel) -> usize {
+        self.backlog
+            .message_count(|id| id.channel() == channel && members.table().len(id.audience()) > 0)
+    }
+
+    /// Sends some of the application's messages without waiting for the ticker, because this node
+    /// is about to go.
+    pub(crate) fn hurry(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
+        for audience in [Audience::Swimlist, Audience::Everyone] {
+            let waiting = |backlog: &Backlog| backlog.message_count(|id| id.audience() == audience);
+            if waiting(&self.backlog) == 0 {
+                continue;
+            }
+            let routes = random_routes(env, members, audience, DRAIN_DATAGRAMS);
+            for route in routes.into_iter().cycle().take(DRAIN_DATAGRAMS) {
+                if waiting(&self.backlog) > 0 {
+                    self.send(env, out, members, route, ANY_TRANSMITS);
+                }
+            }
+        }
     }
 
     /// Queues the claim that a member is as this snapshot says, in place of any older claim.

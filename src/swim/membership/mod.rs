@@ -34,6 +34,7 @@ use super::env::{Env, NameHasher, Rng};
 use super::outbox::{Datagram, Outbox};
 use super::route::Route;
 use crate::config::Config;
+use crate::delegate::Channel;
 use crate::error::Error;
 use crate::member::{Incarnation, MAX_META_LEN, Member, MemberState, NodeName, Record};
 use crate::time::Time;
@@ -127,6 +128,20 @@ impl Membership {
     pub(crate) fn live_record(&self, name: &str) -> Result<Record, Error> {
         let member = self.lookup(name).filter(|member| member.state.is_live());
         member.map(|member| member.record).ok_or_else(|| Error::UnknownMember { name: name.into() })
+    }
+
+    /// The live member named `name`, if it can take messages on `channel`.
+    pub(crate) fn recipient(
+        &self,
+        env: &Env,
+        channel: Channel,
+        name: &str,
+    ) -> Result<Record, Error> {
+        let record = self.live_record(name)?;
+        if Audience::of(channel) == Audience::Swimlist && !env.uses_extensions_with(&record) {
+            return Err(Error::NotSwimlist { name: name.into() });
+        }
+        Ok(record)
     }
 
     /// A hash of the live members, this node included. Two nodes that agree have the same one.

@@ -14,14 +14,15 @@ use std::net::SocketAddr;
 use bytes::Bytes;
 
 use super::lists::{self, ListPolicy, SyncReason};
-use crate::delegate::{Channel, Peer};
-use crate::error::Cause;
+use crate::delegate::{Channel, MAX_STREAM_PAYLOAD, Peer};
+use crate::error::{Cause, Error};
 use crate::member::{Member, Record};
+use crate::stats::Counter;
 use crate::swim::env::Env;
 use crate::swim::membership::Membership;
 use crate::swim::outbox::Outbox;
 use crate::swim::output::{Answer, Question, Ticket};
-use crate::swim::questions::remove_refused;
+use crate::swim::questions::{for_each_delegate, remove_refused};
 use crate::swim::refusal;
 use crate::wire::{Digest, Frame, State, StreamMessage};
 
@@ -32,8 +33,8 @@ const MERGE_BATCH: usize = 1024;
 /// What an exchange waits for next.
 #[derive(Debug)]
 pub(super) enum Next {
-    /// The delegates' answer to this question.
-    Ask(Question),
+    /// The answers of the delegates on these channels.
+    Ask(Vec<(Channel, Question)>),
     /// The peer's reply to this request.
     Dial(Frame),
     /// The merge of its next [batch](Exchange::take_batch) of members.
@@ -75,6 +76,8 @@ pub(super) struct Exchange {
     pub(super) peer_runs_swimlist: bool,
     /// Whether merging the peer's list changed our table.
     pub(super) learned: bool,
+    /// Whether it added members to our table.
+    pub(super) gained_members: bool,
     /// The members that a busy peer suggested in its place.
     pub(super) redirect: Vec<SocketAddr>,
     pub(super) policy: ListPolicy,
@@ -100,6 +103,7 @@ impl Exchange {
             peer,
             peer_runs_swimlist: false,
             learned: false,
+            gained_members: false,
             redirect: Vec::new(),
             policy: ListPolicy::default(),
             form,
@@ -163,13 +167,14 @@ impl Exchange {
     pub(super) fn gather(&mut self, env: &Env, out: &mut Outbox, members: &Membership) -> Next {
         // A named channel's state goes only to a peer that is known to run swimlist.
         let shared_only = matches!(self.form, Form::Full) && !self.peer_runs_swimlist;
-        let anyone_to_ask =
-            out.channels().iter().any(|channel| !shared_only || *channel == Channel::SHARED);
-        if !anyone_to_ask || matches!(self.form, Form::Buckets(_)) {
+        let question = Question::LocalState { peer: self.peer.clone(), join: self.join };
+        let mut questions = for_each_delegate(out, question);
+        questions.retain(|(channel, _)| !shared_only || *channel == Channel::SHARED);
+        if questions.is_empty() || matches!(self.form, Form::Buckets(_)) {
             return self.send_our_side(env, out, members, Vec::new());
         }
         self.stage = Stage::Gather;
-        Next::Ask(Question::LocalState { peer: self.peer.clone(), join: self.join, shared_only })
+        Next::Ask(questions)
     }
 
     fn send_our_side(
@@ -256,7 +261,7 @@ impl Exchange {
             return self.accept(env, out, members);
         }
         self.stage = Stage::Review;
-        Next::Ask(Question::Review { join, candidates })
+        Next::Ask(for_each_delegate(out, Question::Review { join, candidates }))
     }
 
     fn accept(&mut self, env: &Env, out: &mut Outbox, members: &Membership) -> Next {
@@ -283,6 +288,7 @@ impl Exchange {
     ) -> Next {
         match (self.stage, answer) {
             (Stage::Gather, Answer::States(states)) => {
+                let states = within_limit(out, states);
                 self.send_our_side(env, out, members, states)
             }
             (Stage::Gather, _) => self.send_our_side(env, out, members, Vec::new()),
@@ -319,6 +325,24 @@ impl Exchange {
             return Next::End(Ok(()));
         }
         self.stage = Stage::Deliver;
-        Next::Ask(Question::MergeState { peer: self.peer.clone(), join: self.join, states })
+        let merge = |(channel, state): (Channel, Bytes)| {
+            (channel, Question::MergeState { peer: self.peer.clone(), join: self.join, state })
+        };
+        Next::Ask(states.into_iter().map(merge).collect())
     }
+}
+
+/// The states that fit one message together. Delegates that were added earlier go first.
+fn within_limit(out: &mut Outbox, mut states: Vec<(Channel, Bytes)>) -> Vec<(Channel, Bytes)> {
+    states.sort_by_key(|(channel, _)| out.channels().iter().position(|other| other == channel));
+    let mut room = MAX_STREAM_PAYLOAD;
+    states.retain(|(_, state)| {
+        let fits = Error::check_len("a delegate's state", state.len(), room);
+        match &fits {
+            Ok(()) => room -= state.len(),
+            Err(error) => out.warn(Counter::DelegateFaults, format_args!("in a delegate: {error}")),
+        }
+        fits.is_ok()
+    });
+    states
 }

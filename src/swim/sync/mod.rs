@@ -24,7 +24,7 @@ use super::outbox::Outbox;
 use super::output::{Answer, Output, Ticket};
 use super::questions::Questions;
 use super::route::Contact;
-use super::seed_answer::SeedAnswer;
+use super::seed_answer::{SeedAnswer, SeedMerged};
 use super::{refusal, scale};
 use crate::delegate::Peer;
 use crate::error::Cause;
@@ -40,7 +40,7 @@ const REDIRECTS: usize = 3;
 #[derive(Debug)]
 #[must_use]
 pub(crate) enum SyncStep {
-    /// Merge these members, and hand the batch back to [`StateSync::on_merged`].
+    /// Merge these members, [finish](MergeBatch::finish) the batch, and hand it back to [`StateSync::on_merged`].
     Merge(MergeBatch),
     /// An exchange with a seed is over.
     SeedAnswered(SeedAnswer),
@@ -51,6 +51,7 @@ pub(crate) enum SyncStep {
 pub(crate) struct MergeBatch {
     members: vec::IntoIter<Member>,
     digest_before: Digest,
+    size_before: usize,
     exchange: Box<Exchange>,
 }
 
@@ -62,6 +63,16 @@ impl MergeBatch {
     /// The name of the peer that sent the list, if it gave one.
     pub(crate) fn lister(&self) -> Option<&str> {
         self.exchange.peer.name()
+    }
+
+    /// Call this once the batch is merged. If it was the last of a seed's list, it says so.
+    pub(crate) fn finish(&mut self, members: &Membership) -> Option<SeedMerged> {
+        let exchange = &mut self.exchange;
+        exchange.learned |= members.digest() != self.digest_before;
+        exchange.gained_members |= members.cluster_size() > self.size_before;
+        let SyncReason::Join(join) = exchange.reason else { return None };
+        let (seed, gained_members) = (exchange.peer.clone(), exchange.gained_members);
+        (!exchange.has_members_to_merge()).then_some(SeedMerged { join, seed, gained_members })
     }
 }
 
@@ -248,7 +259,7 @@ impl StateSync {
         question: Ticket,
         answer: Answer,
     ) -> Option<SyncStep> {
-        let mut exchange = self.asking.take(question)?;
+        let (mut exchange, answer) = self.asking.on_answer(question, answer)?;
         let next = exchange.on_answer(env, out, members, answer);
         self.advance(env, out, members, exchange, next)
     }
@@ -262,8 +273,8 @@ impl StateSync {
         members: &Membership,
     ) -> Option<SyncStep> {
         loop {
-            let mut exchange = self.asking.pop_expired(env, out)?;
-            let next = exchange.on_answer(env, out, members, Answer::None);
+            let (mut exchange, answer) = self.asking.pop_expired(env, out)?;
+            let next = exchange.on_answer(env, out, members, answer);
             if let Some(step) = self.advance(env, out, members, exchange, next) {
                 return Some(step);
             }
@@ -281,9 +292,8 @@ impl StateSync {
         env: &mut Env,
         out: &mut Outbox,
         members: &Membership,
-        MergeBatch { digest_before, mut exchange, .. }: MergeBatch,
+        MergeBatch { mut exchange, .. }: MergeBatch,
     ) -> Option<SyncStep> {
-        exchange.learned |= members.digest() != digest_before;
         if exchange.has_members_to_merge() {
             self.merging.push_back(exchange);
             return None;
@@ -318,7 +328,7 @@ impl StateSync {
         next: Next,
     ) -> Option<SyncStep> {
         match next {
-            Next::Ask(question) => self.asking.ask(env, out, question, exchange),
+            Next::Ask(questions) => self.asking.ask(env, out, questions, exchange),
             Next::Dial(frame) => {
                 out.dial(exchange.ticket, exchange.peer.addr, frame, env.config.tcp_timeout);
                 self.dialling.insert(exchange.ticket, exchange);
@@ -339,6 +349,9 @@ impl StateSync {
         result: Result<(), Cause>,
     ) -> Option<SyncStep> {
         let Exchange { reason, peer: Peer { addr, .. }, learned, redirect, .. } = exchange;
+        if reason != SyncReason::Request {
+            out.push(Output::HangUp { ticket: exchange.ticket });
+        }
         match (&result, reason) {
             (Ok(()), _) => out.count(Counter::Syncs),
             // A join reports its own failures, and reaching oneself through a seed is normal.
@@ -362,7 +375,8 @@ impl StateSync {
 
 fn next_batch(members: &Membership, mut exchange: Box<Exchange>) -> SyncStep {
     let batch = exchange.take_batch().into_iter();
-    SyncStep::Merge(MergeBatch { members: batch, digest_before: members.digest(), exchange })
+    let (digest_before, size_before) = (members.digest(), members.cluster_size());
+    SyncStep::Merge(MergeBatch { members: batch, digest_before, size_before, exchange })
 }
 
 /// Tells a dialler that we are busy, and which members to try instead.

@@ -182,12 +182,3 @@ fn a_missing_sentinel_is_reported_and_sends_the_node_back_to_its_seeds() {
     centre.add_info("alive", "", Some(secs(30))).unwrap();
     assert!(cluster.run_until(secs(15), |_| !edge.may_be_partitioned()).is_some());
 }
-
-#[test]
-fn a_store_given_to_two_nodes_serves_the_first() {
-    let mut s = Stores::new(11, 2);
-    s.cluster.start(Setup::new().delegate(s.stores[0].clone())).unwrap();
-    s.add(0, "k", "v");
-    s.cluster.run_for(secs(1));
-    assert_eq!(s.stores[1].get_info("k").unwrap().origin(), "node-00000");
-}

@@ -2,7 +2,9 @@
 
 mod api;
 mod faults;
+mod handover;
 mod model;
+mod readiness;
 mod replication;
 
 use std::collections::BTreeMap;

@@ -1,4 +1,6 @@
-//! Simulated stores against a simple model, under random writes, deletes, TTLs and faults.
+//! Simulated stores against a simple model, under random writes, deletes, TTLs, faults, leaves and
+//! restarts. Every write must survive, unless the last node to hold it was killed, or left and was
+//! told that it could not hand over.
 //!
 //! The model is a list of every write, with what its writer knew and who has been seen to hold it.
 //! It knows nothing of marks, tombstones or pulls.
@@ -7,11 +9,11 @@ use std::collections::BTreeSet;
 
 use rand::rngs::Xoshiro256PlusPlus as Rng;
 use rand::{RngExt, SeedableRng};
+use swimlist::Farewell;
 use swimlist::store::Stamp;
 
 use super::*;
 
-const NODES: usize = 6;
 const KEYS: usize = 6;
 
 /// One write. Its value starts with its place in the list.
@@ -28,6 +30,8 @@ struct Write {
     knows_all_before: usize,
     /// The nodes that have held it in their present life.
     holders: BTreeSet<usize>,
+    /// Whether it may be lost, because it may have been only on a node that did not hand over.
+    excused: bool,
 }
 
 struct Run {
@@ -48,9 +52,11 @@ fn id_of(info: &swimlist::store::Info) -> usize {
 
 impl Run {
     fn step(&mut self) {
-        let (node, key) =
-            (self.rng.random_range(0..NODES), format!("k{}", self.rng.random_range(0..KEYS)));
-        match self.rng.random_range(0..20) {
+        let (node, key) = (
+            self.rng.random_range(0..self.s.nodes.len()),
+            format!("k{}", self.rng.random_range(0..KEYS)),
+        );
+        match self.rng.random_range(0..25) {
             0..=8 => self.write(node, key, true),
             9..=11 => self.write(node, key, false),
             12 => {
@@ -64,15 +70,118 @@ impl Run {
                 .s
                 .cluster
                 .set_clock_skew(self.s.nodes[node], self.rng.random_range(-3_600_000..3_600_000)),
-            _ => {
-                self.s.restart(node);
-                self.writes.iter_mut().for_each(|write| _ = write.holders.remove(&node));
-                (self.dropped[node], self.showing[node], self.synced_at[node]) = Default::default();
+            18 | 19 => self.kill_and_restart(node),
+            20..=22 => {
+                self.write_at_random(node);
+                self.leave(node);
+                self.restart(node);
             }
+            23 => self.rolling_restart(),
+            _ => self.start_together(),
         }
         self.observe();
         self.s.cluster.run_for(millis(10_f64.powf(self.rng.random_range(0.0..5.0)) as u64));
         self.observe();
+    }
+
+    fn write_at_random(&mut self, node: usize) {
+        let (key, set) =
+            (format!("k{}", self.rng.random_range(0..KEYS)), self.rng.random_ratio(3, 4));
+        self.write(node, key, set);
+        // Nothing ever supersedes this one, so its loss cannot hide behind another write.
+        self.write(node, format!("only {}", self.writes.len()), true);
+        self.observe();
+    }
+
+    /// Ends a life that did not hand over.
+    fn lose(&mut self, node: usize) {
+        for write in &mut self.writes {
+            write.holders.remove(&node);
+            write.excused |= write.holders.is_empty();
+        }
+    }
+
+    fn kill_and_restart(&mut self, node: usize) {
+        self.lose(node);
+        self.restart(node);
+    }
+
+    fn leave(&mut self, node: usize) -> Farewell {
+        let farewell = self.s.cluster.leave(self.s.nodes[node]);
+        self.observe();
+        // An unheard leave has found that a peer had everything, but that one may have been killed.
+        if farewell != Farewell::Heard {
+            self.lose(node);
+        }
+        self.writes.iter_mut().for_each(|write| _ = write.holders.remove(&node));
+        farewell
+    }
+
+    fn restart(&mut self, node: usize) {
+        self.s.restart(node);
+        (self.dropped[node], self.showing[node], self.synced_at[node]) = Default::default();
+    }
+
+    /// Restarts every node in turn, each as soon as the last is ready, with writes just before each
+    /// leave and just after each start.
+    fn rolling_restart(&mut self) {
+        self.calm();
+        for node in 0..self.s.nodes.len() {
+            self.write_at_random(node);
+            assert_eq!(self.leave(node), Farewell::Heard);
+            let shared = self.shown_by_all_but(&[node]);
+            self.restart(node);
+            self.write_at_random(node);
+            self.await_readiness(&[node], &shared);
+        }
+    }
+
+    /// All but one or more nodes go, and then start at the same instant.
+    fn start_together(&mut self) {
+        self.s.cluster.heal();
+        let count = self.s.nodes.len();
+        let first = self.rng.random_range(0..count);
+        let nodes: Vec<usize> =
+            (0..count).cycle().skip(first).take(self.rng.random_range(1..count)).collect();
+        for node in &nodes {
+            if self.rng.random() {
+                self.leave(*node);
+            } else {
+                self.s.cluster.crash(self.s.nodes[*node]);
+                self.lose(*node);
+            }
+        }
+        let shared = self.shown_by_all_but(&nodes);
+        nodes.iter().for_each(|node| self.restart(*node));
+        self.await_readiness(&nodes, &shared);
+    }
+
+    fn shown_by_all_but(&self, nodes: &[usize]) -> BTreeSet<usize> {
+        let others = (0..self.s.nodes.len()).filter(|node| !nodes.contains(node));
+        others.map(|node| self.showing[node].clone()).reduce(|a, b| &a & &b).unwrap()
+    }
+
+    /// Checks that each of `nodes`, when it first says that it is ready, has the `shared` writes.
+    fn await_readiness(&mut self, nodes: &[usize], shared: &BTreeSet<usize>) {
+        let mut waiting = nodes.to_vec();
+        while !waiting.is_empty() {
+            let is_ready = |node: &usize| self.s.stores[*node].is_ready();
+            let ready = self.s.cluster.run_until(secs(90), |_| waiting.iter().any(is_ready));
+            assert!(
+                ready.is_some(),
+                "never ready: {:?}",
+                self.s.stores[waiting[0]].unready_reason()
+            );
+            let ready;
+            (ready, waiting) = waiting.into_iter().partition::<Vec<usize>, _>(is_ready);
+            self.observe();
+            for (node, id) in
+                ready.iter().flat_map(|node| shared.iter().map(move |id| (*node, *id)))
+            {
+                let has_it = self.showing[node].contains(&id) || self.may_be_gone(id);
+                assert!(has_it, "node {node} is ready without write {id}");
+            }
+        }
     }
 
     fn write(&mut self, node: usize, key: String, set: bool) {
@@ -100,11 +209,12 @@ impl Run {
             replaces,
             knows_all_before: self.synced_at[node],
             holders: BTreeSet::from([node]),
+            excused: false,
         });
     }
 
     fn observe(&mut self) {
-        for node in 0..NODES {
+        for node in self.s.cluster.running().into_iter().map(NodeId::index) {
             let showing: BTreeSet<usize> = self.s.stores[node].list("").iter().map(id_of).collect();
             for id in &showing {
                 assert!(!self.dropped[node].contains(id), "write {id} came back at node {node}");
@@ -113,6 +223,7 @@ impl Run {
                     .is_some_and(|expires| self.s.cluster.now() > expires + secs(5));
                 assert!(!late, "write {id} outlives its TTL at node {node}");
                 self.writes[*id].holders.insert(node);
+                self.writes[*id].excused = false;
             }
             self.dropped[node].extend(self.showing[node].difference(&showing));
             self.showing[node] = showing;
@@ -132,29 +243,32 @@ impl Run {
             );
         }
         let survivors = &self.showing[0];
-        for (id, write) in
-            self.writes.iter().enumerate().filter(|(_, write)| !write.holders.is_empty())
-        {
+        for (id, write) in self.writes.iter().enumerate().filter(|(_, write)| !write.excused) {
             assert!(
                 write.replaces.is_none_or(|old| !survivors.contains(&old)),
                 "what write {id} replaced has returned"
             );
-            // A removal's stamp cannot be read back, so one counts as later unless this write
-            // followed it.
-            let superseded = self.writes.iter().enumerate().any(|(other_id, other)| {
-                let later = match other.order {
-                    Some(_) => other.order > write.order,
-                    None => !self.follows(id, other_id),
-                };
-                // A node's write beats its earlier lives' writes, whatever stamp it first had.
-                other.key == write.key && (later || (other.node == write.node && other_id > id))
-            });
-            let expired = write.expires.is_some_and(|expires| expires <= self.s.cluster.now());
             assert!(
-                write.order.is_none() || survivors.contains(&id) || superseded || expired,
+                write.order.is_none() || survivors.contains(&id) || self.may_be_gone(id),
                 "write {id} is lost"
             );
         }
+    }
+
+    /// Whether a write has expired, or another may have superseded it.
+    fn may_be_gone(&self, id: usize) -> bool {
+        let write = &self.writes[id];
+        // A removal's stamp cannot be read back, so one counts as later unless this write followed
+        // it.
+        let superseded = self.writes.iter().enumerate().any(|(other_id, other)| {
+            let later = match other.order {
+                Some(_) => other.order > write.order,
+                None => !self.follows(id, other_id),
+            };
+            // A node's write beats its earlier lives' writes, whatever stamp it first had.
+            other.key == write.key && (later || (other.node == write.node && other_id > id))
+        });
+        superseded || write.expires.is_some_and(|expires| expires <= self.s.cluster.now())
     }
 
     /// Whether `write` certainly has a later stamp than `removal`, because every store was in sync
@@ -176,15 +290,16 @@ impl Run {
 
 fn run(seed: u64) {
     // Tombstones are short-lived, so that many partitions outlast them.
-    let s = Stores::with_config(seed, NODES, StoreConfig::new().tombstone_lifetime(secs(20)));
-    let empty = vec![BTreeSet::new(); NODES];
+    let nodes = 2 + seed as usize % 8;
+    let s = Stores::with_config(seed, nodes, StoreConfig::new().tombstone_lifetime(secs(20)));
+    let empty = vec![BTreeSet::new(); nodes];
     let mut run = Run {
         s,
         rng: Rng::seed_from_u64(seed),
         writes: Vec::new(),
         dropped: empty.clone(),
         showing: empty,
-        synced_at: vec![0; NODES],
+        synced_at: vec![0; nodes],
     };
     for _ in 0..4 {
         (0..25).for_each(|_| run.step());

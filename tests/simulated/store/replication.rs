@@ -9,9 +9,10 @@ use super::*;
 #[test]
 fn small_writes_ride_gossip_and_large_ones_are_fetched_at_once() {
     let mut s = Stores::new(1, 64);
+    let pulls = s.total(StoreStats::pulls);
     s.add(0, "small", "v");
     s.expect(millis(10), &[("small", "v")]);
-    assert_eq!(s.total(StoreStats::pulls), 0);
+    assert_eq!(s.total(StoreStats::pulls), pulls);
 
     let (medium, large) = ("m".repeat(2000), "l".repeat(150_000));
     s.add(1, "medium", &medium);

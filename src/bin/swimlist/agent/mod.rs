@@ -4,6 +4,7 @@ mod printer;
 mod signals;
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use swimlist::Memberlist;
 use tokio::runtime::Runtime;
@@ -61,12 +62,13 @@ async fn serve(settings: &Settings) -> Result<(), Failure> {
     let printed = printer::spawn(&node.list, json);
 
     let result: Result<(), Failure> = tokio::select! {
-        () = signals.next() => leave(&node.list, &mut signals).await,
+        () = signals.next() => leave(&node, &mut signals).await,
         () = stopped(&node.list) => match &server {
             Some(server) if server.was_told_to_leave() => Ok(()),
             _ => Err(Failure::Failed("the node stopped by itself; see the log".to_owned())),
         },
     };
+    // The node has stopped by now, and this waits only for its port.
     node.list.shutdown().await;
     let drained = async {
         if let Some(server) = server {
@@ -78,15 +80,19 @@ async fn serve(settings: &Settings) -> Result<(), Failure> {
     result
 }
 
-/// Says goodbye, unless a second signal cuts that short.
-async fn leave(list: &Memberlist, signals: &mut StopSignals) -> Result<(), Failure> {
+/// Leaves and shuts down, unless a second signal cuts that short.
+async fn leave(node: &Node, signals: &mut StopSignals) -> Result<(), Failure> {
+    let gracefully = async {
+        node.leave().await?;
+        node.list.shutdown().await;
+        Ok(())
+    };
     tokio::select! {
-        farewell = list.leave() => {
-            let farewell = farewell?;
-            tracing::info!(?farewell, "left the cluster");
-        }
-        () = signals.next() => tracing::warn!("stopping without waiting to be heard"),
+        result = gracefully => return result,
+        () = signals.next() => tracing::warn!("stopping without waiting to hand over or be heard"),
     }
+    // Dropping a shutdown that has begun stops the node at once.
+    let _ = timeout(Duration::ZERO, node.list.shutdown()).await;
     Ok(())
 }
 

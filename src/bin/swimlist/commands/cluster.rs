@@ -33,6 +33,13 @@ pub(super) async fn leave(_: Nothing, client: &Client, output: Output) -> Result
         Farewell::Heard => "left the cluster",
         Farewell::Alone => "left; there was nobody to tell",
         Farewell::Unheard => "left, but no member answered; they may report this node as failed",
+        Farewell::Incomplete => "left, but could not hand everything over",
     };
-    output.line(&left, readable)
+    let undone: String =
+        left.unfinished.iter().map(|item| format!("\n  {}", text::plain(item))).collect();
+    output.line(&left, format_args!("{readable}{undone}"))?;
+    match left.farewell {
+        Farewell::Incomplete => Err(Failure::Failed("data may have been lost".to_owned())),
+        _ => Ok(()),
+    }
 }

@@ -20,6 +20,15 @@ pub(super) async fn health(State(node): State<Node>) -> Reply<Value> {
     Ok(Json(json!({"status": "ok"})))
 }
 
+pub(super) async fn ready(State(node): State<Node>) -> Reply<Value> {
+    match node.unready_reason() {
+        None => Ok(Json(json!({"status": "ready"}))),
+        Some(reason) => {
+            Err(Refusal::new(StatusCode::SERVICE_UNAVAILABLE, format!("not ready: {reason}")))
+        }
+    }
+}
+
 pub(super) async fn status(State(node): State<Node>) -> Json<api::Status> {
     Json(node.status())
 }
@@ -44,15 +53,16 @@ pub(super) async fn leave(State(shared): State<Shared>) -> Reply<api::Left> {
     shared.told_to_leave.store(true, Ordering::Release);
     // In a task, so that a client who hangs up does not leave the job half done.
     let task = tokio::spawn(async move {
-        let farewell: Farewell = shared.node.list.leave().await?;
-        tracing::info!(?farewell, "left the cluster");
+        let farewell: Farewell = shared.node.leave().await?;
         shared.node.list.shutdown().await;
-        Ok(farewell)
+        Ok((farewell, shared.node.list.unfinished_work()))
     });
-    let farewell = match task.await.unwrap_or(Err(Error::Stopped))? {
+    let (farewell, unfinished) = task.await.unwrap_or(Err(Error::Stopped))?;
+    let farewell = match farewell {
         Farewell::Heard => api::Farewell::Heard,
         Farewell::Alone => api::Farewell::Alone,
+        Farewell::Incomplete => api::Farewell::Incomplete,
         _ => api::Farewell::Unheard,
     };
-    Ok(Json(api::Left { farewell }))
+    Ok(Json(api::Left { farewell, unfinished }))
 }

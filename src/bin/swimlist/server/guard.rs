@@ -15,8 +15,13 @@ use axum::response::{IntoResponse, Response};
 use super::reply::Refusal;
 use crate::secrets::Token;
 
-/// The one path that needs no token, since supervisors seldom have one and it tells nothing.
 pub(super) const HEALTH_PATH: &str = "/healthz";
+pub(super) const READY_PATH: &str = "/readyz";
+
+/// Whether a request needs no token. Supervisors seldom have one, and these paths change nothing.
+fn is_probe(request: &Request) -> bool {
+    [HEALTH_PATH, READY_PATH].contains(&request.uri().path())
+}
 
 pub(super) struct Guard {
     loopback: bool,
@@ -43,7 +48,7 @@ impl Guard {
             return Err(Refusal::new(StatusCode::FORBIDDEN, reason));
         }
         if let Some(token) = &self.token
-            && request.uri().path() != HEALTH_PATH
+            && !is_probe(request)
             && !header(AUTHORIZATION.as_str()).is_some_and(|offered| token.admits(offered))
         {
             let reason = "the bearer token is missing or wrong";
@@ -67,7 +72,7 @@ pub(super) async fn check(
     next: Next,
 ) -> Response {
     let verdict: Result<(), Refusal> = guard.admit(&request);
-    let anonymous: bool = verdict.is_err() || request.uri().path() == "/healthz";
+    let anonymous: bool = verdict.is_err() || is_probe(&request);
     let mut response: Response = match verdict {
         Ok(()) => next.run(request).await,
         Err(refusal) => refusal.into_response(),

@@ -124,6 +124,7 @@ impl Server {
 fn router(shared: Shared, guard: Guard) -> Router {
     Router::new()
         .route(guard::HEALTH_PATH, get(cluster::health))
+        .route(guard::READY_PATH, get(cluster::ready))
         .route("/metrics", get(metrics::render))
         .route("/v1/status", get(cluster::status))
         .route("/v1/members", get(cluster::members))

@@ -185,6 +185,8 @@ enum Secret<'a> {
 /// Says what was expected in an operator's words, where serde would name a Rust type.
 fn hint(kind: Kind, value: &Value, error: &serde_json::Error) -> String {
     match kind {
+        // The library's own range checks name the setting, and say it well.
+        _ if error.to_string().starts_with('`') => error.to_string(),
         catalog::ADDRESS => format!("{value} is not IP:PORT, such as 127.0.0.1:7946 or [::1]:7946"),
         Kind::Number if value.is_u64() => format!("{value} is too large"),
         Kind::Number => format!("{value} is not a whole number from 0 up, without quotes"),

@@ -1,0 +1,37 @@
+//! How far a node has come in finding its cluster.
+
+use std::time::Duration;
+
+use crate::member::NodeName;
+
+/// How far a node has come in finding its cluster, from
+/// [`Context::join_status`](super::Context::join_status).
+///
+/// A delegate that keeps shared state needs this to tell a new cluster, which has no state, from
+/// one that it has not reached yet.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct JoinStatus {
+    pub(crate) searching_for: Option<Duration>,
+    pub(crate) joins: u64,
+    pub(crate) last_seed: Option<NodeName>,
+}
+
+impl JoinStatus {
+    /// For how long the node has been trying to reach a seed, or a member in its peers file, that
+    /// has never answered. `None` once each of them has answered, is a member, or is this node.
+    pub fn searching_for(&self) -> Option<Duration> {
+        self.searching_for
+    }
+
+    /// Goes up with each call to [`join`](crate::Memberlist::join) that succeeds, and each time
+    /// that a seed leads to new members. It does so before the seed's
+    /// [state](super::Delegate::merge_remote_state) is delivered.
+    pub fn joins(&self) -> u64 {
+        self.joins
+    }
+
+    /// The name of the seed in the latest of those joins, if it runs swimlist.
+    pub fn last_seed(&self) -> Option<&str> {
+        self.last_seed.as_deref()
+    }
+}

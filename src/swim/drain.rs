@@ -1,0 +1,311 @@
+//! Finishes what this node has taken on, before it leaves or shuts down.
+//!
+//! The delegates take turns, in the order in which they were added, so that one can still use a
+//! later one. Each handles the reliable messages that it had been promised, and is then asked to
+//! [hand over](crate::Delegate::hand_over) until it has. After that, the queued messages go out.
+//! Whatever is not done within `drain_timeout` is reported.
+
+use std::time::Duration;
+
+use super::env::Env;
+use super::outbox::Outbox;
+use super::output::{Output, Question, Ticket};
+use crate::delegate::{Channel, Handover};
+use crate::stats::Counter;
+use crate::time::Time;
+
+/// How often to look at the queues, and to ask a delegate that is not done.
+const POLL_INTERVAL: Duration = Duration::from_millis(2);
+
+/// What the other components have for one channel.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct ChannelLoad {
+    /// Reliable messages ever accepted for its delegate, and how many of them it has handled.
+    pub(crate) accepted: u64,
+    pub(crate) handled: u64,
+    /// Reliable messages that are still being sent.
+    pub(crate) sending: usize,
+    /// Reliable messages that have ever failed with no caller waiting.
+    pub(crate) undelivered: u64,
+    /// Messages and broadcasts that have yet to be gossiped often enough.
+    pub(crate) gossiping: usize,
+}
+
+/// What follows a drain.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum AfterDrain {
+    /// The node says goodbye.
+    Leave,
+    /// The user's call with this ticket ends, and the node stops.
+    Shutdown(Ticket),
+}
+
+/// Each delegate hands over at most once in a node's life. A shutdown after a leave waits only for
+/// the messages that have come or were queued since.
+#[derive(Debug, Default)]
+pub(crate) struct Drain {
+    /// One for each delegate and one for the shared channel. Empty until the first drain.
+    channels: Vec<ChannelDrain>,
+    /// A drain runs exactly while this is not empty.
+    waiting: Vec<AfterDrain>,
+    deadline: Time,
+    next_poll: Time,
+    shutting_down: bool,
+    unfinished: Vec<String>,
+}
+
+#[derive(Debug)]
+struct ChannelDrain {
+    channel: Channel,
+    /// What the delegate last answered, if it has.
+    answer: Option<Handover>,
+    /// The question that it has yet to answer.
+    asked: Option<Ticket>,
+    /// When its turn starts even if an earlier delegate is not done.
+    latest_start: Time,
+    /// The load when the present drain began.
+    at_start: ChannelLoad,
+    /// The call came from this delegate's own callback, which holds up its messages.
+    is_caller: bool,
+}
+
+impl ChannelDrain {
+    fn has_finished(&self) -> bool {
+        !matches!(self.answer, None | Some(Handover::Pending(_)))
+    }
+
+    /// How many of the messages that were accepted up to `load` are still to be waited for.
+    fn unhandled(&self, up_to: ChannelLoad, now: ChannelLoad) -> u64 {
+        if self.is_caller { 0 } else { up_to.accepted.saturating_sub(now.handled) }
+    }
+
+    /// The load that must be gone before the drain ends.
+    fn awaited(&self, load: ChannelLoad, shutting_down: bool) -> [(u64, &'static str); 3] {
+        let up_to = if shutting_down { load } else { self.at_start };
+        let sending = if self.answer == Some(Handover::Confirmed) { 0 } else { load.sending };
+        [
+            (self.unhandled(up_to, load), "accepted messages were not handled"),
+            (sending as u64, "reliable messages were not sent"),
+            (load.gossiping as u64, "messages were not gossiped"),
+        ]
+    }
+
+    /// Ends this channel's part in a drain, and describes what it leaves undone.
+    fn conclude(&mut self, load: ChannelLoad, shutting_down: bool) -> Vec<String> {
+        let lost = match self.answer {
+            Some(Handover::Confirmed) => 0,
+            _ => load.undelivered - self.at_start.undelivered,
+        };
+        let counts = self.awaited(load, shutting_down).into_iter();
+        let mut undone: Vec<String> = counts
+            .chain([(lost, "reliable messages could not be delivered")])
+            .filter(|(count, _)| *count > 0)
+            .map(|(count, what)| format!("{count} {what} on {:?}", self.channel))
+            .collect();
+        match self.answer.replace(Handover::Done) {
+            None => undone.push(format!("the delegate on {:?} did not hand over", self.channel)),
+            Some(Handover::Pending(reason) | Handover::Failed(reason)) => undone.push(reason),
+            finished => self.answer = finished,
+        }
+        self.asked = None;
+        undone
+    }
+}
+
+impl Drain {
+    pub(crate) fn next_due(&self) -> Time {
+        if self.waiting.is_empty() { Time::NEVER } else { self.next_poll.min(self.deadline) }
+    }
+
+    /// What the drains so far have left undone, in words.
+    pub(crate) fn unfinished(&self) -> &[String] {
+        &self.unfinished
+    }
+
+    /// Whether reliable messages for `channel` are to be refused, because the node is about to stop.
+    pub(crate) fn is_closed(&self, channel: Channel) -> bool {
+        self.shutting_down && self.channels.iter().any(|c| c.channel == channel && c.has_finished())
+    }
+
+    /// Starts a drain, or adds to the one that runs. `caller` is the channel of the delegate whose
+    /// callback waits for it, if one does.
+    pub(crate) fn start(
+        &mut self,
+        env: &Env,
+        out: &Outbox,
+        then: AfterDrain,
+        caller: Option<Channel>,
+        load: impl Fn(Channel) -> ChannelLoad,
+    ) {
+        if self.channels.is_empty() {
+            self.channels = take_turns(env, out.channels());
+        }
+        if self.waiting.is_empty() {
+            self.deadline = env.now() + env.config.drain_timeout;
+            for drain in &mut self.channels {
+                (drain.at_start, drain.is_caller) = (load(drain.channel), false);
+            }
+        }
+        for drain in &mut self.channels {
+            drain.is_caller |= caller == Some(drain.channel);
+        }
+        self.shutting_down |= then != AfterDrain::Leave;
+        self.waiting.push(then);
+        self.next_poll = env.now();
+    }
+
+    pub(crate) fn awaits(&self, question: Ticket) -> bool {
+        self.channels.iter().any(|drain| drain.asked == Some(question))
+    }
+
+    pub(crate) fn on_answer(&mut self, env: &Env, question: Ticket, answer: Handover) {
+        if let Some(drain) = self.channels.iter_mut().find(|drain| drain.asked == Some(question)) {
+            (drain.asked, drain.answer) = (None, Some(answer));
+            if drain.has_finished() {
+                self.next_poll = env.now();
+            }
+        }
+    }
+
+    /// Call this when [`next_due`](Self::next_due) has come. Once the drain is over, it returns
+    /// what is to follow.
+    pub(crate) fn poll(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        load: impl Fn(Channel) -> ChannelLoad,
+    ) -> Vec<AfterDrain> {
+        let shutting_down = self.shutting_down;
+        let is_done = |drain: &ChannelDrain| {
+            let awaited = drain.awaited(load(drain.channel), shutting_down);
+            drain.has_finished() && awaited.iter().all(|(count, _)| *count == 0)
+        };
+        if env.now() < self.deadline && !self.channels.iter().all(is_done) {
+            self.ask_delegates(env, out, load);
+            self.next_poll = env.now() + POLL_INTERVAL;
+            return Vec::new();
+        }
+        let channels = self.channels.iter_mut();
+        let undone: Vec<String> =
+            channels.flat_map(|drain| drain.conclude(load(drain.channel), shutting_down)).collect();
+        if !undone.is_empty() {
+            let text = format!("this node exits with work undone: {}", undone.join("; "));
+            // It is not rate-limited, since there may be no later chance to log it.
+            out.count(Counter::IncompleteExits);
+            out.push(Output::Warn { counter: Counter::IncompleteExits, text });
+            self.unfinished.extend(undone);
+        }
+        std::mem::take(&mut self.waiting)
+    }
+
+    fn ask_delegates(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        load: impl Fn(Channel) -> ChannelLoad,
+    ) {
+        let mut earlier_are_done = true;
+        for drain in self.channels.iter_mut().filter(|drain| !drain.has_finished()) {
+            let has_turn = earlier_are_done || env.now() >= drain.latest_start;
+            let caught_up = drain.unhandled(drain.at_start, load(drain.channel)) == 0;
+            if has_turn && caught_up && drain.asked.is_none() {
+                let (ticket, channel) = (*drain.asked.insert(env.next_ticket()), drain.channel);
+                out.push(Output::Ask { ticket, channel, question: Question::HandOver });
+            }
+            earlier_are_done = false;
+        }
+    }
+}
+
+/// Spreads the delegates' latest starts over the first half of the time, so that one that is stuck
+/// leaves the others time to finish.
+fn take_turns(env: &Env, delegates: &[Channel]) -> Vec<ChannelDrain> {
+    let turn = env.config.drain_timeout / (2 * delegates.len().saturating_sub(1).max(1) as u32);
+    let new = |channel: Channel, answer: Option<Handover>, latest_start: Time| ChannelDrain {
+        channel,
+        answer,
+        asked: None,
+        latest_start,
+        at_start: ChannelLoad::default(),
+        is_caller: false,
+    };
+    let mut drains: Vec<ChannelDrain> = (0..)
+        .zip(delegates)
+        .map(|(nth, channel)| new(*channel, None, env.now() + turn * nth))
+        .collect();
+    // The handle sends on the shared channel whether or not that has a delegate.
+    if !delegates.contains(&Channel::SHARED) {
+        drains.push(new(Channel::SHARED, Some(Handover::Done), env.now()));
+    }
+    drains
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Config;
+    use crate::swim::fixture::Fixture;
+
+    const FIRST: Channel = Channel::SHARED;
+    const SECOND: Channel = Channel::named("second");
+
+    /// Runs a leave's drain. Returns when it ended, when each delegate was first asked, and what
+    /// it left undone, with times in milliseconds.
+    fn run(
+        answer: impl Fn(Channel) -> Option<Handover>,
+        load: impl Fn(Channel, u128) -> ChannelLoad,
+    ) -> (u128, Vec<u128>, Vec<String>) {
+        let (mut f, mut drain) =
+            (Fixture::with(Config::lan(), &[FIRST, SECOND], 0), Drain::default());
+        drain.start(&f.env, &f.out, AfterDrain::Leave, None, |channel| load(channel, 0));
+        let mut first_asked = std::collections::BTreeMap::new();
+        loop {
+            let now = f.advance_to(drain.next_due()).as_millis();
+            if !drain.poll(&mut f.env, &mut f.out, |channel| load(channel, now)).is_empty() {
+                return (now, first_asked.into_values().collect(), drain.unfinished().to_vec());
+            }
+            for output in f.out.take_outputs() {
+                let Output::Ask { ticket, channel, .. } = output else { panic!("{output:?}") };
+                first_asked.entry(channel).or_insert(now);
+                answer(channel).into_iter().for_each(|it| drain.on_answer(&f.env, ticket, it));
+            }
+        }
+    }
+
+    #[test]
+    fn with_nothing_pending_it_takes_no_time() {
+        assert_eq!(
+            run(|_| Some(Handover::Done), |_, _| ChannelLoad::default()),
+            (0, vec![0, 0], vec![])
+        );
+    }
+
+    #[test]
+    fn a_stuck_delegate_is_reported_and_leaves_the_next_half_of_the_time() {
+        let answer = |channel| (channel == SECOND).then_some(Handover::Done);
+        let undone = vec!["the delegate on Channel::SHARED did not hand over".to_owned()];
+        assert_eq!(run(answer, |_, _| ChannelLoad::default()), (10_000, vec![0, 5000], undone));
+    }
+
+    #[test]
+    fn a_delegate_first_handles_what_it_had_been_promised_and_no_more() {
+        let load = |channel, now: u128| match channel {
+            FIRST => {
+                ChannelLoad { accepted: 10 + now as u64, handled: now as u64, ..Default::default() }
+            }
+            _ => ChannelLoad::default(),
+        };
+        assert_eq!(run(|_| Some(Handover::Done), load), (10, vec![10, 10], vec![]));
+    }
+
+    #[test]
+    fn queued_messages_are_waited_for_unless_their_delegate_has_its_confirmation() {
+        let load = |channel, _| ChannelLoad {
+            sending: usize::from(channel == FIRST) * 3,
+            ..Default::default()
+        };
+        let undone = vec!["3 reliable messages were not sent on Channel::SHARED".to_owned()];
+        assert_eq!(run(|_| Some(Handover::Done), load), (10_000, vec![0, 0], undone));
+        assert_eq!(run(|_| Some(Handover::Confirmed), load), (0, vec![0, 0], vec![]));
+    }
+}

@@ -1,0 +1,76 @@
+//! Today's agent in one cluster with the agent of each release, which is built from git.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use serde_json::json;
+
+use crate::support::{Agent, command_for, until};
+
+/// The commit of each release.
+const RELEASES: [&str; 1] = ["1939192"];
+
+#[track_caller]
+fn succeed(command: &mut Command) {
+    let output = command.output().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
+    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+}
+
+fn build(commit: &str) -> PathBuf {
+    let source = Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("released-{commit}"));
+    let (archive, target) = (source.with_extension("tar"), source.join("target"));
+    std::fs::create_dir_all(&source).unwrap();
+    let mut git = Command::new("git");
+    succeed(
+        git.current_dir(env!("CARGO_MANIFEST_DIR")).args(["archive", commit, "-o"]).arg(&archive),
+    );
+    succeed(Command::new("tar").current_dir(&source).arg("-xf").arg(&archive));
+    let mut cargo = Command::new(env!("CARGO"));
+    cargo
+        .current_dir(&source)
+        .env("CARGO_TARGET_DIR", &target)
+        .env("CARGO_PROFILE_DEV_OPT_LEVEL", "0");
+    succeed(cargo.args(["build", "--locked", "--features", "cli", "--bin", "swimlist"]));
+    target.join("debug/swimlist")
+}
+
+#[test]
+#[ignore = "needs git and the project's history, and builds the released agent"]
+fn released_and_present_agents_share_a_cluster_and_its_store() {
+    for binary in RELEASES.map(build) {
+        let released = |name: &str, args: &[&str]| {
+            let mut command =
+                command_for(&binary, &["agent", "--bind", "127.0.0.1:0", "--name", name]);
+            Agent::start(command.args(args))
+        };
+        let large = "x".repeat(50_000);
+        let old = released("old", &[]);
+        old.run(&["set", "before", &large]).text();
+
+        // A new agent becomes ready from an old one, and hands over to it.
+        let new = Agent::named("new", &["--join", &old.addr]);
+        until("/readyz", || new.request("GET /readyz", &[], b"").0 == 200);
+        assert_eq!(new.run(&["get", "before"]).text(), large);
+        new.run(&["set", "handed over", &large]).text();
+        assert_eq!(new.run(&["leave", "--json"]).json(), json!({"farewell": "heard"}));
+        assert_eq!(old.run(&["get", "handed over"]).text(), large);
+
+        // An old agent joins through a new one, and writes cross both ways.
+        let new = Agent::named("newer", &["--join", &old.addr]);
+        let older = released("older", &["--join", &new.addr]);
+        let agents = [&old, &new, &older];
+        for (index, agent) in agents.iter().enumerate() {
+            agent.run(&["set", &format!("small {index}"), "value"]).text();
+            agent.run(&["set", &format!("large {index}"), &large]).text();
+        }
+        for agent in agents {
+            until("every entry", || (agent.stat("store_entries"), agent.stat("members")) == (8, 3));
+            until("some probes", || agent.stat("probes") >= 5);
+        }
+        for agent in agents {
+            for counter in ["malformed", "store_bad_messages", "failed_probes", "refutations"] {
+                assert_eq!(agent.stat(counter), 0, "{counter} of {}", agent.ready["name"]);
+            }
+        }
+    }
+}
