@@ -39,7 +39,11 @@ impl Borrow<str> for NodeName {
 pub(crate) struct Incarnation(pub(crate) u32);
 
 impl Incarnation {
-    /// Where every life starts. Zero stands for a member that is known only by name and address.
+    /// For a member that is known only by name and address, from the peers file. No claim is ever
+    /// made at it.
+    pub(crate) const UNKNOWN: Incarnation = Incarnation(0);
+
+    /// Where every run of a process starts.
     pub(crate) const FIRST: Incarnation = Incarnation(1);
 
     /// Saturates: wrapping to zero would make every old claim true again.
@@ -68,6 +72,9 @@ pub(crate) struct Versions {
 impl Versions {
     /// The extension version that this build speaks.
     pub(crate) const EXTENSION: u8 = 1;
+
+    /// The extension version of a member that is not known to run swimlist.
+    pub(crate) const NO_EXTENSION: u8 = 0;
 
     /// What this build announces, apart from the delegate's versions.
     pub(crate) const LOCAL: Versions = Versions::from_bytes([1, 5, 2, 0, 0, 0, Self::EXTENSION]);
@@ -168,7 +175,7 @@ impl Record {
 
     /// A record for a node of which only the name and address are known.
     pub(crate) fn bare(name: &str, addr: SocketAddr) -> Record {
-        let versions = Versions { extension: 0, ..Versions::LOCAL };
+        let versions = Versions { extension: Versions::NO_EXTENSION, ..Versions::LOCAL };
         Record::new(Profile { name, addr, versions, meta: &[] })
     }
 
@@ -197,7 +204,7 @@ impl Record {
 
     /// Whether the member is known to understand swimlist's extensions.
     pub(crate) fn is_extended(&self) -> bool {
-        self.versions().extension != 0
+        self.versions().extension != Versions::NO_EXTENSION
     }
 
     pub(crate) fn with_extension(&self, extension: u8) -> Record {

@@ -23,6 +23,7 @@ use crate::stats::Counter;
 use crate::swim::{Outcome, Output, Ticket};
 use crate::time::Clocks;
 
+/// Everything that an output can need. Dropping it ends the dials and closes the delegates' queues.
 pub(super) struct EventLoop<T> {
     pub(super) node: Arc<Node>,
     pub(super) clock: Arc<Clock>,

@@ -76,7 +76,11 @@ impl Node {
         Error::check_len("metadata", meta.len(), MAX_META_LEN)?;
         let versions = Versions {
             delegate: config.delegate_versions,
-            extension: if config.wire_extensions { Versions::EXTENSION } else { 0 },
+            extension: if config.wire_extensions {
+                Versions::EXTENSION
+            } else {
+                Versions::NO_EXTENSION
+            },
             ..Versions::LOCAL
         };
         let local = Record::new(Profile { name: &name, addr, versions, meta });

@@ -257,12 +257,13 @@ impl FlushRound {
         if self.peers.is_empty() {
             return "there is no other swimlist member".to_owned();
         }
-        let describe = |(peer, candidate): (&Box<str>, &Candidate)| {
+        let describe = |peer: &str, candidate: &Candidate| {
             let doing =
                 if candidate.is_pulling { "is still taking them" } else { "does not answer" };
             candidate.refusal.clone().unwrap_or_else(|| format!("{peer:?} {doing}"))
         };
-        let mut reasons: Vec<String> = self.peers.iter().take(LISTED).map(describe).collect();
+        let mut reasons: Vec<String> =
+            self.peers.iter().take(LISTED).map(|(peer, it)| describe(peer, it)).collect();
         reasons.extend((self.peers.len() > LISTED).then(|| "and others".to_owned()));
         reasons.join(", ")
     }

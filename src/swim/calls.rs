@@ -14,14 +14,11 @@ use super::membership::{Audience, TableEntry};
 use super::messages::{ReliableMessage, ReportTo};
 use super::output::Ticket;
 use super::{Swim, messages};
-use crate::delegate::{Channel, JoinStatus, MAX_STREAM_PAYLOAD};
+use crate::delegate::{Channel, JoinStatus};
 use crate::error::Error;
 use crate::member::{Member, NodeName};
 use crate::seed::Seed;
 use crate::stats::Gauges;
-
-/// Joins are refused while this many state exchanges are being dialled.
-const MAX_DIALS: usize = 4096;
 
 impl Swim {
     pub(crate) fn local_member(&self) -> Member {
@@ -75,9 +72,7 @@ impl Swim {
     /// Starts joining through any of `seeds`.
     pub(crate) fn join(&mut self, seeds: Vec<Seed>) -> Result<Ticket, Error> {
         self.members.ensure_not_left()?;
-        if self.sync.open_dials() >= MAX_DIALS {
-            return Err(Error::QueueFull { queue: "list of outgoing streams", limit: MAX_DIALS });
-        }
+        self.sync.ensure_room()?;
         let (ticket, steps) =
             self.discovery.join(&mut self.env, &mut self.out, &self.members, seeds);
         self.on_discovery_steps(steps);
@@ -183,9 +178,7 @@ impl Swim {
         to: &str,
         payload: &[u8],
     ) -> Result<(), Error> {
-        Error::check_len("a best-effort message", payload.len(), self.max_message_len())?;
-        let to = self.members.recipient(&self.env, channel, to)?;
-        messages::send_datagram(&self.env, &mut self.out, &to, channel, payload)
+        messages::send_datagram(&self.env, &mut self.out, &self.members, to, channel, payload)
     }
 
     pub(crate) fn send_stream(
@@ -195,8 +188,6 @@ impl Swim {
         payload: Bytes,
         report_to: ReportTo,
     ) -> Result<Ticket, Error> {
-        Error::check_len("a reliable message", payload.len(), MAX_STREAM_PAYLOAD)?;
-        self.members.recipient(&self.env, channel, to)?;
         let message = ReliableMessage { to: to.into(), channel, payload, report_to };
         self.messenger.send(&mut self.env, &mut self.out, &self.members, message)
     }
@@ -222,10 +213,6 @@ impl Swim {
     }
 
     pub(crate) fn ensure_extensions(&self) -> Result<(), Error> {
-        if self.env.config.wire_extensions {
-            return Ok(());
-        }
-        let reason = "it is off, and named channels and cluster-wide broadcasts need it".to_owned();
-        Err(Error::InvalidConfig { field: "wire_extensions", reason })
+        self.env.ensure_extensions()
     }
 }

@@ -84,6 +84,14 @@ impl Env {
         self.config.wire_extensions && member.is_extended()
     }
 
+    pub(crate) fn ensure_extensions(&self) -> Result<(), Error> {
+        if self.config.wire_extensions {
+            return Ok(());
+        }
+        let reason = "it is off, and named channels and cluster-wide broadcasts need it".to_owned();
+        Err(Error::InvalidConfig { field: "wire_extensions", reason })
+    }
+
     pub(crate) fn now(&self) -> Time {
         self.now
     }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use rand::SeedableRng;
 
 use super::env::{Env, NameHasher, Rng};
-use super::membership::{Applied, Membership, Provenance};
+use super::membership::{Applied, ClaimPolicy, Membership};
 use super::outbox::Outbox;
 use super::output::{Datagrams, Output};
 use super::route::Contact;
@@ -59,7 +59,7 @@ impl Fixture {
             env: Env::new(Arc::new(config), "m0", Rng::seed_from_u64(1)).unwrap(),
         };
         for id in 1..=peers {
-            let _ = f.members.apply_alive(&f.env, &mut f.out, alive(id, 1), Provenance::FRESH);
+            let _ = f.members.apply_alive(&f.env, &mut f.out, alive(id, 1), ClaimPolicy::FRESH);
         }
         f.out.take_events();
         f

@@ -4,15 +4,15 @@ use std::fmt;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::detector::{self, PingPurpose, ProbePing, ProbeStep};
-use super::membership::Provenance;
+use super::detector::{self, ProbePing, ProbeStep};
+use super::membership::ClaimPolicy;
 use super::output::{Answer, Datagrams, Notice, Output, Ticket};
 use super::route::Contact;
 use super::{HOUSEKEEPING_INTERVAL, Swim, messages, screen};
 use crate::delegate::{Channel, Peer};
 use crate::error::Cause;
 use crate::event::Event;
-use crate::member::{Member, Record};
+use crate::member::Member;
 use crate::stats::Counter;
 use crate::time::Time;
 use crate::wire::{Claim, Frame, Message, Packet, Ping, StreamMessage, WireError};
@@ -144,7 +144,16 @@ impl Swim {
             match *message {
                 Message::Ping(ping) => self.handle_ping(contact, &ping, accused),
                 Message::IndirectPing { ping, target, nack } => {
-                    self.handle_indirect_ping(contact, &ping, target, nack);
+                    if let Some(requester) = detector::route_back(env, out, contact, &ping) {
+                        detector.on_indirect_ping(
+                            env,
+                            out,
+                            members,
+                            requester,
+                            &ping,
+                            (target, nack),
+                        );
+                    }
                 }
                 Message::Ack { seq, payload } => {
                     let findings = detector.on_ack(env, out, contact, seq, payload);
@@ -202,22 +211,6 @@ impl Swim {
         // A Go node's ping has no digest, so there is nothing to learn from it.
         if contact.runs_swimlist && !ping.source_node.is_empty() {
             self.on_contact(ping.source_node, Contact { addr: route.addr, ..contact });
-        }
-    }
-
-    fn handle_indirect_ping(
-        &mut self,
-        contact: Contact,
-        ping: &Ping<'_>,
-        target: SocketAddr,
-        nack: bool,
-    ) {
-        let target = self.members.with_default_port(target);
-        if let Some(requester) = detector::route_back(&self.env, &mut self.out, contact, ping)
-            && self.admits_source(target)
-        {
-            let purpose = PingPurpose::Relay { requester, seq: ping.seq, nack };
-            self.start_ping(Record::bare(ping.node, target), purpose);
         }
     }
 
@@ -317,7 +310,7 @@ impl Swim {
         }
         for member in admission.on_answer(out, question, answer) {
             let applied =
-                self.members.apply_alive(&self.env, &mut self.out, member, Provenance::FRESH);
+                self.members.apply_alive(&self.env, &mut self.out, member, ClaimPolicy::FRESH);
             self.on_applied(applied);
         }
     }

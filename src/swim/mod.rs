@@ -165,7 +165,7 @@ impl Swim {
     /// Routes what became of a claim.
     fn on_applied(&mut self, applied: Applied) {
         match applied {
-            Applied::Ignored => {}
+            Applied::Nothing => {}
             Applied::Changed { member, gossip } => {
                 let Swim { env, out, members, discovery, messenger, .. } = self;
                 discovery.on_member_changed(env, &member);
@@ -221,10 +221,8 @@ impl Swim {
             Finding::Heard { name, contact } => self.on_contact(&name, contact),
             Finding::RejectsTcp(member) => members.on_tcp_rejected(&member),
             Finding::ProbeFailed { target, seq } => {
-                let was_suspect = members.is_suspect(&target.record);
-                let applied = members.accuse(env, out, MemberState::Suspect, &target);
-                if !was_suspect && members.is_suspect(&target.record) {
-                    members.tell_suspect(env, out, &target.record);
+                let (applied, newly_suspected) = members.on_probe_failed(env, out, &target);
+                if newly_suspected {
                     detector::call_witnesses(env, out, members, &target.record, seq);
                 }
                 self.on_applied(applied);
@@ -252,17 +250,17 @@ impl Swim {
     /// Routes what we learn from hearing the node `name` directly.
     fn on_contact(&mut self, name: &str, contact: Contact) {
         let Swim { env, out, members, sync, .. } = self;
-        if let Some(acquaintance) = members.on_contact(env, out, name, contact) {
-            sync.on_contact(env, members, name, contact, acquaintance);
+        if let Some(status) = members.on_contact(env, out, name, contact) {
+            sync.on_contact(env, members, name, contact, status);
         }
     }
 
     /// Routes what an exchange needs, until it has to wait for something.
     fn on_sync_step(&mut self, mut step: Option<SyncStep>) {
         while let Some(SyncStep::Merge(mut batch)) = step {
-            while let Some((member, provenance)) = batch.next(&mut self.env.rng) {
+            while let Some((member, policy)) = batch.next(&mut self.env.rng) {
                 let Swim { env, out, members, .. } = self;
-                let applied = members.merge(env, out, member, batch.lister(), provenance);
+                let applied = members.merge(env, out, member, batch.peer_name(), policy);
                 self.on_both_applied(applied);
             }
             if let Some(merged) = batch.finish(&self.members) {
@@ -286,8 +284,10 @@ impl Swim {
                 DiscoveryStep::PingFormerMember(member) => {
                     detector.ping(env, out, members, member, PingPurpose::Reconnect);
                 }
-                DiscoveryStep::Rejoin(member) => sync.reconnect(env, out, members, &member),
-                DiscoveryStep::PingForVersion(member) => {
+                DiscoveryStep::SyncWithFormerMember(member) => {
+                    sync.reconnect(env, out, members, &member)
+                }
+                DiscoveryStep::FindSwimlistPeer(member) => {
                     detector.ping(env, out, members, member, PingPurpose::FindSwimlistPeer);
                 }
                 DiscoveryStep::Joined(join) => {

@@ -13,7 +13,10 @@ use crate::wire::{Frame, Message, NameTag, Packet, StreamMessage, WireError};
 pub(crate) fn address(env: &Env, out: &mut Outbox, addr: SocketAddr) -> bool {
     let allowed = env.allows(addr);
     if !allowed {
-        out.warn(Counter::NotAllowed, format_args!("dropped traffic from {addr}: not allowed"));
+        out.warn(
+            Counter::NotAllowed,
+            format_args!("ignored {addr}: it is outside allowed_networks"),
+        );
     }
     allowed
 }

@@ -22,7 +22,7 @@ pub(crate) enum Finding {
     ProbeFailed { target: TableEntry, seq: SeqNo },
     /// This member is already suspected, and did not answer us either.
     SuspicionConfirmed(TableEntry),
-    /// This member's host refused us and several witnesses, so its process is gone.
+    /// This member's host refused us and our witnesses, so its process is gone.
     Crashed(TableEntry),
     /// A ping for [`PingPurpose::Verify`] has ended.
     Verified { target: Record, verification: Verification, evidence: Evidence },
@@ -44,7 +44,7 @@ pub(crate) enum PingPurpose {
     Farewell,
     /// We are the helper in another node's indirect probe.
     Relay { requester: Route, seq: SeqNo, nack: bool },
-    /// Another node's probe failed, and it wants our own evidence about the member.
+    /// Another node's probe was refused over TCP or has failed, and it wants our own evidence.
     Witness { requester: Route, seq: SeqNo, seen: TableEntry },
     /// Whether a claim is believed depends on the answer.
     Verify(Verification),
@@ -103,7 +103,7 @@ impl PingPurpose {
         Attempts { count, span, tcp_with }
     }
 
-    /// `None` for a ping that starts at once, because someone is waiting for it.
+    /// `None` for a ping that never waits for a turn.
     pub(super) fn paced_kind(&self) -> Option<PacedKind> {
         use PingPurpose::*;
 

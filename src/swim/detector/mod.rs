@@ -35,7 +35,8 @@ use crate::member::{Record, canonical};
 use crate::time::Time;
 use crate::wire::{Frame, Message, Ping, SeqNo};
 
-/// Every ping that awaits an ack. No two have the same sequence number, so an ack ends at most one.
+/// The probe round and the one-off pings that await an ack. An ack ends at most one of them, which
+/// its sequence number picks.
 #[derive(Debug)]
 pub(crate) struct Detector {
     prober: Prober,
@@ -197,6 +198,23 @@ impl Detector {
             members.append_accusation(env, &mut datagram, ping.source_node);
         }
         datagram
+    }
+
+    /// Another node asks us, as its helper, to ping a node at `target`.
+    pub(crate) fn on_indirect_ping(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        requester: Route,
+        ping: &Ping<'_>,
+        (target, nack): (SocketAddr, bool),
+    ) {
+        let target = members.with_default_port(target);
+        if screen::address(env, out, target) {
+            let purpose = PingPurpose::Relay { requester, seq: ping.seq, nack };
+            self.ping(env, out, members, Record::bare(ping.node, target), purpose);
+        }
     }
 
     /// Another node asks us to check the member `name` for ourselves.

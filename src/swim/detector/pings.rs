@@ -55,7 +55,7 @@ impl OneOffPing {
         match self.purpose.paced_kind() {
             Some(PacedKind::FindSwimlistPeer) => members.table().len(Audience::Swimlist) > 0,
             Some(PacedKind::Unknown | PacedKind::ReportedAlive) => {
-                members.table().at(&self.target).is_some()
+                members.table().get_if_same_addr(&self.target).is_some()
             }
             _ => false,
         }
@@ -66,7 +66,7 @@ impl OneOffPing {
     pub(super) fn send(&self, env: &Env, out: &mut Outbox, members: &Membership, seq: SeqNo) {
         let name = self.target.name();
         let mut datagram = out.datagram(Route::compatible(&self.target, &env.config));
-        datagram.push(&Message::Ping(datagram.ping(seq, name, members.local())));
+        datagram.push(&Message::Ping(datagram.make_ping(seq, name, members.local())));
         match self.purpose {
             PingPurpose::Farewell => drop(datagram.push_claim(members.local())),
             // What we believe under this name concerns a node at another address.
@@ -127,7 +127,7 @@ impl OneOffPing {
             }
             PingPurpose::Farewell => findings.push(Finding::FarewellEnded { acked: false }),
             PingPurpose::Verify(verification) => {
-                let evidence = if refused { Evidence::Refused } else { Evidence::Silent };
+                let evidence = if refused { Evidence::TcpRefused } else { Evidence::Silent };
                 findings.push(Finding::Verified { target, verification, evidence });
             }
             PingPurpose::Relay { .. } | PingPurpose::Reconnect | PingPurpose::FindSwimlistPeer => {}

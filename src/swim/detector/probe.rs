@@ -26,7 +26,8 @@ use crate::wire::{Message, SeqNo};
 /// How many members are asked to check a member for themselves. Some of them may be down too.
 const WITNESSES: usize = 5;
 
-/// How many witnesses must be refused before the member counts as crashed.
+/// How many witnesses must be refused before the member counts as crashed. If fewer could be asked,
+/// all of them must.
 const QUORUM: usize = 3;
 
 /// What the probe ticker needs next.
@@ -58,7 +59,7 @@ impl ProbePing {
     ) -> Datagram<'a> {
         let receiver = self.helper.as_ref().unwrap_or(&self.target);
         let mut datagram = out.datagram(Route::to(receiver, &env.config));
-        let ping = datagram.ping(self.seq, self.target.name(), members.local());
+        let ping = datagram.make_ping(self.seq, self.target.name(), members.local());
         if let Some(helper) = &self.helper {
             let (target, nack) = (self.target.profile().addr, helper.versions().sends_nacks());
             datagram.push(&Message::IndirectPing { ping, target, nack });

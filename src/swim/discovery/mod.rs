@@ -41,9 +41,9 @@ pub(crate) enum DiscoveryStep {
     /// Ping this former member, and report an ack to [`Discovery::on_reconnected`].
     PingFormerMember(Record),
     /// Exchange state with this former member, which has answered.
-    Rejoin(Record),
+    SyncWithFormerMember(Record),
     /// Ping this member to find out whether it runs swimlist. Go's lists do not say.
-    PingForVersion(Record),
+    FindSwimlistPeer(Record),
     /// This join has succeeded, so the cluster should hear of this node.
     Joined(Ticket),
     /// Nobody waits for this join any more.
@@ -261,7 +261,8 @@ impl Discovery {
         if env.config.wire_extensions && !runs_swimlist {
             let all =
                 members.table().sample(&mut env.rng, Audience::Everyone, MAX_SEARCHED, |_| true);
-            steps.extend(all.into_iter().map(|entry| DiscoveryStep::PingForVersion(entry.record)));
+            steps
+                .extend(all.into_iter().map(|entry| DiscoveryStep::FindSwimlistPeer(entry.record)));
         }
         steps
     }
@@ -299,7 +300,7 @@ impl Discovery {
 
     /// A former member has answered its ping.
     pub(crate) fn on_reconnected(&mut self, env: &Env, member: Record) -> Option<DiscoveryStep> {
-        self.reconnect.on_answered(env).then_some(DiscoveryStep::Rejoin(member))
+        self.reconnect.on_answered(env).then_some(DiscoveryStep::SyncWithFormerMember(member))
     }
 
     /// Another member is now as this snapshot says.

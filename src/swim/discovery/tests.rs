@@ -89,5 +89,5 @@ fn a_failed_member_is_pinged_and_one_answer_leads_to_an_exchange() {
     let steps = discovery.poll_reconnect(&mut f.env, &f.members);
     assert_eq!(steps, [DiscoveryStep::PingFormerMember(record(1))]);
     let answers = [1, 2].map(|id| discovery.on_reconnected(&f.env, record(id)));
-    assert_eq!(answers, [Some(DiscoveryStep::Rejoin(record(1))), None]);
+    assert_eq!(answers, [Some(DiscoveryStep::SyncWithFormerMember(record(1))), None]);
 }

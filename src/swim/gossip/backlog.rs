@@ -70,6 +70,7 @@ impl QueuedMessage {
     }
 }
 
+/// One queue for claims, and one for each kind of the application's messages that has been used.
 #[derive(Debug)]
 pub(super) struct Backlog {
     /// At most one for each name, which is the latest that we know.
@@ -135,40 +136,46 @@ impl Backlog {
         Ok(())
     }
 
-    /// Fills `datagram` with whatever was sent fewer than `below` times.
+    /// Fills `datagram` with the messages whose count of transmissions is under `sent_fewer_than`.
     pub(super) fn fill(
         &mut self,
         env: &mut Env,
         table: &Table,
         datagram: &mut Datagram<'_>,
-        below: u32,
+        sent_fewer_than: u32,
     ) {
         if self.message_count(|_| true) == 0 {
-            return self.fill_claims(env, table, datagram, below);
+            return self.fill_claims(env, table, datagram, sent_fewer_than);
         }
         // One draw decides both whether the application goes first, and which of its queues does.
         let queues = self.application.len();
         let draw = env.rng.random_range(0..APPLICATION_FIRST_ONE_IN * queues);
         let application_first = draw < queues;
         if !application_first {
-            self.fill_claims(env, table, datagram, below);
+            self.fill_claims(env, table, datagram, sent_fewer_than);
         }
         for index in draw..draw + queues {
             let (id, queue) = &mut self.application[index % queues];
             if id.audience() == Audience::Everyone || datagram.is_extended() {
                 let limit = transmit_limit(env, table, id.audience());
-                queue.fill(below, limit, |message| datagram.push(&message.to_wire()));
+                queue.fill(sent_fewer_than, limit, |message| datagram.push(&message.to_wire()));
             }
         }
         if application_first {
-            self.fill_claims(env, table, datagram, below);
+            self.fill_claims(env, table, datagram, sent_fewer_than);
         }
     }
 
-    fn fill_claims(&mut self, env: &Env, table: &Table, datagram: &mut Datagram<'_>, below: u32) {
+    fn fill_claims(
+        &mut self,
+        env: &Env,
+        table: &Table,
+        datagram: &mut Datagram<'_>,
+        sent_fewer_than: u32,
+    ) {
         if !self.claims.is_empty() {
             let limit = transmit_limit(env, table, Audience::Everyone);
-            self.claims.fill(below, limit, |member| datagram.push_claim(member));
+            self.claims.fill(sent_fewer_than, limit, |member| datagram.push_claim(member));
         }
     }
 }

@@ -314,17 +314,17 @@ impl Gossip {
         }
     }
 
-    /// Sends a datagram of the messages that were sent fewer than `below` times.
+    /// Sends a datagram of the messages whose count of transmissions is under `sent_fewer_than`.
     fn send(
         &mut self,
         env: &mut Env,
         out: &mut Outbox,
         members: &Membership,
         route: Route,
-        below: u32,
+        sent_fewer_than: u32,
     ) {
         let mut datagram = out.datagram(route);
-        self.backlog.fill(env, members.table(), &mut datagram, below);
+        self.backlog.fill(env, members.table(), &mut datagram, sent_fewer_than);
         datagram.send();
     }
 

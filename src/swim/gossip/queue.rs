@@ -115,14 +115,19 @@ impl<T> TransmitQueue<T> {
         }
     }
 
-    /// Offers `put` the items sent fewer than `below` times, least-sent first. Each that it takes
+    /// Offers `put` the items whose count is under `sent_fewer_than`, least-sent first. Each that it takes
     /// has been sent once more, and leaves the queue when that makes `limit`.
-    pub(super) fn fill(&mut self, below: u32, limit: u32, mut put: impl FnMut(&T) -> bool) {
+    pub(super) fn fill(
+        &mut self,
+        sent_fewer_than: u32,
+        limit: u32,
+        mut put: impl FnMut(&T) -> bool,
+    ) {
         let (mut taken, mut misses) = (SmallVec::<[Index; 32]>::new(), 0);
         let entry = |index: Index| &self.entries[index as usize];
         let walk =
             |list: &Links| std::iter::successors(list.next, |index| entry(*index).links.next);
-        for index in self.lists.iter().take(below as usize).flat_map(walk) {
+        for index in self.lists.iter().take(sent_fewer_than as usize).flat_map(walk) {
             if put(&entry(index).item) {
                 taken.push(index)
             } else {

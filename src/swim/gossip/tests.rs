@@ -1,5 +1,6 @@
 use super::*;
 use crate::config::Config;
+use crate::member::Versions;
 use crate::swim::fixture::{Fixture, alive, record};
 use crate::wire::{Claim, Message};
 
@@ -65,7 +66,10 @@ fn a_named_channel_is_kept_from_go_nodes() {
     let (mut f, mut gossip) = (Fixture::new(1), gossip());
     let channel = Channel::named("private");
     gossip.push_message(&f.out, channel, None, b"x").unwrap();
-    assert_eq!(piggyback(&mut f, &mut gossip, &record(1).with_extension(0)), []);
+    assert_eq!(
+        piggyback(&mut f, &mut gossip, &record(1).with_extension(Versions::NO_EXTENSION)),
+        []
+    );
     assert_eq!(
         piggyback(&mut f, &mut gossip, &record(1)),
         [Message::User { channel, payload: b"x" }]

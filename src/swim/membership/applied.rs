@@ -4,9 +4,9 @@ use super::entry::TableEntry;
 use crate::member::{Member, Record};
 use crate::swim::route::Route;
 
-/// Where a claim came from, and so what to do with it besides applying it.
+/// How far to believe a claim, and what to do with it besides applying it.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Provenance {
+pub(crate) struct ClaimPolicy {
     /// Whether other members need to hear it from us.
     pub(crate) gossip: bool,
     /// Whether a member that is not in our table may be believed without a ping.
@@ -15,18 +15,18 @@ pub(crate) struct Provenance {
     pub(crate) informant: Option<Route>,
 }
 
-impl Provenance {
+impl ClaimPolicy {
     /// For gossip and for this node's own findings, both of which are recent by nature.
-    pub(crate) const FRESH: Provenance =
-        Provenance { gossip: true, trusted: true, informant: None };
+    pub(crate) const FRESH: ClaimPolicy =
+        ClaimPolicy { gossip: true, trusted: true, informant: None };
 }
 
 /// What became of a claim.
 #[derive(Debug)]
 #[must_use]
 pub(crate) enum Applied {
-    /// Nobody else needs to act on it.
-    Ignored,
+    /// No other component needs to act. The claim may have been ignored, put off or only noted.
+    Nothing,
     /// The member is now as this snapshot says, so any older claim about it must stop going out.
     /// With `gossip`, the new one goes out in its place.
     Changed { member: Member, gossip: bool },
@@ -43,7 +43,7 @@ pub(crate) enum Applied {
 #[derive(Debug)]
 pub(crate) enum Verification {
     /// A peer's table lists a member that is not in ours. That table may be very old.
-    Unknown { member: Member, provenance: Provenance },
+    Unknown { member: Member, policy: ClaimPolicy },
     /// A peer's table lists this live member as failed. We may have missed the news.
     ReportedDead(TableEntry),
     /// A member that we know as departed is said to be alive. The ping tells it what we believe, so
@@ -63,5 +63,14 @@ pub(crate) enum Evidence {
     Acked,
     Silent,
     /// There was no ack, and the target's host refused TCP.
-    Refused,
+    TcpRefused,
+}
+
+/// What a node that we heard from directly is to us.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum SenderStatus {
+    /// A live member.
+    Member,
+    /// We have never heard of it, so our table has a gap.
+    Unknown,
 }

@@ -1,7 +1,7 @@
 //! Applies claims about members, by the [rule](super::rule).
 
 use super::Membership;
-use super::applied::{Applied, Provenance, Verification};
+use super::applied::{Applied, ClaimPolicy, Verification};
 use super::entry::TableEntry;
 use super::rule::{self, Effect};
 use crate::event::Event;
@@ -66,14 +66,14 @@ impl Membership {
                 let novelty = self.novelty(env, incarnation, &profile);
                 // Most gossip is a repeat, and is dismissed here without an allocation.
                 if novelty == Novelty::Stale {
-                    return Applied::Ignored;
+                    return Applied::Nothing;
                 }
                 let member = Member::new(Record::new(profile), incarnation, MemberState::Alive);
                 if novelty.needs_admission() && out.has_delegates() {
                     candidates.push(member);
-                    return Applied::Ignored;
+                    return Applied::Nothing;
                 }
-                return self.apply_alive(env, out, member, Provenance::FRESH);
+                return self.apply_alive(env, out, member, ClaimPolicy::FRESH);
             }
             Claim::Suspect(accusation) => (MemberState::Suspect, accusation),
             Claim::Dead(accusation) if accusation.from == accusation.node => {
@@ -130,31 +130,32 @@ impl Membership {
         env: &Env,
         out: &mut Outbox,
         member: Member,
-        provenance: Provenance,
+        policy: ClaimPolicy,
     ) -> Applied {
         let (name, target) = (member.name(), member.record.clone());
         let verification = match self.novelty(env, member.incarnation, &target.profile()) {
-            Novelty::Stale => return Applied::Ignored,
+            Novelty::Stale => return Applied::Nothing,
             Novelty::Implausible => return reject_implausible(out, name, member.incarnation),
             Novelty::NotAllowed => {
                 let text = format_args!("ignored {name:?}: {} is not allowed", member.addr());
                 out.warn(Counter::NotAllowed, text);
-                return Applied::Ignored;
+                return Applied::Nothing;
             }
             Novelty::AboutSelf => return self.local.on_alive_claim(env, member),
             Novelty::Upgrade => {
                 self.set_extension(name, target.versions().extension);
-                return Applied::Ignored;
+                return Applied::Nothing;
             }
             Novelty::New if self.early_leaves.get(name) >= Some(&member.incarnation) => {
-                self.remember(env, out, Member { state: MemberState::Left, ..member.clone() });
-                return self.apply_alive(env, out, member, provenance);
+                let incarnation = self.early_leaves.remove(name).expect("it was just seen");
+                self.remember(env, out, Member::new(target, incarnation, MemberState::Left));
+                return self.apply_alive(env, out, member, policy);
             }
-            Novelty::New if !provenance.trusted => Verification::Unknown { member, provenance },
+            Novelty::New if !policy.trusted => Verification::Unknown { member, policy },
             Novelty::New | Novelty::Changed | Novelty::Refutation => {
-                return self.adopt_alive(env, out, member, provenance.gossip);
+                return self.adopt_alive(env, out, member, policy.gossip);
             }
-            Novelty::Departed => Verification::ReportedAlive { informant: provenance.informant },
+            Novelty::Departed => Verification::ReportedAlive { informant: policy.informant },
             Novelty::NameConflict => Verification::NameClaimant(member),
         };
         Applied::NeedsPing { target, verification }
@@ -171,7 +172,7 @@ impl Membership {
         let (name, limit) = (member.name(), env.config.max_members);
         if self.cluster_size() >= limit && self.table.get(name).is_none() {
             out.warn(Counter::TableFull, format_args!("ignored {name:?}: max_members is {limit}"));
-            return Applied::Ignored;
+            return Applied::Nothing;
         }
         match self.table.put(TableEntry::alive(member.record.clone(), member.incarnation)) {
             None => {
@@ -210,7 +211,7 @@ impl Membership {
             if state == MemberState::Left {
                 self.note_early_leave(env, node, incarnation);
             }
-            return Applied::Ignored;
+            return Applied::Nothing;
         };
         if !plausible(known.incarnation, incarnation) {
             return reject_implausible(out, node, incarnation);
@@ -222,7 +223,7 @@ impl Membership {
             Effect::Adopt => true,
         };
         if !is_news {
-            return Applied::Ignored;
+            return Applied::Nothing;
         }
         let reporter = (state != MemberState::Left).then(|| from.into());
         let member = Member { record: known.record.clone(), incarnation, state, reporter };
@@ -241,7 +242,11 @@ impl Membership {
     /// A member's leave can arrive before its join: gossip is not ordered, and a join may be
     /// waiting for a delegate or a ping.
     fn note_early_leave(&mut self, env: &Env, name: &str, incarnation: Incarnation) {
-        if self.early_leaves.len() < MAX_EARLY_LEAVES && self.departed.get(name).is_none() {
+        let is_latest = self.early_leaves.get(name) <= Some(&incarnation);
+        if is_latest
+            && self.early_leaves.len() < MAX_EARLY_LEAVES
+            && self.departed.get(name).is_none()
+        {
             self.early_leaves.insert(name.into(), env.now() + env.config.tcp_timeout, incarnation);
         }
     }
@@ -280,5 +285,5 @@ fn plausible(known: Incarnation, claimed: Incarnation) -> bool {
 fn reject_implausible(out: &mut Outbox, name: &str, Incarnation(claimed): Incarnation) -> Applied {
     let text = format_args!("ignored a claim about {name:?}: incarnation {claimed} is implausible");
     out.warn(Counter::RejectedClaims, text);
-    Applied::Ignored
+    Applied::Nothing
 }

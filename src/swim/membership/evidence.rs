@@ -1,10 +1,11 @@
 //! Applies what this node found out for itself: by pinging a member, by hearing from it, or by
 //! waiting in vain for its refutation.
 
-use super::applied::{Applied, Evidence, Provenance, Verification};
+use super::Membership;
+use super::applied::{Applied, ClaimPolicy, Evidence, SenderStatus, Verification};
+use super::compose::tell_of_silence;
 use super::entry::TableEntry;
 use super::suspicion::SuspicionDue;
-use super::{Membership, tell_of_silence};
 use crate::event::Event;
 use crate::member::{Member, MemberState, Record, Versions};
 use crate::stats::Counter;
@@ -14,15 +15,6 @@ use crate::swim::route::{Contact, Route};
 use crate::wire::Accusation;
 
 const MAX_REPORTED_CONFLICTS: usize = 1024;
-
-/// What a swimlist node that we heard from directly is to us.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Acquaintance {
-    /// A live member.
-    Member,
-    /// We have never heard of it, so our table has a gap.
-    Unknown,
-}
 
 impl Membership {
     /// Accuses a member on this node's own evidence, which was gathered when it was as `seen` says.
@@ -34,10 +26,27 @@ impl Membership {
         state: MemberState,
         seen: &TableEntry,
     ) -> Applied {
-        if self.table.at(&seen.record).is_none() {
-            return Applied::Ignored;
+        if self.table.get_if_same_addr(&seen.record).is_none() {
+            return Applied::Nothing;
         }
         self.apply_accusation(env, out, state, own_accusation(env, seen), true)
+    }
+
+    /// Suspects a member whose probe failed. If we did not suspect it before, it is told so, and
+    /// the second result is true.
+    pub(crate) fn on_probe_failed(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        seen: &TableEntry,
+    ) -> (Applied, bool) {
+        let was_suspect = self.is_suspect(&seen.record);
+        let applied = self.accuse(env, out, MemberState::Suspect, seen);
+        let is_new = !was_suspect && self.is_suspect(&seen.record);
+        if is_new {
+            self.tell_suspect(env, out, &seen.record);
+        }
+        (applied, is_new)
     }
 
     /// Handles the suspicion timers that are due, up to the first that declares a member failed.
@@ -70,41 +79,47 @@ impl Membership {
         use Verification::*;
 
         let applied = match (verification, evidence) {
-            (Unknown { member, provenance }, Evidence::Acked) => {
-                self.apply_alive(env, out, member, Provenance { trusted: true, ..provenance })
+            (Unknown { member, policy }, Evidence::Acked) => {
+                self.apply_alive(env, out, member, ClaimPolicy { trusted: true, ..policy })
             }
-            (Unknown { member, provenance }, _) => {
-                tell_of_silence(out, provenance.informant, member);
-                Applied::Ignored
+            (Unknown { member, policy }, _) => {
+                tell_of_silence(out, policy.informant, member);
+                Applied::Nothing
             }
             // The peer's verdict and our own evidence agree, so there is no reason to wait.
-            (ReportedDead(seen), Evidence::Refused) if seen.refusal_suggests_crash(&env.config) => {
+            (ReportedDead(seen), Evidence::TcpRefused)
+                if seen.refusal_suggests_crash(&env.config) =>
+            {
                 self.accuse(env, out, MemberState::Failed, &seen)
             }
             // If it acked, its refutation came in the same datagram.
-            (ReportedDead(_), _) | (ReportedAlive { .. }, Evidence::Acked) => Applied::Ignored,
+            (ReportedDead(_), _) | (ReportedAlive { .. }, Evidence::Acked) => Applied::Nothing,
             (ReportedAlive { informant }, _) => {
                 self.tell_of_departure(out, informant, target.name());
-                Applied::Ignored
+                Applied::Nothing
             }
             (NameClaimant(claimant), Evidence::Acked) => match self.table.get(claimant.name()) {
                 Some(holder) if holder.record.addr() != claimant.addr() => Applied::NeedsPing {
                     target: holder.record.clone(),
                     verification: NameHolder(claimant),
                 },
-                _ => self.apply_alive(env, out, claimant, Provenance::FRESH),
+                _ => self.apply_alive(env, out, claimant, ClaimPolicy::FRESH),
             },
-            (NameClaimant(_), _) => Applied::Ignored,
+            (NameClaimant(_), _) => Applied::Nothing,
             (NameHolder(other) | OwnNameClaimant(other), Evidence::Acked) => {
                 self.report_conflict(env, out, other);
-                Applied::Ignored
+                Applied::Nothing
             }
             // The holder is silent and another node answers to its name, so the name has moved.
             (NameHolder(claimant), _) => {
-                let failed = self.table.at(target).cloned().map_or(Applied::Ignored, |holder| {
-                    self.accuse(env, out, MemberState::Failed, &holder)
-                });
-                return (failed, Some(self.apply_alive(env, out, claimant, Provenance::FRESH)));
+                let failed = self
+                    .table
+                    .get_if_same_addr(target)
+                    .cloned()
+                    .map_or(Applied::Nothing, |holder| {
+                        self.accuse(env, out, MemberState::Failed, &holder)
+                    });
+                return (failed, Some(self.apply_alive(env, out, claimant, ClaimPolicy::FRESH)));
             }
             // Nothing answers at that address, so the claim is about an earlier process of ours.
             (OwnNameClaimant(earlier), _) => self.local.dispute(env, earlier.incarnation),
@@ -139,12 +154,12 @@ impl Membership {
         out: &mut Outbox,
         name: &str,
         contact: Contact,
-    ) -> Option<Acquaintance> {
+    ) -> Option<SenderStatus> {
         if !env.config.wire_extensions || env.is_own_name(name) {
             return None;
         }
         let Some(entry) = self.table.get(name) else {
-            return self.departed.get(name).is_none().then_some(Acquaintance::Unknown);
+            return self.departed.get(name).is_none().then_some(SenderStatus::Unknown);
         };
         match (entry.record.is_extended(), contact.runs_swimlist) {
             (true, true) | (false, false) => {}
@@ -154,15 +169,15 @@ impl Membership {
                 // A Go node has taken the name over at the same incarnation. When we show it the
                 // old claim it refutes, which corrects every other node's table too.
                 out.send_claim(Route::compatible(&entry.record, &env.config), &entry.member());
-                self.set_extension(name, 0);
+                self.set_extension(name, Versions::NO_EXTENSION);
             }
         }
-        Some(Acquaintance::Member)
+        Some(SenderStatus::Member)
     }
 
     /// The member answered over UDP while its host refused TCP.
     pub(crate) fn on_tcp_rejected(&mut self, member: &Record) {
-        if let Some(entry) = self.table.at(member).cloned() {
+        if let Some(entry) = self.table.get_if_same_addr(member).cloned() {
             self.table.put(TableEntry { rejects_tcp: true, ..entry });
         }
     }

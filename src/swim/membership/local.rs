@@ -97,7 +97,7 @@ impl LocalNode {
         let is_true = their_profile.same_public_fields(&our_profile)
             && their_profile.versions.extension <= our_profile.versions.extension
             && claimed.incarnation <= ours.incarnation;
-        if is_true { Applied::Ignored } else { self.dispute(env, claimed.incarnation) }
+        if is_true { Applied::Nothing } else { self.dispute(env, claimed.incarnation) }
     }
 
     /// Someone says that we are suspect or gone.
@@ -112,7 +112,7 @@ impl LocalNode {
     /// Notes that a claim at `incarnation` needs a refutation, unless ours is already higher.
     pub(super) fn dispute(&mut self, env: &Env, incarnation: Incarnation) -> Applied {
         if incarnation < self.member.incarnation {
-            return Applied::Ignored;
+            return Applied::Nothing;
         }
         if env.config.safeguards.refutation {
             self.disputed = self.disputed.max(Some(incarnation));

@@ -6,49 +6,51 @@
 use std::net::SocketAddr;
 
 use super::Membership;
-use super::applied::{Applied, Provenance, Verification};
+use super::applied::{Applied, ClaimPolicy, Verification};
 use crate::member::{Incarnation, Member, MemberState, Record};
 use crate::swim::env::Env;
 use crate::swim::outbox::Outbox;
 use crate::wire::Accusation;
 
 impl Membership {
-    /// Merges one entry of the list from the peer named `lister`. It can have two results, since a
+    /// Merges one entry of the list from the peer named `peer_name`. It can have two results, since a
     /// member that is listed as failed is both suspected and pinged.
     pub(crate) fn merge(
         &mut self,
         env: &mut Env,
         out: &mut Outbox,
         member: Member,
-        lister: Option<&str>,
-        provenance: Provenance,
+        peer_name: Option<&str>,
+        policy: ClaimPolicy,
     ) -> (Applied, Option<Applied>) {
         if member.state == MemberState::Alive {
-            return (self.apply_alive(env, out, member, provenance), None);
+            return (self.apply_alive(env, out, member, policy), None);
         }
         let (incarnation, node) = (member.incarnation, member.name());
-        let known = self.table.at(&member.record);
+        let known = self.table.get_if_same_addr(&member.record);
         if known.is_none() && !env.is_own_name(node) {
-            self.merge_absent(env, out, member, provenance);
-            return (Applied::Ignored, None);
+            self.merge_absent(env, out, member, policy);
+            return (Applied::Nothing, None);
         }
         if member.state == MemberState::Left {
             let leave = Accusation { incarnation, node, from: node };
-            return (self.apply_accusation(env, out, member.state, leave, provenance.gossip), None);
+            return (self.apply_accusation(env, out, member.state, leave, policy.gossip), None);
         }
         // A list entry repeats someone else's suspicion, so it must not count as a confirmation.
         let is_old = known.is_some_and(|ours| {
             ours.incarnation > incarnation || (ours.suspect && ours.incarnation == incarnation)
         });
         if is_old {
-            return (Applied::Ignored, None);
+            return (Applied::Nothing, None);
         }
-        // We only suspect a member that the peer lists as failed. We tell that member ourselves,
-        // so the suspicion is not gossiped.
-        let from = lister.filter(|lister| *lister != node).unwrap_or(env.name());
+        // A listed failure is downgraded to a suspicion. We tell that member ourselves, so the
+        // suspicion is not gossiped.
+        let from = peer_name.filter(|peer_name| *peer_name != node).unwrap_or(env.name());
         let suspicion = Accusation { incarnation, node, from };
         let applied = self.apply_accusation(env, out, MemberState::Suspect, suspicion, false);
-        let Some(entry) = self.table.at(&member.record).cloned() else { return (applied, None) };
+        let Some(entry) = self.table.get_if_same_addr(&member.record).cloned() else {
+            return (applied, None);
+        };
         if member.state == MemberState::Failed && env.config.crash_detection {
             let verification = Verification::ReportedDead(entry);
             return (applied, Some(Applied::NeedsPing { target: member.record, verification }));
@@ -58,7 +60,7 @@ impl Membership {
     }
 
     /// Merges an entry that is not alive, for a member that our table does not have at that address.
-    fn merge_absent(&mut self, env: &Env, out: &mut Outbox, member: Member, from: Provenance) {
+    fn merge_absent(&mut self, env: &Env, out: &mut Outbox, member: Member, from: ClaimPolicy) {
         match member.state {
             // Gossip that it is alive may still be on its way to us.
             MemberState::Left if self.lookup(member.name()).is_none() => {
@@ -83,7 +85,7 @@ impl Membership {
         if !usable || self.lookup(name).is_some() {
             return None;
         }
-        let failed = Member::new(record.clone(), Incarnation::default(), MemberState::Failed);
+        let failed = Member::new(record.clone(), Incarnation::UNKNOWN, MemberState::Failed);
         self.remember(env, out, failed);
         Some(record)
     }

@@ -1,11 +1,13 @@
 //! Who is in the cluster: this node, the live members, the departed ones and the suspicions.
 //!
 //! This is the only component that changes a member or publishes an [`Event`](crate::Event). The
-//! others read it through `&Membership`. This file has the state and the ways to read it;
-//! [`claims`] changes it by the [`rule`], and [`merge`] and [`evidence`] build on that.
+//! others read it through `&Membership`. This file has the state, the ways to read it, and this
+//! node's own changes. [`claims`] applies others' claims by the [`rule`], [`merge`] and [`evidence`]
+//! build on that, and [`compose`] writes claims into messages.
 
 mod applied;
 mod claims;
+mod compose;
 mod departed;
 mod entry;
 mod evidence;
@@ -21,24 +23,22 @@ mod tests;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-pub(crate) use applied::{Applied, Evidence, Provenance, Verification};
+pub(crate) use applied::{Applied, ClaimPolicy, Evidence, SenderStatus, Verification};
 pub(crate) use departed::{Cursor, Departed};
 pub(crate) use entry::TableEntry;
-pub(crate) use evidence::Acquaintance;
 pub(crate) use table::{Audience, Table};
 
 use self::local::LocalNode;
 use self::suspicion::Suspicions;
 use super::deadline_map::DeadlineMap;
 use super::env::{Env, NameHasher, Rng};
-use super::outbox::{Datagram, Outbox};
-use super::route::Route;
+use super::outbox::Outbox;
 use crate::config::Config;
 use crate::delegate::Channel;
 use crate::error::Error;
 use crate::member::{Incarnation, MAX_META_LEN, Member, MemberState, NodeName, Record};
 use crate::time::Time;
-use crate::wire::{Digest, Frame, Header, Message, NameTag, StreamMessage};
+use crate::wire::Digest;
 
 /// This node's view of the cluster.
 ///
@@ -108,7 +108,7 @@ impl Membership {
     }
 
     pub(crate) fn is_suspect(&self, member: &Record) -> bool {
-        self.table.at(member).is_some_and(|entry| entry.suspect)
+        self.table.get_if_same_addr(member).is_some_and(|entry| entry.suspect)
     }
 
     /// The live members in no particular order, this node among them unless it has left.
@@ -166,51 +166,6 @@ impl Membership {
         if addr.port() == 0 { SocketAddr::new(addr.ip(), self.local().addr().port()) } else { addr }
     }
 
-    /// Puts this node's name and digest on a stream message. `to` names the addressee, or is empty
-    /// for whoever answers.
-    pub(crate) fn frame(&self, env: &Env, to: &str, message: StreamMessage) -> Frame {
-        let header = env.config.wire_extensions.then(|| Header {
-            addressee: NameTag::of(to.as_bytes()),
-            sender: env.name().clone(),
-            digest: self.digest(),
-        });
-        Frame { header, message }
-    }
-
-    /// If we believe that `name` is suspect or gone, appends that claim so that it can refute it
-    /// (Lifeguard's buddy system).
-    pub(crate) fn append_accusation(&self, env: &Env, datagram: &mut Datagram<'_>, name: &str) {
-        if !env.config.safeguards.tell_suspects || self.suspicions.len() + self.departed.len() == 0
-        {
-            return;
-        }
-        let accused = self.lookup(name).filter(|member| {
-            member.state != MemberState::Alive && member.incarnation >= Incarnation::FIRST
-        });
-        if let Some(member) = accused {
-            datagram.push_claim(&member);
-        }
-    }
-
-    /// Tells a suspect of the suspicion directly, so that it need not wait for gossip. The claim
-    /// rides on a ping, because the ack then brings the refutation back.
-    pub(crate) fn tell_suspect(&self, env: &mut Env, out: &mut Outbox, suspect: &Record) {
-        if !env.config.safeguards.tell_suspects {
-            return;
-        }
-        let mut datagram = out.datagram(Route::compatible(suspect, &env.config));
-        datagram.push(&Message::Ping(datagram.ping(env.next_seq(), suspect.name(), self.local())));
-        self.append_accusation(env, &mut datagram, suspect.name());
-        datagram.send();
-    }
-
-    /// Tells a peer that still lists `name` that this member has departed, if we know that it has.
-    pub(crate) fn tell_of_departure(&self, out: &mut Outbox, peer: Option<Route>, name: &str) {
-        if let Some(member) = self.departed.get(name) {
-            tell_of_silence(out, peer, member.clone());
-        }
-    }
-
     /// Returns whether the metadata changed, and so needs to be gossiped.
     pub(crate) fn set_meta(&mut self, out: &mut Outbox, meta: &[u8]) -> Result<bool, Error> {
         Error::check_len("metadata", meta.len(), MAX_META_LEN)?;
@@ -249,15 +204,4 @@ impl Membership {
         self.departed.expire(env.now());
         while self.early_leaves.pop_due(env.now()).is_some() {}
     }
-}
-
-/// Tells a peer that a member in its table does not answer. Otherwise it would go on listing that
-/// member until its own probes came round to it. Only a leave is stated as a fact. A failure is
-/// sent as a suspicion, because the fault may be in our own network.
-fn tell_of_silence(out: &mut Outbox, peer: Option<Route>, mut member: Member) {
-    let Some(route) = peer else { return };
-    if member.state != MemberState::Left {
-        member = Member::new(member.record, member.incarnation, MemberState::Suspect);
-    }
-    out.send_claim(route, &member);
 }

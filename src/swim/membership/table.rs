@@ -62,7 +62,7 @@ impl Table {
     }
 
     /// The member, if it is still at the address in `record`.
-    pub(crate) fn at(&self, record: &Record) -> Option<&TableEntry> {
+    pub(crate) fn get_if_same_addr(&self, record: &Record) -> Option<&TableEntry> {
         self.get(record.name()).filter(|entry| entry.record.addr() == record.addr())
     }
 

@@ -2,9 +2,9 @@ use std::net::SocketAddr;
 
 use super::*;
 use crate::event::Event;
-use crate::member::Profile;
+use crate::member::{Profile, Versions};
 use crate::swim::fixture::{Fixture, accusation, addr, alive, record};
-use crate::wire::Claim;
+use crate::wire::{Claim, Message};
 
 fn hear_alive(f: &mut Fixture, id: u8, incarnation: u32) -> Applied {
     f.hear(Claim::Alive(Incarnation(incarnation), record(id).profile()))
@@ -26,7 +26,7 @@ fn verify(f: &mut Fixture, applied: Applied, evidence: Evidence) -> (SocketAddr,
 fn a_new_member_is_gossiped_once() {
     let mut f = Fixture::new(0);
     assert!(matches!(hear_alive(&mut f, 1, 1), Applied::Changed { gossip: true, .. }));
-    assert!(matches!(hear_alive(&mut f, 1, 1), Applied::Ignored));
+    assert!(matches!(hear_alive(&mut f, 1, 1), Applied::Nothing));
     assert_eq!(f.out.take_events(), [Event::Joined(alive(1, 1))]);
 }
 
@@ -75,11 +75,12 @@ fn an_incarnation_that_could_not_be_refuted_is_not_believed() {
 #[test]
 fn a_leave_that_overtakes_its_join_still_counts() {
     let mut f = Fixture::new(0);
-    let _ = f.hear(Claim::Dead(accusation("m1", 1, "m1")));
-    let _ = hear_alive(&mut f, 1, 1);
-    assert_eq!((standing(&f, "m1"), f.out.take_events()), (Some((MemberState::Left, 1)), vec![]));
-    let _ = hear_alive(&mut f, 1, 2);
-    assert_eq!(standing(&f, "m1"), Some((MemberState::Alive, 2)));
+    let _ = f.hear(Claim::Dead(accusation("m1", 5, "m1")));
+    let _ = f.hear(Claim::Dead(accusation("m1", 2, "m1")));
+    let _ = hear_alive(&mut f, 1, 3);
+    assert_eq!((standing(&f, "m1"), f.out.take_events()), (Some((MemberState::Left, 5)), vec![]));
+    let _ = hear_alive(&mut f, 1, 6);
+    assert_eq!(standing(&f, "m1"), Some((MemberState::Alive, 6)));
 }
 
 #[test]
@@ -114,7 +115,7 @@ fn a_name_moves_only_if_the_claimant_answers_and_the_holder_does_not() {
 fn an_unknown_member_of_an_untrusted_list_must_answer_first() {
     for (evidence, joins) in [(Evidence::Acked, true), (Evidence::Silent, false)] {
         let mut f = Fixture::new(1);
-        let untrusted = Provenance { trusted: false, ..Provenance::FRESH };
+        let untrusted = ClaimPolicy { trusted: false, ..ClaimPolicy::FRESH };
         let (applied, _) = f.members.merge(&mut f.env, &mut f.out, alive(2, 1), None, untrusted);
         assert_eq!(standing(&f, "m2"), None);
         let _ = verify(&mut f, applied, evidence);
@@ -126,7 +127,7 @@ fn an_unknown_member_of_an_untrusted_list_must_answer_first() {
 fn a_member_that_a_peer_lists_as_failed_is_only_suspected() {
     let mut f = Fixture::new(2);
     let failed = Member { state: MemberState::Failed, ..alive(1, 1) };
-    let applied = f.members.merge(&mut f.env, &mut f.out, failed, Some("m2"), Provenance::FRESH);
+    let applied = f.members.merge(&mut f.env, &mut f.out, failed, Some("m2"), ClaimPolicy::FRESH);
     assert!(matches!(
         applied,
         (Applied::Changed { gossip: false, .. }, Some(Applied::NeedsPing { .. }))
@@ -139,7 +140,10 @@ fn a_firewall_is_remembered_through_new_claims() {
     let mut f = Fixture::new(1);
     f.members.on_tcp_rejected(&record(1));
     let _ = hear_alive(&mut f, 1, 2);
-    let _ = f.hear(Claim::Alive(Incarnation(3), record(1).with_extension(0).profile()));
+    let _ = f.hear(Claim::Alive(
+        Incarnation(3),
+        record(1).with_extension(Versions::NO_EXTENSION).profile(),
+    ));
     let entry = f.members.table().get("m1").unwrap();
     assert_eq!((entry.incarnation.0, entry.rejects_tcp), (3, true));
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::delegate::Channel;
+use crate::delegate::{Channel, MAX_STREAM_PAYLOAD};
 use crate::error::{Cause, Error};
 use crate::member::NodeName;
 use crate::stats::Counter;
@@ -128,6 +128,8 @@ impl Messenger {
         members: &Membership,
         message: ReliableMessage,
     ) -> Result<Ticket, Error> {
+        Error::check_len("a reliable message", message.payload.len(), MAX_STREAM_PAYLOAD)?;
+        members.recipient(env, message.channel, &message.to)?;
         let key: QueueKey = (message.to.clone(), message.channel);
         let queued = self.queues.get(&key).map_or(0, |queue| queue.waiting.len() + queue.open);
         if queued >= MAX_PER_RECIPIENT {

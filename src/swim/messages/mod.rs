@@ -16,25 +16,29 @@ pub(crate) use inbox::Inbox;
 pub(crate) use messenger::{Messenger, ReliableMessage, ReportTo};
 
 use super::env::Env;
+use super::membership::Membership;
 use super::outbox::Outbox;
 use super::output::Notice;
 use super::refusal;
 use super::route::Route;
 use crate::delegate::{Channel, Peer};
 use crate::error::{Cause, Error};
-use crate::member::{NodeName, Record};
+use crate::member::NodeName;
 use crate::stats::Counter;
 use crate::wire::{Message, SeqNo, StreamMessage};
 
 pub(crate) fn send_datagram(
     env: &Env,
     out: &mut Outbox,
-    to: &Record,
+    members: &Membership,
+    to: &str,
     channel: Channel,
     payload: &[u8],
 ) -> Result<(), Error> {
+    Error::check_len("a best-effort message", payload.len(), out.max_message_len())?;
+    let to = members.recipient(env, channel, to)?;
     out.ensure_datagram_room()?;
-    out.send(Route::to(to, &env.config), &Message::User { channel, payload });
+    out.send(Route::to(&to, &env.config), &Message::User { channel, payload });
     Ok(())
 }
 
@@ -61,7 +65,7 @@ pub(crate) fn receipt(
     sender_retries: bool,
 ) -> Option<StreamMessage> {
     let Err(cause) = accepted else {
-        return sender_runs_swimlist.then_some(StreamMessage::Ack { seq: SeqNo(0) });
+        return sender_runs_swimlist.then_some(StreamMessage::Ack { seq: SeqNo::default() });
     };
     if !sender_retries {
         let reason = refusal::text_of(&cause);

@@ -48,7 +48,8 @@ pub(super) enum Next {
 /// What the two sides send each other.
 #[derive(Debug)]
 enum Form {
-    /// Whole tables and the shared channel's states, as Go does.
+    /// Whole tables and the shared channel's states, as Go does. The reply to a swimlist node has
+    /// every channel's state.
     Full,
     /// Digests and every channel's state. If the digests differ, a repair follows.
     Summary,
@@ -67,6 +68,7 @@ enum Stage {
     Deliver,
 }
 
+/// What must be remembered of an exchange while it waits. It sends at most one message.
 #[derive(Debug)]
 pub(super) struct Exchange {
     /// Identifies its stream.
@@ -131,7 +133,8 @@ impl Exchange {
             SyncReason::Periodic if env.uses_extensions_with(target) => Form::Summary,
             _ => Form::Full,
         };
-        let join = reason == SyncReason::Reconnect || members.table().at(target).is_none();
+        let join =
+            reason == SyncReason::Reconnect || members.table().get_if_same_addr(target).is_none();
         let peer = Peer { addr: target.addr(), name: Some(target.name().into()) };
         Exchange::new(env.next_ticket(), reason, peer, form, join)
     }

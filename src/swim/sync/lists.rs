@@ -5,9 +5,9 @@ use rand::RngExt;
 use super::versions;
 use crate::delegate::Peer;
 use crate::error::Cause;
-use crate::member::{Incarnation, Member, Profile, Record};
+use crate::member::{Incarnation, Member, Profile, Record, Versions};
 use crate::swim::env::{Env, Rng};
-use crate::swim::membership::{Audience, Membership, Provenance, TableEntry};
+use crate::swim::membership::{Audience, ClaimPolicy, Membership, TableEntry};
 use crate::swim::output::Ticket;
 use crate::swim::route::Route;
 use crate::wire::{Digest, NameTag, limit};
@@ -45,11 +45,11 @@ pub(super) fn listing(
     let live = members.table().iter().filter(|entry| wanted(&entry.record)).map(TableEntry::member);
     let departed = members.departed();
     let recent = departed.recent().filter(|gone| wanted(&gone.record) && gone.name() != reader);
-    let reader = departed.get(reader).filter(|gone| gone.incarnation >= Incarnation::FIRST);
+    let reader = departed.get(reader).filter(|gone| gone.incarnation != Incarnation::UNKNOWN);
     let mut list: Vec<Member> = live.chain(recent.chain(reader).chain(local).cloned()).collect();
     if !env.config.wire_extensions {
         for member in list.iter_mut().filter(|member| member.record.is_extended()) {
-            member.record = member.record.with_extension(0);
+            member.record = member.record.with_extension(Versions::NO_EXTENSION);
         }
     }
     list
@@ -171,12 +171,12 @@ impl ListPolicy {
     }
 
     /// Decides for one entry.
-    pub(super) fn provenance(&self, rng: &mut Rng) -> Provenance {
+    pub(super) fn for_next_entry(&self, rng: &mut Rng) -> ClaimPolicy {
         let gossip = match self.repeat {
             Repeat::All => true,
             Repeat::Half => rng.random(),
             Repeat::Nothing => false,
         };
-        Provenance { gossip, trusted: self.trusted, informant: self.informant }
+        ClaimPolicy { gossip, trusted: self.trusted, informant: self.informant }
     }
 }

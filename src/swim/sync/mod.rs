@@ -19,7 +19,7 @@ use self::exchange::{Exchange, Next};
 use self::lists::SyncReason;
 use self::repair::Repair;
 use super::env::{Env, Rng};
-use super::membership::{Acquaintance, Audience, Membership, Provenance};
+use super::membership::{Audience, ClaimPolicy, Membership, SenderStatus};
 use super::outbox::Outbox;
 use super::output::{Answer, Output, Ticket};
 use super::questions::Questions;
@@ -27,11 +27,14 @@ use super::route::Contact;
 use super::seed_answer::{SeedAnswer, SeedMerged};
 use super::{refusal, scale};
 use crate::delegate::Peer;
-use crate::error::Cause;
+use crate::error::{Cause, Error};
 use crate::member::{Member, Record};
 use crate::stats::Counter;
 use crate::time::Time;
 use crate::wire::{Digest, Frame, StreamMessage};
+
+/// Joins are refused while this many state exchanges are being dialled.
+const MAX_DIALS: usize = 4096;
 
 /// How many members a busy node suggests in its place.
 const REDIRECTS: usize = 3;
@@ -56,12 +59,12 @@ pub(crate) struct MergeBatch {
 }
 
 impl MergeBatch {
-    pub(crate) fn next(&mut self, rng: &mut Rng) -> Option<(Member, Provenance)> {
-        Some((self.members.next()?, self.exchange.policy.provenance(rng)))
+    pub(crate) fn next(&mut self, rng: &mut Rng) -> Option<(Member, ClaimPolicy)> {
+        Some((self.members.next()?, self.exchange.policy.for_next_entry(rng)))
     }
 
     /// The name of the peer that sent the list, if it gave one.
-    pub(crate) fn lister(&self) -> Option<&str> {
+    pub(crate) fn peer_name(&self) -> Option<&str> {
         self.exchange.peer.name()
     }
 
@@ -109,8 +112,12 @@ impl StateSync {
         self.next_push_pull.min(self.repair.next_due()).min(self.asking.next_due())
     }
 
-    pub(crate) fn open_dials(&self) -> usize {
-        self.dialling.len()
+    /// Fails if a user's join would be one too many.
+    pub(crate) fn ensure_room(&self) -> Result<(), Error> {
+        if self.dialling.len() < MAX_DIALS {
+            return Ok(());
+        }
+        Err(Error::QueueFull { queue: "list of outgoing streams", limit: MAX_DIALS })
     }
 
     pub(crate) fn has_dialled(&self, ticket: Ticket) -> bool {
@@ -122,7 +129,7 @@ impl StateSync {
     }
 
     /// The push/pull ticker: starts an exchange with one random member. With a Go node it sends
-    /// the whole table, and with a swimlist node only a digest.
+    /// the whole table, and with a swimlist node a digest. The delegates' states go with either.
     pub(crate) fn poll_push_pull(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
         if env.now() < self.next_push_pull {
             return;
@@ -142,7 +149,8 @@ impl StateSync {
         }
     }
 
-    /// Starts an exchange with a seed. It ends in [`SyncStep::SeedAnswered`].
+    /// Starts an exchange with a seed. Unless the join is over first, it ends in
+    /// [`SyncStep::SeedAnswered`].
     pub(crate) fn join(
         &mut self,
         env: &mut Env,
@@ -309,12 +317,12 @@ impl StateSync {
         members: &Membership,
         name: &str,
         contact: Contact,
-        acquaintance: Acquaintance,
+        status: SenderStatus,
     ) {
         let Some(digest) = contact.digest else { return };
-        match acquaintance {
-            Acquaintance::Member => self.repair.on_digest(env, members, name, digest),
-            Acquaintance::Unknown => self.repair.request(Record::bare(name, contact.addr)),
+        match status {
+            SenderStatus::Member => self.repair.on_digest(env, members, name, digest),
+            SenderStatus::Unknown => self.repair.request(Record::bare(name, contact.addr)),
         }
     }
 

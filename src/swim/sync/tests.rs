@@ -34,8 +34,8 @@ fn a_join_sends_our_table_and_returns_the_seed_s_members() {
     let reply = Ok(Some(push_pull(vec![alive(1, 1)])));
     let step = sync.on_reply(&mut f.env, &mut f.out, &f.members, ticket, reply);
     let Some(SyncStep::Merge(mut batch)) = step else { panic!("{step:?}") };
-    let (member, provenance) = batch.next(&mut f.env.rng).unwrap();
-    assert_eq!((member, provenance.trusted), (alive(1, 1), true));
+    let (member, policy) = batch.next(&mut f.env.rng).unwrap();
+    assert_eq!((member, policy.trusted), (alive(1, 1), true));
     let step = sync.on_merged(&mut f.env, &mut f.out, &f.members, batch);
     assert!(matches!(step, Some(SyncStep::SeedAnswered(SeedAnswer { result: Ok(()), .. }))));
 }
@@ -97,7 +97,7 @@ fn a_differing_digest_starts_a_repair_that_lists_only_what_differs() {
     let (mut f, mut sync) = (Fixture::new(40), StateSync::new(Time::NEVER));
     for (digest, due) in [(f.members.digest(), Time::NEVER), (Digest(1), Time::ZERO)] {
         let contact = Contact { digest: Some(digest), ..contact(addr(1)) };
-        sync.on_contact(&f.env, &f.members, "m1", contact, Acquaintance::Member);
+        sync.on_contact(&f.env, &f.members, "m1", contact, SenderStatus::Member);
         assert_eq!(sync.next_due(), due);
     }
     sync.poll_repair(&mut f.env, &mut f.out, &f.members);

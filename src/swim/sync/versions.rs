@@ -11,7 +11,7 @@ const MAX_VERSION_KINDS: usize = 64;
 pub(super) fn check<'a>(records: impl Iterator<Item = &'a Record>) -> Result<(), Cause> {
     let mut kinds: Vec<(Versions, &Record)> = Vec::new();
     for record in records {
-        let versions = Versions { extension: 0, ..record.versions() };
+        let versions = Versions { extension: Versions::NO_EXTENSION, ..record.versions() };
         if kinds.iter().any(|(known, _)| *known == versions) {
             continue;
         }

@@ -1,0 +1,71 @@
+//! Writes what we believe of the members into outgoing messages. None of this changes a member, so
+//! any component may use it.
+
+use super::Membership;
+use crate::member::{Incarnation, Member, MemberState, Record};
+use crate::swim::env::Env;
+use crate::swim::outbox::{Datagram, Outbox};
+use crate::swim::route::Route;
+use crate::wire::{Frame, Header, Message, NameTag, StreamMessage};
+
+impl Membership {
+    /// Puts this node's name and digest on a stream message. `to` names the addressee, or is empty
+    /// for whoever answers.
+    pub(crate) fn frame(&self, env: &Env, to: &str, message: StreamMessage) -> Frame {
+        let header = env.config.wire_extensions.then(|| Header {
+            addressee: NameTag::of(to.as_bytes()),
+            sender: env.name().clone(),
+            digest: self.digest(),
+        });
+        Frame { header, message }
+    }
+
+    /// If we believe that `name` is suspect or gone, appends that claim so that it can refute it
+    /// (Lifeguard's buddy system).
+    pub(crate) fn append_accusation(&self, env: &Env, datagram: &mut Datagram<'_>, name: &str) {
+        if !env.config.safeguards.tell_suspects || self.suspicions.len() + self.departed.len() == 0
+        {
+            return;
+        }
+        let accused = self.lookup(name).filter(|member| {
+            member.state != MemberState::Alive && member.incarnation != Incarnation::UNKNOWN
+        });
+        if let Some(member) = accused {
+            datagram.push_claim(&member);
+        }
+    }
+
+    /// Tells a suspect of the suspicion directly, so that it need not wait for gossip. The claim
+    /// rides on a ping, because the ack then brings the refutation back. Nothing waits for that ack.
+    pub(crate) fn tell_suspect(&self, env: &mut Env, out: &mut Outbox, suspect: &Record) {
+        if !env.config.safeguards.tell_suspects {
+            return;
+        }
+        let mut datagram = out.datagram(Route::compatible(suspect, &env.config));
+        datagram.push(&Message::Ping(datagram.make_ping(
+            env.next_seq(),
+            suspect.name(),
+            self.local(),
+        )));
+        self.append_accusation(env, &mut datagram, suspect.name());
+        datagram.send();
+    }
+
+    /// Tells a peer that still lists `name` that this member has departed, if we know that it has.
+    pub(crate) fn tell_of_departure(&self, out: &mut Outbox, peer: Option<Route>, name: &str) {
+        if let Some(member) = self.departed.get(name) {
+            tell_of_silence(out, peer, member.clone());
+        }
+    }
+}
+
+/// Tells a peer that a member in its table does not answer. Otherwise it would go on listing that
+/// member until its own probes came round to it. Only a leave is stated as a fact. A failure is
+/// sent as a suspicion, because the fault may be in our own network.
+pub(super) fn tell_of_silence(out: &mut Outbox, peer: Option<Route>, mut member: Member) {
+    let Some(route) = peer else { return };
+    if member.state != MemberState::Left {
+        member = Member::new(member.record, member.incarnation, MemberState::Suspect);
+    }
+    out.send_claim(route, &member);
+}
