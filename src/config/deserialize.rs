@@ -1,7 +1,7 @@
 //! Reads a [`Config`] with serde.
 
 use std::fmt;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
 use serde::de::{self, Deserialize, Deserializer, SeqAccess, Visitor};
@@ -28,9 +28,10 @@ deserialize_setters! {
         start(preset: Preset) => preset.map_or_else(Config::default, Preset::config);
         name: String,
         bind: SocketAddr,
-        advertise: SocketAddr,
+        advertise: Advertised as Advertised(addr) => (addr),
         meta: String,
         label: String,
+        alternate_label: String,
         seeds: Vec<String>,
         peers_file: PathBuf,
         keys: KeyList as KeyList(keys) => (keys),
@@ -80,6 +81,26 @@ impl Preset {
             Preset::Wan => Config::wan(),
             Preset::Local => Config::local(),
         }
+    }
+}
+
+/// An address whose port may be left out, which gives port 0.
+struct Advertised(SocketAddr);
+
+impl<'de> Deserialize<'de> for Advertised {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Advertised, D::Error> {
+        if !input.is_human_readable() {
+            return SocketAddr::deserialize(input).map(Advertised);
+        }
+        let text = String::deserialize(input)?;
+        let bare = text.strip_prefix('[').and_then(|ip| ip.strip_suffix(']')).unwrap_or(&text);
+        let addr =
+            bare.parse::<IpAddr>().map(|ip| SocketAddr::new(ip, 0)).or_else(|_| text.parse());
+        addr.map(Advertised).map_err(|_| {
+            de::Error::custom(format_args!(
+                "{text:?} is not IP or IP:PORT, such as 10.0.0.5 or [fd00::5]:7946"
+            ))
+        })
     }
 }
 
@@ -146,6 +167,20 @@ mod tests {
             .compression(false);
         assert_eq!(format!("{read:?}"), format!("{built:?}"));
         assert_eq!(read.keys.keys, [key]);
+    }
+
+    #[test]
+    fn an_advertised_address_needs_no_port() {
+        for (text, addr) in [
+            ("10.0.0.5", "10.0.0.5:0"),
+            ("fd00::5", "[fd00::5]:0"),
+            ("[fd00::5]", "[fd00::5]:0"),
+            ("[fd00::5]:80", "[fd00::5]:80"),
+        ] {
+            let read = Config::deserialize(json!({"advertise": text})).unwrap();
+            assert_eq!(read.advertise, addr.parse().ok());
+        }
+        assert!(error(json!({"advertise": "db-1"})).contains("IP or IP:PORT"));
     }
 
     #[test]

@@ -39,6 +39,7 @@ pub struct Config {
     pub(crate) advertise: Option<SocketAddr>,
     pub(crate) meta: Bytes,
     pub(crate) label: String,
+    pub(crate) alternate_label: Option<String>,
     pub(crate) seeds: Vec<String>,
     pub(crate) peers_file: Option<PathBuf>,
     pub(crate) keys: Keys,
@@ -110,6 +111,7 @@ impl Config {
             advertise: None,
             meta: Bytes::new(),
             label: String::new(),
+            alternate_label: None,
             seeds: Vec::new(),
             peers_file: None,
             keys: Keys { keys: Vec::new(), verify_incoming: true, verify_outgoing: true },
@@ -206,6 +208,16 @@ impl Config {
     /// with any other label, which keeps clusters on one network apart. Default: none.
     pub fn label(mut self, label: impl Into<String>) -> Config {
         self.label = label.into();
+        self
+    }
+
+    /// A second label that this node accepts and never sends. An empty one stands for traffic
+    /// without a label. Default: none.
+    ///
+    /// To change the label of a live cluster, finish each step on every node before the next: make
+    /// the new label the alternate, swap the two, remove the alternate.
+    pub fn alternate_label(mut self, label: impl Into<String>) -> Config {
+        self.alternate_label = Some(label.into());
         self
     }
 
@@ -313,7 +325,8 @@ impl Config {
         /// transmissions, and gives way to ticks during a storm. Default: on.
         eager_gossip(on: bool);
 
-        /// How long a failed member still gets gossip, so that it can object. Default: 30 s.
+        /// How long a departed member is still listed in state exchanges. Unlike in Go, it gets no
+        /// gossip: it is pinged by name, and told once it answers. Default: 30 s.
         gossip_to_the_dead(time: Duration);
 
         /// How often to compare state with one member over TCP. It grows with the cluster above 32

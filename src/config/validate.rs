@@ -34,6 +34,9 @@ impl Config {
         }
         length("meta", self.meta.len(), 0..=MAX_META_LEN)?;
         length("label", self.label.len(), 0..=MAX_LABEL_LEN)?;
+        if let Some(label) = &self.alternate_label {
+            length("alternate_label", label.len(), 0..=MAX_LABEL_LEN)?;
+        }
         if self.keys.keys.len() > Keyring::MAX_KEYS {
             return Err(invalid("keys", format!("there can be {} at most", Keyring::MAX_KEYS)));
         }

@@ -33,6 +33,8 @@ pub(super) async fn receive_datagrams<T: Transport>(node: Arc<Node>, transport: 
                 node.receive(canonical(from), &buffer[..len], &mut scratch, &mut sender.datagrams);
                 sender.flush(node, transport).await;
             }
+            // Windows reports here that an earlier datagram found a closed port, which is routine.
+            Err(error) if error.kind() == io::ErrorKind::ConnectionReset => {}
             Err(error) => errors.pause(node, "receive a packet", &error).await,
         }
         // A user's transport may always be ready, and would then starve the timers.

@@ -1,16 +1,21 @@
 //! UDP and TCP on one port.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use socket2::{Domain, SockRef, Socket, Type};
 use tokio::net::{TcpListener, TcpStream, UdpSocket};
+use tokio::sync::SetOnce;
 
 use super::transport::Transport;
 use crate::error::Error;
+use crate::member::canonical;
 
 /// Asked for, to ride out bursts and pauses. The system may grant less.
 const RECEIVE_BUFFER: usize = 2 << 20;
+
+/// Below this, the system's default is as good.
+const SMALLEST_RECEIVE_BUFFER: usize = 64 << 10;
 
 /// Room for a thousand nodes that join at once.
 const BACKLOG: i32 = 2048;
@@ -22,12 +27,16 @@ const PORT_ATTEMPTS: usize = 16;
 #[derive(Debug)]
 pub struct NetTransport {
     udp: UdpSocket,
+    /// Sends to IPv6 members from `0.0.0.0`, and takes their acks. It is opened on first use and on
+    /// a port of its own, so that a node that asked for IPv4 does not listen on IPv6 unawares.
+    ipv6: SetOnce<UdpSocket>,
     tcp: TcpListener,
     addr: SocketAddr,
 }
 
 impl NetTransport {
-    /// Listens on `addr`. Port 0 picks a free one, and `[::]` takes IPv4 too.
+    /// Listens on `addr`. Port 0 picks a free one, and `[::]` takes IPv4 too. Either wildcard
+    /// sends to both families.
     ///
     /// # Errors
     ///
@@ -57,10 +66,56 @@ impl NetTransport {
         let tcp = TcpListener::from_std(tcp.into())?;
         let addr = tcp.local_addr()?;
 
-        let udp = open(addr, Type::DGRAM)?;
-        let _ = udp.set_recv_buffer_size(RECEIVE_BUFFER);
-        udp.bind(&addr.into())?;
-        Ok(NetTransport { udp: UdpSocket::from_std(udp.into())?, tcp, addr })
+        Ok(NetTransport { udp: bind_udp(addr)?, ipv6: SetOnce::new(), tcp, addr })
+    }
+
+    /// Whether it listens on `0.0.0.0`, and so may need a second socket to reach IPv6.
+    fn is_ipv4_wildcard(&self) -> bool {
+        self.addr.ip() == Ipv4Addr::UNSPECIFIED
+    }
+
+    /// The socket that reaches `to`, and that address in the form which the socket takes.
+    fn socket_for(&self, to: SocketAddr) -> io::Result<(&UdpSocket, SocketAddr)> {
+        let (own, is_wildcard) = (canonical(self.addr), self.addr.ip().is_unspecified());
+        match canonical(to).ip() {
+            ip if ip.is_ipv4() != own.is_ipv4() && !is_wildcard => {
+                let family = if ip.is_ipv4() { "IPv4" } else { "IPv6" };
+                let reason =
+                    format!("a node that is bound to {own} cannot reach {family}; bind it to [::]");
+                Err(io::Error::new(io::ErrorKind::Unsupported, reason))
+            }
+            IpAddr::V4(ip) if self.addr.is_ipv6() => {
+                Ok((&self.udp, SocketAddr::new(ip.to_ipv6_mapped().into(), to.port())))
+            }
+            IpAddr::V6(_) if self.is_ipv4_wildcard() => Ok((self.ipv6_socket()?, to)),
+            _ => Ok((&self.udp, to)),
+        }
+    }
+
+    fn ipv6_socket(&self) -> io::Result<&UdpSocket> {
+        if !self.ipv6.initialized() {
+            let socket = bind_udp((Ipv6Addr::UNSPECIFIED, 0).into()).map_err(|error| {
+                io::Error::new(error.kind(), format!("this host cannot reach IPv6: {error}"))
+            })?;
+            let _another_task_was_first = self.ipv6.set(socket);
+        }
+        Ok(self.ipv6.get().expect("it was just set"))
+    }
+}
+
+fn bind_udp(addr: SocketAddr) -> io::Result<UdpSocket> {
+    let udp = open(addr, Type::DGRAM)?;
+    ask_for_receive_buffer(|size| udp.set_recv_buffer_size(size));
+    udp.bind(&addr.into())?;
+    UdpSocket::from_std(udp.into())
+}
+
+/// Linux grants as much as it allows. FreeBSD refuses a size that is too large, so it is halved
+/// until it is taken.
+fn ask_for_receive_buffer(mut set_size: impl FnMut(usize) -> io::Result<()>) {
+    let mut size = RECEIVE_BUFFER;
+    while set_size(size).is_err() && size > SMALLEST_RECEIVE_BUFFER {
+        size /= 2;
     }
 }
 
@@ -82,18 +137,29 @@ impl Transport for NetTransport {
     }
 
     async fn send_to(&self, datagram: &[u8], to: SocketAddr) -> io::Result<()> {
-        let to = match to.ip() {
-            IpAddr::V4(ip) if self.addr.is_ipv6() => {
-                SocketAddr::new(ip.to_ipv6_mapped().into(), to.port())
-            }
-            _ => to,
-        };
+        let (socket, to) = self.socket_for(to)?;
         // This asks the system directly, so a full buffer is an error and not a wait.
-        SockRef::from(&self.udp).send_to(datagram, &to.into()).map(drop)
+        SockRef::from(socket).send_to(datagram, &to.into()).map(drop)
     }
 
     async fn recv_from(&self, buffer: &mut [u8]) -> io::Result<(usize, SocketAddr)> {
-        self.udp.recv_from(buffer).await
+        if !self.is_ipv4_wildcard() {
+            return self.udp.recv_from(buffer).await;
+        }
+        loop {
+            let ipv6_readable = async {
+                let socket = self.ipv6.wait().await;
+                socket.readable().await.map(|()| socket)
+            };
+            let socket = tokio::select! {
+                ready = self.udp.readable() => ready.map(|()| &self.udp)?,
+                socket = ipv6_readable => socket?,
+            };
+            match socket.try_recv_from(buffer) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                received => return received,
+            }
+        }
     }
 
     async fn connect(&self, to: SocketAddr) -> io::Result<TcpStream> {
@@ -107,5 +173,26 @@ impl Transport for NetTransport {
         // Fails only on a stream that is already reset, which reading will report.
         let _ = stream.set_nodelay(true);
         Ok((stream, from))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_refused_receive_buffer_is_halved_until_it_is_taken() {
+        for (most, expected) in [
+            (usize::MAX, vec![2048]),
+            (700, vec![2048, 1024, 512]),
+            (0, vec![2048, 1024, 512, 256, 128, 64]),
+        ] {
+            let mut asked = Vec::new();
+            ask_for_receive_buffer(|size| {
+                asked.push(size >> 10);
+                if size >> 10 <= most { Ok(()) } else { Err(io::ErrorKind::OutOfMemory.into()) }
+            });
+            assert_eq!(asked, expected);
+        }
     }
 }

@@ -92,9 +92,9 @@ impl Node {
         if has_peers_file {
             swim.expect_peers_file();
         }
+        let envelope = Envelope::with_keyring(&config, swim.keyring());
         let state =
             LockedState { swim, feeds: Feeds::default(), armed: Time::ZERO, stopped: false };
-        let envelope = Envelope::new(&config);
         let node = Arc::new(Node {
             state: Mutex::new(state),
             runtime,

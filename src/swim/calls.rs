@@ -16,6 +16,7 @@ use super::output::Ticket;
 use super::{Swim, messages};
 use crate::delegate::{Channel, JoinStatus};
 use crate::error::Error;
+use crate::keyring::Keyring;
 use crate::member::{Member, NodeName};
 use crate::seed::Seed;
 use crate::stats::Gauges;
@@ -40,6 +41,10 @@ impl Swim {
         let (table, audience) = (self.members.table(), Audience::of(channel));
         let peers = table.sample(&mut self.env.rng, audience, count, |entry| !entry.suspect);
         peers.iter().map(TableEntry::member).collect()
+    }
+
+    pub(crate) fn keyring(&self) -> Keyring {
+        self.env.keyring().clone()
     }
 
     pub(crate) fn random(&mut self) -> u64 {

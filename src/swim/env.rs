@@ -9,13 +9,21 @@ use twox_hash::XxHash3_64;
 
 use super::output::Ticket;
 use crate::config::{AllowList, Config};
+use crate::delegate::MAX_STREAM_PAYLOAD;
 use crate::error::Error;
+use crate::keyring::Keyring;
 use crate::member::{NodeName, Record};
 use crate::time::Time;
 use crate::wire::{NameTag, SeqNo};
 
 /// The algorithm is fixed, so that a seed gives the same run on every platform.
 pub(crate) type Rng = rand::rngs::Xoshiro256PlusPlus;
+
+/// Timers fire a few milliseconds late even on an idle host, so no delay up to this is a pause.
+const TIMER_JITTER: Duration = Duration::from_millis(10);
+
+/// More than a stream message's headers and encryption add to its contents.
+const FRAME_OVERHEAD: usize = 1024;
 
 /// Hashes names with a random seed of this node's, so that no peer can choose names that collide.
 #[derive(Clone, Copy, Debug)]
@@ -38,6 +46,7 @@ pub(crate) struct Env {
     name: NodeName,
     tag: NameTag,
     allow_list: AllowList,
+    keyring: Keyring,
     now: Time,
     paused: Duration,
     last_seq: SeqNo,
@@ -50,6 +59,7 @@ impl Env {
             name: name.into(),
             tag: NameTag::of(name.as_bytes()),
             allow_list: config.allow_list()?,
+            keyring: Keyring::new(config.keys.clone()),
             now: Time::ZERO,
             paused: Duration::ZERO,
             // Random, so that an ack meant for an earlier process at this address matches nothing.
@@ -77,6 +87,22 @@ impl Env {
     /// Whether `addr` is within `allowed_networks`.
     pub(crate) fn allows(&self, addr: SocketAddr) -> bool {
         self.allow_list.allows(addr.ip())
+    }
+
+    pub(crate) fn keyring(&self) -> &Keyring {
+        &self.keyring
+    }
+
+    /// Whether this node encrypts what it sends.
+    pub(crate) fn encrypts(&self) -> bool {
+        self.keyring.read().sealing_key().is_some()
+    }
+
+    /// The most that a stream carries to a peer that may run Go, beside `other` bytes of members.
+    /// Go applies its limit to the whole of an encrypted message.
+    pub(crate) fn stream_room_for_go(&self, other: usize) -> usize {
+        let taken = if self.encrypts() { FRAME_OVERHEAD + other } else { 0 };
+        MAX_STREAM_PAYLOAD.saturating_sub(taken)
     }
 
     /// Whether we may use swimlist's wire extensions with this member.
@@ -115,7 +141,8 @@ impl Env {
         let now = Time::ZERO + (driver_now - Time::ZERO).saturating_sub(self.paused);
         let expected = deadline.max(self.now);
         let pause = now - expected;
-        if pause <= self.config.probe_timeout / 2 || !self.config.safeguards.pause_detection {
+        let longest_delay = TIMER_JITTER.max(self.config.probe_timeout / 2);
+        if pause <= longest_delay || !self.config.safeguards.pause_detection {
             self.now = now.max(self.now);
             return None;
         }

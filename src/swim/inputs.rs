@@ -4,7 +4,7 @@ use std::fmt;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::detector::{self, ProbePing, ProbeStep};
+use super::detector::{ProbePing, ProbeStep, ReplyRoutes};
 use super::membership::ClaimPolicy;
 use super::output::{Answer, Datagrams, Notice, Output, Ticket};
 use super::route::Contact;
@@ -144,12 +144,12 @@ impl Swim {
             match *message {
                 Message::Ping(ping) => self.handle_ping(contact, &ping, accused),
                 Message::IndirectPing { ping, target, nack } => {
-                    if let Some(requester) = detector::route_back(env, out, contact, &ping) {
+                    if let Some(routes) = ReplyRoutes::of(env, out, members, contact, &ping) {
                         detector.on_indirect_ping(
                             env,
                             out,
                             members,
-                            requester,
+                            routes.main,
                             &ping,
                             (target, nack),
                         );
@@ -204,7 +204,14 @@ impl Swim {
 
     fn handle_ping(&mut self, contact: Contact, ping: &Ping<'_>, accused: bool) {
         let Swim { env, out, members, detector, gossip, .. } = self;
-        let Some(route) = detector::route_back(env, out, contact, ping) else { return };
+        let Some(ReplyRoutes { main: route, copy }) =
+            ReplyRoutes::of(env, out, members, contact, ping)
+        else {
+            return;
+        };
+        if let Some(copy) = copy {
+            detector.write_ack(env, out, members, copy, ping, accused).send();
+        }
         let mut datagram = detector.write_ack(env, out, members, route, ping, accused);
         gossip.fill(env, members, &mut datagram);
         datagram.send();

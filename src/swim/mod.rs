@@ -241,7 +241,9 @@ impl Swim {
             }
             Finding::FarewellEnded { acked } => self.leave.on_ping_ended(out, acked),
             Finding::Reconnected(member) => {
+                let applied = members.on_answered(&member);
                 let step = self.discovery.on_reconnected(env, member);
+                self.on_applied(applied);
                 self.on_discovery_steps(step);
             }
         }

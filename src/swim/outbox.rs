@@ -230,8 +230,7 @@ impl Datagram<'_> {
 
     /// A ping from `local` to the node named `target`, as this datagram's receiver needs it.
     pub(crate) fn make_ping<'p>(&self, seq: SeqNo, target: &'p str, local: &'p Member) -> Ping<'p> {
-        // A swimlist node answers to the datagram's source, and leaving the address out saves 30
-        // bytes.
+        // A swimlist node finds the address in its table, and leaving it out saves 30 bytes.
         let source_addr = (!self.is_extended()).then(|| local.addr());
         Ping { seq, node: target, source_addr, source_node: local.name() }
     }

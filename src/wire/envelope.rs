@@ -19,6 +19,8 @@ const PREFIX_LEN: usize = 5;
 #[derive(Debug)]
 pub(crate) struct Envelope {
     label: String,
+    /// Accepted, and never sent.
+    alternate_label: Option<String>,
     keyring: Keyring,
     compression: bool,
     extensions: bool,
@@ -56,10 +58,16 @@ impl Scratch {
 }
 
 impl Envelope {
+    #[cfg(any(test, feature = "fuzzing"))]
     pub(crate) fn new(config: &Config) -> Envelope {
+        Envelope::with_keyring(config, Keyring::new(config.keys.clone()))
+    }
+
+    pub(crate) fn with_keyring(config: &Config, keyring: Keyring) -> Envelope {
         Envelope {
             label: config.label.clone(),
-            keyring: Keyring::new(config.keys.clone()),
+            alternate_label: config.alternate_label.clone(),
+            keyring,
             compression: config.compression,
             extensions: config.wire_extensions,
         }
@@ -108,11 +116,11 @@ impl Envelope {
         scratch: &'a mut Scratch,
     ) -> Result<Packet<'a>, WireError> {
         let mut reader = Reader(datagram);
-        self.strip_label(&mut reader)?;
+        let label = self.strip_label(&mut reader)?;
         let mut inner = reader.rest();
         let ring = self.keyring.read();
         if !ring.keys.is_empty() {
-            match crypto::open(&ring.keys, self.label.as_bytes(), inner, &mut scratch.first) {
+            match crypto::open(&ring.keys, label.as_bytes(), inner, &mut scratch.first) {
                 Ok(()) => inner = &scratch.first,
                 Err(error) if ring.verify_incoming => return Err(error),
                 Err(_) => {}
@@ -191,8 +199,14 @@ impl Envelope {
         if sealed {
             let (prefix, sealed) =
                 bytes.split_at_checked(PREFIX_LEN).ok_or(WireError::Truncated)?;
-            let (aad, mut plain) = ([prefix, self.label.as_bytes()].concat(), Vec::new());
-            crypto::open(&self.keyring.keys(), &aad, sealed, &mut plain)?;
+            // A listener seals with its own label and does not send it, so each of ours is tried.
+            let (keys, mut plain) = (self.keyring.keys(), Vec::new());
+            let mut opened = Err(WireError::NoKeyOpens);
+            for label in self.labels() {
+                let aad = [prefix, label.as_bytes()].concat();
+                opened = opened.or_else(|_| crypto::open(&keys, &aad, sealed, &mut plain));
+            }
+            opened?;
             bytes = plain.into();
         }
         if let [kind::COMPRESSED, body @ ..] = &bytes[..] {
@@ -212,15 +226,20 @@ impl Envelope {
         }
     }
 
-    /// Reads past the label, if there is one, and checks it against ours.
-    pub(super) fn strip_label(&self, reader: &mut Reader<'_>) -> Result<(), WireError> {
+    /// The labels that this node accepts, its own first.
+    fn labels(&self) -> impl Iterator<Item = &str> {
+        [&self.label].into_iter().chain(&self.alternate_label).map(String::as_str)
+    }
+
+    /// Reads past the label, if there is one, and returns the one of ours that it matches.
+    pub(super) fn strip_label(&self, reader: &mut Reader<'_>) -> Result<&str, WireError> {
         let mut theirs: &[u8] = &[];
         if *reader.0.first().ok_or(WireError::Truncated)? == kind::LABEL {
             let [_, len] = reader.array()?;
             theirs = reader.take(len.into())?;
         }
-        if theirs == self.label.as_bytes() {
-            return Ok(());
+        if let Some(label) = self.labels().find(|label| label.as_bytes() == theirs) {
+            return Ok(label);
         }
         let theirs = String::from_utf8_lossy(theirs).into_owned();
         Err(WireError::Label { theirs, ours: self.label.clone() })

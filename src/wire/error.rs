@@ -9,8 +9,8 @@ pub(crate) enum WireError {
     Truncated,
     #[error("unexpected message type {0}")]
     UnexpectedType(u8),
-    #[error("{what} is over the limit of {limit}")]
-    OverLimit { what: &'static str, limit: usize },
+    #[error("{what} reaches {value}, which is over the limit of {limit}")]
+    OverLimit { what: &'static str, value: usize, limit: usize },
     #[error("invalid {0}")]
     Invalid(&'static str),
     #[error("invalid msgpack: {:?}", .0.to_string())]
@@ -27,7 +27,7 @@ pub(crate) enum WireError {
 
 impl WireError {
     pub(super) fn check(what: &'static str, value: usize, limit: usize) -> Result<(), WireError> {
-        if value <= limit { Ok(()) } else { Err(WireError::OverLimit { what, limit }) }
+        if value <= limit { Ok(()) } else { Err(WireError::OverLimit { what, value, limit }) }
     }
 
     /// Where dropping such input is counted.
@@ -43,6 +43,9 @@ impl WireError {
     pub(crate) fn cause(&self) -> Cause {
         match self.counter() {
             Counter::WrongKey => Cause::Key(format!("it answered, but {self}")),
+            _ if matches!(self, WireError::OverLimit { .. }) => {
+                Cause::Rejected(format!("its answer is too large: {self}"))
+            }
             _ => Cause::Malformed(self.to_string()),
         }
     }

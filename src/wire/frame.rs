@@ -300,11 +300,7 @@ pub(super) fn read_push_pull_header<'a>(
 ) -> Result<body::PushPullHeader<'a>, WireError> {
     let header: body::PushPullHeader<'_> = msgpack::read(reader)?;
     WireError::check("the number of members", header.nodes as usize, limit::FRAME_MEMBERS)?;
-    WireError::check(
-        "the user state's length",
-        header.user_state_len as usize,
-        MAX_STREAM_PAYLOAD,
-    )?;
+    WireError::check("the user state's length", header.user_state_len as usize, limit::FRAME_LEN)?;
     Ok(header)
 }
 

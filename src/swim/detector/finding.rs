@@ -73,6 +73,7 @@ pub(super) enum PacedKind {
     Unknown,
     ReportedDead,
     ReportedAlive,
+    Returned,
     NameConflict,
     Reconnect,
     FindSwimlistPeer,
@@ -81,7 +82,9 @@ pub(super) enum PacedKind {
 impl PacedKind {
     /// Whether one stale table or one join can start thousands of these. They go after the others.
     pub(super) fn comes_in_bulk(self) -> bool {
-        !matches!(self, PacedKind::Witness | PacedKind::NameConflict | PacedKind::Reconnect)
+        use PacedKind::*;
+
+        !matches!(self, Witness | Returned | NameConflict | Reconnect)
     }
 }
 
@@ -95,8 +98,10 @@ impl PingPurpose {
             // With this many pings, packet loss is very unlikely to make a live node behind a TCP
             // firewall look like a crashed one.
             Witness { .. } | Verify(Verification::ReportedDead(_)) => (8, timeout, Some(0)),
-            // These exist to deliver a claim, and a TCP ping cannot carry one.
-            Farewell | Verify(Verification::ReportedAlive { .. }) => (4, interval, None),
+            // These lead up to a claim, and a TCP ping cannot carry one.
+            Farewell | Verify(Verification::ReportedAlive { .. } | Verification::Returned) => {
+                (4, interval, None)
+            }
             Reconnect => (2, 2 * timeout, Some(1)),
             Verify(_) => (4, interval, Some(1)),
         };
@@ -113,6 +118,7 @@ impl PingPurpose {
             Verify(Verification::Unknown { .. }) => PacedKind::Unknown,
             Verify(Verification::ReportedDead(_)) => PacedKind::ReportedDead,
             Verify(Verification::ReportedAlive { .. }) => PacedKind::ReportedAlive,
+            Verify(Verification::Returned) => PacedKind::Returned,
             Verify(
                 Verification::NameClaimant(_)
                 | Verification::NameHolder(_)

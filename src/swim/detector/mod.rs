@@ -8,6 +8,7 @@ mod awareness;
 mod finding;
 mod pings;
 mod probe;
+mod reply;
 mod rtt;
 mod tcp;
 #[cfg(test)]
@@ -19,6 +20,7 @@ use bytes::Bytes;
 
 pub(crate) use finding::{Finding, Findings, PingPurpose};
 pub(crate) use probe::{ProbePing, ProbeStep, call_witnesses};
+pub(crate) use reply::ReplyRoutes;
 
 use self::pings::{OneOffPing, OneOffPings};
 use self::probe::Prober;
@@ -31,7 +33,7 @@ use super::route::{Contact, Route};
 use super::screen;
 use crate::config::Config;
 use crate::error::{Cause, Error};
-use crate::member::{Record, canonical};
+use crate::member::Record;
 use crate::time::Time;
 use crate::wire::{Frame, Message, Ping, SeqNo};
 
@@ -296,16 +298,4 @@ impl Detector {
     pub(crate) fn on_pause(&mut self) {
         self.prober.on_pause();
     }
-}
-
-/// The route for the answer to a ping, unless the address that it gives is not allowed.
-pub(crate) fn route_back(
-    env: &Env,
-    out: &mut Outbox,
-    contact: Contact,
-    ping: &Ping<'_>,
-) -> Option<Route> {
-    let addr = ping.source_addr.map_or(contact.addr, canonical);
-    let route = Contact { addr, ..contact }.reply_route(ping.source_node);
-    screen::address(env, out, addr).then_some(route)
 }

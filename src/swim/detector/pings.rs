@@ -61,19 +61,22 @@ impl OneOffPing {
         }
     }
 
-    /// Sends one attempt over UDP. The address may now belong to a node of another cluster, so no
-    /// gossip rides along.
+    /// Sends one attempt over UDP. The address may now belong to a Go node of another cluster, which
+    /// acts on whatever rides along. So there is no gossip, and a departed member hears of its
+    /// departure only after it has answered there.
     pub(super) fn send(&self, env: &Env, out: &mut Outbox, members: &Membership, seq: SeqNo) {
         let name = self.target.name();
         let mut datagram = out.datagram(Route::compatible(&self.target, &env.config));
         datagram.push(&Message::Ping(datagram.make_ping(seq, name, members.local())));
         match self.purpose {
             PingPurpose::Farewell => drop(datagram.push_claim(members.local())),
-            // What we believe under this name concerns a node at another address.
-            PingPurpose::Verify(
-                Verification::OwnNameClaimant(_) | Verification::NameClaimant(_),
-            ) => {}
-            _ => members.append_accusation(env, &mut datagram, name),
+            PingPurpose::Verify(Verification::Returned) => {
+                members.append_accusation(env, &mut datagram, name);
+            }
+            _ if members.is_suspect(&self.target) => {
+                members.append_accusation(env, &mut datagram, name);
+            }
+            _ => {}
         }
         datagram.send();
     }

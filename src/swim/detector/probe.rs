@@ -190,7 +190,7 @@ impl Prober {
             if indirect.second_ping.take().is_some() {
                 return Some(ProbeStep::Send(vec![round.ping(None)]));
             }
-            if let Some(failure) = self.end_round(out) {
+            if let Some(failure) = self.end_round(out, members) {
                 return Some(ProbeStep::Failed(failure));
             }
         }
@@ -215,15 +215,23 @@ impl Prober {
     }
 
     /// Ends a round that had no ack over UDP. It has failed unless TCP brought one.
-    fn end_round(&mut self, out: &mut Outbox) -> Option<Finding> {
+    fn end_round(&mut self, out: &mut Outbox, members: &Membership) -> Option<Finding> {
         let Round { target, seq, phase: Phase::Indirect(indirect), .. } = self.round.take()? else {
             return None;
         };
         if matches!(indirect.tcp, TcpState::Acked) {
             self.awareness.improve();
             let name = target.record.name();
-            let text =
-                format_args!("{name:?} answers over TCP but not UDP; check for a firewall or loss");
+            let advice = match (target.record.addr().is_ipv4(), members.local().addr().is_ipv4()) {
+                (false, true) => {
+                    "it has IPv6 and this node IPv4, so both must be bound to a wildcard"
+                }
+                (true, false) => {
+                    "it has IPv4 and this node IPv6, so both must be bound to a wildcard"
+                }
+                _ => "check for a firewall or loss",
+            };
+            let text = format_args!("{name:?} answers over TCP but not UDP; {advice}");
             out.warn(Counter::TcpOnlyProbes, text);
             return None;
         }

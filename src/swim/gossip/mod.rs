@@ -20,7 +20,7 @@ use self::backlog::{Backlog, QueueId, QueuedMessage, transmit_limit};
 use self::broadcasts::SeenBroadcasts;
 use self::burst::BurstBudget;
 use super::env::{Env, NameHasher};
-use super::membership::{Audience, Cursor, Membership};
+use super::membership::{Audience, Membership};
 use super::outbox::{Datagram, Outbox};
 use super::output::Notice;
 use super::route::Route;
@@ -48,8 +48,6 @@ pub(crate) struct Gossip {
     backlog: Backlog,
     next_tick: Time,
     ticking: bool,
-    /// Which recently failed member gets gossip next.
-    failed_cursor: Cursor,
 
     /// The audiences for which something was queued since the last burst.
     fresh: Vec<Audience>,
@@ -69,7 +67,6 @@ impl Gossip {
             backlog: Backlog::new(hasher),
             next_tick: first_tick,
             ticking: false,
-            failed_cursor: Cursor::default(),
             fresh: Vec::new(),
             burst_budget: BurstBudget::default(),
             urgent: false,
@@ -248,7 +245,7 @@ impl Gossip {
         self.next_tick = env.now() + env.config.gossip_interval;
         let mut swimlist_targets = env.config.gossip_nodes;
         if self.can_send(env, members, Audience::Everyone) {
-            for route in self.tick_targets(env, members) {
+            for route in random_routes(env, members, Audience::Everyone, env.config.gossip_nodes) {
                 swimlist_targets -= usize::from(route.dialect == Dialect::Extended);
                 self.send(env, out, members, route, ANY_TRANSMITS);
             }
@@ -259,20 +256,6 @@ impl Gossip {
                 self.send(env, out, members, route, ANY_TRANSMITS);
             }
         }
-    }
-
-    /// Live members and, in proportion to their number, recently failed ones, which may be alive
-    /// and need to refute.
-    fn tick_targets(&mut self, env: &mut Env, members: &Membership) -> Vec<Route> {
-        let (all, departed) = (receivers(env, members, Audience::Everyone), members.departed());
-        let picks = rand::seq::index::sample(&mut env.rng, all, env.config.gossip_nodes.min(all));
-        let failed = picks.iter().filter(|pick| *pick < departed.recently_failed_len()).count();
-        let mut routes = random_routes(env, members, Audience::Everyone, picks.len() - failed);
-        for _ in 0..failed {
-            let member = departed.next_recently_failed(&mut self.failed_cursor);
-            routes.extend(member.map(|member| Route::compatible(&member.record, &env.config)));
-        }
-        routes
     }
 
     /// Sends what has just been queued, and starts or stops the ticker. Call it after every input.
@@ -305,8 +288,7 @@ impl Gossip {
         urgent: bool,
     ) {
         let limit = transmit_limit(env, members.table(), audience) as usize;
-        let live = members.table().len(audience).min(receivers(env, members, audience));
-        let count = (limit - limit / 4).min(live);
+        let count = (limit - limit / 4).min(receivers(env, members, audience));
         if urgent || self.burst_budget.take(count as u32, env.now(), env.config.gossip_interval) {
             for (nth, route) in (1..).zip(random_routes(env, members, audience, count)) {
                 self.send(env, out, members, route, nth);
@@ -333,13 +315,13 @@ impl Gossip {
     }
 }
 
-/// How many nodes could get gossip for this audience.
+/// How many nodes could get gossip for this audience. Failed members get none, since their
+/// addresses may have passed to another cluster. One that is alive learns of its death from the
+/// acks to its own pings.
 fn receivers(env: &Env, members: &Membership, audience: Audience) -> usize {
-    let live = members.table().len(audience);
     match audience {
-        Audience::Everyone => live + members.departed().recently_failed_len(),
-        Audience::Swimlist if env.config.wire_extensions => live,
-        Audience::Swimlist => 0,
+        Audience::Swimlist if !env.config.wire_extensions => 0,
+        _ => members.table().len(audience),
     }
 }
 

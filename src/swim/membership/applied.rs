@@ -46,9 +46,10 @@ pub(crate) enum Verification {
     Unknown { member: Member, policy: ClaimPolicy },
     /// A peer's table lists this live member as failed. We may have missed the news.
     ReportedDead(TableEntry),
-    /// A member that we know as departed is said to be alive. The ping tells it what we believe, so
-    /// if it is alive, it refutes.
+    /// A member that we know as departed is said to be alive.
     ReportedAlive { informant: Option<Route> },
+    /// A departed member has answered. The ping tells it what we believe, so that it refutes.
+    Returned,
     /// The target claims the name of a live member at another address.
     NameClaimant(Member),
     /// The target holds a name that this other node, which has answered, also claims.

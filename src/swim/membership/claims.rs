@@ -26,8 +26,6 @@ enum Novelty {
     Stale,
     /// Its address is outside `allowed_networks`.
     NotAllowed,
-    /// Its incarnation is too high to be honest.
-    Implausible,
     AboutSelf,
     /// It adds only that a known member runs swimlist.
     Upgrade,
@@ -76,7 +74,8 @@ impl Membership {
                 return self.apply_alive(env, out, member, ClaimPolicy::FRESH);
             }
             Claim::Suspect(accusation) => (MemberState::Suspect, accusation),
-            Claim::Dead(accusation) if accusation.from == accusation.node => {
+            // Go up to v0.1.5 names no reporter in a leave.
+            Claim::Dead(accusation) if [accusation.node, ""].contains(&accusation.from) => {
                 (MemberState::Left, accusation)
             }
             Claim::Dead(accusation) => (MemberState::Failed, accusation),
@@ -96,14 +95,11 @@ impl Membership {
         }
         let claim = (MemberState::Alive, incarnation);
         if env.is_own_name(profile.name) {
-            let plausible = plausible(self.local().incarnation, incarnation);
-            return if plausible { Novelty::AboutSelf } else { Novelty::Implausible };
+            return Novelty::AboutSelf;
         }
         let Some(entry) = self.table.get(profile.name) else {
             let known = self.departed.get(profile.name).map(|old| (old.state, old.incarnation));
-            let last_incarnation = known.map_or(Incarnation::FIRST, |(_, last)| last);
             return match rule::effect(known, claim) {
-                _ if !plausible(last_incarnation, incarnation) => Novelty::Implausible,
                 Effect::Adopt => Novelty::New,
                 _ => Novelty::Departed,
             };
@@ -114,7 +110,6 @@ impl Membership {
         let upgrade = incarnation == entry.incarnation
             && profile.versions.extension > entry.record.versions().extension;
         match rule::effect(Some((entry.state(), entry.incarnation)), claim) {
-            Effect::Adopt if !plausible(entry.incarnation, incarnation) => Novelty::Implausible,
             Effect::Adopt if profile.same_public_fields(&entry.record.profile()) => {
                 Novelty::Refutation
             }
@@ -133,9 +128,11 @@ impl Membership {
         policy: ClaimPolicy,
     ) -> Applied {
         let (name, target) = (member.name(), member.record.clone());
+        if !self.screen_incarnation(out, name, member.incarnation) {
+            return Applied::Nothing;
+        }
         let verification = match self.novelty(env, member.incarnation, &target.profile()) {
             Novelty::Stale => return Applied::Nothing,
-            Novelty::Implausible => return reject_implausible(out, name, member.incarnation),
             Novelty::NotAllowed => {
                 let text = format_args!("ignored {name:?}: {} is not allowed", member.addr());
                 out.warn(Counter::NotAllowed, text);
@@ -201,10 +198,10 @@ impl Membership {
         Accusation { incarnation, node, from }: Accusation<'_>,
         gossip: bool,
     ) -> Applied {
+        if !self.screen_incarnation(out, node, incarnation) {
+            return Applied::Nothing;
+        }
         if env.is_own_name(node) {
-            if !plausible(self.local().incarnation, incarnation) {
-                return reject_implausible(out, node, incarnation);
-            }
             return self.local.on_accusation(env, incarnation);
         }
         let Some(known) = self.table.get(node).cloned() else {
@@ -213,9 +210,6 @@ impl Membership {
             }
             return Applied::Nothing;
         };
-        if !plausible(known.incarnation, incarnation) {
-            return reject_implausible(out, node, incarnation);
-        }
         let effect = rule::effect(Some((known.state(), known.incarnation)), (state, incarnation));
         let is_news = match effect {
             Effect::Ignore => false,
@@ -276,14 +270,24 @@ impl Membership {
             self.table.put(TableEntry { record: entry.record.with_extension(extension), ..entry });
         }
     }
-}
 
-fn plausible(known: Incarnation, claimed: Incarnation) -> bool {
-    claimed.0.saturating_sub(known.0.max(HIGHEST_ORDINARY)) <= MAX_STEP
-}
-
-fn reject_implausible(out: &mut Outbox, name: &str, Incarnation(claimed): Incarnation) -> Applied {
-    let text = format_args!("ignored a claim about {name:?}: incarnation {claimed} is implausible");
-    out.warn(Counter::RejectedClaims, text);
-    Applied::Nothing
+    /// Whether a claim about `name` at this incarnation could be honest. Every claim that may be
+    /// stored passes through here, whichever way it came.
+    pub(super) fn screen_incarnation(
+        &self,
+        out: &mut Outbox,
+        name: &str,
+        Incarnation(claimed): Incarnation,
+    ) -> bool {
+        let known = || self.lookup(name).map_or(0, |member| member.incarnation.0);
+        let plausible = claimed <= HIGHEST_ORDINARY
+            || claimed.saturating_sub(known().max(HIGHEST_ORDINARY)) <= MAX_STEP;
+        if !plausible {
+            let text = format_args!(
+                "ignored a claim about {name:?}: incarnation {claimed} is implausible"
+            );
+            out.warn(Counter::RejectedClaims, text);
+        }
+        plausible
+    }
 }

@@ -1,8 +1,7 @@
 //! Members that failed or left.
 //!
-//! For `gossip_to_the_dead`, a departure is *recent*: it is listed in state exchanges, and a failed
-//! member still gets gossip so that it can refute. Until `forget_after` it is only remembered, so
-//! that stale claims cannot bring the member back and so that a failed one can be retried.
+//! For `gossip_to_the_dead`, a departure is *recent*: it is listed in state exchanges. Until
+//! `forget_after` it is only remembered, so that stale claims cannot bring the member back and so that a failed one can be retried.
 
 use std::time::Duration;
 
@@ -23,8 +22,7 @@ const CAPACITY: usize = 8192;
 pub(crate) struct Departed {
     failed: DeadlineMap<u64, Member>,
     left: DeadlineMap<u64, Member>,
-    recently_failed: DeadlineMap<u64, ()>,
-    recently_left: DeadlineMap<u64, ()>,
+    recent: DeadlineMap<u64, ()>,
     hasher: NameHasher,
     recent_for: Duration,
     keep_for: Duration,
@@ -39,8 +37,7 @@ impl Departed {
         Departed {
             failed: DeadlineMap::default(),
             left: DeadlineMap::default(),
-            recently_failed: DeadlineMap::default(),
-            recently_left: DeadlineMap::default(),
+            recent: DeadlineMap::default(),
             hasher,
             recent_for: config.gossip_to_the_dead,
             keep_for: config.forget_after,
@@ -56,11 +53,7 @@ impl Departed {
     }
 
     pub(crate) fn recent_len(&self) -> usize {
-        self.recently_failed.len() + self.recently_left.len()
-    }
-
-    pub(crate) fn recently_failed_len(&self) -> usize {
-        self.recently_failed.len()
+        self.recent.len()
     }
 
     pub(crate) fn get(&self, name: &str) -> Option<&Member> {
@@ -76,13 +69,9 @@ impl Departed {
 
     /// Records a departure that has just happened. Returns whether an older one had to make room.
     pub(super) fn insert_recent(&mut self, member: Member, now: Time) -> bool {
-        let (key, state) = (self.hasher.hash(member.record.name_bytes()), member.state);
+        let key = self.hasher.hash(member.record.name_bytes());
         let evicted = self.insert(member, now);
-        let recent = match state {
-            MemberState::Left => &mut self.recently_left,
-            _ => &mut self.recently_failed,
-        };
-        recent.insert(key, now + self.recent_for, ());
+        self.recent.insert(key, now + self.recent_for, ());
         evicted
     }
 
@@ -105,22 +94,18 @@ impl Departed {
     fn remove_key(&mut self, key: u64) {
         self.failed.remove(&key);
         self.left.remove(&key);
-        self.recently_failed.remove(&key);
-        self.recently_left.remove(&key);
+        self.recent.remove(&key);
     }
 
     pub(super) fn expire(&mut self, now: Time) {
-        for recent in [&mut self.recently_failed, &mut self.recently_left] {
-            while recent.pop_due(now).is_some() {}
-        }
+        while self.recent.pop_due(now).is_some() {}
         for remembered in [&mut self.failed, &mut self.left] {
             while remembered.pop_due(now).is_some() {}
         }
     }
 
     pub(crate) fn recent(&self) -> impl Iterator<Item = &Member> {
-        let keys = self.recently_failed.keys().chain(self.recently_left.keys());
-        keys.filter_map(|key| self.by_key(*key))
+        self.recent.keys().filter_map(|key| self.by_key(*key))
     }
 
     /// The failed members and then those that left, each with the latest first.
@@ -137,10 +122,5 @@ impl Departed {
         let (key, member) = self.failed.after(&cursor.0)?;
         cursor.0 = *key;
         Some(member)
-    }
-
-    pub(crate) fn next_recently_failed(&self, cursor: &mut Cursor) -> Option<&Member> {
-        cursor.0 = *self.recently_failed.after(&cursor.0)?.0;
-        self.by_key(cursor.0)
     }
 }

@@ -93,7 +93,8 @@ impl Membership {
                 self.accuse(env, out, MemberState::Failed, &seen)
             }
             // If it acked, its refutation came in the same datagram.
-            (ReportedDead(_), _) | (ReportedAlive { .. }, Evidence::Acked) => Applied::Nothing,
+            (ReportedDead(_) | Returned, _) => Applied::Nothing,
+            (ReportedAlive { .. }, Evidence::Acked) => self.on_answered(target),
             (ReportedAlive { informant }, _) => {
                 self.tell_of_departure(out, informant, target.name());
                 Applied::Nothing
@@ -125,6 +126,16 @@ impl Membership {
             (OwnNameClaimant(earlier), _) => self.local.dispute(env, earlier.incarnation),
         };
         (applied, None)
+    }
+
+    /// A member that we may hold as departed has answered a ping.
+    pub(crate) fn on_answered(&self, member: &Record) -> Applied {
+        match self.departed.get(member.name()) {
+            None => Applied::Nothing,
+            Some(_) => {
+                Applied::NeedsPing { target: member.clone(), verification: Verification::Returned }
+            }
+        }
     }
 
     fn report_conflict(&mut self, env: &Env, out: &mut Outbox, other: Member) {

@@ -23,6 +23,9 @@ impl Membership {
         peer_name: Option<&str>,
         policy: ClaimPolicy,
     ) -> (Applied, Option<Applied>) {
+        if !self.screen_incarnation(out, member.name(), member.incarnation) {
+            return (Applied::Nothing, None);
+        }
         if member.state == MemberState::Alive {
             return (self.apply_alive(env, out, member, policy), None);
         }

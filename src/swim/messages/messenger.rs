@@ -129,7 +129,11 @@ impl Messenger {
         message: ReliableMessage,
     ) -> Result<Ticket, Error> {
         Error::check_len("a reliable message", message.payload.len(), MAX_STREAM_PAYLOAD)?;
-        members.recipient(env, message.channel, &message.to)?;
+        let recipient = members.recipient(env, message.channel, &message.to)?;
+        if !recipient.is_extended() {
+            let what = "an encrypted message to a Go node";
+            Error::check_len(what, message.payload.len(), env.stream_room_for_go(0))?;
+        }
         let key: QueueKey = (message.to.clone(), message.channel);
         let queued = self.queues.get(&key).map_or(0, |queue| queue.waiting.len() + queue.open);
         if queued >= MAX_PER_RECIPIENT {

@@ -291,7 +291,13 @@ impl Exchange {
     ) -> Next {
         match (self.stage, answer) {
             (Stage::Gather, Answer::States(states)) => {
-                let states = within_limit(out, states);
+                let room = match self.form {
+                    Form::Full if !self.peer_runs_swimlist => {
+                        env.stream_room_for_go(lists::max_encoded_len(members))
+                    }
+                    _ => MAX_STREAM_PAYLOAD,
+                };
+                let states = within_limit(out, states, room);
                 self.send_our_side(env, out, members, states)
             }
             (Stage::Gather, _) => self.send_our_side(env, out, members, Vec::new()),
@@ -321,9 +327,17 @@ impl Exchange {
     }
 
     /// Hands the peer's states to the delegates, once all of its members are merged.
-    pub(super) fn deliver(&mut self, out: &Outbox) -> Next {
+    pub(super) fn deliver(&mut self, out: &mut Outbox) -> Next {
         let mut states = mem::take(&mut self.theirs.delegates);
-        states.retain(|(channel, _)| out.channels().contains(channel));
+        states.retain(|(channel, state)| {
+            // Go before v0.6.0 has no limit, and its members are of use even without its state.
+            let fits = Error::check_len("its user state", state.len(), MAX_STREAM_PAYLOAD);
+            if let Err(error) = &fits {
+                let text = format_args!("merged only the members of {}: {error}", self.peer.addr);
+                out.warn(Counter::Malformed, text);
+            }
+            fits.is_ok() && out.channels().contains(channel)
+        });
         if states.is_empty() {
             return Next::End(Ok(()));
         }
@@ -336,9 +350,12 @@ impl Exchange {
 }
 
 /// The states that fit one message together. Delegates that were added earlier go first.
-fn within_limit(out: &mut Outbox, mut states: Vec<(Channel, Bytes)>) -> Vec<(Channel, Bytes)> {
+fn within_limit(
+    out: &mut Outbox,
+    mut states: Vec<(Channel, Bytes)>,
+    mut room: usize,
+) -> Vec<(Channel, Bytes)> {
     states.sort_by_key(|(channel, _)| out.channels().iter().position(|other| other == channel));
-    let mut room = MAX_STREAM_PAYLOAD;
     states.retain(|(_, state)| {
         let fits = Error::check_len("a delegate's state", state.len(), room);
         match &fits {

@@ -55,6 +55,14 @@ pub(super) fn listing(
     list
 }
 
+/// At least as many bytes as a whole [`listing`] takes in Go's encoding.
+pub(super) fn max_encoded_len(members: &Membership) -> usize {
+    const FIELD_NAMES: usize = 80;
+    let gone = members.departed().recent().chain([members.local()]).map(|member| &member.record);
+    let records = members.table().iter().map(|entry| &entry.record).chain(gone);
+    records.map(|record| FIELD_NAMES + record.as_bytes().len()).sum()
+}
+
 /// The digests with which to ask a peer for a repair.
 pub(super) fn own_buckets(members: &Membership) -> Vec<Digest> {
     bucket_digests(members, members.cluster_size().div_ceil(MEMBERS_PER_BUCKET).min(limit::BUCKETS))

@@ -13,7 +13,7 @@ use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use axum::extract::FromRef;
 use axum::http::StatusCode;
@@ -41,6 +41,9 @@ const READ_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The pause after a failure to accept, which usually means that file descriptors have run out.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(200);
+
+/// Such a failure is logged at most this often, like the node's own warnings.
+const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
 /// What handlers share.
 #[derive(Clone)]
@@ -146,6 +149,7 @@ fn router(shared: Shared, guard: Guard) -> Router {
 
 async fn accept(socket: TcpListener, router: Router, closing: Closing) {
     let mut connections: JoinSet<()> = JoinSet::new();
+    let (mut total, mut next_warning): (u64, Instant) = (0, Instant::now());
     let mut closed = pin!(closing.clone().wait());
     loop {
         tokio::select! {
@@ -156,7 +160,11 @@ async fn accept(socket: TcpListener, router: Router, closing: Closing) {
                     connections.spawn(converse(stream, router.clone(), closing.clone()));
                 }
                 Err(error) => {
-                    tracing::warn!(%error, "the control API cannot accept a connection");
+                    total += 1;
+                    if Instant::now() >= next_warning {
+                        next_warning = Instant::now() + WARNING_INTERVAL;
+                        tracing::warn!(%error, total, "the control API cannot accept a connection");
+                    }
                     tokio::time::sleep(ACCEPT_PAUSE).await;
                 }
             },
