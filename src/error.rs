@@ -87,6 +87,20 @@ pub enum Error {
         /// Why not.
         cause: Cause,
     },
+    /// Only a member that has failed or left can be forgotten.
+    #[error("cannot forget {name:?}: it is a live member; stop it, and wait until it has failed")]
+    #[non_exhaustive]
+    StillMember {
+        /// The name as given.
+        name: String,
+    },
+    /// Some members could not be told to forget. The others have, and the call can be repeated.
+    #[error("{} of the members could not be told to forget, such as {:?}: {}", failures.len(), failures[0].0, failures[0].1)]
+    #[non_exhaustive]
+    NotForgotten {
+        /// Each one's name, and why not. There is at least one.
+        failures: Vec<(String, Cause)>,
+    },
     /// No seed let this node in.
     #[error("cannot join: {}", Failures(failures))]
     #[non_exhaustive]
@@ -120,7 +134,9 @@ pub enum Cause {
     #[error("connection refused; nothing listens there, or a firewall rejects TCP")]
     Refused,
     /// Nothing came back within the given time.
-    #[error("timed out after {0:?}; the host is down or overloaded, or a firewall drops packets")]
+    #[error(
+        "timed out after {0:?}; the host is down or overloaded, a firewall drops packets, or large ones exceed the MTU"
+    )]
     TimedOut(Duration),
     /// The peer hung up without a word, as it does on a stream with the wrong label or name.
     #[error(

@@ -12,7 +12,7 @@ use crate::member::Member;
 pub enum Event {
     /// The member is new, is back after leaving or failing, or was there when you subscribed.
     Joined(Member),
-    /// The member changed its metadata or its versions.
+    /// The member changed its metadata or its versions, or moved to another address.
     Updated(Member),
     /// The member missed a probe; [`Member::reported_by`] says whose. It is still a member.
     Suspected(Member),

@@ -21,6 +21,9 @@ mod config;
 mod delegate;
 mod error;
 mod event;
+mod exclusion;
+
+mod diagnosis;
 mod keyring;
 mod member;
 mod seed;
@@ -53,10 +56,12 @@ pub use config::Config;
 pub use delegate::{
     BroadcastQueue, Channel, Context, Delegate, Handover, JoinStatus, MAX_STREAM_PAYLOAD, Peer,
 };
+pub use diagnosis::{Check, Diagnosis, PeerReport};
 pub use error::{Cause, Error, SeedFailure};
 pub use event::Event;
+pub use exclusion::Exclusion;
 pub use keyring::{Key, Keyring};
-pub use member::{MAX_META_LEN, MAX_NAME_LEN, Member, MemberState};
+pub use member::{Departure, MAX_META_LEN, MAX_NAME_LEN, Member, MemberState};
 pub use memberlist::{Builder, Events, Memberlist};
 pub use net::{NetTransport, Resolver, SystemResolver, Transport};
 pub use stats::Stats;

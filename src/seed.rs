@@ -57,6 +57,11 @@ impl Seed {
         Ok(Seed::Name(Lookup::Host { host: host_name(host).map_err(invalid)?, port }))
     }
 
+    /// The address, unless it takes a lookup.
+    pub(crate) fn addr(&self) -> Option<SocketAddr> {
+        if let Seed::Addr(addr) = self { Some(*addr) } else { None }
+    }
+
     pub(crate) fn parse_all(
         texts: impl IntoIterator<Item = impl ToString>,
         default_port: u16,

@@ -100,6 +100,12 @@ stats! {
         Pauses => pauses,
         /// Times two live nodes were found under one name.
         NameConflicts => name_conflicts,
+        /// Times this node found that it is unreachable, or that its name is taken.
+        Exclusions => exclusions,
+        /// Times this node moved to another address, because the network had changed.
+        AddressChanges => address_changes,
+        /// Times a timeout turned out to affect only large packets.
+        MtuProblems => mtu_problems,
         /// State exchanges completed, from either end.
         Syncs => syncs,
         /// State exchanges that failed.
@@ -156,6 +162,10 @@ stats! {
         queued_broadcasts,
         /// The Lifeguard awareness score: 0 is healthy, and higher is worse.
         health_score,
+        /// 1 while other members cannot reach this node, and else 0.
+        unreachable,
+        /// 1 while another member holds this node's name, and else 0.
+        name_taken,
     }
 }
 

@@ -191,8 +191,8 @@ impl Config {
     /// The address that other nodes should use, when NAT or a second interface hides it. Port 0
     /// stands for the bound port.
     ///
-    /// Default: the bound address or, for a wildcard, an interface's: a private address before a
-    /// public one, and loopback last.
+    /// An address that is given here never changes. Default: the bound address or, for a wildcard,
+    /// the one that routes to the seeds, which then follows changes in the host's network.
     pub fn advertise(mut self, addr: impl Into<SocketAddr>) -> Config {
         self.advertise = Some(addr.into());
         self

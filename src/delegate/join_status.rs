@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::exclusion::Exclusion;
 use crate::member::NodeName;
 
 /// How far a node has come in finding its cluster, from
@@ -14,6 +15,9 @@ pub struct JoinStatus {
     pub(crate) searching_for: Option<Duration>,
     pub(crate) joins: u64,
     pub(crate) last_seed: Option<NodeName>,
+    pub(crate) exclusion: Option<Exclusion>,
+    /// Whether another node may hold this one's name, even if it has not answered yet.
+    pub(crate) has_rival: bool,
 }
 
 impl JoinStatus {
@@ -28,6 +32,11 @@ impl JoinStatus {
     /// [state](super::Delegate::merge_remote_state) is delivered.
     pub fn joins(&self) -> u64 {
         self.joins
+    }
+
+    /// Why the node is kept out of its cluster, if it is.
+    pub fn exclusion(&self) -> Option<Exclusion> {
+        self.exclusion
     }
 
     /// The name of the seed in the latest of those joins, if it runs swimlist.

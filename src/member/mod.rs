@@ -4,6 +4,7 @@ mod record;
 
 use std::fmt;
 use std::net::SocketAddr;
+use std::time::Duration;
 
 pub(crate) use record::{
     Incarnation, NodeName, Profile, Record, VersionRange, Versions, canonical,
@@ -64,7 +65,7 @@ impl Member {
     /// The name of the node that reported the suspicion or the death, on the member in an
     /// [`Event::Suspected`](crate::Event::Suspected) or [`Event::Failed`](crate::Event::Failed).
     ///
-    /// `None` elsewhere, and for a subscriber that had fallen behind.
+    /// On a [`Departure`], it is also the node that had the member forgotten. `None` elsewhere, and for a subscriber that had fallen behind.
     pub fn reported_by(&self) -> Option<&str> {
         self.reporter.as_deref()
     }
@@ -88,6 +89,25 @@ impl fmt::Debug for Member {
             .field("incarnation", &self.incarnation.0)
             .field("meta", &format_args!("b\"{}\"", self.meta().escape_ascii()))
             .finish()
+    }
+}
+
+/// A member that has failed or left, from [`Memberlist::departed`](crate::Memberlist::departed).
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Departure {
+    pub(crate) member: Member,
+    pub(crate) age: Duration,
+}
+
+impl Departure {
+    /// The member as it was last known. Its [state](Member::state) says how it went.
+    pub fn member(&self) -> &Member {
+        &self.member
+    }
+
+    /// How long ago this node learned of it.
+    pub fn age(&self) -> Duration {
+        self.age
     }
 }
 

@@ -15,12 +15,13 @@ pub use events::Events;
 
 use crate::config::Config;
 use crate::delegate::{BroadcastQueue, Channel, NodeHandle};
+use crate::diagnosis::Diagnosis;
 use crate::error::Error;
+use crate::exclusion::Exclusion;
 use crate::keyring::Keyring;
-use crate::member::Member;
+use crate::member::{Departure, Member};
 use crate::net::Driver;
 use crate::node::Node;
-use crate::seed::Seed;
 use crate::stats::Stats;
 use crate::swim::{Farewell, Outcome, ReportTo, Swim};
 
@@ -85,7 +86,7 @@ impl Memberlist {
         &self,
         seeds: impl IntoIterator<Item = impl ToString>,
     ) -> Result<SocketAddr, Error> {
-        let seeds = Seed::parse_all(seeds, self.node().config.default_port())?;
+        let seeds = self.driver().take_seeds(seeds)?;
         self.driver().call(|swim| swim.join(seeds)).await.map(Outcome::joined)
     }
 
@@ -96,7 +97,7 @@ impl Memberlist {
     ///
     /// [`Error::InvalidSeed`]; [`Error::QueueFull`] past 1,024 seeds; [`Error::Left`].
     pub fn add_seeds(&self, seeds: impl IntoIterator<Item = impl ToString>) -> Result<(), Error> {
-        let seeds = Seed::parse_all(seeds, self.node().config.default_port())?;
+        let seeds = self.driver().take_seeds(seeds)?;
         self.node().call(|swim| swim.add_seeds(seeds, Duration::ZERO))
     }
 
@@ -142,7 +143,44 @@ impl Memberlist {
         self.node().member(name)
     }
 
-    /// This node, with the address that it advertises.
+    /// The members that have failed or left within [`Config::forget_after`], sorted by name.
+    pub fn departed(&self) -> Vec<Departure> {
+        self.node().sorted_departures()
+    }
+
+    /// Retires members that have failed or left, so that no swimlist node dials them again. They
+    /// count as having left, and a seed that is just such a member's address is dropped. A
+    /// forgotten node can still join again by itself.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::StillMember`] or [`Error::UnknownMember`], and then nothing has changed;
+    /// [`Error::NotForgotten`] with the members that could not be told; [`Error::Left`].
+    pub async fn forget(
+        &self,
+        names: impl IntoIterator<Item = impl ToString>,
+    ) -> Result<(), Error> {
+        let names: Vec<String> = names.into_iter().map(|name| name.to_string()).collect();
+        self.driver().call(|swim| swim.forget(&names)).await.map(drop)
+    }
+
+    /// Why this node is kept out of its cluster, or `None` if it knows of no such reason.
+    pub fn exclusion(&self) -> Option<Exclusion> {
+        self.node().read(Swim::exclusion)
+    }
+
+    /// Tries the paths to the seeds and to a sample of the members, and names the likely cause of
+    /// any fault. It changes nothing. It takes a few round trips if all is well, and otherwise up
+    /// to about three times [`Config::tcp_timeout`].
+    ///
+    /// # Errors
+    ///
+    /// [`Error::QueueFull`] while four other calls run; [`Error::Left`].
+    pub async fn diagnose(&self) -> Result<Diagnosis, Error> {
+        self.driver().call(Swim::diagnose).await.map(Outcome::diagnosis)
+    }
+
+    /// This node, with the address that it now advertises.
     pub fn local_member(&self) -> Member {
         self.node().read(Swim::local_member)
     }

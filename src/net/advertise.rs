@@ -1,13 +1,21 @@
 //! Chooses the address that other nodes are told to use.
 
-use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 
 use crate::config::{AllowList, Config};
 use crate::error::Error;
 use crate::member::canonical;
+use crate::seed::Seed;
 
-/// The address to listen on. On a host that has only IPv6, the IPv4 wildcard would reach nobody,
-/// so it widens to `[::]`, which takes both.
+/// Addresses that are reserved for documentation, so that only a default route leads to them.
+/// Nothing is ever sent there.
+const ANYWHERE: [IpAddr; 2] = [
+    IpAddr::V6(Ipv6Addr::new(0x2001, 0xdb8, 0xffff, 0, 0, 0, 0, 1)),
+    IpAddr::V4(Ipv4Addr::new(203, 0, 113, 254)),
+];
+
+/// The address to listen on. Where the host or the seeds have only IPv6, the IPv4 wildcard would be
+/// of no use, so it widens to `[::]`, which takes both.
 pub(crate) fn effective_bind(config: &Config) -> SocketAddr {
     let bind = config.bind;
     if !(bind.is_ipv4() && bind.ip().is_unspecified()) {
@@ -15,7 +23,12 @@ pub(crate) fn effective_bind(config: &Config) -> SocketAddr {
     }
     let ipv6 = match config.advertise {
         Some(addr) => canonical(addr).is_ipv6(),
-        None => has_only_ipv6(&interface_addresses()),
+        None => {
+            let seeds = config.parsed_seeds().unwrap_or_default();
+            let is_ipv6 = |seed: &Seed| seed.addr().is_some_and(|addr| addr.is_ipv6());
+            (!seeds.is_empty() && seeds.iter().all(is_ipv6))
+                || has_only_ipv6(&interface_addresses())
+        }
     };
     if ipv6 { SocketAddr::new(Ipv6Addr::UNSPECIFIED.into(), bind.port()) } else { bind }
 }
@@ -26,20 +39,67 @@ pub(crate) fn advertised_addr(config: &Config, bound: SocketAddr) -> Result<Sock
         let port = if addr.port() == 0 { bound.port() } else { addr.port() };
         return Ok(canonical(SocketAddr::new(addr.ip(), port)));
     }
-    if !bound.ip().is_unspecified() {
-        return Ok(canonical(bound));
-    }
-    let Some(ip) = best(&interface_addresses(), bound.ip(), &config.allow_list()?) else {
+    let Some(chooser) = Chooser::new(config, bound)? else { return Ok(canonical(bound)) };
+    let seeds: Vec<SocketAddr> = config.parsed_seeds()?.iter().filter_map(Seed::addr).collect();
+    let Some(ip) = chooser.routed(None, &[&seeds]).or_else(|| chooser.fittest()) else {
         let reason = format!("no interface has a usable, allowed address for {bound}; set one");
         return Err(Error::InvalidConfig { field: "advertise", reason });
     };
     if ip.is_loopback() {
-        tracing::warn!(%ip, "advertising loopback, the only address here; other hosts cannot reach it");
+        tracing::warn!(%ip, "advertising loopback until this host has another address");
     }
     Ok(SocketAddr::new(ip, bound.port()))
 }
 
-fn interface_addresses() -> Vec<IpAddr> {
+/// Picks one of the host's addresses for a node that is bound to a wildcard.
+#[derive(Debug)]
+pub(super) struct Chooser {
+    wildcard: IpAddr,
+    allow_list: AllowList,
+}
+
+impl Chooser {
+    /// `None` if the user has given the address, by `advertise` or by `bind`.
+    pub(super) fn new(config: &Config, bound: SocketAddr) -> Result<Option<Chooser>, Error> {
+        let chooser = Chooser { wildcard: bound.ip(), allow_list: config.allow_list()? };
+        Ok((config.advertise.is_none() && bound.ip().is_unspecified()).then_some(chooser))
+    }
+
+    /// The address that routes to the first group of `peers` that any does, or else the default
+    /// route's. Among several, `current` stays.
+    pub(super) fn routed(
+        &self,
+        current: Option<IpAddr>,
+        peers: &[&[SocketAddr]],
+    ) -> Option<IpAddr> {
+        let anywhere = ANYWHERE.map(|ip| SocketAddr::new(ip, 1));
+        peers.iter().copied().chain([&anywhere[..]]).find_map(|group| {
+            let mut sources = group.iter().filter_map(|peer| self.source_for(*peer));
+            let first = sources.next()?;
+            current.filter(|ip| first == *ip || sources.any(|other| other == *ip)).or(Some(first))
+        })
+    }
+
+    /// The address that the system would send from. Connecting a UDP socket sends nothing.
+    fn source_for(&self, peer: SocketAddr) -> Option<IpAddr> {
+        let any: IpAddr = match peer {
+            SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+            SocketAddr::V6(_) if self.wildcard.is_ipv6() => self.wildcard,
+            SocketAddr::V6(_) => return None,
+        };
+        let socket = UdpSocket::bind((any, 0)).ok()?;
+        socket.connect(peer).ok()?;
+        let ip = socket.local_addr().ok()?.ip().to_canonical();
+        (scope(ip)? != Scope::Loopback && self.allow_list.allows(ip)).then_some(ip)
+    }
+
+    /// The best interface's address, for a host without routes. Loopback comes last.
+    pub(super) fn fittest(&self) -> Option<IpAddr> {
+        best(&interface_addresses(), self.wildcard, &self.allow_list)
+    }
+}
+
+pub(super) fn interface_addresses() -> Vec<IpAddr> {
     let mut interfaces = if_addrs::get_if_addrs().unwrap_or_default();
     // Such as an idle container bridge, whose address is the same on every host.
     interfaces.retain(|interface| interface.is_oper_up() || interface.is_loopback());

@@ -7,6 +7,7 @@ use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout_at};
 
+use super::address_watch::AddressWatch;
 use super::clock::Clock;
 use super::delegate_threads::{CallbackWatch, DelegateThreads};
 use super::event_loop::EventLoop;
@@ -18,6 +19,7 @@ use super::waiters::Waiters;
 use super::{listen, peers_file, telemetry};
 use crate::error::Error;
 use crate::node::{CallbackGate, Delegates, Node};
+use crate::seed::Seed;
 use crate::swim::{Outcome, Swim, Ticket};
 
 /// What [`Driver::launch`] needs besides a transport.
@@ -32,6 +34,7 @@ pub(crate) struct Launch {
 pub(crate) struct Driver {
     pub(crate) node: Arc<Node>,
     calls: Arc<Waiters<Result<Outcome, Error>>>,
+    address: Option<Arc<AddressWatch>>,
     stop: Notify,
     port: Release,
     callbacks: CallbackWatch,
@@ -42,6 +45,7 @@ pub(crate) struct Driver {
 impl Driver {
     pub(crate) fn launch<T: Transport>(transport: T, launch: Launch) -> Arc<Driver> {
         let Launch { node, delegates, clock, resolver } = launch;
+        let address = AddressWatch::new(&node, transport.local_addr());
         let (transport, port) = Tracked::new(transport);
         let gate = delegates.gate();
         let (delegates, callbacks) = DelegateThreads::new(delegates);
@@ -49,6 +53,7 @@ impl Driver {
         let driver = Arc::new(Driver {
             node: node.clone(),
             calls: calls.clone(),
+            address: address.clone(),
             stop: Notify::new(),
             port,
             callbacks,
@@ -59,8 +64,13 @@ impl Driver {
         let mut tasks = JoinSet::new();
         tasks.spawn(listen::receive_datagrams(node.clone(), transport.clone()));
         tasks.spawn(listen::accept_streams(node.clone(), streams.clone(), transport.clone()));
-        tasks
-            .spawn(EventLoop { node, clock, transport, streams, resolver, delegates, calls }.run());
+        if let Some(address) = address.clone() {
+            tasks.spawn(address.run());
+        }
+        tasks.spawn(
+            EventLoop { node, clock, transport, streams, resolver, address, delegates, calls }
+                .run(),
+        );
         if let Some(path) = driver.node.config.peers_file.clone() {
             tasks.spawn(peers_file::run(driver.node.clone(), path));
         }
@@ -87,6 +97,18 @@ impl Driver {
         let (ticket, result) = self.node.call(|swim| Ok(self.calls.expect(begin(swim)?)))?;
         let _cancel = CancelOnDrop { driver: self, ticket };
         result.await.unwrap_or(Err(Error::Stopped))
+    }
+
+    /// Reads a user's seeds, and picks the address that routes to them before they are dialled.
+    pub(crate) fn take_seeds(
+        &self,
+        texts: impl IntoIterator<Item = impl ToString>,
+    ) -> Result<Vec<Seed>, Error> {
+        let seeds = Seed::parse_all(texts, self.node.config.default_port())?;
+        if let Some(address) = &self.address {
+            address.review(seeds.iter().filter_map(Seed::addr));
+        }
+        Ok(seeds)
     }
 
     /// Stops the tasks, without waiting for them.

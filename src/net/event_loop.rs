@@ -8,6 +8,7 @@ use std::time::Duration;
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{sleep_until, timeout};
 
+use super::address_watch::AddressWatch;
 use super::clock::Clock;
 use super::delegate_threads::DelegateThreads;
 use super::release::Tracked;
@@ -30,6 +31,7 @@ pub(super) struct EventLoop<T> {
     pub(super) transport: Arc<Tracked<T>>,
     pub(super) streams: Arc<Streams>,
     pub(super) resolver: Arc<dyn DynResolver>,
+    pub(super) address: Option<Arc<AddressWatch>>,
     pub(super) delegates: DelegateThreads,
     /// The user's calls that wait for their results.
     pub(super) calls: Arc<Waiters<Result<Outcome, Error>>>,
@@ -60,6 +62,11 @@ impl<T: Transport> EventLoop<T> {
     fn perform(&self, tasks: &mut TicketTasks, output: Output) {
         match output {
             Output::Dial { ticket, to, frame, timeout } => {
+                if let Some(Err(cause)) =
+                    self.address.as_ref().map(|own| own.ensure_presentable(to))
+                {
+                    return self.node.with(|swim| swim.handle_reply(ticket, Err(cause)));
+                }
                 let (node, streams) = (self.node.clone(), self.streams.clone());
                 let transport = self.transport.clone();
                 tasks.spawn(ticket, async move {
@@ -100,7 +107,8 @@ impl<T: Transport> EventLoop<T> {
         lookup: Lookup,
         limit: Duration,
     ) -> impl Future<Output = ()> + use<T> {
-        let (node, resolver) = (self.node.clone(), self.resolver.clone());
+        let (node, resolver, address) =
+            (self.node.clone(), self.resolver.clone(), self.address.clone());
         // In a task of its own, so that a panic in the user's resolver is only a failure.
         let mut attempt = JoinSet::new();
         attempt.spawn(async move { timeout(limit, resolver.look_up(&lookup)).await });
@@ -110,6 +118,9 @@ impl<T: Transport> EventLoop<T> {
                 Some(Ok(Err(_))) => Err(format!("no answer within {limit:?}")),
                 _ => Err("the resolver panicked".to_owned()),
             };
+            if let (Some(address), Ok(addrs)) = (address, &addrs) {
+                address.review(addrs.iter().copied());
+            }
             node.with(|swim| swim.handle_resolved(ticket, addrs));
         }
     }

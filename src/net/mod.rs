@@ -4,6 +4,7 @@
 //! datagrams and sends their replies, one accepts streams, and the event loop runs the timers and
 //! performs everything else that the protocol asks for.
 
+mod address_watch;
 mod advertise;
 mod clock;
 mod delegate_threads;

@@ -20,7 +20,7 @@ use crate::config::Config;
 use crate::delegate::Delegate;
 use crate::error::Error;
 use crate::event::Event;
-use crate::member::{MAX_META_LEN, Member, NodeName, Profile, Record, Versions};
+use crate::member::{Departure, MAX_META_LEN, Member, NodeName, Profile, Record, Versions};
 use crate::stats::{Counter, Counters, Stats};
 use crate::swim::{Datagrams, Output, Swim};
 use crate::time::{Clocks, Time};
@@ -198,6 +198,13 @@ impl Node {
         let mut members: Vec<Member> = self.read(|swim| swim.members().collect());
         sort_by_name(&mut members);
         members
+    }
+
+    pub(crate) fn sorted_departures(&self) -> Vec<Departure> {
+        // Not a plain read, since the protocol's clock moves only with an input.
+        let mut departures = self.with(|swim| swim.departures());
+        departures.sort_unstable_by(|a, b| a.member.name().cmp(b.member.name()));
+        departures
     }
 
     pub(crate) fn stats(&self) -> Stats {

@@ -41,6 +41,8 @@ pub(super) struct Engine {
     started: Moment,
     /// The flush that hands everything over, once the node has begun to go.
     leaving: Option<FlushId>,
+    /// Why the node is kept out of its cluster, where no peer's write would reach it.
+    exclusion: Option<String>,
     next_event_review: Moment,
     outbox: StoreOutbox,
     local: LocalWriter,
@@ -59,6 +61,7 @@ impl Engine {
             cx: cx.clone(),
             started,
             leaving: None,
+            exclusion: None,
             next_event_review: started,
             outbox: StoreOutbox::new(cx.clone()),
             local: LocalWriter::new(cx.clone()),
@@ -86,12 +89,13 @@ impl Engine {
 
     /// Why the store is not ready, unless it is. Call [`poll`](Self::poll) first.
     pub(super) fn unready_reason(&self) -> Option<&str> {
-        self.leaving.map(|_| "its node is leaving").or(self.readiness.obstacle())
+        let leaving = self.leaving.map(|_| "its node is leaving");
+        leaving.or(self.exclusion.as_deref()).or(self.readiness.obstacle())
     }
 
     /// Changes whenever a task that waits for readiness or for a flush should look again.
     pub(super) fn progress(&self) -> (bool, bool, FlushId) {
-        (self.readiness.obstacle().is_none(), self.is_leaving(), self.flushes.ended())
+        (self.unready_reason().is_none(), self.is_leaving(), self.flushes.ended())
     }
 
     pub(super) fn is_leaving(&self) -> bool {
@@ -160,7 +164,9 @@ impl Engine {
 
     /// Brings what we tell peers about ourselves up to date.
     fn update_status(&mut self, replica: &Replica) {
-        self.readiness.update(&self.cx.join_status(), replica.now());
+        let status = self.cx.join_status();
+        self.exclusion = status.exclusion().map(|exclusion| exclusion.to_string());
+        self.readiness.update(&status, replica.now());
         let unsynced = self.readiness.unsynced(|| Neighbours::of(&self.cx));
         let full = self.pulls.is_paused(replica);
         self.outbox.set_status(PeerStatus::new(self.is_leaving(), full, unsynced));
@@ -464,7 +470,8 @@ impl Engine {
     fn review_ephemerals(&mut self, replica: &mut Replica, which: impl Fn(&Origin) -> bool) {
         for writer in ephemeral::writers(replica, which) {
             replica.set_present(writer.id, self.cx.member(&writer.name).is_some());
-            if self.local.is_earlier_life(&writer) {
+            // What looks like an earlier life may be the member that holds our name.
+            if self.local.is_earlier_life(&writer) && !self.cx.join_status().has_rival {
                 self.local.remove_ephemerals(replica, &mut self.outbox, writer.id);
             } else {
                 ephemeral::remove_if_overdue(replica, writer.id);

@@ -16,8 +16,9 @@ use super::output::Ticket;
 use super::{Swim, messages};
 use crate::delegate::{Channel, JoinStatus};
 use crate::error::Error;
+use crate::exclusion::Exclusion;
 use crate::keyring::Keyring;
-use crate::member::{Member, NodeName};
+use crate::member::{Departure, Member, NodeName};
 use crate::seed::Seed;
 use crate::stats::Gauges;
 
@@ -29,6 +30,11 @@ impl Swim {
     /// The live members in no particular order, this node among them unless it has left.
     pub(crate) fn members(&self) -> impl Iterator<Item = Member> {
         self.members.live()
+    }
+
+    /// The addresses of up to `count` other members, which are mostly the same from call to call.
+    pub(crate) fn peer_addrs(&self, count: usize) -> Vec<SocketAddr> {
+        self.members.table().iter().take(count).map(|entry| entry.record.addr()).collect()
     }
 
     /// What we know of a member, live or departed.
@@ -60,6 +66,8 @@ impl Swim {
             queued_claims: self.gossip.queued_claims(),
             queued_broadcasts: self.gossip.queued_messages(),
             health_score: self.detector.health_score() as usize,
+            unreachable: matches!(self.exclusion(), Some(Exclusion::Unreachable { .. })).into(),
+            name_taken: matches!(self.exclusion(), Some(Exclusion::NameTaken { .. })).into(),
         }
     }
 
@@ -103,7 +111,41 @@ impl Swim {
     }
 
     pub(crate) fn join_status(&self) -> JoinStatus {
-        self.discovery.status(&self.env)
+        let (exclusion, has_rival) = (self.exclusion(), self.members.has_rival());
+        JoinStatus { exclusion, has_rival, ..self.discovery.status(&self.env) }
+    }
+
+    pub(crate) fn exclusion(&self) -> Option<Exclusion> {
+        self.members.exclusion()
+    }
+
+    /// Advertises another address from now on.
+    pub(crate) fn set_addr(&mut self, addr: SocketAddr) {
+        if self.members.set_addr(&mut self.out, addr) {
+            self.gossip.announce_urgently(&mut self.out, &self.members);
+            self.discovery.retry_soon(&mut self.env);
+        }
+    }
+
+    pub(crate) fn departures(&self) -> Vec<Departure> {
+        self.members.departed().departures(self.env.now()).collect()
+    }
+
+    /// Stops retrying these departed members, here at once and then on every swimlist member.
+    pub(crate) fn forget(&mut self, names: &[String]) -> Result<Ticket, Error> {
+        self.members.ensure_not_left()?;
+        let forgotten: Vec<Member> = names
+            .iter()
+            .map(|name| self.members.departed_member(name))
+            .collect::<Result<_, _>>()?;
+        self.apply_forget(&forgotten, &self.env.name().clone());
+        Ok(self.forgetting.start(&mut self.env, &mut self.out, &self.members, forgotten))
+    }
+
+    /// Tries the paths to the seeds and to some members.
+    pub(crate) fn diagnose(&mut self) -> Result<Ticket, Error> {
+        self.members.ensure_not_left()?;
+        self.checkups.start(&mut self.env, &mut self.out, &self.members, self.discovery.seeds())
     }
 
     /// The driver is reading a peers file, and will call [`recall`](Self::recall) even if that fails.

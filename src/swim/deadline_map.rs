@@ -87,6 +87,11 @@ impl<K: Ord + Clone, V> DeadlineMap<K, V> {
         self.by_time.iter().rev().filter_map(|(_, key)| self.get(key))
     }
 
+    /// The values, each with its due time.
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (Time, &V)> {
+        self.entries.values().map(|(due, value)| (*due, value))
+    }
+
     pub(crate) fn values_mut(&mut self) -> impl Iterator<Item = &mut V> {
         self.entries.values_mut().map(|(_, value)| value)
     }

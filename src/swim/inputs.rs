@@ -15,7 +15,7 @@ use crate::event::Event;
 use crate::member::Member;
 use crate::stats::Counter;
 use crate::time::Time;
-use crate::wire::{Claim, Frame, Message, Packet, Ping, StreamMessage, WireError};
+use crate::wire::{Claim, Frame, Message, Packet, Ping, State, StreamMessage, WireError};
 
 impl Swim {
     /// Runs `input` at the driver's time `now`, which never goes back. Every change goes through
@@ -47,6 +47,7 @@ impl Swim {
     /// Does whatever is due. Calling it early is harmless.
     pub(crate) fn handle_timeout(&mut self) {
         self.poll_refutation();
+        self.poll_exclusion();
         self.poll_probe_ticker();
         while let Some(found) =
             self.detector.poll_pings(&mut self.env, &mut self.out, &self.members)
@@ -62,8 +63,27 @@ impl Swim {
         self.poll_exchanges();
         self.poll_discovery();
         self.messenger.poll(&mut self.env, &mut self.out, &self.members);
+        self.checkups.poll(&mut self.env, &mut self.out, &self.members);
         self.poll_drain();
         self.poll_housekeeping();
+    }
+
+    fn poll_exclusion(&mut self) {
+        if let Some(applied) = self.members.poll_rival(&self.env) {
+            self.on_applied(applied);
+        }
+        if let Some(unreachable) =
+            self.reachability.poll(&mut self.env, &mut self.out, &self.members)
+        {
+            self.set_unreachable(unreachable);
+        }
+    }
+
+    /// A ping with a name came to the address that we advertise. A nameless one may not have.
+    fn on_pinged(&mut self, name: &str) {
+        if !name.is_empty() && self.reachability.on_pinged(&self.env) {
+            self.set_unreachable(false);
+        }
     }
 
     fn poll_probe_ticker(&mut self) {
@@ -138,7 +158,7 @@ impl Swim {
         };
         self.members.on_traffic(&self.env);
         // Claims go first, so that the ack to a ping can carry the refutation of an accusation.
-        let accused = self.handle_claims(packet);
+        let accused = self.handle_claims(from, packet);
         for message in &packet.messages {
             let Swim { env, out, members, detector, gossip, .. } = self;
             match *message {
@@ -156,7 +176,14 @@ impl Swim {
                     }
                 }
                 Message::Ack { seq, payload } => {
-                    let findings = detector.on_ack(env, out, contact, seq, payload);
+                    // The accusation may be outdated, and then no refutation follows. But its
+                    // sender has missed the last one, and may hold this node as gone for good.
+                    if let Some(local) = members.announcement().filter(|_| accused) {
+                        out.send_claim(contact.reply_route(""), local);
+                    }
+                    self.checkups.on_ack(env, out, members, seq);
+                    let findings =
+                        detector.on_ack(env, out, contact, seq, payload, packet.former_addrs());
                     self.on_findings(findings);
                 }
                 Message::Nack { seq } => detector.on_nack(seq),
@@ -178,19 +205,26 @@ impl Swim {
                     messages::deliver_datagram(out, (from, packet.sender), channel, payload);
                 }
                 Message::Broadcast(broadcast) => gossip.on_broadcast(env, out, broadcast),
-                Message::Claim(_) | Message::Digest(_) => {}
+                Message::Claim(_) | Message::Digest(_) | Message::FormerAddr(_) => {}
             }
         }
     }
 
     /// Returns whether any of the datagram's claims accused this node.
-    fn handle_claims(&mut self, packet: &Packet<'_>) -> bool {
+    fn handle_claims(&mut self, from: SocketAddr, packet: &Packet<'_>) -> bool {
         let mut candidates: Vec<Member> = Vec::new();
         let mut accused = false;
         for message in &packet.messages {
             let Message::Claim(claim) = *message else { continue };
-            if let Claim::Suspect(accusation) | Claim::Dead(accusation) = claim {
-                accused |= self.env.is_own_name(accusation.node);
+            match claim {
+                Claim::Suspect(accusation) | Claim::Dead(accusation) => {
+                    accused |= self.env.is_own_name(accusation.node);
+                }
+                Claim::Alive(_, profile) => {
+                    if !screen::member(&mut self.out, &self.members, from, &profile) {
+                        continue;
+                    }
+                }
             }
             let applied =
                 self.members.apply_gossip(&self.env, &mut self.out, claim, &mut candidates);
@@ -203,6 +237,7 @@ impl Swim {
     }
 
     fn handle_ping(&mut self, contact: Contact, ping: &Ping<'_>, accused: bool) {
+        self.on_pinged(ping.node);
         let Swim { env, out, members, detector, gossip, .. } = self;
         let Some(ReplyRoutes { main: route, copy }) =
             ReplyRoutes::of(env, out, members, contact, ping)
@@ -246,7 +281,14 @@ impl Swim {
                 self.on_sync_step(step);
                 return ticket;
             }
-            StreamMessage::Ping { seq, .. } => Some(StreamMessage::Ack { seq }),
+            StreamMessage::Ping { seq, node } => {
+                self.on_pinged(&node);
+                Some(StreamMessage::Ack { seq })
+            }
+            StreamMessage::Forget(forgotten) => {
+                self.apply_forget(&forgotten, peer.name().unwrap_or_default());
+                Some(StreamMessage::Delta(State::default()))
+            }
             StreamMessage::User { channel, payload, sender_retries } => {
                 let accepted = match drain.is_closed(channel) {
                     true => Err(Cause::ShuttingDown),
@@ -262,7 +304,7 @@ impl Swim {
                 None
             }
         };
-        out.respond(ticket, answer.map(|answer| members.frame(env, "", answer)));
+        self.out.respond(ticket, answer.map(|answer| self.members.frame(&self.env, "", answer)));
         ticket
     }
 
@@ -273,7 +315,13 @@ impl Swim {
 
     /// A dial is over. `Ok(None)` means that the peer read it and closed without an answer.
     pub(crate) fn handle_reply(&mut self, ticket: Ticket, reply: Result<Option<Frame>, Cause>) {
-        let Swim { env, out, members, detector, sync, messenger, .. } = self;
+        let Swim { env, out, members, detector, sync, messenger, checkups, forgetting, .. } = self;
+        if matches!(reply, Err(Cause::TimedOut(_)))
+            && let Some(peer) =
+                sync.dialled_peer(ticket).or_else(|| messenger.dialled_peer(members, ticket))
+        {
+            checkups.on_timeout(env, out, members, &peer);
+        }
         let awaited = detector.has_dialled(ticket)
             || sync.has_dialled(ticket)
             || messenger.has_dialled(ticket);
@@ -286,6 +334,10 @@ impl Swim {
         } else if sync.has_dialled(ticket) {
             let step = sync.on_reply(env, out, members, ticket, reply);
             self.on_sync_step(step);
+        } else if checkups.has_dialled(ticket) {
+            checkups.on_reply(env, out, members, ticket, reply);
+        } else if forgetting.has_dialled(ticket) {
+            forgetting.on_reply(env, out, members, ticket, reply);
         } else {
             messenger.on_reply(env, out, members, ticket, reply);
         }
@@ -296,7 +348,10 @@ impl Swim {
         lookup: Ticket,
         result: Result<Vec<SocketAddr>, String>,
     ) {
-        let Swim { env, out, members, discovery, .. } = self;
+        let Swim { env, out, members, discovery, checkups, .. } = self;
+        if checkups.is_resolving(lookup) {
+            return checkups.on_resolved(env, out, members, lookup, result);
+        }
         let steps = discovery.on_resolved(env, out, members, lookup, result);
         self.on_discovery_steps(steps);
     }

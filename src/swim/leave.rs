@@ -31,6 +31,11 @@ impl Leave {
         incomplete: bool,
     ) -> Vec<Record> {
         self.incomplete = incomplete;
+        if members.announcement().is_none() {
+            self.result = Some(Farewell::Withheld);
+            self.report(out);
+            return Vec::new();
+        }
         let peers =
             members.table().sample(&mut env.rng, Audience::Everyone, MEMBERS_TOLD, |_| true);
         self.unanswered = peers.len();
@@ -57,7 +62,9 @@ impl Leave {
     fn report(&mut self, out: &mut Outbox) {
         let result = match self.result {
             None => return,
-            Some(Farewell::Heard | Farewell::Unheard) if self.incomplete => Farewell::Incomplete,
+            Some(Farewell::Heard | Farewell::Unheard | Farewell::Withheld) if self.incomplete => {
+                Farewell::Incomplete
+            }
             Some(result) => result,
         };
         for ticket in self.callers.drain(..) {

@@ -15,6 +15,9 @@
 //! | [`gossip`] | the gossip ticker, and its queues | |
 //! | [`sync`] | the push/pull ticker, state exchanges and repair | [`SyncStep`] |
 //! | [`discovery`] | joins, seeds and reconnecting | [`DiscoveryStep`] |
+//! | [`reachability`] | whether others can reach this node | its verdict |
+//! | [`checkup`] | why a path to a seed or member does not work | |
+//! | [`forget`] | has every member stop retrying departed ones | |
 //! | [`admission`] | asks the delegates about gossiped members | the admitted members |
 //! | [`messages`] | the application's messages to one member | |
 //! | [`drain`] | finishes this node's work before it goes | [`AfterDrain`] |
@@ -25,6 +28,7 @@
 
 mod admission;
 mod calls;
+mod checkup;
 mod deadline_map;
 mod detector;
 mod discovery;
@@ -32,6 +36,8 @@ mod drain;
 mod env;
 #[cfg(test)]
 mod fixture;
+mod forget;
+mod glance;
 mod gossip;
 mod inputs;
 mod leave;
@@ -40,6 +46,7 @@ mod messages;
 mod outbox;
 mod output;
 mod questions;
+mod reachability;
 mod refusal;
 mod route;
 pub(crate) mod scale;
@@ -60,21 +67,24 @@ pub use output::Farewell;
 pub(crate) use output::{Answer, Datagrams, Notice, Outcome, Output, Question, Ticket};
 
 use self::admission::Admission;
+use self::checkup::Checkups;
 use self::detector::{Detector, Finding, PingPurpose};
 use self::discovery::{Discovery, DiscoveryStep};
 use self::drain::{AfterDrain, ChannelLoad, Drain};
 use self::env::{Env, NameHasher};
+use self::forget::Forgetting;
 use self::gossip::Gossip;
 use self::leave::Leave;
 use self::membership::{Applied, Membership};
 use self::messages::{Inbox, Messenger};
 use self::outbox::Outbox;
+use self::reachability::Reachability;
 use self::route::Contact;
 use self::sync::{StateSync, SyncStep};
 use crate::config::Config;
 use crate::delegate::Channel;
 use crate::error::Error;
-use crate::member::{MemberState, Record};
+use crate::member::{Member, MemberState, Record};
 use crate::stats::Counters;
 use crate::time::Time;
 
@@ -91,6 +101,9 @@ pub(crate) struct Swim {
     gossip: Gossip,
     sync: StateSync,
     discovery: Discovery,
+    reachability: Reachability,
+    checkups: Checkups,
+    forgetting: Forgetting,
     admission: Admission,
     messenger: Messenger,
     inbox: Inbox,
@@ -122,13 +135,20 @@ impl Swim {
             config.push_pull_interval,
         ]
         .map(|interval| Time::ZERO + interval.mul_f64(rng.random()));
+        let (gossip, env) = (
+            Gossip::new(hasher, first_gossip, rng.random()),
+            Env::new(config.clone(), local.name(), rng)?,
+        );
         let mut swim = Swim {
             out: Outbox::new(&config, local.name(), channels, counters),
             members: Membership::new(&config, local.clone(), hasher),
             detector: Detector::new(&config, first_probe),
-            gossip: Gossip::new(hasher, first_gossip, rng.random()),
+            gossip,
             sync: StateSync::new(push_pull_phase + config.push_pull_interval),
             discovery: Discovery::default(),
+            reachability: Reachability::new(&env),
+            checkups: Checkups::default(),
+            forgetting: Forgetting::default(),
             admission: Admission::default(),
             messenger: Messenger::default(),
             inbox: Inbox::default(),
@@ -136,7 +156,7 @@ impl Swim {
             leave: Leave::default(),
             next_housekeeping,
             deadline: Time::NEVER,
-            env: Env::new(config.clone(), local.name(), rng)?,
+            env,
         };
         if !swim.env.allows(local.addr()) {
             let reason = format!("none holds this node's own address, {}", local.addr().ip());
@@ -155,6 +175,8 @@ impl Swim {
             self.gossip.next_due(),
             self.sync.next_due(),
             self.discovery.next_due(),
+            self.reachability.next_due(),
+            self.checkups.next_due(),
             self.admission.next_due(),
             self.messenger.next_due(),
             self.drain.next_due(),
@@ -184,9 +206,11 @@ impl Swim {
             Applied::Disputed { newly_accused } => {
                 if newly_accused {
                     self.detector.on_accused();
+                    self.reachability.on_accused(&self.env);
                 }
                 self.poll_refutation();
             }
+            Applied::Withdrawn => self.gossip.announce(&mut self.out, &self.members),
         }
     }
 
@@ -200,6 +224,20 @@ impl Swim {
     fn poll_refutation(&mut self) {
         if self.members.poll_refutation(&self.env, &self.out) {
             self.gossip.announce_urgently(&mut self.out, &self.members);
+        }
+    }
+
+    fn set_unreachable(&mut self, unreachable: bool) {
+        let applied = self.members.set_unreachable(&self.env, &mut self.out, unreachable);
+        self.on_applied(applied);
+    }
+
+    /// Stops retrying these members, on the word of the node named `by`.
+    fn apply_forget(&mut self, forgotten: &[Member], by: &str) {
+        for member in forgotten {
+            let applied = self.members.forget(&self.env, &mut self.out, member, by);
+            self.on_applied(applied);
+            self.discovery.forget_seed(member.addr());
         }
     }
 
@@ -282,7 +320,9 @@ impl Swim {
         let Swim { env, out, members, detector, gossip, sync, .. } = self;
         for step in steps {
             match step {
-                DiscoveryStep::DialSeed { addr, join } => sync.join(env, out, members, addr, join),
+                DiscoveryStep::DialSeed { addr, former_holder, join } => {
+                    sync.join(env, out, members, addr, former_holder, join);
+                }
                 DiscoveryStep::PingFormerMember(member) => {
                     detector.ping(env, out, members, member, PingPurpose::Reconnect);
                 }

@@ -237,7 +237,18 @@ impl Datagram<'_> {
 
     /// Queues the datagram for the driver, unless it is empty.
     pub(crate) fn send(self) {
-        let hints = Hints { checksum: self.route.checksum, compress: !self.is_extended() };
+        let compress = !self.is_extended();
+        self.queue(compress);
+    }
+
+    /// Like [`send`](Self::send), but as large as any datagram of this node's can be.
+    pub(crate) fn send_at_full_size(self) {
+        self.outbox.packet.pad();
+        self.queue(false);
+    }
+
+    fn queue(self, compress: bool) {
+        let hints = Hints { checksum: self.route.checksum, compress };
         let outbox = self.outbox;
         if outbox.packet.is_empty() {
             return;

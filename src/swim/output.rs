@@ -7,6 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use crate::delegate::{Channel, Handover, Peer};
+use crate::diagnosis::Diagnosis;
 use crate::error::Error;
 use crate::member::{Member, NodeName};
 use crate::seed::Lookup;
@@ -144,6 +145,8 @@ pub(crate) enum Outcome {
     Left(Farewell),
     RoundTrip(Duration),
     Sent,
+    Forgotten,
+    Diagnosed(Diagnosis),
     Drained,
 }
 
@@ -156,6 +159,11 @@ impl Outcome {
     pub(crate) fn farewell(self) -> Farewell {
         let Outcome::Left(farewell) = self else { unreachable!("a leave came to {self:?}") };
         farewell
+    }
+
+    pub(crate) fn diagnosis(self) -> Diagnosis {
+        let Outcome::Diagnosed(found) = self else { unreachable!("a checkup came to {self:?}") };
+        found
     }
 
     pub(crate) fn round_trip(self) -> Duration {
@@ -177,6 +185,8 @@ pub enum Farewell {
     /// The node has left, but could not first hand everything over, so something may be lost.
     /// [`Memberlist::unfinished_work`](crate::Memberlist::unfinished_work) says what.
     Incomplete,
+    /// Another member holds this node's name, and a goodbye would have been taken for that member's.
+    Withheld,
 }
 
 /// Datagrams to send, still without their envelope, in one reusable buffer.

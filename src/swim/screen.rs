@@ -3,9 +3,11 @@
 use std::net::SocketAddr;
 
 use super::env::Env;
+use super::membership::Membership;
 use super::outbox::Outbox;
 use super::refusal;
 use super::route::Contact;
+use crate::member::Profile;
 use crate::stats::Counter;
 use crate::wire::{Frame, Message, NameTag, Packet, StreamMessage, WireError};
 
@@ -19,6 +21,40 @@ pub(crate) fn address(env: &Env, out: &mut Outbox, addr: SocketAddr) -> bool {
         );
     }
     allowed
+}
+
+/// Refuses a loopback address that we hear of from another host, where it would lead to our own.
+pub(crate) fn loopback(
+    members: &Membership,
+    from: SocketAddr,
+    claimed: &Profile<'_>,
+) -> Result<(), String> {
+    let Profile { name, addr, .. } = claimed;
+    if !addr.ip().to_canonical().is_loopback() || from.ip().is_loopback() {
+        return Ok(());
+    }
+    let own = members.local().addr().ip();
+    if own.is_loopback() || own == from.ip() {
+        return Ok(());
+    }
+    Err(format!(
+        "{name:?} advertises the loopback address {addr} on another host; set its `bind` or `advertise`"
+    ))
+}
+
+/// Whether a member that we hear of from `from` can be reached from here at all.
+pub(crate) fn member(
+    out: &mut Outbox,
+    members: &Membership,
+    from: SocketAddr,
+    claimed: &Profile<'_>,
+) -> bool {
+    let result = loopback(members, from, claimed);
+    result
+        .map_err(|reason| {
+            out.warn(Counter::RejectedClaims, format_args!("ignored a member: {reason}"))
+        })
+        .is_ok()
 }
 
 /// Whether traffic is addressed to this node. Traffic for another name means that we have the

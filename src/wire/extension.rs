@@ -35,6 +35,8 @@ pub(super) mod item {
     pub(in crate::wire) const STATE: u8 = 12;
     pub(in crate::wire) const REDIRECT: u8 = 13;
     pub(in crate::wire) const RETRIES: u8 = 14;
+    pub(in crate::wire) const FORMER_ADDR: u8 = 15;
+    pub(in crate::wire) const FORGET: u8 = 16;
 }
 
 /// A short hash of the name that a packet or stream is meant for.
@@ -115,6 +117,7 @@ pub(super) fn read_message<'a>(
 ) -> Result<Option<Message<'a>>, WireError> {
     Ok(Some(match kind {
         item::DIGEST => Message::Digest(Digest(body.u32()?)),
+        item::FORMER_ADDR => Message::FormerAddr(body.addr()?),
         item::ALIVE => {
             let (incarnation, profile) = read_member(&mut body)?;
             Message::Claim(Claim::Alive(incarnation, profile))
@@ -140,6 +143,7 @@ pub(super) fn put_message(out: &mut Vec<u8>, message: &Message<'_>) -> bool {
         Message::Digest(digest) => {
             put_item(out, item::DIGEST, |out| out.extend_from_slice(&digest.0.to_be_bytes()));
         }
+        Message::FormerAddr(addr) => put_item(out, item::FORMER_ADDR, |out| put_addr(out, addr)),
         Message::Claim(Claim::Alive(incarnation, profile)) => {
             put_item(out, item::ALIVE, |out| put_member(out, incarnation, &profile));
         }

@@ -69,7 +69,9 @@ pub(crate) enum StreamMessage {
         buckets: Vec<Digest>,
         delegates: Vec<(Channel, Bytes)>,
     },
-    /// Answers a pull, or a swimlist node's join. Needs a header.
+    /// Asks the receiver to stop retrying these departed members. Needs a header.
+    Forget(Vec<Member>),
+    /// Answers a pull, a request to forget, or a swimlist node's join. Needs a header.
     Delta(State),
 }
 
@@ -91,6 +93,7 @@ impl Frame {
             }
             StreamMessage::Pull { buckets, delegates } => 4 * buckets.len() + states(delegates),
             StreamMessage::User { payload, .. } => payload.len(),
+            StreamMessage::Forget(members) => Member::SIZE_HINT * members.len(),
             _ => 0,
         }
     }
@@ -114,7 +117,7 @@ impl Frame {
                 put(out, kind::USER, &header);
                 out.extend_from_slice(payload);
             }
-            StreamMessage::User { .. } | StreamMessage::Pull { .. } => {
+            StreamMessage::User { .. } | StreamMessage::Pull { .. } | StreamMessage::Forget(_) => {
                 put(out, kind::PING, &ping(SeqNo(0), ""));
             }
             StreamMessage::Delta(_) => put(out, kind::ACK, &ack(SeqNo(0))),
@@ -167,13 +170,9 @@ impl Frame {
                 });
                 put_states(&mut out, delegates);
             }
+            StreamMessage::Forget(members) => put_members(&mut out, item::FORGET, members),
             StreamMessage::Delta(state) => {
-                extension::put_item(&mut out, item::MEMBERS, |out| {
-                    for member in &state.members {
-                        out.push(state_code(member.state));
-                        extension::put_member(out, member.incarnation, &member.record.profile());
-                    }
-                });
+                put_members(&mut out, item::MEMBERS, &state.members);
                 put_states(&mut out, &state.delegates);
             }
             StreamMessage::Ping { .. }
@@ -259,6 +258,9 @@ impl Frame {
                     }
                     message = StreamMessage::Pull { buckets, delegates: Vec::new() };
                 }
+                (item::FORGET, StreamMessage::Ping { .. }) => {
+                    message = StreamMessage::Forget(read_members(body)?);
+                }
                 (item::MEMBERS, StreamMessage::Ack { .. }) => {
                     let members = read_members(body)?;
                     message = StreamMessage::Delta(State { members, delegates: Vec::new() });
@@ -332,6 +334,15 @@ fn read_node_state(reader: &mut Reader<'_>) -> Result<Option<Member>, WireError>
     Ok(profile.zip(STATES.get(usize::from(body.state))).map(|(profile, state)| {
         Member::new(Record::new(profile), Incarnation(body.incarnation), *state)
     }))
+}
+
+fn put_members(out: &mut Vec<u8>, kind: u8, members: &[Member]) {
+    extension::put_item(out, kind, |out| {
+        for member in members {
+            out.push(state_code(member.state));
+            extension::put_member(out, member.incarnation, &member.record.profile());
+        }
+    });
 }
 
 fn read_members(mut reader: Reader<'_>) -> Result<Vec<Member>, WireError> {

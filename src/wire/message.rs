@@ -40,6 +40,8 @@ pub(crate) enum Message<'a> {
     // The rest exist only in the trailer.
     /// The sender's digest of its member table.
     Digest(Digest),
+    /// An address that the sender of an ack has moved away from.
+    FormerAddr(SocketAddr),
     Broadcast(Broadcast<'a>),
     /// Asks the receiver to see for itself whether `node` is down.
     Witness {
@@ -164,6 +166,7 @@ impl<'a> Message<'a> {
             }
             Message::User { .. }
             | Message::Digest(_)
+            | Message::FormerAddr(_)
             | Message::Broadcast(_)
             | Message::Witness { .. }
             | Message::Refused { .. } => return false,

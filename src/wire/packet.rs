@@ -1,5 +1,7 @@
 //! The inside of a datagram: one message or a compound, then the trailer.
 
+use std::net::SocketAddr;
+
 use smallvec::SmallVec;
 
 use super::extension::{self, Block, NameTag, item};
@@ -37,6 +39,15 @@ impl<'a> Packet<'a> {
             }
         }
         Ok(packet)
+    }
+
+    /// The addresses that the sender says it has moved away from.
+    pub(crate) fn former_addrs(&self) -> Vec<SocketAddr> {
+        let former = |message: &Message<'_>| match message {
+            Message::FormerAddr(addr) => Some(*addr),
+            _ => None,
+        };
+        self.messages.iter().filter_map(former).collect()
     }
 
     fn read_message(&mut self, reader: &mut Reader<'a>, depth: usize) -> Result<(), WireError> {
@@ -162,6 +173,15 @@ impl PacketBuilder {
         }
         self.signed |= sign;
         true
+    }
+
+    /// Fills the datagram up to its capacity with zeros, which every reader skips. Nothing can be
+    /// added after that.
+    pub(crate) fn pad(&mut self) {
+        let used = 2 + 2 * self.part_lens.len() + self.parts.len() + self.trailer.len();
+        // In a block, each pair of zeros is an empty item of an unknown kind.
+        let zeros = self.capacity.saturating_sub(used) & !1;
+        self.trailer.resize(self.trailer.len() + zeros, 0);
     }
 
     /// Appends the datagram to `out`.

@@ -48,7 +48,7 @@ pub(crate) enum PingPurpose {
     Witness { requester: Route, seq: SeqNo, seen: TableEntry },
     /// Whether a claim is believed depends on the answer.
     Verify(Verification),
-    /// A failed member or a seed may be back.
+    /// A failed member may be back.
     Reconnect,
     /// We joined through a Go node, and are looking for a swimlist node among the members.
     FindSwimlistPeer,

@@ -193,8 +193,12 @@ impl Detector {
         if datagram.is_extended() {
             datagram.push(&Message::Digest(members.digest()));
         }
-        if accused {
-            datagram.push_claim(members.local());
+        // Only one-off pings give a source address, and only they may be about a move.
+        for addr in members.former_addrs().iter().filter(|_| ping.source_addr.is_some()) {
+            datagram.push(&Message::FormerAddr(*addr));
+        }
+        if let Some(local) = members.announcement().filter(|_| accused) {
+            datagram.push_claim(local);
         }
         if !env.is_own_name(ping.source_node) {
             members.append_accusation(env, &mut datagram, ping.source_node);
@@ -243,11 +247,15 @@ impl Detector {
         contact: Contact,
         seq: SeqNo,
         payload: &[u8],
+        former_addrs: Vec<SocketAddr>,
     ) -> Findings {
         if self.prober.awaits(seq) {
             return self.prober.on_ack(env, out, contact, payload);
         }
-        self.one_offs.on_ack(seq).map(|ping| ping.acked(env, out, contact)).unwrap_or_default()
+        self.one_offs
+            .on_ack(seq)
+            .map(|ping| ping.acked(env, out, contact, former_addrs))
+            .unwrap_or_default()
     }
 
     pub(crate) fn on_nack(&mut self, seq: SeqNo) {
@@ -281,7 +289,7 @@ impl Detector {
                 findings.push(Finding::Heard { name, contact });
             }
             (TcpResult::Acked { contact, .. }, false) => {
-                findings = self.on_ack(env, out, contact, seq, &[]);
+                findings = self.on_ack(env, out, contact, seq, &[], Vec::new());
             }
             (TcpResult::Refused, true) => self.prober.on_tcp_refused(env, out, members),
             (TcpResult::Refused, false) => self.one_offs.on_refused(seq),

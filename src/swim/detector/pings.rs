@@ -81,7 +81,13 @@ impl OneOffPing {
         datagram.send();
     }
 
-    pub(super) fn acked(self, env: &Env, out: &mut Outbox, contact: Contact) -> Findings {
+    pub(super) fn acked(
+        self,
+        env: &Env,
+        out: &mut Outbox,
+        contact: Contact,
+        former_addrs: Vec<SocketAddr>,
+    ) -> Findings {
         let OneOffPing { target, purpose, started, refused, .. } = self;
         let mut findings = Findings::new();
         findings.extend(refused.then(|| Finding::RejectsTcp(target.clone())));
@@ -98,7 +104,7 @@ impl OneOffPing {
                 findings.push(Finding::Verified {
                     target,
                     verification,
-                    evidence: Evidence::Acked,
+                    evidence: Evidence::Acked(former_addrs),
                 });
             }
             PingPurpose::Reconnect => findings.push(Finding::Reconnected(target)),

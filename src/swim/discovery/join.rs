@@ -10,7 +10,7 @@ use std::time::Duration;
 use rand::seq::SliceRandom;
 
 use crate::error::{Cause, SeedFailure};
-use crate::member::canonical;
+use crate::member::{NodeName, canonical};
 use crate::seed::Seed;
 use crate::swim::env::Env;
 use crate::time::Time;
@@ -54,6 +54,8 @@ pub(super) struct Join {
     pub(super) seeds: Vec<Seed>,
     pub(super) failures: Vec<SeedFailure>,
     pub(super) start: JoinStart,
+    /// The addresses that may have passed to another cluster, and whose they were.
+    pub(super) former_holders: BTreeMap<SocketAddr, NodeName>,
     /// How many seeds' names have yet to resolve.
     resolving: usize,
     dialling: usize,
@@ -76,6 +78,7 @@ impl Join {
             resolving: seeds.iter().filter(|seed| matches!(seed, Seed::Name(_))).count(),
             seeds,
             failures: Vec::new(),
+            former_holders: BTreeMap::new(),
             dialling: 0,
             window: 0,
             next_wave: start.time + WAVE_INTERVAL,

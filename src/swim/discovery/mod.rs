@@ -26,7 +26,7 @@ use super::output::{Outcome, Output, Ticket};
 use super::seed_answer::{SeedAnswer, SeedMerged};
 use crate::delegate::JoinStatus;
 use crate::error::{Cause, Error};
-use crate::member::{Member, MemberState, Record, canonical};
+use crate::member::{Member, MemberState, NodeName, Record, canonical};
 use crate::seed::Seed;
 use crate::time::Time;
 
@@ -37,7 +37,8 @@ const MAX_SEARCHED: usize = 1024;
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum DiscoveryStep {
     /// Exchange state with whoever is at `addr`, and report to [`Discovery::on_seed_answered`].
-    DialSeed { addr: SocketAddr, join: Ticket },
+    /// With a `former_holder`, first make sure that it is not in another cluster.
+    DialSeed { addr: SocketAddr, former_holder: Option<NodeName>, join: Ticket },
     /// Ping this former member, and report an ack to [`Discovery::on_reconnected`].
     PingFormerMember(Record),
     /// Exchange state with this former member, which has answered.
@@ -130,11 +131,11 @@ impl Discovery {
     ) -> (Ticket, Vec<DiscoveryStep>) {
         let (cluster_size, joins) = (members.cluster_size(), self.search.joins());
         let mut join = Join::new(JoinStart { time: env.now(), cluster_size, joins }, caller, seeds);
-        let (ticket, mut steps) = (env.next_ticket(), Vec::new());
+        let ticket = env.next_ticket();
         for seed in join.seeds.clone() {
             match &seed {
                 Seed::Addr(addr) => {
-                    steps.extend(self.add_addresses(env, members, &mut join, &seed, vec![*addr]));
+                    self.add_addresses(env, members, &mut join, &seed, vec![*addr]);
                 }
                 Seed::Name(name) => {
                     let (lookup, timeout) = (env.next_ticket(), env.config.tcp_timeout);
@@ -143,8 +144,7 @@ impl Discovery {
                 }
             }
         }
-        steps.extend(self.advance(env, out, members, ticket, join));
-        (ticket, steps)
+        (ticket, self.advance(env, out, members, ticket, join))
     }
 
     pub(crate) fn on_resolved(
@@ -155,17 +155,15 @@ impl Discovery {
         lookup: Ticket,
         result: Result<Vec<SocketAddr>, String>,
     ) -> Vec<DiscoveryStep> {
-        let mut steps = Vec::new();
-        let Some((ticket, seed)) = self.lookups.remove(&lookup) else { return steps };
-        let Some(mut join) = self.joins.remove(&ticket) else { return steps };
+        let Some((ticket, seed)) = self.lookups.remove(&lookup) else { return Vec::new() };
+        let Some(mut join) = self.joins.remove(&ticket) else { return Vec::new() };
         if let Some(addrs) = join.on_resolved(&seed, result) {
-            steps = self.add_addresses(env, members, &mut join, &seed, addrs);
+            self.add_addresses(env, members, &mut join, &seed, addrs);
         }
-        steps.extend(self.advance(env, out, members, ticket, join));
-        steps
+        self.advance(env, out, members, ticket, join)
     }
 
-    /// A user's join dials every address of a seed. A background join dials only the unknown ones.
+    /// A user's join dials every address of a seed. A background join skips those of live members.
     fn add_addresses(
         &mut self,
         env: &mut Env,
@@ -173,16 +171,14 @@ impl Discovery {
         join: &mut Join,
         seed: &Seed,
         addrs: Vec<SocketAddr>,
-    ) -> Vec<DiscoveryStep> {
+    ) {
         let mut addrs: Vec<SocketAddr> = addrs.into_iter().map(canonical).collect();
         self.search.on_addresses(members, &Lead::Seed(seed.clone()), &addrs);
-        let mut to_ping = Vec::new();
         if join.caller == Caller::Background {
-            let sorted = self.seeds.classify(members, seed, addrs);
-            (addrs, to_ping) = (sorted.unknown, sorted.former_members);
+            let outsiders = self.seeds.outsiders(env, members, seed, addrs);
+            (addrs, join.former_holders) = (outsiders.addrs, outsiders.former_holders);
         }
         join.add_addresses(env, members.local().addr(), seed, addrs);
-        to_ping.into_iter().map(DiscoveryStep::PingFormerMember).collect()
     }
 
     /// Dials what the join may dial now, or ends it if it has nothing left to try.
@@ -195,6 +191,11 @@ impl Discovery {
         mut join: Join,
     ) -> Vec<DiscoveryStep> {
         let addrs = join.take_dials();
+        let dial = |addr: SocketAddr| {
+            let former_holder = join.former_holders.get(&addr).cloned();
+            DiscoveryStep::DialSeed { addr, former_holder, join: ticket }
+        };
+        let steps: Vec<DiscoveryStep> = addrs.into_iter().map(dial).collect();
         if !join.is_exhausted() {
             self.joins.insert(ticket, join.next_due(), join);
         } else if join.caller == Caller::User {
@@ -207,7 +208,7 @@ impl Discovery {
         } else {
             self.seeds.on_not_joined(env, out, members, &join.seeds[0], &join.failures);
         }
-        addrs.into_iter().map(|addr| DiscoveryStep::DialSeed { addr, join: ticket }).collect()
+        steps
     }
 
     /// Stops searching through those seeds of an ended join that will not be tried again.
@@ -310,7 +311,10 @@ impl Discovery {
                 self.search.on_reached(member.addr());
                 self.search.close(&Lead::FailedJoin);
             }
-            MemberState::Failed => self.reconnect.retry_soon(env),
+            MemberState::Failed => {
+                self.reconnect.retry_soon(env);
+                self.seeds.retry_address_soon(env, member.addr());
+            }
             MemberState::Suspect | MemberState::Left => {}
         }
     }
@@ -319,6 +323,16 @@ impl Discovery {
     pub(crate) fn retry_soon(&mut self, env: &mut Env) {
         self.reconnect.retry_soon(env);
         self.seeds.retry_soon(env);
+    }
+
+    pub(crate) fn seeds(&self) -> impl Iterator<Item = &Seed> {
+        self.seeds.iter()
+    }
+
+    /// Stops trying the seed that is just this address, since its member has been forgotten.
+    pub(crate) fn forget_seed(&mut self, addr: SocketAddr) {
+        self.seeds.remove(&Seed::Addr(addr));
+        self.search.close(&Lead::Seed(Seed::Addr(addr)));
     }
 
     /// Stops the join with this ticket, if there is one.

@@ -52,6 +52,7 @@ impl Search {
             searching_for: since.map(|since| env.now() - since),
             joins: self.joins,
             last_seed: self.last_seed.clone(),
+            ..JoinStatus::default()
         }
     }
 

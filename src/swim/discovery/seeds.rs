@@ -28,14 +28,12 @@ struct SeedState {
     names: BTreeMap<SocketAddr, NodeName>,
 }
 
-/// What to do about a seed's addresses. Those of live members need nothing.
+/// Those of a seed's addresses that no live member has.
 #[derive(Debug, Default)]
-pub(super) struct SeedAddresses {
-    /// No member is known to have had these, so we join through them.
-    pub(super) unknown: Vec<SocketAddr>,
-    /// These members had the other addresses, which may now belong to another cluster. So each is
-    /// pinged by name before any state is sent.
-    pub(super) former_members: Vec<Record>,
+pub(super) struct Outsiders {
+    pub(super) addrs: Vec<SocketAddr>,
+    /// The ones that may have passed to another cluster, and whose they were.
+    pub(super) former_holders: BTreeMap<SocketAddr, NodeName>,
 }
 
 impl Seeds {
@@ -66,10 +64,29 @@ impl Seeds {
         Ok(())
     }
 
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Seed> {
+        self.0.keys()
+    }
+
+    pub(super) fn remove(&mut self, seed: &Seed) {
+        self.0.remove(seed);
+    }
+
     /// Makes every seed due within a probe interval.
     pub(super) fn retry_soon(&mut self, env: &Env) {
+        self.hasten(env, |_| true);
+    }
+
+    /// Like [`retry_soon`](Self::retry_soon), for the seeds at which a member has just failed.
+    pub(super) fn retry_address_soon(&mut self, env: &Env, addr: SocketAddr) {
+        self.hasten(env, |state| state.names.contains_key(&addr));
+    }
+
+    fn hasten(&mut self, env: &Env, wanted: impl Fn(&SeedState) -> bool) {
         let soon = env.now() + env.config.probe_interval;
-        self.0.reschedule_all(|due, _| if due == Time::NEVER { due } else { due.min(soon) });
+        self.0.reschedule_all(|due, state| {
+            if due != Time::NEVER && wanted(state) { due.min(soon) } else { due }
+        });
     }
 
     /// A seed to try now. The try must end in [`on_joined`](Self::on_joined) or
@@ -80,15 +97,16 @@ impl Seeds {
         Some(seed)
     }
 
-    /// Sorts out the addresses that `seed` has now.
-    pub(super) fn classify(
+    /// Picks the addresses to join through, among those that `seed` has now.
+    pub(super) fn outsiders(
         &mut self,
+        env: &Env,
         members: &Membership,
         seed: &Seed,
         mut addrs: Vec<SocketAddr>,
-    ) -> SeedAddresses {
-        let mut sorted = SeedAddresses::default();
-        let Some(SeedState { names, .. }) = self.0.get_mut(seed) else { return sorted };
+    ) -> Outsiders {
+        let mut outsiders = Outsiders::default();
+        let Some(SeedState { names, .. }) = self.0.get_mut(seed) else { return outsiders };
         addrs.sort_unstable();
         addrs.dedup();
         addrs.retain(|addr| *addr != members.local().addr());
@@ -108,16 +126,20 @@ impl Seeds {
             }
         }
 
-        // A node that is alone has no cluster to keep apart from another, so it believes DNS.
-        let believe_dns = members.table().is_empty() && matches!(seed, Seed::Name(_));
+        // A label or a key keeps other clusters out by itself. A node that is alone has no cluster
+        // to keep apart from another, so it believes DNS.
+        let is_safe = !env.config.label.is_empty()
+            || env.encrypts()
+            || (members.table().is_empty() && matches!(seed, Seed::Name(_)));
         for addr in addrs {
             match names.get(&addr) {
-                Some(name) if is_live(&addr, name) => {}
-                Some(name) if !believe_dns => sorted.former_members.push(Record::bare(name, addr)),
-                _ => sorted.unknown.push(addr),
+                Some(name) if is_live(&addr, name) => continue,
+                Some(name) if !is_safe => drop(outsiders.former_holders.insert(addr, name.clone())),
+                _ => {}
             }
+            outsiders.addrs.push(addr);
         }
-        sorted
+        outsiders
     }
 
     pub(super) fn on_joined(&mut self, env: &mut Env, seed: &Seed, learned: bool) {
@@ -142,6 +164,11 @@ impl Seeds {
             let text =
                 format_args!("cannot join yet, and will keep trying: {}", Failures(failures));
             out.warn(Counter::FailedSeeds, text);
+        } else if let Some(failure) = failures.iter().find(|failure| is_refusal(&failure.cause)) {
+            out.warn(
+                Counter::FailedSeeds,
+                format_args!("a seed is not in this cluster: {failure}"),
+            );
         } else if failed {
             out.count(Counter::FailedSeeds);
         }
@@ -155,4 +182,11 @@ impl Seeds {
             self.0.insert(seed.clone(), env.jittered(state.backoff), state);
         }
     }
+}
+
+/// Whether a node is there and will not have us, unlike a seed that is only down.
+fn is_refusal(cause: &Cause) -> bool {
+    use Cause::*;
+
+    matches!(cause, Closed | Key(_) | Version(_) | Rejected(_) | Malformed(_))
 }

@@ -133,9 +133,12 @@ impl Gossip {
         self.backlog.remove_claim(member);
     }
 
-    /// Queues this node's present state.
+    /// Queues what this node now says of itself, in place of what it said before.
     pub(crate) fn announce(&mut self, out: &mut Outbox, members: &Membership) {
-        self.push_claim(out, members, members.local().clone());
+        match members.announcement() {
+            Some(local) => self.push_claim(out, members, local.clone()),
+            None => self.retract_claim(members.local()),
+        }
     }
 
     /// Like [`announce`](Self::announce), for a refutation or a leave, which must not wait for the

@@ -1,5 +1,7 @@
 //! What [`Membership`](super::Membership) is told about a claim, and what it answers.
 
+use std::net::SocketAddr;
+
 use super::entry::TableEntry;
 use crate::member::{Member, Record};
 use crate::swim::route::Route;
@@ -13,12 +15,14 @@ pub(crate) struct ClaimPolicy {
     pub(crate) trusted: bool,
     /// The peer that listed it, to be told if the member turns out to be gone.
     pub(crate) informant: Option<Route>,
+    /// Whether this node is new to that peer's cluster, and so must give way to a holder of its name.
+    pub(crate) is_newcomer: bool,
 }
 
 impl ClaimPolicy {
     /// For gossip and for this node's own findings, both of which are recent by nature.
     pub(crate) const FRESH: ClaimPolicy =
-        ClaimPolicy { gossip: true, trusted: true, informant: None };
+        ClaimPolicy { gossip: true, trusted: true, informant: None, is_newcomer: false };
 }
 
 /// What became of a claim.
@@ -37,6 +41,8 @@ pub(crate) enum Applied {
     /// [refutation](super::Membership::poll_refutation) may be due. `newly_accused` says that it is
     /// a suspicion or a death, and that no refutation was pending yet.
     Disputed { newly_accused: bool },
+    /// This node is excluded, so its own claim must stop going out.
+    Withdrawn,
 }
 
 /// Why a claim needs a ping.
@@ -59,9 +65,10 @@ pub(crate) enum Verification {
 }
 
 /// What came of a ping.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Evidence {
-    Acked,
+    /// It answered, and said that it has moved away from these addresses.
+    Acked(Vec<SocketAddr>),
     Silent,
     /// There was no ack, and the target's host refused TCP.
     TcpRefused,

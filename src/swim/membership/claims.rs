@@ -202,7 +202,7 @@ impl Membership {
             return Applied::Nothing;
         }
         if env.is_own_name(node) {
-            return self.local.on_accusation(env, incarnation);
+            return self.local.on_accusation(env, state, incarnation);
         }
         let Some(known) = self.table.get(node).cloned() else {
             if state == MemberState::Left {

@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use crate::config::Config;
-use crate::member::{Member, MemberState};
+use crate::member::{Departure, Member, MemberState};
 use crate::swim::deadline_map::DeadlineMap;
 use crate::swim::env::NameHasher;
 use crate::time::Time;
@@ -111,6 +111,14 @@ impl Departed {
     /// The failed members and then those that left, each with the latest first.
     pub(crate) fn iter(&self) -> impl Iterator<Item = &Member> {
         self.failed().chain(self.left.latest())
+    }
+
+    /// Every departure, in no particular order.
+    pub(crate) fn departures(&self, now: Time) -> impl Iterator<Item = Departure> {
+        self.failed.iter().chain(self.left.iter()).map(move |(forget_at, member)| Departure {
+            member: member.clone(),
+            age: (now + self.keep_for) - forget_at,
+        })
     }
 
     /// The failed members, with the latest first.

@@ -1,6 +1,8 @@
 //! Applies what this node found out for itself: by pinging a member, by hearing from it, or by
 //! waiting in vain for its refutation.
 
+use std::net::SocketAddr;
+
 use super::Membership;
 use super::applied::{Applied, ClaimPolicy, Evidence, SenderStatus, Verification};
 use super::compose::tell_of_silence;
@@ -79,7 +81,7 @@ impl Membership {
         use Verification::*;
 
         let applied = match (verification, evidence) {
-            (Unknown { member, policy }, Evidence::Acked) => {
+            (Unknown { member, policy }, Evidence::Acked(_)) => {
                 self.apply_alive(env, out, member, ClaimPolicy { trusted: true, ..policy })
             }
             (Unknown { member, policy }, _) => {
@@ -94,20 +96,16 @@ impl Membership {
             }
             // If it acked, its refutation came in the same datagram.
             (ReportedDead(_) | Returned, _) => Applied::Nothing,
-            (ReportedAlive { .. }, Evidence::Acked) => self.on_answered(target),
+            (ReportedAlive { .. }, Evidence::Acked(_)) => self.on_answered(target),
             (ReportedAlive { informant }, _) => {
                 self.tell_of_departure(out, informant, target.name());
                 Applied::Nothing
             }
-            (NameClaimant(claimant), Evidence::Acked) => match self.table.get(claimant.name()) {
-                Some(holder) if holder.record.addr() != claimant.addr() => Applied::NeedsPing {
-                    target: holder.record.clone(),
-                    verification: NameHolder(claimant),
-                },
-                _ => self.apply_alive(env, out, claimant, ClaimPolicy::FRESH),
-            },
+            (NameClaimant(claimant), Evidence::Acked(former_addrs)) => {
+                self.on_claimant_answered(env, out, claimant, &former_addrs)
+            }
             (NameClaimant(_), _) => Applied::Nothing,
-            (NameHolder(other) | OwnNameClaimant(other), Evidence::Acked) => {
+            (NameHolder(other), Evidence::Acked(_)) => {
                 self.report_conflict(env, out, other);
                 Applied::Nothing
             }
@@ -122,10 +120,41 @@ impl Membership {
                     });
                 return (failed, Some(self.apply_alive(env, out, claimant, ClaimPolicy::FRESH)));
             }
-            // Nothing answers at that address, so the claim is about an earlier process of ours.
-            (OwnNameClaimant(earlier), _) => self.local.dispute(env, earlier.incarnation),
+            (OwnNameClaimant(other), evidence) => {
+                let (answered, size) =
+                    (matches!(evidence, Evidence::Acked(_)), self.cluster_size());
+                let applied = self.local.on_claimant_checked(env, out, &other, answered, size);
+                if answered {
+                    self.report_conflict(env, out, other);
+                }
+                applied
+            }
         };
         (applied, None)
+    }
+
+    /// A node has answered to the name of a live member, at another address than ours for it.
+    fn on_claimant_answered(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        claimant: Member,
+        former_addrs: &[SocketAddr],
+    ) -> Applied {
+        let holder = self.table.get(claimant.name());
+        let Some(holder) = holder.filter(|holder| holder.record.addr() != claimant.addr()) else {
+            return self.apply_alive(env, out, claimant, ClaimPolicy::FRESH);
+        };
+        // A node that has moved may still answer at its old addresses too.
+        if former_addrs.contains(&claimant.addr()) {
+            return Applied::Nothing;
+        }
+        if former_addrs.contains(&holder.record.addr()) && claimant.incarnation > holder.incarnation
+        {
+            return self.adopt_alive(env, out, claimant, true);
+        }
+        let (target, verification) = (holder.record.clone(), Verification::NameHolder(claimant));
+        Applied::NeedsPing { target, verification }
     }
 
     /// A member that we may hold as departed has answered a ping.

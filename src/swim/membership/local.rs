@@ -1,9 +1,12 @@
-//! This node's own state: its metadata, its refutations of untrue claims, and its leave.
+//! This node's own state: its metadata and address, its refutations of untrue claims, and its leave.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::applied::{Applied, Verification};
+use super::rival::Rival;
 use crate::event::Event;
+use crate::exclusion::Exclusion;
 use crate::member::{Incarnation, Member, MemberState, Profile, Record};
 use crate::stats::Counter;
 use crate::swim::env::Env;
@@ -17,14 +20,21 @@ const MAX_DELAY_LOG2: u32 = 5;
 /// After this many probe intervals without a long pause, earlier ones no longer count.
 const PAUSES_FORGOTTEN_AFTER: u32 = 300;
 
+/// How many of its former addresses a node remembers.
+const MAX_FORMER_ADDRS: usize = 8;
+
 /// This node as it presents itself. Its state is `Alive` until it is `Left`, and its incarnation
-/// only rises.
+/// only rises. While it has an [exclusion](Self::exclusion), it announces and refutes nothing.
 #[derive(Debug)]
 pub(super) struct LocalNode {
     member: Member,
     /// The highest incarnation of an untrue claim about us that has yet to be refuted.
     disputed: Option<Incarnation>,
     delay: RefutationDelay,
+    /// Where it was before it moved, the latest last. Its present address is not among them.
+    former_addrs: Vec<SocketAddr>,
+    rival: Option<Rival>,
+    unreachable: bool,
 }
 
 /// Keeps a node that freezes again and again from flapping between failed and alive. From its
@@ -43,6 +53,9 @@ impl LocalNode {
             member: Member::new(record, Incarnation::FIRST, MemberState::Alive),
             disputed: None,
             delay: RefutationDelay::default(),
+            former_addrs: Vec::new(),
+            rival: None,
+            unreachable: false,
         }
     }
 
@@ -51,7 +64,142 @@ impl LocalNode {
     }
 
     pub(super) fn next_due(&self) -> Time {
-        self.disputed.map_or(Time::NEVER, |_| self.delay.until)
+        let refutation = self.disputed.filter(|_| self.exclusion().is_none());
+        let next_check = self.rival.as_ref().map_or(Time::NEVER, Rival::next_due);
+        refutation.map_or(Time::NEVER, |_| self.delay.until).min(next_check)
+    }
+
+    pub(super) fn former_addrs(&self) -> &[SocketAddr] {
+        &self.former_addrs
+    }
+
+    pub(super) fn has_rival(&self) -> bool {
+        self.rival.is_some()
+    }
+
+    pub(super) fn exclusion(&self) -> Option<Exclusion> {
+        let holder = self.rival.as_ref().and_then(Rival::confirmed_addr);
+        let unreachable =
+            self.unreachable.then(|| Exclusion::Unreachable { addr: self.member.addr() });
+        holder.map(|holder| Exclusion::NameTaken { holder }).or(unreachable)
+    }
+
+    /// What this node says of itself to others, if anything. A leave gives only a name, so peers
+    /// would take a rival's for the holder's.
+    pub(super) fn announcement(&self) -> Option<&Member> {
+        let is_silent = match self.member.state {
+            MemberState::Left => self.has_rival(),
+            _ => self.exclusion().is_some(),
+        };
+        (!is_silent).then_some(&self.member)
+    }
+
+    /// Moves to another address. Returns whether it is one.
+    pub(super) fn set_addr(&mut self, out: &mut Outbox, addr: SocketAddr) -> bool {
+        let old = self.member.addr();
+        if addr == old {
+            return false;
+        }
+        self.former_addrs.retain(|former| *former != addr);
+        if self.former_addrs.len() == MAX_FORMER_ADDRS {
+            self.former_addrs.remove(0);
+        }
+        self.former_addrs.push(old);
+        let member = &mut self.member;
+        member.record = Record::new(Profile { addr, ..member.record.profile() });
+        member.incarnation = member.incarnation.next();
+        out.count(Counter::AddressChanges);
+        out.publish(Event::Updated(member.clone()));
+        true
+    }
+
+    pub(super) fn set_unreachable(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        unreachable: bool,
+    ) -> Applied {
+        let before = self.exclusion();
+        self.unreachable = unreachable;
+        self.after_exclusion(env, out, before)
+    }
+
+    /// Warns of an exclusion that begins or lasts, and announces this node anew when one ends.
+    fn after_exclusion(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        before: Option<Exclusion>,
+    ) -> Applied {
+        match (before, self.exclusion()) {
+            (None, None) => Applied::Nothing,
+            (Some(_), None) => self.dispute(env, self.member.incarnation),
+            (_, Some(exclusion)) => {
+                if before != Some(exclusion) {
+                    out.count(Counter::Exclusions);
+                }
+                out.log(Counter::Exclusions, format_args!("{exclusion}"));
+                Applied::Withdrawn
+            }
+        }
+    }
+
+    /// A peer's list has an entry under our name, in any state. With `is_newcomer`, that peer's
+    /// cluster was there before this node.
+    pub(super) fn on_listed(&mut self, env: &Env, listed: &Member, is_newcomer: bool) {
+        if listed.addr() == self.member.addr() {
+            self.take_over_address_form(env, listed);
+        } else if is_newcomer
+            && listed.state.is_live()
+            && env.allows(listed.addr())
+            && !self.former_addrs.contains(&listed.addr())
+        {
+            self.rival.get_or_insert_with(|| Rival::new(env, listed.clone()));
+        }
+    }
+
+    /// We may replace a Go node that wrote this IPv4 address in 16 bytes. Its peers compare
+    /// addresses byte for byte, and would take the 4-byte form for a name conflict.
+    fn take_over_address_form(&mut self, env: &Env, claimed: &Member) {
+        let (addr, ours) = (claimed.record.profile().addr, self.member.record.profile());
+        // A young node's incarnation may have risen in refutations that those peers threw away.
+        let is_current = claimed.incarnation >= self.member.incarnation
+            || env.uptime() < env.config.gossip_to_the_dead;
+        if addr != claimed.addr() && addr != ours.addr && is_current {
+            self.member.record = Record::new(Profile { addr, ..ours });
+            self.disputed = self.disputed.max(Some(self.member.incarnation));
+        }
+    }
+
+    /// Asks for the next ping of the rival, if that is due.
+    pub(super) fn poll_rival(&mut self, env: &Env) -> Option<Applied> {
+        self.rival.as_mut()?.poll(env).map(check_own_name_claimant)
+    }
+
+    /// The node that claims our name at another address has answered a ping, or has not.
+    pub(super) fn on_claimant_checked(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        claimant: &Member,
+        answered: bool,
+        cluster_size: usize,
+    ) -> Applied {
+        let (before, has_left) = (self.exclusion(), self.member.state == MemberState::Left);
+        match self.rival.as_mut().filter(|rival| rival.addr() == claimant.addr()) {
+            Some(_) if has_left => return Applied::Nothing,
+            Some(rival) if answered => rival.on_answered(env),
+            Some(rival) if !rival.is_gone(env, cluster_size) => return Applied::Nothing,
+            Some(_) => self.rival = None,
+            None => {}
+        }
+        // If nothing answers there, the claim is about an earlier process of ours.
+        let disputed =
+            if answered { Applied::Nothing } else { self.dispute(env, claimant.incarnation) };
+        match self.after_exclusion(env, out, before) {
+            Applied::Nothing => disputed,
+            changed => changed,
+        }
     }
 
     /// Returns whether the metadata changed.
@@ -76,23 +224,15 @@ impl LocalNode {
     /// Someone says that a node of our name is alive. If the claim does not match us, it describes
     /// an earlier process of ours, or another node that uses our name.
     pub(super) fn on_alive_claim(&mut self, env: &Env, claimed: Member) -> Applied {
-        let ours = &self.member;
-        if claimed.addr() != ours.addr() {
-            let target = claimed.record.clone();
-            let verification = Verification::OwnNameClaimant(claimed);
-            return Applied::NeedsPing { target, verification };
-        }
-        let (their_profile, our_profile) = (claimed.record.profile(), ours.record.profile());
-        let is_mapped = their_profile.addr != claimed.addr();
-        if is_mapped
-            && their_profile.addr != our_profile.addr
-            && claimed.incarnation >= ours.incarnation
-        {
-            // We replace a Go node that wrote this IPv4 address in 16 bytes. Its peers compare
-            // addresses byte for byte, and would take the 4-byte form for a name conflict.
-            self.member.record = Record::new(Profile { addr: their_profile.addr, ..our_profile });
+        if self.former_addrs.contains(&claimed.addr()) {
             return self.dispute(env, claimed.incarnation);
         }
+        if claimed.addr() != self.member.addr() {
+            return check_own_name_claimant(claimed);
+        }
+        self.take_over_address_form(env, &claimed);
+        let ours = &self.member;
+        let (their_profile, our_profile) = (claimed.record.profile(), ours.record.profile());
         // A Go node's push/pull drops the extension version. Such a claim is incomplete but true.
         let is_true = their_profile.same_public_fields(&our_profile)
             && their_profile.versions.extension <= our_profile.versions.extension
@@ -101,7 +241,15 @@ impl LocalNode {
     }
 
     /// Someone says that we are suspect or gone.
-    pub(super) fn on_accusation(&mut self, env: &Env, incarnation: Incarnation) -> Applied {
+    pub(super) fn on_accusation(
+        &mut self,
+        env: &Env,
+        state: MemberState,
+        incarnation: Incarnation,
+    ) -> Applied {
+        if let Some(rival) = self.rival.as_mut().filter(|_| !state.is_live()) {
+            rival.on_reported_gone();
+        }
         let newly_accused = self.disputed.is_none();
         match self.dispute(env, incarnation) {
             Applied::Disputed { .. } => Applied::Disputed { newly_accused },
@@ -122,7 +270,8 @@ impl LocalNode {
 
     /// Raises our incarnation past the disputed claim if that is due, and returns whether it did.
     pub(super) fn poll_refutation(&mut self, env: &Env, out: &Outbox) -> bool {
-        let Some(claimed) = self.disputed.take_if(|_| env.now() >= self.delay.until) else {
+        let is_due = env.now() >= self.delay.until && self.exclusion().is_none();
+        let Some(claimed) = self.disputed.take_if(|_| is_due) else {
             return false;
         };
         let member = &mut self.member;
@@ -149,4 +298,9 @@ impl LocalNode {
         delay.long_pauses = (delay.long_pauses + 1).min(MAX_DELAY_LOG2);
         delay.last_pause = now;
     }
+}
+
+fn check_own_name_claimant(claimant: Member) -> Applied {
+    let target = claimant.record.clone();
+    Applied::NeedsPing { target, verification: Verification::OwnNameClaimant(claimant) }
 }

@@ -26,6 +26,9 @@ impl Membership {
         if !self.screen_incarnation(out, member.name(), member.incarnation) {
             return (Applied::Nothing, None);
         }
+        if env.is_own_name(member.name()) {
+            self.local.on_listed(env, &member, policy.is_newcomer);
+        }
         if member.state == MemberState::Alive {
             return (self.apply_alive(env, out, member, policy), None);
         }
@@ -72,6 +75,30 @@ impl Membership {
             MemberState::Suspect => self.tell_of_departure(out, from.informant, member.name()),
             _ => {}
         }
+    }
+
+    /// Holds a member as having left, on the word of the node named `by`, so that it is no longer
+    /// retried. One that is alive at a later incarnation is untouched.
+    pub(crate) fn forget(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        member: &Member,
+        by: &str,
+    ) -> Applied {
+        let (node, incarnation) = (member.name(), member.incarnation);
+        if env.is_own_name(node) || !self.screen_incarnation(out, node, incarnation) {
+            return Applied::Nothing;
+        }
+        // The news of its failure may not have reached us yet.
+        let verdict = Accusation { incarnation, node, from: by };
+        let applied = self.apply_accusation(env, out, MemberState::Failed, verdict, false);
+        let known = self.lookup(node).unwrap_or_else(|| member.clone());
+        if !known.state.is_live() {
+            let left = Member { state: MemberState::Left, reporter: Some(by.into()), ..known };
+            self.remember(env, out, left);
+        }
+        applied
     }
 
     /// Remembers a member from the peers file as failed, so that it is retried. Returns its record

@@ -13,6 +13,7 @@ mod entry;
 mod evidence;
 mod local;
 mod merge;
+mod rival;
 mod rule;
 mod shuffled_set;
 mod suspicion;
@@ -36,6 +37,7 @@ use super::outbox::Outbox;
 use crate::config::Config;
 use crate::delegate::Channel;
 use crate::error::Error;
+use crate::exclusion::Exclusion;
 use crate::member::{Incarnation, MAX_META_LEN, Member, MemberState, NodeName, Record};
 use crate::time::Time;
 use crate::wire::Digest;
@@ -79,6 +81,30 @@ impl Membership {
 
     pub(crate) fn local(&self) -> &Member {
         self.local.member()
+    }
+
+    /// What this node says of itself to others. While it is excluded, that is nothing.
+    pub(crate) fn announcement(&self) -> Option<&Member> {
+        self.local.announcement()
+    }
+
+    pub(crate) fn exclusion(&self) -> Option<Exclusion> {
+        self.local.exclusion()
+    }
+
+    /// Whether another node may hold this one's name.
+    pub(crate) fn has_rival(&self) -> bool {
+        self.local.has_rival()
+    }
+
+    /// The addresses that this node has moved away from.
+    pub(crate) fn former_addrs(&self) -> &[SocketAddr] {
+        self.local.former_addrs()
+    }
+
+    /// When anything valid last came from anyone.
+    pub(crate) fn last_heard(&self) -> Time {
+        self.last_heard
     }
 
     pub(crate) fn has_left(&self) -> bool {
@@ -130,6 +156,14 @@ impl Membership {
         member.map(|member| member.record).ok_or_else(|| Error::UnknownMember { name: name.into() })
     }
 
+    pub(crate) fn departed_member(&self, name: &str) -> Result<Member, Error> {
+        match self.lookup(name) {
+            None => Err(Error::UnknownMember { name: name.into() }),
+            Some(member) if member.state.is_live() => Err(Error::StillMember { name: name.into() }),
+            Some(member) => Ok(member),
+        }
+    }
+
     /// The live member named `name`, if it can take messages on `channel`.
     pub(crate) fn recipient(
         &self,
@@ -171,6 +205,25 @@ impl Membership {
         Error::check_len("metadata", meta.len(), MAX_META_LEN)?;
         self.ensure_not_left()?;
         Ok(self.local.set_meta(out, meta))
+    }
+
+    /// Returns whether the address changed, and so needs to be gossiped.
+    pub(crate) fn set_addr(&mut self, out: &mut Outbox, addr: SocketAddr) -> bool {
+        !self.has_left() && self.local.set_addr(out, addr)
+    }
+
+    pub(crate) fn set_unreachable(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        unreachable: bool,
+    ) -> Applied {
+        self.local.set_unreachable(env, out, unreachable)
+    }
+
+    /// Asks for a ping of the node that holds our name, if there is one and that is due.
+    pub(crate) fn poll_rival(&mut self, env: &Env) -> Option<Applied> {
+        self.local.poll_rival(env)
     }
 
     pub(crate) fn leave(&mut self, out: &mut Outbox) {

@@ -98,22 +98,22 @@ fn a_node_that_replaces_a_go_node_takes_over_its_form_of_the_address() {
 
 #[test]
 fn a_name_moves_only_if_the_claimant_answers_and_the_holder_does_not() {
-    for (holder, winner) in [(Evidence::Acked, addr(1)), (Evidence::Silent, addr(9))] {
+    for (holder, winner) in [(Evidence::Acked(Vec::new()), addr(1)), (Evidence::Silent, addr(9))] {
         let mut f = Fixture::new(1);
         let applied =
             f.hear(Claim::Alive(Incarnation(2), Profile { addr: addr(9), ..record(1).profile() }));
-        let (first, applied) = verify(&mut f, applied, Evidence::Acked);
-        let (second, _) = verify(&mut f, applied, holder);
+        let (first, applied) = verify(&mut f, applied, Evidence::Acked(Vec::new()));
+        let (second, _) = verify(&mut f, applied, holder.clone());
         assert_eq!((first, second), (addr(9), addr(1)));
         assert_eq!(f.members.lookup("m1").unwrap().addr(), winner);
         let conflict = matches!(f.out.take_events()[..], [Event::Conflict { .. }]);
-        assert_eq!(conflict, holder == Evidence::Acked);
+        assert_eq!(conflict, holder == Evidence::Acked(Vec::new()));
     }
 }
 
 #[test]
 fn an_unknown_member_of_an_untrusted_list_must_answer_first() {
-    for (evidence, joins) in [(Evidence::Acked, true), (Evidence::Silent, false)] {
+    for (evidence, joins) in [(Evidence::Acked(Vec::new()), true), (Evidence::Silent, false)] {
         let mut f = Fixture::new(1);
         let untrusted = ClaimPolicy { trusted: false, ..ClaimPolicy::FRESH };
         let (applied, _) = f.members.merge(&mut f.env, &mut f.out, alive(2, 1), None, untrusted);

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::delegate::{Channel, MAX_STREAM_PAYLOAD};
+use crate::delegate::{Channel, MAX_STREAM_PAYLOAD, Peer};
 use crate::error::{Cause, Error};
 use crate::member::NodeName;
 use crate::stats::Counter;
@@ -109,6 +109,12 @@ impl Messenger {
 
     pub(crate) fn has_dialled(&self, ticket: Ticket) -> bool {
         self.dials.contains_key(&ticket)
+    }
+
+    /// The recipient of a message that waits for its reply.
+    pub(crate) fn dialled_peer(&self, members: &Membership, ticket: Ticket) -> Option<Peer> {
+        let name = &self.dials.get(&ticket)?.unfinished.message.to;
+        Some(Peer { addr: members.table().get(name)?.record.addr(), name: Some(name.clone()) })
     }
 
     /// How many messages on `channel` have neither been accepted nor failed.

@@ -16,14 +16,14 @@ use bytes::Bytes;
 use super::lists::{self, ListPolicy, SyncReason};
 use crate::delegate::{Channel, MAX_STREAM_PAYLOAD, Peer};
 use crate::error::{Cause, Error};
-use crate::member::{Member, Record};
+use crate::member::{Member, NodeName, Record};
 use crate::stats::Counter;
 use crate::swim::env::Env;
 use crate::swim::membership::Membership;
 use crate::swim::outbox::Outbox;
 use crate::swim::output::{Answer, Question, Ticket};
 use crate::swim::questions::{for_each_delegate, remove_refused};
-use crate::swim::refusal;
+use crate::swim::{glance, refusal};
 use crate::wire::{Digest, Frame, State, StreamMessage};
 
 /// How many members are merged in one go. Between batches the node's lock is free, so that acks
@@ -37,6 +37,8 @@ pub(super) enum Next {
     Ask(Vec<(Channel, Question)>),
     /// The peer's reply to this request.
     Dial(Frame),
+    /// Nothing: the glance showed a seed that we may join, so a whole exchange follows.
+    Redial,
     /// The merge of its next [batch](Exchange::take_batch) of members.
     Merge,
     /// Nothing: it is over.
@@ -55,6 +57,9 @@ enum Form {
     Summary,
     /// The dialler sends these bucket digests, and gets the members of the buckets that differ.
     Buckets(Vec<Digest>),
+    /// The dialler sends nothing, and looks at the seed's list to see whose cluster it is in. The
+    /// seed's address once belonged to the member of this name.
+    Glance(NodeName),
 }
 
 /// Which question the delegates were last asked.
@@ -115,10 +120,17 @@ impl Exchange {
         })
     }
 
-    /// An exchange with a seed, whose name we do not know.
-    pub(super) fn with_seed(env: &mut Env, addr: SocketAddr, join: Ticket) -> Box<Exchange> {
-        let peer = Peer { addr, name: None };
-        Exchange::new(env.next_ticket(), SyncReason::Join(join), peer, Form::Full, true)
+    /// An exchange with a seed, whose name we do not know. If its address has a `former_holder`, it
+    /// may have passed to another cluster, so we look before we send anything.
+    pub(super) fn with_seed(
+        env: &mut Env,
+        addr: SocketAddr,
+        former_holder: Option<NodeName>,
+        join: Ticket,
+    ) -> Box<Exchange> {
+        let (peer, form) =
+            (Peer { addr, name: None }, former_holder.map_or(Form::Full, Form::Glance));
+        Exchange::new(env.next_ticket(), SyncReason::Join(join), peer, form, true)
     }
 
     /// An exchange in which only the node of `target`'s name will take part.
@@ -173,7 +185,7 @@ impl Exchange {
         let question = Question::LocalState { peer: self.peer.clone(), join: self.join };
         let mut questions = for_each_delegate(out, question);
         questions.retain(|(channel, _)| !shared_only || *channel == Channel::SHARED);
-        if questions.is_empty() || matches!(self.form, Form::Buckets(_)) {
+        if questions.is_empty() || matches!(self.form, Form::Buckets(_) | Form::Glance(_)) {
             return self.send_our_side(env, out, members, Vec::new());
         }
         self.stage = Stage::Gather;
@@ -192,7 +204,7 @@ impl Exchange {
         if self.reason == SyncReason::Request {
             let list = match &self.form {
                 Form::Full => everyone(),
-                Form::Summary => Vec::new(),
+                Form::Summary | Form::Glance(_) => Vec::new(),
                 Form::Buckets(theirs) => {
                     lists::listing_where_different(env, members, reader, theirs)
                 }
@@ -212,6 +224,7 @@ impl Exchange {
             Form::Full => {
                 StreamMessage::PushPull { join, state: State { members: everyone(), delegates } }
             }
+            Form::Glance(_) => glance::request(),
             Form::Summary => StreamMessage::Pull { buckets: Vec::new(), delegates },
             Form::Buckets(buckets) => {
                 StreamMessage::Pull { buckets: mem::take(buckets), delegates }
@@ -233,6 +246,13 @@ impl Exchange {
         }
         match message {
             StreamMessage::PushPull { state, .. } | StreamMessage::Delta(state) => {
+                if let Form::Glance(former_holder) = &self.form {
+                    let was_there = Record::bare(former_holder, self.peer.addr);
+                    return match glance::judge(members, &state.members, Some(&was_there)) {
+                        Ok(()) => Next::Redial,
+                        Err(cause) => Next::End(Err(cause)),
+                    };
+                }
                 self.theirs = state;
                 self.review(env, out, members)
             }
@@ -249,7 +269,7 @@ impl Exchange {
 
     /// Checks the peer's list, and lets the delegates refuse it or some of its members.
     pub(super) fn review(&mut self, env: &Env, out: &mut Outbox, members: &Membership) -> Next {
-        if let Err(cause) = lists::validate(members, &self.peer, &mut self.theirs.members) {
+        if let Err(cause) = lists::validate(out, members, &self.peer, &mut self.theirs.members) {
             return self.refuse(env, out, members, cause);
         }
         let list = &self.theirs.members;

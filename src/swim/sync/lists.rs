@@ -8,8 +8,10 @@ use crate::error::Cause;
 use crate::member::{Incarnation, Member, Profile, Record, Versions};
 use crate::swim::env::{Env, Rng};
 use crate::swim::membership::{Audience, ClaimPolicy, Membership, TableEntry};
+use crate::swim::outbox::Outbox;
 use crate::swim::output::Ticket;
 use crate::swim::route::Route;
+use crate::swim::screen;
 use crate::wire::{Digest, NameTag, limit};
 
 /// The largest cluster with Go nodes whose member list a joiner gossips.
@@ -23,7 +25,7 @@ const MEMBERS_PER_BUCKET: usize = 2;
 pub(super) enum SyncReason {
     /// We join through a seed, for the join with this ticket.
     Join(Ticket),
-    /// A failed member or a known seed answers again.
+    /// A failed member answers again.
     Reconnect,
     /// The push/pull ticker.
     Periodic,
@@ -41,7 +43,7 @@ pub(super) fn listing(
     reader: &str,
     wanted: impl Fn(&Record) -> bool,
 ) -> Vec<Member> {
-    let local = Some(members.local()).filter(|member| wanted(&member.record));
+    let local = members.announcement().filter(|member| wanted(&member.record));
     let live = members.table().iter().filter(|entry| wanted(&entry.record)).map(TableEntry::member);
     let departed = members.departed();
     let recent = departed.recent().filter(|gone| wanted(&gone.record) && gone.name() != reader);
@@ -98,11 +100,13 @@ fn bucket_of(record: &Record, count: usize) -> usize {
     NameTag::of(record.name_bytes()).0 as usize % count
 }
 
-/// Checks that a peer's list can be merged at all, and fills in missing ports.
+/// Checks that a peer's list can be merged at all, fills in missing ports, and leaves out the
+/// members that only the peer's host can reach.
 pub(super) fn validate(
+    out: &mut Outbox,
     members: &Membership,
     peer: &Peer,
-    list: &mut [Member],
+    list: &mut Vec<Member>,
 ) -> Result<(), Cause> {
     if list.is_empty() {
         return Ok(());
@@ -112,6 +116,12 @@ pub(super) fn validate(
     {
         return Err(Cause::Itself);
     }
+    let is_peer =
+        |member: &&Member| peer.name().map_or(list.len() == 1, |name| name == member.name());
+    if let Some(itself) = list.iter().find(is_peer) {
+        screen::loopback(members, peer.addr, &itself.record.profile()).map_err(Cause::Rejected)?;
+    }
+    list.retain(|member| screen::member(out, members, peer.addr, &member.record.profile()));
     for member in list.iter_mut().filter(|member| member.addr().port() == 0) {
         let profile = member.record.profile();
         let addr = members.with_default_port(profile.addr);
@@ -138,6 +148,7 @@ pub(super) struct ListPolicy {
     repeat: Repeat,
     trusted: bool,
     informant: Option<Route>,
+    is_newcomer: bool,
 }
 
 impl ListPolicy {
@@ -173,9 +184,16 @@ impl ListPolicy {
             Repeat::All
         };
 
+        // Between two nodes that are both alone, the newcomer is the one that has just started and
+        // dialled the other.
+        let is_starting =
+            matches!(reason, SyncReason::Join(_)) && env.uptime() < env.config.gossip_to_the_dead;
+        let is_other = |member: &Member| member.state.is_live() && !env.is_own_name(member.name());
+        let is_newcomer = table.is_empty() && (is_starting || list.iter().any(is_other));
+
         let peer = peer.name().and_then(|name| members.lookup(name));
         let informant = peer.map(|peer| Route::compatible(&peer.record, &env.config));
-        ListPolicy { repeat, trusted, informant }
+        ListPolicy { repeat, trusted, informant, is_newcomer }
     }
 
     /// Decides for one entry.
@@ -185,6 +203,7 @@ impl ListPolicy {
             Repeat::Half => rng.random(),
             Repeat::Nothing => false,
         };
-        ClaimPolicy { gossip, trusted: self.trusted, informant: self.informant }
+        let ListPolicy { trusted, informant, is_newcomer, .. } = *self;
+        ClaimPolicy { gossip, trusted, informant, is_newcomer }
     }
 }

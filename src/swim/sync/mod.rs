@@ -28,7 +28,7 @@ use super::seed_answer::{SeedAnswer, SeedMerged};
 use super::{refusal, scale};
 use crate::delegate::Peer;
 use crate::error::{Cause, Error};
-use crate::member::{Member, Record};
+use crate::member::{Member, NodeName, Record};
 use crate::stats::Counter;
 use crate::time::Time;
 use crate::wire::{Digest, Frame, StreamMessage};
@@ -124,6 +124,11 @@ impl StateSync {
         self.dialling.contains_key(&ticket)
     }
 
+    /// The peer of an exchange that waits for its reply.
+    pub(crate) fn dialled_peer(&self, ticket: Ticket) -> Option<Peer> {
+        self.dialling.get(&ticket).map(|exchange| exchange.peer.clone())
+    }
+
     pub(crate) fn awaits(&self, question: Ticket) -> bool {
         self.asking.is_open(question)
     }
@@ -157,9 +162,10 @@ impl StateSync {
         out: &mut Outbox,
         members: &Membership,
         seed: SocketAddr,
+        former_holder: Option<NodeName>,
         join: Ticket,
     ) {
-        let exchange = Exchange::with_seed(env, seed, join);
+        let exchange = Exchange::with_seed(env, seed, former_holder, join);
         self.start(env, out, members, exchange);
     }
 
@@ -340,6 +346,12 @@ impl StateSync {
             Next::Dial(frame) => {
                 out.dial(exchange.ticket, exchange.peer.addr, frame, env.config.tcp_timeout);
                 self.dialling.insert(exchange.ticket, exchange);
+            }
+            Next::Redial => {
+                out.push(Output::HangUp { ticket: exchange.ticket });
+                if let SyncReason::Join(join) = exchange.reason {
+                    self.join(env, out, members, exchange.peer.addr, None, join);
+                }
             }
             Next::Merge => return Some(next_batch(members, exchange)),
             Next::End(result) => return self.end(env, out, members, *exchange, result),

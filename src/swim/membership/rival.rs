@@ -1,0 +1,68 @@
+//! The member that already had this node's name when this node joined.
+//!
+//! It may be an earlier process of ours that the cluster has not missed yet, so it counts only once
+//! it has answered. It is pinged for as long as it does, and then the name is ours.
+
+use std::net::SocketAddr;
+
+use crate::member::Member;
+use crate::swim::env::Env;
+use crate::swim::scale;
+use crate::time::Time;
+
+/// The time between two checks, in probe intervals.
+const CHECK_EVERY: u32 = 2;
+
+#[derive(Debug)]
+pub(super) struct Rival {
+    member: Member,
+    next_check: Time,
+    last_answer: Option<Time>,
+    /// Whether a peer has called our name failed or left since that answer.
+    reported_gone: bool,
+}
+
+impl Rival {
+    pub(super) fn new(env: &Env, member: Member) -> Rival {
+        Rival { member, next_check: env.now(), last_answer: None, reported_gone: false }
+    }
+
+    pub(super) fn next_due(&self) -> Time {
+        self.next_check
+    }
+
+    pub(super) fn addr(&self) -> SocketAddr {
+        self.member.addr()
+    }
+
+    /// Its address, if it has ever answered there.
+    pub(super) fn confirmed_addr(&self) -> Option<SocketAddr> {
+        self.last_answer.map(|_| self.addr())
+    }
+
+    /// The rival, if it is time to ping it.
+    pub(super) fn poll(&mut self, env: &Env) -> Option<Member> {
+        if env.now() < self.next_check {
+            return None;
+        }
+        self.next_check = env.now() + env.config.probe_interval * CHECK_EVERY;
+        Some(self.member.clone())
+    }
+
+    pub(super) fn on_answered(&mut self, env: &Env) {
+        (self.last_answer, self.reported_gone) = (Some(env.now()), false);
+    }
+
+    pub(super) fn on_reported_gone(&mut self) {
+        self.reported_gone = true;
+    }
+
+    /// Whether a check that went unanswered frees the name. A rival that has answered before keeps
+    /// it through any silence that the cluster would forgive.
+    pub(super) fn is_gone(&self, env: &Env, cluster_size: usize) -> bool {
+        let config = &env.config;
+        let patience =
+            scale::suspicion_floor(config, cluster_size) * config.suspicion_max_timeout_mult;
+        self.reported_gone || self.last_answer.is_none_or(|last| env.now() - last > patience)
+    }
+}
