@@ -140,7 +140,7 @@ pub enum Cause {
     TimedOut(Duration),
     /// The peer hung up without a word, as it does on a stream with the wrong label or name.
     #[error(
-        "closed without an answer; its label probably differs, or it does not allow our address"
+        "closed without an answer; its label probably differs, it does not allow our address, or it has just stopped"
     )]
     Closed,
     /// The two nodes share no key, or only one of them encrypts.

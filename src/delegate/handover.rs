@@ -7,7 +7,8 @@ pub enum Handover {
     /// The delegate has nothing more to do. The node still sends what it has queued.
     Done,
     /// A peer has confirmed that it has all that matters, so the node need not wait for the
-    /// reliable messages that this delegate has queued.
+    /// reliable messages that this delegate has queued. Those that are unsent when it shuts down
+    /// go to [`on_undelivered`](super::Delegate::on_undelivered).
     Confirmed,
     /// The delegate needs more time, and is to be asked again. If the time runs out, this text tells
     /// the user what was left undone.

@@ -16,7 +16,6 @@ pub struct JoinStatus {
     pub(crate) joins: u64,
     pub(crate) last_seed: Option<NodeName>,
     pub(crate) exclusion: Option<Exclusion>,
-    /// Whether another node may hold this one's name, even if it has not answered yet.
     pub(crate) has_rival: bool,
 }
 
@@ -37,6 +36,12 @@ impl JoinStatus {
     /// Why the node is kept out of its cluster, if it is.
     pub fn exclusion(&self) -> Option<Exclusion> {
         self.exclusion
+    }
+
+    /// Whether the cluster lists this node's name at another address, and that is not yet known to
+    /// be only an earlier process. Until it is, what is stored under the name may be another node's.
+    pub fn has_rival(&self) -> bool {
+        self.has_rival
     }
 
     /// The name of the seed in the latest of those joins, if it runs swimlist.

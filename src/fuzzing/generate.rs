@@ -63,7 +63,7 @@ pub(super) fn message<'a>(u: &mut Unstructured<'a>, seq: SeqNo) -> Result<Messag
     let accusation = |u: &mut Unstructured<'a>| -> Result<Accusation<'a>> {
         Ok(Accusation { incarnation: Incarnation(number(u)?), node: name(u)?, from: name(u)? })
     };
-    Ok(match u.int_in_range(0..=13)? {
+    Ok(match u.int_in_range(0..=14)? {
         0 => Message::Ping(ping(u)?),
         1 => Message::IndirectPing { ping: ping(u)?, target: addr(u)?, nack: u.arbitrary()? },
         2 => Message::Ack { seq, payload: bytes(u, 300)? },
@@ -80,6 +80,7 @@ pub(super) fn message<'a>(u: &mut Unstructured<'a>, seq: SeqNo) -> Result<Messag
         }),
         9 => Message::Witness { seq, node: name(u)? },
         10 => Message::Refused { seq },
+        11 => Message::FormerAddr(addr(u)?),
         _ => Message::Claim(Claim::Alive(Incarnation(number(u)?), profile(u)?)),
     })
 }
@@ -110,7 +111,7 @@ fn state(u: &mut Unstructured<'_>, channels: &[Channel]) -> Result<State> {
 pub(super) fn frame(u: &mut Unstructured<'_>, seq: SeqNo) -> Result<Frame> {
     let extended: bool = u.arbitrary()?;
     let channels = &CHANNELS[..=usize::from(extended)];
-    let message = match u.int_in_range(0..=if extended { 6 } else { 4 })? {
+    let message = match u.int_in_range(0..=if extended { 7 } else { 4 })? {
         0 => StreamMessage::Ping { seq, node: name(u)?.into() },
         1 => StreamMessage::Ack { seq },
         2 => StreamMessage::PushPull { join: u.arbitrary()?, state: state(u, &CHANNELS[..1])? },
@@ -127,6 +128,7 @@ pub(super) fn frame(u: &mut Unstructured<'_>, seq: SeqNo) -> Result<Frame> {
             let buckets = list(u, 40, |u| u.arbitrary().map(Digest))?;
             StreamMessage::Pull { buckets, delegates: state(u, channels)?.delegates }
         }
+        6 => StreamMessage::Forget(state(u, &[])?.members),
         _ => StreamMessage::Delta(state(u, channels)?),
     };
     let addressee = NameTag::of(u.choose(&["", "", NAMES[0], NAMES[1]])?.as_bytes());

@@ -105,8 +105,8 @@ impl Memberlist {
     ///
     /// First the delegates [hand over](crate::Delegate::hand_over) and the queued messages go out,
     /// for up to [`Config::drain_timeout`]. Then the node says goodbye, which takes one round trip,
-    /// or one probe interval if nobody answers. It goes on answering pings and taking messages
-    /// until it is shut down or dropped. Dropping the future does not stop the leave.
+    /// or one probe interval if nobody answers. It goes on answering pings until it is shut down or
+    /// dropped, but only the delegate that was added last still takes reliable messages. Dropping the future does not stop the leave.
     ///
     /// # Errors
     ///
@@ -119,8 +119,9 @@ impl Memberlist {
     /// [left](Self::leave), the cluster will report it as failed.
     ///
     /// For up to [`Config::drain_timeout`], it first lets the delegates hand over if they have not,
-    /// sends what is queued, and lets the calls that wait for a delegate finish. No callback starts
-    /// after it returns. The one exception is a delegate that calls this from an `on_*` method: it
+    /// sends what is queued, and lets the calls that wait for a delegate finish. If that time runs
+    /// out, they get a quarter of a second more to hear of the undelivered messages. No callback
+    /// starts after it returns. The one exception is a delegate that calls this from an `on_*` method: it
     /// still gets the reliable messages that were waiting behind that call. Dropping the future
     /// stops the node at once.
     pub async fn shutdown(&self) {
@@ -213,7 +214,7 @@ impl Memberlist {
     /// Sends a message over a stream to the delegate of the member named `to`.
     ///
     /// `Ok` from a swimlist node means that its delegate has the message or will get it, unless its
-    /// process dies. While that delegate is behind, the call waits. A Go node gives no receipt, so
+    /// process dies, or the delegate slows down so much that a shutdown gives up on it. While that delegate is behind, the call waits. A Go node gives no receipt, so
     /// there `Ok` means only that no error showed. Calls that overlap may arrive in any order.
     ///
     /// # Errors

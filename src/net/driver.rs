@@ -1,6 +1,7 @@
 //! Starts and stops a node's tasks.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
@@ -21,6 +22,9 @@ use crate::error::Error;
 use crate::node::{CallbackGate, Delegates, Node};
 use crate::seed::Seed;
 use crate::swim::{Outcome, Swim, Ticket};
+
+/// After a drain that ran out of time, the delegates have this long to hear what was not delivered.
+const LAST_CALLS: Duration = Duration::from_millis(250);
 
 /// What [`Driver::launch`] needs besides a transport.
 pub(crate) struct Launch {
@@ -131,6 +135,7 @@ impl Driver {
         let running = Running(self.clone());
         let _stopped_already = self.call(|swim| Ok(swim.prepare_shutdown(caller))).await;
         drop(running);
+        let deadline = deadline.max(Instant::now() + LAST_CALLS);
         // The timer is on the node's runtime, since the caller may be outside any.
         let _stuck = self.runtime.spawn(async move { timeout_at(deadline, finished).await }).await;
         self.gate.close(caller);

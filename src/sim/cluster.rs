@@ -15,9 +15,11 @@ use super::observation::Observation;
 use super::setup::Setup;
 use crate::config::Config;
 use crate::delegate::{Channel, Context};
+use crate::diagnosis::Diagnosis;
 use crate::error::Error;
+use crate::exclusion::Exclusion;
 use crate::keyring::Keyring;
-use crate::member::{Member, canonical};
+use crate::member::{Departure, Member, canonical};
 use crate::memberlist::Events;
 use crate::node::Node;
 use crate::seed::Seed;
@@ -192,6 +194,29 @@ impl Cluster {
         self.node(id).call(|swim| swim.broadcast(&message))
     }
 
+    /// Runs until the node's [`forget`](crate::Memberlist::forget) is over.
+    ///
+    /// # Errors
+    ///
+    /// As on a real node.
+    pub fn forget(
+        &mut self,
+        id: NodeId,
+        names: impl IntoIterator<Item = impl ToString>,
+    ) -> Result<(), Error> {
+        let names: Vec<String> = names.into_iter().map(|name| name.to_string()).collect();
+        self.call(id, |swim| swim.forget(&names)).map(drop)
+    }
+
+    /// Runs until the node's [`diagnose`](crate::Memberlist::diagnose) is over.
+    ///
+    /// # Errors
+    ///
+    /// As on a real node.
+    pub fn diagnose(&mut self, id: NodeId) -> Result<Diagnosis, Error> {
+        self.call(id, Swim::diagnose).map(Outcome::diagnosis)
+    }
+
     /// Starts an operation on a node, and runs the cluster until it is over.
     fn call(
         &mut self,
@@ -244,6 +269,16 @@ impl Cluster {
     /// The node's [members](crate::Memberlist::members).
     pub fn members(&self, id: NodeId) -> Vec<Member> {
         self.node(id).sorted_members()
+    }
+
+    /// The members that the node knows as [departed](crate::Memberlist::departed).
+    pub fn departed(&self, id: NodeId) -> Vec<Departure> {
+        self.node(id).sorted_departures()
+    }
+
+    /// The node's [exclusion](crate::Memberlist::exclusion).
+    pub fn exclusion(&self, id: NodeId) -> Option<Exclusion> {
+        self.node(id).read(Swim::exclusion)
     }
 
     pub(super) fn local_member(&self, id: NodeId) -> Member {

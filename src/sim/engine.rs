@@ -205,10 +205,9 @@ impl Simulator {
             }
             Action::Alarm(_) => {}
             Action::Datagram { from, to, bytes } => {
-                let to =
-                    self.network.hosts.get(&to).filter(|to| self.network.carries_udp(from, **to));
-                if let Some(&to) = to {
-                    self.deliver(to, Delivery::Datagram { from: self.hosts[from.0].addr, bytes });
+                let route = self.network.route_datagram(from, self.hosts[from.0].addr, to);
+                if let Some((to, from)) = route.filter(|_| bytes.len() <= self.network.mtu) {
+                    self.deliver(to, Delivery::Datagram { from, bytes });
                 }
             }
             Action::Connect { dialler, to, request } => self.connect(dialler, to, request),
@@ -305,9 +304,10 @@ impl Simulator {
                     self.count_stream_bytes(node, bytes);
                     trace::bytes(self.elapsed(), "response", node, None, bytes);
                 }
+                let fits = bytes.as_ref().is_none_or(|bytes| bytes.len() <= self.network.mtu);
                 let dialler = self.process(id).and_then(|process| process.diallers.remove(&ticket));
                 if let Some(dialler) =
-                    dialler.filter(|dialler| self.network.carries_tcp(id, dialler.node))
+                    dialler.filter(|dialler| fits && self.network.carries_tcp(id, dialler.node))
                 {
                     self.reply(dialler, Ok(bytes));
                 }
@@ -356,13 +356,16 @@ impl Simulator {
 
     /// Handles a connection attempt at its destination. If it gets no answer, the dial times out.
     fn connect(&mut self, dialler: DiallingEnd, to: SocketAddr, request: Vec<u8>) {
-        let Some(&to) = self.network.hosts.get(&to) else { return };
+        let Some(to) = self.network.route_connection(&mut self.rng, to) else { return };
         let host = &self.hosts[to.0];
         if host.vanished || !self.network.carries_tcp(dialler.node, to) {
             return;
         }
         if host.process.is_none() || host.rejects_tcp {
             return self.reply(dialler, Err(Cause::Refused));
+        }
+        if request.len() > self.network.mtu {
+            return;
         }
         let life = host.life;
         if let Some(sender) = self.process(dialler.node).map(|process| process.node.clone()) {

@@ -1,12 +1,12 @@
 //! The things that can be made to go wrong.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::cluster::Cluster;
-use super::network::{DropRule, Protocol};
+use super::network::{DropRule, Gateway, Protocol};
 use super::node_id::NodeId;
 
 impl Cluster {
@@ -70,8 +70,48 @@ impl Cluster {
         self.sim.hosts[id.0].rejects_tcp = true;
     }
 
-    /// Removes every block, partition and firewall. Loss and latency stay as they are.
+    /// Lets only replies reach the node, as behind NAT or with a wrong advertised address, until
+    /// [`heal`](Self::heal).
+    pub fn block_inbound(&mut self, id: NodeId) {
+        self.sim.network.gateways.insert(id, Gateway::Nat);
+    }
+
+    /// Puts the node behind a forwarder that passes datagrams in and relays no replies, until
+    /// [`heal`](Self::heal).
+    pub fn forward_one_way(&mut self, id: NodeId) {
+        self.sim.network.gateways.insert(id, Gateway::OneWayForwarder);
+    }
+
+    /// Silently drops datagrams and stream messages of more than `bytes`, until [`heal`](Self::heal).
+    pub fn set_mtu(&mut self, bytes: usize) {
+        self.sim.network.mtu = bytes;
+    }
+
+    /// Makes each connection to `addr` reach one of these nodes at random. Datagrams reach none.
+    pub fn set_balancer(&mut self, addr: SocketAddr, nodes: &[NodeId]) {
+        self.sim.network.balancers.insert(addr, nodes.to_vec());
+    }
+
+    /// Replaces the address of the node's host, and has the node move to the new one.
+    pub fn change_address(&mut self, id: NodeId) {
+        self.sim.network.hosts.retain(|_, host| *host != id);
+        self.add_address(id);
+    }
+
+    /// Gives the node's host a better address, and has the node move there. The old one still works.
+    pub fn add_address(&mut self, id: NodeId) {
+        let addr = SocketAddr::new(self.sim.network.fresh_ip(), self.addr(id).port());
+        self.sim.hosts[id.0].addr = addr;
+        self.sim.network.hosts.insert(addr, id);
+        if let Some(process) = &self.sim.hosts[id.0].process {
+            process.node.with(|swim| swim.set_addr(addr));
+        }
+    }
+
+    /// Removes every block, partition, firewall and limit of size. Loss and latency stay as they are.
     pub fn heal(&mut self) {
+        self.sim.network.gateways.clear();
+        self.sim.network.mtu = usize::MAX;
         self.sim.network.drop_rules.clear();
         self.sim.hosts.iter_mut().for_each(|host| host.rejects_tcp = false);
     }

@@ -1,11 +1,12 @@
 //! The virtual network: what gets through, how late, and how much of it there was.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use rand::RngExt;
+use rand::seq::IndexedRandom;
 use twox_hash::XxHash3_64;
 
 use super::node_id::NodeId;
@@ -97,8 +98,29 @@ pub(super) struct Network {
     pub(super) drop_rules: Vec<DropRule>,
     /// The host that most recently started a process at each address.
     pub(super) hosts: BTreeMap<SocketAddr, NodeId>,
+    pub(super) gateways: BTreeMap<NodeId, Gateway>,
+    /// The hosts among which each balancer spreads its connections.
+    pub(super) balancers: BTreeMap<SocketAddr, Vec<NodeId>>,
+    /// Longer datagrams and stream messages vanish.
+    pub(super) mtu: usize,
     pub(super) dns: BTreeMap<String, Vec<IpAddr>>,
     pub(super) traffic: Traffic,
+    /// How many addresses running hosts have been given.
+    moves: u32,
+}
+
+/// What stands in front of a host.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Gateway {
+    /// Only replies get in. The host's datagrams seem to come from another port.
+    Nat,
+    /// Datagrams get in, and seem to come from a port that leads nowhere.
+    OneWayForwarder,
+}
+
+/// The port that a gateway uses in place of this one, and the other way round.
+fn translated(addr: SocketAddr) -> SocketAddr {
+    SocketAddr::new(addr.ip(), addr.port() ^ 0x8000)
 }
 
 /// Drops traffic in one direction. Both lists are sorted.
@@ -118,8 +140,12 @@ impl Default for Network {
             reordering: 0.0,
             drop_rules: Vec::new(),
             hosts: BTreeMap::new(),
+            gateways: BTreeMap::new(),
+            balancers: BTreeMap::new(),
+            mtu: usize::MAX,
             dns: BTreeMap::new(),
             traffic: Traffic::default(),
+            moves: 0,
         }
     }
 }
@@ -145,6 +171,12 @@ impl Network {
         })
     }
 
+    /// An address that no host has had.
+    pub(super) fn fresh_ip(&mut self) -> IpAddr {
+        self.moves += 1;
+        Ipv4Addr::from_bits(Ipv4Addr::new(10, 128, 0, 0).to_bits() + self.moves).into()
+    }
+
     fn is_blocked(&self, from: NodeId, to: NodeId, protocol: Protocol) -> bool {
         self.drop_rules.iter().any(|rule| {
             (rule.protocol == protocol || rule.protocol == Protocol::All)
@@ -153,8 +185,34 @@ impl Network {
         })
     }
 
-    pub(super) fn carries_udp(&self, from: NodeId, to: NodeId) -> bool {
-        !self.is_blocked(from, to, Protocol::Udp)
+    fn is_behind(&self, host: NodeId, gateway: Gateway) -> bool {
+        self.gateways.get(&host) == Some(&gateway)
+    }
+
+    /// The host that a datagram from `source` reaches, and the source that it sees.
+    pub(super) fn route_datagram(
+        &self,
+        from: NodeId,
+        source: SocketAddr,
+        to: SocketAddr,
+    ) -> Option<(NodeId, SocketAddr)> {
+        let direct = self.hosts.get(&to).filter(|host| !self.is_behind(**host, Gateway::Nat));
+        let reply =
+            || self.hosts.get(&translated(to)).filter(|host| self.is_behind(**host, Gateway::Nat));
+        let host = *direct.or_else(reply)?;
+        let source = if self.is_behind(from, Gateway::Nat) { translated(source) } else { source };
+        let source =
+            if self.is_behind(host, Gateway::OneWayForwarder) { translated(to) } else { source };
+        (!self.is_blocked(from, host, Protocol::Udp)).then_some((host, source))
+    }
+
+    /// The host that a connection to `to` reaches.
+    pub(super) fn route_connection(&self, rng: &mut Rng, to: SocketAddr) -> Option<NodeId> {
+        let balanced = self.balancers.get(&to).and_then(|hosts| hosts.choose(rng));
+        balanced
+            .or(self.hosts.get(&to))
+            .copied()
+            .filter(|host| !self.is_behind(*host, Gateway::Nat))
     }
 
     pub(super) fn carries_tcp(&self, a: NodeId, b: NodeId) -> bool {

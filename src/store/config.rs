@@ -104,7 +104,8 @@ impl StoreConfig {
     }
 
     /// How long a store that has just started waits for seeds and members that do not answer, in case
-    /// they hold data, before it is [ready](super::InfoStore::is_ready) without them. Default: 30 s.
+    /// they hold data, before it is [ready](super::InfoStore::is_ready) without them. It is at
+    /// least a second. Default: 30 s.
     pub fn founding_wait(mut self, wait: Duration) -> StoreConfig {
         self.founding_wait = wait;
         self
@@ -132,6 +133,7 @@ impl StoreConfig {
             clamp("max_key_len", &mut self.max_key_len, &(1..=KEY_CEILING)),
             clamp("max_value_len", &mut self.max_value_len, &(0..=VALUE_CEILING)),
             clamp("max_size", &mut self.max_size, &(Entry::size_of(b"", b"")..=usize::MAX)),
+            clamp("founding_wait", &mut self.founding_wait, &at_least_a_tick),
             clamp("sync_interval", &mut self.sync_interval, &at_least_a_tick),
             clamp("forget_origins_after", &mut self.forget_origins_after, &at_least_a_tick),
         ];

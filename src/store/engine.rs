@@ -7,6 +7,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::early::EarlyRequests;
 use super::entry::{Entry, Kind, Moment};
 use super::ephemeral;
 use super::error::StoreError;
@@ -49,6 +50,7 @@ pub(super) struct Engine {
     summaries: Summaries,
     pulls: Pulls,
     offers: Offers,
+    early_requests: EarlyRequests,
     sentinel: Sentinel,
     readiness: Readiness,
     flushes: Flushes,
@@ -68,6 +70,7 @@ impl Engine {
             summaries: Summaries::default(),
             pulls: Pulls::default(),
             offers: Offers::default(),
+            early_requests: EarlyRequests::default(),
             sentinel: Sentinel::default(),
             readiness: Readiness::new(cx.local_name(), replica.config().founding_wait, started),
             flushes: Flushes::default(),
@@ -194,7 +197,14 @@ impl Engine {
                 self.pulls.want_all(&peer);
                 self.pulls.start_next(&self.cx, replica, &mut self.outbox);
             }
-            Some(ReadinessStep::Tell(peers)) => {
+            Some(ReadinessStep::Tell { peers, unreached }) => {
+                if unreached {
+                    self.outbox.warn_now(format_args!(
+                        "a seed has not answered for {:?}, so the stores that have just started \
+                         begin a new cluster without it and are ready",
+                        replica.config().founding_wait,
+                    ));
+                }
                 self.update_status(replica);
                 for peer in peers {
                     self.outbox.send(&peer, &summary::message(replica, false));
@@ -241,7 +251,10 @@ impl Engine {
     pub(super) fn on_event(&mut self, replica: &mut Replica, event: &Event) {
         let (name, now) = (event.member().name(), replica.now());
         match event {
-            Event::Joined(_) => self.flushes.on_joined(name),
+            Event::Joined(_) => {
+                self.flushes.on_joined(name);
+                self.answer_early_request(replica, name);
+            }
             Event::Left(_) => self.readiness.on_member_left(),
             Event::Failed(_) => self.readiness.on_member_failed(name, now),
             _ => return,
@@ -292,6 +305,11 @@ impl Engine {
                 self.pulls.want_write(replica, &from, origin, seq);
             }
             message => {
+                let is_request =
+                    matches!(message, StoreMessage::Pull(_) | StoreMessage::Compare { .. });
+                if is_request && self.cx.member(&from).is_none() {
+                    self.early_requests.keep(from.clone(), bytes);
+                }
                 self.update_status(replica);
                 self.readiness.on_status(&from, &status);
                 self.flushes.on_status(&from, &status, replica.now());
@@ -356,6 +374,26 @@ impl Engine {
         }
     }
 
+    /// The request may be from an earlier life of the new member, so nothing is learned from it.
+    fn answer_early_request(&mut self, replica: &mut Replica, peer: &str) {
+        let Some(bytes) = self.early_requests.take(peer) else { return };
+        let (peer, outbox) = (Arc::<str>::from(peer), &mut self.outbox);
+        match inbound::decode(&self.cx, replica, outbox, &peer, &bytes) {
+            Some((StoreMessage::Compare { session, buckets }, _)) => {
+                let buckets =
+                    self.offers.on_compare(replica, outbox.stats_mut(), &peer, session, &buckets);
+                outbox.send_reliable(&peer, &StoreMessage::Differ { session, buckets });
+            }
+            Some((StoreMessage::Pull(request), _)) => {
+                if let Some(wanted) = self.offers.read_request(&peer, request) {
+                    let chunk = self.offers.on_pull(replica, outbox.stats_mut(), &peer, &wanted);
+                    chunk.send(replica, outbox, &peer);
+                }
+            }
+            _ => {}
+        }
+    }
+
     fn on_pull_request(
         &mut self,
         replica: &Replica,
@@ -415,7 +453,7 @@ impl Engine {
         if complete {
             self.readiness.on_caught_up(&peer, &status, replica.now(), || Neighbours::of(&self.cx));
         } else {
-            self.readiness.on_refused(&peer);
+            self.readiness.on_refused(&peer, replica.now());
         }
         self.update_status(replica);
 
@@ -471,7 +509,7 @@ impl Engine {
         for writer in ephemeral::writers(replica, which) {
             replica.set_present(writer.id, self.cx.member(&writer.name).is_some());
             // What looks like an earlier life may be the member that holds our name.
-            if self.local.is_earlier_life(&writer) && !self.cx.join_status().has_rival {
+            if self.local.is_earlier_life(&writer) && !self.cx.join_status().has_rival() {
                 self.local.remove_ephemerals(replica, &mut self.outbox, writer.id);
             } else {
                 ephemeral::remove_if_overdue(replica, writer.id);

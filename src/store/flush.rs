@@ -144,7 +144,7 @@ impl Flushes {
         if status.leaving {
             self.on_refusal(peer, format!("{peer:?} is leaving too"), now);
         } else if status.full {
-            self.on_refusal(peer, format!("{peer:?} is full"), now);
+            self.on_refusal(peer, format!("{peer:?} is full, or has lower limits"), now);
         }
     }
 

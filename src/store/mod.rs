@@ -20,6 +20,7 @@
 mod config;
 #[cfg(feature = "serde")]
 mod deserialize;
+mod early;
 mod engine;
 mod entry;
 mod ephemeral;

@@ -42,8 +42,8 @@ const SLOWEST_CHUNK: Duration = Duration::from_secs(10);
 /// The shortest time between pulls whose purpose is to shorten a path.
 const DIRECT_PULL_INTERVAL: Duration = Duration::from_secs(60);
 
-/// The most peers that wait to be pulled from. After this many pulls, more would bring little.
-const MAX_WANTED: usize = 8;
+/// The most peers that wait to be pulled from, as when many leave at once.
+const MAX_WANTED: usize = 64;
 
 /// The most origins whose new writes are announced after one pull.
 const MAX_ANNOUNCED: usize = 4;

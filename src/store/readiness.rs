@@ -23,7 +23,11 @@ const SILENT_PULLS: u8 = 3;
 pub(super) enum ReadinessStep {
     PullFrom(Box<str>),
     /// The survey has found everyone to be new. These peers can now catch up with us.
-    Tell(Vec<Arc<str>>),
+    /// With `unreached`, some seed has never answered, and may hold data.
+    Tell {
+        peers: Vec<Arc<str>>,
+        unreached: bool,
+    },
     /// The store is ready without any peer, because its seeds have been unreachable for so long.
     FoundedUnreached,
 }
@@ -200,11 +204,12 @@ impl Readiness {
         survey.cleared.insert(peer.clone(), Cleared::HasStore);
     }
 
-    /// A pull from `peer` brought writes that are over our limits.
-    pub(super) fn on_refused(&mut self, peer: &str) {
-        if let Some(survey) = &mut self.survey {
-            survey.obstacle = format!("it cannot take all that {peer:?} holds; see its limits");
-        }
+    /// A pull from `peer` brought writes that are over our limits. A store that had caught up no
+    /// longer has, and must not let a newcomer think so.
+    pub(super) fn on_refused(&mut self, peer: &str, now: Moment) {
+        self.founder = false;
+        let survey = self.survey.get_or_insert_with(|| Survey::new(now, Some(peer)));
+        survey.obstacle = format!("it cannot take all that {peer:?} holds; see its limits");
     }
 
     /// A message to `peer` could not be delivered.
@@ -288,8 +293,9 @@ impl Readiness {
         let stores = survey.cleared.iter().filter(|(_, cleared)| **cleared == Cleared::HasStore);
         let stores: Vec<Arc<str>> = stores.map(|(name, _)| name.clone()).collect();
         if !stores.is_empty() {
+            let unreached = self.searching_for.is_some() && !self.has_synced;
             self.finish();
-            return Some(ReadinessStep::Tell(stores));
+            return Some(ReadinessStep::Tell { peers: stores, unreached });
         }
         let is_news = !std::mem::replace(&mut self.founder, true);
         (is_news && self.searching_for.is_some()).then_some(ReadinessStep::FoundedUnreached)

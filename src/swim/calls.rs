@@ -187,7 +187,10 @@ impl Swim {
     /// and one probe interval. `caller` is the channel of the delegate whose callback waits for it.
     pub(crate) fn leave(&mut self, caller: Option<Channel>) -> Ticket {
         let ticket = self.env.next_ticket();
-        self.leave.add_caller(&mut self.out, ticket);
+        let has_company = !self.members.table().is_empty()
+            || self.members.departed().failed_len() > 0
+            || self.join_status().searching_for().is_some();
+        self.leave.add_caller(&mut self.out, ticket, has_company);
         if !self.members.has_left() {
             self.start_drain(AfterDrain::Leave, caller);
         }
@@ -202,7 +205,7 @@ impl Swim {
     }
 
     pub(crate) fn unfinished_work(&self) -> Vec<String> {
-        self.drain.unfinished().to_vec()
+        self.drain.unfinished()
     }
 
     /// Pings a member once, for its round-trip time.

@@ -14,8 +14,11 @@ use crate::delegate::{Channel, Handover};
 use crate::stats::Counter;
 use crate::time::Time;
 
-/// How often to look at the queues, and to ask a delegate that is not done.
+/// How often to look at the queues, and at first to ask a delegate that is not done.
 const POLL_INTERVAL: Duration = Duration::from_millis(2);
+
+/// A delegate that stays busy is asked less and less often, down to this.
+const LONGEST_ASK_INTERVAL: Duration = Duration::from_millis(50);
 
 /// What the other components have for one channel.
 #[derive(Clone, Copy, Debug, Default)]
@@ -51,7 +54,10 @@ pub(crate) struct Drain {
     deadline: Time,
     next_poll: Time,
     shutting_down: bool,
-    unfinished: Vec<String>,
+    /// What is lost for good.
+    failures: Vec<String>,
+    /// What the latest drain left in the queues, where a later one may yet finish it.
+    leftovers: Vec<String>,
 }
 
 #[derive(Debug)]
@@ -61,6 +67,10 @@ struct ChannelDrain {
     answer: Option<Handover>,
     /// The question that it has yet to answer.
     asked: Option<Ticket>,
+    next_ask: Time,
+    times_asked: u32,
+    /// It has said in its own words what it left undone, so its messages are not counted out too.
+    has_explained: bool,
     /// When its turn starts even if an earlier delegate is not done.
     latest_start: Time,
     /// The load when the present drain began.
@@ -90,25 +100,28 @@ impl ChannelDrain {
         ]
     }
 
-    /// Ends this channel's part in a drain, and describes what it leaves undone.
-    fn conclude(&mut self, load: ChannelLoad, shutting_down: bool) -> Vec<String> {
-        let lost = match self.answer {
-            Some(Handover::Confirmed) => 0,
-            _ => load.undelivered - self.at_start.undelivered,
-        };
-        let counts = self.awaited(load, shutting_down).into_iter();
-        let mut undone: Vec<String> = counts
-            .chain([(lost, "reliable messages could not be delivered")])
-            .filter(|(count, _)| *count > 0)
-            .map(|(count, what)| format!("{count} {what} on {:?}", self.channel))
-            .collect();
+    /// Ends this channel's part in a drain. Describes what has failed, and what is left queued.
+    fn conclude(&mut self, load: ChannelLoad, shutting_down: bool) -> (Vec<String>, Vec<String>) {
+        let (channel, mut failures) = (self.channel, Vec::new());
+        let [unhandled, mut unsent, ungossiped] = self.awaited(load, shutting_down);
         match self.answer.replace(Handover::Done) {
-            None => undone.push(format!("the delegate on {:?} did not hand over", self.channel)),
-            Some(Handover::Pending(reason) | Handover::Failed(reason)) => undone.push(reason),
+            None => failures.push(format!("the delegate on {channel:?} did not hand over")),
+            Some(Handover::Pending(reason) | Handover::Failed(reason)) => {
+                failures.push(reason);
+                self.has_explained = true;
+            }
             finished => self.answer = finished,
         }
         self.asked = None;
-        undone
+        let mut lost = load.undelivered - self.at_start.undelivered;
+        if self.has_explained || self.answer == Some(Handover::Confirmed) {
+            (lost, unsent.0) = (0, 0);
+        }
+        let describe = |(count, what): (u64, &str)| {
+            (count > 0).then(|| format!("{count} {what} on {channel:?}"))
+        };
+        failures.extend(describe((lost, "reliable messages could not be delivered")));
+        (failures, [unhandled, unsent, ungossiped].into_iter().filter_map(describe).collect())
     }
 }
 
@@ -118,13 +131,16 @@ impl Drain {
     }
 
     /// What the drains so far have left undone, in words.
-    pub(crate) fn unfinished(&self) -> &[String] {
-        &self.unfinished
+    pub(crate) fn unfinished(&self) -> Vec<String> {
+        self.failures.iter().chain(&self.leftovers).cloned().collect()
     }
 
-    /// Whether reliable messages for `channel` are to be refused, because the node is about to stop.
-    pub(crate) fn is_closed(&self, channel: Channel) -> bool {
-        self.shutting_down && self.channels.iter().any(|c| c.channel == channel && c.has_finished())
+    /// Whether reliable messages for `channel` are to be refused. Once its delegate has handed over,
+    /// they are if the node is about to stop, or if a later delegate that it may rely on goes next.
+    pub(crate) fn is_closed(&self, out: &Outbox, channel: Channel) -> bool {
+        (self.shutting_down || out.channels().last() != Some(&channel))
+            && out.channels().contains(&channel)
+            && self.channels.iter().any(|drain| drain.channel == channel && drain.has_finished())
     }
 
     /// Starts a drain, or adds to the one that runs. `caller` is the channel of the delegate whose
@@ -185,15 +201,19 @@ impl Drain {
             self.next_poll = env.now() + POLL_INTERVAL;
             return Vec::new();
         }
-        let channels = self.channels.iter_mut();
-        let undone: Vec<String> =
-            channels.flat_map(|drain| drain.conclude(load(drain.channel), shutting_down)).collect();
+        let known = self.failures.len();
+        self.leftovers.clear();
+        for drain in &mut self.channels {
+            let (failures, leftovers) = drain.conclude(load(drain.channel), shutting_down);
+            self.failures.extend(failures);
+            self.leftovers.extend(leftovers);
+        }
+        let undone = self.unfinished().split_off(known);
         if !undone.is_empty() {
             let text = format!("this node exits with work undone: {}", undone.join("; "));
             // It is not rate-limited, since there may be no later chance to log it.
             out.count(Counter::IncompleteExits);
             out.push(Output::Warn { counter: Counter::IncompleteExits, text });
-            self.unfinished.extend(undone);
         }
         std::mem::take(&mut self.waiting)
     }
@@ -205,10 +225,18 @@ impl Drain {
         load: impl Fn(Channel) -> ChannelLoad,
     ) {
         let mut earlier_are_done = true;
-        for drain in self.channels.iter_mut().filter(|drain| !drain.has_finished()) {
+        for drain in &mut self.channels {
+            if drain.has_finished() {
+                // The messages that it took up to then may still need a later delegate.
+                earlier_are_done &= drain.unhandled(load(drain.channel), load(drain.channel)) == 0;
+                continue;
+            }
             let has_turn = earlier_are_done || env.now() >= drain.latest_start;
             let caught_up = drain.unhandled(drain.at_start, load(drain.channel)) == 0;
-            if has_turn && caught_up && drain.asked.is_none() {
+            if has_turn && caught_up && drain.asked.is_none() && env.now() >= drain.next_ask {
+                drain.times_asked += 1;
+                drain.next_ask =
+                    env.now() + LONGEST_ASK_INTERVAL.min(POLL_INTERVAL * drain.times_asked / 8);
                 let (ticket, channel) = (*drain.asked.insert(env.next_ticket()), drain.channel);
                 out.push(Output::Ask { ticket, channel, question: Question::HandOver });
             }
@@ -225,6 +253,9 @@ fn take_turns(env: &Env, delegates: &[Channel]) -> Vec<ChannelDrain> {
         channel,
         answer,
         asked: None,
+        next_ask: Time::ZERO,
+        times_asked: 0,
+        has_explained: false,
         latest_start,
         at_start: ChannelLoad::default(),
         is_caller: false,
@@ -262,7 +293,7 @@ mod tests {
         loop {
             let now = f.advance_to(drain.next_due()).as_millis();
             if !drain.poll(&mut f.env, &mut f.out, |channel| load(channel, now)).is_empty() {
-                return (now, first_asked.into_values().collect(), drain.unfinished().to_vec());
+                return (now, first_asked.into_values().collect(), drain.unfinished());
             }
             for output in f.out.take_outputs() {
                 let Output::Ask { ticket, channel, .. } = output else { panic!("{output:?}") };

@@ -237,7 +237,10 @@ impl Swim {
     }
 
     fn handle_ping(&mut self, contact: Contact, ping: &Ping<'_>, accused: bool) {
-        self.on_pinged(ping.node);
+        match self.detector.own_ping_target(&self.members, ping) {
+            Some(addr) => self.members.on_own_ping(addr),
+            None => self.on_pinged(ping.node),
+        }
         let Swim { env, out, members, detector, gossip, .. } = self;
         let Some(ReplyRoutes { main: route, copy }) =
             ReplyRoutes::of(env, out, members, contact, ping)
@@ -290,7 +293,7 @@ impl Swim {
                 Some(StreamMessage::Delta(State::default()))
             }
             StreamMessage::User { channel, payload, sender_retries } => {
-                let accepted = match drain.is_closed(channel) {
+                let accepted = match drain.is_closed(out, channel) {
                     true => Err(Cause::ShuttingDown),
                     false => inbox.accept(env, out, peer, channel, payload, sender_retries),
                 };

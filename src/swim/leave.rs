@@ -15,6 +15,8 @@ const MEMBERS_TOLD: usize = 8;
 pub(crate) struct Leave {
     callers: Vec<Ticket>,
     unanswered: usize,
+    /// Whether there may have been anyone to hand over to, when the leave was asked for.
+    had_company: bool,
     /// Whether the drain left work undone.
     incomplete: bool,
     result: Option<Farewell>,
@@ -44,7 +46,8 @@ impl Leave {
         peers.into_iter().map(|peer| peer.record).collect()
     }
 
-    pub(crate) fn add_caller(&mut self, out: &mut Outbox, ticket: Ticket) {
+    pub(crate) fn add_caller(&mut self, out: &mut Outbox, ticket: Ticket, has_company: bool) {
+        self.had_company |= has_company && self.result.is_none();
         self.callers.push(ticket);
         self.report(out);
     }
@@ -62,9 +65,8 @@ impl Leave {
     fn report(&mut self, out: &mut Outbox) {
         let result = match self.result {
             None => return,
-            Some(Farewell::Heard | Farewell::Unheard | Farewell::Withheld) if self.incomplete => {
-                Farewell::Incomplete
-            }
+            Some(Farewell::Alone) if !self.had_company => Farewell::Alone,
+            Some(_) if self.incomplete => Farewell::Incomplete,
             Some(result) => result,
         };
         for ticket in self.callers.drain(..) {

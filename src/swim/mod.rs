@@ -358,7 +358,10 @@ impl Swim {
             match then {
                 AfterDrain::Leave if self.members.has_left() => {}
                 AfterDrain::Leave => self.say_goodbye(),
-                AfterDrain::Shutdown(ticket) => self.out.finish(ticket, Ok(Outcome::Drained)),
+                AfterDrain::Shutdown(ticket) => {
+                    self.messenger.give_up(&mut self.out);
+                    self.out.finish(ticket, Ok(Outcome::Drained));
+                }
             }
         }
     }

@@ -180,7 +180,8 @@ pub enum Farewell {
     Heard,
     /// No member answered in time. The cluster may report this node as failed.
     Unheard,
-    /// There was nobody to tell, and so nobody to take over what only this node held.
+    /// There was nobody to tell. What only this node held ends with it, if it was the last of its
+    /// cluster. If it had members or seeds that it could not reach, that is `Incomplete` instead.
     Alone,
     /// The node has left, but could not first hand everything over, so something may be lost.
     /// [`Memberlist::unfinished_work`](crate::Memberlist::unfinished_work) says what.

@@ -34,3 +34,12 @@ fn a_refutation_goes_out_ahead_of_a_backlog() {
         Message::Claim(Claim::Alive(Incarnation(2), record(0).profile()))
     );
 }
+
+#[test]
+fn a_timer_that_is_a_little_late_is_no_pause_however_short_the_probe_timeout() {
+    let config = Config::lan().probe_timeout(Duration::from_millis(2));
+    let mut env = fixture::Fixture::with(config, &[], 0).env;
+    let after = |millis| Time::ZERO + Duration::from_millis(millis);
+    assert_eq!(env.advance(after(5), after(2)), None);
+    assert!(env.advance(after(100), after(10)).is_some());
+}

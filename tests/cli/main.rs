@@ -3,6 +3,7 @@
 mod agent;
 mod commands;
 mod http;
+mod operating;
 mod released;
 mod restarts;
 mod settings;

@@ -28,6 +28,7 @@ impl Lab {
         let link = format!("port{host} up master switch type veth peer name eth0");
         self.bridge.ip(&format!("link add {link} netns {}", namespace.0));
         namespace.ip(&format!("address add {}/24 dev eth0", Lab::ip(host)));
+        namespace.ip("link set lo up");
         self.hosts.push(namespace);
         self.set_link(host, "up");
         host
@@ -42,6 +43,11 @@ impl Lab {
         let mut command = Command::new("ip");
         command.args(["netns", "exec", &self.hosts[host].0]).arg(program);
         command
+    }
+
+    /// Runs `ip` with these arguments on a host.
+    pub(crate) fn run_ip(&self, host: usize, arguments: &str) {
+        self.hosts[host].ip(arguments);
     }
 
     /// Takes a host's interface `up` or `down`.

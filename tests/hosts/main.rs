@@ -12,6 +12,7 @@ mod fleet;
 mod lab;
 mod usage;
 
+mod addresses;
 mod load;
 mod namespaces;
 mod soak;

@@ -15,4 +15,5 @@ mod failure_detection;
 mod keys;
 mod membership;
 mod messages;
+mod old_releases;
 mod serf;

@@ -7,6 +7,8 @@ mod gossip;
 mod healing;
 mod invariants;
 mod joining;
+mod networks;
+mod operating;
 mod simulator;
 mod store;
 mod support;

@@ -13,6 +13,7 @@ mod joining;
 mod lifecycle;
 mod membership;
 mod messages;
+mod networks;
 mod peers_file;
 mod reentrancy;
 mod reliable;

@@ -11,13 +11,19 @@ use super::process::{Process, run};
 use super::wait::{until_eq, until_some};
 
 /// The peer's executable, built on first use.
-pub(crate) static GO_PEER: LazyLock<PathBuf> = LazyLock::new(|| {
-    let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/go-peer");
-    let binary = Path::new(env!("CARGO_TARGET_TMPDIR")).join("go-peer");
-    let mut go = std::process::Command::new("go");
-    run(go.current_dir(source).args(["build", "-buildvcs=false", "-o"]).arg(&binary));
+pub(crate) static GO_PEER: LazyLock<PathBuf> = LazyLock::new(|| build("go-peer", "go"));
+
+/// Nodes of old releases, which take fewer flags and commands. See `tests/go-old/main.go`.
+pub(crate) static GO_V0_1_4: LazyLock<PathBuf> = LazyLock::new(|| build("go-old", "go"));
+pub(crate) static GO_V0_5_0: LazyLock<PathBuf> = LazyLock::new(|| build("go-old", "v0.5.0"));
+
+fn build(directory: &str, modfile: &str) -> PathBuf {
+    let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests").join(directory);
+    let binary = Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("{directory}.{modfile}"));
+    let (mut go, modfile) = (std::process::Command::new("go"), format!("-modfile={modfile}.mod"));
+    run(go.current_dir(source).args(["build", "-buildvcs=false", &modfile, "-o"]).arg(&binary));
     binary
-});
+}
 
 pub(crate) struct GoPeer {
     pub(crate) process: Process,

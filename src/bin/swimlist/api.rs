@@ -8,7 +8,7 @@ use std::time::Duration;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde::{Deserialize, Serialize};
-use swimlist::store;
+use swimlist::{Check, MemberState, store};
 
 use crate::text::plain;
 
@@ -39,9 +39,17 @@ pub(crate) struct Member {
     meta: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     meta_base64: Option<String>,
+    /// For a departed member, how long ago the agent learned of that, and from whom.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    departed_ms_ago: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    reported_by: Option<String>,
 }
 
 impl Member {
+    pub(crate) const ALL_COLUMNS: [&str; 7] =
+        ["NAME", "ADDRESS", "STATE", "RTT", "DEPARTED", "REPORTED BY", "META"];
+
     pub(crate) const COLUMNS: [&str; 5] = ["NAME", "ADDRESS", "STATE", "RTT", "META"];
 
     pub(crate) fn new(member: &swimlist::Member, rtt: Option<Duration>) -> Member {
@@ -53,7 +61,30 @@ impl Member {
             rtt_ms: rtt.map(|rtt| rtt.as_micros() as f64 / 1e3),
             meta,
             meta_base64,
+            departed_ms_ago: None,
+            reported_by: None,
         }
+    }
+
+    pub(crate) fn departed(departure: &swimlist::Departure) -> Member {
+        let member: &swimlist::Member = departure.member();
+        let itself: Option<&str> = (member.state() == MemberState::Left).then(|| member.name());
+        Member {
+            departed_ms_ago: Some(departure.age().as_millis() as u64),
+            reported_by: member.reported_by().or(itself).map(str::to_owned),
+            ..Member::new(member, None)
+        }
+    }
+
+    /// Plain text for each of [`ALL_COLUMNS`](Self::ALL_COLUMNS).
+    pub(crate) fn all_cells(&self) -> [String; 7] {
+        let [name, addr, state, rtt, meta] = self.cells();
+        let ago =
+            |ms: u64| format!("{} ago", humantime::format_duration(Duration::from_secs(ms / 1000)));
+        let [departed, reporter] =
+            [self.departed_ms_ago.map(ago), self.reported_by.as_ref().map(plain)]
+                .map(|cell| cell.unwrap_or_else(|| "-".to_owned()));
+        [name, addr, state, rtt, departed, reporter, meta]
     }
 
     /// Plain text for each of the [`COLUMNS`](Self::COLUMNS).
@@ -202,6 +233,9 @@ pub(crate) struct Status {
     pub(crate) name: String,
     pub(crate) addr: SocketAddr,
     pub(crate) uptime_ms: u64,
+    /// Why the node is kept out of its cluster. It is left out if it is not.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) exclusion: Option<String>,
     /// The node's counters and gauges, and the store's after `store_`.
     pub(crate) stats: BTreeMap<String, u64>,
     /// The newest first.
@@ -243,6 +277,47 @@ pub(crate) enum Farewell {
     Unheard,
     Alone,
     Incomplete,
+    Withheld,
+}
+
+/// Both the request and its answer.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Forget {
+    pub(crate) names: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Diagnosis {
+    pub(crate) peers: Vec<PeerReport>,
+    /// `null` if nothing is wrong.
+    pub(crate) likely_cause: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct PeerReport {
+    pub(crate) name: String,
+    pub(crate) addr: Option<SocketAddr>,
+    /// The checks that were made, and whether each passed.
+    pub(crate) checks: BTreeMap<String, bool>,
+    pub(crate) fault: Option<String>,
+}
+
+impl Diagnosis {
+    pub(crate) fn new(diagnosis: &swimlist::Diagnosis) -> Diagnosis {
+        let report = |peer: &swimlist::PeerReport| PeerReport {
+            name: peer.name().to_owned(),
+            addr: peer.addr(),
+            checks: (Check::ALL.iter())
+                .filter_map(|check| Some((check.name().to_owned(), peer.passed(*check)?)))
+                .collect(),
+            fault: peer.fault().map(str::to_owned),
+        };
+        Diagnosis {
+            peers: diagnosis.peers().iter().map(report).collect(),
+            likely_cause: diagnosis.likely_cause().map(str::to_owned),
+        }
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -59,6 +59,9 @@ impl Node {
         if self.list.local_member().state() == MemberState::Left {
             return Some("its node is leaving".to_owned());
         }
+        if let Some(exclusion) = self.list.exclusion() {
+            return Some(exclusion.to_string());
+        }
         let searching_for: Duration = self.observer.context.get()?.join_status().searching_for()?;
         (self.list.stats().members() == 1 && searching_for < SEED_WAIT)
             .then(|| format!("a seed has not answered; it waits up to {SEED_WAIT:?}"))
@@ -85,6 +88,7 @@ impl Node {
             name: local.name().to_owned(),
             addr: local.addr(),
             uptime_ms: self.observer.uptime_ms(),
+            exclusion: self.list.exclusion().map(|exclusion| exclusion.to_string()),
             stats: self.figures().into_iter().map(|figure| (figure.name, figure.value)).collect(),
             recent: self.observer.history.lock().iter().cloned().collect(),
         }

@@ -1,13 +1,18 @@
 //! `swimlist sim`: runs a scenario in the simulator. Its output depends only on its arguments.
 
 use std::io::{self, IsTerminal, Write};
+use std::panic::resume_unwind;
 use std::path::PathBuf;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::thread;
 use std::time::{Duration, Instant};
 
 use clap::builder::PossibleValuesParser;
+use parking_lot::Mutex;
 use serde_json::{Map, Value, json};
 use swimlist::Config;
-use swimlist::sim::{Experiment, Report, Safeguard, Scenario, check_invariants};
+use swimlist::sim::{Experiment, Report, Safeguard, Scenario, Violation, check_invariants};
 
 use crate::failure::Failure;
 use crate::settings::Settings;
@@ -45,7 +50,7 @@ pub(crate) struct Args {
     /// Parts of the protocol to turn off, to see what they are worth
     #[arg(long, value_enum, value_name = "PARTS", value_delimiter = ',')]
     without: Vec<Part>,
-    /// For chaos: how many seeds to check, counting up from --seed
+    /// For chaos: how many seeds to check, counting up from --seed, on every core
     #[arg(long, value_name = "N", default_value_t = 1)]
     runs: u64,
     /// Print one JSON object
@@ -112,13 +117,32 @@ pub(crate) fn run(args: &Args) -> Result<(), Failure> {
 }
 
 fn chaos(args: &Args, config: &Config, profile: &str) -> Result<(), Failure> {
-    let mut progress = Progress::new();
-    for run in 0..args.runs {
-        check_invariants(args.seed.wrapping_add(run), config)
-            .map_err(|violation| Failure::Failed(violation.to_string()))?;
-        progress.show(format_args!("{} of {} seeds", run + 1, args.runs));
-    }
+    let (next_run, violated) = (AtomicU64::new(0), AtomicBool::new(false));
+    let progress = Mutex::new(Progress::new());
+    let work = || -> Option<(u64, Violation)> {
+        while !violated.load(Relaxed) {
+            let run: u64 = Some(next_run.fetch_add(1, Relaxed)).filter(|run| *run < args.runs)?;
+            if let Err(violation) = check_invariants(args.seed.wrapping_add(run), config) {
+                violated.store(true, Relaxed);
+                return Some((run, violation));
+            }
+            progress.lock().show(format_args!("{} of {} seeds", run + 1, args.runs));
+        }
+        None
+    };
+    // Runs start in order and each is finished, so the first violation is the same on any machine.
+    let first: Option<(u64, Violation)> = thread::scope(|scope| {
+        let cores: usize = thread::available_parallelism().map_or(1, usize::from);
+        let workers: Vec<_> = (0..cores).map(|_| scope.spawn(work)).collect();
+        let results = workers
+            .into_iter()
+            .map(|worker| worker.join().unwrap_or_else(|panic| resume_unwind(panic)));
+        results.flatten().min_by_key(|(run, _)| *run)
+    });
     drop(progress);
+    if let Some((_, violation)) = first {
+        return Err(Failure::Failed(violation.to_string()));
+    }
     let line = match args.json {
         true => {
             json!({"scenario": CHAOS, "seed": args.seed, "profile": profile, "runs": args.runs})

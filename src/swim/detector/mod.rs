@@ -71,6 +71,20 @@ impl Detector {
         self.tcp.contains(ticket)
     }
 
+    /// If an incoming ping is one that this node sent to its own name, the address that it went to.
+    pub(crate) fn own_ping_target(
+        &self,
+        members: &Membership,
+        ping: &Ping<'_>,
+    ) -> Option<SocketAddr> {
+        ping.source_addr
+            .filter(|source| ping.source_node == ping.node && *source == members.local().addr())?;
+        self.one_offs
+            .target_of(ping.seq)
+            .filter(|target| target.name() == ping.node)
+            .map(Record::addr)
+    }
+
     pub(crate) fn set_ack_payload(&mut self, out: &Outbox, payload: &[u8]) -> Result<(), Error> {
         const ACK_FIELDS: usize = 24;
         Error::check_len("an ack payload", payload.len(), out.max_message_len() - ACK_FIELDS)?;

@@ -165,6 +165,10 @@ impl OneOffPings {
         self.open.get(&seq).is_some()
     }
 
+    pub(super) fn target_of(&self, seq: SeqNo) -> Option<&Record> {
+        self.open.get(&seq).map(|ping| &ping.target)
+    }
+
     pub(super) fn ensure_room(&self) -> Result<(), Error> {
         if self.open.len() < MAX_OPEN {
             return Ok(());

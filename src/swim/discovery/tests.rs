@@ -63,7 +63,7 @@ fn a_seed_that_refuses_is_retried_with_a_backoff_up_to_the_ceiling() {
     for backoff in [0.5, 1.0, 2.0, 4.0, 8.0, 15.0, 15.0] {
         f.advance_to(discovery.next_due());
         let steps = discovery.poll_seeds(&mut f.env, &mut f.out, &f.members).unwrap();
-        let [DiscoveryStep::DialSeed { addr, join }] = steps[..] else { panic!("{steps:?}") };
+        let [DiscoveryStep::DialSeed { addr, join, .. }] = steps[..] else { panic!("{steps:?}") };
         let answer = answer(join, addr, Err(Cause::Refused));
         discovery.on_seed_answered(&mut f.env, &mut f.out, &f.members, answer);
         let pause = (discovery.next_due() - f.env.now()).as_secs_f64();

@@ -121,8 +121,9 @@ impl Membership {
                 return (failed, Some(self.apply_alive(env, out, claimant, ClaimPolicy::FRESH)));
             }
             (OwnNameClaimant(other), evidence) => {
-                let (answered, size) =
-                    (matches!(evidence, Evidence::Acked(_)), self.cluster_size());
+                let is_itself = self.former_addrs().contains(&other.addr());
+                let answered = matches!(evidence, Evidence::Acked(_)) && !is_itself;
+                let size = self.cluster_size();
                 let applied = self.local.on_claimant_checked(env, out, &other, answered, size);
                 if answered {
                     self.report_conflict(env, out, other);
@@ -149,9 +150,13 @@ impl Membership {
         if former_addrs.contains(&claimant.addr()) {
             return Applied::Nothing;
         }
-        if former_addrs.contains(&holder.record.addr()) && claimant.incarnation > holder.incarnation
-        {
-            return self.adopt_alive(env, out, claimant, true);
+        if former_addrs.contains(&holder.record.addr()) {
+            let is_newer = claimant.incarnation > holder.incarnation;
+            return if is_newer {
+                self.adopt_alive(env, out, claimant, true)
+            } else {
+                Applied::Nothing
+            };
         }
         let (target, verification) = (holder.record.clone(), Verification::NameHolder(claimant));
         Applied::NeedsPing { target, verification }

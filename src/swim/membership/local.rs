@@ -101,16 +101,22 @@ impl LocalNode {
             return false;
         }
         self.former_addrs.retain(|former| *former != addr);
-        if self.former_addrs.len() == MAX_FORMER_ADDRS {
-            self.former_addrs.remove(0);
-        }
-        self.former_addrs.push(old);
+        self.add_former_addr(old);
         let member = &mut self.member;
         member.record = Record::new(Profile { addr, ..member.record.profile() });
         member.incarnation = member.incarnation.next();
         out.count(Counter::AddressChanges);
         out.publish(Event::Updated(member.clone()));
         true
+    }
+
+    /// `addr` leads to this node, or once did, but is not the one that it advertises.
+    pub(super) fn add_former_addr(&mut self, addr: SocketAddr) {
+        self.former_addrs.retain(|former| *former != addr);
+        if self.former_addrs.len() == MAX_FORMER_ADDRS {
+            self.former_addrs.remove(0);
+        }
+        self.former_addrs.push(addr);
     }
 
     pub(super) fn set_unreachable(
@@ -188,6 +194,7 @@ impl LocalNode {
         let (before, has_left) = (self.exclusion(), self.member.state == MemberState::Left);
         match self.rival.as_mut().filter(|rival| rival.addr() == claimant.addr()) {
             Some(_) if has_left => return Applied::Nothing,
+            Some(_) if self.former_addrs.contains(&claimant.addr()) => self.rival = None,
             Some(rival) if answered => rival.on_answered(env),
             Some(rival) if !rival.is_gone(env, cluster_size) => return Applied::Nothing,
             Some(_) => self.rival = None,

@@ -212,6 +212,14 @@ impl Membership {
         !self.has_left() && self.local.set_addr(out, addr)
     }
 
+    /// Our own ping to `addr` has come back to us, so an earlier process advertised another of this
+    /// host's addresses.
+    pub(crate) fn on_own_ping(&mut self, addr: SocketAddr) {
+        if addr != self.local().addr() {
+            self.local.add_former_addr(addr);
+        }
+    }
+
     pub(crate) fn set_unreachable(
         &mut self,
         env: &Env,

@@ -147,3 +147,36 @@ fn a_firewall_is_remembered_through_new_claims() {
     let entry = f.members.table().get("m1").unwrap();
     assert_eq!((entry.incarnation.0, entry.rejects_tcp), (3, true));
 }
+
+#[test]
+fn an_implausible_incarnation_is_refused_by_every_way_in() {
+    let mut f = Fixture::new(0);
+    let gone = Member::new(record(1), Incarnation(u32::MAX), MemberState::Left);
+    let _ = f.members.merge(&mut f.env, &mut f.out, gone.clone(), None, ClaimPolicy::FRESH);
+    let _ = f.members.forget(&f.env, &mut f.out, &gone, "m2");
+    let _ = f.hear(Claim::Dead(accusation("m1", u32::MAX, "m1")));
+    let _ = hear_alive(&mut f, 1, u32::MAX);
+    assert_eq!(standing(&f, "m1"), None);
+    let _ = hear_alive(&mut f, 1, 1);
+    assert_eq!(standing(&f, "m1"), Some((MemberState::Alive, 1)));
+}
+
+#[test]
+fn a_death_without_a_reporter_is_an_old_go_nodes_leave() {
+    let mut f = Fixture::new(1);
+    let _ = f.hear(Claim::Dead(accusation("m1", 1, "")));
+    assert_eq!(standing(&f, "m1"), Some((MemberState::Left, 1)));
+}
+
+#[test]
+fn a_go_nodes_long_address_form_is_taken_over_from_an_entry_in_any_state() {
+    for state in [MemberState::Alive, MemberState::Suspect, MemberState::Failed] {
+        let mut f = Fixture::new(1);
+        let long: SocketAddr = "[::ffff:127.0.1.0]:7946".parse().unwrap();
+        let listed = Record::new(Profile { addr: long, ..record(0).profile() });
+        let listed = Member::new(listed, Incarnation(1), state);
+        let _ = f.members.merge(&mut f.env, &mut f.out, listed, None, ClaimPolicy::FRESH);
+        assert!(f.members.poll_refutation(&f.env, &f.out));
+        assert_eq!(f.members.local().record.profile().addr, long);
+    }
+}

@@ -215,6 +215,18 @@ impl Messenger {
         self.advance(env, out, members, key, queue);
     }
 
+    /// Fails every message, because this node stops.
+    pub(crate) fn give_up(&mut self, out: &mut Outbox) {
+        for Dial { unfinished, .. } in std::mem::take(&mut self.dials).into_values() {
+            self.finish(out, unfinished, Err(Error::Stopped));
+        }
+        while let Some((_, queue)) = self.queues.pop_due(Time::NEVER) {
+            for unfinished in queue.waiting.into_values() {
+                self.finish(out, unfinished, Err(Error::Stopped));
+            }
+        }
+    }
+
     /// Opens the streams that `queue` may open now, and keeps it if it has messages left.
     fn advance(
         &mut self,

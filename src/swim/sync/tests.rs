@@ -27,7 +27,7 @@ fn response(f: &mut Fixture) -> StreamMessage {
 fn a_join_sends_our_table_and_returns_the_seed_s_members() {
     let (mut f, mut sync) = (Fixture::new(0), StateSync::new(Time::NEVER));
     let join = f.env.next_ticket();
-    sync.join(&mut f.env, &mut f.out, &f.members, addr(1), join);
+    sync.join(&mut f.env, &mut f.out, &f.members, addr(1), None, join);
     let Output::Dial { ticket, frame, .. } = f.output() else { panic!("no dial") };
     assert_eq!(frame.message, push_pull(vec![alive(0, 1)]).message);
 

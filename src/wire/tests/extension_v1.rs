@@ -42,6 +42,7 @@ fn trailer_items_keep_their_bytes() {
         ),
         (Message::Witness { seq: SeqNo(1), node: "a" }, "08 03 01 0161".into()),
         (Message::Refused { seq: SeqNo(1) }, "09 01 01".into()),
+        (Message::FormerAddr(profile().addr), "0f 07 047f0000010002".into()),
     ] {
         let (mut builder, mut bytes) = (PacketBuilder::new("b", 1400), Vec::new());
         builder.start(Dialect::Extended, NameTag(9));
@@ -61,6 +62,11 @@ fn stream_items_keep_their_bytes() {
             StreamMessage::Pull { buckets: vec![Digest(7)], delegates: delegates.clone() },
             "0a 04 00000007  0c 05 e40c292c 78".to_owned(),
         ),
+        (
+            StreamMessage::User { channel: CHANNEL, payload: "x".into(), sender_retries: true },
+            "06 05 e40c292c 78  0e 00".into(),
+        ),
+        (StreamMessage::Forget(vec![member.clone()]), format!("10 14 01 {MEMBER}")),
         (
             StreamMessage::Delta(State { members: vec![member], delegates }),
             format!("0b 14 01 {MEMBER}  0c 05 e40c292c 78"),

@@ -38,8 +38,10 @@ struct Run {
     s: Stores,
     rng: Rng,
     writes: Vec<Write>,
-    /// For each node's present life, the writes that it showed and then stopped showing.
-    dropped: Vec<BTreeSet<usize>>,
+    /// For each node's present life, the writes that it showed and then stopped showing, each with
+    /// its stamp. A writer repeats a write with a later stamp when that loses to an earlier life's.
+    dropped: Vec<BTreeSet<(usize, Stamp)>>,
+    stamped: Vec<BTreeSet<(usize, Stamp)>>,
     showing: Vec<BTreeSet<usize>>,
     /// For each node's present life, how many writes there had been when all stores were last in
     /// sync.
@@ -119,7 +121,8 @@ impl Run {
 
     fn restart(&mut self, node: usize) {
         self.s.restart(node);
-        (self.dropped[node], self.showing[node], self.synced_at[node]) = Default::default();
+        (self.dropped[node], self.stamped[node], self.showing[node], self.synced_at[node]) =
+            Default::default();
     }
 
     /// Restarts every node in turn, each as soon as the last is ready, with writes just before each
@@ -215,9 +218,10 @@ impl Run {
 
     fn observe(&mut self) {
         for node in self.s.cluster.running().into_iter().map(NodeId::index) {
-            let showing: BTreeSet<usize> = self.s.stores[node].list("").iter().map(id_of).collect();
-            for id in &showing {
-                assert!(!self.dropped[node].contains(id), "write {id} came back at node {node}");
+            let infos = self.s.stores[node].list("");
+            let stamped: BTreeSet<_> = infos.iter().map(|it| (id_of(it), it.stamp())).collect();
+            for shown @ (id, _) in &stamped {
+                assert!(!self.dropped[node].contains(shown), "write {id} came back at node {node}");
                 let late = self.writes[*id]
                     .expires
                     .is_some_and(|expires| self.s.cluster.now() > expires + secs(5));
@@ -225,8 +229,9 @@ impl Run {
                 self.writes[*id].holders.insert(node);
                 self.writes[*id].excused = false;
             }
-            self.dropped[node].extend(self.showing[node].difference(&showing));
-            self.showing[node] = showing;
+            self.dropped[node].extend(self.stamped[node].difference(&stamped));
+            self.showing[node] = infos.iter().map(id_of).collect();
+            self.stamped[node] = stamped;
         }
     }
 
@@ -292,13 +297,13 @@ fn run(seed: u64) {
     // Tombstones are short-lived, so that many partitions outlast them.
     let nodes = 2 + seed as usize % 8;
     let s = Stores::with_config(seed, nodes, StoreConfig::new().tombstone_lifetime(secs(20)));
-    let empty = vec![BTreeSet::new(); nodes];
     let mut run = Run {
         s,
         rng: Rng::seed_from_u64(seed),
         writes: Vec::new(),
-        dropped: empty.clone(),
-        showing: empty,
+        dropped: vec![BTreeSet::new(); nodes],
+        stamped: vec![BTreeSet::new(); nodes],
+        showing: vec![BTreeSet::new(); nodes],
         synced_at: vec![0; nodes],
     };
     for _ in 0..4 {
@@ -309,8 +314,9 @@ fn run(seed: u64) {
 
 #[test]
 fn stores_converge_keep_deletes_and_lose_no_surviving_write() {
-    let seeds = std::env::var("STORE_MODEL_SEEDS").map_or(100, |count| count.parse().unwrap());
-    for seed in 0..seeds {
+    let number = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
+    let first = number("STORE_MODEL_FIRST_SEED", 0);
+    for seed in first..first + number("STORE_MODEL_SEEDS", 100) {
         assert!(std::panic::catch_unwind(|| run(seed)).is_ok(), "seed {seed} failed");
     }
 }

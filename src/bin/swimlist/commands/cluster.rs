@@ -1,4 +1,4 @@
-//! `members`, `join` and `leave`.
+//! `members`, `join`, `leave` and `forget`.
 
 use hyper::Method;
 use hyper::body::Bytes;
@@ -16,7 +16,32 @@ pub(crate) struct Join {
     seeds: Vec<String>,
 }
 
-pub(super) async fn members(_: Nothing, client: &Client, output: Output) -> Result<(), Failure> {
+#[derive(Debug, clap::Args)]
+pub(crate) struct Members {
+    /// Also list the members that have failed or left, with when and by whose report
+    #[arg(long)]
+    all: bool,
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Forget {
+    /// Members that have failed or left, as `members --all` lists them
+    #[arg(value_name = "NAME", required = true)]
+    names: Vec<String>,
+}
+
+pub(super) async fn forget(args: Forget, client: &Client, output: Output) -> Result<(), Failure> {
+    let body: Bytes = text::json(&api::Forget { names: args.names }).into();
+    let forgotten: api::Forget = client.json(Method::POST, "/v1/forget", body).await?;
+    let names: String = text::plain(forgotten.names.join(", "));
+    output.line(&forgotten, format_args!("every swimlist member has forgotten {names}"))
+}
+
+pub(super) async fn members(args: Members, client: &Client, output: Output) -> Result<(), Failure> {
+    if args.all {
+        let members: Vec<Member> = client.get("/v1/members?all=true").await?;
+        return output.table(&members, Member::ALL_COLUMNS, Member::all_cells);
+    }
     let members: Vec<Member> = client.get("/v1/members").await?;
     output.table(&members, Member::COLUMNS, Member::cells)
 }
@@ -33,6 +58,7 @@ pub(super) async fn leave(_: Nothing, client: &Client, output: Output) -> Result
         Farewell::Heard => "left the cluster",
         Farewell::Alone => "left; there was nobody to tell",
         Farewell::Unheard => "left, but no member answered; they may report this node as failed",
+        Farewell::Withheld => "stopped without a goodbye, since another member holds this name",
         Farewell::Incomplete => "left, but could not hand everything over",
     };
     let undone: String =

@@ -1,6 +1,7 @@
 //! The commands that drive a running agent through its control API.
 
 mod cluster;
+mod doctor;
 mod info;
 mod keys;
 mod output;
@@ -13,11 +14,15 @@ use crate::failure::Failure;
 #[derive(Debug, clap::Subcommand)]
 pub(crate) enum Command {
     /// List the live members
-    Members(With<Nothing>),
+    Members(With<cluster::Members>),
     /// Join the agent to a cluster
     Join(With<cluster::Join>),
     /// Make the agent leave its cluster and exit
     Leave(With<Nothing>),
+    /// Retire failed members, so that no node dials them again
+    Forget(With<cluster::Forget>),
+    /// Find out why the agent is not in its cluster
+    Doctor(With<Nothing>),
     /// Print a value from the store, or list its entries
     Get(With<info::Get>),
     /// Write a value to the store
@@ -60,6 +65,8 @@ pub(crate) async fn run(command: Command) -> Result<(), Failure> {
         Command::Members(args) => args.run(cluster::members).await,
         Command::Join(args) => args.run(cluster::join).await,
         Command::Leave(args) => args.run(cluster::leave).await,
+        Command::Forget(args) => args.run(cluster::forget).await,
+        Command::Doctor(args) => args.run(doctor::doctor).await,
         Command::Get(args) => args.run(info::get).await,
         Command::Set(args) => args.run(info::set).await,
         Command::Del(args) => args.run(info::del).await,

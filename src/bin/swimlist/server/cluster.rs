@@ -3,8 +3,10 @@
 use std::sync::atomic::Ordering;
 
 use axum::body::Body;
-use axum::extract::State;
+use axum::extract::rejection::QueryRejection;
+use axum::extract::{Query, State};
 use axum::http::StatusCode;
+use serde::Deserialize;
 use serde_json::{Value, json};
 use swimlist::{Error, Farewell, MemberState};
 
@@ -33,8 +35,37 @@ pub(super) async fn status(State(node): State<Node>) -> Json<api::Status> {
     Json(node.status())
 }
 
-pub(super) async fn members(State(node): State<Node>) -> Json<Vec<api::Member>> {
-    Json(node.members())
+#[derive(Deserialize)]
+pub(super) struct Listing {
+    /// Whether to list the departed members too, after the live ones.
+    #[serde(default)]
+    all: bool,
+}
+
+pub(super) async fn members(
+    State(node): State<Node>,
+    query: Result<Query<Listing>, QueryRejection>,
+) -> Reply<Vec<api::Member>> {
+    let mut members: Vec<api::Member> = node.members();
+    if query?.all {
+        members.extend(node.list.departed().iter().map(api::Member::departed));
+    }
+    Ok(Json(members))
+}
+
+pub(super) async fn forget(State(node): State<Node>, body: Body) -> Reply<api::Forget> {
+    const FORM: &str = r#"the body must be like {"names": ["NAME"]}"#;
+    let request: api::Forget = serde_json::from_slice(&read_body(body, MAX_COMMAND_LEN).await?)
+        .map_err(|error| Refusal::bad_request(format_args!("{FORM}: {error}")))?;
+    if request.names.is_empty() {
+        return Err(Refusal::bad_request(FORM));
+    }
+    node.list.forget(&request.names).await?;
+    Ok(Json(request))
+}
+
+pub(super) async fn doctor(State(node): State<Node>) -> Reply<api::Diagnosis> {
+    Ok(Json(api::Diagnosis::new(&node.list.diagnose().await?)))
 }
 
 pub(super) async fn join(State(node): State<Node>, body: Body) -> Reply<api::Joined> {
@@ -62,6 +93,7 @@ pub(super) async fn leave(State(shared): State<Shared>) -> Reply<api::Left> {
         Farewell::Heard => api::Farewell::Heard,
         Farewell::Alone => api::Farewell::Alone,
         Farewell::Incomplete => api::Farewell::Incomplete,
+        Farewell::Withheld => api::Farewell::Withheld,
         _ => api::Farewell::Unheard,
     };
     Ok(Json(api::Left { farewell, unfinished }))

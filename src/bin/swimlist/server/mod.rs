@@ -133,6 +133,8 @@ fn router(shared: Shared, guard: Guard) -> Router {
         .route("/v1/members", get(cluster::members))
         .route("/v1/join", post(cluster::join))
         .route("/v1/leave", post(cluster::leave))
+        .route("/v1/forget", post(cluster::forget))
+        .route("/v1/doctor", post(cluster::doctor))
         .route("/v1/events", get(events::stream))
         .route("/v1/info", get(info::list))
         .route("/v1/info/{*key}", get(info::get).put(info::put).delete(info::delete))

@@ -54,8 +54,11 @@ impl From<Error> for Refusal {
     fn from(error: Error) -> Refusal {
         let status: StatusCode = match error {
             Error::InvalidSeed { .. } => StatusCode::BAD_REQUEST,
-            Error::InvalidKey { .. } | Error::Left => StatusCode::CONFLICT,
-            Error::Join { .. } => StatusCode::BAD_GATEWAY,
+            Error::InvalidKey { .. } | Error::StillMember { .. } | Error::Left => {
+                StatusCode::CONFLICT
+            }
+            Error::UnknownMember { .. } => StatusCode::NOT_FOUND,
+            Error::Join { .. } | Error::NotForgotten { .. } => StatusCode::BAD_GATEWAY,
             _ => StatusCode::SERVICE_UNAVAILABLE,
         };
         Refusal::new(status, error)

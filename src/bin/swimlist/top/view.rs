@@ -58,6 +58,10 @@ fn summary_lines(sample: &Sample, width: u16) -> Vec<Line<'static>> {
         0 => figure(label, value),
         _ => figure(label, value).yellow().bold(),
     };
+    let flag = |text: &str, gauge: &str| match sample.stat(gauge) {
+        0 => Span::default(),
+        _ => format!("{text}  ").red().bold(),
+    };
     // Half a number would mislead, so a figure shows whole or not at all.
     let line = |spans: &[Span<'static>]| -> Line<'static> {
         let mut used: usize = 0;
@@ -70,6 +74,8 @@ fn summary_lines(sample: &Sample, width: u16) -> Vec<Line<'static>> {
     vec![
         line(&[
             format!("{}  ", clip(&plain(&status.name), width)).bold(),
+            flag("UNREACHABLE: run `swimlist doctor`", "unreachable"),
+            flag("NAME TAKEN: run `swimlist doctor`", "name_taken"),
             format!("{}  ", status.addr).into(),
             format!("up {}  ", age(status.uptime_ms)).into(),
         ]),

@@ -1,14 +1,15 @@
 //! Random fault schedules, and what must be true during and after any of them.
 
+mod inject;
+
 use std::collections::BTreeMap;
 use std::fmt;
-use std::time::Duration;
 
 use rand::RngExt;
 use rand::seq::{IndexedRandom, SliceRandom};
 
+use self::inject::SEEDS;
 use super::cluster::Cluster;
-use super::network::{LAN_LATENCY, Protocol};
 use super::node_id::NodeId;
 use super::setup::{Setup, like_go};
 use crate::config::Config;
@@ -18,70 +19,8 @@ use crate::keyring::Key;
 use crate::member::{Incarnation, Member, MemberState};
 use crate::memberlist::Events;
 
-/// The name under which restarted nodes look for the others.
-const SEEDS: &str = "seeds.sim";
-
 /// After the last fault, everything must be settled within this many probe intervals.
 const SETTLING_TIME: u32 = 300;
-
-/// One step of a fault schedule.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Fault {
-    Network(NetworkFault),
-    Node(NodeFault),
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum NetworkFault {
-    Partition,
-    BlockOneWay,
-    /// Datagrams are lost, duplicated and reordered.
-    Unreliable,
-    Latency,
-    /// Every network fault ends.
-    Recover,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum NodeFault {
-    Restart,
-    Crash,
-    Vanish,
-    Leave,
-    Pause,
-    Stall,
-    RejectTcp,
-    Broadcast,
-    ChangeMeta,
-}
-
-impl NodeFault {
-    /// Whether it is applied to a paused process too. The others resume such a process instead.
-    fn applies_while_paused(self) -> bool {
-        matches!(self, NodeFault::Restart | NodeFault::Crash | NodeFault::Vanish)
-    }
-}
-
-/// Each step draws one of these, so a fault that is listed twice is twice as likely. Any change to
-/// this table changes the schedule that a seed gives.
-const FAULTS: [Fault; 16] = [
-    Fault::Network(NetworkFault::Partition),
-    Fault::Network(NetworkFault::BlockOneWay),
-    Fault::Network(NetworkFault::Unreliable),
-    Fault::Network(NetworkFault::Latency),
-    Fault::Network(NetworkFault::Recover),
-    Fault::Network(NetworkFault::Recover),
-    Fault::Node(NodeFault::Restart),
-    Fault::Node(NodeFault::Crash),
-    Fault::Node(NodeFault::Vanish),
-    Fault::Node(NodeFault::Leave),
-    Fault::Node(NodeFault::Pause),
-    Fault::Node(NodeFault::Stall),
-    Fault::Node(NodeFault::RejectTcp),
-    Fault::Node(NodeFault::Broadcast),
-    Fault::Node(NodeFault::ChangeMeta),
-    Fault::Node(NodeFault::ChangeMeta),
-];
 
 /// An invariant that did not hold.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -113,7 +52,8 @@ impl fmt::Display for Violation {
 /// Runs one random fault schedule on 3 to 24 nodes with these settings, and checks that:
 ///
 /// - once the faults stop, the running nodes agree on the members, with no call to `join`;
-/// - every crashed node ends up failed everywhere, and none is reported as having left;
+/// - every crashed node ends up failed everywhere, and none is reported as having left, not even when
+///   a duplicate that lost the name to it leaves;
 /// - no node sees a member's incarnation go back;
 /// - each node's events replay to its member list;
 /// - the queues drain;
@@ -130,6 +70,8 @@ pub fn check_invariants(seed: u64, config: &Config) -> Result<(), Violation> {
         nodes: Vec::new(),
         replays: BTreeMap::new(),
         leavers: Vec::new(),
+        duplicates: Vec::new(),
+        all_have_seeds: false,
         history: Vec::new(),
     };
     chaos.run().map_err(|Problem(problem)| Violation { seed, problem, history: chaos.history })
@@ -164,6 +106,10 @@ struct ChaosRun {
     replays: BTreeMap<NodeId, EventReplay>,
     /// The names that have left on purpose in some life.
     leavers: Vec<String>,
+    /// The nodes that were started under the name of a running one.
+    duplicates: Vec<NodeId>,
+    /// Whether every node has the seeds. That lasts until one is restarted without them.
+    all_have_seeds: bool,
     /// The steps so far, for the report of a violation.
     history: Vec<String>,
 }
@@ -184,9 +130,12 @@ impl ChaosRun {
             self.config =
                 self.config.clone().label("chaos").keys([Key::new(&rng.random::<[u8; 16]>())?]);
         }
+        self.all_have_seeds = self.cluster.rng().random();
+        let seeds = self.all_have_seeds.then_some(SEEDS);
         let setups: Vec<Setup> =
-            (0..count).map(|_| Setup::new().config(self.node_config())).collect();
+            (0..count).map(|_| Setup::new().config(self.node_config().seeds(seeds))).collect();
         self.nodes = self.cluster.start_formed(setups)?;
+        self.publish_seeds();
         self.log_step(format!("{count} nodes, of which a share of {} are like Go", self.go_like));
         self.nodes.clone().into_iter().for_each(|id| self.start_replay(id));
 
@@ -200,6 +149,7 @@ impl ChaosRun {
 
         self.restore_network();
         self.cluster.running().into_iter().for_each(|id| self.cluster.resume(id));
+        self.stop_duplicates();
         self.log_step("all faults stop".to_owned());
         self.settle()?;
         self.check_merge()
@@ -257,126 +207,6 @@ impl ChaosRun {
 
     fn log_step(&mut self, step: String) {
         self.history.push(format!("{:8.3} s  {step}", self.cluster.now().as_secs_f64()));
-    }
-
-    fn inject_fault(&mut self) -> Result<(), Problem> {
-        let index = self.cluster.rng().random_range(0..self.nodes.len());
-        let id = self.nodes[index];
-        let step = match *FAULTS.choose(self.cluster.rng()).expect("not empty") {
-            Fault::Network(fault) => self.disturb_network(fault),
-            Fault::Node(_) if !self.cluster.is_running(id) => self.restart(index)?,
-            Fault::Node(fault) if self.cluster.is_paused(id) && !fault.applies_while_paused() => {
-                self.cluster.resume(id);
-                format!("{} resumes", self.cluster.name(id))
-            }
-            Fault::Node(fault) => self.disturb_node(index, fault)?,
-        };
-        self.replays.retain(|id, _| self.cluster.is_running(*id));
-        self.log_step(step);
-        Ok(())
-    }
-
-    fn disturb_network(&mut self, fault: NetworkFault) -> String {
-        let mut nodes = self.nodes.clone();
-        nodes.shuffle(self.cluster.rng());
-        let rng = self.cluster.rng();
-        let (one, other) = nodes.split_at(rng.random_range(1..nodes.len()));
-        let group: Vec<usize> = one.iter().map(|id| id.index()).collect();
-        match fault {
-            NetworkFault::Partition => {
-                self.cluster.partition(one, other);
-                format!("hosts {group:?} are cut off")
-            }
-            NetworkFault::BlockOneWay => {
-                let protocol =
-                    *[Protocol::Udp, Protocol::Tcp, Protocol::All].choose(rng).expect("not empty");
-                self.cluster.block(one, other, protocol);
-                format!("{protocol:?} from hosts {group:?} is dropped")
-            }
-            NetworkFault::Unreliable => {
-                let [loss, duplication, reordering] =
-                    [0.5, 0.3, 0.3].map(|most| rng.random_range(0.0..most));
-                self.cluster.set_loss(loss);
-                self.cluster.set_duplication(duplication);
-                self.cluster.set_reordering(reordering);
-                format!("loss {loss:.2}, duplication {duplication:.2}, reordering {reordering:.2}")
-            }
-            NetworkFault::Latency => {
-                let most = Duration::from_millis(rng.random_range(1..600));
-                self.cluster.set_latency(most / 10..=most);
-                format!("latency up to {most:?}")
-            }
-            NetworkFault::Recover => {
-                self.restore_network();
-                "the network recovers".to_owned()
-            }
-        }
-    }
-
-    fn restore_network(&mut self) {
-        self.cluster.heal();
-        self.cluster.set_latency(LAN_LATENCY);
-        self.cluster.set_loss(0.0);
-        self.cluster.set_duplication(0.0);
-        self.cluster.set_reordering(0.0);
-    }
-
-    fn disturb_node(&mut self, index: usize, fault: NodeFault) -> Result<String, Problem> {
-        let (cluster, id) = (&mut self.cluster, self.nodes[index]);
-        let what = match fault {
-            NodeFault::Restart => return self.restart(index),
-            NodeFault::Crash => {
-                cluster.crash(id);
-                "crashes"
-            }
-            NodeFault::Vanish => {
-                cluster.vanish(id);
-                "vanishes"
-            }
-            NodeFault::Leave => {
-                self.leavers.push(cluster.name(id).to_owned());
-                cluster.leave(id);
-                "leaves"
-            }
-            NodeFault::Stall => {
-                cluster.stall(id);
-                "stalls"
-            }
-            NodeFault::Pause => {
-                cluster.pause(id);
-                "pauses"
-            }
-            NodeFault::RejectTcp => {
-                cluster.reject_tcp(id);
-                "rejects TCP"
-            }
-            NodeFault::Broadcast => {
-                cluster.context(id).broadcast_queue().push("news")?;
-                "gossips a message"
-            }
-            NodeFault::ChangeMeta => {
-                cluster.context(id).set_meta(cluster.rng().random::<[u8; 4]>())?;
-                "changes its metadata"
-            }
-        };
-        Ok(format!("{} {what}", cluster.name(id)))
-    }
-
-    /// Starts a new life of one name, at its old address or a new one.
-    fn restart(&mut self, index: usize) -> Result<String, Problem> {
-        let old = self.nodes[index];
-        let name = self.cluster.name(old).to_owned();
-        let setup = Setup::new().config(self.node_config().name(&name).seeds([SEEDS]));
-        if self.cluster.rng().random_ratio(1, 3) {
-            self.cluster.vanish(old);
-            self.nodes[index] = self.cluster.start(setup)?;
-        } else {
-            self.cluster.restart(old, setup)?;
-        }
-        let addresses: Vec<_> = self.nodes.iter().map(|id| self.cluster.addr(*id).ip()).collect();
-        self.cluster.set_dns(SEEDS, addresses);
-        self.start_replay(self.nodes[index]);
-        Ok(format!("{name} restarts on host {}", self.nodes[index].index()))
     }
 
     fn check_events(&mut self) -> Result<(), Problem> {
