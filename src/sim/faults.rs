@@ -108,6 +108,11 @@ impl Cluster {
         }
     }
 
+    /// Takes away the addresses that hosts had before [`add_address`](Self::add_address).
+    pub(super) fn remove_old_addresses(&mut self) {
+        self.sim.network.hosts.retain(|addr, host| self.sim.hosts[host.0].addr == *addr);
+    }
+
     /// Removes every block, partition, firewall and limit of size. Loss and latency stay as they are.
     pub fn heal(&mut self) {
         self.sim.network.gateways.clear();

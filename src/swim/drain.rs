@@ -319,14 +319,16 @@ mod tests {
     }
 
     #[test]
-    fn a_delegate_first_handles_what_it_had_been_promised_and_no_more() {
+    fn a_delegate_first_handles_what_it_had_been_promised_and_the_next_waits_for_the_rest() {
         let load = |channel, now: u128| match channel {
-            FIRST => {
-                ChannelLoad { accepted: 10 + now as u64, handled: now as u64, ..Default::default() }
-            }
+            FIRST => ChannelLoad {
+                accepted: 10 + now.min(10) as u64,
+                handled: now as u64,
+                ..Default::default()
+            },
             _ => ChannelLoad::default(),
         };
-        assert_eq!(run(|_| Some(Handover::Done), load), (10, vec![10, 10], vec![]));
+        assert_eq!(run(|_| Some(Handover::Done), load), (20, vec![10, 20], vec![]));
     }
 
     #[test]

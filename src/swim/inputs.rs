@@ -12,7 +12,7 @@ use super::{HOUSEKEEPING_INTERVAL, Swim, messages, screen};
 use crate::delegate::{Channel, Peer};
 use crate::error::Cause;
 use crate::event::Event;
-use crate::member::Member;
+use crate::member::{Incarnation, Member};
 use crate::stats::Counter;
 use crate::time::Time;
 use crate::wire::{Claim, Frame, Message, Packet, Ping, State, StreamMessage, WireError};
@@ -162,7 +162,7 @@ impl Swim {
         for message in &packet.messages {
             let Swim { env, out, members, detector, gossip, .. } = self;
             match *message {
-                Message::Ping(ping) => self.handle_ping(contact, &ping, accused),
+                Message::Ping(ping) => self.handle_ping(contact, &ping, accused.is_some()),
                 Message::IndirectPing { ping, target, nack } => {
                     if let Some(routes) = ReplyRoutes::of(env, out, members, contact, &ping) {
                         detector.on_indirect_ping(
@@ -176,11 +176,7 @@ impl Swim {
                     }
                 }
                 Message::Ack { seq, payload } => {
-                    // The accusation may be outdated, and then no refutation follows. But its
-                    // sender has missed the last one, and may hold this node as gone for good.
-                    if let Some(local) = members.announcement().filter(|_| accused) {
-                        out.send_claim(contact.reply_route(""), local);
-                    }
+                    members.answer_accusation(out, contact.reply_route(""), accused);
                     self.checkups.on_ack(env, out, members, seq);
                     let findings =
                         detector.on_ack(env, out, contact, seq, payload, packet.former_addrs());
@@ -210,15 +206,16 @@ impl Swim {
         }
     }
 
-    /// Returns whether any of the datagram's claims accused this node.
-    fn handle_claims(&mut self, from: SocketAddr, packet: &Packet<'_>) -> bool {
+    /// Returns the highest incarnation at which the datagram's claims accused this node, if any did.
+    fn handle_claims(&mut self, from: SocketAddr, packet: &Packet<'_>) -> Option<Incarnation> {
         let mut candidates: Vec<Member> = Vec::new();
-        let mut accused = false;
+        let mut accused = None;
         for message in &packet.messages {
             let Message::Claim(claim) = *message else { continue };
             match claim {
                 Claim::Suspect(accusation) | Claim::Dead(accusation) => {
-                    accused |= self.env.is_own_name(accusation.node);
+                    let is_ours = self.env.is_own_name(accusation.node);
+                    accused = accused.max(is_ours.then_some(accusation.incarnation));
                 }
                 Claim::Alive(_, profile) => {
                     if !screen::member(&mut self.out, &self.members, from, &profile) {

@@ -49,7 +49,8 @@ fn a_mistake_in_the_file_gets_its_place_and_the_nearest_name() {
 fn a_mistake_in_a_flag_or_variable_names_it() {
     run(&mut agent(&["--probe-timout", "1s"])).fails(2, "--probe-timeout");
     run(&mut agent(&["--probe-timeout", "2s"])).fails(2, "--probe-timeout: 2s leaves no time");
-    run(&mut agent(&["--advertise", "here"])).fails(2, "--advertise: \"here\" is not IP:PORT");
+    run(&mut agent(&["--advertise", "here"]))
+        .fails(2, "--advertise: \"here\" is not IP or IP:PORT");
     run(&mut agent(&["--delegate-versions", "2,5"])).fails(2, "three numbers");
     run(agent(&[]).env("SWIMLIST_LABLE", "a")).fails(2, "did you mean SWIMLIST_LABEL?");
     run(agent(&[]).env("SWIMLIST_TCP_PINGS", "flase")).fails(2, "did you mean `false`?");

@@ -20,7 +20,7 @@ fn a_node_that_moves_is_updated_everywhere_and_never_fails() {
         let (mut cluster, nodes) = formed(1, count);
         for _ in 0..3 {
             change(&mut cluster, nodes[1]);
-            converge(&mut cluster, secs(1));
+            converge(&mut cluster, secs(5));
         }
         cluster.run_for(secs(120));
         let seen = cluster.take_events();

@@ -150,6 +150,10 @@ impl ChaosRun {
         self.restore_network();
         self.cluster.running().into_iter().for_each(|id| self.cluster.resume(id));
         self.stop_duplicates();
+        if self.go_like > 0.0 {
+            // A Go node keeps a member at its old address for as long as that one answers.
+            self.cluster.remove_old_addresses();
+        }
         self.log_step("all faults stop".to_owned());
         self.settle()?;
         self.check_merge()

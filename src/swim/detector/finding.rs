@@ -73,7 +73,6 @@ pub(super) enum PacedKind {
     Unknown,
     ReportedDead,
     ReportedAlive,
-    Returned,
     NameConflict,
     Reconnect,
     FindSwimlistPeer,
@@ -82,9 +81,7 @@ pub(super) enum PacedKind {
 impl PacedKind {
     /// Whether one stale table or one join can start thousands of these. They go after the others.
     pub(super) fn comes_in_bulk(self) -> bool {
-        use PacedKind::*;
-
-        !matches!(self, Witness | Returned | NameConflict | Reconnect)
+        !matches!(self, PacedKind::Witness | PacedKind::NameConflict | PacedKind::Reconnect)
     }
 }
 
@@ -117,8 +114,10 @@ impl PingPurpose {
             Witness { .. } => PacedKind::Witness,
             Verify(Verification::Unknown { .. }) => PacedKind::Unknown,
             Verify(Verification::ReportedDead(_)) => PacedKind::ReportedDead,
-            Verify(Verification::ReportedAlive { .. }) => PacedKind::ReportedAlive,
-            Verify(Verification::Returned) => PacedKind::Returned,
+            // As one kind, since the ack to the second may repeat the claim that led to the first.
+            Verify(Verification::ReportedAlive { .. } | Verification::Returned) => {
+                PacedKind::ReportedAlive
+            }
             Verify(
                 Verification::NameClaimant(_)
                 | Verification::NameHolder(_)

@@ -72,12 +72,14 @@ fn a_seed_that_refuses_is_retried_with_a_backoff_up_to_the_ceiling() {
 }
 
 #[test]
-fn a_seed_at_a_former_member_s_address_is_asked_for_that_name_first() {
+fn a_seed_at_a_former_member_s_address_is_looked_at_first() {
     let (mut f, mut discovery) = (Fixture::new(2), Discovery::default());
     let _ = f.hear(Claim::Dead(accusation("m1", 1, "m2")));
     discovery.add_seeds(&mut f.env, vec![Seed::Addr(addr(1))], Duration::ZERO).unwrap();
     let steps = discovery.poll_seeds(&mut f.env, &mut f.out, &f.members).unwrap();
-    assert_eq!(steps, [DiscoveryStep::PingFormerMember(Record::bare("m1", addr(1)))]);
+    assert!(
+        matches!(&steps[..], [DiscoveryStep::DialSeed { former_holder: Some(name), .. }] if &**name == "m1")
+    );
 }
 
 #[test]

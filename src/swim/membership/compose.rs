@@ -51,6 +51,21 @@ impl Membership {
         datagram.send();
     }
 
+    /// Sends our refutation to a peer whose ack accused us at an earlier incarnation. It may have
+    /// missed the gossip, and would then hold this node as gone for good.
+    pub(crate) fn answer_accusation(
+        &self,
+        out: &mut Outbox,
+        peer: Route,
+        accused: Option<Incarnation>,
+    ) {
+        if let Some((local, accused)) = self.announcement().zip(accused)
+            && accused < local.incarnation
+        {
+            out.send_claim(peer, local);
+        }
+    }
+
     /// Tells a peer that still lists `name` that this member has departed, if we know that it has.
     pub(crate) fn tell_of_departure(&self, out: &mut Outbox, peer: Option<Route>, name: &str) {
         if let Some(member) = self.departed.get(name) {
