@@ -70,7 +70,7 @@ fn main() -> ExitCode {
         Command::Top(args) => top::run(&args),
         Command::Keygen => print(format!("{}\n", Key::generate().to_base64()).as_bytes()),
         Command::Completions { shell } => print(&completions(shell)),
-        Command::Sim(args) => sim::run(&args),
+        Command::Sim(args) => sim::run(&args, &log),
     };
     let code: ExitCode = match result {
         Ok(()) | Err(Failure::ReaderGone) => ExitCode::SUCCESS,

@@ -15,6 +15,7 @@ use swimlist::Config;
 use swimlist::sim::{Experiment, Report, Safeguard, Scenario, Violation, check_invariants};
 
 use crate::failure::Failure;
+use crate::log::Log;
 use crate::settings::Settings;
 
 /// Random fault schedules, checked against the invariants.
@@ -94,7 +95,8 @@ impl Args {
     }
 }
 
-pub(crate) fn run(args: &Args) -> Result<(), Failure> {
+pub(crate) fn run(args: &Args, log: &Log) -> Result<(), Failure> {
+    log.subscribe();
     let (config, profile) = args.settings()?;
     let Some(scenario) = Scenario::ALL.iter().find(|scenario| scenario.name() == args.scenario)
     else {

@@ -73,6 +73,8 @@ impl OneOffPing {
             PingPurpose::Verify(Verification::Returned) => {
                 members.append_accusation(env, &mut datagram, name);
             }
+            // Its answer to an accusation could be the very claim that has us ping it.
+            PingPurpose::Verify(Verification::NameHolder(_)) => {}
             _ if members.is_suspect(&self.target) => {
                 members.append_accusation(env, &mut datagram, name);
             }
