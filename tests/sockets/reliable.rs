@@ -5,7 +5,8 @@ use std::thread;
 use std::time::Duration;
 
 use swimlist::{
-    Bytes, Cause, Channel, Config, Context, Delegate, Error, Farewell, Handover, Memberlist, Peer,
+    Bytes, Cause, Channel, Config, Context, Delegate, Error, Farewell, Handover, InfoStore,
+    Memberlist, Peer,
 };
 use tokio::task::JoinSet;
 
@@ -123,7 +124,7 @@ async fn a_stuck_receiver_refuses_and_its_shutdown_is_bounded_and_reports_the_lo
     assert_eq!(results.iter().filter(is_busy).count(), 6, "{results:?}");
 
     in_time("the shutdown", worker.shutdown()).await;
-    assert!(worker.unfinished_work()[0].starts_with("4 accepted messages were not handled"));
+    assert!(worker.unfinished_work().concat().contains("4 accepted messages were not handled"));
     release.set(()).unwrap();
     until("the stuck call to return", || handled.len() == 1).await;
     throughout(Duration::from_millis(200), || assert_eq!(handled.len(), 1)).await;
@@ -200,4 +201,70 @@ async fn a_delegate_that_never_finishes_handing_over_delays_the_leave_only_so_lo
     assert_eq!(node.unfinished_work(), ["the ledger is not copied"]);
     logs::warning_about("the ledger is not copied").await;
     peer.wait_for(swimlist::Event::Left, "unfinished").await;
+}
+
+/// Keeps its context, and the messages that it is told were not delivered.
+#[derive(Default)]
+struct Mourner(OnceLock<Context>, Journal<Bytes>);
+
+impl Delegate for Mourner {
+    fn on_start(&self, cx: &Context) {
+        self.0.get_or_init(|| cx.clone());
+    }
+
+    fn on_undelivered(&self, _: &Context, _: &str, message: Bytes, _: &Error) {
+        self.1.push(message);
+    }
+}
+
+#[tokio::test]
+async fn messages_that_a_shutdown_gives_up_on_are_counted_once_and_handed_back() {
+    let (_other, worker, handled) = pair(|config| config, taking(50)).await;
+    let (mourner, config) =
+        (Arc::new(Mourner::default()), config("hasty").drain_timeout(Duration::from_millis(100)));
+    let sender = Memberlist::builder(config).delegate(mourner.clone()).start().await.unwrap();
+    sender.join([worker.local_member().addr()]).await.unwrap();
+    (0..500).for_each(|n| mourner.0.get().unwrap().send_reliable("worker", n.to_string()).unwrap());
+
+    assert_eq!(sender.leave().await.unwrap(), Farewell::Incomplete);
+    sender.shutdown().await;
+
+    let counts = sender.unfinished_work().into_iter().filter(|it| it.contains("were not sent"));
+    assert_eq!(counts.count(), 1);
+    // One that was in flight may be both.
+    until("each to arrive or come back", || {
+        let all: std::collections::BTreeSet<Bytes> =
+            handled.all().into_iter().chain(mourner.1.all()).collect();
+        all.len() == 500
+    })
+    .await;
+}
+
+/// Writes each message to the store.
+struct Scribe(InfoStore);
+
+impl Delegate for Scribe {
+    fn on_message(&self, _: &Context, _: &Peer, message: Bytes) {
+        thread::sleep(Duration::from_millis(2));
+        let _ = self.0.add_info(str::from_utf8(&message).unwrap(), "", None);
+    }
+}
+
+#[tokio::test]
+async fn every_message_that_is_accepted_during_a_leave_can_still_be_stored() {
+    let (kept, store) = (InfoStore::new(), InfoStore::new());
+    let sender =
+        Memberlist::builder(config("sender")).delegate(kept.clone()).start().await.unwrap();
+    let builder = Memberlist::builder(config("worker")).delegate(Scribe(store.clone()));
+    let worker = builder.delegate(store.clone()).start().await.unwrap();
+    sender.join([worker.local_member().addr()]).await.unwrap();
+
+    let leave = async {
+        until("the first message", || !store.list("").is_empty()).await;
+        worker.leave().await.unwrap()
+    };
+    let (results, farewell) = tokio::join!(send_at_once(&sender, 1000), leave);
+
+    assert_eq!(farewell, Farewell::Heard);
+    assert_eq!(kept.list("").len(), results.iter().filter(|result| result.is_ok()).count());
 }

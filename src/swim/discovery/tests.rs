@@ -93,3 +93,21 @@ fn a_failed_member_is_pinged_and_one_answer_leads_to_an_exchange() {
     let answers = [1, 2].map(|id| discovery.on_reconnected(&f.env, record(id)));
     assert_eq!(answers, [Some(DiscoveryStep::SyncWithFormerMember(record(1))), None]);
 }
+
+#[test]
+fn a_seed_that_will_not_have_us_gets_a_warning_and_one_that_is_down_does_not() {
+    for (cause, warnings) in [(Cause::Rejected("another cluster".into()), 1), (Cause::Refused, 0)] {
+        let (mut f, mut discovery) = (Fixture::new(1), Discovery::default());
+        discovery.add_seeds(&mut f.env, vec![Seed::Addr(addr(9))], Duration::ZERO).unwrap();
+        let steps = discovery.poll_seeds(&mut f.env, &mut f.out, &f.members).unwrap();
+        let [DiscoveryStep::DialSeed { addr, join, .. }] = steps[..] else { panic!("{steps:?}") };
+        discovery.on_seed_answered(
+            &mut f.env,
+            &mut f.out,
+            &f.members,
+            answer(join, addr, Err(cause)),
+        );
+        let outputs = f.out.take_outputs();
+        assert_eq!(outputs.iter().filter(|it| matches!(it, Output::Warn { .. })).count(), warnings);
+    }
+}

@@ -212,3 +212,20 @@ fn stores_that_were_overfull_agree_soon_after_there_is_room() {
         assert!(s.cluster.run_until(secs(5), agree).is_some(), "seed {seed}");
     }
 }
+
+#[test]
+fn a_leave_is_incomplete_and_not_alone_if_a_member_or_a_seed_could_not_be_reached() {
+    for silent_for in [0, 60] {
+        let mut s = Stores::new(1, 2);
+        s.cluster.pause(s.nodes[1]);
+        s.cluster.run_for(secs(silent_for));
+        s.add(0, "key", "value");
+        assert_eq!(s.leave(0).0, Farewell::Incomplete);
+        s.restart(0);
+        s.add(0, "key", "value");
+        assert_eq!(s.leave(0).0, Farewell::Incomplete);
+    }
+    let mut s = Stores::new(1, 2);
+    s.add(0, "key", "value");
+    assert_eq!([s.leave(0).0, s.leave(1).0], [Farewell::Heard, Farewell::Alone]);
+}

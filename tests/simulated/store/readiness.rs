@@ -220,3 +220,36 @@ fn a_store_cannot_serve_two_running_nodes() {
     s.cluster.start(Setup::new().delegate(s.stores[0].clone())).unwrap();
     assert!(s.stores[0].is_ready());
 }
+
+#[test]
+fn a_store_that_outgrows_its_limits_is_unready_until_the_data_fits_again() {
+    let mut s = Stores::new(1, 2);
+    s.config = StoreConfig::new().max_size(10_000);
+    s.restart(1);
+    s.cluster.run_until(secs(5), |_| s.stores[1].is_ready()).unwrap();
+
+    (0..50).for_each(|n| s.add(0, &n.to_string(), &"x".repeat(2000)));
+    s.cluster.run_for(secs(10));
+    assert!(s.stores[1].unready_reason().unwrap().contains("limits") && s.stores[0].is_ready());
+
+    (1..50).for_each(|n| _ = s.stores[0].remove_info(&n.to_string()).unwrap());
+    s.cluster.run_until(secs(60), |_| s.stores[1].is_ready()).unwrap();
+    assert!(s.stores[1].get_info("0").is_some());
+}
+
+#[test]
+fn nodes_that_start_together_in_a_line_of_seeds_are_soon_ready() {
+    for seed in 0..40 {
+        let mut s = Stores::new(seed, 1);
+        s.add(0, "key", &"x".repeat(5000));
+        for _ in 0..5 {
+            let (store, last) = (InfoStore::new(), s.cluster.addr(*s.nodes.last().unwrap()));
+            let setup = with(swimlist::Config::lan().seeds([last])).delegate(store.clone());
+            s.nodes.push(s.cluster.start(setup).unwrap());
+            s.stores.push(store);
+        }
+        let ready = s.cluster.run_until(secs(6), |_| s.stores.iter().all(InfoStore::is_ready));
+        assert!(ready.is_some(), "seed {seed}");
+        assert!(s.stores.iter().all(|store| store.get_info("key").is_some()));
+    }
+}
