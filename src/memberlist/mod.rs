@@ -150,8 +150,8 @@ impl Memberlist {
     }
 
     /// Retires members that have failed or left, so that no swimlist node dials them again. They
-    /// count as having left, and a seed that is just such a member's address is dropped. A
-    /// forgotten node can still join again by itself.
+    /// count as having left, and a seed that is just such a member's address is dropped,
+    /// unless a live member now has it. A forgotten node can still join again by itself.
     ///
     /// # Errors
     ///

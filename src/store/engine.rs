@@ -27,7 +27,7 @@ use super::serve::{Offers, OutgoingChunk};
 use super::stats::StoreStats;
 use super::status::PeerStatus;
 use super::summary::{self, Comparison, Summaries};
-use crate::{Cause, Context, Error, Event, Handover};
+use crate::{Cause, Context, Error, Event, Exclusion, Handover};
 
 /// Joining a large cluster brings thousands of events at once, and readiness walks the members. So
 /// it looks after at most one event in this time.
@@ -43,7 +43,7 @@ pub(super) struct Engine {
     /// The flush that hands everything over, once the node has begun to go.
     leaving: Option<FlushId>,
     /// Why the node is kept out of its cluster, where no peer's write would reach it.
-    exclusion: Option<String>,
+    exclusion: Option<Exclusion>,
     next_event_review: Moment,
     outbox: StoreOutbox,
     local: LocalWriter,
@@ -91,14 +91,19 @@ impl Engine {
     }
 
     /// Why the store is not ready, unless it is. Call [`poll`](Self::poll) first.
-    pub(super) fn unready_reason(&self) -> Option<&str> {
-        let leaving = self.leaving.map(|_| "its node is leaving");
-        leaving.or(self.exclusion.as_deref()).or(self.readiness.obstacle())
+    pub(super) fn unready_reason(&self) -> Option<String> {
+        let leaving = self.leaving.map(|_| "its node is leaving".to_owned());
+        let excluded = || self.exclusion.map(|exclusion| exclusion.to_string());
+        leaving.or_else(excluded).or_else(|| self.readiness.obstacle().map(str::to_owned))
     }
 
     /// Changes whenever a task that waits for readiness or for a flush should look again.
     pub(super) fn progress(&self) -> (bool, bool, FlushId) {
-        (self.unready_reason().is_none(), self.is_leaving(), self.flushes.ended())
+        (
+            self.exclusion.is_none() && self.readiness.obstacle().is_none(),
+            self.is_leaving(),
+            self.flushes.ended(),
+        )
     }
 
     pub(super) fn is_leaving(&self) -> bool {
@@ -124,6 +129,10 @@ impl Engine {
     ) -> Result<(), StoreError> {
         if self.is_leaving() {
             return Err(StoreError::Leaving);
+        }
+        // Under another member's name, it would overwrite or remove that member's entries.
+        if matches!(self.exclusion, Some(Exclusion::NameTaken { .. })) {
+            return Err(StoreError::NameTaken);
         }
         self.local.write(replica, &mut self.outbox, key, value, kind, ttl)?;
         if !self.readiness.is_synced() {
@@ -168,7 +177,7 @@ impl Engine {
     /// Brings what we tell peers about ourselves up to date.
     fn update_status(&mut self, replica: &Replica) {
         let status = self.cx.join_status();
-        self.exclusion = status.exclusion().map(|exclusion| exclusion.to_string());
+        self.exclusion = status.exclusion();
         self.readiness.update(&status, replica.now());
         let unsynced = self.readiness.unsynced(|| Neighbours::of(&self.cx));
         let full = self.pulls.is_paused(replica);
@@ -255,6 +264,7 @@ impl Engine {
                 self.flushes.on_joined(name);
                 self.answer_early_request(replica, name);
             }
+            Event::Conflict { .. } => return self.poll(replica),
             Event::Left(_) => self.readiness.on_member_left(),
             Event::Failed(_) => self.readiness.on_member_failed(name, now),
             _ => return,

@@ -43,6 +43,9 @@ pub enum StoreError {
     /// The store's node has begun to leave or to shut down, so a write might not be handed over.
     #[error("this node is leaving, and its store takes no more writes")]
     Leaving,
+    /// Another member holds the name of the store's node, so it takes no writes.
+    #[error("another member holds this node's name, so its store takes no writes")]
+    NameTaken,
     /// No peer has confirmed that it holds the store's entries. They are still held here.
     #[error("no peer has confirmed that it holds the store's entries: {reason}")]
     #[non_exhaustive]

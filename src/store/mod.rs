@@ -271,7 +271,7 @@ impl InfoStore {
     pub fn unready_reason(&self) -> Option<String> {
         let reason = self.with_engine(|engine, replica| {
             engine.poll(replica);
-            engine.unready_reason().map(str::to_owned)
+            engine.unready_reason()
         });
         reason.unwrap_or_else(|_| Some("it has no running node".to_owned()))
     }

@@ -56,6 +56,8 @@ mod sync;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeSet;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -234,10 +236,14 @@ impl Swim {
 
     /// Stops retrying these members, on the word of the node named `by`.
     fn apply_forget(&mut self, forgotten: &[Member], by: &str) {
+        let in_use: BTreeSet<SocketAddr> = self.members.live().map(|live| live.addr()).collect();
         for member in forgotten {
             let applied = self.members.forget(&self.env, &mut self.out, member, by);
             self.on_applied(applied);
-            self.discovery.forget_seed(member.addr());
+            // The address may have passed to a live member, and is then that one's seed.
+            if !in_use.contains(&member.addr()) {
+                self.discovery.forget_seed(member.addr());
+            }
         }
     }
 

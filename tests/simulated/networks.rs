@@ -121,6 +121,7 @@ fn a_duplicate_loses_says_so_and_leaves_the_holder_untouched() {
             let lost = cluster.exclusion(twin);
             let holder = cluster.addr(nodes[1]);
             assert!(matches!(lost, Some(Exclusion::NameTaken { holder: at, .. }) if at == holder));
+            assert!(store.remove_info("service").unwrap_err().to_string().contains("name"));
             assert!(store.unready_reason().unwrap().contains("lost its name"));
         }
         assert_eq!(cluster.leave(twin), Farewell::Withheld);

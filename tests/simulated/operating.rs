@@ -44,8 +44,16 @@ fn a_seed_that_restarts_under_a_new_name_is_joined() {
             _ => drop(cluster.leave(nodes[0])),
         }
         cluster.run_for(secs(seed / 8 * 100));
-        cluster.start(with(config.clone().advertise(cluster.addr(nodes[0])))).unwrap();
+        let setup = with(config.clone().advertise(cluster.addr(nodes[0])));
+        let renamed = cluster.start(setup.clone()).unwrap();
         converge(&mut cluster, secs(15));
+
+        // Forgetting the old name does not cost the seed.
+        cluster.forget(nodes[1], ["node-00000"]).unwrap();
+        cluster.leave(renamed);
+        cluster.run_for(secs(5));
+        cluster.restart(renamed, setup).unwrap();
+        converge(&mut cluster, secs(16));
     }
 }
 

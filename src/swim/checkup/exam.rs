@@ -127,8 +127,9 @@ impl Exam {
         });
         match (self.step, answer) {
             (Step::TcpPing, answer) => self.report.note_first_stream(answer.map(drop)),
-            (_, Err(Cause::TimedOut(_))) => self.report.fail(Check::LargeTcp, MTU),
-            (_, Err(cause)) => self.report.fail(Check::Tcp, cause),
+            // Whichever end runs out of patience first closes the stream.
+            (_, Err(Cause::TimedOut(_) | Cause::Closed)) => self.report.fail(Check::LargeTcp, MTU),
+            (_, Err(cause)) => self.report.fail(Check::Cluster, cause),
             (
                 Step::Glance,
                 Ok(StreamMessage::PushPull { state, .. } | StreamMessage::Delta(state)),

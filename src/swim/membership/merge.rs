@@ -93,8 +93,9 @@ impl Membership {
         // The news of its failure may not have reached us yet.
         let verdict = Accusation { incarnation, node, from: by };
         let applied = self.apply_accusation(env, out, MemberState::Failed, verdict, false);
-        let known = self.lookup(node).unwrap_or_else(|| member.clone());
-        if !known.state.is_live() {
+        let known = self.lookup(node);
+        if known.as_ref().is_none_or(|known| known.state == MemberState::Failed) {
+            let known = known.unwrap_or_else(|| member.clone());
             let left = Member { state: MemberState::Left, reporter: Some(by.into()), ..known };
             self.remember(env, out, left);
         }
