@@ -232,7 +232,7 @@ fn a_store_that_outgrows_its_limits_is_unready_until_the_data_fits_again() {
     s.cluster.run_for(secs(10));
     assert!(s.stores[1].unready_reason().unwrap().contains("limits") && s.stores[0].is_ready());
 
-    (1..50).for_each(|n| _ = s.stores[0].remove_info(&n.to_string()).unwrap());
+    (1..50).for_each(|n| _ = s.stores[0].remove_info(n.to_string()).unwrap());
     s.cluster.run_until(secs(60), |_| s.stores[1].is_ready()).unwrap();
     assert!(s.stores[1].get_info("0").is_some());
 }
