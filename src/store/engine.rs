@@ -452,7 +452,7 @@ impl Engine {
     /// A peer's replica is the same as ours.
     fn on_matched(&mut self, replica: &Replica, peer: &Arc<str>, status: &PeerStatus) {
         self.pulls.set_audit(false);
-        self.flushes.on_matched(peer, status, replica.digest());
+        self.flushes.on_matched(peer, status);
         self.readiness.on_caught_up(peer, status, replica.now(), || Neighbours::of(&self.cx));
     }
 

@@ -26,9 +26,6 @@ const STEP_TIME: Duration = Duration::from_secs(2);
 /// A flush fails when no peer has responded for this long.
 const PATIENCE: Duration = Duration::from_secs(10);
 
-/// How long to wait for a response when a peer was already known to have everything.
-const PATIENCE_WHEN_SAFE: Duration = Duration::from_millis(500);
-
 /// A peer that still lacks writes after this many pulls is refusing them.
 const MAX_PULLS: u8 = 4;
 
@@ -48,22 +45,20 @@ pub(super) struct Flushes {
     /// Every other call up to this one has failed, for this reason.
     failed: (FlushId, String),
     round: Option<FlushRound>,
-    /// A peer that was last seen to have all that we had when our digest was this.
-    holder: Option<(Arc<str>, u64)>,
+    /// The peer that was last seen to have all that we had, which is prompted first. It may have
+    /// restarted since, so that is never taken for a confirmation.
+    holder: Option<Arc<str>>,
 }
 
 #[derive(Debug)]
 struct FlushRound {
     id: FlushId,
-    /// What we had accounted for when the round began, and our digest then.
+    /// What we had accounted for when the round began.
     target: Vec<(OriginId, Ranges)>,
-    digest: u64,
     /// The peers that have been prompted.
     peers: BTreeMap<Box<str>, Candidate>,
     next_prompt: Moment,
     last_response: Moment,
-    /// Whether any peer has shown that it lacks some of the target.
-    is_lacked: bool,
 }
 
 #[derive(Debug, Default)]
@@ -108,10 +103,8 @@ impl Flushes {
     ) -> Vec<Box<str>> {
         let now = replica.now();
         let round = self.round.get_or_insert_with(|| FlushRound::new(self.requested, replica));
-        let holder = self.holder.as_ref().filter(|(_, digest)| *digest == round.digest);
-        let holder = holder.map(|(name, _)| &**name).filter(|_| !round.is_lacked);
-        let silent_for = |span: Duration| now >= round.last_response.plus(span);
-        if round.target.is_empty() || (holder.is_some() && silent_for(PATIENCE_WHEN_SAFE)) {
+        let holder = self.holder.as_deref();
+        if round.target.is_empty() {
             self.end_round(Ok(()));
             return Vec::new();
         }
@@ -121,7 +114,8 @@ impl Flushes {
         let willing = holder.into_iter().chain(others).filter(is_willing);
         let (fresh, prompted): (Vec<&str>, Vec<&str>) =
             willing.partition(|peer| !round.peers.contains_key(*peer));
-        if silent_for(PATIENCE) || (fresh.is_empty() && prompted.is_empty() && !searching) {
+        let is_overdue = now >= round.last_response.plus(PATIENCE);
+        if is_overdue || (fresh.is_empty() && prompted.is_empty() && !searching) {
             let reason = round.hindrance();
             self.end_round(Err(reason));
             return Vec::new();
@@ -131,8 +125,7 @@ impl Flushes {
             true => (&prompted[..], 5 * PROMPT_INTERVAL),
             false => (&fresh[..fresh.len().min(prompted.len() + 1)], PROMPT_INTERVAL),
         };
-        let patience = if holder.is_some() { PATIENCE_WHEN_SAFE } else { PATIENCE };
-        round.next_prompt = now.plus(pause).min(round.last_response.plus(patience));
+        round.next_prompt = now.plus(pause).min(round.last_response.plus(PATIENCE));
         for peer in chosen {
             round.peers.entry((*peer).into()).or_default();
         }
@@ -168,13 +161,13 @@ impl Flushes {
     }
 
     fn forget_holder(&mut self, name: &str) {
-        self.holder.take_if(|(holder, _)| &**holder == name);
+        self.holder.take_if(|holder| &**holder == name);
     }
 
     /// A peer's replica is the same as ours is now.
-    pub(super) fn on_matched(&mut self, peer: &Arc<str>, status: &PeerStatus, digest: u64) {
+    pub(super) fn on_matched(&mut self, peer: &Arc<str>, status: &PeerStatus) {
         if !status.leaving {
-            self.holder = Some((peer.clone(), digest));
+            self.holder = Some(peer.clone());
             (self.confirmed, self.round) = (self.requested, None);
         }
     }
@@ -189,10 +182,9 @@ impl Flushes {
     ) {
         let Some(round) = self.round.as_mut().filter(|_| !status.leaving) else { return };
         if round.target.iter().all(|(origin, seen)| has(*origin, seen)) {
-            self.holder = Some((peer.clone(), round.digest));
+            self.holder = Some(peer.clone());
             return self.end_round(Ok(()));
         }
-        round.is_lacked = true;
         round.peers.entry((&**peer).into()).or_default().is_pulling = true;
         self.on_progress(peer, now);
     }
@@ -243,11 +235,9 @@ impl FlushRound {
         FlushRound {
             id,
             target: lasting.map(|origin| (origin.writer.id, origin.seen.clone())).collect(),
-            digest: replica.digest(),
             peers: BTreeMap::new(),
             next_prompt: now,
             last_response: now,
-            is_lacked: false,
         }
     }
 

@@ -82,15 +82,27 @@ fn a_removal_whose_tombstone_is_gone_is_handed_over_too() {
 }
 
 #[test]
-fn with_nothing_pending_a_leave_is_quick_even_when_nobody_answers() {
+fn with_nothing_pending_a_leave_is_quick() {
     let mut s = Stores::new(1, 5);
     assert!(matches!(s.leave(4), (Farewell::Heard, took) if took < millis(2)), "an empty store");
     s.add(0, "key", "value");
     s.cluster.run_for(secs(30));
     assert!(matches!(s.leave(3), (Farewell::Heard, took) if took < millis(8)));
-    s.cluster.run_for(secs(30));
-    s.cut_off(0);
-    assert!(matches!(s.leave(0), (Farewell::Unheard, took) if took < millis(1700)));
+}
+
+#[test]
+fn a_peer_that_had_everything_is_not_trusted_to_have_it_still() {
+    for seed in 0..20 {
+        let mut s = Stores::new(seed, 2);
+        s.add(0, "key", "value");
+        s.cluster.run_for(secs(30));
+        s.cut_off(0);
+        s.restart(1);
+        s.cluster.run_for(millis(900));
+        s.cluster.heal();
+        assert_eq!(s.leave(0).0, Farewell::Heard);
+        assert!(s.stores[1].get_info("key").is_some(), "seed {seed}");
+    }
 }
 
 #[test]

@@ -111,8 +111,7 @@ impl Run {
     fn leave(&mut self, node: usize) -> Farewell {
         let farewell = self.s.cluster.leave(self.s.nodes[node]);
         self.observe();
-        // An unheard leave has found that a peer had everything, but that one may have been killed.
-        if farewell != Farewell::Heard {
+        if !matches!(farewell, Farewell::Heard | Farewell::Unheard) {
             self.lose(node);
         }
         self.writes.iter_mut().for_each(|write| _ = write.holders.remove(&node));
