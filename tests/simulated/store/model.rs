@@ -21,7 +21,7 @@ const KEYS: usize = 6;
 struct Write {
     node: usize,
     key: String,
-    /// `None` for a removal.
+    /// The latest stamp that it has been seen with, and its writer. `None` for a removal.
     order: Option<(Stamp, usize)>,
     expires: Option<Duration>,
     /// The write that its writer was showing under the key.
@@ -219,7 +219,9 @@ impl Run {
         for node in self.s.cluster.running().into_iter().map(NodeId::index) {
             let infos = self.s.stores[node].list("");
             let stamped: BTreeSet<_> = infos.iter().map(|it| (id_of(it), it.stamp())).collect();
-            for shown @ (id, _) in &stamped {
+            for shown @ (id, stamp) in &stamped {
+                let write = &mut self.writes[*id];
+                write.order = write.order.max(Some((*stamp, write.node)));
                 assert!(!self.dropped[node].contains(shown), "write {id} came back at node {node}");
                 let late = self.writes[*id]
                     .expires
