@@ -70,7 +70,8 @@ impl<T: Transport> EventLoop<T> {
                 let (node, streams) = (self.node.clone(), self.streams.clone());
                 let transport = self.transport.clone();
                 tasks.spawn(ticket, async move {
-                    let (reply, share) = streams.dial(&**transport, to, frame, timeout).await;
+                    let (reply, share) =
+                        streams.dial(&**transport, ticket, to, frame, timeout).await;
                     node.with(|swim| swim.handle_reply(ticket, reply));
                     if let Some(_share) = share {
                         // The protocol holds the reply until it hangs up, which aborts this task.

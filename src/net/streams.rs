@@ -61,12 +61,13 @@ impl Streams {
     pub(super) async fn dial<T: Transport>(
         &self,
         transport: &T,
+        ticket: Ticket,
         to: SocketAddr,
         frame: Frame,
         limit: Duration,
     ) -> (Result<Option<Frame>, Cause>, Option<InboundPermit>) {
         if matches!(frame.message, StreamMessage::Ping { .. } | StreamMessage::User { .. }) {
-            return (self.converse(transport, to, frame, limit, None).await, None);
+            return (self.converse(transport, ticket, to, frame, limit, None).await, None);
         }
         let too_large = || {
             self.node.counters.bump(Counter::ShedStreams);
@@ -76,7 +77,7 @@ impl Streams {
         let reply = tokio::select! {
             biased;
             () = share.evicted() => return (too_large(), None),
-            reply = self.converse(transport, to, frame, limit, Some(&share)) => reply,
+            reply = self.converse(transport, ticket, to, frame, limit, Some(&share)) => reply,
         };
         let Ok(Some(frame)) = &reply else { return (reply, None) };
         share.hold(frame.size_hint());
@@ -86,6 +87,7 @@ impl Streams {
     async fn converse<T: Transport>(
         &self,
         transport: &T,
+        ticket: Ticket,
         to: SocketAddr,
         frame: Frame,
         limit: Duration,
@@ -98,6 +100,9 @@ impl Streams {
                 _ => (self.exchanges.acquire().await.ok(), u64::MAX),
             };
             let mut stream = transport.connect(to).await.map_err(ReadError::Io)?;
+            if matches!(frame.message, StreamMessage::Ping { .. }) {
+                self.node.with(|swim| swim.handle_connected(ticket));
+            }
             self.frames.write(&mut stream, frame, Side::Dialler).await.map_err(ReadError::Io)?;
             let hold = |bytes: usize| share.into_iter().for_each(|share| share.hold(bytes));
             self.frames.read(&mut stream.take(longest_reply), Side::Listener, hold).await

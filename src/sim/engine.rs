@@ -24,7 +24,7 @@ use crate::seed::Lookup;
 use crate::stats::Counter;
 use crate::swim::{Datagrams, Outcome, Output, Rng, Ticket};
 use crate::time::Time;
-use crate::wire::{Frame, Framer, Scratch, Side, WireError};
+use crate::wire::{Frame, Framer, Scratch, Side, StreamMessage, WireError};
 
 /// How many datagrams and connections the kernel holds for a paused process.
 const BACKLOG: usize = 1024;
@@ -210,7 +210,7 @@ impl Simulator {
                     self.deliver(to, Delivery::Datagram { from, bytes });
                 }
             }
-            Action::Connect { dialler, to, request } => self.connect(dialler, to, request),
+            Action::Connect { dialler, to, request } => self.connect(dialler, to, &request),
             Action::Deliver(id, life, delivery) if self.hosts[id.0].life == life => {
                 self.deliver(id, delivery)
             }
@@ -280,8 +280,7 @@ impl Simulator {
         match output {
             Output::Dial { ticket, to, frame, timeout } => {
                 self.network.traffic.tcp_connections += 1;
-                let request = node.envelope.wrap_frame(&frame, Side::Dialler, &mut self.scratch);
-                trace::bytes(self.elapsed(), "request", node, Some(to), &request);
+                let request = Box::new(frame);
                 self.schedule_after_hops(
                     1,
                     Action::Connect {
@@ -355,8 +354,8 @@ impl Simulator {
     }
 
     /// Handles a connection attempt at its destination. If it gets no answer, the dial times out.
-    fn connect(&mut self, dialler: DiallingEnd, to: SocketAddr, request: Vec<u8>) {
-        let Some(to) = self.network.route_connection(&mut self.rng, to) else { return };
+    fn connect(&mut self, dialler: DiallingEnd, addr: SocketAddr, frame: &Frame) {
+        let Some(to) = self.network.route_connection(&mut self.rng, addr) else { return };
         let host = &self.hosts[to.0];
         if host.vanished || !self.network.carries_tcp(dialler.node, to) {
             return;
@@ -364,17 +363,21 @@ impl Simulator {
         if host.process.is_none() || host.rejects_tcp {
             return self.reply(dialler, Err(Cause::Refused));
         }
-        if request.len() > self.network.mtu {
-            return;
-        }
         let life = host.life;
-        if let Some(sender) = self.process(dialler.node).map(|process| process.node.clone()) {
-            self.count_stream_bytes(&sender, &request);
+        let Some(sender) = self.process(dialler.node).map(|process| process.node.clone()) else {
+            return;
+        };
+        if matches!(frame.message, StreamMessage::Ping { .. }) {
+            let connected = Delivery::Connected(dialler.ticket);
+            self.schedule_after_hops(1, Action::Deliver(dialler.node, dialler.life, connected));
+        }
+        let bytes = sender.envelope.wrap_frame(frame, Side::Dialler, &mut self.scratch);
+        trace::bytes(self.elapsed(), "request", &sender, Some(addr), &bytes);
+        if bytes.len() <= self.network.mtu {
+            self.count_stream_bytes(&sender, &bytes);
             // The SYN-ACK crosses the network, and then the request does.
-            self.schedule_after_hops(
-                2,
-                Action::Deliver(to, life, Delivery::Request { dialler, bytes: request }),
-            );
+            let request = Delivery::Request { dialler, bytes };
+            self.schedule_after_hops(2, Action::Deliver(to, life, request));
         }
     }
 
@@ -412,6 +415,7 @@ impl Simulator {
                 let reply = result.and_then(|bytes| bytes.map(read).transpose());
                 node.with(|swim| swim.handle_reply(ticket, reply));
             }
+            Delivery::Connected(ticket) => node.with(|swim| swim.handle_connected(ticket)),
             Delivery::Closed(ticket) => node.with(|swim| swim.handle_closed(ticket)),
             Delivery::Resolved(ticket, result) => {
                 node.with(|swim| swim.handle_resolved(ticket, result))

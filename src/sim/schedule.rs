@@ -7,6 +7,7 @@ use super::node_id::NodeId;
 use crate::error::Cause;
 use crate::swim::Ticket;
 use crate::time::Time;
+use crate::wire::Frame;
 
 /// Actions in order of time. Those at the same time keep the order in which they were added, which
 /// makes runs repeatable.
@@ -37,7 +38,7 @@ pub(super) enum Action {
     /// A datagram reaches an address, where there may or may not be a node.
     Datagram { from: NodeId, to: SocketAddr, bytes: Vec<u8> },
     /// A connection attempt reaches its host.
-    Connect { dialler: DiallingEnd, to: SocketAddr, request: Vec<u8> },
+    Connect { dialler: DiallingEnd, to: SocketAddr, request: Box<Frame> },
     /// Something reaches a node. The number is the life that it is meant for, and it is dropped if
     /// the node has restarted since.
     Deliver(NodeId, u32, Delivery),
@@ -55,6 +56,7 @@ pub(super) struct DiallingEnd {
 pub(super) enum Delivery {
     Datagram { from: SocketAddr, bytes: Vec<u8> },
     Request { dialler: DiallingEnd, bytes: Vec<u8> },
+    Connected(Ticket),
     Reply { ticket: Ticket, result: Result<Option<Vec<u8>>, Cause> },
     Closed(Ticket),
     Resolved(Ticket, Result<Vec<SocketAddr>, String>),

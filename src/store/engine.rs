@@ -44,6 +44,8 @@ pub(super) struct Engine {
     leaving: Option<FlushId>,
     /// Why the node is kept out of its cluster, where no peer's write would reach it.
     exclusion: Option<Exclusion>,
+    /// Whether another member may turn out to hold the node's name.
+    has_rival: bool,
     next_event_review: Moment,
     outbox: StoreOutbox,
     local: LocalWriter,
@@ -64,6 +66,7 @@ impl Engine {
             started,
             leaving: None,
             exclusion: None,
+            has_rival: false,
             next_event_review: started,
             outbox: StoreOutbox::new(cx.clone()),
             local: LocalWriter::new(cx.clone()),
@@ -94,13 +97,18 @@ impl Engine {
     pub(super) fn unready_reason(&self) -> Option<String> {
         let leaving = self.leaving.map(|_| "its node is leaving".to_owned());
         let excluded = || self.exclusion.map(|exclusion| exclusion.to_string());
-        leaving.or_else(excluded).or_else(|| self.readiness.obstacle().map(str::to_owned))
+        leaving.or_else(excluded).or_else(|| self.obstacle().map(str::to_owned))
+    }
+
+    fn obstacle(&self) -> Option<&str> {
+        let rival = self.has_rival.then_some("another member may hold its node's name");
+        rival.or(self.readiness.obstacle())
     }
 
     /// Changes whenever a task that waits for readiness or for a flush should look again.
     pub(super) fn progress(&self) -> (bool, bool, FlushId) {
         (
-            self.exclusion.is_none() && self.readiness.obstacle().is_none(),
+            self.exclusion.is_none() && self.obstacle().is_none(),
             self.is_leaving(),
             self.flushes.ended(),
         )
@@ -177,7 +185,7 @@ impl Engine {
     /// Brings what we tell peers about ourselves up to date.
     fn update_status(&mut self, replica: &Replica) {
         let status = self.cx.join_status();
-        self.exclusion = status.exclusion();
+        (self.exclusion, self.has_rival) = (status.exclusion(), status.has_rival());
         self.readiness.update(&status, replica.now());
         let unsynced = self.readiness.unsynced(|| Neighbours::of(&self.cx));
         let full = self.pulls.is_paused(replica);

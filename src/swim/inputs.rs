@@ -313,6 +313,11 @@ impl Swim {
         self.sync.on_closed(ticket);
     }
 
+    /// The connection of a dial with a ping has been accepted, perhaps only by the peer's kernel.
+    pub(crate) fn handle_connected(&mut self, ticket: Ticket) {
+        self.detector.on_connected(ticket);
+    }
+
     /// A dial is over. `Ok(None)` means that the peer read it and closed without an answer.
     pub(crate) fn handle_reply(&mut self, ticket: Ticket, reply: Result<Option<Frame>, Cause>) {
         let Swim { env, out, members, detector, sync, messenger, checkups, forgetting, .. } = self;

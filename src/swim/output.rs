@@ -23,7 +23,8 @@ pub(crate) struct Ticket(pub(super) u64);
 #[derive(Debug)]
 pub(crate) enum Output {
     /// Connect, write the frame, read the answer or see the stream close, and report to
-    /// [`Swim::handle_reply`](super::Swim::handle_reply) within `timeout`.
+    /// [`Swim::handle_reply`](super::Swim::handle_reply) within `timeout`. A ping's connection is
+    /// also reported to [`Swim::handle_connected`](super::Swim::handle_connected).
     Dial { ticket: Ticket, to: SocketAddr, frame: Frame, timeout: Duration },
     /// Give up a dial without a report or, if it has been reported, free what its reply holds.
     HangUp { ticket: Ticket },

@@ -138,6 +138,52 @@ fn a_duplicate_loses_says_so_and_leaves_the_holder_untouched() {
 }
 
 #[test]
+fn a_holder_that_is_paused_while_a_duplicate_joins_keeps_its_name() {
+    for (seed, count) in [(0, 3), (1, 9), (2, 40)] {
+        let (mut cluster, nodes, _stores) = with_stores(seed, count);
+        cluster.pause(nodes[1]);
+        let store = InfoStore::new();
+        let setup = with(Config::lan().name("node-00001")).delegate(store.clone());
+        let twin = add(&mut cluster, setup, nodes[0]);
+        assert_eq!(cluster.run_until(secs(4), |_| store.is_ready()), None);
+        cluster.resume(nodes[1]);
+        cluster.run_for(secs(30));
+        assert_eq!(deaths(&cluster.take_events()), [""; 0]);
+        assert_eq!([nodes[1], twin].map(|node| cluster.stats(node).name_taken()), [0, 1]);
+    }
+}
+
+#[test]
+fn a_holder_that_stays_paused_loses_its_name_to_the_restart() {
+    let (mut cluster, nodes) = formed(3, 5);
+    cluster.pause(nodes[1]);
+    let restart = add(&mut cluster, with(Config::lan().name("node-00001")), nodes[0]);
+    let moved = |cluster: &Cluster| {
+        let listed = cluster.context(nodes[2]).member("node-00001");
+        listed.is_some_and(|member| member.addr() == cluster.addr(restart))
+    };
+    assert!(cluster.run_until(secs(15), moved).unwrap() > secs(4));
+}
+
+#[test]
+fn what_a_duplicate_wrote_before_it_lost_replaces_nothing_of_the_holders() {
+    for (seed, through) in (0..20).zip([0, 1].into_iter().cycle()) {
+        let (mut cluster, nodes, stores) = with_stores(seed, 3);
+        stores[1].add_ephemeral_info("service", "holder", None).unwrap();
+        cluster.run_for(secs(1));
+        let store = InfoStore::new();
+        let twin = with(Config::lan().name("node-00001")).delegate(store.clone());
+        let twin = cluster.start(twin).unwrap();
+        store.add_ephemeral_info("service", "twin", None).unwrap();
+        cluster.join(twin, [cluster.addr(nodes[through])]).unwrap();
+        cluster.run_for(secs(120));
+        for store in &stores {
+            assert_eq!(store.get_info("service").unwrap().value(), b"holder", "seed {seed}");
+        }
+    }
+}
+
+#[test]
 fn of_two_lone_nodes_with_one_name_the_newcomer_loses() {
     let mut cluster = Cluster::new(8, Config::lan().name("twin"));
     let first = cluster.start(Setup::new()).unwrap();

@@ -26,7 +26,7 @@ use self::pings::{OneOffPing, OneOffPings};
 use self::probe::Prober;
 use self::tcp::{TcpPings, TcpResult};
 use super::env::Env;
-use super::membership::{Membership, TableEntry};
+use super::membership::{Evidence, Membership, TableEntry};
 use super::outbox::{Datagram, Outbox};
 use super::output::Ticket;
 use super::route::{Contact, Route};
@@ -286,6 +286,13 @@ impl Detector {
         self.prober.on_witness_refused(out, seq, witness).into_iter().collect()
     }
 
+    /// The target's host has accepted the connection of a TCP ping.
+    pub(crate) fn on_connected(&mut self, ticket: Ticket) {
+        if let Some(seq) = self.tcp.seq_of(ticket) {
+            self.one_offs.on_evidence(seq, Evidence::Paused);
+        }
+    }
+
     /// A TCP ping has ended.
     pub(crate) fn on_reply(
         &mut self,
@@ -306,7 +313,8 @@ impl Detector {
                 findings = self.on_ack(env, out, contact, seq, &[], Vec::new());
             }
             (TcpResult::Refused, true) => self.prober.on_tcp_refused(env, out, members),
-            (TcpResult::Refused, false) => self.one_offs.on_refused(seq),
+            (TcpResult::Refused, false) => self.one_offs.on_evidence(seq, Evidence::TcpRefused),
+            (TcpResult::Closed, _) => self.one_offs.on_evidence(seq, Evidence::Silent),
         }
         findings
     }

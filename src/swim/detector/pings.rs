@@ -37,13 +37,14 @@ pub(super) struct OneOffPing {
     pub(super) purpose: PingPurpose,
     pub(super) started: Time,
     pub(super) attempts_made: u32,
-    /// Whether the target's host refused TCP.
-    refused: bool,
+    /// What it has shown so far, short of an ack.
+    pub(super) evidence: Evidence,
 }
 
 impl OneOffPing {
     pub(super) fn new(target: Record, purpose: PingPurpose) -> OneOffPing {
-        OneOffPing { target, purpose, started: Time::ZERO, attempts_made: 0, refused: false }
+        let evidence = Evidence::Silent;
+        OneOffPing { target, purpose, started: Time::ZERO, attempts_made: 0, evidence }
     }
 
     fn key(&self) -> Option<PingKey> {
@@ -90,7 +91,8 @@ impl OneOffPing {
         contact: Contact,
         former_addrs: Vec<SocketAddr>,
     ) -> Findings {
-        let OneOffPing { target, purpose, started, refused, .. } = self;
+        let OneOffPing { target, purpose, started, evidence, .. } = self;
+        let refused = evidence == Evidence::TcpRefused;
         let mut findings = Findings::new();
         findings.extend(refused.then(|| Finding::RejectsTcp(target.clone())));
         match purpose {
@@ -118,7 +120,7 @@ impl OneOffPing {
     }
 
     pub(super) fn timed_out(self, env: &Env, out: &mut Outbox, members: &Membership) -> Findings {
-        let OneOffPing { target, purpose, refused, .. } = self;
+        let OneOffPing { target, purpose, evidence, .. } = self;
         let mut findings = Findings::new();
         match purpose {
             PingPurpose::RoundTrip(ticket) => {
@@ -129,7 +131,7 @@ impl OneOffPing {
                 out.send(requester, &Message::Nack { seq });
             }
             PingPurpose::Witness { requester, seq, seen } => {
-                if refused && seen.refusal_suggests_crash(&env.config) {
+                if evidence == Evidence::TcpRefused && seen.refusal_suggests_crash(&env.config) {
                     out.send(requester, &Message::Refused { seq });
                 }
                 if members.is_suspect(&target) {
@@ -138,7 +140,6 @@ impl OneOffPing {
             }
             PingPurpose::Farewell => findings.push(Finding::FarewellEnded { acked: false }),
             PingPurpose::Verify(verification) => {
-                let evidence = if refused { Evidence::TcpRefused } else { Evidence::Silent };
                 findings.push(Finding::Verified { target, verification, evidence });
             }
             PingPurpose::Relay { .. } | PingPurpose::Reconnect | PingPurpose::FindSwimlistPeer => {}
@@ -239,9 +240,10 @@ impl OneOffPings {
         self.open.remove(&seq).inspect(|ping| self.release(ping))
     }
 
-    pub(super) fn on_refused(&mut self, seq: SeqNo) {
+    /// The TCP ping beside this one has shown something short of an ack.
+    pub(super) fn on_evidence(&mut self, seq: SeqNo, evidence: Evidence) {
         if let Some(ping) = self.open.get_mut(&seq) {
-            ping.refused = true;
+            ping.evidence = evidence;
         }
     }
 

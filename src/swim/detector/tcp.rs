@@ -27,13 +27,22 @@ struct TcpPing {
 /// The ways for a TCP ping to end that tell us something.
 #[derive(Debug)]
 pub(super) enum TcpResult {
-    Acked { name: NodeName, contact: Contact },
+    Acked {
+        name: NodeName,
+        contact: Contact,
+    },
     Refused,
+    /// It was accepted and then closed, as by a node of another name or a proxy for a dead one.
+    Closed,
 }
 
 impl TcpPings {
     pub(super) fn contains(&self, ticket: Ticket) -> bool {
         self.0.contains_key(&ticket)
+    }
+
+    pub(super) fn seq_of(&self, ticket: Ticket) -> Option<SeqNo> {
+        self.0.get(&ticket).map(|ping| ping.seq)
     }
 
     /// Does nothing if TCP pings are turned off, or if the target is too old to answer them.
@@ -69,7 +78,8 @@ impl TcpPings {
                 Some((seq, TcpResult::Acked { name, contact }))
             }
             Err(Cause::Refused) => Some((seq, TcpResult::Refused)),
-            _ => None,
+            Ok(_) | Err(Cause::Closed) => Some((seq, TcpResult::Closed)),
+            Err(_) => None,
         }
     }
 }

@@ -1,6 +1,6 @@
 use super::*;
 use crate::swim::fixture::{Fixture, addr, contact, record};
-use crate::swim::membership::{Evidence, Verification};
+use crate::swim::membership::Verification;
 use crate::swim::output::Output;
 
 fn poll(f: &mut Fixture, detector: &mut Detector) -> Option<ProbeStep> {

@@ -8,7 +8,7 @@ use crate::delegate::Channel;
 use crate::error::Error;
 use crate::member::{Member, NodeName};
 use crate::swim::env::{Env, NameHasher};
-use crate::swim::membership::{Audience, Table};
+use crate::swim::membership::{Audience, Membership, Table};
 use crate::swim::outbox::Datagram;
 use crate::swim::scale;
 use crate::wire::{Broadcast, Message};
@@ -137,14 +137,18 @@ impl Backlog {
     }
 
     /// Fills `datagram` with the messages whose count of transmissions is under `sent_fewer_than`.
+    ///
+    /// The application's messages wait while this node is alone or may have another's name. Peers
+    /// would take them for that member's.
     pub(super) fn fill(
         &mut self,
         env: &mut Env,
-        table: &Table,
+        members: &Membership,
         datagram: &mut Datagram<'_>,
         sent_fewer_than: u32,
     ) {
-        if self.message_count(|_| true) == 0 {
+        let table = members.table();
+        if self.message_count(|_| true) == 0 || table.is_empty() || members.has_rival() {
             return self.fill_claims(env, table, datagram, sent_fewer_than);
         }
         // One draw decides both whether the application goes first, and which of its queues does.

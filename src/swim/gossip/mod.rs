@@ -237,7 +237,7 @@ impl Gossip {
         members: &Membership,
         datagram: &mut Datagram<'_>,
     ) {
-        self.backlog.fill(env, members.table(), datagram, ANY_TRANSMITS);
+        self.backlog.fill(env, members, datagram, ANY_TRANSMITS);
     }
 
     /// The gossip ticker: sends what is queued to a few random members.
@@ -309,7 +309,7 @@ impl Gossip {
         sent_fewer_than: u32,
     ) {
         let mut datagram = out.datagram(route);
-        self.backlog.fill(env, members.table(), &mut datagram, sent_fewer_than);
+        self.backlog.fill(env, members, &mut datagram, sent_fewer_than);
         datagram.send();
     }
 

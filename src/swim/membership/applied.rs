@@ -69,9 +69,13 @@ pub(crate) enum Verification {
 pub(crate) enum Evidence {
     /// It answered, and said that it has moved away from these addresses.
     Acked(Vec<SocketAddr>),
-    Silent,
-    /// There was no ack, and the target's host refused TCP.
+    /// There was no ack, but its host accepted a connection and kept it open. That is what a
+    /// kernel does for a process that is not running.
+    Paused,
+    /// There was no ack, and a connection was refused or closed. Any box on the path can do that.
     TcpRefused,
+    /// Nothing came back at all.
+    Silent,
 }
 
 /// What a node that we heard from directly is to us.

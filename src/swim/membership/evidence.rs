@@ -109,6 +109,8 @@ impl Membership {
                 self.report_conflict(env, out, other);
                 Applied::Nothing
             }
+            // A paused holder keeps the name for as long as its suspicion would last.
+            (NameHolder(_), Evidence::Paused) => Applied::Nothing,
             // The holder is silent and another node answers to its name, so the name has moved.
             (NameHolder(claimant), _) => {
                 let failed = self
@@ -122,10 +124,10 @@ impl Membership {
             }
             (OwnNameClaimant(other), evidence) => {
                 let is_itself = self.former_addrs().contains(&other.addr());
-                let answered = matches!(evidence, Evidence::Acked(_)) && !is_itself;
+                let evidence = if is_itself { Evidence::Silent } else { evidence };
                 let size = self.cluster_size();
-                let applied = self.local.on_claimant_checked(env, out, &other, answered, size);
-                if answered {
+                let applied = self.local.on_claimant_checked(env, out, &other, &evidence, size);
+                if matches!(evidence, Evidence::Acked(_)) {
                     self.report_conflict(env, out, other);
                 }
                 applied

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::applied::{Applied, Verification};
+use super::applied::{Applied, Evidence, Verification};
 use super::rival::Rival;
 use crate::event::Event;
 use crate::exclusion::Exclusion;
@@ -188,16 +188,24 @@ impl LocalNode {
         env: &Env,
         out: &mut Outbox,
         claimant: &Member,
-        answered: bool,
+        evidence: &Evidence,
         cluster_size: usize,
     ) -> Applied {
         let (before, has_left) = (self.exclusion(), self.member.state == MemberState::Left);
+        let answered = matches!(evidence, Evidence::Acked(_));
         match self.rival.as_mut().filter(|rival| rival.addr() == claimant.addr()) {
             Some(_) if has_left => return Applied::Nothing,
             Some(_) if self.former_addrs.contains(&claimant.addr()) => self.rival = None,
             Some(rival) if answered => rival.on_answered(env),
-            Some(rival) if !rival.is_gone(env, cluster_size) => return Applied::Nothing,
-            Some(_) => self.rival = None,
+            Some(rival) => {
+                if *evidence == Evidence::Paused {
+                    rival.on_found_paused(env);
+                }
+                if !rival.is_gone(env, cluster_size) {
+                    return Applied::Nothing;
+                }
+                self.rival = None;
+            }
             None => {}
         }
         // If nothing answers there, the claim is about an earlier process of ours.

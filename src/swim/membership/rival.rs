@@ -17,14 +17,17 @@ const CHECK_EVERY: u32 = 2;
 pub(super) struct Rival {
     member: Member,
     next_check: Time,
-    last_answer: Option<Time>,
-    /// Whether a peer has called our name failed or left since that answer.
+    has_answered: bool,
+    /// When it last answered, or else was first found to be paused.
+    last_sign: Option<Time>,
+    /// Whether a peer has called our name failed or left since then.
     reported_gone: bool,
 }
 
 impl Rival {
     pub(super) fn new(env: &Env, member: Member) -> Rival {
-        Rival { member, next_check: env.now(), last_answer: None, reported_gone: false }
+        let next_check = env.now();
+        Rival { member, next_check, has_answered: false, last_sign: None, reported_gone: false }
     }
 
     pub(super) fn next_due(&self) -> Time {
@@ -37,7 +40,7 @@ impl Rival {
 
     /// Its address, if it has ever answered there.
     pub(super) fn confirmed_addr(&self) -> Option<SocketAddr> {
-        self.last_answer.map(|_| self.addr())
+        self.has_answered.then(|| self.addr())
     }
 
     /// The rival, if it is time to ping it.
@@ -50,19 +53,23 @@ impl Rival {
     }
 
     pub(super) fn on_answered(&mut self, env: &Env) {
-        (self.last_answer, self.reported_gone) = (Some(env.now()), false);
+        (self.has_answered, self.last_sign, self.reported_gone) = (true, Some(env.now()), false);
+    }
+
+    pub(super) fn on_found_paused(&mut self, env: &Env) {
+        self.last_sign.get_or_insert(env.now());
     }
 
     pub(super) fn on_reported_gone(&mut self) {
         self.reported_gone = true;
     }
 
-    /// Whether a check that went unanswered frees the name. A rival that has answered before keeps
-    /// it through any silence that the cluster would forgive.
+    /// Whether a check that went unanswered frees the name. A rival that has given a sign before
+    /// keeps it through any silence that the cluster would forgive.
     pub(super) fn is_gone(&self, env: &Env, cluster_size: usize) -> bool {
         let config = &env.config;
         let patience =
             scale::suspicion_floor(config, cluster_size) * config.suspicion_max_timeout_mult;
-        self.reported_gone || self.last_answer.is_none_or(|last| env.now() - last > patience)
+        self.reported_gone || self.last_sign.is_none_or(|last| env.now() - last > patience)
     }
 }
