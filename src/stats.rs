@@ -94,6 +94,12 @@ stats! {
         FailedProbes => failed_probes,
         /// Probe rounds that only TCP answered, a sign that UDP is blocked or lossy.
         TcpOnlyProbes => tcp_only_probes,
+        /// Members that this node declared failed because their process had closed its connections.
+        Crashes => crashes,
+        /// Members that this node declared failed because of `host_timeout`.
+        HostTimeouts => host_timeouts,
+        /// Attempts to connect to a watcher that failed.
+        FailedWatches => failed_watches,
         /// Untrue claims about this node that it refuted.
         Refutations => refutations,
         /// Times this node found that it had itself been paused or starved of CPU.
@@ -162,6 +168,10 @@ stats! {
         queued_broadcasts,
         /// The Lifeguard awareness score: 0 is healthy, and higher is worse.
         health_score,
+        /// Members that would see this node crash, because it holds a connection to them.
+        watchers,
+        /// Members that hold such a connection to this node.
+        watched,
         /// 1 while other members cannot reach this node, and else 0.
         unreachable,
         /// 1 while another member holds this node's name, and else 0.

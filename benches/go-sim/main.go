@@ -69,7 +69,7 @@ func parseOptions(args []string) (options, error) {
 	names := flags.String("scenarios", strings.Join(known, ","), "comma-separated scenarios to run")
 	flags.IntVar(&opts.nodes, "nodes", 128, "cluster size")
 	flags.Uint64Var(&opts.seed, "seed", 1, "seed for metadata, victims, latency and loss")
-	profileName := flags.String("profile", "lan", "memberlist preset and link latency: lan or wan")
+	profileName := flags.String("profile", "lan", "memberlist preset and link latency: lan, wan or tuned")
 	flags.BoolVar(&opts.freezeIOOnly, "freeze-io-only", false, "in slow, block only I/O, so that frozen nodes go on starting probes")
 	out := flags.String("out", "", "file to append results to (default: standard output)")
 	if err := flags.Parse(args); err != nil {
@@ -84,7 +84,7 @@ func parseOptions(args []string) (options, error) {
 	}
 	var ok bool
 	if opts.profile, ok = profiles[*profileName]; !ok {
-		return opts, fmt.Errorf("unknown profile %q: want lan or wan", *profileName)
+		return opts, fmt.Errorf("unknown profile %q: want lan, wan or tuned", *profileName)
 	}
 	for name := range strings.SplitSeq(*names, ",") {
 		i := slices.Index(known, name)

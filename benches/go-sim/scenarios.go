@@ -18,6 +18,7 @@ var scenarios = []scenario{
 	{"spread", spread, true},
 	{"crash", crash, true},
 	{"silent", silent, true},
+	{"deleted", deleted, true},
 	{"outage", outage, false},
 	{"slow", slow, false},
 	{"lossy", lossy, false},
@@ -99,6 +100,16 @@ func crash(r *runner) result { return detect(r, (*cluster).crash) }
 
 // silent measures the detection of a vanished host.
 func silent(r *runner) result { return detect(r, (*cluster).vanish) }
+
+// deleted measures the detection of a dead process whose host vanishes 10 ms
+// later, as a deleted pod's does.
+func deleted(r *runner) result {
+	return detect(r, func(c *cluster, n *node) {
+		c.crash(n)
+		time.Sleep(10 * time.Millisecond)
+		c.vanish(n)
+	})
+}
 
 func detect(r *runner, fail func(*cluster, *node)) result {
 	const (

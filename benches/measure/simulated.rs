@@ -22,8 +22,9 @@ pub(crate) fn record_go() -> Result {
     fs::write(&draft, "")?;
     for flags in [
         "-nodes 128",
-        "-nodes 1000 -scenarios join,idle,spread,crash,silent,outage",
+        "-nodes 1000 -scenarios join,idle,spread,crash,silent,deleted,outage",
         "-nodes 128 -profile wan -scenarios spread,crash,silent",
+        "-nodes 128 -profile tuned -scenarios silent,slow,lossy",
     ] {
         let mut go = Command::new("go");
         go.args(["run", "."])
@@ -41,11 +42,19 @@ pub(crate) fn record_go() -> Result {
     Ok(())
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Profile {
+    Lan,
+    Wan,
+    /// Swimlist has a `host_timeout` of 2 s, and Go probes often enough to be as quick.
+    Tuned,
+}
+
 /// One recorded run of the Go side.
 struct GoRun {
     scenario: Scenario,
     nodes: usize,
-    wan: bool,
+    profile: Profile,
     record: Value,
 }
 
@@ -58,7 +67,13 @@ impl GoRun {
                 .find(|scenario| record["scenario"] == scenario.name())
                 .ok_or("unknown scenario")?;
             let nodes = record["nodes"].as_u64().ok_or("no size")? as usize;
-            Ok(GoRun { scenario, nodes, wan: record["profile"] == "wan", record })
+            let profile = match record["profile"].as_str() {
+                Some("lan") => Profile::Lan,
+                Some("wan") => Profile::Wan,
+                Some("tuned") => Profile::Tuned,
+                _ => return Err("unknown profile".into()),
+            };
+            Ok(GoRun { scenario, nodes, profile, record })
         };
         fs::read_to_string(in_repository("benches/results/go.jsonl"))?.lines().map(run).collect()
     }
@@ -66,19 +81,24 @@ impl GoRun {
     /// The same work for swimlist.
     fn experiment(&self) -> Experiment {
         let experiment = Experiment::new(self.scenario, self.nodes, 1);
-        if !self.wan {
-            return experiment;
+        match self.profile {
+            Profile::Lan => experiment,
+            Profile::Wan => experiment
+                .config(Config::wan())
+                .latency(Duration::from_millis(50)..=Duration::from_millis(150)),
+            Profile::Tuned => experiment.config(Config::lan().host_timeout(Duration::from_secs(2))),
         }
-        experiment
-            .config(Config::wan())
-            .latency(Duration::from_millis(50)..=Duration::from_millis(150))
     }
 
     /// Each of our figures that Go has too: its label, ours and Go's.
     fn beside<'a>(&'a self, ours: &'a Report) -> impl Iterator<Item = (String, &'a str, f64)> {
         ours.figures().filter_map(|(name, _)| {
             let go = self.record["figures"].get(name)?.as_f64().unwrap_or(f64::INFINITY);
-            let preset = if self.wan { ", WAN" } else { "" };
+            let preset = match self.profile {
+                Profile::Lan => "",
+                Profile::Wan => ", WAN",
+                Profile::Tuned => ", tuned",
+            };
             Some((format!("{} | {}{preset} | {name}", self.scenario, self.nodes), name, go))
         })
     }
@@ -102,7 +122,7 @@ pub(crate) fn side_by_side() -> Result {
             let ours = figure(&report, name);
             println!("| {label} | {} | {} | {} |", short(ours), short(theirs), ratio(theirs, ours));
         }
-        if go.scenario == Scenario::Spread && !go.wan {
+        if go.scenario == Scenario::Spread && go.profile == Profile::Lan {
             let theirs: Vec<f64> = serde_json::from_value(go.record["curve"].clone())?;
             curves.push(plot::Curve {
                 ours: true,
@@ -118,10 +138,9 @@ pub(crate) fn side_by_side() -> Result {
 /// Half of the nodes stand in for Go. The all-stand-in column shows how good a model they are.
 pub(crate) fn half_go() -> Result {
     table(&["scenario", "nodes", "figure", "half Go-like", "all Go-like", "real Go"]);
-    for go in GoRun::all()?
-        .into_iter()
-        .filter(|go| go.nodes == 128 && !go.wan && go.scenario != Scenario::Partition)
-    {
+    for go in GoRun::all()?.into_iter().filter(|go| {
+        go.nodes == 128 && go.profile == Profile::Lan && go.scenario != Scenario::Partition
+    }) {
         let (half, all) =
             (go.experiment().go_like(0.5).run()?, go.experiment().go_like(1.0).run()?);
         for (label, name, theirs) in go.beside(&half) {

@@ -45,6 +45,7 @@ deserialize_setters! {
         indirect_checks: usize,
         tcp_pings: bool,
         crash_detection: bool,
+        host_timeout: Span as Span(time) => (time),
         suspicion_mult: u32,
         suspicion_max_timeout_mult: u32,
         awareness_max_mult: u32,

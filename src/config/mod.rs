@@ -52,6 +52,7 @@ pub struct Config {
     pub(crate) indirect_checks: usize,
     pub(crate) tcp_pings: bool,
     pub(crate) crash_detection: bool,
+    pub(crate) host_timeout: Option<Duration>,
     pub(crate) suspicion_mult: u32,
     pub(crate) suspicion_max_timeout_mult: u32,
     pub(crate) awareness_max_mult: u32,
@@ -76,6 +77,9 @@ pub struct Config {
 
     pub(crate) safeguards: Safeguards,
 }
+
+/// The longest [`Config::host_timeout`], and so the longest that a peer can have this node try a host.
+pub(crate) const MAX_HOST_TIMEOUT: Duration = Duration::from_secs(600);
 
 /// Parts of the protocol that no real node should go without. The simulator turns them off to
 /// measure what they are worth and to show that its checks can fail.
@@ -123,6 +127,7 @@ impl Config {
             indirect_checks: 3,
             tcp_pings: true,
             crash_detection: true,
+            host_timeout: None,
             suspicion_mult: 4,
             suspicion_max_timeout_mult: 6,
             awareness_max_mult: 8,
@@ -272,6 +277,18 @@ impl Config {
         self
     }
 
+    /// How long a member's host may be unreachable to several witnesses before the member is
+    /// declared failed. A process that is only paused keeps the whole suspicion time, since its
+    /// kernel still accepts connections.
+    ///
+    /// The price is that a network outage or a frozen virtual machine that lasts longer counts as a
+    /// death. It must be at least the probe timeout, and has no effect without
+    /// [`crash_detection`](Self::crash_detection). Default: `None`, which leaves it to the suspicion time.
+    pub fn host_timeout(mut self, timeout: impl Into<Option<Duration>>) -> Config {
+        self.host_timeout = timeout.into();
+        self
+    }
+
     setters! {
         /// How often to probe one member. Shorter finds failures sooner, for more traffic and less
         /// patience with pauses, since suspicion timeouts scale with it. Default: 1 s.
@@ -292,9 +309,9 @@ impl Config {
         /// UDP is broken. Crash detection needs it. Default: on.
         tcp_pings(on: bool);
 
-        /// Whether to declare a member failed without the suspicion wait when its host refuses TCP
-        /// to several members and it acks none of their pings. Turn it off if firewalls reject TCP
-        /// between members that may also pause. Default: on.
+        /// Whether this node holds connections to four watchers, and watches four members in turn.
+        /// When a process dies, its kernel closes those connections, and its watchers declare it
+        /// failed without the suspicion wait. It works between swimlist nodes. Default: on.
         crash_detection(on: bool);
 
         /// Scales the shortest time a suspect has to speak up:
@@ -365,6 +382,16 @@ impl Config {
         /// How many state exchanges to serve at once. Further joiners are pointed to other members.
         /// Four times as many inbound connections may be open. Default: 128.
         max_streams(count: usize);
+    }
+
+    /// Whether crash detection is on, and has all that it needs.
+    pub(crate) fn watches(&self) -> bool {
+        self.crash_detection && self.tcp_pings && self.wire_extensions
+    }
+
+    /// The host timeout, if it is set and can take effect.
+    pub(crate) fn active_host_timeout(&self) -> Option<Duration> {
+        self.host_timeout.filter(|_| self.watches())
     }
 
     /// The port of a seed that names none.

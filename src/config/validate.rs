@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::{AllowList, Config};
+use super::{AllowList, Config, MAX_HOST_TIMEOUT};
 use crate::error::Error;
 use crate::keyring::Keyring;
 use crate::member::{MAX_META_LEN, MAX_NAME_LEN, VersionRange};
@@ -67,6 +67,9 @@ impl Config {
         within("drain_timeout", self.drain_timeout, DURATIONS)?;
         within("reconnect_ceiling", self.reconnect_ceiling, DURATIONS)?;
         within("forget_after", self.forget_after, self.gossip_to_the_dead..=*DURATIONS.end())?;
+        if let Some(timeout) = self.host_timeout {
+            within("host_timeout", timeout, self.probe_timeout..=MAX_HOST_TIMEOUT)?;
+        }
         if self.probe_timeout >= self.probe_interval {
             let reason = format!(
                 "{:?} leaves no time for indirect pings; make it less than probe_interval ({:?})",
@@ -163,6 +166,7 @@ mod tests {
             (lan().seeds(["host:x"]), "seeds", "host:x"),
             (lan().allowed_networks(["10.0.0.0/33"]), "allowed_networks", "/33"),
             (lan().probe_timeout(Duration::from_secs(1)), "probe_timeout", "1s"),
+            (lan().host_timeout(Duration::from_millis(20)), "host_timeout", "20ms"),
             (lan().gossip_interval(Duration::ZERO), "gossip_interval", "0ns"),
             (lan().tcp_timeout(Duration::MAX), "tcp_timeout", "maximum"),
             (lan().retransmit_mult(0), "retransmit_mult", "0"),

@@ -3,6 +3,7 @@
 //! Names, addresses and numbers mostly come from small sets, so that messages refer to each other.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::time::Duration;
 
 use arbitrary::{Result, Unstructured};
 use bytes::Bytes;
@@ -11,11 +12,16 @@ use crate::delegate::Channel;
 use crate::member::{Incarnation, MAX_META_LEN, Member, MemberState, Profile, Record, Versions};
 use crate::wire::{
     Accusation, Broadcast, Claim, Digest, Frame, Header, Message, NameTag, Ping, SeqNo, State,
-    StreamMessage,
+    StreamMessage, Testimony,
 };
 
 pub(super) const NAMES: [&str; 6] = ["local", "a", "b", "c", "d", "é \n"];
 pub(super) const CHANNELS: [Channel; 2] = [Channel::SHARED, Channel::named("fuzz")];
+
+const TESTIMONIES: [Testimony; 4] = {
+    use Testimony::*;
+    [Objection, InboundLinkClosed, OutboundLinkClosed, HostUnreachable]
+};
 
 pub(super) fn name(u: &mut Unstructured<'_>) -> Result<&'static str> {
     u.choose(&NAMES).copied()
@@ -45,6 +51,10 @@ fn number(u: &mut Unstructured<'_>) -> Result<u32> {
     }
 }
 
+fn millis(u: &mut Unstructured<'_>) -> Result<Duration> {
+    number(u).map(|number| Duration::from_millis(number.saturating_mul(500).into()))
+}
+
 fn profile<'a>(u: &mut Unstructured<'a>) -> Result<Profile<'a>> {
     let mut versions = Versions { extension: u.int_in_range(0..=2)?, ..Versions::LOCAL };
     if u.ratio(1, 16)? {
@@ -63,7 +73,7 @@ pub(super) fn message<'a>(u: &mut Unstructured<'a>, seq: SeqNo) -> Result<Messag
     let accusation = |u: &mut Unstructured<'a>| -> Result<Accusation<'a>> {
         Ok(Accusation { incarnation: Incarnation(number(u)?), node: name(u)?, from: name(u)? })
     };
-    Ok(match u.int_in_range(0..=14)? {
+    Ok(match u.int_in_range(0..=16)? {
         0 => Message::Ping(ping(u)?),
         1 => Message::IndirectPing { ping: ping(u)?, target: addr(u)?, nack: u.arbitrary()? },
         2 => Message::Ack { seq, payload: bytes(u, 300)? },
@@ -79,8 +89,10 @@ pub(super) fn message<'a>(u: &mut Unstructured<'a>, seq: SeqNo) -> Result<Messag
             payload: bytes(u, 1400)?,
         }),
         9 => Message::Witness { seq, node: name(u)? },
-        10 => Message::Refused { seq },
+        10 => Message::CrashQuery { seq, node: name(u)? },
         11 => Message::FormerAddr(addr(u)?),
+        12 => Message::HostQuery { seq, node: name(u)?, span: millis(u)? },
+        13 => Message::Testimony { seq, node: name(u)?, testimony: *u.choose(&TESTIMONIES)? },
         _ => Message::Claim(Claim::Alive(Incarnation(number(u)?), profile(u)?)),
     })
 }
@@ -111,7 +123,7 @@ fn state(u: &mut Unstructured<'_>, channels: &[Channel]) -> Result<State> {
 pub(super) fn frame(u: &mut Unstructured<'_>, seq: SeqNo) -> Result<Frame> {
     let extended: bool = u.arbitrary()?;
     let channels = &CHANNELS[..=usize::from(extended)];
-    let message = match u.int_in_range(0..=if extended { 7 } else { 4 })? {
+    let message = match u.int_in_range(0..=if extended { 9 } else { 4 })? {
         0 => StreamMessage::Ping { seq, node: name(u)?.into() },
         1 => StreamMessage::Ack { seq },
         2 => StreamMessage::PushPull { join: u.arbitrary()?, state: state(u, &CHANNELS[..1])? },
@@ -129,6 +141,8 @@ pub(super) fn frame(u: &mut Unstructured<'_>, seq: SeqNo) -> Result<Frame> {
             StreamMessage::Pull { buckets, delegates: state(u, channels)?.delegates }
         }
         6 => StreamMessage::Forget(state(u, &[])?.members),
+        7 => StreamMessage::Watch { addr: addr(u)?, interval: millis(u)? },
+        8 => StreamMessage::Watching,
         _ => StreamMessage::Delta(state(u, channels)?),
     };
     let addressee = NameTag::of(u.choose(&["", "", NAMES[0], NAMES[1]])?.as_bytes());

@@ -11,11 +11,13 @@ use super::generate::{self, CHANNELS, NAMES};
 use crate::config::Config;
 use crate::error::Cause;
 use crate::event::Event;
-use crate::member::{Incarnation, Member, MemberState, Record};
+use crate::member::{Incarnation, Member, MemberState, Record, Versions};
 use crate::seed::Seed;
-use crate::swim::{Answer, Datagrams, Output, Swim, Ticket};
+use crate::swim::{Answer, Datagrams, LinkEvent, Output, Swim, Ticket};
 use crate::time::Time;
-use crate::wire::{Envelope, Message, NameTag, Packet, Scratch, SeqNo};
+use crate::wire::{Envelope, Message, NameTag, Packet, Scratch, SeqNo, Signal};
+
+const HOST_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Runs the sequence of inputs that `data` describes.
 pub fn protocol(data: &[u8]) {
@@ -30,17 +32,20 @@ struct Subject {
     envelope: Envelope,
     scratch: Scratch,
     dials: Vec<Ticket>,
+    /// Every stream so far, since any of them may have become a link.
+    streams: Vec<Ticket>,
     questions: Vec<Ticket>,
-    /// Of the pings that it has sent, the latest last.
+    /// Of the pings and queries that it has sent, the latest last.
     seqs: Vec<SeqNo>,
     replayed: BTreeMap<String, Member>,
     incarnations: BTreeMap<&'static str, Incarnation>,
 }
 
 fn run(u: &mut Unstructured<'_>) -> Result<()> {
-    let config = Arc::new(Config::lan().max_members(5).max_streams(2));
+    let config = Arc::new(Config::lan().max_members(5).max_streams(2).host_timeout(HOST_TIMEOUT));
     let channels = CHANNELS[..u.int_in_range(0..=CHANNELS.len())?].to_vec();
-    let local = Record::bare(NAMES[0], ([127, 0, 0, 1], 1).into()).with_extension(1);
+    let local =
+        Record::bare(NAMES[0], ([127, 0, 0, 1], 1).into()).with_extension(Versions::EXTENSION);
     let swim =
         Swim::new(config.clone(), local, channels, Arc::default(), 1).expect("valid settings");
     let mut subject = Subject {
@@ -51,6 +56,7 @@ fn run(u: &mut Unstructured<'_>) -> Result<()> {
         config,
         scratch: Scratch::new([0; 32]),
         dials: Vec::new(),
+        streams: Vec::new(),
         questions: Vec::new(),
         seqs: vec![SeqNo(0)],
         incarnations: BTreeMap::new(),
@@ -68,13 +74,14 @@ impl Subject {
         let seq = self.seqs[self.seqs.len().saturating_sub(u.int_in_range(1..=4)?)];
         let (swim, now, from) =
             (&mut self.swim, self.now, crate::member::canonical(generate::addr(u)?));
-        match u.int_in_range(0..=15)? {
+        match u.int_in_range(0..=17)? {
             0..=2 => self.run_timers(u.int_in_range(1..=40)?),
             3 => self.now = now + Duration::from_millis(u.int_in_range(0..=20_000)?),
             4 => {
                 let (frame, close): (_, bool) = (generate::frame(u, seq)?, u.arbitrary()?);
                 let ticket = swim.at(now, |swim| swim.handle_request(from, Ok(frame)));
                 close.then(|| swim.at(now, |swim| swim.handle_closed(ticket)));
+                self.streams.push(ticket);
             }
             5 | 6 if !self.dials.is_empty() => {
                 let ticket =
@@ -84,7 +91,16 @@ impl Subject {
                 } else {
                     Err(Cause::Refused)
                 };
+                u.arbitrary::<bool>()?.then(|| swim.at(now, |swim| swim.handle_connected(ticket)));
                 swim.at(now, |swim| swim.handle_reply(ticket, reply));
+                self.streams.push(ticket);
+            }
+            10 | 11 if !self.streams.is_empty() => {
+                let ticket =
+                    self.streams[self.streams.len().saturating_sub(u.int_in_range(1..=4)?)];
+                let signal = LinkEvent::Signal(Signal::from_byte(u.arbitrary()?));
+                let event = *u.choose(&[signal, signal, LinkEvent::Closed, LinkEvent::Broken])?;
+                swim.at(now, |swim| swim.handle_link(ticket, event));
             }
             7 | 8 if !self.questions.is_empty() => {
                 let ticket = self.questions.remove(u.choose_index(self.questions.len())?);
@@ -146,8 +162,12 @@ impl Subject {
                 .expect("our own bytes decode");
             assert_eq!(packet.invalid, 0);
             for message in &packet.messages {
-                if let Message::Ping(ping) = message {
-                    self.seqs.push(ping.seq);
+                match *message {
+                    Message::Ping(ping) => self.seqs.push(ping.seq),
+                    Message::CrashQuery { seq, .. } | Message::HostQuery { seq, .. } => {
+                        self.seqs.push(seq)
+                    }
+                    _ => {}
                 }
             }
         }

@@ -71,7 +71,13 @@ pub(crate) struct Versions {
 
 impl Versions {
     /// The extension version that this build speaks.
-    pub(crate) const EXTENSION: u8 = 1;
+    pub(crate) const EXTENSION: u8 = 2;
+
+    /// The extension version that any swimlist node has at least.
+    pub(crate) const FIRST_EXTENSION: u8 = 1;
+
+    /// The first extension version with watchers.
+    const WATCH_EXTENSION: u8 = 2;
 
     /// The extension version of a member that is not known to run swimlist.
     pub(crate) const NO_EXTENSION: u8 = 0;
@@ -98,6 +104,10 @@ impl Versions {
 
     pub(crate) fn sends_nacks(self) -> bool {
         self.protocol.max >= 4
+    }
+
+    pub(crate) fn can_watch(self) -> bool {
+        self.extension >= Versions::WATCH_EXTENSION
     }
 
     pub(crate) fn reads_checksums(self) -> bool {
@@ -200,6 +210,11 @@ impl Record {
 
     pub(crate) fn versions(&self) -> Versions {
         Versions::from_bytes(*self.0.first_chunk().expect("packed with a header"))
+    }
+
+    /// Whether the two have one name and one address.
+    pub(crate) fn is_same_node(&self, other: &Record) -> bool {
+        self.name_bytes() == other.name_bytes() && self.addr() == other.addr()
     }
 
     /// Whether the member is known to understand swimlist's extensions.

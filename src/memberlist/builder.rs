@@ -77,6 +77,12 @@ impl Builder {
             let reason = "only a simulated node can go without one".to_owned();
             return Err(Error::InvalidConfig { field: "safeguards", reason });
         }
+        if config.host_timeout != config.active_host_timeout() {
+            tracing::warn!(
+                target: "swimlist",
+                "host_timeout has no effect unless crash_detection, tcp_pings and wire_extensions are on"
+            );
+        }
         let (bound, launch) = match transport {
             Some(launcher) => launcher,
             None => launcher(NetTransport::bind(net::effective_bind(&config))?),

@@ -67,16 +67,9 @@ impl<T: Transport> EventLoop<T> {
                 {
                     return self.node.with(|swim| swim.handle_reply(ticket, Err(cause)));
                 }
-                let (node, streams) = (self.node.clone(), self.streams.clone());
-                let transport = self.transport.clone();
+                let (streams, transport) = (self.streams.clone(), self.transport.clone());
                 tasks.spawn(ticket, async move {
-                    let (reply, share) =
-                        streams.dial(&**transport, ticket, to, frame, timeout).await;
-                    node.with(|swim| swim.handle_reply(ticket, reply));
-                    if let Some(_share) = share {
-                        // The protocol holds the reply until it hangs up, which aborts this task.
-                        std::future::pending::<()>().await;
-                    }
+                    streams.dial(&**transport, ticket, to, frame, timeout).await;
                 });
             }
             Output::Resolve { ticket, lookup, timeout } => {
@@ -84,6 +77,7 @@ impl<T: Transport> EventLoop<T> {
             }
             Output::HangUp { ticket } => tasks.abort(ticket),
             Output::Respond { ticket, frame } => self.streams.respond(ticket, frame),
+            Output::Signal { ticket, signal } => self.streams.signal(ticket, signal),
             Output::Done { ticket, result } => self.calls.deliver(ticket, result),
             Output::Notify { channel, notice } => {
                 if !self.delegates.notify(channel, notice) {

@@ -12,6 +12,7 @@ mod driver;
 mod event_loop;
 mod frame_io;
 mod inbound_limiter;
+mod links;
 mod listen;
 mod peers_file;
 mod release;

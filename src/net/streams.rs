@@ -1,4 +1,5 @@
 //! The two ends of a stream: the dialler sends one request, and the listener at most one answer.
+//! Then the stream closes, unless it has become one of the [`links`](super::links).
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
@@ -11,16 +12,17 @@ use tokio::time::timeout;
 
 use super::frame_io::{FrameIo, ReadError};
 use super::inbound_limiter::{InboundLimiter, InboundPermit};
+use super::links::Links;
 use super::transport::Transport;
 use super::waiters::Waiters;
 use crate::error::Cause;
 use crate::node::Node;
 use crate::stats::Counter;
 use crate::swim::Ticket;
-use crate::wire::{Frame, Side, StreamMessage, limit};
+use crate::wire::{Frame, Side, Signal, StreamMessage, limit};
 
 /// How many state exchanges, and how many reliable messages, are dialled at once. The limits are
-/// separate, and pings have none, so that no kind can make another wait.
+/// separate, and pings and links have none, so that no kind can make another wait.
 const OPEN_EXCHANGES: usize = 128;
 const OPEN_MESSAGES: usize = 256;
 
@@ -37,12 +39,14 @@ pub(super) struct Streams {
     replies: Arc<InboundLimiter>,
     /// The inbound streams that wait for the protocol's answer.
     responses: Waiters<Option<Frame>>,
+    links: Links,
 }
 
 impl Streams {
     pub(super) fn new(node: Arc<Node>) -> Streams {
         Streams {
             frames: FrameIo::new(node.clone()),
+            links: Links::new(node.clone()),
             node,
             exchanges: Semaphore::new(OPEN_EXCHANGES),
             messages: Semaphore::new(OPEN_MESSAGES),
@@ -56,8 +60,11 @@ impl Streams {
         self.responses.deliver(ticket, frame);
     }
 
-    /// Sends `frame` to `to`, and reads what comes back. The reply to a state exchange comes with
-    /// its share of the memory for replies, which must be kept until it has been merged.
+    pub(super) fn signal(&self, ticket: Ticket, signal: Signal) {
+        self.links.send(ticket, signal);
+    }
+
+    /// Sends `frame` to `to`, and reports what comes back to the protocol.
     pub(super) async fn dial<T: Transport>(
         &self,
         transport: &T,
@@ -65,23 +72,49 @@ impl Streams {
         to: SocketAddr,
         frame: Frame,
         limit: Duration,
-    ) -> (Result<Option<Frame>, Cause>, Option<InboundPermit>) {
-        if matches!(frame.message, StreamMessage::Ping { .. } | StreamMessage::User { .. }) {
-            return (self.converse(transport, ticket, to, frame, limit, None).await, None);
+    ) {
+        let report = |reply| self.node.with(|swim| swim.handle_reply(ticket, reply));
+        if let StreamMessage::Ping { .. }
+        | StreamMessage::User { .. }
+        | StreamMessage::Watch { .. } = frame.message
+        {
+            let link = is_watch(&frame).then(|| self.links.expect(ticket));
+            let (reply, stream) =
+                match self.converse(transport, ticket, to, frame, limit, None).await {
+                    Ok(answered) => answered,
+                    Err(cause) => return report(Err(cause)),
+                };
+            let link = link.filter(|_| reply.as_ref().is_some_and(Frame::opens_link));
+            report(Ok(reply));
+            if let Some(link) = link {
+                link.run(stream).await;
+            }
+            return;
         }
+
+        // The reply to a state exchange takes a share of the memory for replies.
         let too_large = || {
             self.node.counters.bump(Counter::ShedStreams);
-            Err(Cause::Io("its reply was dropped, since too many large ones came at once".into()))
+            report(Err(Cause::Io(
+                "its reply was dropped, since too many large ones came at once".into(),
+            )));
         };
         let share = self.replies.admit().await;
         let reply = tokio::select! {
             biased;
-            () = share.evicted() => return (too_large(), None),
-            reply = self.converse(transport, ticket, to, frame, limit, Some(&share)) => reply,
+            () = share.evicted() => return too_large(),
+            reply = self.converse(transport, ticket, to, frame, limit, Some(&share)) => {
+                reply.map(|(reply, _stream)| reply)
+            }
         };
-        let Ok(Some(frame)) = &reply else { return (reply, None) };
+        let Ok(Some(frame)) = &reply else { return report(reply) };
         share.hold(frame.size_hint());
-        if share.protect() { (reply, Some(share)) } else { (too_large(), None) }
+        if !share.protect() {
+            return too_large();
+        }
+        report(reply);
+        // The protocol holds the reply until it hangs up, which aborts this task.
+        std::future::pending::<()>().await;
     }
 
     async fn converse<T: Transport>(
@@ -92,10 +125,10 @@ impl Streams {
         frame: Frame,
         limit: Duration,
         share: Option<&InboundPermit>,
-    ) -> Result<Option<Frame>, Cause> {
+    ) -> Result<(Option<Frame>, T::Stream), Cause> {
         let converse = async {
             let (_permit, longest_reply) = match frame.message {
-                StreamMessage::Ping { .. } => (None, SHORT_REPLY),
+                StreamMessage::Ping { .. } | StreamMessage::Watch { .. } => (None, SHORT_REPLY),
                 StreamMessage::User { .. } => (self.messages.acquire().await.ok(), SHORT_REPLY),
                 _ => (self.exchanges.acquire().await.ok(), u64::MAX),
             };
@@ -105,7 +138,9 @@ impl Streams {
             }
             self.frames.write(&mut stream, frame, Side::Dialler).await.map_err(ReadError::Io)?;
             let hold = |bytes: usize| share.into_iter().for_each(|share| share.hold(bytes));
-            self.frames.read(&mut stream.take(longest_reply), Side::Listener, hold).await
+            let mut limited = stream.take(longest_reply);
+            let reply = self.frames.read(&mut limited, Side::Listener, hold).await?;
+            Ok((reply, limited.into_inner()))
         };
         match timeout(limit, converse).await {
             Ok(Ok(reply)) => Ok(reply),
@@ -158,26 +193,43 @@ impl Streams {
             return shed(CROWDED_OUT);
         }
 
-        let (ticket, response) =
-            self.node.with(|swim| self.responses.expect(swim.handle_request(from, request)));
+        let may_link = request.as_ref().is_ok_and(is_watch);
+        let ((ticket, response), link) = self.node.with(|swim| {
+            let ticket = swim.handle_request(from, request);
+            (self.responses.expect(ticket), may_link.then(|| self.links.expect(ticket)))
+        });
         let _open = OpenRequest { node: &self.node, ticket };
+        // Returns whether the stream has become a link.
         let respond = async {
-            let Ok(Some(frame)) = response.await else { return Ok(()) };
+            let Ok(Some(frame)) = response.await else { return Ok(false) };
+            let opens_link = frame.opens_link();
             self.frames.write(&mut stream, frame, Side::Listener).await?;
+            if opens_link {
+                return Ok(true);
+            }
             stream.shutdown().await?;
             if !understood {
                 // Closing on unread bytes resets the stream, which could destroy our explanation.
                 let mut rest = (&mut stream).take(limit::FRAME_LEN as u64);
                 tokio::io::copy(&mut rest, &mut tokio::io::sink()).await?;
             }
-            io::Result::Ok(())
+            io::Result::Ok(false)
         };
         // A failure here is not logged, since the dialler reports the answer that it did not get.
-        tokio::select! {
-            _ = timeout(limit, respond) => {}
-            () = permit.evicted() => {}
+        let is_link = tokio::select! {
+            result = timeout(limit, respond) => matches!(result, Ok(Ok(true))),
+            () = permit.evicted() => false,
+        };
+        // The protocol bounds the links, so they need not take the room that joins have.
+        drop(permit);
+        if let Some(link) = link.filter(|_| is_link) {
+            link.run(stream).await;
         }
     }
+}
+
+fn is_watch(request: &Frame) -> bool {
+    matches!(request.message, StreamMessage::Watch { .. })
 }
 
 const CROWDED_OUT: &str = "too many connections or bytes are waiting";

@@ -34,8 +34,8 @@ pub trait Transport: Send + Sync + 'static {
 
     /// Opens a stream.
     ///
-    /// Return [`io::ErrorKind::ConnectionRefused`] only when the host is up and nothing listens
-    /// there. The node takes it as evidence of a crash.
+    /// The node keeps a few streams open for as long as it runs. It takes the end of one as a hint
+    /// that the peer's process has died, so report a failure of the network as an error instead.
     fn connect(&self, to: SocketAddr) -> impl Future<Output = io::Result<Self::Stream>> + Send;
 
     /// Waits for a stream that a peer opens.

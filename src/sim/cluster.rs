@@ -68,6 +68,7 @@ impl Cluster {
             process: None,
             vanished: false,
             rejects_tcp: false,
+            rejects_own_tcp: false,
             skew: Arc::default(),
         });
         self.restart(id, setup).inspect_err(|_| drop(self.sim.hosts.pop()))?;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::cluster::Cluster;
 use super::network::LAN_LATENCY;
 use super::report::Report;
-use super::scenarios::{Conditions, Measurement};
+use super::scenarios::{Conditions, Measurement, delete_pod};
 use crate::config::Config;
 use crate::error::Error;
 
@@ -21,7 +21,7 @@ pub enum Scenario {
     Idle,
     /// One node changes its metadata, 30 times.
     Spread,
-    /// A process dies and its host refuses TCP, 15 times.
+    /// A process dies and its host stays up, 15 times.
     Crash,
     /// A host vanishes, 15 times.
     Silent,
@@ -35,6 +35,8 @@ pub enum Scenario {
     Lossy,
     /// The halves are cut off from each other for 10 minutes.
     Partition,
+    /// A process dies and its host vanishes 10 ms later, as a deleted pod's does, 15 times.
+    Deleted,
 }
 
 impl Scenario {
@@ -50,6 +52,7 @@ impl Scenario {
         Scenario::Stalled,
         Scenario::Lossy,
         Scenario::Partition,
+        Scenario::Deleted,
     ];
 
     /// Its name on the command line.
@@ -65,6 +68,7 @@ impl Scenario {
             Scenario::Stalled => "stalled",
             Scenario::Lossy => "lossy",
             Scenario::Partition => "partition",
+            Scenario::Deleted => "deleted",
         }
     }
 }
@@ -81,7 +85,7 @@ impl fmt::Display for Scenario {
 /// use swimlist::sim::{Experiment, Scenario};
 ///
 /// let report = Experiment::new(Scenario::Crash, 32, 1).run()?;
-/// assert!(report.figure("median_s").unwrap() < 3.0);
+/// assert!(report.figure("median_s").unwrap() < 0.1);
 /// # Ok::<(), swimlist::Error>(())
 /// ```
 #[derive(Clone, Debug)]
@@ -172,6 +176,7 @@ impl Experiment {
             Scenario::Stalled => measurement.slow(Cluster::stall),
             Scenario::Lossy => measurement.lossy(self.loss),
             Scenario::Partition => measurement.partition(),
+            Scenario::Deleted => measurement.failures(delete_pod),
         }?;
         Ok(measurement.into_report())
     }

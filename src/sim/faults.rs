@@ -20,7 +20,8 @@ impl Cluster {
         self.sim.network.latency = latency;
     }
 
-    /// Sets the share of datagrams that are lost. Streams retransmit, so they lose nothing.
+    /// Sets the share of datagrams that are lost. Streams retransmit, so they lose nothing, but a
+    /// connection that is held open is delayed by it.
     ///
     /// # Panics
     ///
@@ -50,12 +51,22 @@ impl Cluster {
 
     /// Silently drops traffic in one direction, until [`heal`](Self::heal).
     pub fn block(&mut self, from: &[NodeId], to: &[NodeId], protocol: Protocol) {
+        self.add_rule(from, to, protocol, false);
+    }
+
+    /// Like [`block`](Self::block), but the firewall answers TCP with a reset. That refuses new
+    /// connections, and breaks an open one when it is next used.
+    pub fn reject(&mut self, from: &[NodeId], to: &[NodeId], protocol: Protocol) {
+        self.add_rule(from, to, protocol, true);
+    }
+
+    fn add_rule(&mut self, from: &[NodeId], to: &[NodeId], protocol: Protocol, rejects: bool) {
         let [from, to] = [from, to].map(|nodes| {
             let mut nodes = nodes.to_vec();
             nodes.sort_unstable();
             nodes
         });
-        self.sim.network.drop_rules.push(DropRule { from, to, protocol });
+        self.sim.network.drop_rules.push(DropRule { from, to, protocol, rejects });
     }
 
     /// Silently drops all traffic between two groups, until [`heal`](Self::heal).
@@ -64,7 +75,7 @@ impl Cluster {
         self.block(other, one, Protocol::All);
     }
 
-    /// Puts the node behind a firewall that refuses inbound TCP and lets UDP through, until
+    /// Puts the node behind a firewall that refuses new inbound connections and lets the rest through, until
     /// [`heal`](Self::heal).
     pub fn reject_tcp(&mut self, id: NodeId) {
         self.sim.hosts[id.0].rejects_tcp = true;
@@ -82,6 +93,28 @@ impl Cluster {
         self.sim.network.gateways.insert(id, Gateway::OneWayForwarder);
     }
 
+    /// Stops a forwarder that serves the node's advertised port, until [`heal`](Self::heal). The
+    /// connections that came through it close, new ones are refused, and only replies reach the node.
+    pub fn stop_forwarder(&mut self, id: NodeId) {
+        self.sim.network.gateways.insert(id, Gateway::StoppedForwarder);
+        self.sim.hosts[id.0].rejects_tcp = true;
+        self.sim.close_links(id, |was_accepted| was_accepted);
+    }
+
+    /// Stops a proxy that carries all of the node's TCP, as in a service mesh, until
+    /// [`heal`](Self::heal). Its connections close, new ones are refused both ways, and UDP passes.
+    pub fn stop_proxy(&mut self, id: NodeId) {
+        let host = &mut self.sim.hosts[id.0];
+        (host.rejects_tcp, host.rejects_own_tcp) = (true, true);
+        self.sim.close_links(id, |_| true);
+    }
+
+    /// Makes the network forget any connection that is unused for longer than `timeout`, as NAT
+    /// does, until [`heal`](Self::heal). Neither end is told.
+    pub fn set_idle_timeout(&mut self, timeout: Duration) {
+        self.sim.network.idle_timeout = timeout;
+    }
+
     /// Silently drops datagrams and stream messages of more than `bytes`, until [`heal`](Self::heal).
     pub fn set_mtu(&mut self, bytes: usize) {
         self.sim.network.mtu = bytes;
@@ -95,6 +128,7 @@ impl Cluster {
     /// Replaces the address of the node's host, and has the node move to the new one.
     pub fn change_address(&mut self, id: NodeId) {
         self.sim.network.hosts.retain(|_, host| *host != id);
+        self.sim.cut_links(id);
         self.add_address(id);
     }
 
@@ -113,23 +147,28 @@ impl Cluster {
         self.sim.network.hosts.retain(|addr, host| self.sim.hosts[host.0].addr == *addr);
     }
 
-    /// Removes every block, partition, firewall and limit of size. Loss and latency stay as they are.
+    /// Removes every block, partition, firewall and limit, and restarts forwarders and proxies. Loss
+    /// and latency stay as they are.
     pub fn heal(&mut self) {
         self.sim.network.gateways.clear();
         self.sim.network.mtu = usize::MAX;
         self.sim.network.drop_rules.clear();
-        self.sim.hosts.iter_mut().for_each(|host| host.rejects_tcp = false);
+        self.sim.network.idle_timeout = Duration::MAX;
+        for host in &mut self.sim.hosts {
+            (host.rejects_tcp, host.rejects_own_tcp) = (false, false);
+        }
     }
 
-    /// Kills the node's process. Its host stays up, and refuses connections.
+    /// Kills the node's process. Its host stays up, closes its connections and refuses new ones.
     pub fn crash(&mut self, id: NodeId) {
         self.sim.kill(id);
     }
 
     /// Takes the node's whole host away. Nothing answers at its address.
     pub fn vanish(&mut self, id: NodeId) {
-        self.crash(id);
+        self.sim.poll_woken();
         self.sim.hosts[id.0].vanished = true;
+        self.crash(id);
     }
 
     /// Freezes the node's process, as SIGSTOP or a long garbage collection would. Its kernel still
@@ -138,13 +177,20 @@ impl Cluster {
         self.sim.pause(id);
     }
 
+    /// Freezes the node's whole host, as a hypervisor can. Nothing answers at its address until it
+    /// [resumes](Self::resume).
+    pub fn freeze(&mut self, id: NodeId) {
+        self.sim.pause(id);
+        self.sim.hosts[id.0].vanished = true;
+    }
+
     /// Holds up everything that the node sends and receives, while its timers run on, as when its
     /// network stack or one thread is starved. Unlike a pause, the node cannot notice it directly.
     pub fn stall(&mut self, id: NodeId) {
         self.sim.stall(id);
     }
 
-    /// Lets a paused or stalled process go on. Its timers fire before it reads what arrived, the
+    /// Lets a paused, frozen or stalled process go on. Its timers fire before it reads what arrived, the
     /// worse order.
     pub fn resume(&mut self, id: NodeId) {
         self.sim.resume(id);

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicI64;
 use std::time::Duration;
 
-use super::schedule::{Action, Delivery, DiallingEnd};
+use super::schedule::{Action, Delivery, StreamEnd};
 use crate::member::NodeName;
 use crate::node::{Delegates, Node};
 use crate::swim::Ticket;
@@ -20,9 +20,11 @@ pub(super) struct Host {
     /// meant for an earlier process does not reach the next.
     pub(super) life: u32,
     pub(super) process: Option<Process>,
-    /// Whether the machine itself is gone, so that connections to it time out and are not refused.
+    /// Whether the machine itself is gone or frozen, so that connections to it time out and are not refused.
     pub(super) vanished: bool,
+    /// Whether connections to it, and connections from it, are refused.
     pub(super) rejects_tcp: bool,
+    pub(super) rejects_own_tcp: bool,
     /// Milliseconds that its wall clock is ahead.
     pub(super) skew: Arc<AtomicI64>,
 }
@@ -39,7 +41,7 @@ pub(super) struct Process {
     /// `Some` while it is stalled: what it has sent meanwhile, each with its network delay.
     pub(super) unsent: Option<Vec<(Duration, Action)>>,
     /// The other ends of the streams that it has accepted and not yet answered.
-    pub(super) diallers: BTreeMap<Ticket, DiallingEnd>,
+    pub(super) diallers: BTreeMap<Ticket, StreamEnd>,
 }
 
 impl Drop for Process {

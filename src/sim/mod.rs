@@ -36,6 +36,7 @@ mod engine;
 mod experiment;
 mod faults;
 mod host;
+mod links;
 mod network;
 mod node_id;
 mod observation;

@@ -103,6 +103,8 @@ pub(super) struct Network {
     pub(super) balancers: BTreeMap<SocketAddr, Vec<NodeId>>,
     /// Longer datagrams and stream messages vanish.
     pub(super) mtu: usize,
+    /// A connection that is unused for longer than this stops working, without a word.
+    pub(super) idle_timeout: Duration,
     pub(super) dns: BTreeMap<String, Vec<IpAddr>>,
     pub(super) traffic: Traffic,
     /// How many addresses running hosts have been given.
@@ -116,6 +118,8 @@ pub(super) enum Gateway {
     Nat,
     /// Datagrams get in, and seem to come from a port that leads nowhere.
     OneWayForwarder,
+    /// Like `Nat`, but connections are refused.
+    StoppedForwarder,
 }
 
 /// The port that a gateway uses in place of this one, and the other way round.
@@ -129,6 +133,8 @@ pub(super) struct DropRule {
     pub(super) from: Vec<NodeId>,
     pub(super) to: Vec<NodeId>,
     pub(super) protocol: Protocol,
+    /// Whether it answers TCP with a reset.
+    pub(super) rejects: bool,
 }
 
 impl Default for Network {
@@ -143,6 +149,7 @@ impl Default for Network {
             gateways: BTreeMap::new(),
             balancers: BTreeMap::new(),
             mtu: usize::MAX,
+            idle_timeout: Duration::MAX,
             dns: BTreeMap::new(),
             traffic: Traffic::default(),
             moves: 0,
@@ -177,12 +184,29 @@ impl Network {
         Ipv4Addr::from_bits(Ipv4Addr::new(10, 128, 0, 0).to_bits() + self.moves).into()
     }
 
-    fn is_blocked(&self, from: NodeId, to: NodeId, protocol: Protocol) -> bool {
-        self.drop_rules.iter().any(|rule| {
+    /// The first rule that stops this traffic.
+    fn rule_for(&self, from: NodeId, to: NodeId, protocol: Protocol) -> Option<&DropRule> {
+        self.drop_rules.iter().find(|rule| {
             (rule.protocol == protocol || rule.protocol == Protocol::All)
                 && rule.from.binary_search(&from).is_ok()
                 && rule.to.binary_search(&to).is_ok()
         })
+    }
+
+    pub(super) fn is_blocked(&self, from: NodeId, to: NodeId, protocol: Protocol) -> bool {
+        self.rule_for(from, to, protocol).is_some()
+    }
+
+    pub(super) fn resets_tcp(&self, from: NodeId, to: NodeId) -> bool {
+        self.rule_for(from, to, Protocol::Tcp).is_some_and(|rule| rule.rejects)
+    }
+
+    pub(super) fn loses_packet(&self, rng: &mut Rng) -> bool {
+        self.loss > 0.0 && rng.random_bool(self.loss)
+    }
+
+    fn takes_only_replies(&self, host: NodeId) -> bool {
+        self.is_behind(host, Gateway::Nat) || self.is_behind(host, Gateway::StoppedForwarder)
     }
 
     fn is_behind(&self, host: NodeId, gateway: Gateway) -> bool {
@@ -196,11 +220,11 @@ impl Network {
         source: SocketAddr,
         to: SocketAddr,
     ) -> Option<(NodeId, SocketAddr)> {
-        let direct = self.hosts.get(&to).filter(|host| !self.is_behind(**host, Gateway::Nat));
+        let direct = self.hosts.get(&to).filter(|host| !self.takes_only_replies(**host));
         let reply =
-            || self.hosts.get(&translated(to)).filter(|host| self.is_behind(**host, Gateway::Nat));
+            || self.hosts.get(&translated(to)).filter(|host| self.takes_only_replies(**host));
         let host = *direct.or_else(reply)?;
-        let source = if self.is_behind(from, Gateway::Nat) { translated(source) } else { source };
+        let source = if self.takes_only_replies(from) { translated(source) } else { source };
         let source =
             if self.is_behind(host, Gateway::OneWayForwarder) { translated(to) } else { source };
         (!self.is_blocked(from, host, Protocol::Udp)).then_some((host, source))

@@ -158,8 +158,10 @@ impl<'a> Measurement<'a> {
             let mut nodes = self.form_cluster(&self.conditions.config.clone())?;
             nodes.shuffle(self.cluster.rng());
             for victim in &nodes[..(nodes.len() / 8).clamp(1, TRIALS - times.len())] {
+                let start = self.cluster.now();
                 kill(&mut self.cluster, *victim);
-                times.push(self.until_all_declare(&[*victim]).0);
+                let killing = (self.cluster.now() - start).as_secs_f64();
+                times.push(killing + self.until_all_declare(&[*victim]).0);
                 self.run_for(secs(5));
             }
         }
@@ -340,6 +342,13 @@ impl<'a> Measurement<'a> {
     fn add_figure(&mut self, name: impl Into<String>, value: f64) {
         self.report.figures.push((name.into(), value));
     }
+}
+
+/// Kills a process, and takes its host away a moment later.
+pub(super) fn delete_pod(cluster: &mut Cluster, id: NodeId) {
+    cluster.crash(id);
+    cluster.run_for(Duration::from_millis(10));
+    cluster.vanish(id);
 }
 
 /// One metadata change on its way through the cluster.

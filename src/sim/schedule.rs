@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use super::node_id::NodeId;
 use crate::error::Cause;
-use crate::swim::Ticket;
+use crate::swim::{LinkEvent, Ticket};
 use crate::time::Time;
 use crate::wire::Frame;
 
@@ -38,15 +38,27 @@ pub(super) enum Action {
     /// A datagram reaches an address, where there may or may not be a node.
     Datagram { from: NodeId, to: SocketAddr, bytes: Vec<u8> },
     /// A connection attempt reaches its host.
-    Connect { dialler: DiallingEnd, to: SocketAddr, request: Box<Frame> },
+    Connect { dialler: StreamEnd, to: SocketAddr, request: Box<Frame> },
+    /// A packet on a link reaches the other host, or would have.
+    Segment(Segment),
     /// Something reaches a node. The number is the life that it is meant for, and it is dropped if
     /// the node has restarted since.
     Deliver(NodeId, u32, Delivery),
 }
 
-/// The dialling end of a stream.
+/// A packet on a link.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct DiallingEnd {
+pub(super) struct Segment {
+    pub(super) from: StreamEnd,
+    pub(super) to: StreamEnd,
+    pub(super) event: LinkEvent,
+    /// How often it was lost before.
+    pub(super) retries: u32,
+}
+
+/// One end of a stream.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct StreamEnd {
     pub(super) node: NodeId,
     pub(super) life: u32,
     pub(super) ticket: Ticket,
@@ -55,10 +67,11 @@ pub(super) struct DiallingEnd {
 /// An input for a running node.
 pub(super) enum Delivery {
     Datagram { from: SocketAddr, bytes: Vec<u8> },
-    Request { dialler: DiallingEnd, bytes: Vec<u8> },
+    Request { dialler: StreamEnd, bytes: Vec<u8> },
     Connected(Ticket),
     Reply { ticket: Ticket, result: Result<Option<Vec<u8>>, Cause> },
     Closed(Ticket),
+    Link(Ticket, LinkEvent),
     Resolved(Ticket, Result<Vec<SocketAddr>, String>),
 }
 

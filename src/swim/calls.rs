@@ -66,6 +66,8 @@ impl Swim {
             queued_claims: self.gossip.queued_claims(),
             queued_broadcasts: self.gossip.queued_messages(),
             health_score: self.detector.health_score() as usize,
+            watchers: self.watch.watcher_count(),
+            watched: self.watch.subject_count(),
             unreachable: matches!(self.exclusion(), Some(Exclusion::Unreachable { .. })).into(),
             name_taken: matches!(self.exclusion(), Some(Exclusion::NameTaken { .. })).into(),
         }

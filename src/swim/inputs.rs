@@ -8,7 +8,7 @@ use super::detector::{ProbePing, ProbeStep, ReplyRoutes};
 use super::membership::ClaimPolicy;
 use super::output::{Answer, Datagrams, Notice, Output, Ticket};
 use super::route::Contact;
-use super::{HOUSEKEEPING_INTERVAL, Swim, messages, screen};
+use super::{HOUSEKEEPING_INTERVAL, LinkEvent, Swim, messages, screen};
 use crate::delegate::{Channel, Peer};
 use crate::error::Cause;
 use crate::event::Event;
@@ -48,6 +48,9 @@ impl Swim {
     pub(crate) fn handle_timeout(&mut self) {
         self.poll_refutation();
         self.poll_exclusion();
+        while let Some(step) = self.watch.poll(&mut self.env, &mut self.out, &self.members) {
+            self.on_watch_step(Some(step));
+        }
         self.poll_probe_ticker();
         while let Some(found) =
             self.detector.poll_pings(&mut self.env, &mut self.out, &self.members)
@@ -97,7 +100,7 @@ impl Swim {
                     }
                 }
                 ProbeStep::Send(pings) => pings.iter().for_each(|ping| self.send_with_gossip(ping)),
-                ProbeStep::Failed(finding) => self.on_finding(finding),
+                ProbeStep::Found(finding) => self.on_finding(finding),
             }
         }
     }
@@ -193,9 +196,12 @@ impl Swim {
                         node,
                     );
                 }
-                Message::Refused { seq } => {
-                    let findings = detector.on_witness_refused(out, seq, from);
-                    self.on_findings(findings);
+                Message::CrashQuery { .. }
+                | Message::HostQuery { .. }
+                | Message::Testimony { .. } => {
+                    let peer = contact.reply_route("");
+                    let step = self.watch.on_message(env, out, members, peer, *message);
+                    self.on_watch_step(step);
                 }
                 Message::User { channel, payload } => {
                     messages::deliver_datagram(out, (from, packet.sender), channel, payload);
@@ -296,7 +302,14 @@ impl Swim {
                 };
                 messages::receipt(out, from, accepted, frame.header.is_some(), sender_retries)
             }
-            StreamMessage::Ack { .. } | StreamMessage::Error { .. } | StreamMessage::Delta(_) => {
+            StreamMessage::Watch { addr, interval } => {
+                let subject = (peer.name().unwrap_or_default(), addr);
+                Some(self.watch.on_request(env, out, members, ticket, subject, interval))
+            }
+            StreamMessage::Ack { .. }
+            | StreamMessage::Error { .. }
+            | StreamMessage::Delta(_)
+            | StreamMessage::Watching => {
                 out.warn(
                     Counter::Malformed,
                     format_args!("dropped a stream from {from}: not a request"),
@@ -315,7 +328,16 @@ impl Swim {
 
     /// The connection of a dial with a ping has been accepted, perhaps only by the peer's kernel.
     pub(crate) fn handle_connected(&mut self, ticket: Ticket) {
-        self.detector.on_connected(ticket);
+        let findings = self.detector.on_connected(&self.env, &mut self.out, &self.members, ticket);
+        self.on_findings(findings);
+    }
+
+    /// Something has happened on a link. One that the protocol has closed is ignored.
+    pub(crate) fn handle_link(&mut self, ticket: Ticket, event: LinkEvent) {
+        let Swim { env, out, members, detector, watch, .. } = self;
+        let round_trip = detector.round_trip_bound(&env.config);
+        let step = watch.on_link_event(env, out, members, (ticket, event), round_trip);
+        self.on_watch_step(step);
     }
 
     /// A dial is over. `Ok(None)` means that the peer read it and closed without an answer.
@@ -339,6 +361,8 @@ impl Swim {
         } else if sync.has_dialled(ticket) {
             let step = sync.on_reply(env, out, members, ticket, reply);
             self.on_sync_step(step);
+        } else if self.watch.has_dialled(ticket) {
+            self.watch.on_reply(env, out, ticket, reply);
         } else if checkups.has_dialled(ticket) {
             checkups.on_reply(env, out, members, ticket, reply);
         } else if forgetting.has_dialled(ticket) {

@@ -12,6 +12,7 @@
 //! |---|---|---|
 //! | [`membership`] | who is alive, suspect or gone | [`Applied`] |
 //! | [`detector`] | the probe ticker, and one-off pings | [`Finding`] |
+//! | [`watch`] | links to watchers, and the checks that follow their loss | [`WatchStep`] |
 //! | [`gossip`] | the gossip ticker, and its queues | |
 //! | [`sync`] | the push/pull ticker, state exchanges and repair | [`SyncStep`] |
 //! | [`discovery`] | joins, seeds and reconnecting | [`DiscoveryStep`] |
@@ -55,6 +56,7 @@ mod seed_answer;
 mod sync;
 #[cfg(test)]
 mod tests;
+mod watch;
 
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
@@ -67,6 +69,7 @@ pub(crate) use env::Rng;
 pub(crate) use messages::ReportTo;
 pub use output::Farewell;
 pub(crate) use output::{Answer, Datagrams, Notice, Outcome, Output, Question, Ticket};
+pub(crate) use watch::LinkEvent;
 
 use self::admission::Admission;
 use self::checkup::Checkups;
@@ -83,6 +86,7 @@ use self::outbox::Outbox;
 use self::reachability::Reachability;
 use self::route::Contact;
 use self::sync::{StateSync, SyncStep};
+use self::watch::{CheckPing, Watch, WatchStep};
 use crate::config::Config;
 use crate::delegate::Channel;
 use crate::error::Error;
@@ -100,6 +104,7 @@ pub(crate) struct Swim {
 
     members: Membership,
     detector: Detector,
+    watch: Watch,
     gossip: Gossip,
     sync: StateSync,
     discovery: Discovery,
@@ -145,6 +150,8 @@ impl Swim {
             out: Outbox::new(&config, local.name(), channels, counters),
             members: Membership::new(&config, local.clone(), hasher),
             detector: Detector::new(&config, first_probe),
+            // On the probe ticker's phase, so that an idle node wakes once for both.
+            watch: Watch::new(&env, local.addr(), first_probe),
             gossip,
             sync: StateSync::new(push_pull_phase + config.push_pull_interval),
             discovery: Discovery::default(),
@@ -174,6 +181,7 @@ impl Swim {
         let due = [
             self.members.next_due(),
             self.detector.next_due(),
+            self.watch.next_due(),
             self.gossip.next_due(),
             self.sync.next_due(),
             self.discovery.next_due(),
@@ -196,6 +204,7 @@ impl Swim {
                 if !member.state.is_live() {
                     messenger.on_departure(env, out, members, member.name());
                 }
+                self.watch.on_member_changed();
                 if gossip {
                     self.gossip.push_claim(&mut self.out, &self.members, member);
                 } else {
@@ -204,6 +213,9 @@ impl Swim {
             }
             Applied::NeedsPing { target, verification } => {
                 self.start_ping(target, PingPurpose::Verify(verification));
+            }
+            Applied::ReportedDead(seen) => {
+                self.start_ping(seen.record.clone(), PingPurpose::ReportedDead(seen));
             }
             Applied::Disputed { newly_accused } => {
                 if newly_accused {
@@ -260,10 +272,9 @@ impl Swim {
     }
 
     fn on_finding(&mut self, finding: Finding) {
-        let Swim { env, out, members, .. } = self;
+        let Swim { env, out, members, watch, .. } = self;
         match finding {
             Finding::Heard { name, contact } => self.on_contact(&name, contact),
-            Finding::RejectsTcp(member) => members.on_tcp_rejected(&member),
             Finding::ProbeFailed { target, seq } => {
                 let (applied, newly_suspected) = members.on_probe_failed(env, out, &target);
                 if newly_suspected {
@@ -275,9 +286,21 @@ impl Swim {
                 let applied = members.accuse(env, out, MemberState::Suspect, &seen);
                 self.on_applied(applied);
             }
-            Finding::Crashed(seen) => {
-                let applied = members.accuse(env, out, MemberState::Failed, &seen);
+            // Witnesses that know of the death confirm the suspicion, which brings it to its floor.
+            Finding::DeathPlausible { target, seq } => {
+                let applied = members.accuse(env, out, MemberState::Suspect, &target);
+                if members.is_suspect(&target.record) {
+                    detector::call_witnesses(env, out, members, &target.record, seq);
+                }
                 self.on_applied(applied);
+            }
+            Finding::HostSilent(seen) => {
+                let step = watch.on_host_silent(env, out, members, &seen);
+                self.on_watch_step(step);
+            }
+            Finding::Checked { target, check, evidence } => {
+                let step = watch.on_checked(env, out, members, &target, check, &evidence);
+                self.on_watch_step(step);
             }
             Finding::Verified { target, verification, evidence } => {
                 let applied = members.on_verified(env, out, &target, verification, evidence);
@@ -293,9 +316,29 @@ impl Swim {
         }
     }
 
+    /// Routes what the watch needs, or has decided.
+    fn on_watch_step(&mut self, step: Option<WatchStep>) {
+        match step {
+            None => {}
+            Some(WatchStep::Probe(member)) => self.detector.probe_soon(member),
+            Some(WatchStep::PingProcess(CheckPing { target, check, span })) => {
+                self.start_ping(target, PingPurpose::CrashCheck { check, span });
+            }
+            Some(WatchStep::PingHost(CheckPing { target, check, span })) => {
+                self.start_ping(target, PingPurpose::HostCheck { check, span });
+            }
+            Some(WatchStep::Failed(seen)) => {
+                let applied =
+                    self.members.accuse(&self.env, &mut self.out, MemberState::Failed, &seen);
+                self.on_applied(applied);
+            }
+        }
+    }
+
     /// Routes what we learn from hearing the node `name` directly.
     fn on_contact(&mut self, name: &str, contact: Contact) {
-        let Swim { env, out, members, sync, .. } = self;
+        let Swim { env, out, members, watch, sync, .. } = self;
+        watch.on_sign_of_life(env, out, name);
         if let Some(status) = members.on_contact(env, out, name, contact) {
             sync.on_contact(env, members, name, contact, status);
         }
@@ -374,6 +417,7 @@ impl Swim {
 
     fn say_goodbye(&mut self) {
         self.members.leave(&mut self.out);
+        self.watch.review(&self.env, &mut self.out, &self.members);
         self.gossip.announce_urgently(&mut self.out, &self.members);
         let cancelled = self.discovery.on_leave(&mut self.out);
         self.on_discovery_steps(cancelled);

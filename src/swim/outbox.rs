@@ -15,7 +15,7 @@ use crate::member::{Member, MemberState, NodeName};
 use crate::stats::{Counter, Counters};
 use crate::time::Time;
 use crate::wire::{
-    Accusation, Claim, Dialect, Envelope, Frame, Hints, Message, PacketBuilder, Ping, SeqNo,
+    Accusation, Claim, Dialect, Envelope, Frame, Hints, Message, PacketBuilder, Ping, SeqNo, Signal,
 };
 
 /// Each kind of warning is logged at most this often. Its counter has the true number.
@@ -112,6 +112,11 @@ impl Outbox {
     /// Answers the request with this ticket, or closes its stream without an answer.
     pub(crate) fn respond(&mut self, ticket: Ticket, frame: Option<Frame>) {
         self.push(Output::Respond { ticket, frame });
+    }
+
+    /// Writes on the link with this ticket.
+    pub(crate) fn signal(&mut self, ticket: Ticket, signal: Signal) {
+        self.push(Output::Signal { ticket, signal });
     }
 
     /// Ends the user's call with this ticket.

@@ -12,7 +12,7 @@ use crate::error::Error;
 use crate::member::{Member, NodeName};
 use crate::seed::Lookup;
 use crate::stats::Counter;
-use crate::wire::{Frame, Hints, PacketBuilder};
+use crate::wire::{Frame, Hints, PacketBuilder, Signal};
 
 /// Identifies a stream, a lookup, a question or a user's call, so that its result can be matched to
 /// it later. A node never issues the same ticket twice.
@@ -30,6 +30,10 @@ pub(crate) enum Output {
     HangUp { ticket: Ticket },
     /// Write the answer to a request, if there is one, and close its stream.
     Respond { ticket: Ticket, frame: Option<Frame> },
+    /// Write this on a link, and close it after a goodbye. A stream whose answer
+    /// [opens a link](Frame::opens_link) stays open at both ends, under the ticket of its dial or
+    /// its request, and reports to [`Swim::handle_link`](super::Swim::handle_link).
+    Signal { ticket: Ticket, signal: Signal },
     /// Report to [`Swim::handle_resolved`](super::Swim::handle_resolved) within `timeout`.
     Resolve { ticket: Ticket, lookup: Lookup, timeout: Duration },
     /// Tell the delegate on `channel`.

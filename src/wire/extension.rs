@@ -9,7 +9,8 @@ use twox_hash::XxHash3_64;
 
 use super::WireError;
 use super::message::{Accusation, Broadcast, Claim, Message, SeqNo};
-use super::reader::{Reader, put_addr, put_name, put_sized, put_varint};
+use super::reader::{Reader, put_addr, put_millis, put_name, put_sized, put_varint};
+use super::watch::Testimony;
 use crate::delegate::Channel;
 use crate::member::{Incarnation, Profile, Record, Versions};
 
@@ -29,7 +30,7 @@ pub(super) mod item {
     pub(in crate::wire) const USER: u8 = 6;
     pub(in crate::wire) const BROADCAST: u8 = 7;
     pub(in crate::wire) const WITNESS: u8 = 8;
-    pub(in crate::wire) const REFUSED: u8 = 9;
+    // Version 1 reported a refused connection with kind 9, which must not be used again.
     pub(in crate::wire) const BUCKETS: u8 = 10;
     pub(in crate::wire) const MEMBERS: u8 = 11;
     pub(in crate::wire) const STATE: u8 = 12;
@@ -37,6 +38,11 @@ pub(super) mod item {
     pub(in crate::wire) const RETRIES: u8 = 14;
     pub(in crate::wire) const FORMER_ADDR: u8 = 15;
     pub(in crate::wire) const FORGET: u8 = 16;
+    pub(in crate::wire) const WATCH: u8 = 17;
+    pub(in crate::wire) const WATCHING: u8 = 18;
+    pub(in crate::wire) const CRASH_QUERY: u8 = 19;
+    pub(in crate::wire) const HOST_QUERY: u8 = 20;
+    pub(in crate::wire) const TESTIMONY: u8 = 21;
 }
 
 /// A short hash of the name that a packet or stream is meant for.
@@ -132,7 +138,17 @@ pub(super) fn read_message<'a>(
             payload: body.rest(),
         }),
         item::WITNESS => Message::Witness { seq: SeqNo(body.varint()?), node: body.name()? },
-        item::REFUSED => Message::Refused { seq: SeqNo(body.varint()?) },
+        item::CRASH_QUERY => Message::CrashQuery { seq: SeqNo(body.varint()?), node: body.name()? },
+        item::HOST_QUERY => Message::HostQuery {
+            seq: SeqNo(body.varint()?),
+            node: body.name()?,
+            span: body.millis()?,
+        },
+        item::TESTIMONY => Message::Testimony {
+            seq: SeqNo(body.varint()?),
+            node: body.name()?,
+            testimony: Testimony::from_byte(body.u8()?),
+        },
         _ => return Ok(None),
     }))
 }
@@ -160,11 +176,14 @@ pub(super) fn put_message(out: &mut Vec<u8>, message: &Message<'_>) -> bool {
             put_varint(out, broadcast.serial);
             out.extend_from_slice(broadcast.payload);
         }),
-        Message::Witness { seq, node } => put_item(out, item::WITNESS, |out| {
-            put_varint(out, seq.0);
-            put_name(out, node);
-        }),
-        Message::Refused { seq } => put_item(out, item::REFUSED, |out| put_varint(out, seq.0)),
+        Message::Witness { seq, node } => put_about(out, item::WITNESS, seq, node, |_| {}),
+        Message::CrashQuery { seq, node } => put_about(out, item::CRASH_QUERY, seq, node, |_| {}),
+        Message::HostQuery { seq, node, span } => {
+            put_about(out, item::HOST_QUERY, seq, node, |out| put_millis(out, span));
+        }
+        Message::Testimony { seq, node, testimony } => {
+            put_about(out, item::TESTIMONY, seq, node, |out| out.push(testimony as u8));
+        }
         Message::Ping(_)
         | Message::IndirectPing { .. }
         | Message::Ack { .. }
@@ -172,6 +191,15 @@ pub(super) fn put_message(out: &mut Vec<u8>, message: &Message<'_>) -> bool {
         | Message::User { .. } => return false,
     }
     true
+}
+
+/// Writes a question or an answer about the member `node`.
+fn put_about(out: &mut Vec<u8>, kind: u8, seq: SeqNo, node: &str, rest: impl FnOnce(&mut Vec<u8>)) {
+    put_item(out, kind, |out| {
+        put_varint(out, seq.0);
+        put_name(out, node);
+        rest(out);
+    });
 }
 
 pub(super) fn put_sender(out: &mut Vec<u8>, name: &str) {

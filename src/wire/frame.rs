@@ -4,13 +4,14 @@
 //! Swimlist's own exchanges ride on a TCP ping and its ack: a Go node that gets one just acks.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use bytes::Bytes;
 
 use super::extension::{self, Block, Digest, NameTag, item};
 use super::message::{Message, SeqNo, put};
 use super::msgpack::{self, Raw, Text};
-use super::reader::{Reader, put_addr, with_ip_bytes};
+use super::reader::{Reader, put_addr, put_millis, with_ip_bytes};
 use super::{WireError, body, kind, limit};
 use crate::delegate::{Channel, MAX_STREAM_PAYLOAD};
 use crate::member::{Incarnation, Member, MemberState, NodeName, Record};
@@ -73,6 +74,15 @@ pub(crate) enum StreamMessage {
     Forget(Vec<Member>),
     /// Answers a pull, a request to forget, or a swimlist node's join. Needs a header.
     Delta(State),
+    /// Asks the receiver to watch the sender, which advertises `addr` and has this probe interval
+    /// in whole milliseconds. Needs a header.
+    Watch {
+        addr: SocketAddr,
+        interval: Duration,
+    },
+    /// Agrees to watch. The stream stays open, and carries [`Signal`](super::Signal)s from now on.
+    /// Needs a header.
+    Watching,
 }
 
 /// What one side of an exchange knows.
@@ -84,6 +94,11 @@ pub(crate) struct State {
 }
 
 impl Frame {
+    /// Whether this answer makes its stream a link.
+    pub(crate) fn opens_link(&self) -> bool {
+        self.message == StreamMessage::Watching
+    }
+
     /// About how many bytes it takes, for deciding where to encode it.
     pub(crate) fn size_hint(&self) -> usize {
         let states = |states: &[(Channel, Bytes)]| states.iter().map(|s| s.1.len()).sum::<usize>();
@@ -117,10 +132,15 @@ impl Frame {
                 put(out, kind::USER, &header);
                 out.extend_from_slice(payload);
             }
-            StreamMessage::User { .. } | StreamMessage::Pull { .. } | StreamMessage::Forget(_) => {
+            StreamMessage::User { .. }
+            | StreamMessage::Pull { .. }
+            | StreamMessage::Forget(_)
+            | StreamMessage::Watch { .. } => {
                 put(out, kind::PING, &ping(SeqNo(0), ""));
             }
-            StreamMessage::Delta(_) => put(out, kind::ACK, &ack(SeqNo(0))),
+            StreamMessage::Delta(_) | StreamMessage::Watching => {
+                put(out, kind::ACK, &ack(SeqNo(0)))
+            }
             StreamMessage::Error { text, .. } => {
                 put(out, kind::ERROR, &body::Failure { error: Text::new(text), swimlist });
             }
@@ -175,6 +195,13 @@ impl Frame {
                 put_members(&mut out, item::MEMBERS, &state.members);
                 put_states(&mut out, &state.delegates);
             }
+            StreamMessage::Watch { addr, interval } => {
+                extension::put_item(&mut out, item::WATCH, |out| {
+                    put_addr(out, *addr);
+                    put_millis(out, *interval);
+                });
+            }
+            StreamMessage::Watching => extension::put_item(&mut out, item::WATCHING, |_| {}),
             StreamMessage::Ping { .. }
             | StreamMessage::Ack { .. }
             | StreamMessage::PushPull { .. } => {}
@@ -261,6 +288,10 @@ impl Frame {
                 (item::FORGET, StreamMessage::Ping { .. }) => {
                     message = StreamMessage::Forget(read_members(body)?);
                 }
+                (item::WATCH, StreamMessage::Ping { .. }) => {
+                    message = StreamMessage::Watch { addr: body.addr()?, interval: body.millis()? };
+                }
+                (item::WATCHING, StreamMessage::Ack { .. }) => message = StreamMessage::Watching,
                 (item::MEMBERS, StreamMessage::Ack { .. }) => {
                     let members = read_members(body)?;
                     message = StreamMessage::Delta(State { members, delegates: Vec::new() });

@@ -1,10 +1,12 @@
 //! The messages that travel in datagrams, and their standard encoding.
 
 use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
 
 use super::extension::Digest;
 use super::msgpack::{self, Raw, Text};
 use super::reader::{Reader, ip_from_bytes, with_ip_bytes};
+use super::watch::Testimony;
 use super::{WireError, body, kind};
 use crate::delegate::Channel;
 use crate::member::{Incarnation, Profile};
@@ -48,9 +50,22 @@ pub(crate) enum Message<'a> {
         seq: SeqNo,
         node: &'a str,
     },
-    /// A witness's answer: the host refused TCP, and no ping was acked.
-    Refused {
+    /// Asks the receiver what has become of its links with `node`.
+    CrashQuery {
         seq: SeqNo,
+        node: &'a str,
+    },
+    /// Asks the receiver to try the host of `node` for `span`, which is in whole milliseconds.
+    HostQuery {
+        seq: SeqNo,
+        node: &'a str,
+        span: Duration,
+    },
+    /// Answers either query.
+    Testimony {
+        seq: SeqNo,
+        node: &'a str,
+        testimony: Testimony,
     },
 }
 
@@ -169,7 +184,9 @@ impl<'a> Message<'a> {
             | Message::FormerAddr(_)
             | Message::Broadcast(_)
             | Message::Witness { .. }
-            | Message::Refused { .. } => return false,
+            | Message::CrashQuery { .. }
+            | Message::HostQuery { .. }
+            | Message::Testimony { .. } => return false,
         }
         true
     }

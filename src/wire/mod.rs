@@ -16,6 +16,7 @@ mod message;
 mod msgpack;
 mod packet;
 mod reader;
+mod watch;
 
 #[cfg(test)]
 mod tests;
@@ -27,6 +28,7 @@ pub(crate) use frame::{Frame, Header, State, StreamMessage};
 pub(crate) use framer::Framer;
 pub(crate) use message::{Accusation, Broadcast, Claim, Message, Ping, SeqNo};
 pub(crate) use packet::{Dialect, Packet, PacketBuilder};
+pub(crate) use watch::{Signal, Testimony};
 
 /// The type byte in front of every message.
 mod kind {

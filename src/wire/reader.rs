@@ -1,6 +1,7 @@
 //! Bounds-checked reading, and the matching writing, of the parts that are not msgpack.
 
 use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
 
 use super::WireError;
 
@@ -28,6 +29,10 @@ impl<'a> Reader<'a> {
         };
         self.0 = rest;
         Ok(*head)
+    }
+
+    pub(super) fn millis(&mut self) -> Result<Duration, WireError> {
+        self.varint().map(|millis| Duration::from_millis(millis.into()))
     }
 
     pub(super) fn u8(&mut self) -> Result<u8, WireError> {
@@ -114,4 +119,9 @@ pub(super) fn put_addr(out: &mut Vec<u8>, addr: SocketAddr) {
         out.extend_from_slice(ip);
     });
     out.extend_from_slice(&addr.port().to_be_bytes());
+}
+
+/// Saturates at 49 days.
+pub(super) fn put_millis(out: &mut Vec<u8>, span: Duration) {
+    put_varint(out, u32::try_from(span.as_millis()).unwrap_or(u32::MAX));
 }

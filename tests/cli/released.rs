@@ -72,5 +72,20 @@ fn released_and_present_agents_share_a_cluster_and_its_store() {
                 assert_eq!(agent.stat(counter), 0, "{counter} of {}", agent.ready["name"]);
             }
         }
+
+        // New agents watch only each other, and the old ones take their word for a crash.
+        let newest = ["a", "b"].map(|name| Agent::named(name, &["--join", &older.addr]));
+        for agent in newest.iter().chain([&new]) {
+            until("the links", || (agent.stat("watchers"), agent.stat("watched")) == (2, 2));
+        }
+        let [survivor, victim] = newest;
+        drop(victim);
+        for agent in [&old, &older, &new, &survivor] {
+            assert!(agent.events.find("failed").contains(r#""name":"b""#));
+            let probes = agent.stat("probes");
+            until("more probes", || agent.stat("probes") >= probes + 2);
+            let counts = ["members", "malformed", "refutations"].map(|name| agent.stat(name));
+            assert_eq!(counts, [4, 0, 0], "at {}", agent.ready["name"]);
+        }
     }
 }

@@ -77,10 +77,14 @@ impl Agent {
         Usage::of(self.process.id())
     }
 
+    pub(crate) fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_raw(self.process.id().try_into().unwrap()).unwrap(), signal)
+            .unwrap();
+    }
+
     /// Sends SIGTERM, and waits for a clean exit.
     pub(crate) async fn terminate(&mut self) {
-        let pid = Pid::from_raw(self.process.id().try_into().unwrap()).unwrap();
-        kill_process(pid, Signal::TERM).unwrap();
+        self.signal(Signal::TERM);
         let status = self.process.exit_status().await;
         assert!(status.success(), "{} ended with {status}", self.name());
     }

@@ -17,6 +17,7 @@ const PORT: u16 = 7946;
 pub(crate) struct Fleet {
     pub(crate) agents: Vec<Agent>,
     pub(crate) peers: Vec<GoPeer>,
+    flags: &'static [&'static str],
     /// Last, so that the processes end before their namespaces do.
     pub(crate) lab: Lab,
 }
@@ -28,7 +29,12 @@ fn addr(host: usize) -> String {
 impl Fleet {
     /// Starts the nodes at default settings, with host 0 as their seed, and waits until all agree.
     pub(crate) async fn start(agents: usize, peers: usize) -> Fleet {
-        let mut fleet = Fleet { agents: Vec::new(), peers: Vec::new(), lab: Lab::new() };
+        Fleet::start_with(agents, peers, &[]).await
+    }
+
+    /// Like [`start`](Self::start), with these flags for every agent.
+    pub(crate) async fn start_with(agents: usize, peers: usize, flags: &'static [&str]) -> Fleet {
+        let mut fleet = Fleet { agents: Vec::new(), peers: Vec::new(), flags, lab: Lab::new() };
         for number in 0..agents {
             let agent = fleet.agent_on_a_new_host(&format!("rust-{number}")).await;
             fleet.agents.push(agent);
@@ -46,7 +52,8 @@ impl Fleet {
     pub(crate) async fn agent_on_a_new_host(&mut self, name: &str) -> Agent {
         let host = self.lab.add_host();
         let command = self.lab.command(host, binary()).into();
-        Agent::start_with(command, name, &addr(host), &["--join", &addr(0)]).await
+        Agent::start_with(command, name, &addr(host), &[&["--join", &addr(0)], self.flags].concat())
+            .await
     }
 
     pub(crate) fn hosts(&self) -> std::ops::Range<usize> {

@@ -57,13 +57,23 @@ impl Lab {
 
     /// Makes a host silently drop what arrives and matches an nftables expression.
     pub(crate) fn drop_incoming(&self, host: usize, expression: &str) {
-        let chain = format!("type filter hook input priority 0; {expression} counter drop;");
+        self.filter_incoming(host, &format!("{expression} counter drop"));
+    }
+
+    /// Makes a host answer what matches with a TCP reset or an ICMP error.
+    pub(crate) fn reject_incoming(&self, host: usize, expression: &str) {
+        let reset = format!("{expression} meta l4proto tcp reject with tcp reset");
+        self.filter_incoming(host, &format!("{expression} counter; {reset}; {expression} reject"));
+    }
+
+    fn filter_incoming(&self, host: usize, rules: &str) {
+        let chain = format!("type filter hook input priority 0; {rules};");
         run(self
             .command(host, "nft")
             .arg(format!("table ip faults {{ chain input {{ {chain} }}; }}")));
     }
 
-    /// Ends a host's dropping, and checks that there was something to drop.
+    /// Ends a host's filtering, and checks that there was something to filter.
     pub(crate) fn mend(&self, host: usize) {
         let rules = run(self.command(host, "nft").arg("list table ip faults"));
         assert!(!rules.contains("packets 0 "), "the fault on host {host} had no effect");

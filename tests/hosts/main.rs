@@ -13,6 +13,7 @@ mod lab;
 mod usage;
 
 mod addresses;
+mod deaths;
 mod load;
 mod namespaces;
 mod soak;

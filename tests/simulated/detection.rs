@@ -1,7 +1,7 @@
 //! Finding the members that are gone, and only those.
 
 use swimlist::sim::{Cluster, Protocol, Setup};
-use swimlist::{Config, Event, Farewell};
+use swimlist::{Event, Farewell};
 
 use crate::support::*;
 
@@ -83,17 +83,6 @@ fn a_firewall_that_rejects_tcp_kills_no_node_that_answers_udp() {
 }
 
 #[test]
-fn a_crash_skips_the_suspicion_wait_unless_that_is_switched_off() {
-    let time_to_notice = |config: Config| {
-        let (mut cluster, nodes) = formed_with(6, vec![with(config); 16]);
-        cluster.crash(nodes[0]);
-        cluster.run_until(secs(60), Cluster::is_converged).unwrap()
-    };
-    assert!(time_to_notice(Config::lan()) < secs(3));
-    assert!(time_to_notice(Config::lan().crash_detection(false)) > millis(5800));
-}
-
-#[test]
 fn one_refused_node_is_not_enough_to_prove_a_crash() {
     let (mut cluster, nodes) = formed(7, 8);
     cluster.reject_tcp(nodes[0]);
@@ -162,11 +151,12 @@ fn leave_ends_in_bounded_time_and_says_whether_anyone_heard() {
 }
 
 #[test]
-fn a_node_that_missed_the_news_of_a_crash_catches_up_without_the_suspicion_wait() {
+fn a_node_that_missed_the_news_of_a_crash_catches_up_within_the_suspicion_floor() {
     let (mut cluster, nodes) = formed(11, 200);
     cluster.block(&nodes, &nodes[..1], Protocol::Udp);
     cluster.crash(nodes[1]);
     let others_know = |cluster: &Cluster| cluster.stats(nodes[2]).members() == 199;
     cluster.run_until(secs(10), others_know).unwrap();
-    converge(&mut cluster, secs(4));
+    // The floor is 9.2 s, and an unconfirmed suspicion would last six times as long.
+    converge(&mut cluster, secs(13));
 }

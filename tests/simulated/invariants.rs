@@ -20,6 +20,11 @@ fn invariants_hold_for_seeds_100_to_199() {
 }
 
 #[test]
+fn invariants_hold_with_a_host_timeout() {
+    check(200..230, &Config::lan().host_timeout(std::time::Duration::from_secs(2)));
+}
+
+#[test]
 fn the_checks_catch_broken_refutation_and_say_how_to_replay() {
     let broken = Safeguard::Refutation.remove_from(Config::lan());
     let violations: Vec<_> =

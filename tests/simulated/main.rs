@@ -12,3 +12,4 @@ mod operating;
 mod simulator;
 mod store;
 mod support;
+mod watchers;

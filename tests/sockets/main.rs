@@ -3,6 +3,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod forwarder;
 mod hook;
 mod logs;
 
@@ -20,3 +21,4 @@ mod reliable;
 mod security;
 mod store;
 mod transport;
+mod watchers;

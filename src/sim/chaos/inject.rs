@@ -21,9 +21,11 @@ enum Fault {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum NetworkFault {
+pub(super) enum NetworkFault {
     Partition,
     BlockOneWay,
+    RejectOneWay,
+    ForgetIdleConnections,
     /// Datagrams are lost, duplicated and reordered.
     Unreliable,
     Latency,
@@ -32,14 +34,17 @@ enum NetworkFault {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum NodeFault {
+pub(super) enum NodeFault {
     Restart,
     Crash,
     Vanish,
     Leave,
     Pause,
+    Freeze,
     Stall,
     RejectTcp,
+    StopForwarder,
+    StopProxy,
     Broadcast,
     ChangeMeta,
     ChangeAddress,
@@ -58,11 +63,14 @@ impl NodeFault {
 
 /// Each step draws one of these, so a fault that is listed twice is twice as likely. Any change to
 /// this table changes the schedule that a seed gives.
-const FAULTS: [Fault; 21] = [
+const FAULTS: [Fault; 27] = [
     Fault::Network(NetworkFault::Partition),
     Fault::Network(NetworkFault::BlockOneWay),
+    Fault::Network(NetworkFault::RejectOneWay),
+    Fault::Network(NetworkFault::ForgetIdleConnections),
     Fault::Network(NetworkFault::Unreliable),
     Fault::Network(NetworkFault::Latency),
+    Fault::Network(NetworkFault::Recover),
     Fault::Network(NetworkFault::Recover),
     Fault::Network(NetworkFault::Recover),
     Fault::Node(NodeFault::Restart),
@@ -71,7 +79,10 @@ const FAULTS: [Fault; 21] = [
     Fault::Node(NodeFault::Leave),
     Fault::Node(NodeFault::Pause),
     Fault::Node(NodeFault::Stall),
+    Fault::Node(NodeFault::Freeze),
     Fault::Node(NodeFault::RejectTcp),
+    Fault::Node(NodeFault::StopForwarder),
+    Fault::Node(NodeFault::StopProxy),
     Fault::Node(NodeFault::Broadcast),
     Fault::Node(NodeFault::ChangeMeta),
     Fault::Node(NodeFault::ChangeMeta),
@@ -101,22 +112,31 @@ impl ChaosRun {
         Ok(())
     }
 
-    fn disturb_network(&mut self, fault: NetworkFault) -> String {
+    pub(super) fn disturb_network(&mut self, fault: NetworkFault) -> String {
         let mut nodes = self.nodes.clone();
         nodes.shuffle(self.cluster.rng());
         let rng = self.cluster.rng();
         let (one, other) = nodes.split_at(rng.random_range(1..nodes.len()));
         let group: Vec<usize> = one.iter().map(|id| id.index()).collect();
+        let protocol =
+            *[Protocol::Udp, Protocol::Tcp, Protocol::All].choose(rng).expect("not empty");
         match fault {
             NetworkFault::Partition => {
                 self.cluster.partition(one, other);
                 format!("hosts {group:?} are cut off")
             }
             NetworkFault::BlockOneWay => {
-                let protocol =
-                    *[Protocol::Udp, Protocol::Tcp, Protocol::All].choose(rng).expect("not empty");
                 self.cluster.block(one, other, protocol);
                 format!("{protocol:?} from hosts {group:?} is dropped")
+            }
+            NetworkFault::RejectOneWay => {
+                self.cluster.reject(one, other, protocol);
+                format!("{protocol:?} from hosts {group:?} is rejected")
+            }
+            NetworkFault::ForgetIdleConnections => {
+                let timeout = Duration::from_millis(rng.random_range(500..10_000));
+                self.cluster.set_idle_timeout(timeout);
+                format!("connections are forgotten after {timeout:?}")
             }
             NetworkFault::Unreliable => {
                 let [loss, duplication, reordering] =
@@ -146,7 +166,11 @@ impl ChaosRun {
         self.cluster.set_reordering(0.0);
     }
 
-    fn disturb_node(&mut self, index: usize, fault: NodeFault) -> Result<String, Problem> {
+    pub(super) fn disturb_node(
+        &mut self,
+        index: usize,
+        fault: NodeFault,
+    ) -> Result<String, Problem> {
         let (cluster, id) = (&mut self.cluster, self.nodes[index]);
         let what = match fault {
             NodeFault::Restart => return self.restart(index),
@@ -196,6 +220,18 @@ impl ChaosRun {
             NodeFault::RejectTcp => {
                 cluster.reject_tcp(id);
                 "rejects TCP"
+            }
+            NodeFault::Freeze => {
+                cluster.freeze(id);
+                "is frozen with its host"
+            }
+            NodeFault::StopForwarder => {
+                cluster.stop_forwarder(id);
+                "loses its forwarder"
+            }
+            NodeFault::StopProxy => {
+                cluster.stop_proxy(id);
+                "loses its proxy"
             }
             NodeFault::Broadcast => {
                 cluster.context(id).broadcast_queue().push("news")?;

@@ -1,5 +1,6 @@
 //! Random fault schedules, and what must be true during and after any of them.
 
+mod brief;
 mod inject;
 
 use std::collections::BTreeMap;
@@ -57,6 +58,7 @@ impl fmt::Display for Violation {
 /// - no node sees a member's incarnation go back;
 /// - each node's events replay to its member list;
 /// - the queues drain;
+/// - after that, no fault that is shorter than the suspicion floor gets anyone declared dead;
 /// - a long partition after that heals too, and the merge gets nobody declared dead.
 ///
 /// # Errors
@@ -147,8 +149,7 @@ impl ChaosRun {
             self.check_events()?;
         }
 
-        self.restore_network();
-        self.cluster.running().into_iter().for_each(|id| self.cluster.resume(id));
+        self.stop_faults();
         self.stop_duplicates();
         if self.go_like > 0.0 {
             // A Go node keeps a member at its old address for as long as that one answers.
@@ -156,7 +157,13 @@ impl ChaosRun {
         }
         self.log_step("all faults stop".to_owned());
         self.settle()?;
+        self.check_brief_faults()?;
         self.check_merge()
+    }
+
+    fn stop_faults(&mut self) {
+        self.restore_network();
+        self.cluster.running().into_iter().for_each(|id| self.cluster.resume(id));
     }
 
     /// Splits the settled cluster until each side has declared the other dead, then heals it.
@@ -171,12 +178,18 @@ impl ChaosRun {
         self.log_step("the sides can reach each other again".to_owned());
         self.cluster.heal();
         self.cluster.record_events();
+        self.cluster.take_events();
         self.settle()?;
+        self.ensure_no_deaths("the merge")
+    }
+
+    /// Checks the events since they were last taken.
+    fn ensure_no_deaths(&mut self, cause: &str) -> Result<(), Problem> {
         for seen in self.cluster.take_events() {
             let (observer, member) = (self.cluster.name(seen.node), seen.event.member().name());
             ensure!(
                 !matches!(seen.event, Event::Failed(_)),
-                "the merge made {observer} declare {member} dead"
+                "{cause} made {observer} declare {member} dead"
             );
         }
         Ok(())

@@ -16,14 +16,16 @@ use crate::wire::SeqNo;
 pub(crate) enum Finding {
     /// This member answered us directly.
     Heard { name: NodeName, contact: Contact },
-    /// This member answered over UDP while its host refused TCP.
-    RejectsTcp(Record),
     /// Nothing answered our probe with this number.
     ProbeFailed { target: TableEntry, seq: SeqNo },
     /// This member is already suspected, and did not answer us either.
     SuspicionConfirmed(TableEntry),
-    /// This member's host refused us and our witnesses, so its process is gone.
-    Crashed(TableEntry),
+    /// A peer lists this member as failed, and it did not answer our ping with this number either.
+    DeathPlausible { target: TableEntry, seq: SeqNo },
+    /// This member has not answered our probe so far, and neither has its host.
+    HostSilent(TableEntry),
+    /// A ping for [`PingPurpose::CrashCheck`] or [`PingPurpose::HostCheck`] has ended.
+    Checked { target: Record, check: Ticket, evidence: Evidence },
     /// A ping for [`PingPurpose::Verify`] has ended.
     Verified { target: Record, verification: Verification, evidence: Evidence },
     /// A ping for [`PingPurpose::Farewell`] has ended.
@@ -44,8 +46,14 @@ pub(crate) enum PingPurpose {
     Farewell,
     /// We are the helper in another node's indirect probe.
     Relay { requester: Route, seq: SeqNo, nack: bool },
-    /// Another node's probe was refused over TCP or has failed, and it wants our own evidence.
+    /// Another node's probe has failed, and it wants our own evidence.
     Witness { requester: Route, seq: SeqNo, seen: TableEntry },
+    /// A peer's table lists this live member as failed.
+    ReportedDead(TableEntry),
+    /// A link with this member was closed, and any sign of its process within `span` clears it.
+    CrashCheck { check: Ticket, span: Duration },
+    /// Any sign of this member's host within `span` clears it.
+    HostCheck { check: Ticket, span: Duration },
     /// Whether a claim is believed depends on the answer.
     Verify(Verification),
     /// A failed member may be back.
@@ -61,8 +69,8 @@ pub(super) struct Attempts {
     pub(super) count: u32,
     /// The time for all of them.
     pub(super) span: Duration,
-    /// Which of them, counting from 0, has a TCP ping beside it.
-    pub(super) tcp_with: Option<u32>,
+    /// Which of them, counting from 0, have a TCP ping beside them.
+    pub(super) tcp_with: &'static [u32],
 }
 
 /// The kinds of ping that wait for their turn. At most one of each kind is open or waiting for one
@@ -90,17 +98,19 @@ impl PingPurpose {
         use PingPurpose::*;
 
         let (timeout, interval) = (config.probe_timeout, config.probe_interval);
-        let (count, span, tcp_with) = match self {
-            RoundTrip(_) | Relay { .. } | FindSwimlistPeer => (1, timeout, None),
-            // With this many pings, packet loss is very unlikely to make a live node behind a TCP
-            // firewall look like a crashed one.
-            Witness { .. } | Verify(Verification::ReportedDead(_)) => (8, timeout, Some(0)),
+        let (count, span, tcp_with): (u32, Duration, &[u32]) = match self {
+            RoundTrip(_) | Relay { .. } | FindSwimlistPeer => (1, timeout, &[]),
+            // With this many pings, packet loss is very unlikely to make a live node look silent.
+            Witness { .. } | ReportedDead(_) => (8, timeout, &[0]),
+            CrashCheck { span, .. } => (8, *span, &[0]),
+            // A kernel waits a second or more before it repeats a lost SYN, so we dial again instead.
+            HostCheck { span, .. } => (8, *span, &[0, 2, 4, 6]),
             // These lead up to a claim, and a TCP ping cannot carry one.
             Farewell | Verify(Verification::ReportedAlive { .. } | Verification::Returned) => {
-                (4, interval, None)
+                (4, interval, &[])
             }
-            Reconnect => (2, 2 * timeout, Some(1)),
-            Verify(_) => (4, interval, Some(1)),
+            Reconnect => (2, 2 * timeout, &[1]),
+            Verify(_) => (4, interval, &[1]),
         };
         Attempts { count, span, tcp_with }
     }
@@ -110,10 +120,12 @@ impl PingPurpose {
         use PingPurpose::*;
 
         Some(match self {
-            RoundTrip(_) | Farewell | Relay { .. } => return None,
+            RoundTrip(_) | Farewell | Relay { .. } | CrashCheck { .. } | HostCheck { .. } => {
+                return None;
+            }
             Witness { .. } => PacedKind::Witness,
             Verify(Verification::Unknown { .. }) => PacedKind::Unknown,
-            Verify(Verification::ReportedDead(_)) => PacedKind::ReportedDead,
+            ReportedDead(_) => PacedKind::ReportedDead,
             // As one kind, since the ack to the second may repeat the claim that led to the first.
             Verify(Verification::ReportedAlive { .. } | Verification::Returned) => {
                 PacedKind::ReportedAlive

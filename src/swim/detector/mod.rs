@@ -15,6 +15,7 @@ mod tcp;
 mod tests;
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -65,6 +66,16 @@ impl Detector {
     /// Lifeguard's local health multiplier. 0 is healthy.
     pub(crate) fn health_score(&self) -> u32 {
         self.prober.health_score()
+    }
+
+    /// A time that few round trips to members exceed.
+    pub(crate) fn round_trip_bound(&self, config: &Config) -> Duration {
+        self.prober.round_trip_bound(config)
+    }
+
+    /// Probes a member out of turn, as soon as no other round is open.
+    pub(crate) fn probe_soon(&mut self, member: Record) {
+        self.prober.probe_soon(member);
     }
 
     pub(crate) fn has_dialled(&self, ticket: Ticket) -> bool {
@@ -165,7 +176,7 @@ impl Detector {
     ) {
         let attempts = ping.purpose.attempts(&env.config);
         ping.send(env, out, members, seq);
-        if attempts.tcp_with == Some(ping.attempts_made) {
+        if attempts.tcp_with.contains(&ping.attempts_made) {
             let timeout = (ping.started + attempts.span) - env.now();
             self.tcp.start(env, out, members, &ping.target, seq, timeout);
         }
@@ -185,7 +196,7 @@ impl Detector {
             let (seq, ping) = self.one_offs.pop_due(env.now())?;
             if ping.attempts_made >= ping.purpose.attempts(&env.config).count {
                 self.one_offs.release(&ping);
-                return Some(ping.timed_out(env, out, members));
+                return Some(ping.unanswered(env, out, members, seq));
             }
             self.attempt(env, out, members, seq, ping);
         }
@@ -276,21 +287,29 @@ impl Detector {
         self.prober.on_nack(seq);
     }
 
-    /// A witness of our probe reports that the target's host refused it too.
-    pub(crate) fn on_witness_refused(
+    /// The target's host has accepted the connection of a TCP ping.
+    pub(crate) fn on_connected(
         &mut self,
-        out: &Outbox,
-        seq: SeqNo,
-        witness: SocketAddr,
+        env: &Env,
+        out: &mut Outbox,
+        members: &Membership,
+        ticket: Ticket,
     ) -> Findings {
-        self.prober.on_witness_refused(out, seq, witness).into_iter().collect()
+        let Some(seq) = self.tcp.seq_of(ticket) else { return Findings::new() };
+        self.on_host_answered(env, out, members, seq, Evidence::Paused)
     }
 
-    /// The target's host has accepted the connection of a TCP ping.
-    pub(crate) fn on_connected(&mut self, ticket: Ticket) {
-        if let Some(seq) = self.tcp.seq_of(ticket) {
-            self.one_offs.on_evidence(seq, Evidence::Paused);
-        }
+    fn on_host_answered(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        members: &Membership,
+        seq: SeqNo,
+        evidence: Evidence,
+    ) -> Findings {
+        self.prober.on_host_answered(seq);
+        let ended = self.one_offs.on_evidence(seq, evidence);
+        ended.map(|ping| ping.unanswered(env, out, members, seq)).unwrap_or_default()
     }
 
     /// A TCP ping has ended.
@@ -312,9 +331,9 @@ impl Detector {
             (TcpResult::Acked { contact, .. }, false) => {
                 findings = self.on_ack(env, out, contact, seq, &[], Vec::new());
             }
-            (TcpResult::Refused, true) => self.prober.on_tcp_refused(env, out, members),
-            (TcpResult::Refused, false) => self.one_offs.on_evidence(seq, Evidence::TcpRefused),
-            (TcpResult::Closed, _) => self.one_offs.on_evidence(seq, Evidence::Silent),
+            (TcpResult::Rejected, _) => {
+                findings = self.on_host_answered(env, out, members, seq, Evidence::Rejected);
+            }
         }
         findings
     }

@@ -38,7 +38,7 @@ pub(super) struct OneOffPing {
     pub(super) started: Time,
     pub(super) attempts_made: u32,
     /// What it has shown so far, short of an ack.
-    pub(super) evidence: Evidence,
+    evidence: Evidence,
 }
 
 impl OneOffPing {
@@ -91,10 +91,8 @@ impl OneOffPing {
         contact: Contact,
         former_addrs: Vec<SocketAddr>,
     ) -> Findings {
-        let OneOffPing { target, purpose, started, evidence, .. } = self;
-        let refused = evidence == Evidence::TcpRefused;
+        let OneOffPing { target, purpose, started, .. } = self;
         let mut findings = Findings::new();
-        findings.extend(refused.then(|| Finding::RejectsTcp(target.clone())));
         match purpose {
             PingPurpose::RoundTrip(ticket) => {
                 out.finish(ticket, Ok(Outcome::RoundTrip(env.now() - started)));
@@ -111,6 +109,12 @@ impl OneOffPing {
                     evidence: Evidence::Acked(former_addrs),
                 });
             }
+            PingPurpose::CrashCheck { check, .. } | PingPurpose::HostCheck { check, .. } => {
+                let evidence = Evidence::Acked(former_addrs);
+                findings.push(Finding::Checked { target, check, evidence });
+            }
+            // Its refutation came in the same datagram.
+            PingPurpose::ReportedDead(_) => {}
             PingPurpose::Reconnect => findings.push(Finding::Reconnected(target)),
             PingPurpose::FindSwimlistPeer => {
                 findings.push(Finding::Heard { name: target.name().into(), contact });
@@ -119,7 +123,14 @@ impl OneOffPing {
         findings
     }
 
-    pub(super) fn timed_out(self, env: &Env, out: &mut Outbox, members: &Membership) -> Findings {
+    /// Ends the ping with this number, which had no ack.
+    pub(super) fn unanswered(
+        self,
+        env: &Env,
+        out: &mut Outbox,
+        members: &Membership,
+        seq: SeqNo,
+    ) -> Findings {
         let OneOffPing { target, purpose, evidence, .. } = self;
         let mut findings = Findings::new();
         match purpose {
@@ -130,13 +141,16 @@ impl OneOffPing {
             PingPurpose::Relay { requester, seq, nack: true } => {
                 out.send(requester, &Message::Nack { seq });
             }
-            PingPurpose::Witness { requester, seq, seen } => {
-                if evidence == Evidence::TcpRefused && seen.refusal_suggests_crash(&env.config) {
-                    out.send(requester, &Message::Refused { seq });
-                }
-                if members.is_suspect(&target) {
-                    findings.push(Finding::SuspicionConfirmed(seen));
-                }
+            PingPurpose::Witness { seen, .. } => {
+                findings.extend(
+                    members.is_suspect(&target).then_some(Finding::SuspicionConfirmed(seen)),
+                );
+            }
+            PingPurpose::ReportedDead(target) => {
+                findings.push(Finding::DeathPlausible { target, seq })
+            }
+            PingPurpose::CrashCheck { check, .. } | PingPurpose::HostCheck { check, .. } => {
+                findings.push(Finding::Checked { target, check, evidence });
             }
             PingPurpose::Farewell => findings.push(Finding::FarewellEnded { acked: false }),
             PingPurpose::Verify(verification) => {
@@ -240,11 +254,12 @@ impl OneOffPings {
         self.open.remove(&seq).inspect(|ping| self.release(ping))
     }
 
-    /// The TCP ping beside this one has shown something short of an ack.
-    pub(super) fn on_evidence(&mut self, seq: SeqNo, evidence: Evidence) {
-        if let Some(ping) = self.open.get_mut(&seq) {
-            ping.evidence = evidence;
-        }
+    /// A TCP ping beside this one has shown something short of an ack. If that is all that the ping
+    /// wanted to know, it is ended and returned.
+    pub(super) fn on_evidence(&mut self, seq: SeqNo, evidence: Evidence) -> Option<OneOffPing> {
+        let ping = self.open.get_mut(&seq)?;
+        ping.evidence = evidence;
+        matches!(ping.purpose, PingPurpose::HostCheck { .. }).then(|| self.on_ack(seq))?
     }
 
     /// Gives an ended ping's turn to the next.

@@ -2,8 +2,10 @@
 //!
 //! In each round one member is pinged. Without an ack by the probe timeout, helpers are asked to
 //! ping it too, and it is pinged over TCP. Without any ack by the end of the round, the probe fails.
+//! A member whose heartbeat is overdue gets a round out of turn.
 
-use std::net::SocketAddr;
+use std::collections::VecDeque;
+use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -26,10 +28,6 @@ use crate::wire::{Message, SeqNo};
 /// How many members are asked to check a member for themselves. Some of them may be down too.
 const WITNESSES: usize = 5;
 
-/// How many witnesses must be refused before the member counts as crashed. If fewer could be asked,
-/// all of them must.
-const QUORUM: usize = 3;
-
 /// What the probe ticker needs next.
 #[derive(Debug)]
 pub(crate) enum ProbeStep {
@@ -37,8 +35,8 @@ pub(crate) enum ProbeStep {
     RoundDue,
     /// These need to go out, with gossip in the rest of each datagram.
     Send(Vec<ProbePing>),
-    /// The round is over, and nothing answered.
-    Failed(Finding),
+    /// The round has found something out.
+    Found(Finding),
 }
 
 /// A probe's ping, or its request that a helper ping the target.
@@ -77,6 +75,8 @@ impl ProbePing {
 pub(super) struct Prober {
     next_round: Time,
     round: Option<Round>,
+    /// The members to probe out of turn, each at most once.
+    overdue: VecDeque<Record>,
     round_trips: RoundTrips,
     awareness: Awareness,
 }
@@ -106,19 +106,9 @@ struct Indirect {
     /// When to ping directly once more. Until then, a direct ack can only answer the first ping, so
     /// it gives a true round-trip time.
     second_ping: Option<Time>,
-    tcp: TcpState,
-}
-
-#[derive(Debug)]
-enum TcpState {
-    Silent,
-    Acked,
-    /// The host is up and nothing listens on the port, or a firewall pretends so. These witnesses
-    /// have yet to answer, and this many more of them must be refused too.
-    Refused {
-        witnesses: Vec<SocketAddr>,
-        needed: usize,
-    },
+    /// When to report that the target's host is silent, unless it gives a sign first.
+    host_deadline: Option<Time>,
+    acked_over_tcp: bool,
 }
 
 impl Round {
@@ -127,17 +117,25 @@ impl Round {
     }
 
     /// Moves on to the indirect phase, and returns the requests to the helpers.
-    fn ask_helpers(&mut self, env: &mut Env, members: &Membership) -> Vec<ProbePing> {
+    fn ask_helpers(
+        &mut self,
+        env: &mut Env,
+        members: &Membership,
+        has_dialled: bool,
+    ) -> Vec<ProbePing> {
         let count = env.config.indirect_checks;
         let helpers = pick_others(env, members, &self.target.record, Audience::Everyone, count);
         // If the adaptive timeout ended the direct phase early, the target gets a second ping when
         // the configured timeout is up.
         let configured_timeout = self.started + env.config.probe_timeout;
+        let checks_host = has_dialled && env.config.active_host_timeout().is_some();
         self.phase = Phase::Indirect(Indirect {
             expected_nacks: helpers.iter().filter(|h| h.versions().sends_nacks()).count() as u32,
             nacks: 0,
             second_ping: (configured_timeout > env.now()).then_some(configured_timeout),
-            tcp: TcpState::Silent,
+            host_deadline: checks_host
+                .then(|| self.ends.min(env.now() + env.config.probe_timeout / 2)),
+            acked_over_tcp: false,
         });
         helpers.into_iter().map(|helper| self.ping(Some(helper))).collect()
     }
@@ -148,21 +146,40 @@ impl Prober {
         Prober {
             next_round: first_round,
             round: None,
+            overdue: VecDeque::new(),
             round_trips: RoundTrips::default(),
             awareness: Awareness::new(config.awareness_max_mult),
         }
     }
 
     pub(super) fn next_due(&self) -> Time {
-        let Some(round) = &self.round else { return self.next_round };
+        let Some(round) = &self.round else {
+            return if self.overdue.is_empty() { self.next_round } else { Time::ZERO };
+        };
         match &round.phase {
             Phase::Direct { until } => *until,
-            Phase::Indirect(indirect) => indirect.second_ping.unwrap_or(round.ends),
+            Phase::Indirect(indirect) => [indirect.second_ping, indirect.host_deadline]
+                .into_iter()
+                .flatten()
+                .fold(round.ends, Time::min),
         }
     }
 
     pub(super) fn health_score(&self) -> u32 {
         self.awareness.score()
+    }
+
+    pub(super) fn round_trip_bound(&self, config: &Config) -> Duration {
+        self.round_trips.bound(config.probe_timeout)
+    }
+
+    /// Gives `member` the next round that is free.
+    pub(super) fn probe_soon(&mut self, member: Record) {
+        let probed = self.round.iter().map(|round| &round.target.record);
+        if self.overdue.iter().chain(probed).all(|other| other.name_bytes() != member.name_bytes())
+        {
+            self.overdue.push_back(member);
+        }
     }
 
     pub(super) fn awaits(&self, seq: SeqNo) -> bool {
@@ -178,20 +195,29 @@ impl Prober {
     ) -> Option<ProbeStep> {
         while env.now() >= self.next_due() {
             let Some(round) = &mut self.round else {
+                if let Some(member) = self.overdue.pop_front() {
+                    let entry = members.table().get_if_same_addr(&member).filter(|it| !it.suspect);
+                    let Some(target) = entry.filter(|_| !members.has_left()) else { continue };
+                    return Some(ProbeStep::Send(vec![self.start_round(env, out, target.clone())]));
+                }
                 self.next_round = env.now() + env.config.probe_interval;
                 return (!members.has_left()).then_some(ProbeStep::RoundDue);
             };
             let Phase::Indirect(indirect) = &mut round.phase else {
                 out.count(Counter::IndirectProbes);
                 let timeout = round.ends - env.now();
-                tcp.start(env, out, members, &round.target.record, round.seq, timeout);
-                return Some(ProbeStep::Send(round.ask_helpers(env, members)));
+                let dialled =
+                    tcp.start(env, out, members, &round.target.record, round.seq, timeout);
+                return Some(ProbeStep::Send(round.ask_helpers(env, members, dialled)));
             };
-            if indirect.second_ping.take().is_some() {
+            if indirect.second_ping.take_if(|due| *due <= env.now()).is_some() {
                 return Some(ProbeStep::Send(vec![round.ping(None)]));
             }
+            if indirect.host_deadline.take().is_some() {
+                return Some(ProbeStep::Found(Finding::HostSilent(round.target.clone())));
+            }
             if let Some(failure) = self.end_round(out, members) {
-                return Some(ProbeStep::Failed(failure));
+                return Some(ProbeStep::Found(failure));
             }
         }
         None
@@ -219,7 +245,7 @@ impl Prober {
         let Round { target, seq, phase: Phase::Indirect(indirect), .. } = self.round.take()? else {
             return None;
         };
-        if matches!(indirect.tcp, TcpState::Acked) {
+        if indirect.acked_over_tcp {
             self.awareness.improve();
             let name = target.record.name();
             let advice = match (target.record.addr().is_ipv4(), members.local().addr().is_ipv4()) {
@@ -256,13 +282,8 @@ impl Prober {
         let mut findings = Findings::new();
         let Some(Round { target, started, phase, .. }) = self.round.take() else { return findings };
         self.awareness.improve();
-        if let Phase::Indirect(indirect) = phase {
-            if matches!(indirect.tcp, TcpState::Refused { .. }) {
-                findings.push(Finding::RejectsTcp(target.record.clone()));
-            }
-            if contact.addr != target.record.addr() {
-                return findings;
-            }
+        if matches!(phase, Phase::Indirect(_)) && contact.addr != target.record.addr() {
+            return findings;
         }
         findings.push(Finding::Heard { name: target.record.name().into(), contact });
         let rtt = env.now() - started;
@@ -288,45 +309,15 @@ impl Prober {
     /// The round stays open after an ack over TCP, to find out whether UDP works at all.
     pub(super) fn on_tcp_ack(&mut self, seq: SeqNo) {
         if let Some(indirect) = self.indirect(seq) {
-            indirect.tcp = TcpState::Acked;
+            (indirect.acked_over_tcp, indirect.host_deadline) = (true, None);
         }
     }
 
-    /// The target's host refused our TCP ping, so witnesses are asked whether it refuses them too.
-    pub(super) fn on_tcp_refused(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
-        let Some(Round { target, seq, ends, phase: Phase::Indirect(indirect), .. }) =
-            &mut self.round
-        else {
-            return;
-        };
-        let witnesses = match target.refusal_suggests_crash(&env.config) {
-            true => call_witnesses(env, out, members, &target.record, *seq),
-            false => Vec::new(),
-        };
-        if !witnesses.is_empty() {
-            // A witness takes one probe timeout to answer.
-            *ends = (*ends).max(env.now() + env.config.probe_timeout * 3 / 2);
+    /// Something has accepted or refused the connection of the TCP ping with this number.
+    pub(super) fn on_host_answered(&mut self, seq: SeqNo) {
+        if let Some(indirect) = self.indirect(seq) {
+            indirect.host_deadline = None;
         }
-        indirect.tcp = TcpState::Refused { needed: witnesses.len().min(QUORUM), witnesses };
-    }
-
-    /// A witness reports that it was refused too, and had no ack.
-    pub(super) fn on_witness_refused(
-        &mut self,
-        out: &Outbox,
-        seq: SeqNo,
-        witness: SocketAddr,
-    ) -> Option<Finding> {
-        let TcpState::Refused { witnesses, needed } = &mut self.indirect(seq)?.tcp else {
-            return None;
-        };
-        witnesses.swap_remove(witnesses.iter().position(|asked| *asked == witness)?);
-        *needed -= 1;
-        if *needed > 0 {
-            return None;
-        }
-        out.count(Counter::FailedProbes);
-        self.round.take().map(|round| Finding::Crashed(round.target))
     }
 
     /// Being suspected is a sign that this node is slow.
@@ -348,20 +339,18 @@ impl Prober {
     }
 }
 
-/// Asks some swimlist members to check `target` for themselves, and returns their addresses.
+/// Asks some swimlist members to check `target` for themselves.
 pub(crate) fn call_witnesses(
     env: &mut Env,
     out: &mut Outbox,
     members: &Membership,
     target: &Record,
     seq: SeqNo,
-) -> Vec<SocketAddr> {
+) {
     let count = if env.config.wire_extensions { WITNESSES } else { 0 };
-    let witnesses = pick_others(env, members, target, Audience::Swimlist, count);
-    for witness in &witnesses {
-        out.send(Route::to(witness, &env.config), &Message::Witness { seq, node: target.name() });
+    for witness in pick_others(env, members, target, Audience::Swimlist, count) {
+        out.send(Route::to(&witness, &env.config), &Message::Witness { seq, node: target.name() });
     }
-    witnesses.iter().map(Record::addr).collect()
 }
 
 /// Random members that are not suspected, other than `target`.

@@ -23,11 +23,14 @@ impl RoundTrips {
         });
     }
 
+    /// A time that few round trips exceed, at most `configured`.
+    pub(super) fn bound(&self, configured: Duration) -> Duration {
+        self.estimate.map_or(configured, |(mean, deviation)| configured.min(mean + deviation * 4))
+    }
+
     /// How long to wait for a direct ack, at most `configured`.
     pub(super) fn timeout(&self, configured: Duration) -> Duration {
-        self.estimate.map_or(configured, |(mean, deviation)| {
-            (mean + deviation * 4).clamp(configured / FLOOR_DIVISOR, configured)
-        })
+        self.bound(configured).max(configured / FLOOR_DIVISOR)
     }
 }
 

@@ -1,4 +1,4 @@
-//! Pings over TCP, which get through where UDP is blocked, and show whether a host refuses them.
+//! Pings over TCP, which get through where UDP is blocked, and show whether a host is there.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -31,9 +31,8 @@ pub(super) enum TcpResult {
         name: NodeName,
         contact: Contact,
     },
-    Refused,
-    /// It was accepted and then closed, as by a node of another name or a proxy for a dead one.
-    Closed,
+    /// It was refused, or accepted and then closed.
+    Rejected,
 }
 
 impl TcpPings {
@@ -45,7 +44,7 @@ impl TcpPings {
         self.0.get(&ticket).map(|ping| ping.seq)
     }
 
-    /// Does nothing if TCP pings are turned off, or if the target is too old to answer them.
+    /// Returns false, and does nothing, if TCP pings are turned off or the target is too old for them.
     pub(super) fn start(
         &mut self,
         env: &mut Env,
@@ -54,15 +53,16 @@ impl TcpPings {
         target: &Record,
         seq: SeqNo,
         timeout: Duration,
-    ) {
+    ) -> bool {
         if !(env.config.tcp_pings && target.versions().answers_tcp_pings()) {
-            return;
+            return false;
         }
         let (ticket, name, addr) =
             (env.next_ticket(), NodeName::from(target.name()), target.addr());
         let frame = members.frame(env, &name, StreamMessage::Ping { seq, node: name.clone() });
         self.0.insert(ticket, TcpPing { seq, name, addr });
         out.dial(ticket, addr, frame, timeout);
+        true
     }
 
     pub(super) fn on_reply(
@@ -77,8 +77,7 @@ impl TcpPings {
                 let contact = Contact { addr, runs_swimlist: digest.is_some(), digest };
                 Some((seq, TcpResult::Acked { name, contact }))
             }
-            Err(Cause::Refused) => Some((seq, TcpResult::Refused)),
-            Ok(_) | Err(Cause::Closed) => Some((seq, TcpResult::Closed)),
+            Ok(_) | Err(Cause::Refused | Cause::Closed) => Some((seq, TcpResult::Rejected)),
             Err(_) => None,
         }
     }

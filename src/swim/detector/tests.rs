@@ -44,7 +44,7 @@ fn a_silent_round_fails_and_each_missing_nack_lowers_our_health() {
     time_out(&mut f, &mut detector);
     detector.on_nack(seq);
     let step = poll(&mut f, &mut detector);
-    assert!(matches!(step, Some(ProbeStep::Failed(Finding::ProbeFailed { .. }))));
+    assert!(matches!(step, Some(ProbeStep::Found(Finding::ProbeFailed { .. }))));
     assert_eq!((f.env.uptime().as_millis(), detector.health_score()), (1000, 2));
 }
 
@@ -59,16 +59,39 @@ fn an_ack_over_tcp_alone_saves_the_member() {
 }
 
 #[test]
-fn a_crash_needs_three_different_witnesses() {
+fn a_refused_connection_only_lets_the_probe_fail() {
     let mut f = Fixture::new(6);
-    let (mut detector, seq) = probing(&mut f);
+    let (mut detector, _) = probing(&mut f);
     let ticket = time_out(&mut f, &mut detector);
-    detector.on_reply(&mut f.env, &mut f.out, &f.members, ticket, Err(Cause::Refused));
-    let asked: Vec<SocketAddr> = f.sent().iter().map(|(to, _)| *to).collect();
-    let crashed = [asked[0], asked[0], addr(99), asked[1], asked[2]].map(|witness| {
-        matches!(detector.on_witness_refused(&f.out, seq, witness)[..], [Finding::Crashed(_)])
-    });
-    assert_eq!(crashed, [false, false, false, false, true]);
+    let found = detector.on_reply(&mut f.env, &mut f.out, &f.members, ticket, Err(Cause::Refused));
+    assert!(found.is_empty() && f.sent().is_empty());
+    let step = poll(&mut f, &mut detector);
+    assert!(matches!(step, Some(ProbeStep::Found(Finding::ProbeFailed { .. }))));
+}
+
+#[test]
+fn a_host_is_reported_silent_unless_it_takes_the_connection() {
+    for connects in [false, true] {
+        let mut f = Fixture::with(Config::lan().host_timeout(Duration::from_secs(2)), &[], 6);
+        let (mut detector, _) = probing(&mut f);
+        let ticket = time_out(&mut f, &mut detector);
+        connects.then(|| detector.on_connected(&f.env, &mut f.out, &f.members, ticket));
+        let step = poll(&mut f, &mut detector);
+        assert_eq!(matches!(step, Some(ProbeStep::Found(Finding::HostSilent(_)))), !connects);
+    }
+}
+
+#[test]
+fn an_overdue_member_gets_one_round_out_of_turn() {
+    let (mut f, mut detector) = (Fixture::new(3), Detector::new(&Config::lan(), Time::NEVER));
+    detector.probe_soon(record(2));
+    detector.probe_soon(record(2));
+    let Some(ProbeStep::Send(pings)) = poll(&mut f, &mut detector) else { panic!("no round") };
+    pings[0].write(&f.env, &mut f.out, &f.members).send();
+    let (to, messages) = f.sent().remove(0);
+    let Message::Ping(ping) = messages[0] else { panic!("{messages:?}") };
+    detector.on_ack(&f.env, &mut f.out, contact(to), ping.seq, &[], Vec::new());
+    assert_eq!((to, detector.next_due()), (addr(2), Time::NEVER));
 }
 
 #[test]

@@ -37,6 +37,9 @@ pub(crate) enum Applied {
     /// What to believe depends on whether `target` answers a ping. The result goes to
     /// [`Membership::on_verified`](super::Membership::on_verified).
     NeedsPing { target: Record, verification: Verification },
+    /// A peer's table lists this live member as failed. We may have missed the news, so it needs a
+    /// ping of our own.
+    ReportedDead(TableEntry),
     /// It is an untrue claim about this node, so a
     /// [refutation](super::Membership::poll_refutation) may be due. `newly_accused` says that it is
     /// a suspicion or a death, and that no refutation was pending yet.
@@ -50,8 +53,6 @@ pub(crate) enum Applied {
 pub(crate) enum Verification {
     /// A peer's table lists a member that is not in ours. That table may be very old.
     Unknown { member: Member, policy: ClaimPolicy },
-    /// A peer's table lists this live member as failed. We may have missed the news.
-    ReportedDead(TableEntry),
     /// A member that we know as departed is said to be alive.
     ReportedAlive { informant: Option<Route> },
     /// A departed member has answered. The ping tells it what we believe, so that it refutes.
@@ -73,7 +74,7 @@ pub(crate) enum Evidence {
     /// kernel does for a process that is not running.
     Paused,
     /// There was no ack, and a connection was refused or closed. Any box on the path can do that.
-    TcpRefused,
+    Rejected,
     /// Nothing came back at all.
     Silent,
 }

@@ -88,14 +88,8 @@ impl Membership {
                 tell_of_silence(out, policy.informant, member);
                 Applied::Nothing
             }
-            // The peer's verdict and our own evidence agree, so there is no reason to wait.
-            (ReportedDead(seen), Evidence::TcpRefused)
-                if seen.refusal_suggests_crash(&env.config) =>
-            {
-                self.accuse(env, out, MemberState::Failed, &seen)
-            }
             // If it acked, its refutation came in the same datagram.
-            (ReportedDead(_) | Returned, _) => Applied::Nothing,
+            (Returned, _) => Applied::Nothing,
             (ReportedAlive { .. }, Evidence::Acked(_)) => self.on_answered(target),
             (ReportedAlive { informant }, _) => {
                 self.tell_of_departure(out, informant, target.name());
@@ -211,7 +205,8 @@ impl Membership {
         match (entry.record.is_extended(), contact.runs_swimlist) {
             (true, true) | (false, false) => {}
             _ if entry.record.addr() != contact.addr => return None,
-            (false, true) => self.set_extension(name, Versions::EXTENSION),
+            // If it has a later version, its digest differs from ours, and the repair shows which.
+            (false, true) => self.set_extension(name, Versions::FIRST_EXTENSION),
             (true, false) => {
                 // A Go node has taken the name over at the same incarnation. When we show it the
                 // old claim it refutes, which corrects every other node's table too.
@@ -220,13 +215,6 @@ impl Membership {
             }
         }
         Some(SenderStatus::Member)
-    }
-
-    /// The member answered over UDP while its host refused TCP.
-    pub(crate) fn on_tcp_rejected(&mut self, member: &Record) {
-        if let Some(entry) = self.table.get_if_same_addr(member).cloned() {
-            self.table.put(TableEntry { rejects_tcp: true, ..entry });
-        }
     }
 }
 

@@ -6,7 +6,7 @@
 use std::net::SocketAddr;
 
 use super::Membership;
-use super::applied::{Applied, ClaimPolicy, Verification};
+use super::applied::{Applied, ClaimPolicy};
 use crate::member::{Incarnation, Member, MemberState, Record};
 use crate::swim::env::Env;
 use crate::swim::outbox::Outbox;
@@ -58,8 +58,7 @@ impl Membership {
             return (applied, None);
         };
         if member.state == MemberState::Failed && env.config.crash_detection {
-            let verification = Verification::ReportedDead(entry);
-            return (applied, Some(Applied::NeedsPing { target: member.record, verification }));
+            return (applied, Some(Applied::ReportedDead(entry)));
         }
         self.tell_suspect(env, out, &member.record);
         (applied, None)

@@ -13,6 +13,7 @@ mod entry;
 mod evidence;
 mod local;
 mod merge;
+mod ring;
 mod rival;
 mod rule;
 mod shuffled_set;
@@ -27,6 +28,7 @@ use std::time::Duration;
 pub(crate) use applied::{Applied, ClaimPolicy, Evidence, SenderStatus, Verification};
 pub(crate) use departed::{Cursor, Departed};
 pub(crate) use entry::TableEntry;
+pub(crate) use ring::{Direction, RingPlace, WATCHERS};
 pub(crate) use table::{Audience, Table};
 
 use self::local::LocalNode;
@@ -65,8 +67,8 @@ pub(crate) struct Membership {
 impl Membership {
     pub(crate) fn new(config: &Config, local: Record, hasher: NameHasher) -> Membership {
         Membership {
+            table: Table::new(hasher, RingPlace::of(local.name_bytes())),
             local: LocalNode::new(local),
-            table: Table::new(hasher),
             departed: Departed::new(config, hasher),
             suspicions: Suspicions::default(),
             early_leaves: DeadlineMap::default(),

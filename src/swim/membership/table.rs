@@ -4,6 +4,7 @@ use rand::RngExt;
 use rand::seq::index;
 
 use super::entry::TableEntry;
+use super::ring::{Direction, Nearest, RingPlace};
 use super::shuffled_set::ShuffledSet;
 use crate::delegate::Channel;
 use crate::member::Record;
@@ -26,20 +27,22 @@ impl Audience {
 
 /// Swimlist members and others are in separate sets, so that picking a swimlist member is cheap
 /// even where they are few among many Go nodes. A name is in at most one of the two, and `digest`
-/// always covers both.
+/// and `watchers` always cover both.
 #[derive(Debug)]
 pub(crate) struct Table {
     swimlist: ShuffledSet,
     others: ShuffledSet,
     digest: Digest,
+    watchers: Nearest,
 }
 
 impl Table {
-    pub(super) fn new(hasher: NameHasher) -> Table {
+    pub(super) fn new(hasher: NameHasher, own_place: RingPlace) -> Table {
         Table {
             swimlist: ShuffledSet::new(hasher),
             others: ShuffledSet::new(hasher),
             digest: Digest::default(),
+            watchers: Nearest::new(own_place, Direction::Forward),
         }
     }
 
@@ -70,27 +73,46 @@ impl Table {
         self.swimlist.entries().iter().chain(self.others.entries())
     }
 
-    /// Adds a member, or replaces the one with its name and returns that one. A firewall outlasts
-    /// any claim about the member behind it, so `rejects_tcp` is carried over.
-    pub(super) fn put(&mut self, mut entry: TableEntry) -> Option<TableEntry> {
+    /// The members that should watch this node: those that follow it on the ring.
+    pub(crate) fn watchers(&self) -> impl Iterator<Item = &Record> {
+        self.watchers.iter()
+    }
+
+    /// The members that have links with `member`, or would if it had any. It walks the table.
+    pub(crate) fn ring_neighbours(&self, member: &Record) -> Vec<Record> {
+        let mut neighbours: Vec<Record> = Vec::new();
+        for direction in [Direction::Forward, Direction::Backward] {
+            let mut nearest = Nearest::new(RingPlace::of(member.name_bytes()), direction);
+            let records = self.swimlist.entries().iter().map(|entry| &entry.record);
+            nearest.refill(records.filter(|record| record.name_bytes() != member.name_bytes()));
+            // In a small cluster, one member can be near in both directions.
+            neighbours.retain(|known| !nearest.contains(known.name_bytes()));
+            neighbours.extend(nearest.iter().cloned());
+        }
+        neighbours
+    }
+
+    /// Adds a member, or replaces the one with its name and returns that one.
+    pub(super) fn put(&mut self, entry: TableEntry) -> Option<TableEntry> {
         self.digest.toggle(&entry.record, entry.incarnation);
+        self.watchers.offer(&entry.record);
+        let can_watch = entry.record.versions().can_watch();
         let (set, other_set) = match entry.record.is_extended() {
             true => (&mut self.swimlist, &mut self.others),
             false => (&mut self.others, &mut self.swimlist),
         };
         let old = match set.get_mut(entry.record.name_bytes()) {
-            Some(present) => {
-                entry.rejects_tcp |= present.rejects_tcp;
-                std::mem::replace(present, entry)
-            }
+            Some(present) => std::mem::replace(present, entry),
             None => {
                 let old = other_set.remove(entry.record.name_bytes());
-                entry.rejects_tcp |= old.as_ref().is_some_and(|old| old.rejects_tcp);
                 set.insert(entry);
                 old?
             }
         };
         self.digest.toggle(&old.record, old.incarnation);
+        if !can_watch {
+            self.replace_watcher(&old.record);
+        }
         Some(old)
     }
 
@@ -98,7 +120,15 @@ impl Table {
         let name = name.as_bytes();
         let old = self.swimlist.remove(name).or_else(|| self.others.remove(name))?;
         self.digest.toggle(&old.record, old.incarnation);
+        self.replace_watcher(&old.record);
         Some(old)
+    }
+
+    /// Walks the table only if `gone` was a watcher, so the average cost does not grow with it.
+    fn replace_watcher(&mut self, gone: &Record) {
+        if self.watchers.contains(gone.name_bytes()) {
+            self.watchers.refill(self.swimlist.entries().iter().map(|entry| &entry.record));
+        }
     }
 
     /// The next member of a shuffled round robin, which bounds how long anyone goes unprobed.
@@ -148,7 +178,9 @@ mod tests {
     use proptest::prelude::*;
     use rand::SeedableRng;
 
-    use super::{Audience, Digest, NameHasher, Record, Rng, Table, TableEntry};
+    use super::{
+        Audience, Digest, Direction, NameHasher, Record, RingPlace, Rng, Table, TableEntry,
+    };
     use crate::member::Incarnation;
     use crate::testing::seeded;
 
@@ -159,7 +191,8 @@ mod tests {
 
     #[test]
     fn a_walk_visits_everyone_once_despite_churn() {
-        let (mut table, mut rng) = (Table::new(NameHasher(1)), Rng::seed_from_u64(1));
+        let (mut table, mut rng) =
+            (Table::new(NameHasher(1), RingPlace::of(b"own")), Rng::seed_from_u64(1));
         (0..40).for_each(|id| drop(table.put(entry(id, id % 2))));
         let mut next =
             |table: &mut Table| table.next_to_probe(&mut rng).unwrap().record.name().to_owned();
@@ -174,16 +207,16 @@ mod tests {
         #![proptest_config(seeded(200))]
 
         #[test]
-        fn table_and_digest_match_a_plain_map(steps in prop::collection::vec((0..4u8, 0..60u8), 0..400)) {
-            let (mut table, mut rng) = (Table::new(NameHasher(7)), Rng::seed_from_u64(7));
+        fn table_digest_and_watchers_match_a_plain_map(steps in prop::collection::vec((0..5u8, 0..60u8), 0..400)) {
+            let (mut table, mut rng) = (Table::new(NameHasher(7), RingPlace::of(b"own")), Rng::seed_from_u64(7));
             let mut model = BTreeMap::new();
             for (action, id) in steps {
                 match action {
-                    0 | 1 => {
+                    0..=2 => {
                         let old = table.put(entry(id, action)).map(|old| old.record);
                         prop_assert_eq!(old, model.insert(id, entry(id, action).record));
                     }
-                    2 => prop_assert_eq!(table.remove(&id.to_string()).map(|old| old.record), model.remove(&id)),
+                    3 => prop_assert_eq!(table.remove(&id.to_string()).map(|old| old.record), model.remove(&id)),
                     _ => prop_assert_eq!(table.next_to_probe(&mut rng).is_some(), !model.is_empty()),
                 }
             }
@@ -193,6 +226,10 @@ mod tests {
                 prop_assert_eq!(&table.get(record.name()).unwrap().record, record);
             }
             prop_assert_eq!((table.len(Audience::Everyone), table.digest()), (model.len(), digest));
+            let mut ring: Vec<_> = model.values().filter(|it| it.versions().can_watch()).collect();
+            ring.sort_by_key(|record| RingPlace::of(b"own").distance(Direction::Forward, record));
+            ring.truncate(4);
+            prop_assert_eq!(table.watchers().collect::<Vec<_>>(), ring);
         }
     }
 }

@@ -2,7 +2,7 @@ use std::net::SocketAddr;
 
 use super::*;
 use crate::event::Event;
-use crate::member::{Profile, Versions};
+use crate::member::Profile;
 use crate::swim::fixture::{Fixture, accusation, addr, alive, record};
 use crate::wire::{Claim, Message};
 
@@ -130,22 +130,9 @@ fn a_member_that_a_peer_lists_as_failed_is_only_suspected() {
     let applied = f.members.merge(&mut f.env, &mut f.out, failed, Some("m2"), ClaimPolicy::FRESH);
     assert!(matches!(
         applied,
-        (Applied::Changed { gossip: false, .. }, Some(Applied::NeedsPing { .. }))
+        (Applied::Changed { gossip: false, .. }, Some(Applied::ReportedDead(_)))
     ));
     assert_eq!(standing(&f, "m1"), Some((MemberState::Suspect, 1)));
-}
-
-#[test]
-fn a_firewall_is_remembered_through_new_claims() {
-    let mut f = Fixture::new(1);
-    f.members.on_tcp_rejected(&record(1));
-    let _ = hear_alive(&mut f, 1, 2);
-    let _ = f.hear(Claim::Alive(
-        Incarnation(3),
-        record(1).with_extension(Versions::NO_EXTENSION).profile(),
-    ));
-    let entry = f.members.table().get("m1").unwrap();
-    assert_eq!((entry.incarnation.0, entry.rejects_tcp), (3, true));
 }
 
 #[test]

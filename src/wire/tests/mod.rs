@@ -1,7 +1,7 @@
 //! Tests of the codec as a whole. Its round-trip properties are in `fuzzing`.
 
 mod bad_input;
-mod extension_v1;
+mod extension_bytes;
 mod go_bytes;
 
 use bytes::Bytes;

@@ -1,5 +1,7 @@
 //! The simulator's driver: it performs the nodes' outputs on the virtual network, in order of time.
 
+mod tcp;
+
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -9,22 +11,23 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use rand::{RngExt, SeedableRng};
 
-use super::host::{Host, Process};
-use super::network::{Network, Protocol};
-use super::node_id::NodeId;
-use super::observation::Observation;
-use super::runtime::{SharedState, VirtualRuntime};
-use super::schedule::{Action, Delivery, DiallingEnd, Schedule};
-use super::trace;
 use crate::config::Config;
 use crate::delegate::Delegate;
 use crate::error::{Cause, Error};
 use crate::node::{Delegates, Node, NodeParts, Panics};
 use crate::seed::Lookup;
+use crate::sim::host::{Host, Process};
+use crate::sim::links::Links;
+use crate::sim::network::{Network, Protocol};
+use crate::sim::node_id::NodeId;
+use crate::sim::observation::Observation;
+use crate::sim::runtime::{SharedState, VirtualRuntime};
+use crate::sim::schedule::{Action, Delivery, Schedule, Segment, StreamEnd};
+use crate::sim::trace;
 use crate::stats::Counter;
 use crate::swim::{Datagrams, Outcome, Output, Rng, Ticket};
 use crate::time::Time;
-use crate::wire::{Frame, Framer, Scratch, Side, StreamMessage, WireError};
+use crate::wire::{Frame, Framer, Scratch, Side, WireError};
 
 /// How many datagrams and connections the kernel holds for a paused process.
 const BACKLOG: usize = 1024;
@@ -33,10 +36,11 @@ const BACKLOG: usize = 1024;
 ///
 /// Invariant: the clock moves only in [`step`](Self::step), and all randomness comes from `rng`, so
 /// the seed and the calls made decide the whole run.
-pub(super) struct Simulator {
+pub(in crate::sim) struct Simulator {
     /// Indexed by [`NodeId`].
-    pub(super) hosts: Vec<Host>,
-    pub(super) network: Network,
+    pub(in crate::sim) hosts: Vec<Host>,
+    pub(in crate::sim) network: Network,
+    links: Links,
     rng: Rng,
     shared: Arc<Mutex<SharedState>>,
     schedule: Schedule,
@@ -49,13 +53,14 @@ pub(super) struct Simulator {
 }
 
 impl Simulator {
-    pub(super) fn new(seed: u64) -> Simulator {
+    pub(in crate::sim) fn new(seed: u64) -> Simulator {
         let mut rng = Rng::seed_from_u64(seed);
         let shared =
             SharedState { untraced: trace::is_on().then(Vec::new), ..SharedState::default() };
         Simulator {
             hosts: Vec::new(),
             network: Network::default(),
+            links: Links::default(),
             scratch: Scratch::new(rng.random()),
             rng,
             shared: Arc::new(Mutex::new(shared)),
@@ -66,36 +71,36 @@ impl Simulator {
         }
     }
 
-    pub(super) fn rng(&mut self) -> &mut Rng {
+    pub(in crate::sim) fn rng(&mut self) -> &mut Rng {
         &mut self.rng
     }
 
-    pub(super) fn clock(&self) -> Time {
+    pub(in crate::sim) fn clock(&self) -> Time {
         self.shared.lock().now
     }
 
-    pub(super) fn elapsed(&self) -> Duration {
+    pub(in crate::sim) fn elapsed(&self) -> Duration {
         self.clock() - Time::ZERO
     }
 
-    pub(super) fn record_events(&mut self) {
+    pub(in crate::sim) fn record_events(&mut self) {
         self.shared.lock().observations.get_or_insert_default();
     }
 
-    pub(super) fn take_events(&mut self) -> Vec<Observation> {
+    pub(in crate::sim) fn take_events(&mut self) -> Vec<Observation> {
         self.shared.lock().observations.as_mut().map(std::mem::take).unwrap_or_default()
     }
 
     /// Starts a process on a host, in place of any that runs there.
-    pub(super) fn start_process(
+    pub(in crate::sim) fn start_process(
         &mut self,
         id: NodeId,
         config: Arc<Config>,
         delegates: Vec<Arc<dyn Delegate>>,
     ) -> Result<(), Error> {
         let (addr, started) = (self.hosts[id.0].addr, self.clock());
+        self.end_process(id);
         let host = &mut self.hosts[id.0];
-        host.process = None;
         let runtime =
             VirtualRuntime { id, shared: self.shared.clone(), started, skew: host.skew.clone() };
         let (node, delegates) = Node::start(NodeParts {
@@ -126,13 +131,18 @@ impl Simulator {
     }
 
     /// Ends a process, after letting it act on any calls that were made on it.
-    pub(super) fn kill(&mut self, id: NodeId) {
+    pub(in crate::sim) fn kill(&mut self, id: NodeId) {
         self.poll_woken();
+        self.end_process(id);
+    }
+
+    fn end_process(&mut self, id: NodeId) {
         self.hosts[id.0].process = None;
+        self.close_links(id, |_| true);
     }
 
     /// Stops polling a process, and holds back what arrives for it.
-    pub(super) fn pause(&mut self, id: NodeId) {
+    pub(in crate::sim) fn pause(&mut self, id: NodeId) {
         self.poll_woken();
         if let Some(process) = &mut self.hosts[id.0].process {
             process.backlog.get_or_insert_default();
@@ -140,7 +150,7 @@ impl Simulator {
     }
 
     /// Holds back what a process sends and receives, but goes on polling it.
-    pub(super) fn stall(&mut self, id: NodeId) {
+    pub(in crate::sim) fn stall(&mut self, id: NodeId) {
         self.pause(id);
         if let Some(process) = &mut self.hosts[id.0].process {
             process.unsent.get_or_insert_default();
@@ -149,9 +159,10 @@ impl Simulator {
     }
 
     /// Ends a pause or a stall, and releases what was held back.
-    pub(super) fn resume(&mut self, id: NodeId) {
+    pub(in crate::sim) fn resume(&mut self, id: NodeId) {
         let Some(process) = &mut self.hosts[id.0].process else { return };
         let (backlog, unsent) = (process.backlog.take(), process.unsent.take());
+        self.hosts[id.0].vanished = false;
         unsent.into_iter().flatten().for_each(|(delay, action)| self.schedule(delay, action));
         self.poll(id);
         for delivery in backlog.into_iter().flatten() {
@@ -161,7 +172,11 @@ impl Simulator {
     }
 
     /// Runs until a node reports the result of the operation with this ticket.
-    pub(super) fn run_until_done(&mut self, id: NodeId, ticket: Ticket) -> Result<Outcome, Error> {
+    pub(in crate::sim) fn run_until_done(
+        &mut self,
+        id: NodeId,
+        ticket: Ticket,
+    ) -> Result<Outcome, Error> {
         self.awaited = Some((id, ticket));
         self.poll_woken();
         loop {
@@ -176,7 +191,8 @@ impl Simulator {
     /// Schedules `action`, unless it is sent by a stalled process, which keeps it until it resumes.
     fn schedule(&mut self, delay: Duration, action: Action) {
         if let Action::Datagram { from: sender, .. }
-        | Action::Connect { dialler: DiallingEnd { node: sender, .. }, .. } = action
+        | Action::Connect { dialler: StreamEnd { node: sender, .. }, .. }
+        | Action::Segment(Segment { from: StreamEnd { node: sender, .. }, .. }) = action
             && let Some(unsent) = self.process(sender).and_then(|process| process.unsent.as_mut())
         {
             return unsent.push((delay, action));
@@ -190,8 +206,12 @@ impl Simulator {
         self.schedule(delay, action);
     }
 
+    fn deliver_after_hops(&mut self, hops: usize, to: StreamEnd, delivery: Delivery) {
+        self.schedule_after_hops(hops, Action::Deliver(to.node, to.life, delivery));
+    }
+
     /// Performs the next action, or else moves the clock to `end` and returns false.
-    pub(super) fn step(&mut self, end: Time) -> bool {
+    pub(in crate::sim) fn step(&mut self, end: Time) -> bool {
         self.poll_woken();
         let Some((time, action)) = self.schedule.pop_due(end) else {
             self.shared.lock().now = end;
@@ -206,11 +226,14 @@ impl Simulator {
             Action::Alarm(_) => {}
             Action::Datagram { from, to, bytes } => {
                 let route = self.network.route_datagram(from, self.hosts[from.0].addr, to);
-                if let Some((to, from)) = route.filter(|_| bytes.len() <= self.network.mtu) {
+                if let Some((to, from)) = route
+                    .filter(|(to, _)| bytes.len() <= self.network.mtu && !self.hosts[to.0].vanished)
+                {
                     self.deliver(to, Delivery::Datagram { from, bytes });
                 }
             }
             Action::Connect { dialler, to, request } => self.connect(dialler, to, &request),
+            Action::Segment(segment) => self.on_segment(segment),
             Action::Deliver(id, life, delivery) if self.hosts[id.0].life == life => {
                 self.deliver(id, delivery)
             }
@@ -225,7 +248,7 @@ impl Simulator {
     }
 
     /// Polls every node that has asked for it, until none has.
-    pub(super) fn poll_woken(&mut self) {
+    pub(in crate::sim) fn poll_woken(&mut self) {
         loop {
             let Some(id) = self.shared.lock().woken.pop_front() else { break };
             self.poll(id);
@@ -276,42 +299,13 @@ impl Simulator {
 
     fn perform(&mut self, id: NodeId, node: &Node, output: Output) {
         let life = self.hosts[id.0].life;
-        let to_self = |delivery: Delivery| Action::Deliver(id, life, delivery);
+        let end = |ticket: Ticket| StreamEnd { node: id, life, ticket };
         match output {
             Output::Dial { ticket, to, frame, timeout } => {
-                self.network.traffic.tcp_connections += 1;
-                let request = Box::new(frame);
-                self.schedule_after_hops(
-                    1,
-                    Action::Connect {
-                        dialler: DiallingEnd { node: id, life, ticket },
-                        to,
-                        request,
-                    },
-                );
-                // The node ignores this if an answer has come first.
-                self.schedule(
-                    timeout,
-                    to_self(Delivery::Reply { ticket, result: Err(Cause::TimedOut(timeout)) }),
-                );
+                self.dial(end(ticket), to, frame, timeout)
             }
-            Output::Respond { ticket, frame } => {
-                let bytes = frame.map(|frame| {
-                    node.envelope.wrap_frame(&frame, Side::Listener, &mut self.scratch)
-                });
-                if let Some(bytes) = &bytes {
-                    self.count_stream_bytes(node, bytes);
-                    trace::bytes(self.elapsed(), "response", node, None, bytes);
-                }
-                let fits = bytes.as_ref().is_none_or(|bytes| bytes.len() <= self.network.mtu);
-                let dialler = self.process(id).and_then(|process| process.diallers.remove(&ticket));
-                if let Some(dialler) =
-                    dialler.filter(|dialler| fits && self.network.carries_tcp(id, dialler.node))
-                {
-                    self.reply(dialler, Ok(bytes));
-                }
-                self.schedule_after_hops(2, to_self(Delivery::Closed(ticket)));
-            }
+            Output::Respond { ticket, frame } => self.respond(end(ticket), node, frame),
+            Output::Signal { ticket, signal } => self.signal(end(ticket), node, signal),
             Output::Resolve { ticket, lookup, .. } => {
                 let addrs = match lookup {
                     Lookup::Host { host, port } => self
@@ -322,7 +316,7 @@ impl Simulator {
                     Lookup::Service(_) => None,
                 };
                 let result = addrs.ok_or_else(|| "no such name".to_owned());
-                self.schedule_after_hops(2, to_self(Delivery::Resolved(ticket, result)));
+                self.deliver_after_hops(2, end(ticket), Delivery::Resolved(ticket, result));
             }
             Output::Notify { channel, notice } => self.delegates(id).notify(channel, notice),
             Output::Ask { ticket, channel, question } => {
@@ -341,44 +335,6 @@ impl Simulator {
 
     fn delegates(&mut self, id: NodeId) -> Arc<Delegates> {
         self.process(id).expect("only a running node has outputs").delegates.clone()
-    }
-
-    fn count_stream_bytes(&mut self, sender: &Node, bytes: &[u8]) {
-        sender.counters.add(Counter::StreamBytesSent, bytes.len());
-        self.network.traffic.count(Protocol::Tcp, self.clock(), bytes);
-    }
-
-    fn reply(&mut self, dialler: DiallingEnd, result: Result<Option<Vec<u8>>, Cause>) {
-        let delivery = Delivery::Reply { ticket: dialler.ticket, result };
-        self.schedule_after_hops(1, Action::Deliver(dialler.node, dialler.life, delivery));
-    }
-
-    /// Handles a connection attempt at its destination. If it gets no answer, the dial times out.
-    fn connect(&mut self, dialler: DiallingEnd, addr: SocketAddr, frame: &Frame) {
-        let Some(to) = self.network.route_connection(&mut self.rng, addr) else { return };
-        let host = &self.hosts[to.0];
-        if host.vanished || !self.network.carries_tcp(dialler.node, to) {
-            return;
-        }
-        if host.process.is_none() || host.rejects_tcp {
-            return self.reply(dialler, Err(Cause::Refused));
-        }
-        let life = host.life;
-        let Some(sender) = self.process(dialler.node).map(|process| process.node.clone()) else {
-            return;
-        };
-        if matches!(frame.message, StreamMessage::Ping { .. }) {
-            let connected = Delivery::Connected(dialler.ticket);
-            self.schedule_after_hops(1, Action::Deliver(dialler.node, dialler.life, connected));
-        }
-        let bytes = sender.envelope.wrap_frame(frame, Side::Dialler, &mut self.scratch);
-        trace::bytes(self.elapsed(), "request", &sender, Some(addr), &bytes);
-        if bytes.len() <= self.network.mtu {
-            self.count_stream_bytes(&sender, &bytes);
-            // The SYN-ACK crosses the network, and then the request does.
-            let request = Delivery::Request { dialler, bytes };
-            self.schedule_after_hops(2, Action::Deliver(to, life, request));
-        }
     }
 
     /// Gives an input to a node, or adds it to the backlog of one that is paused or stalled.
@@ -416,6 +372,7 @@ impl Simulator {
                 node.with(|swim| swim.handle_reply(ticket, reply));
             }
             Delivery::Connected(ticket) => node.with(|swim| swim.handle_connected(ticket)),
+            Delivery::Link(ticket, event) => node.with(|swim| swim.handle_link(ticket, event)),
             Delivery::Closed(ticket) => node.with(|swim| swim.handle_closed(ticket)),
             Delivery::Resolved(ticket, result) => {
                 node.with(|swim| swim.handle_resolved(ticket, result))

@@ -1,4 +1,6 @@
-//! Pins version 1 of the extensions byte for byte: released nodes speak it, so it cannot change.
+//! Pins the extensions byte for byte: released nodes speak them, so they cannot change.
+
+use std::time::Duration;
 
 use super::*;
 use crate::delegate::Channel;
@@ -7,7 +9,8 @@ use crate::member::{Incarnation, Member, MemberState, Profile, Record, Versions}
 const CHANNEL: Channel = Channel::named("a");
 
 fn profile() -> Profile<'static> {
-    Profile { name: "a", addr: ([127, 0, 0, 1], 2).into(), versions: Versions::LOCAL, meta: b"m" }
+    let versions = Versions { extension: 1, ..Versions::LOCAL };
+    Profile { name: "a", addr: ([127, 0, 0, 1], 2).into(), versions, meta: b"m" }
 }
 
 const MEMBER: &str = "05 0161 047f0000010002 01050200000001 016d";
@@ -30,6 +33,7 @@ fn hashes_are_stable() {
 #[test]
 fn trailer_items_keep_their_bytes() {
     let accusation = Accusation { incarnation: Incarnation(300), node: "a", from: "b" };
+    let (seq, span) = (SeqNo(1), Duration::from_millis(300));
     for (message, items) in [
         (Message::Digest(Digest(0x0102_0304)), "02 04 01020304".to_owned()),
         (Message::Claim(Claim::Alive(Incarnation(5), profile())), format!("03 13 {MEMBER}")),
@@ -41,15 +45,23 @@ fn trailer_items_keep_their_bytes() {
             "07 0c 0161 0000000000000001 02 78".into(),
         ),
         (Message::Witness { seq: SeqNo(1), node: "a" }, "08 03 01 0161".into()),
-        (Message::Refused { seq: SeqNo(1) }, "09 01 01".into()),
+        (Message::CrashQuery { seq, node: "a" }, "13 03 01 0161".into()),
+        (Message::HostQuery { seq, node: "a", span }, "14 05 01 0161 ac02".into()),
+        (
+            Message::Testimony { seq, node: "a", testimony: Testimony::HostUnreachable },
+            "15 04 01 0161 03".into(),
+        ),
         (Message::FormerAddr(profile().addr), "0f 07 047f0000010002".into()),
     ] {
         let (mut builder, mut bytes) = (PacketBuilder::new("b", 1400), Vec::new());
         builder.start(Dialect::Extended, NameTag(9));
         assert!(builder.push(&message));
         builder.finish(&mut bytes);
-        assert_eq!(hex(&bytes), hex(&unhex(&format!("0700 c101 00000009 {items}"))));
-        assert_eq!(&Packet::decode(&bytes, true).unwrap().messages[..], [message]);
+        let of_version = |version| unhex(&format!("0700 c1{version} 00000009 {items}"));
+        assert_eq!(hex(&bytes), hex(&of_version("02")));
+        for bytes in ["01", "02"].map(of_version) {
+            assert_eq!(&Packet::decode(&bytes, true).unwrap().messages[..], [message]);
+        }
     }
 }
 
@@ -66,6 +78,11 @@ fn stream_items_keep_their_bytes() {
             StreamMessage::User { channel: CHANNEL, payload: "x".into(), sender_retries: true },
             "06 05 e40c292c 78  0e 00".into(),
         ),
+        (
+            StreamMessage::Watch { addr: profile().addr, interval: Duration::from_millis(300) },
+            "11 09 047f0000010002 ac02".into(),
+        ),
+        (StreamMessage::Watching, "12 00".into()),
         (StreamMessage::Forget(vec![member.clone()]), format!("10 14 01 {MEMBER}")),
         (
             StreamMessage::Delta(State { members: vec![member], delegates }),
@@ -79,7 +96,7 @@ fn stream_items_keep_their_bytes() {
         let header = Header { addressee: NameTag(9), sender: "b".into(), digest: Digest(3) };
         let (frame, mut bytes) = (Frame { header: Some(header), message }, Vec::new());
         frame.encode(&mut bytes);
-        let block = unhex(&format!("c101 00000009 01 02 0162 02 04 00000003 {items}"));
+        let block = unhex(&format!("c102 00000009 01 02 0162 02 04 00000003 {items}"));
         assert!(
             bytes.ends_with(&[b"\xa8Swimlist\xc4", &[block.len() as u8][..], &block].concat()),
             "{}",
@@ -91,9 +108,9 @@ fn stream_items_keep_their_bytes() {
 
 #[test]
 fn a_later_version_with_unknown_items_is_still_understood() {
-    let bytes = unhex("0700 c107 00000009  7f 03 aabbcc  09 02 01 ff");
+    let bytes = unhex("0700 c107 00000009  7f 03 aabbcc  09 01 01  15 05 01 0161 7f ff");
     assert_eq!(
         &Packet::decode(&bytes, true).unwrap().messages[..],
-        [Message::Refused { seq: SeqNo(1) }]
+        [Message::Testimony { seq: SeqNo(1), node: "a", testimony: Testimony::Objection }]
     );
 }

@@ -1,0 +1,156 @@
+//! The simulator's TCP: streams of one request and one answer, and the links that some become.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use super::Simulator;
+use crate::error::Cause;
+use crate::node::Node;
+use crate::sim::network::Protocol;
+use crate::sim::node_id::NodeId;
+use crate::sim::schedule::{Action, Delivery, Segment, StreamEnd};
+use crate::sim::trace;
+use crate::stats::Counter;
+use crate::swim::LinkEvent;
+use crate::wire::{Frame, Side, Signal, StreamMessage};
+
+/// A lost packet on a link is sent again after this long, which doubles each time, as on Linux.
+const FIRST_RETRY: Duration = Duration::from_millis(200);
+const MAX_RETRIES: u32 = 8;
+
+impl Simulator {
+    pub(super) fn dial(
+        &mut self,
+        dialler: StreamEnd,
+        to: SocketAddr,
+        frame: Frame,
+        timeout: Duration,
+    ) {
+        self.network.traffic.tcp_connections += 1;
+        self.schedule_after_hops(1, Action::Connect { dialler, to, request: Box::new(frame) });
+        // The node ignores this if an answer has come first.
+        let timed_out =
+            Delivery::Reply { ticket: dialler.ticket, result: Err(Cause::TimedOut(timeout)) };
+        self.schedule(timeout, Action::Deliver(dialler.node, dialler.life, timed_out));
+    }
+
+    /// Handles a connection attempt at its destination. If it gets no answer, the dial times out.
+    pub(super) fn connect(&mut self, dialler: StreamEnd, addr: SocketAddr, frame: &Frame) {
+        let Some(to) = self.network.route_connection(&mut self.rng, addr) else { return };
+        if self.hosts[dialler.node.0].rejects_own_tcp || self.network.resets_tcp(dialler.node, to) {
+            return self.reply(dialler, Err(Cause::Refused));
+        }
+        let host = &self.hosts[to.0];
+        if host.vanished || !self.network.carries_tcp(dialler.node, to) {
+            return;
+        }
+        if host.process.is_none() || host.rejects_tcp {
+            return self.reply(dialler, Err(Cause::Refused));
+        }
+        let life = host.life;
+        let Some(sender) = self.process(dialler.node).map(|process| process.node.clone()) else {
+            return;
+        };
+        if matches!(frame.message, StreamMessage::Ping { .. }) {
+            self.deliver_after_hops(1, dialler, Delivery::Connected(dialler.ticket));
+        }
+        let bytes = sender.envelope.wrap_frame(frame, Side::Dialler, &mut self.scratch);
+        trace::bytes(self.elapsed(), "request", &sender, Some(addr), &bytes);
+        if bytes.len() <= self.network.mtu {
+            self.count_stream_bytes(&sender, &bytes);
+            // The SYN-ACK crosses the network, and then the request does.
+            let request = Delivery::Request { dialler, bytes };
+            self.schedule_after_hops(2, Action::Deliver(to, life, request));
+        }
+    }
+
+    pub(super) fn respond(&mut self, listener: StreamEnd, node: &Node, frame: Option<Frame>) {
+        let opens_link = frame.as_ref().is_some_and(Frame::opens_link);
+        let bytes =
+            frame.map(|frame| node.envelope.wrap_frame(&frame, Side::Listener, &mut self.scratch));
+        if let Some(bytes) = &bytes {
+            self.count_stream_bytes(node, bytes);
+            trace::bytes(self.elapsed(), "response", node, None, bytes);
+        }
+        let fits = bytes.as_ref().is_none_or(|bytes| bytes.len() <= self.network.mtu);
+        let StreamEnd { node: id, ticket, .. } = listener;
+        let dialler = self.process(id).and_then(|process| process.diallers.remove(&ticket));
+        if let Some(dialler) = dialler.filter(|it| fits && self.network.carries_tcp(id, it.node)) {
+            let host = &self.hosts[dialler.node.0];
+            if opens_link && host.life == dialler.life && host.process.is_some() {
+                self.links.open(dialler, listener, self.clock());
+            }
+            self.reply(dialler, Ok(bytes));
+        }
+        self.deliver_after_hops(2, listener, Delivery::Closed(ticket));
+    }
+
+    pub(super) fn reply(&mut self, dialler: StreamEnd, result: Result<Option<Vec<u8>>, Cause>) {
+        self.deliver_after_hops(1, dialler, Delivery::Reply { ticket: dialler.ticket, result });
+    }
+
+    fn count_stream_bytes(&mut self, sender: &Node, bytes: &[u8]) {
+        sender.counters.add(Counter::StreamBytesSent, bytes.len());
+        self.network.traffic.count(Protocol::Tcp, self.clock(), bytes);
+    }
+
+    pub(super) fn signal(&mut self, from: StreamEnd, node: &Node, signal: Signal) {
+        self.count_stream_bytes(node, &[signal.to_byte()]);
+        trace::bytes(self.elapsed(), "signal", node, None, &[signal.to_byte()]);
+        self.send_on_link(from, LinkEvent::Signal(signal));
+    }
+
+    /// Closes those of a host's links that `which` picks, given whether the host accepted them. Both
+    /// ends see an orderly close, if they still run and the host is still there.
+    pub(in crate::sim) fn close_links(&mut self, host: NodeId, which: impl Fn(bool) -> bool) {
+        for (end, _) in
+            self.links.ends_at(host).into_iter().filter(|(_, accepted)| which(*accepted))
+        {
+            if self.hosts[host.0].vanished {
+                self.links.close(end);
+            } else {
+                self.send_on_link(end, LinkEvent::Closed);
+                self.deliver_after_hops(0, end, Delivery::Link(end.ticket, LinkEvent::Closed));
+            }
+        }
+    }
+
+    /// Makes a host's links stop working, without a word to either end.
+    pub(in crate::sim) fn cut_links(&mut self, host: NodeId) {
+        self.links.ends_at(host).into_iter().for_each(|(end, _)| self.links.cut(end));
+    }
+
+    fn send_on_link(&mut self, from: StreamEnd, event: LinkEvent) {
+        if let Some(to) = self.links.route(from, self.clock(), self.network.idle_timeout) {
+            self.schedule_after_hops(1, Action::Segment(Segment { from, to, event, retries: 0 }));
+        }
+        if is_last(event) {
+            self.links.close(from);
+        }
+    }
+
+    pub(super) fn on_segment(&mut self, segment: Segment) {
+        let Segment { from, to, event, retries } = segment;
+        let is_lost = self.hosts[to.node.0].vanished
+            || self.network.is_blocked(from.node, to.node, Protocol::Tcp)
+            || self.network.loses_packet(&mut self.rng);
+        if self.network.resets_tcp(from.node, to.node) || !(is_lost || self.links.is_open(to)) {
+            self.links.close(from);
+            self.deliver_after_hops(1, from, Delivery::Link(from.ticket, LinkEvent::Broken));
+        } else if retries > 0 && self.hosts[from.node.0].vanished {
+            // No kernel is left to send it again.
+        } else if !is_lost {
+            if is_last(event) {
+                self.links.close(to);
+            }
+            self.deliver(to.node, Delivery::Link(to.ticket, event));
+        } else if retries < MAX_RETRIES {
+            let again = Segment { retries: retries + 1, ..segment };
+            self.schedule(FIRST_RETRY * (1 << retries), Action::Segment(again));
+        }
+    }
+}
+
+fn is_last(event: LinkEvent) -> bool {
+    !matches!(event, LinkEvent::Signal(Signal::Heartbeat(_)))
+}
