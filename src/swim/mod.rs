@@ -286,12 +286,8 @@ impl Swim {
                 let applied = members.accuse(env, out, MemberState::Suspect, &seen);
                 self.on_applied(applied);
             }
-            // Witnesses that know of the death confirm the suspicion, which brings it to its floor.
-            Finding::DeathPlausible { target, seq } => {
-                let applied = members.accuse(env, out, MemberState::Suspect, &target);
-                if members.is_suspect(&target.record) {
-                    detector::call_witnesses(env, out, members, &target.record, seq);
-                }
+            Finding::DeathPlausible(seen) => {
+                let applied = members.on_death_plausible(env, out, &seen);
                 self.on_applied(applied);
             }
             Finding::HostSilent(seen) => {

@@ -196,7 +196,10 @@ fn a_reliable_message_is_not_delivered_to_another_name_at_the_address() {
     let inbox = Inbox::several(1).remove(0);
     let other = Config::lan().name("other").advertise(cluster.addr(nodes[1]));
     let other = cluster.start(with(other).delegate(inbox.clone())).unwrap();
+    // The first pings that check on the crash are turned away too.
+    cluster.run_for(millis(4));
+    let before = cluster.stats(other).wrong_name();
     cluster.context(nodes[0]).send_reliable("node-00001", "private").unwrap();
-    cluster.run_for(millis(10));
-    assert_eq!((inbox.payloads().len(), cluster.stats(other).wrong_name()), (0, 1));
+    cluster.run_for(millis(4));
+    assert_eq!((inbox.payloads().len(), cluster.stats(other).wrong_name() - before), (0, 1));
 }

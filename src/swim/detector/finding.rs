@@ -20,8 +20,8 @@ pub(crate) enum Finding {
     ProbeFailed { target: TableEntry, seq: SeqNo },
     /// This member is already suspected, and did not answer us either.
     SuspicionConfirmed(TableEntry),
-    /// A peer lists this member as failed, and it did not answer our ping with this number either.
-    DeathPlausible { target: TableEntry, seq: SeqNo },
+    /// A peer lists this member as failed, and it did not answer us either.
+    DeathPlausible(TableEntry),
     /// This member has not answered our probe so far, and neither has its host.
     HostSilent(TableEntry),
     /// A ping for [`PingPurpose::CrashCheck`] or [`PingPurpose::HostCheck`] has ended.

@@ -196,7 +196,7 @@ impl Detector {
             let (seq, ping) = self.one_offs.pop_due(env.now())?;
             if ping.attempts_made >= ping.purpose.attempts(&env.config).count {
                 self.one_offs.release(&ping);
-                return Some(ping.unanswered(env, out, members, seq));
+                return Some(ping.unanswered(env, out, members));
             }
             self.attempt(env, out, members, seq, ping);
         }
@@ -309,7 +309,7 @@ impl Detector {
     ) -> Findings {
         self.prober.on_host_answered(seq);
         let ended = self.one_offs.on_evidence(seq, evidence);
-        ended.map(|ping| ping.unanswered(env, out, members, seq)).unwrap_or_default()
+        ended.map(|ping| ping.unanswered(env, out, members)).unwrap_or_default()
     }
 
     /// A TCP ping has ended.

@@ -123,14 +123,8 @@ impl OneOffPing {
         findings
     }
 
-    /// Ends the ping with this number, which had no ack.
-    pub(super) fn unanswered(
-        self,
-        env: &Env,
-        out: &mut Outbox,
-        members: &Membership,
-        seq: SeqNo,
-    ) -> Findings {
+    /// Ends a ping that had no ack.
+    pub(super) fn unanswered(self, env: &Env, out: &mut Outbox, members: &Membership) -> Findings {
         let OneOffPing { target, purpose, evidence, .. } = self;
         let mut findings = Findings::new();
         match purpose {
@@ -146,9 +140,7 @@ impl OneOffPing {
                     members.is_suspect(&target).then_some(Finding::SuspicionConfirmed(seen)),
                 );
             }
-            PingPurpose::ReportedDead(target) => {
-                findings.push(Finding::DeathPlausible { target, seq })
-            }
+            PingPurpose::ReportedDead(seen) => findings.push(Finding::DeathPlausible(seen)),
             PingPurpose::CrashCheck { check, .. } | PingPurpose::HostCheck { check, .. } => {
                 findings.push(Finding::Checked { target, check, evidence });
             }

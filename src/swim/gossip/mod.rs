@@ -1,7 +1,7 @@
 //! Gossip: spreads claims and the application's messages by sending each a limited number of times.
 //!
 //! A message goes out in three ways: in a burst as soon as it is queued, on the gossip ticker, and
-//! in the spare room of pings and acks.
+//! in the spare room of pings and acks. A failure also goes round the ring, as [`verdicts`] explains.
 
 mod backlog;
 mod broadcasts;
@@ -9,6 +9,7 @@ mod burst;
 mod queue;
 #[cfg(test)]
 mod tests;
+mod verdicts;
 
 use std::mem;
 use std::time::Duration;
@@ -19,6 +20,7 @@ use rand::RngExt;
 use self::backlog::{Backlog, QueueId, QueuedMessage, transmit_limit};
 use self::broadcasts::SeenBroadcasts;
 use self::burst::BurstBudget;
+use self::verdicts::Verdicts;
 use super::env::{Env, NameHasher};
 use super::membership::{Audience, Membership};
 use super::outbox::{Datagram, Outbox};
@@ -46,6 +48,7 @@ const ANY_TRANSMITS: u32 = u32::MAX;
 #[derive(Debug)]
 pub(crate) struct Gossip {
     backlog: Backlog,
+    verdicts: Verdicts,
     next_tick: Time,
     ticking: bool,
 
@@ -65,6 +68,7 @@ impl Gossip {
     pub(crate) fn new(hasher: NameHasher, first_tick: Time, life: u64) -> Gossip {
         Gossip {
             backlog: Backlog::new(hasher),
+            verdicts: Verdicts::default(),
             next_tick: first_tick,
             ticking: false,
             fresh: Vec::new(),
@@ -119,6 +123,7 @@ impl Gossip {
 
     /// Queues the claim that a member is as this snapshot says, in place of any older claim.
     pub(crate) fn push_claim(&mut self, out: &mut Outbox, members: &Membership, member: Member) {
+        self.verdicts.note(&member);
         self.backlog.push_claim(member);
         self.mark_fresh(Audience::Everyone);
         if self.backlog.claim_count() > members.cluster_size() + DEPARTURE_CAPACITY {
@@ -246,6 +251,7 @@ impl Gossip {
             return;
         }
         self.next_tick = env.now() + env.config.gossip_interval;
+        self.verdicts.pass_on(env, out, members);
         let mut swimlist_targets = env.config.gossip_nodes;
         if self.can_send(env, members, Audience::Everyone) {
             for route in random_routes(env, members, Audience::Everyone, env.config.gossip_nodes) {
@@ -270,7 +276,8 @@ impl Gossip {
             }
         }
         let pending = self.can_send(env, members, Audience::Everyone)
-            || self.can_send(env, members, Audience::Swimlist);
+            || self.can_send(env, members, Audience::Swimlist)
+            || !self.verdicts.is_empty();
         if pending && !self.ticking && self.next_tick < env.now() {
             // The ticker keeps the phase that it would have had if it had never stopped.
             let interval = env.config.gossip_interval;

@@ -1,7 +1,7 @@
 use super::*;
 use crate::config::Config;
-use crate::member::Versions;
-use crate::swim::fixture::{Fixture, alive, record};
+use crate::member::{Incarnation, Versions};
+use crate::swim::fixture::{Fixture, accusation, alive, record};
 use crate::wire::{Claim, Message};
 
 fn gossip() -> Gossip {
@@ -46,6 +46,26 @@ fn a_storm_waits_for_the_ticks_but_a_refutation_does_not() {
     assert_eq!(sent_at_once, 60, "ten bursts of six fit the budget");
     gossip.announce_urgently(&mut f.out, &f.members);
     assert_eq!(flush(&mut f, &mut gossip), 6);
+}
+
+#[test]
+fn a_failure_that_still_holds_goes_to_every_watcher_on_the_next_tick() {
+    let (mut f, mut gossip) = (Fixture::new(20), gossip());
+    for name in ["m1", "m2"] {
+        let _ = f.hear(Claim::Dead(accusation(name, 1, "m3")));
+        gossip.push_claim(&mut f.out, &f.members, f.members.lookup(name).unwrap());
+    }
+    let _ = f.hear(Claim::Alive(Incarnation(2), record(2).profile()));
+    gossip.backlog.clear_claims();
+    assert_eq!(flush(&mut f, &mut gossip), 0);
+
+    f.advance_to(gossip.next_due());
+    gossip.poll_tick(&mut f.env, &mut f.out, &f.members);
+    let verdict = vec![Message::Claim(Claim::Dead(accusation("m1", 1, "m3")))];
+    let expected: Vec<_> =
+        f.members.table().watchers().map(|it| (it.addr(), verdict.clone())).collect();
+    assert_eq!((expected.len(), f.sent()), (4, expected));
+    assert_eq!((flush(&mut f, &mut gossip), gossip.next_due()), (0, Time::NEVER));
 }
 
 #[test]

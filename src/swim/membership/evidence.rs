@@ -51,6 +51,22 @@ impl Membership {
         (applied, is_new)
     }
 
+    /// Suspects a member that a peer lists as failed, and that did not answer our pings either. The
+    /// peer's verdict takes the place of confirmations, so the member has only the floor to refute.
+    pub(crate) fn on_death_plausible(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        seen: &TableEntry,
+    ) -> Applied {
+        let applied = self.accuse(env, out, MemberState::Suspect, seen);
+        let current = self.table.get_if_same_addr(&seen.record);
+        if current.is_some_and(|entry| entry.incarnation == seen.incarnation) {
+            self.suspicions.shorten_to_floor(&env.config, seen.record.name());
+        }
+        applied
+    }
+
     /// Handles the suspicion timers that are due, up to the first that declares a member failed.
     pub(crate) fn poll_suspicions(&mut self, env: &mut Env, out: &mut Outbox) -> Option<Applied> {
         loop {

@@ -48,6 +48,12 @@ impl Suspicions {
         counted
     }
 
+    pub(super) fn shorten_to_floor(&mut self, config: &Config, name: &str) {
+        if let Some(suspicion) = self.0.remove(name) {
+            self.schedule(config, name.into(), Suspicion { wanted: 0, ..suspicion });
+        }
+    }
+
     pub(super) fn cancel(&mut self, name: &str) {
         self.0.remove(name);
     }
