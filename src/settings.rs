@@ -78,3 +78,27 @@ impl Visitor<'_> for SpanVisitor {
             .map_err(|_| E::invalid_value(de::Unexpected::Str(text), &self))
     }
 }
+
+/// A [`Span`], or `off`.
+pub(crate) struct SpanOrOff(pub(crate) Option<Duration>);
+
+impl<'de> Deserialize<'de> for SpanOrOff {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<SpanOrOff, D::Error> {
+        input.deserialize_str(SpanOrOffVisitor)
+    }
+}
+
+struct SpanOrOffVisitor;
+
+impl Visitor<'_> for SpanOrOffVisitor {
+    type Value = SpanOrOff;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("\"off\", or a duration with its unit, such as \"2s\"")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<SpanOrOff, E> {
+        let span = (text != "off").then(|| humantime::parse_duration(text)).transpose();
+        span.map(SpanOrOff).map_err(|_| E::invalid_value(de::Unexpected::Str(text), &self))
+    }
+}

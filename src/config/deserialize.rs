@@ -9,12 +9,12 @@ use zeroize::Zeroizing;
 
 use super::Config;
 use crate::keyring::Key;
-use crate::settings::{Span, deserialize_setters};
+use crate::settings::{Span, SpanOrOff, deserialize_setters};
 
 deserialize_setters! {
     /// With the `serde` feature. Keys are named as the setters, all are optional, and unknown ones
     /// are refused. `preset` is `lan` (the default), `wan` or `local`. Durations are strings such
-    /// as `500ms`, `keys` is a list in base64, and `delegate_versions` is `[min, max, current]`.
+    /// as `500ms`, `host_timeout` may be `off`, `keys` is a list in base64, and `delegate_versions` is `[min, max, current]`.
     ///
     /// Ranges are checked later, by [`Config::validate`] or when the node starts.
     ///
@@ -45,7 +45,7 @@ deserialize_setters! {
         indirect_checks: usize,
         tcp_pings: bool,
         crash_detection: bool,
-        host_timeout: Span as Span(time) => (time),
+        host_timeout: SpanOrOff as SpanOrOff(time) => (time),
         suspicion_mult: u32,
         suspicion_max_timeout_mult: u32,
         awareness_max_mult: u32,
@@ -159,6 +159,7 @@ mod tests {
             "keys": [key.to_base64()],
             "delegate_versions": [2, 5, 4],
             "compression": false,
+            "host_timeout": "off",
         }))
         .unwrap();
         let built = Config::wan()

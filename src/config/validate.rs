@@ -68,7 +68,12 @@ impl Config {
         within("reconnect_ceiling", self.reconnect_ceiling, DURATIONS)?;
         within("forget_after", self.forget_after, self.gossip_to_the_dead..=*DURATIONS.end())?;
         if let Some(timeout) = self.host_timeout {
-            within("host_timeout", timeout, self.probe_timeout..=MAX_HOST_TIMEOUT)?;
+            if timeout < self.probe_timeout {
+                let reason =
+                    format!("{timeout:?} is below probe_timeout ({:?})", self.probe_timeout);
+                return Err(invalid("host_timeout", reason));
+            }
+            within("host_timeout", timeout, Duration::ZERO..=MAX_HOST_TIMEOUT)?;
         }
         if self.probe_timeout >= self.probe_interval {
             let reason = format!(

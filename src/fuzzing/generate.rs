@@ -18,9 +18,9 @@ use crate::wire::{
 pub(super) const NAMES: [&str; 6] = ["local", "a", "b", "c", "d", "é \n"];
 pub(super) const CHANNELS: [Channel; 2] = [Channel::SHARED, Channel::named("fuzz")];
 
-const TESTIMONIES: [Testimony; 4] = {
+const TESTIMONIES: [Testimony; 5] = {
     use Testimony::*;
-    [Objection, InboundLinkClosed, OutboundLinkClosed, HostUnreachable]
+    [Objection, InboundLinkClosed, OutboundLinkClosed, HostUnreachable, Running]
 };
 
 pub(super) fn name(u: &mut Unstructured<'_>) -> Result<&'static str> {

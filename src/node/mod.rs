@@ -76,10 +76,11 @@ impl Node {
         Error::check_len("metadata", meta.len(), MAX_META_LEN)?;
         let versions = Versions {
             delegate: config.delegate_versions,
-            extension: if config.wire_extensions {
-                Versions::EXTENSION
-            } else {
-                Versions::NO_EXTENSION
+            extension: match (config.wire_extensions, config.watches()) {
+                (true, true) => Versions::EXTENSION,
+                // That keeps it off the ring, where it would take the place of a watcher.
+                (true, false) => Versions::FIRST_EXTENSION,
+                (false, _) => Versions::NO_EXTENSION,
             },
             ..Versions::LOCAL
         };

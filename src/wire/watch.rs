@@ -35,6 +35,8 @@ pub(crate) enum Testimony {
     OutboundLinkClosed = 2,
     /// Nothing came from the member's host for the whole time that was asked about.
     HostUnreachable = 3,
+    /// The sender is that member. This one comes unasked.
+    Running = 4,
 }
 
 impl Testimony {
@@ -42,7 +44,7 @@ impl Testimony {
     pub(super) fn from_byte(byte: u8) -> Testimony {
         use Testimony::*;
 
-        let known = [InboundLinkClosed, OutboundLinkClosed, HostUnreachable];
+        let known = [InboundLinkClosed, OutboundLinkClosed, HostUnreachable, Running];
         known.into_iter().find(|it| *it as u8 == byte).unwrap_or(Objection)
     }
 }

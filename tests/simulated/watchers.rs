@@ -125,6 +125,37 @@ fn forwarders_that_restart_together_kill_nobody() {
 }
 
 #[test]
+fn forwarders_that_restart_in_turn_kill_nobody() {
+    for (seed, count) in (0..300).zip([2, 3, 3, 4, 5, 9].into_iter().cycle()) {
+        let (mut cluster, nodes) = formed(seed, count);
+        // The first stays down, and each of the others for up to two steps.
+        cluster.stop_forwarder(nodes[0]);
+        for pair in nodes.windows(2) {
+            cluster.run_for(millis(100 + seed % 7 * 40));
+            cluster.heal();
+            let down = [nodes[0], pair[seed as usize / 6 % 2], pair[1]];
+            down.into_iter().for_each(|node| cluster.stop_forwarder(node));
+        }
+        cluster.run_for(millis(500));
+        cluster.heal();
+        cluster.run_for(secs(15));
+        assert_eq!(deaths(&cluster.take_events()), [""; 0], "seed {seed}, {count} nodes");
+    }
+}
+
+#[test]
+fn nodes_without_crash_detection_take_no_watchers_place() {
+    for count in [2, 5] {
+        let off = with(Config::lan().crash_detection(false));
+        let (mut cluster, nodes) =
+            formed_with(1, [vec![Setup::new(); count], vec![off; 20]].concat());
+        assert_eq!(cluster.stats(nodes[0]).watchers(), count - 1);
+        cluster.crash(nodes[0]);
+        assert!(time_to_converge(&mut cluster) < secs(1));
+    }
+}
+
+#[test]
 fn a_firewall_that_rejects_in_either_direction_kills_nobody() {
     assert_forgiven(|cluster, nodes| cluster.reject(&nodes[1..], &nodes[..1], Protocol::All));
     assert_forgiven(|cluster, nodes| cluster.reject(&nodes[..1], &nodes[1..], Protocol::All));
@@ -242,6 +273,34 @@ fn host_timeout_tells_a_paused_process_from_a_frozen_host() {
         }
         assert_eq!(deaths_after(seed, count, Cluster::freeze, secs(2)), 0, "seed {seed}");
         assert_eq!(deaths_after(seed, count, Cluster::freeze, secs(4)), count - 1, "seed {seed}");
+    }
+}
+
+#[test]
+fn host_timeout_forgives_a_pause_however_long_ago_tcp_was_dropped() {
+    for (seconds, count) in (2..70).zip(SIZES.into_iter().cycle()) {
+        let (mut cluster, nodes) = with_host_timeout(seconds, count);
+        cluster.block(&nodes, &nodes[..1], Protocol::Tcp);
+        cluster.block(&nodes[..1], &nodes, Protocol::Tcp);
+        cluster.run_for(secs(seconds));
+        cluster.pause(nodes[0]);
+        cluster.run_for(millis(3900));
+        cluster.resume(nodes[0]);
+        cluster.run_for(secs(10));
+        assert_eq!(deaths(&cluster.take_events()), [""; 0], "after {seconds} s, {count} nodes");
+    }
+}
+
+#[test]
+fn one_node_cannot_impose_its_host_timeout() {
+    for seed in 0..20 {
+        let eager = with(Config::lan().host_timeout(millis(500)));
+        let (mut cluster, nodes) = formed_with(seed, vec![eager, Setup::new(), Setup::new()]);
+        cluster.freeze(nodes[1]);
+        cluster.run_for(millis(3900));
+        cluster.resume(nodes[1]);
+        cluster.run_for(secs(10));
+        assert_eq!(deaths(&cluster.take_events()), [""; 0], "seed {seed}");
     }
 }
 

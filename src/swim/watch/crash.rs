@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use super::panel::Panel;
 use super::step::{CheckPing, WatchStep};
+use crate::config::Config;
 use crate::member::{NodeName, Record};
 use crate::stats::Counter;
 use crate::swim::deadline_map::DeadlineMap;
@@ -34,6 +35,11 @@ const QUERIES: u32 = 2;
 /// For how many probe intervals a result is kept, for a node whose own link closes late because a
 /// packet was lost.
 const KEPT_INTERVALS: u32 = 2;
+
+/// The least time from the closing of a link to the first query about it.
+pub(super) fn earliest_query(config: &Config) -> Duration {
+    config.probe_timeout / SHORTEST_SPAN_DIVISOR / ROUND_TRIPS
+}
 
 /// Who dialled a link, as this node sees it.
 #[derive(Clone, Copy, Debug)]
@@ -86,9 +92,11 @@ impl CrashChecks {
                 (env.config.probe_timeout / SHORTEST_SPAN_DIVISOR).max(round_trip * ROUND_TRIPS);
             let (ticket, between_queries) = (env.next_ticket(), span / ROUND_TRIPS);
             let panel = Panel::new(env, members, member);
+            // With nobody to object, two forwarders that stop in turn would add up to a crash.
+            let earlier = self.0.remove(&name).filter(|_| panel.len() > 0);
             let running =
                 Some(Check { ticket, seen, panel, queries_left: QUERIES, between_queries });
-            let case = Case { running, ..self.0.remove(&name).unwrap_or_default() };
+            let case = Case { running, ..earlier.unwrap_or_default() };
             self.0.insert(name.clone(), env.now() + between_queries, case);
             ping = Some(CheckPing { target: member.clone(), check: ticket, span });
         }

@@ -78,7 +78,8 @@ impl HostChecks {
         step
     }
 
-    /// Another node asks us to try this member's host for `span`.
+    /// Another node asks us to try this member's host for `span`. We do so for at least our own
+    /// `host_timeout`, and not at all without one, so that one node cannot impose its setting.
     pub(super) fn on_query(
         &mut self,
         env: &mut Env,
@@ -87,8 +88,7 @@ impl HostChecks {
         seen: &TableEntry,
         span: Duration,
     ) -> Option<WatchStep> {
-        // The same check may come to serve for a verdict of our own.
-        let shortest = env.config.host_timeout.unwrap_or(env.config.probe_timeout);
+        let shortest = env.config.host_timeout?;
         let step = self.start(env, out, seen, span.min(MAX_HOST_TIMEOUT).max(shortest));
         let check = self.0.get_mut(seen.record.name()).filter(|it| it.askers.len() < MAX_ASKERS);
         if let Some(check) = check {

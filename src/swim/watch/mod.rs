@@ -50,6 +50,8 @@ pub(crate) struct Watch {
     next_review: Time,
     /// No review is due before this.
     earliest_review: Time,
+    /// When to tell the neighbours that this node runs, although one of its links was closed.
+    next_denial: Time,
 }
 
 impl Watch {
@@ -63,13 +65,14 @@ impl Watch {
             next_beat: if_on(first_beat),
             next_review: Time::NEVER,
             earliest_review: if_on(Time::ZERO),
+            next_denial: Time::NEVER,
         }
     }
 
     pub(crate) fn next_due(&self) -> Time {
         let links = self.watchers.next_due().min(self.subjects.next_due());
         let checks = self.crashes.next_due().min(self.hosts.next_due());
-        self.next_beat.min(self.next_review).min(links).min(checks)
+        self.next_beat.min(self.next_review).min(self.next_denial).min(links).min(checks)
     }
 
     pub(crate) fn watcher_count(&self) -> usize {
@@ -119,6 +122,10 @@ impl Watch {
             // This one also catches changes of this node, and of a member's version.
             self.review(env, out, members);
             self.watchers.beat(env, out);
+        }
+        if now >= self.next_denial {
+            self.next_denial = Time::NEVER;
+            deny_crash(env, out, members);
         }
         self.watchers.poll(env, out, members);
         self.crashes.poll(env, out);
@@ -176,6 +183,11 @@ impl Watch {
         };
         match (event, side) {
             (LinkEvent::Closed, _) => {
+                // Not at once, since this process may be the next of several that are being killed.
+                if matches!(side, LinkSide::Outbound) {
+                    let due = env.now() + crash::earliest_query(&env.config);
+                    self.next_denial = self.next_denial.min(due);
+                }
                 self.crashes.on_closed(env, members, &member, side, round_trip)
             }
             // No heartbeat can be missed any more, so a probe takes its place.
@@ -190,6 +202,7 @@ impl Watch {
 
     /// We have heard from the process of this name directly.
     pub(crate) fn on_sign_of_life(&mut self, env: &Env, out: &mut Outbox, name: &str) {
+        self.subjects.on_sign_of_life(name);
         self.crashes.on_sign_of_life(env, name);
         self.hosts.on_sign_of_life(out, name);
     }
@@ -202,7 +215,7 @@ impl Watch {
         members: &Membership,
         seen: &TableEntry,
     ) -> Option<WatchStep> {
-        if self.watchers.cannot_dial(seen.record.name()) {
+        if self.is_tcp_dropped(env, seen.record.name()) {
             return None;
         }
         self.hosts.on_silence(env, out, members, seen)
@@ -241,8 +254,7 @@ impl Watch {
                 (seq, node, Testimony::Objection)
             }
             Message::CrashQuery { seq, node } => (seq, node, self.crashes.testimony(node)?),
-            // Where TCP did not work before, a paused process cannot be told from a lost host.
-            Message::HostQuery { seq, node, .. } if self.watchers.cannot_dial(node) => {
+            Message::HostQuery { seq, node, .. } if self.is_tcp_dropped(env, node) => {
                 (seq, node, Testimony::Objection)
             }
             Message::HostQuery { seq, node, span } => {
@@ -254,6 +266,10 @@ impl Watch {
                     span,
                 );
             }
+            Message::Testimony { node, testimony: Testimony::Running, .. } => {
+                self.on_sign_of_life(env, out, node);
+                return None;
+            }
             Message::Testimony { seq, node, testimony } => {
                 self.crashes.on_testimony(node, seq, testimony);
                 return self.hosts.on_testimony(out, members, node, seq, testimony);
@@ -264,7 +280,22 @@ impl Watch {
         None
     }
 
+    /// Whether TCP with this member had stopped working before it fell silent. A pause of its
+    /// process then cannot be told from the loss of its host.
+    fn is_tcp_dropped(&self, env: &Env, name: &str) -> bool {
+        self.watchers.gets_no_answer(env, name) || self.subjects.is_link_stalled(name)
+    }
+
     fn is_linked(&self, name: &str) -> bool {
         self.watchers.holds_link_to(name) || self.subjects.holds_link_from(name)
+    }
+}
+
+/// Tells this node's neighbours that it is running. If a watcher's forwarder closed our link, that
+/// watcher is asking them about us, and our own forwarder may be keeping their pings out.
+fn deny_crash(env: &Env, out: &mut Outbox, members: &Membership) {
+    let (seq, node, testimony) = (SeqNo::default(), &**env.name(), Testimony::Running);
+    for neighbour in members.table().ring_neighbours(&members.local().record) {
+        out.send(Route::to(&neighbour, &env.config), &Message::Testimony { seq, node, testimony });
     }
 }

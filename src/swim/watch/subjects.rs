@@ -32,6 +32,16 @@ struct Subject {
     beats_until_answer: u8,
     /// When the next heartbeat is overdue.
     due: Time,
+    pulse: Pulse,
+}
+
+/// What has come from a member since its latest heartbeat.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Pulse {
+    OnTime,
+    Overdue,
+    /// It was heard in another way after its heartbeat was overdue, so its TCP may be dropped.
+    LinkStalled,
 }
 
 impl Subjects {
@@ -45,6 +55,18 @@ impl Subjects {
 
     pub(super) fn holds_link_from(&self, name: &str) -> bool {
         self.held().any(|subject| subject.member.name_bytes() == name.as_bytes())
+    }
+
+    pub(super) fn is_link_stalled(&self, name: &str) -> bool {
+        self.held().any(|it| it.pulse == Pulse::LinkStalled && it.member.name() == name)
+    }
+
+    /// We have heard from the process of this name, and not on its link.
+    pub(super) fn on_sign_of_life(&mut self, name: &str) {
+        let is_overdue = |it: &&mut Subject| it.pulse == Pulse::Overdue && it.member.name() == name;
+        if let Some(subject) = self.0.iter_mut().find(is_overdue) {
+            subject.pulse = Pulse::LinkStalled;
+        }
     }
 
     fn held(&self) -> impl Iterator<Item = &Subject> {
@@ -78,6 +100,7 @@ impl Subjects {
             last_beat: None,
             beats_until_answer: 1,
             due: env.now() + env.config.tcp_timeout,
+            pulse: Pulse::OnTime,
         });
         true
     }
@@ -104,6 +127,9 @@ impl Subjects {
         });
         let subject = self.0.iter_mut().find(|subject| subject.due <= now)?;
         subject.due = now + subject.interval * WATCHERS as u32;
+        if subject.pulse == Pulse::OnTime {
+            subject.pulse = Pulse::Overdue;
+        }
         Some(subject.member.clone())
     }
 
@@ -122,7 +148,7 @@ impl Subjects {
         };
         let subject = &mut self.0[index];
         let leeway = env.config.probe_timeout / 2;
-        subject.last_beat = Some(env.now());
+        (subject.last_beat, subject.pulse) = (Some(env.now()), Pulse::OnTime);
         subject.due = env.now() + subject.interval * intervals.get().into() + leeway;
         subject.beats_until_answer -= 1;
         if subject.beats_until_answer == 0 {

@@ -20,15 +20,12 @@ use crate::time::Time;
 use crate::wire::{Frame, Signal, StreamMessage};
 
 /// A link on which nothing has come for this many of its dialler's probe intervals is given up. A
-/// NAT may have forgotten it.
+/// NAT may have forgotten it. From then on failed dials are logged too, since a watcher that had
+/// only failed would have been replaced.
 pub(super) const SILENT_INTERVALS: u32 = 45;
 
 /// The pause before a link is dialled again doubles up to this many probe intervals.
 const MAX_BACKOFF_INTERVALS: u32 = 64;
-
-/// From a pause of this many probe intervals on, a failed dial is logged. By then a watcher that
-/// had only failed would have been replaced.
-const WARN_FROM_INTERVALS: u32 = 32;
 
 /// One link for each member that should watch this node, as of the last
 /// [`review`](Self::review). The first that is held gets the next heartbeat.
@@ -45,6 +42,8 @@ struct Link {
     state: LinkState,
     /// Grows until the link has lasted long enough for the watcher's first heartbeat.
     backoff: Duration,
+    /// When the watcher last answered, or else when it was chosen.
+    last_heard: Time,
     /// Whether the latest dial got no answer of any kind.
     timed_out: bool,
 }
@@ -53,13 +52,13 @@ struct Link {
 enum LinkState {
     Waiting { until: Time },
     Dialling(Ticket),
-    Held { ticket: Ticket, last_heard: Time },
+    Held(Ticket),
 }
 
 impl Link {
     fn held_ticket(&self) -> Option<Ticket> {
         match self.state {
-            LinkState::Held { ticket, .. } => Some(ticket),
+            LinkState::Held(ticket) => Some(ticket),
             LinkState::Waiting { .. } | LinkState::Dialling(_) => None,
         }
     }
@@ -68,11 +67,15 @@ impl Link {
         matches!(self.state, LinkState::Dialling(ours) if ours == ticket)
     }
 
+    fn is_long_silent(&self, env: &Env) -> bool {
+        env.now() - self.last_heard > env.config.probe_interval * SILENT_INTERVALS
+    }
+
     fn close(&self, out: &mut Outbox) {
         match self.state {
             LinkState::Waiting { .. } => {}
             LinkState::Dialling(ticket) => out.push(Output::HangUp { ticket }),
-            LinkState::Held { ticket, .. } => out.signal(ticket, Signal::Goodbye),
+            LinkState::Held(ticket) => out.signal(ticket, Signal::Goodbye),
         }
     }
 
@@ -92,7 +95,7 @@ impl Watchers {
     pub(super) fn next_due(&self) -> Time {
         let due = |link: &Link| match link.state {
             LinkState::Waiting { until } => until,
-            LinkState::Dialling(_) | LinkState::Held { .. } => Time::NEVER,
+            LinkState::Dialling(_) | LinkState::Held(_) => Time::NEVER,
         };
         self.links.iter().map(due).fold(Time::NEVER, Time::min)
     }
@@ -105,9 +108,11 @@ impl Watchers {
         self.link_to(name).and_then(Link::held_ticket).is_some()
     }
 
-    /// Whether our latest dial to this member timed out. A firewall may drop its TCP.
-    pub(super) fn cannot_dial(&self, name: &str) -> bool {
-        self.link_to(name).is_some_and(|link| link.timed_out)
+    /// Whether our latest dial to this member timed out, or it has long said nothing on its link. A
+    /// firewall may drop its TCP.
+    pub(super) fn gets_no_answer(&self, env: &Env, name: &str) -> bool {
+        let limit = env.config.probe_interval * (SILENT_INTERVALS / 2);
+        self.link_to(name).is_some_and(|it| it.timed_out || env.now() - it.last_heard > limit)
     }
 
     fn link_to(&self, name: &str) -> Option<&Link> {
@@ -137,6 +142,7 @@ impl Watchers {
                     watcher: watcher.clone(),
                     state: LinkState::Waiting { until: env.now() },
                     backoff: Duration::ZERO,
+                    last_heard: env.now(),
                     timed_out: false,
                 });
             }
@@ -159,10 +165,11 @@ impl Watchers {
     /// Gives up the links that have gone silent, and sends one heartbeat. Call it in each probe
     /// interval.
     pub(super) fn beat(&mut self, env: &mut Env, out: &mut Outbox) {
-        let limit = env.config.probe_interval * SILENT_INTERVALS;
         for link in &mut self.links {
-            if matches!(link.state, LinkState::Held { last_heard, .. } if env.now() - last_heard > limit)
-            {
+            if link.held_ticket().is_some() && link.is_long_silent(env) {
+                let name = link.watcher.name();
+                let text = format_args!("the link to {name:?} went silent; is TCP being dropped?");
+                out.warn(Counter::FailedWatches, text);
                 link.close(out);
                 link.back_off(env);
             }
@@ -195,12 +202,12 @@ impl Watchers {
         link.timed_out = matches!(reply, Err(Cause::TimedOut(_)));
         match reply.and_then(|frame| frame.ok_or(Cause::Closed)) {
             Ok(frame) if frame.opens_link() => {
-                link.state = LinkState::Held { ticket, last_heard: env.now() };
+                (link.state, link.last_heard) = (LinkState::Held(ticket), env.now());
                 return self.send_heartbeat(out, index);
             }
-            // It does not know this node yet, or has crash detection off.
+            // It does not know this node yet, or knows four nearer ones.
             Ok(_) => {}
-            Err(cause) if link.backoff >= env.config.probe_interval * WARN_FROM_INTERVALS => {
+            Err(cause) if link.is_long_silent(env) => {
                 let name = link.watcher.name();
                 let text = format_args!(
                     "cannot connect to {name:?}, which should watch this node: {cause}"
@@ -221,8 +228,7 @@ impl Watchers {
     ) -> Option<Record> {
         let link = self.links.iter_mut().find(|link| link.held_ticket() == Some(ticket))?;
         if let LinkEvent::Signal(Signal::Heartbeat(_)) = event {
-            link.state = LinkState::Held { ticket, last_heard: env.now() };
-            link.backoff = Duration::ZERO;
+            (link.last_heard, link.backoff) = (env.now(), Duration::ZERO);
         } else {
             link.back_off(env);
         }
