@@ -22,7 +22,7 @@ use crate::member::{Member, NodeName};
 
 /// The application's hooks into the protocol. Every method has a default.
 ///
-/// Callbacks run on threads of their own and under no lock, so they may block and may call any
+/// Callbacks run outside the runtime's threads and under no lock, so they may block and may call any
 /// method of the library. One that is slow, stuck or panics never delays an ack or a probe:
 ///
 /// - The `on_*` methods and [`ack_payload`](Self::ack_payload) are called one at a time, in order.
@@ -32,7 +32,8 @@ use crate::member::{Member, NodeName};
 /// - The other methods may run at the same time as those and as each other. The node waits half of
 ///   [`tcp_timeout`](crate::Config::tcp_timeout) for each. Then it goes on without the state, or
 ///   takes silence as a refusal.
-/// - Each delegate has its own threads, so one that is stuck does not hold up another's calls.
+/// - The delegates of a process share a few threads. One that blocks for over 10 ms keeps its thread
+///   and another is started, so it does not hold up other delegates' calls.
 ///
 /// A delegate that keeps a [`Memberlist`](crate::Memberlist) keeps the node running until
 /// [`shutdown`](crate::Memberlist::shutdown). Keeping a [`Context`] does not.

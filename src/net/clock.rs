@@ -1,12 +1,17 @@
 //! Tokio's clock, as the protocol sees it.
 
-use std::time::SystemTime;
+use std::sync::mpsc;
+use std::time::{Duration, SystemTime};
 
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use crate::node::Runtime;
 use crate::time::{Clocks, Time};
+
+/// The most real time for which one piece of work holds a test's clock. The work may itself be
+/// waiting for a timer.
+const LONGEST_HOLD: Duration = Duration::from_secs(1);
 
 /// Counts from the node's start, and wakes the event loop when the protocol has new work.
 #[derive(Debug)]
@@ -44,4 +49,19 @@ impl Runtime for Clock {
     fn wake(&self) {
         self.wake.notify_one();
     }
+}
+
+/// Keeps a paused clock, as in `#[tokio::test(start_paused = true)]`, from jumping ahead until the
+/// result is dropped. On a real clock it does nothing.
+///
+/// Tokio jumps to the next timer whenever it has no task to run and no blocking task in progress. It
+/// does not know of the delegates' threads, so every call on them would seem to take for ever.
+pub(super) fn hold_test_clock() -> Option<impl Send + use<>> {
+    let (before, now, after) =
+        (std::time::Instant::now(), Instant::now(), std::time::Instant::now());
+    (!(before..=after).contains(&now.into_std())).then(|| {
+        let (hold, released) = mpsc::channel::<()>();
+        tokio::task::spawn_blocking(move || released.recv_timeout(LONGEST_HOLD));
+        hold
+    })
 }

@@ -10,7 +10,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::address_watch::AddressWatch;
 use super::clock::Clock;
-use super::delegate_threads::{CallbackWatch, DelegateThreads};
+use super::delegate_queues::{CallbackWatch, DelegateQueues};
 use super::event_loop::EventLoop;
 use super::release::{Release, Tracked};
 use super::resolver::DynResolver;
@@ -52,7 +52,7 @@ impl Driver {
         let address = AddressWatch::new(&node, transport.local_addr());
         let (transport, port) = Tracked::new(transport);
         let gate = delegates.gate();
-        let (delegates, callbacks) = DelegateThreads::new(delegates);
+        let (delegates, callbacks) = DelegateQueues::new(delegates);
         let (streams, calls) = (Arc::new(Streams::new(node.clone())), Arc::new(Waiters::default()));
         let driver = Arc::new(Driver {
             node: node.clone(),

@@ -10,7 +10,7 @@ use tokio::time::{sleep_until, timeout};
 
 use super::address_watch::AddressWatch;
 use super::clock::Clock;
-use super::delegate_threads::DelegateThreads;
+use super::delegate_queues::DelegateQueues;
 use super::release::Tracked;
 use super::resolver::DynResolver;
 use super::sender::DatagramSender;
@@ -32,7 +32,7 @@ pub(super) struct EventLoop<T> {
     pub(super) streams: Arc<Streams>,
     pub(super) resolver: Arc<dyn DynResolver>,
     pub(super) address: Option<Arc<AddressWatch>>,
-    pub(super) delegates: DelegateThreads,
+    pub(super) delegates: DelegateQueues,
     /// The user's calls that wait for their results.
     pub(super) calls: Arc<Waiters<Result<Outcome, Error>>>,
 }

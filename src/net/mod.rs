@@ -7,17 +7,19 @@
 mod address_watch;
 mod advertise;
 mod clock;
-mod delegate_threads;
+mod delegate_queues;
 mod driver;
 mod event_loop;
 mod frame_io;
 mod inbound_limiter;
+mod job_queue;
 mod links;
 mod listen;
 mod peers_file;
 mod release;
 mod resolver;
 mod sender;
+mod shared_threads;
 mod socket;
 #[cfg(feature = "srv")]
 mod srv;
@@ -25,7 +27,6 @@ mod streams;
 mod telemetry;
 mod transport;
 mod waiters;
-mod worker_pool;
 
 pub(crate) use advertise::{advertised_addr, effective_bind};
 pub(crate) use clock::Clock;
