@@ -7,9 +7,11 @@ mod fingerprints;
 mod go_wire;
 mod plot;
 mod process;
+mod reads;
 mod simulated;
 mod sockets;
 mod store;
+mod threads;
 
 type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error>>;
 
@@ -25,6 +27,8 @@ const SUITES: &[(&str, Suite)] = &[
     ("memory", sockets::memory),
     ("scaling", sockets::scaling),
     ("store", store::run),
+    ("reads", reads::run),
+    ("threads", threads::run),
 ];
 
 fn main() -> Result {

@@ -19,6 +19,7 @@ use super::neighbours::Neighbours;
 use super::origin::Origin;
 use super::outbox::StoreOutbox;
 use super::pull::{FinishedPull, OpenPull, Pulls};
+use super::reader::StoreClock;
 use super::readiness::{Readiness, ReadinessStep};
 use super::reconcile::{self, LiveWrites};
 use super::replica::Replica;
@@ -38,8 +39,7 @@ const EVENT_REVIEW_INTERVAL: Duration = Duration::from_millis(10);
 #[derive(Debug)]
 pub(super) struct Engine {
     cx: Context,
-    /// The replica's time when the node started.
-    started: Moment,
+    clock: StoreClock,
     /// The flush that hands everything over, once the node has begun to go.
     leaving: Option<FlushId>,
     /// Why the node is kept out of its cluster, where no peer's write would reach it.
@@ -63,7 +63,7 @@ impl Engine {
         let started = replica.now();
         Engine {
             cx: cx.clone(),
-            started,
+            clock: StoreClock::new(cx.clone(), started),
             leaving: None,
             exclusion: None,
             has_rival: false,
@@ -84,9 +84,8 @@ impl Engine {
         &self.cx
     }
 
-    /// The present time on the replica's clock.
-    pub(super) fn now(&self) -> Moment {
-        self.started.plus(self.cx.uptime())
+    pub(super) fn clock(&self) -> &StoreClock {
+        &self.clock
     }
 
     pub(super) fn has_synced(&self) -> bool {

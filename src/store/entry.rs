@@ -3,6 +3,7 @@
 use std::borrow::Borrow;
 use std::cmp::Ordering;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
@@ -50,11 +51,32 @@ impl Stamp {
 #[serde(transparent)]
 pub(super) struct OriginId(pub(super) u64);
 
-/// One life of one writer.
-#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+/// One life of one writer. Its entries point to it, so that a reader who has found one of them
+/// needs nothing else from the replica.
+#[derive(Debug)]
 pub(super) struct Writer {
     pub(super) name: Box<str>,
     pub(super) id: OriginId,
+    /// Whether it is not a member, so that its ephemeral entries are hidden.
+    is_absent: AtomicBool,
+    /// A pull from the writer itself covered the writes below this number, so they count as one hop
+    /// away whichever path they first took.
+    direct_below: AtomicU64,
+}
+
+impl Writer {
+    pub(super) fn new(name: &str, id: OriginId) -> Writer {
+        Writer { name: name.into(), id, is_absent: false.into(), direct_below: 0.into() }
+    }
+
+    pub(super) fn set_absent(&self, is_absent: bool) {
+        self.is_absent.store(is_absent, Relaxed);
+    }
+
+    /// Notes that a pull from the writer itself covered the writes below `seq`.
+    pub(super) fn note_direct_pull(&self, seq: u64) {
+        self.direct_below.fetch_max(seq, Relaxed);
+    }
 }
 
 /// Store time: monotonic nanoseconds, local to one replica. Only durations cross the network.
@@ -125,10 +147,26 @@ impl Entry {
         self.kind != Kind::Tombstone
     }
 
+    /// Whether users see it until its deadline: it is neither a tombstone nor hidden.
+    pub(super) fn is_shown(&self) -> bool {
+        match self.kind {
+            Kind::Value => true,
+            Kind::Ephemeral => !self.writer.is_absent.load(Relaxed),
+            Kind::Tombstone => false,
+        }
+    }
+
+    /// How far this node is from the writer, by the shortest known path.
+    pub(super) fn shortest_hops(&self) -> u8 {
+        let is_direct = self.hops > 1 && self.seq < self.writer.direct_below.load(Relaxed);
+        if is_direct { 1 } else { self.hops }
+    }
+
     /// Whether this write wins over `other`. Ties between stamps are broken by writer and then by
     /// number, so every node picks the same winner.
     pub(super) fn beats(&self, other: &Entry) -> bool {
-        (self.stamp, &self.writer, self.seq) > (other.stamp, &other.writer, other.seq)
+        (self.stamp, &self.writer.name, self.writer.id, self.seq)
+            > (other.stamp, &other.writer.name, other.writer.id, other.seq)
     }
 
     /// The same write without its value, which keeps beating older writes until `deadline`.

@@ -6,18 +6,22 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-use super::entry::{Entry, Kind, Stamp};
+use super::entry::{Entry, Kind, Moment, Stamp};
 use super::error::StoreError;
 
 /// A snapshot of one entry. Cheap to clone.
 #[derive(Clone)]
 pub struct Info {
     pub(super) entry: Arc<Entry>,
-    pub(super) ttl: Option<Duration>,
-    pub(super) hops: u8,
+    ttl: Option<Duration>,
+    hops: u8,
 }
 
 impl Info {
+    pub(super) fn new(entry: Arc<Entry>, now: Moment) -> Info {
+        Info { ttl: entry.deadline.left(now), hops: entry.shortest_hops(), entry }
+    }
+
     /// The key.
     pub fn key(&self) -> &str {
         self.entry.key()

@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::entry::{Entry, Kind, Moment, OriginId, Stamp};
-use super::origin::{MAX_ORIGINS, Origin};
+use super::origin::MAX_ORIGINS;
 use super::ranges::{MAX_SEQ, Ranges};
 use super::status::PeerStatus;
 use crate::MAX_NAME_LEN;
@@ -116,13 +116,8 @@ pub(super) struct Coverage {
 }
 
 impl<'a> Batch<'a> {
-    /// The wire form of one or more entries that share a writer. `origin` is `None` if the replica
-    /// has forgotten that writer since the entries were taken from it.
-    pub(super) fn new(
-        entries: &'a [Arc<Entry>],
-        origin: Option<&Origin>,
-        now: Moment,
-    ) -> Batch<'a> {
+    /// The wire form of one or more entries that share a writer.
+    pub(super) fn new(entries: &'a [Arc<Entry>], now: Moment) -> Batch<'a> {
         let writer = &entries[0].writer;
         let write = |entry: &'a Arc<Entry>| Write {
             seq: entry.seq,
@@ -131,7 +126,7 @@ impl<'a> Batch<'a> {
             value: entry.is_live().then(|| entry.value()),
             ttl: entry.deadline.left(now).map(|left| left.as_millis() as u64),
             ephemeral: entry.kind == Kind::Ephemeral,
-            hops: origin.map_or(entry.hops, |origin| origin.hops(entry)),
+            hops: entry.shortest_hops(),
         };
         Batch { origin: writer.id, name: &writer.name, writes: entries.iter().map(write).collect() }
     }

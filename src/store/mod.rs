@@ -15,7 +15,8 @@
 //
 // `replica` holds the data, and `engine` routes between the components that keep it in step with
 // peers: `local`, `inbound`, `summary`, `pull`, `serve`, `reconcile`, `readiness`, `flush`,
-// `ephemeral` and `sentinel`. They send through `outbox`.
+// `ephemeral` and `sentinel`. They send through `outbox`. The user's reads go through `reader`,
+// past all of them.
 
 mod config;
 #[cfg(feature = "serde")]
@@ -29,6 +30,7 @@ mod flush;
 #[cfg(feature = "fuzzing")]
 pub(crate) mod fuzz;
 mod inbound;
+mod index;
 mod info;
 mod local;
 mod message;
@@ -38,6 +40,7 @@ mod outbox;
 mod pause;
 mod pull;
 mod ranges;
+mod reader;
 mod readiness;
 mod reconcile;
 mod replica;
@@ -69,7 +72,9 @@ pub use watch::{Change, Watch};
 
 use self::engine::Engine;
 use self::entry::Kind;
+use self::reader::Reader;
 use self::replica::Replica;
+use self::watch::Expiry;
 #[cfg(feature = "metrics")]
 use crate::export::Exporter;
 use crate::{Bytes, Channel, Context, Delegate, Error, Event, Handover, Peer};
@@ -100,6 +105,7 @@ pub struct InfoStore(Arc<SharedStore>);
 
 struct SharedStore {
     state: Mutex<StoreState>,
+    reader: Reader,
     /// Wakes the tasks that wait for readiness or for a flush.
     progressed: Notify,
 }
@@ -129,7 +135,12 @@ impl InfoStore {
             #[cfg(feature = "metrics")]
             exporter: None,
         };
-        InfoStore(Arc::new(SharedStore { state: Mutex::new(state), progressed: Notify::new() }))
+        let reader = Reader::new(state.replica.index());
+        InfoStore(Arc::new(SharedStore {
+            state: Mutex::new(state),
+            reader,
+            progressed: Notify::new(),
+        }))
     }
 
     /// Sets `key` on every node, until it is overwritten or removed, or `ttl` has passed.
@@ -197,10 +208,9 @@ impl InfoStore {
         })?
     }
 
-    /// The entry under `key`.
+    /// The entry under `key`. It waits neither for other readers nor for any bulk work of the store.
     pub fn get_info(&self, key: impl AsRef<str>) -> Option<Info> {
-        let key = key.as_ref();
-        self.with(|state| state.replica.get(key))
+        self.0.reader.get(key.as_ref())
     }
 
     /// The value under `key`, as [`add_typed`](Self::add_typed) wrote it.
@@ -217,15 +227,14 @@ impl InfoStore {
 
     /// The entries whose keys start with `prefix`, sorted by key.
     pub fn list(&self, prefix: impl AsRef<str>) -> Vec<Info> {
-        let prefix = prefix.as_ref();
-        self.with(|state| state.replica.list(prefix).collect())
+        self.0.reader.list(prefix.as_ref())
     }
 
     /// A stream of the entries whose keys start with `prefix`, and then of every change to such
     /// keys. An expiry is reported within about a second.
     pub fn watch(&self, prefix: impl AsRef<str>) -> Watch {
-        let prefix = prefix.as_ref();
-        self.with(|state| state.replica.watch(prefix))
+        let (prefix, store) = (prefix.as_ref(), Arc::downgrade(&self.0));
+        self.with(|state| state.replica.watch(prefix)).of(store)
     }
 
     /// Waits until a peer has confirmed that it holds everything that this store holds now, removals
@@ -334,7 +343,7 @@ impl InfoStore {
     /// run user code, which might use the store, so they wait until the lock is released.
     fn with<R>(&self, action: impl FnOnce(&mut StoreState) -> R) -> R {
         let mut state = self.0.state.lock();
-        if let Some(now) = state.engine.as_ref().map(Engine::now) {
+        if let Some(now) = state.engine.as_ref().map(|engine| engine.clock().now()) {
             state.replica.advance(now);
         }
         let before = state.engine.as_ref().map(Engine::progress);
@@ -390,6 +399,14 @@ impl InfoStore {
     }
 }
 
+impl Expiry for SharedStore {
+    fn expire_due(self: Arc<Self>) {
+        if !self.state.is_locked() {
+            InfoStore(self).with(|_| {});
+        }
+    }
+}
+
 fn log_warning(text: &str) {
     tracing::warn!(target: "swimlist::store", "{text}");
 }
@@ -410,7 +427,9 @@ impl Delegate for InfoStore {
                      first, or give each node a store of its own"
                 ));
             }
-            state.engine.insert(Engine::new(cx, &state.replica)).poll(&state.replica);
+            let engine = state.engine.insert(Engine::new(cx, &state.replica));
+            self.0.reader.set_clock(engine.clock().clone());
+            engine.poll(&state.replica);
             // The exporter is labelled with the previous node's name.
             #[cfg(feature = "metrics")]
             state.exporter.take();
@@ -470,5 +489,27 @@ impl fmt::Debug for InfoStore {
         f.debug_struct("InfoStore")
             .field("entries", &self.stats().entries())
             .finish_non_exhaustive()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Config;
+    use crate::sim::{Cluster, Setup};
+
+    #[test]
+    fn reads_need_neither_the_lock_nor_the_work_of_expiry() {
+        let (mut cluster, store) = (Cluster::new(1, Config::lan()), InfoStore::new());
+        cluster.start(Setup::new().delegate(store.clone())).unwrap();
+        store.add_info("brief", "", Some(Duration::from_millis(1))).unwrap();
+        store.add_info("lasting", "", None).unwrap();
+        assert_eq!(store.list("").len(), 2);
+        cluster.run_for(Duration::from_millis(1));
+
+        let state = store.0.state.lock();
+        assert_eq!(state.replica.value_count(), 2, "the replica has not expired it yet");
+        assert!(store.get_info("brief").is_none() && store.get_info("lasting").is_some());
+        assert_eq!(store.list("").len(), 1);
     }
 }

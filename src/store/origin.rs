@@ -29,9 +29,6 @@ pub(super) struct Origin {
     pub(super) absent_until: Option<Moment>,
     /// While none of its writes is held: when to forget it.
     pub(super) forget_at: Option<Moment>,
-    /// A pull from the writer itself covered the writes below this number, so they count as one hop
-    /// away whichever path they first took.
-    pub(super) direct_below: u64,
 }
 
 impl Origin {
@@ -44,7 +41,6 @@ impl Origin {
             ephemerals: 0,
             absent_until: None,
             forget_at: None,
-            direct_below: 0,
         }
     }
 
@@ -118,11 +114,6 @@ impl Origin {
     pub(super) fn digest(&self) -> u64 {
         let bounds = self.seen.iter().flat_map(|range| [range.start, range.end]);
         bounds.chain([self.live_digest]).fold(self.writer.id.0, mix)
-    }
-
-    /// How far this node is from the writer of `entry`, by the shortest known path.
-    pub(super) fn hops(&self, entry: &Entry) -> u8 {
-        if entry.seq < self.direct_below { entry.hops.min(1) } else { entry.hops }
     }
 }
 

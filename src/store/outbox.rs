@@ -78,8 +78,7 @@ impl StoreOutbox {
         let queue = self.cx.broadcast_queue();
         let fits = entry.data.len() < queue.max_message_len() && queue.len() < GOSSIP_BACKLOG;
         let queued = fits && {
-            let origin = replica.origin(entry.writer.id);
-            let batch = Batch::new(slice::from_ref(entry), origin, replica.now());
+            let batch = Batch::new(slice::from_ref(entry), replica.now());
             self.enqueue(&[b"w", entry.key_bytes()].concat(), &StoreMessage::Write(batch))
         };
         if !queued {

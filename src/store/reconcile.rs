@@ -53,7 +53,7 @@ fn adopt_seen(replica: &mut Replica, peer: &str, snapshot: &SnapshotInfo) {
             origin.forget_at = origin.forget_at.into_iter().chain(theirs).min();
         }
         if origin.is_named(peer) {
-            origin.direct_below = origin.direct_below.max(coverage.seen.high_water());
+            origin.writer.note_direct_pull(coverage.seen.high_water());
         }
     }
 }

@@ -2,13 +2,13 @@
 //! for.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::Bound;
 use std::sync::Arc;
 use std::task::Waker;
 
 use super::config::StoreConfig;
-use super::entry::{ByDeadline, ByKey, Entry, Kind, Moment, OriginId, Stamp, Writer};
+use super::entry::{ByDeadline, Entry, Moment, OriginId, Stamp, Writer};
 use super::error::StoreError;
+use super::index::KeyIndex;
 use super::info::Info;
 use super::origin::{MAX_ORIGINS, Origin};
 use super::watch::{Change, Watch, Watchers};
@@ -17,7 +17,8 @@ use super::watch::{Change, Watch, Watchers};
 /// every change that a user could see.
 ///
 /// Invariant: each held entry is in `by_key`, in its origin, and, if it is a tombstone or expires,
-/// in one of the deadline indexes. Only `link` and `unlink` change these and the two sizes.
+/// in one of the deadline indexes. Only `replace` and `drop_tombstone` change these and the two
+/// sizes.
 #[derive(Debug)]
 pub(super) struct Replica {
     config: StoreConfig,
@@ -26,7 +27,7 @@ pub(super) struct Replica {
     clock: Stamp,
     origins: BTreeMap<OriginId, Origin>,
     watchers: Watchers,
-    by_key: BTreeSet<ByKey>,
+    by_key: Arc<KeyIndex>,
     /// The values that have a TTL.
     expiring: BTreeSet<ByDeadline>,
     tombstones: BTreeSet<ByDeadline>,
@@ -42,7 +43,7 @@ impl Replica {
             clock: Stamp::default(),
             origins: BTreeMap::new(),
             watchers: Watchers::default(),
-            by_key: BTreeSet::new(),
+            by_key: Arc::new(KeyIndex::new()),
             expiring: BTreeSet::new(),
             tombstones: BTreeSet::new(),
             live_size: 0,
@@ -126,22 +127,20 @@ impl Replica {
 
     /// The latest write to `key`, whether or not users see it.
     pub(super) fn held(&self, key: &str) -> Option<Arc<Entry>> {
-        self.by_key.get(key.as_bytes()).map(|held| held.0.clone())
+        self.by_key.get(key.as_bytes())
     }
 
     pub(super) fn get(&self, key: &str) -> Option<Info> {
-        self.visible(&self.by_key.get(key.as_bytes())?.0)
+        self.visible(&self.held(key)?)
     }
 
-    pub(super) fn list<'a>(&'a self, prefix: &'a str) -> impl Iterator<Item = Info> {
-        let from =
-            self.by_key.range::<[u8], _>((Bound::Included(prefix.as_bytes()), Bound::Unbounded));
-        from.take_while(|entry| entry.0.key_bytes().starts_with(prefix.as_bytes()))
-            .filter_map(|entry| self.visible(&entry.0))
+    /// The entries by key, for readers that do not hold the store's lock.
+    pub(super) fn index(&self) -> Arc<KeyIndex> {
+        self.by_key.clone()
     }
 
     pub(super) fn watch(&mut self, prefix: &str) -> Watch {
-        let present: Vec<Info> = self.list(prefix).collect();
+        let present = self.by_key.list(prefix.as_bytes(), |entry| self.visible(entry));
         self.watchers.add(prefix, present.into_iter())
     }
 
@@ -152,13 +151,7 @@ impl Replica {
 
     /// The entry as users see it, or `None` for a tombstone or a hidden ephemeral entry.
     fn visible(&self, entry: &Arc<Entry>) -> Option<Info> {
-        let origin = self.origin_of(entry);
-        let hidden = entry.kind == Kind::Ephemeral && origin.absent_until.is_some();
-        (entry.is_live() && !hidden).then(|| Info {
-            entry: entry.clone(),
-            ttl: entry.deadline.left(self.now),
-            hops: origin.hops(entry),
-        })
+        entry.is_shown().then(|| Info::new(entry.clone(), self.now))
     }
 
     /// The origin with this id, which is added if it is new. At the limit, it takes the place of
@@ -177,7 +170,7 @@ impl Replica {
                 emptied.min().ok_or(StoreError::TooManyWriters { limit: MAX_ORIGINS })?;
             self.origins.remove(&oldest);
         }
-        Ok(self.origins.entry(id).or_insert_with(|| Origin::new(Writer { name: name.into(), id })))
+        Ok(self.origins.entry(id).or_insert_with(|| Origin::new(Writer::new(name, id))))
     }
 
     /// Checks a write against the limits. `slack` is how far it may take the store past its size.
@@ -199,11 +192,7 @@ impl Replica {
         if size <= limit {
             return Ok(());
         }
-        let replaced = self
-            .by_key
-            .get(key.as_bytes())
-            .filter(|old| old.0.is_live())
-            .map_or(0, |old| old.0.size());
+        let replaced = self.held(key).filter(|old| old.is_live()).map_or(0, |old| old.size());
         StoreError::check("the store", "max_size", size - replaced, limit.max(self.live_size))
     }
 
@@ -233,11 +222,11 @@ impl Replica {
     /// Moves time forward, expiring the values and dropping the tombstones that are due.
     pub(super) fn advance(&mut self, now: Moment) {
         self.now = self.now.max(now);
-        while let Some(entry) = first_due(&self.expiring, self.now) {
+        while let Some(entry) = if_due(self.expiring.first(), self.now) {
             self.replace_with_tombstone(&entry, Change::Expired);
         }
-        while let Some(entry) = first_due(&self.tombstones, self.now) {
-            self.unlink(&entry);
+        while let Some(entry) = if_due(self.tombstones.first(), self.now) {
+            self.drop_tombstone(&entry);
         }
     }
 
@@ -249,13 +238,14 @@ impl Replica {
         else {
             return;
         };
-        let entries = origin.ephemerals();
+        let (entries, writer) = (origin.ephemerals(), origin.writer.clone());
         let visible = |replica: &Replica| {
             entries.iter().filter_map(|entry| replica.visible(entry)).collect::<Vec<Info>>()
         };
         let before = visible(self);
         let absent_until = (!present).then(|| self.now.plus(self.config.forget_origins_after));
         self.origins.entry(id).and_modify(|origin| origin.absent_until = absent_until);
+        writer.set_absent(!present);
         for change in before
             .into_iter()
             .map(Change::Removed)
@@ -282,6 +272,7 @@ impl Replica {
             self.unlink(old);
         }
         self.link(new);
+        self.by_key.put(new);
         if watched {
             let was_set = before.is_some();
             if let Some(change) = self.visible(new).map(Change::Set).or(before.map(if_gone)) {
@@ -291,14 +282,19 @@ impl Replica {
         // The `seen` sets keep removed writes from returning even without their tombstones, so a
         // full store can drop the oldest early.
         while self.size() > self.config.max_size
-            && let Some(oldest) = first_due(&self.tombstones, Moment::NEVER)
+            && let Some(oldest) = if_due(self.tombstones.first(), Moment::NEVER)
         {
-            self.unlink(&oldest);
+            self.drop_tombstone(&oldest);
         }
     }
 
+    fn drop_tombstone(&mut self, entry: &Arc<Entry>) {
+        self.unlink(entry);
+        self.by_key.remove(entry.key_bytes());
+    }
+
+    /// Enters an entry in its origin, in its deadline index and in the sizes.
     fn link(&mut self, entry: &Arc<Entry>) {
-        self.by_key.insert(ByKey(entry.clone()));
         self.origin_of_mut(entry).link(entry);
         if !entry.is_live() {
             self.tombstone_size += entry.size();
@@ -312,7 +308,6 @@ impl Replica {
     }
 
     fn unlink(&mut self, entry: &Arc<Entry>) {
-        self.by_key.remove(entry.key_bytes());
         self.origin_of_mut(entry).unlink(entry);
         let (size, timers) = match entry.is_live() {
             true => (&mut self.live_size, &mut self.expiring),
@@ -327,6 +322,6 @@ impl Replica {
     }
 }
 
-fn first_due(timers: &BTreeSet<ByDeadline>, now: Moment) -> Option<Arc<Entry>> {
-    timers.first().filter(|first| first.0.deadline <= now).map(|first| first.0.clone())
+fn if_due(first: Option<&ByDeadline>, now: Moment) -> Option<Arc<Entry>> {
+    first.filter(|first| first.0.deadline <= now).map(|first| first.0.clone())
 }

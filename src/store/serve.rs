@@ -223,7 +223,7 @@ impl OutgoingChunk {
         let OutgoingChunk { session, index, entries, end } = self;
         let batches = entries
             .chunk_by(|a, b| a.writer.id == b.writer.id)
-            .map(|run| Batch::new(run, replica.origin(run[0].writer.id), replica.now()))
+            .map(|run| Batch::new(run, replica.now()))
             .collect();
         outbox.send_reliable(peer, &StoreMessage::Chunk { session, index, batches, end });
     }

@@ -162,3 +162,44 @@ async fn a_setting_that_is_out_of_range_is_clamped_with_a_warning() {
     let refused = store.add_info("key", vec![0; (8 << 20) + 1], None);
     assert!(matches!(refused, Err(StoreError::OverLimit { limit: 8_388_608, .. })));
 }
+
+#[tokio::test]
+async fn a_reader_never_misses_a_key_that_is_being_overwritten_or_sees_it_go_back() {
+    let (_list, store) = start("alone", &[]).await;
+    let write = |count: u32| {
+        store.add_typed("key", &count, None).unwrap();
+        store.add_info(format!("other/{count}"), "", None).unwrap();
+    };
+    write(0);
+    std::thread::scope(|scope| {
+        let writer = scope.spawn(|| (1..=20_000).for_each(write));
+        let mut last = 0;
+        while !writer.is_finished() {
+            let got: u32 = store.get_typed("key").unwrap().unwrap();
+            let listed: u32 = store.list("key")[0].decode().unwrap();
+            let again: u32 = store.get_typed("key").unwrap().unwrap();
+            assert!(
+                last <= got && got <= listed && listed <= again,
+                "{last} {got} {listed} {again}"
+            );
+            last = again;
+        }
+    });
+    assert_eq!(store.get_typed("key").unwrap(), Some(20_000));
+}
+
+#[tokio::test(start_paused = true)]
+async fn nodes_with_delegates_work_on_a_paused_clock() {
+    let (seed, data) = start("seed", &[]).await;
+    data.add_info("key", "value", None).unwrap();
+    for n in 0..20 {
+        let (list, store) = start(&format!("n{n}"), &[]).await;
+        list.join([seed.local_member().addr()]).await.unwrap();
+        in_time("readiness", store.ready()).await.unwrap();
+        assert!(store.get_info("key").is_some());
+        store.add_info(format!("from/{n}"), "", None).unwrap();
+        assert_eq!(list.leave().await.unwrap(), Farewell::Heard);
+        list.shutdown().await;
+    }
+    assert_eq!(data.list("from/").len(), 20);
+}
