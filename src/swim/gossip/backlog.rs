@@ -88,6 +88,11 @@ impl Backlog {
         self.claims.len()
     }
 
+    pub(super) fn has_claim_besides(&self, member: &Member) -> bool {
+        let has_its = self.claims.contains(self.hasher.hash(member.record.name_bytes()));
+        self.claims.len() > usize::from(has_its)
+    }
+
     pub(super) fn message_count(&self, which: impl Fn(QueueId) -> bool) -> usize {
         self.application.iter().filter(|(id, _)| which(*id)).map(|(_, queue)| queue.len()).sum()
     }

@@ -161,7 +161,8 @@ impl Gossip {
         out: &mut Outbox,
         members: &Membership,
     ) {
-        if receivers(env, members, Audience::Everyone) == 0 && self.backlog.claim_count() > 1 {
+        let is_alone = receivers(env, members, Audience::Everyone) == 0;
+        if is_alone && self.backlog.has_claim_besides(members.local()) {
             self.backlog.clear_claims();
             self.announce(out, members);
         }

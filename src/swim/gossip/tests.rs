@@ -69,6 +69,16 @@ fn a_failure_that_still_holds_goes_to_every_watcher_on_the_next_tick() {
 }
 
 #[test]
+fn a_node_that_is_left_alone_keeps_not_even_one_verdict_for_later() {
+    let (mut f, mut gossip) = (Fixture::new(1), gossip());
+    let _ = f.hear(Claim::Dead(accusation("m1", 1, "m0")));
+    gossip.push_claim(&mut f.out, &f.members, f.members.lookup("m1").unwrap());
+    gossip.drop_claims_if_alone(&f.env, &mut f.out, &f.members);
+    let messages = piggyback(&mut f, &mut gossip, &record(2));
+    assert!(matches!(messages[..], [Message::Claim(Claim::Alive(..))]), "{messages:?}");
+}
+
+#[test]
 fn only_the_latest_claim_about_a_member_goes_out() {
     let (mut f, mut gossip) = (Fixture::with(Config::lan().eager_gossip(false), &[], 3), gossip());
     for member in [alive(1, 2), alive(2, 2), alive(1, 3)] {
