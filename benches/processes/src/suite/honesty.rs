@@ -16,7 +16,6 @@ use crate::usage;
 const NODES: usize = 16;
 const SEEDS: u64 = 20;
 const SPREADS: usize = 20;
-/// A crash waits a random time for its first probe, so its median takes many more samples.
 const CRASHES: usize = 50;
 /// Links that leave little but the protocol's own waits.
 const SHORT_LINKS: RangeInclusive<Duration> = Duration::from_micros(5)..=Duration::from_micros(15);
