@@ -38,7 +38,11 @@ const KEPT_INTERVALS: u32 = 2;
 
 /// The least time from the closing of a link to the first query about it.
 pub(super) fn earliest_query(config: &Config) -> Duration {
-    config.probe_timeout / SHORTEST_SPAN_DIVISOR / ROUND_TRIPS
+    shortest_span(config) / ROUND_TRIPS
+}
+
+fn shortest_span(config: &Config) -> Duration {
+    config.probe_timeout / SHORTEST_SPAN_DIVISOR
 }
 
 /// Who dialled a link, as this node sees it.
@@ -55,9 +59,9 @@ pub(super) struct CrashChecks(DeadlineMap<NodeName, Case>);
 
 #[derive(Debug, Default)]
 struct Case {
-    /// Which links have closed since the member's last sign of life.
-    inbound_closed: bool,
-    outbound_closed: bool,
+    /// When each link closed, if it has since the member's last sign of life.
+    inbound_closed: Option<Time>,
+    outbound_closed: Option<Time>,
     running: Option<Check>,
 }
 
@@ -88,22 +92,19 @@ impl CrashChecks {
         let name = NodeName::from(member.name());
         let mut ping = None;
         if self.0.get(&name).is_none_or(|case| case.running.is_none()) {
-            let span =
-                (env.config.probe_timeout / SHORTEST_SPAN_DIVISOR).max(round_trip * ROUND_TRIPS);
+            let span = shortest_span(&env.config).max(round_trip * ROUND_TRIPS);
             let (ticket, between_queries) = (env.next_ticket(), span / ROUND_TRIPS);
             let panel = Panel::new(env, members, member);
-            // With nobody to object, two forwarders that stop in turn would add up to a crash.
-            let earlier = self.0.remove(&name).filter(|_| panel.len() > 0);
             let running =
                 Some(Check { ticket, seen, panel, queries_left: QUERIES, between_queries });
-            let case = Case { running, ..earlier.unwrap_or_default() };
+            let case = Case { running, ..self.0.remove(&name).unwrap_or_default() };
             self.0.insert(name.clone(), env.now() + between_queries, case);
             ping = Some(CheckPing { target: member.clone(), check: ticket, span });
         }
         let case = self.0.get_mut(&name)?;
         match side {
-            LinkSide::Inbound => case.inbound_closed = true,
-            LinkSide::Outbound => case.outbound_closed = true,
+            LinkSide::Inbound => case.inbound_closed = Some(env.now()),
+            LinkSide::Outbound => case.outbound_closed = Some(env.now()),
         }
         ping.map(WatchStep::PingProcess)
     }
@@ -137,9 +138,9 @@ impl CrashChecks {
     /// What this node saw of `name` lately, if anything.
     pub(super) fn testimony(&self, name: &str) -> Option<Testimony> {
         self.0.get(name).map(|case| match (case.inbound_closed, case.outbound_closed) {
-            (true, _) => Testimony::InboundLinkClosed,
-            (false, true) => Testimony::OutboundLinkClosed,
-            (false, false) => Testimony::Objection,
+            (Some(_), _) => Testimony::InboundLinkClosed,
+            (None, Some(_)) => Testimony::OutboundLinkClosed,
+            (None, None) => Testimony::Objection,
         })
     }
 
@@ -173,7 +174,7 @@ impl CrashChecks {
         }
         let mut case = self.0.remove(name)?;
         let Check { seen, panel, .. } = case.running.take()?;
-        let has_crashed = !is_linked && case.proves_crash(&panel);
+        let has_crashed = !is_linked && case.proves_crash(&env.config, &panel);
         self.keep(env, name, case);
         if !has_crashed {
             return Some(WatchStep::Probe(seen.record));
@@ -184,14 +185,16 @@ impl CrashChecks {
 }
 
 impl Case {
-    fn proves_crash(&self, panel: &Panel) -> bool {
+    fn proves_crash(&self, config: &Config, panel: &Panel) -> bool {
         if panel.len() == 0 {
-            // With nobody to ask, the second link takes the place of a witness.
-            return self.inbound_closed && self.outbound_closed;
+            // With nobody to ask, the second link takes the place of a witness. A crash closes
+            // both at once, unlike two forwarders that stop in turn.
+            let times = self.inbound_closed.zip(self.outbound_closed);
+            return times.is_some_and(|(a, b)| a.max(b) - a.min(b) <= shortest_span(config));
         }
         let inbound = panel.count(Testimony::InboundLinkClosed);
         let outbound = panel.count(Testimony::OutboundLinkClosed);
         panel.count(Testimony::Objection) == 0
-            && (inbound > 0 || (self.inbound_closed && outbound > 0))
+            && (inbound > 0 || (self.inbound_closed.is_some() && outbound > 0))
     }
 }

@@ -141,6 +141,26 @@ fn a_crash_needs_a_second_witness_and_no_sign_of_life() {
 }
 
 #[test]
+fn without_a_witness_both_links_must_close_together() {
+    for (gap, crashed) in [(80, true), (90, false)] {
+        let mut f = Fixture::new(1);
+        let mut watch = idle(&f);
+        let outbound = link_to_watchers(&mut f, &mut watch)[0];
+        let inbound = request(&mut f, &mut watch, 1).unwrap();
+        let Some(WatchStep::PingProcess(CheckPing { target, check, .. })) =
+            event(&mut f, &mut watch, outbound, LinkEvent::Closed)
+        else {
+            panic!("no check")
+        };
+        f.advance_to(f.env.now() + Duration::from_millis(gap));
+        event(&mut f, &mut watch, inbound, LinkEvent::Closed);
+        let step =
+            watch.on_checked(&f.env, &mut f.out, &f.members, &target, check, &Evidence::Rejected);
+        assert_eq!(matches!(step, Some(WatchStep::Failed(_))), crashed, "{gap} ms apart");
+    }
+}
+
+#[test]
 fn a_link_that_stands_is_an_objection() {
     let mut f = Fixture::new(1);
     let mut watch = idle(&f);
