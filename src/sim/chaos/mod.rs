@@ -16,6 +16,7 @@ use super::setup::{Setup, like_go};
 use crate::config::Config;
 use crate::error::Error;
 use crate::event::Event;
+use crate::exclusion::Exclusion;
 use crate::keyring::Key;
 use crate::member::{Incarnation, Member, MemberState};
 use crate::memberlist::Events;
@@ -57,7 +58,7 @@ impl fmt::Display for Violation {
 ///   a duplicate that lost the name to it leaves;
 /// - no node sees a member's incarnation go back;
 /// - each node's events replay to its member list;
-/// - the queues drain;
+/// - the queues drain, and no node still takes itself to be unreachable or a duplicate;
 /// - after that, no fault that is shorter than the suspicion floor gets anyone declared dead;
 /// - a long partition after that heals too, and the merge gets nobody declared dead.
 ///
@@ -183,12 +184,15 @@ impl ChaosRun {
         self.ensure_no_deaths("the merge")
     }
 
-    /// Checks the events since they were last taken.
+    /// Checks that no running node was declared dead since the events were last taken.
     fn ensure_no_deaths(&mut self, cause: &str) -> Result<(), Problem> {
         for seen in self.cluster.take_events() {
             let (observer, member) = (self.cluster.name(seen.node), seen.event.member().name());
+            // Old gossip may have brought back a member that is truly dead.
+            let runs = |id: &NodeId| self.cluster.name(*id) == member;
             ensure!(
-                !matches!(seen.event, Event::Failed(_)),
+                !(matches!(seen.event, Event::Failed(_))
+                    && self.cluster.running().iter().any(runs)),
                 "{cause} made {observer} declare {member} dead"
             );
         }
@@ -199,10 +203,15 @@ impl ChaosRun {
     fn settle(&mut self) -> Result<(), Problem> {
         let limit = self.config.probe_interval * SETTLING_TIME;
         self.cluster.run_until(limit, |cluster| {
-            cluster.is_converged() && node_with_queued_gossip(cluster).is_none()
+            cluster.is_converged()
+                && node_with_queued_gossip(cluster).is_none()
+                && excluded_node(cluster).is_none()
         });
         self.check_events()?;
         self.check_agreement()?;
+        if let Some((id, exclusion)) = excluded_node(&self.cluster) {
+            return Err(Problem(format!("{} still says: {exclusion}", self.cluster.name(id))));
+        }
         node_with_queued_gossip(&self.cluster).map_or(Ok(()), |id| {
             Err(Problem(format!("{}'s queues never drain", self.cluster.name(id))))
         })
@@ -293,4 +302,10 @@ fn node_with_queued_gossip(cluster: &Cluster) -> Option<NodeId> {
         let stats = cluster.stats(*id);
         stats.members() > 1 && stats.queued_claims() + stats.queued_broadcasts() > 0
     })
+}
+
+/// Finds a node that holds itself to be outside the cluster, and so would not refute.
+fn excluded_node(cluster: &Cluster) -> Option<(NodeId, Exclusion)> {
+    let exclusion = |id: NodeId| Some((id, cluster.context(id).join_status().exclusion()?));
+    cluster.running().into_iter().find_map(exclusion)
 }
