@@ -281,7 +281,7 @@ impl Engine {
             ephemeral::on_leave(replica, name);
         }
         if !matches!(event, Event::Joined(_)) {
-            self.pulls.abandon(name);
+            self.pulls.on_departure(name);
             self.flushes.on_refusal(name, format!("{name:?} has gone"), now);
         }
         if now >= self.next_event_review {
@@ -458,7 +458,7 @@ impl Engine {
 
     /// A peer's replica is the same as ours.
     fn on_matched(&mut self, replica: &Replica, peer: &Arc<str>, status: &PeerStatus) {
-        self.pulls.set_audit(false);
+        self.pulls.set_audit(peer, false);
         self.flushes.on_matched(peer, status);
         self.readiness.on_caught_up(peer, status, replica.now(), || Neighbours::of(&self.cx));
     }
@@ -479,7 +479,7 @@ impl Engine {
         let needs_audit = live_writes == Some(LiveWrites::NeedAudit);
         // Writes in flight and expiry cause brief disagreements, and an audit is costly. So it
         // waits for the next pull, which happens only if the digests still differ.
-        self.pulls.set_audit(needs_audit);
+        self.pulls.set_audit(&peer, needs_audit);
         if needs_audit {
             self.summaries.send_at_next_tick(replica.now());
         }

@@ -1,9 +1,9 @@
 //! Makes sure that a peer holds everything that this store holds.
 //!
 //! We *prompt* a peer with a digest that cannot be its own, which makes it pull from us. Its request
-//! lists what it has accounted for, so a request that covers our *target* is the receipt. After we
-//! have served a pull that did not, we prompt again. This needs no message of its own, so it works
-//! with the first release too.
+//! lists what it has accounted for, so once we have served it, a request that covers our *target* is
+//! the receipt. After serving any other, we prompt again. This needs no message of its own, so it
+//! works with the first release too.
 //!
 //! A peer that is leaving does not count. Any other will flush in turn when it leaves, and that
 //! covers what it took from us, so the data always has a holder that is not leaving.
@@ -181,7 +181,9 @@ impl Flushes {
         has: impl Fn(OriginId, &Ranges) -> bool,
     ) {
         let Some(round) = self.round.as_mut().filter(|_| !status.leaving) else { return };
-        if round.target.iter().all(|(origin, seen)| has(*origin, seen)) {
+        // Only a pull from us shows the peer a removal whose tombstone is gone.
+        let was_served = round.peers.get(&**peer).is_some_and(|it| it.pulls_served > 0);
+        if was_served && round.target.iter().all(|(origin, seen)| has(*origin, seen)) {
             self.holder = Some(peer.clone());
             return self.end_round(Ok(()));
         }

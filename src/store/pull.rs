@@ -13,7 +13,7 @@
 //! Writes are applied as their chunks arrive. The peer's `seen` sets come only with the last chunk,
 //! because they also cover writes that were superseded, perhaps by a write in a later chunk.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -61,6 +61,10 @@ pub(super) struct Pulls {
     next_direct_pull: Moment,
     /// Whether requests ask the peer to list its live writes.
     audit: bool,
+    /// The peers whose live writes differed from ours in the latest pull from them. They are asked
+    /// for their lists even if another peer has agreed with us since, because one that is flushing
+    /// takes any other request to mean that we have applied its removals.
+    unaudited: BTreeSet<Box<str>>,
 }
 
 #[derive(Debug)]
@@ -147,9 +151,20 @@ impl Pulls {
         }
     }
 
-    /// Sets whether requests from now on ask the peer to list its live writes.
-    pub(super) fn set_audit(&mut self, audit: bool) {
+    /// Notes whether our live writes differ from those of `peer`, which decides whether requests
+    /// from now on ask for a list of them.
+    pub(super) fn set_audit(&mut self, peer: &str, audit: bool) {
         self.audit = audit;
+        if audit {
+            self.unaudited.insert(peer.into());
+        } else {
+            self.unaudited.remove(peer);
+        }
+    }
+
+    pub(super) fn on_departure(&mut self, peer: &str) {
+        self.abandon(peer);
+        self.unaudited.remove(peer);
     }
 
     /// Whether a pull that is queued now would start at once.
@@ -301,7 +316,7 @@ impl Pulls {
         StoreMessage::Pull(PullRequest {
             session: pull.session,
             compared: pull.buckets > 0,
-            audit: self.audit,
+            audit: self.audit || self.unaudited.contains(&*pull.peer),
             seen: origins.map(|origin| (origin.writer.id, origin.seen.clone())).collect(),
         })
     }
