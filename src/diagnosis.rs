@@ -4,7 +4,6 @@ use std::fmt;
 use std::net::SocketAddr;
 
 use crate::error::Cause;
-use crate::exclusion::Exclusion;
 
 /// One thing that [`Memberlist::diagnose`](crate::Memberlist::diagnose) tries with a peer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -12,7 +11,7 @@ use crate::exclusion::Exclusion;
 pub enum Check {
     /// The seed's name has an address.
     Dns,
-    /// The peer takes a connection.
+    /// The peer takes a connection, and with TLS the two accept each other's certificates.
     Tcp,
     /// It accepts our label.
     Label,
@@ -22,7 +21,7 @@ pub enum Check {
     LargeTcp,
     /// It is alone or in our cluster.
     Cluster,
-    /// It answers a small datagram.
+    /// It answers a small datagram, whether or not the transport sends those over UDP.
     Udp,
     /// It answers a datagram of [`packet_size`](crate::Config::packet_size).
     LargeUdp,
@@ -138,7 +137,7 @@ pub struct Diagnosis {
 impl Diagnosis {
     pub(crate) fn new(
         mut peers: Vec<PeerReport>,
-        exclusion: Option<Exclusion>,
+        own_fault: Option<String>,
         is_alone: bool,
     ) -> Diagnosis {
         peers.sort_by(|a, b| (&a.name, a.addr).cmp(&(&b.name, b.addr)));
@@ -155,7 +154,7 @@ impl Diagnosis {
              if that lasts, its `failed_seeds` warning has the reason"
                 .to_owned()
         });
-        let likely_cause = exclusion.map(|it| it.to_string()).or(peers_fault).or(not_let_in);
+        let likely_cause = own_fault.or(peers_fault).or(not_let_in);
         Diagnosis { peers, likely_cause }
     }
 

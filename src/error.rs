@@ -70,9 +70,11 @@ pub enum Error {
         /// The name as given.
         name: String,
     },
-    /// The member is not known to run swimlist, so it cannot take a named
+    /// The member is not known to run swimlist, so it cannot take a request, or a named
     /// [`Channel`](crate::Channel)'s bytes.
-    #[error("{name:?} is not known to run swimlist, so it takes only the shared channel")]
+    #[error(
+        "{name:?} is not known to run swimlist, so it takes only messages on the shared channel"
+    )]
     #[non_exhaustive]
     NotSwimlist {
         /// The member's name.
@@ -87,6 +89,36 @@ pub enum Error {
         /// Why not.
         cause: Cause,
     },
+    /// The member's delegate got the request, and [refused](crate::Request::refuse) it.
+    #[error("{name:?} refused the request: {reason}")]
+    #[non_exhaustive]
+    Refused {
+        /// The member's name.
+        name: String,
+        /// What its delegate said.
+        reason: String,
+    },
+    /// A request got no answer. The member may have handled it, or may not.
+    #[error("{name:?} did not answer, and may or may not have handled the request: {cause}")]
+    #[non_exhaustive]
+    NoAnswer {
+        /// The member's name.
+        name: String,
+        /// Why not.
+        cause: Cause,
+    },
+    /// The address is outside [`allowed_networks`](crate::Config::allowed_networks).
+    #[error("{addr} is outside allowed_networks")]
+    #[non_exhaustive]
+    NotAllowed {
+        /// The address as given.
+        addr: SocketAddr,
+    },
+    /// This node's metadata is not tags, so setting one would overwrite it.
+    #[error(
+        "this node's metadata is not tags, and a tag would overwrite it; replace it with `set_tags`"
+    )]
+    MetaNotTags,
     /// Only a member that has failed or left can be forgotten.
     #[error("cannot forget {name:?}: it is a live member; stop it, and wait until it has failed")]
     #[non_exhaustive]
@@ -156,7 +188,8 @@ pub enum Cause {
     #[error("it is serving too many streams; try again or use another member")]
     Busy,
     /// The peer's delegate is too far behind to take the message, and stayed so for
-    /// [`tcp_timeout`](crate::Config::tcp_timeout). The message was not delivered.
+    /// [`tcp_timeout`](crate::Config::tcp_timeout). The message was not delivered, except that a
+    /// request's last attempt may have been: that is [`Error::NoAnswer`].
     #[error("its delegate is too far behind to take the message")]
     DelegateBusy,
     /// The peer has no delegate on the message's channel.
@@ -174,6 +207,15 @@ pub enum Cause {
     /// The operating system or the transport reported another error.
     #[error("{0}")]
     Io(String),
+    /// The member left, or was declared failed.
+    #[error("it has left or failed")]
+    Departed,
+    /// Another process now runs under the member's name.
+    #[error("it has restarted")]
+    Restarted,
+    /// The peer's delegate has the request, and did not reply within the given time.
+    #[error("its delegate did not reply within {0:?}")]
+    NoReply(Duration),
 }
 
 /// What went wrong with one address of one seed.

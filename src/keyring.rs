@@ -141,6 +141,12 @@ impl Keyring {
         self.read().keys.clone()
     }
 
+    /// Whether the node has a key, encrypts all that it sends, and drops plaintext.
+    pub fn is_enforced(&self) -> bool {
+        let keys = self.read();
+        keys.sealing_key().is_some() && !keys.accepts_plaintext()
+    }
+
     /// Adds a key for opening traffic. The first key on an empty ring becomes the primary, and
     /// turns encryption on as far as the two switches allow.
     ///

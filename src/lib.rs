@@ -7,7 +7,9 @@
 //! - [`Memberlist::subscribe`] streams [`Event`]s as members come and go.
 //! - [`InfoStore`] replicates keys and values to every node.
 //! - A [`Delegate`] sends and receives the application's own messages and state.
-//! - [`Transport`] and [`Resolver`] replace the network and DNS.
+//! - [`Memberlist::request`] asks one member, and [`Memberlist::owner`] says which one has a key.
+//! - [`Transport`] and [`Resolver`] replace the network and DNS. [`MemoryNetwork`] is one for tests.
+//! - With the feature `tcp` or `tls`, `Builder::tcp` runs a node without UDP, or with mutual TLS.
 
 #![forbid(unsafe_code)]
 
@@ -42,6 +44,8 @@ mod net;
 #[cfg(feature = "sim")]
 pub mod sim;
 
+#[cfg(feature = "serf")]
+pub mod serf;
 pub mod store;
 
 #[cfg(feature = "fuzzing")]
@@ -55,6 +59,7 @@ pub use bytes::Bytes;
 pub use config::Config;
 pub use delegate::{
     BroadcastQueue, Channel, Context, Delegate, Handover, JoinStatus, MAX_STREAM_PAYLOAD, Peer,
+    Request, Response,
 };
 pub use diagnosis::{Check, Diagnosis, PeerReport};
 pub use error::{Cause, Error, SeedFailure};
@@ -63,7 +68,12 @@ pub use exclusion::Exclusion;
 pub use keyring::{Key, Keyring};
 pub use member::{Departure, MAX_META_LEN, MAX_NAME_LEN, Member, MemberState};
 pub use memberlist::{Builder, Events, Memberlist};
-pub use net::{NetTransport, Resolver, SystemResolver, Transport};
+#[cfg(feature = "tcp")]
+pub use net::tcp::{TcpConfig, TcpConnection, TcpTransport};
+pub use net::{
+    MemoryNetwork, MemoryStream, MemoryTransport, NetTransport, Resolver, SystemResolver,
+    Transport, TransportContext, TransportFault,
+};
 pub use stats::Stats;
 #[doc(no_inline)]
 pub use store::InfoStore;
@@ -73,3 +83,13 @@ pub use swim::Farewell;
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
 struct Readme;
+
+/// Compiles the example for TLS.
+#[cfg(all(doctest, feature = "tls"))]
+#[doc = include_str!("../docs/transports.md")]
+struct Transports;
+
+/// Compiles and runs the guide's programs.
+#[cfg(doctest)]
+#[doc = include_str!("../docs/guide.md")]
+struct Guide;

@@ -126,6 +126,10 @@ stats! {
         WrongKey => wrong_key,
         /// Packets and streams dropped because they were meant for a node of another name.
         WrongName => wrong_name,
+        /// Connections refused as they began, by either end, for a certificate or another transport.
+        FailedHandshakes => failed_handshakes,
+        /// Times this node found its own certificate files unfit, or the certificate near its end.
+        CredentialFaults => credential_faults,
         /// Packets, streams and members refused by the allow-list.
         NotAllowed => not_allowed,
         /// Claims about members ignored as invalid or implausible, or refused by a delegate.
@@ -144,6 +148,18 @@ stats! {
         DelegateFaults => delegate_faults,
         /// Messages from `Context::send_reliable` that could not be delivered.
         UndeliveredMessages => undelivered_messages,
+        /// Requests that this node has made.
+        Requests => requests,
+        /// Those of them that got no answer, or could not be delivered.
+        FailedRequests => failed_requests,
+        /// Broadcasts that a delegate of this node was owed and will never get.
+        MissedBroadcasts => missed_broadcasts,
+        /// Broadcasts that did not come down their tree in time, and were fetched from a peer.
+        FetchedBroadcasts => fetched_broadcasts,
+        /// Further copies of broadcasts that this node already had.
+        DuplicateBroadcasts => duplicate_broadcasts,
+        /// Streams that asked a peer about broadcasts and got no answer.
+        FailedFetches => failed_fetches,
         /// Reliable messages refused whose sender, a Go node or an old release, does not try again.
         RefusedMessages => refused_messages,
         /// Times this node left or shut down with work undone.
@@ -164,8 +180,10 @@ stats! {
         remembered,
         /// Membership claims waiting to be gossiped.
         queued_claims,
-        /// Application broadcasts waiting to be gossiped.
+        /// The application's broadcasts and gossip that wait to be sent or passed on.
         queued_broadcasts,
+        /// Bytes of recent broadcasts that are kept for members that lack them.
+        kept_broadcast_bytes,
         /// The Lifeguard awareness score: 0 is healthy, and higher is worse.
         health_score,
         /// Members that would see this node crash, because it holds a connection to them.

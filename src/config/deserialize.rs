@@ -1,5 +1,6 @@
 //! Reads a [`Config`] with serde.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
@@ -30,6 +31,7 @@ deserialize_setters! {
         bind: SocketAddr,
         advertise: Advertised as Advertised(addr) => (addr),
         meta: String,
+        tags: BTreeMap<String, String>,
         label: String,
         alternate_label: String,
         seeds: Vec<String>,
@@ -54,8 +56,12 @@ deserialize_setters! {
         retransmit_mult: u32,
         eager_gossip: bool,
         gossip_to_the_dead: Span as Span(time) => (time),
+        broadcast_rate: usize,
+        broadcast_history: Span as Span(time) => (time),
+        broadcast_memory: usize,
         push_pull_interval: Span as Span(time) => (time),
         tcp_timeout: Span as Span(time) => (time),
+        request_timeout: Span as Span(time) => (time),
         drain_timeout: Span as Span(time) => (time),
         reconnect_ceiling: Span as Span(time) => (time),
         forget_after: Span as Span(time) => (time),
@@ -191,7 +197,8 @@ mod tests {
         let debug = format!("{:#?}", Config::lan());
         let fields = debug.lines().filter_map(|line| line.strip_prefix("    ")?.split_once(':'));
         for (field, _) in fields.filter(|(field, _)| !field.starts_with(' ')) {
-            assert!(field == "safeguards" || known.contains(&format!("`{field}`")), "{field}");
+            let is_internal = ["datagrams_use_streams", "safeguards"].contains(&field);
+            assert!(is_internal || known.contains(&format!("`{field}`")), "{field}");
         }
     }
 

@@ -12,7 +12,7 @@ use bytes::Bytes;
 use ipnet::IpNet;
 
 use crate::keyring::{Key, Keys};
-use crate::member::VersionRange;
+use crate::member::{Tags, VersionRange};
 use crate::seed::DEFAULT_PORT;
 
 /// A node's settings. Start from a preset, [`lan`](Self::lan), [`wan`](Self::wan) or
@@ -38,6 +38,7 @@ pub struct Config {
     pub(crate) bind: SocketAddr,
     pub(crate) advertise: Option<SocketAddr>,
     pub(crate) meta: Bytes,
+    pub(crate) tags: Tags,
     pub(crate) label: String,
     pub(crate) alternate_label: Option<String>,
     pub(crate) seeds: Vec<String>,
@@ -63,8 +64,13 @@ pub struct Config {
     pub(crate) eager_gossip: bool,
     pub(crate) gossip_to_the_dead: Duration,
 
+    pub(crate) broadcast_rate: usize,
+    pub(crate) broadcast_history: Duration,
+    pub(crate) broadcast_memory: usize,
+
     pub(crate) push_pull_interval: Duration,
     pub(crate) tcp_timeout: Duration,
+    pub(crate) request_timeout: Duration,
     pub(crate) drain_timeout: Duration,
     pub(crate) reconnect_ceiling: Duration,
     pub(crate) forget_after: Duration,
@@ -75,11 +81,19 @@ pub struct Config {
     pub(crate) max_members: usize,
     pub(crate) max_streams: usize,
 
+    /// Not a setting: the transport says it.
+    pub(crate) datagrams_use_streams: bool,
     pub(crate) safeguards: Safeguards,
 }
 
 /// The longest [`Config::host_timeout`], and so the longest that a peer can have this node try a host.
 pub(crate) const MAX_HOST_TIMEOUT: Duration = Duration::from_secs(600);
+
+/// The longest [`Config::broadcast_history`].
+pub(crate) const MAX_BROADCAST_HISTORY: Duration = Duration::from_secs(12 * 3600);
+
+/// The longest [`Config::request_timeout`], and so the longest that a peer can have an answer kept.
+pub(crate) const MAX_REQUEST_TIMEOUT: Duration = Duration::from_secs(3600);
 
 /// Parts of the protocol that no real node should go without. The simulator turns them off to
 /// measure what they are worth and to show that its checks can fail.
@@ -114,6 +128,7 @@ impl Config {
             bind: SocketAddr::new(Ipv4Addr::UNSPECIFIED.into(), DEFAULT_PORT),
             advertise: None,
             meta: Bytes::new(),
+            tags: Tags::default(),
             label: String::new(),
             alternate_label: None,
             seeds: Vec::new(),
@@ -136,8 +151,12 @@ impl Config {
             retransmit_mult: 4,
             eager_gossip: true,
             gossip_to_the_dead: Duration::from_secs(30),
+            broadcast_rate: 16 << 20,
+            broadcast_history: Duration::from_secs(120),
+            broadcast_memory: 32 << 20,
             push_pull_interval: Duration::from_secs(30),
             tcp_timeout: Duration::from_secs(10),
+            request_timeout: Duration::from_secs(30),
             drain_timeout: Duration::from_secs(10),
             reconnect_ceiling: Duration::from_secs(15),
             forget_after: Duration::from_secs(72 * 3600),
@@ -146,6 +165,7 @@ impl Config {
             wire_extensions: true,
             max_members: 250_000,
             max_streams: 128,
+            datagrams_use_streams: false,
             safeguards: Safeguards::ALL,
         }
     }
@@ -159,6 +179,7 @@ impl Config {
             gossip_interval: Duration::from_millis(500),
             gossip_nodes: 4,
             gossip_to_the_dead: Duration::from_secs(60),
+            broadcast_rate: 2 << 20,
             push_pull_interval: Duration::from_secs(60),
             tcp_timeout: Duration::from_secs(30),
             reconnect_ceiling: Duration::from_secs(30),
@@ -206,6 +227,23 @@ impl Config {
     /// The metadata to start with, at most [`MAX_META_LEN`](crate::MAX_META_LEN) bytes.
     pub fn meta(mut self, meta: impl AsRef<[u8]>) -> Config {
         self.meta = Bytes::copy_from_slice(meta.as_ref());
+        self
+    }
+
+    /// Adds a tag: a pair of texts that every member can [read](crate::Member::tag), such as `role`
+    /// and `db`. Tags are kept in the metadata, in Serf's encoding, so a node has either tags or
+    /// other [metadata](Self::meta). Each takes its length and two to six bytes more.
+    pub fn tag(mut self, key: impl Into<String>, value: impl Into<String>) -> Config {
+        self.tags.0.insert(key.into(), value.into());
+        self
+    }
+
+    /// Replaces all [tags](Self::tag). Default: none.
+    pub fn tags(
+        mut self,
+        tags: impl IntoIterator<Item = (impl Into<String>, impl Into<String>)>,
+    ) -> Config {
+        self.tags = Tags::new(tags);
         self
     }
 
@@ -327,14 +365,14 @@ impl Config {
         /// one. 1 turns that off. Default: 8.
         awareness_max_mult(mult: u32);
 
-        /// How often to send queued broadcasts. With `gossip_nodes`, it caps the bandwidth that a
+        /// How often to send queued gossip. With `gossip_nodes`, it caps the bandwidth that a
         /// storm of news can take. Default: 200 ms.
         gossip_interval(interval: Duration);
 
         /// How many members get a packet on each gossip tick. Default: 3.
         gossip_nodes(count: usize);
 
-        /// Scales how often each node repeats a broadcast: `mult × ceil(log10(n + 1))`. Higher
+        /// Scales how often each node repeats gossip: `mult × ceil(log10(n + 1))`. Higher
         /// misses fewer members, for more traffic. Default: 4.
         retransmit_mult(mult: u32);
 
@@ -346,12 +384,30 @@ impl Config {
         /// gossip: it is pinged by name, and told once it answers. Default: 30 s.
         gossip_to_the_dead(time: Duration);
 
+        /// The most bytes a second that this node sends for [broadcasts](crate::Memberlist::broadcast)
+        /// and the store's writes: its own, those that it passes on, and repairs. It sends each of
+        /// its own to up to eight members. Keep this well below what the slowest link carries.
+        /// Default: 16 MiB.
+        broadcast_rate(bytes_per_second: usize);
+
+        /// How long this node keeps each broadcast for members that lack it, and so how long a
+        /// member can be out of touch and miss none. Default: 2 min.
+        broadcast_history(time: Duration);
+
+        /// The most bytes of broadcasts that are kept for that. As much again can wait for each
+        /// delegate that is slow. Default: 32 MiB.
+        broadcast_memory(bytes: usize);
+
         /// How often to compare state with one member over TCP. It grows with the cluster above 32
         /// members. Default: 30 s.
         push_pull_interval(interval: Duration);
 
         /// The time limit for one whole TCP exchange. Default: 10 s.
         tcp_timeout(timeout: Duration);
+
+        /// How long a [`request`](crate::Memberlist::request) waits for its answer, at most an hour.
+        /// Default: 30 s.
+        request_timeout(timeout: Duration);
 
         /// How long [`leave`](crate::Memberlist::leave) and [`shutdown`](crate::Memberlist::shutdown)
         /// each wait for the delegates to finish and for queued messages to go out. Default: 10 s.

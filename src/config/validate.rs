@@ -5,9 +5,10 @@ use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use bytes::Bytes;
 use ipnet::IpNet;
 
-use super::{AllowList, Config, MAX_HOST_TIMEOUT};
+use super::{AllowList, Config, MAX_BROADCAST_HISTORY, MAX_HOST_TIMEOUT, MAX_REQUEST_TIMEOUT};
 use crate::error::Error;
 use crate::keyring::Keyring;
 use crate::member::{MAX_META_LEN, MAX_NAME_LEN, VersionRange};
@@ -33,6 +34,7 @@ impl Config {
             length("name", name.len(), 1..=MAX_NAME_LEN)?;
         }
         length("meta", self.meta.len(), 0..=MAX_META_LEN)?;
+        self.first_meta(None)?;
         length("label", self.label.len(), 0..=MAX_LABEL_LEN)?;
         if let Some(label) = &self.alternate_label {
             length("alternate_label", label.len(), 0..=MAX_LABEL_LEN)?;
@@ -64,7 +66,13 @@ impl Config {
         within("gossip_to_the_dead", self.gossip_to_the_dead, DURATIONS)?;
         within("push_pull_interval", self.push_pull_interval, DURATIONS)?;
         within("tcp_timeout", self.tcp_timeout, DURATIONS)?;
+        within("request_timeout", self.request_timeout, *DURATIONS.start()..=MAX_REQUEST_TIMEOUT)?;
         within("drain_timeout", self.drain_timeout, DURATIONS)?;
+        within(
+            "broadcast_history",
+            self.broadcast_history,
+            Duration::from_secs(1)..=MAX_BROADCAST_HISTORY,
+        )?;
         within("reconnect_ceiling", self.reconnect_ceiling, DURATIONS)?;
         within("forget_after", self.forget_after, self.gossip_to_the_dead..=*DURATIONS.end())?;
         if let Some(timeout) = self.host_timeout {
@@ -97,8 +105,24 @@ impl Config {
             self.packet_size,
             MIN_PACKET_SIZE + self.label.len()..=MAX_UDP_PAYLOAD,
         )?;
+        within("broadcast_rate", self.broadcast_rate, 16 << 10..=usize::MAX)?;
+        within("broadcast_memory", self.broadcast_memory, 256 << 10..=usize::MAX)?;
         within("max_members", self.max_members, 2..=1 << 20)?;
         within("max_streams", self.max_streams, 1..=1 << 16)
+    }
+
+    /// The metadata to start with, given what a delegate wants in place of [`Config::meta`].
+    pub(crate) fn first_meta(&self, of_delegate: Option<Bytes>) -> Result<Bytes, Error> {
+        let meta: Bytes = of_delegate.unwrap_or_else(|| self.meta.clone());
+        if self.tags.0.is_empty() {
+            return Ok(meta);
+        }
+        if !meta.is_empty() {
+            let reason = "tags are kept in the metadata, and `meta` is set too; make that a tag";
+            return Err(invalid("tags", reason.to_owned()));
+        }
+        let tags: Vec<u8> = self.tags.encode();
+        length("tags", tags.len(), 0..=MAX_META_LEN).map(|()| tags.into())
     }
 
     pub(crate) fn parsed_seeds(&self) -> Result<Vec<Seed>, Error> {
@@ -165,6 +189,8 @@ mod tests {
         for (config, field, value) in [
             (lan().name(""), "name", "0 bytes"),
             (lan().meta([0; 513]), "meta", "512"),
+            (lan().tag("a", "x".repeat(510)), "tags", "512"),
+            (lan().tag("a", "b").meta("c"), "tags", "`meta`"),
             (lan().label("x".repeat(256)), "label", "256"),
             (lan().advertise(([0, 0, 0, 0], 1)), "advertise", "0.0.0.0"),
             (lan().delegate_versions(2, 4, 5), "delegate_versions", "5"),

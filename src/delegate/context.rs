@@ -1,52 +1,22 @@
 //! What a delegate can do, the same on a real node and in the simulator.
 
 use std::fmt;
+use std::net::SocketAddr;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
-use tokio::sync::watch;
 
-use super::{Channel, JoinStatus};
+use super::{BroadcastQueue, Channel, JoinStatus, Later, NodeHandle, Reliability, Response};
 use crate::error::Error;
-use crate::member::{Member, NodeName};
+use crate::keyring::Keyring;
+use crate::member::{self, Departure, Member, NodeName, Tags};
+use crate::stats::Counter;
 use crate::time::{Clocks, Time};
-
-/// How a message to one member travels.
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum Reliability {
-    Datagram,
-    Stream,
-}
-
-/// The node behind a [`Context`].
-pub(crate) trait NodeHandle: Send + Sync {
-    fn is_running(&self) -> bool;
-    fn random(&self) -> u64;
-    fn members(&self) -> Vec<Member>;
-    fn member(&self, name: &str) -> Option<Member>;
-    fn random_peers(&self, channel: Channel, count: usize) -> Vec<Member>;
-    fn set_meta(&self, meta: &[u8]) -> Result<(), Error>;
-    fn send(
-        &self,
-        channel: Channel,
-        to: &str,
-        message: Bytes,
-        how: Reliability,
-    ) -> Result<(), Error>;
-    fn gossip(&self, channel: Channel, key: Option<Bytes>, message: Bytes) -> Result<(), Error>;
-    fn queued(&self, channel: Channel) -> usize;
-    fn max_message_len(&self) -> usize;
-    fn rejoin(&self);
-    fn join_status(&self) -> JoinStatus;
-    /// Becomes true when the node stops.
-    fn stop_signal(&self) -> watch::Receiver<bool>;
-    fn warn_undelivered(&self, error: &Error);
-}
 
 /// A delegate's handle to its node, tied to the delegate's [`Channel`].
 ///
-/// No method blocks. A delegate that takes its time and randomness from here runs unchanged, and
+/// No method blocks a thread. A delegate that takes its time and randomness from here runs unchanged, and
 /// deterministically, in the simulator. A context may be cloned and kept: it does not keep the node
 /// running, and once the node has stopped it reports no members and [`Error::Stopped`].
 #[derive(Clone)]
@@ -54,7 +24,7 @@ pub struct Context {
     node: Weak<dyn NodeHandle>,
     clocks: Arc<dyn Clocks>,
     name: NodeName,
-    channel: Channel,
+    pub(super) channel: Channel,
 }
 
 impl Context {
@@ -67,7 +37,7 @@ impl Context {
         Context { node, clocks, name, channel }
     }
 
-    fn node(&self) -> Result<Arc<dyn NodeHandle>, Error> {
+    pub(super) fn node(&self) -> Result<Arc<dyn NodeHandle>, Error> {
         self.node.upgrade().ok_or(Error::Stopped)
     }
 
@@ -86,6 +56,12 @@ impl Context {
         self.node().is_ok_and(|node| node.is_running())
     }
 
+    /// Whether the node has begun to [leave](crate::Memberlist::leave). In
+    /// [`hand_over`](crate::Delegate::hand_over), that tells a leave from a plain shutdown.
+    pub fn is_leaving(&self) -> bool {
+        self.node().is_ok_and(|node| node.is_leaving())
+    }
+
     /// Waits until the node has shut down. A task that a delegate spawns can end with this.
     pub async fn stopped(&self) {
         if let Ok(mut signal) = self.node().map(|node| node.stop_signal()) {
@@ -102,6 +78,25 @@ impl Context {
     /// Monotonic time since the node started. It runs on after the node has stopped.
     pub fn uptime(&self) -> Duration {
         self.clocks.now() - Time::ZERO
+    }
+
+    /// Waits for `span` on the node's clock, which in the simulator is the virtual one. The time
+    /// runs from this call.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Stopped`] as soon as the node has stopped.
+    pub fn sleep(
+        &self,
+        span: Duration,
+    ) -> impl Future<Output = Result<(), Error>> + Send + Sync + use<> {
+        self.begin(|node| node.sleep(span))
+    }
+
+    fn begin<T: 'static>(&self, begin: impl FnOnce(Arc<dyn NodeHandle>) -> Later<T>) -> Later<T> {
+        self.node
+            .upgrade()
+            .map_or_else(|| Box::pin(async { Err(Error::Stopped) }) as Later<T>, begin)
     }
 
     /// This node's wall clock, which may be wrong and may jump.
@@ -124,6 +119,60 @@ impl Context {
         self.running_node()?.member(name)
     }
 
+    /// This node, as [`Memberlist::local_member`](crate::Memberlist::local_member) gives it.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Stopped`].
+    pub fn local_member(&self) -> Result<Member, Error> {
+        self.running_node().map(|node| node.local_member()).ok_or(Error::Stopped)
+    }
+
+    /// Like [`Memberlist::departed`](crate::Memberlist::departed).
+    pub fn departed(&self) -> Vec<Departure> {
+        self.running_node().map(|node| node.departed()).unwrap_or_default()
+    }
+
+    /// Like [`Memberlist::wait_for`](crate::Memberlist::wait_for).
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Stopped`].
+    pub async fn wait_for(
+        &self,
+        mut condition: impl FnMut(&[Member]) -> bool,
+    ) -> Result<Vec<Member>, Error> {
+        let mut changes = self.node()?.member_signal();
+        loop {
+            let members: Vec<Member> = self.running_node().ok_or(Error::Stopped)?.members();
+            if condition(&members) {
+                return Ok(members);
+            }
+            changes.changed().await.map_err(|_| Error::Stopped)?;
+        }
+    }
+
+    /// Like [`Memberlist::owner`](crate::Memberlist::owner).
+    pub fn owner(
+        &self,
+        key: impl AsRef<[u8]>,
+        filter: impl FnMut(&Member) -> bool,
+    ) -> Option<Member> {
+        self.owners(key, 1, filter).pop()
+    }
+
+    /// Like [`Memberlist::owners`](crate::Memberlist::owners).
+    pub fn owners(
+        &self,
+        key: impl AsRef<[u8]>,
+        count: usize,
+        filter: impl FnMut(&Member) -> bool,
+    ) -> Vec<Member> {
+        let members: Vec<Member> =
+            self.running_node().map(|node| node.unsorted_members()).unwrap_or_default();
+        member::owners(key.as_ref(), count, members.into_iter().filter(filter))
+    }
+
     /// Up to `count` other members, picked at random from those that take this channel and are not
     /// suspected. The cost does not depend on the size of the cluster.
     pub fn random_peers(&self, count: usize) -> Vec<Member> {
@@ -139,6 +188,43 @@ impl Context {
         self.node()?.set_meta(meta.as_ref())
     }
 
+    /// Like [`Memberlist::set_tag`](crate::Memberlist::set_tag).
+    ///
+    /// # Errors
+    ///
+    /// As for that method.
+    pub fn set_tag(&self, key: &str, value: &str) -> Result<(), Error> {
+        self.node()?.change_tag(key, Some(value))
+    }
+
+    /// Like [`Memberlist::remove_tag`](crate::Memberlist::remove_tag).
+    ///
+    /// # Errors
+    ///
+    /// As for that method.
+    pub fn remove_tag(&self, key: &str) -> Result<(), Error> {
+        self.node()?.change_tag(key, None)
+    }
+
+    /// Like [`Memberlist::set_tags`](crate::Memberlist::set_tags).
+    ///
+    /// # Errors
+    ///
+    /// As for that method.
+    pub fn set_tags(
+        &self,
+        tags: impl IntoIterator<Item = (impl Into<String>, impl Into<String>)>,
+    ) -> Result<(), Error> {
+        self.set_meta(Tags::new(tags).encode())
+    }
+
+    /// Like [`Memberlist::request`](crate::Memberlist::request), to the member's delegate on this
+    /// channel.
+    pub fn request(&self, to: &str, payload: impl Into<Bytes>) -> Response {
+        let payload: Bytes = payload.into();
+        Response::new(self.begin(|node| node.request(self.channel, to, payload)))
+    }
+
     /// Sends one datagram to the member named `to`. It may be lost.
     ///
     /// # Errors
@@ -147,6 +233,15 @@ impl Context {
     /// [`Error::NotSwimlist`] or [`Error::QueueFull`].
     pub fn send(&self, to: &str, message: impl Into<Bytes>) -> Result<(), Error> {
         self.node()?.send(self.channel, to, message.into(), Reliability::Datagram)
+    }
+
+    /// Like [`send`](Self::send), to an address at which there need not be a known member.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::TooLarge`], [`Error::NotAllowed`] or [`Error::QueueFull`].
+    pub fn send_to(&self, addr: SocketAddr, message: impl Into<Bytes>) -> Result<(), Error> {
+        self.node()?.send_to(self.channel, addr, &message.into())
     }
 
     /// Queues a message to be sent over a stream of its own, and returns at once.
@@ -164,6 +259,42 @@ impl Context {
         self.node()?.send(self.channel, to, message.into(), Reliability::Stream)
     }
 
+    /// Like [`Memberlist::broadcast`](crate::Memberlist::broadcast), for the delegates on this
+    /// channel.
+    ///
+    /// # Errors
+    ///
+    /// As for that method.
+    pub fn broadcast(&self, message: impl Into<Bytes>) -> Result<(), Error> {
+        self.node()?.broadcast(self.channel, &message.into())
+    }
+
+    /// Like [`broadcast`](Self::broadcast), but waits while the queue is full. If the future is
+    /// dropped before it is done, nothing was sent.
+    ///
+    /// # Errors
+    ///
+    /// As for that method, except [`Error::QueueFull`].
+    pub async fn broadcast_when_ready(&self, message: impl Into<Bytes>) -> Result<(), Error> {
+        let (message, mut room): (Bytes, _) = (message.into(), self.node()?.room_signal());
+        // A loop of these would otherwise keep the node's own tasks from running.
+        tokio::task::coop::consume_budget().await;
+        loop {
+            match self.broadcast(message.clone()) {
+                Err(Error::QueueFull { .. }) => {}
+                result => return result,
+            }
+            room.changed().await.map_err(|_| Error::Stopped)?;
+        }
+    }
+
+    /// Whether every swimlist member gets this channel's [broadcasts](Self::broadcast). A member that
+    /// runs the first release of swimlist gets only the shared channel's, so while this is false,
+    /// reach it through the [`broadcast_queue`](Self::broadcast_queue).
+    pub fn broadcast_reaches_all(&self) -> bool {
+        self.node().is_ok_and(|node| node.broadcast_reaches_all(self.channel))
+    }
+
     /// This channel's queue of messages to gossip.
     pub fn broadcast_queue(&self) -> BroadcastQueue {
         BroadcastQueue(self.clone())
@@ -177,9 +308,36 @@ impl Context {
         }
     }
 
-    pub(super) fn warn_undelivered(&self, error: &Error) {
+    /// Has this node hold a failed member as having left, so that it stops dialling it. Unlike
+    /// [`forget`](crate::Memberlist::forget), it tells no other node and keeps the seeds.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::StillMember`] or [`Error::UnknownMember`].
+    pub fn retire(&self, name: &str) -> Result<(), Error> {
+        self.node()?.retire(name)
+    }
+
+    /// Gives way in a [conflict](crate::Event::Conflict) over this node's name. `holder` is the other
+    /// node. This one is [excluded](crate::Exclusion::NameTaken) for as long as that one answers.
+    pub fn yield_name(&self, holder: &Member) {
+        if let Some(node) = self.running_node() {
+            node.yield_name(holder);
+        }
+    }
+
+    /// The node's [keyring](crate::Memberlist::keyring).
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Stopped`].
+    pub fn keyring(&self) -> Result<Keyring, Error> {
+        self.running_node().map(|node| node.keyring()).ok_or(Error::Stopped)
+    }
+
+    pub(super) fn log(&self, counter: Counter, text: &str) {
         if let Ok(node) = self.node() {
-            node.warn_undelivered(error);
+            node.log(counter, text);
         }
     }
 }
@@ -199,51 +357,5 @@ impl fmt::Debug for Context {
             .field("name", &self.local_name())
             .field("channel", &self.channel)
             .finish()
-    }
-}
-
-/// Messages waiting to ride on a node's gossip, pings and acks.
-///
-/// Each goes to `retransmit_mult × ceil(log10(n + 1))` random members, least-sent first, and
-/// arrives at [`Delegate::on_message`](crate::Delegate::on_message). To reach everyone, receivers
-/// push what is new to them on their own queues, as Go delegates do;
-/// [`Memberlist::broadcast`](crate::Memberlist::broadcast) does that for you.
-#[derive(Clone, Debug)]
-pub struct BroadcastQueue(Context);
-
-impl BroadcastQueue {
-    /// Queues a message.
-    ///
-    /// # Errors
-    ///
-    /// [`Error::TooLarge`] over [`max_message_len`](Self::max_message_len), or
-    /// [`Error::QueueFull`] while 4,096 messages wait.
-    pub fn push(&self, message: impl Into<Bytes>) -> Result<(), Error> {
-        self.0.node()?.gossip(self.0.channel, None, message.into())
-    }
-
-    /// Queues a message in place of any that still waits under the same key. The key is not sent.
-    ///
-    /// # Errors
-    ///
-    /// As for [`push`](Self::push).
-    pub fn replace(&self, key: impl AsRef<[u8]>, message: impl Into<Bytes>) -> Result<(), Error> {
-        let key = Bytes::copy_from_slice(key.as_ref());
-        self.0.node()?.gossip(self.0.channel, Some(key), message.into())
-    }
-
-    /// How many messages have transmissions left.
-    pub fn len(&self) -> usize {
-        self.0.node().map_or(0, |node| node.queued(self.0.channel))
-    }
-
-    /// Whether every message has been sent often enough.
-    pub fn is_empty(&self) -> bool {
-        self.len() == 0
-    }
-
-    /// The longest message that fits a packet: about 1,330 bytes with default settings.
-    pub fn max_message_len(&self) -> usize {
-        self.0.node().map_or(0, |node| node.max_message_len())
     }
 }

@@ -1,8 +1,11 @@
 //! The application's hooks into the protocol.
 
+mod broadcast_queue;
 mod context;
+mod handle;
 mod handover;
 mod join_status;
+mod request;
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -11,14 +14,17 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-pub use context::{BroadcastQueue, Context};
-pub(crate) use context::{NodeHandle, Reliability};
+pub use broadcast_queue::BroadcastQueue;
+pub use context::Context;
+pub(crate) use handle::{Later, NodeHandle, Reliability};
 pub use handover::Handover;
 pub use join_status::JoinStatus;
+pub use request::{Request, Response};
 
 use crate::error::Error;
 use crate::event::Event;
 use crate::member::{Member, NodeName};
+use crate::stats::Counter;
 
 /// The application's hooks into the protocol. Every method has a default.
 ///
@@ -26,8 +32,9 @@ use crate::member::{Member, NodeName};
 /// method of the library. One that is slow, stuck or panics never delays an ack or a probe:
 ///
 /// - The `on_*` methods and [`ack_payload`](Self::ack_payload) are called one at a time, in order.
-///   A reliable message that was accepted is never dropped: a delegate that falls behind slows the
-///   sender down. Up to 4,096 other calls wait their turn; further ones are dropped and counted, and
+///   A reliable message or a request that was accepted is never dropped: a delegate that falls
+///   behind slows the sender down. Broadcasts wait for it, up to [`broadcast_memory`](crate::Config::broadcast_memory).
+///   Up to 4,096 other calls wait their turn; further ones are dropped and counted, and
 ///   events are summarised as for any [subscriber](crate::Memberlist::subscribe).
 /// - The other methods may run at the same time as those and as each other. The node waits half of
 ///   [`tcp_timeout`](crate::Config::tcp_timeout) for each. Then it goes on without the state, or
@@ -64,6 +71,12 @@ pub trait Delegate: Send + Sync + 'static {
         None
     }
 
+    /// The lowest, highest and current version of this delegate's protocol. The node announces them
+    /// unless [`Config::delegate_versions`](crate::Config::delegate_versions) is set.
+    fn versions(&self) -> Option<(u8, u8, u8)> {
+        None
+    }
+
     /// Called once, before any other method that takes a context, by the task that starts the node.
     fn on_start(&self, cx: &Context) {}
 
@@ -88,26 +101,51 @@ pub trait Delegate: Send + Sync + 'static {
     /// may bring the same message several times.
     fn on_message(&self, cx: &Context, from: &Peer, message: Bytes) {}
 
+    /// A member, perhaps this node, has made a [`request`](crate::Memberlist::request) on this
+    /// delegate's channel. Each comes once. Reply here, or move it to a task and reply from there.
+    /// While a delegate holds 2,048 without a reply, further askers wait. The default refuses.
+    fn on_request(&self, cx: &Context, request: Request) {
+        request.refuse("its delegate takes no requests");
+    }
+
     /// A message that this delegate gave to [`Context::send_reliable`] could not be delivered to the
     /// member named `to`. After a timeout or a broken connection it may still have arrived. The
     /// default logs a warning.
     fn on_undelivered(&self, cx: &Context, to: &str, message: Bytes, error: &Error) {
-        cx.warn_undelivered(error);
+        cx.log(
+            Counter::UndeliveredMessages,
+            &format!("a reliable message was not delivered: {error}"),
+        );
     }
 
-    /// A message that the member named `origin` gave to
-    /// [`Memberlist::broadcast`](crate::Memberlist::broadcast). It comes at most once, and only to
-    /// the delegate on the shared channel.
+    /// A message that the member named `origin`, perhaps this node, has
+    /// [broadcast](crate::Memberlist::broadcast) on this delegate's channel. Each comes once, and
+    /// one origin's come in order.
     fn on_broadcast(&self, cx: &Context, origin: &str, message: Bytes) {}
 
+    /// Like [`on_broadcast`](Self::on_broadcast), with how long ago the message was broadcast, less
+    /// its time on the wire. After a partition, that can be minutes. The node calls only this
+    /// method, whose default calls that one.
+    fn on_broadcast_with_age(&self, cx: &Context, origin: &str, message: Bytes, age: Duration) {
+        self.on_broadcast(cx, origin, message);
+    }
+
+    /// This delegate will never get `count` of the broadcasts of `origin`. Its node was out of touch
+    /// for longer than they [are kept](crate::Config::broadcast_history), every node that had them
+    /// has since stopped, or the delegate fell [too far behind](crate::Config::broadcast_memory). The
+    /// default logs a warning.
+    fn on_missed_broadcasts(&self, cx: &Context, origin: &str, count: u64) {
+        cx.log(Counter::MissedBroadcasts, &format!("missed {count} broadcasts of {origin:?}"));
+    }
+
     /// Bytes to put in this node's acks, such as network coordinates. Asked at the start and after
-    /// each tick, and only of the delegate on the shared channel.
+    /// each tick. All delegates' payloads together must fit a packet.
     fn ack_payload(&self, cx: &Context) -> Bytes {
         Bytes::new()
     }
 
-    /// A member answered this node's probe directly, after `rtt`. Its payload is empty unless this
-    /// delegate is on the shared channel.
+    /// A member answered this node's probe directly, after `rtt`. The payload is from its
+    /// delegate on this channel.
     fn on_ack(&self, cx: &Context, member: &Member, rtt: Duration, payload: Bytes) {}
 
     /// State to hand to a peer in a push/pull, at most [`MAX_STREAM_PAYLOAD`] bytes. `join` tells a
@@ -166,6 +204,12 @@ macro_rules! delegate_through {
             fn meta(&self) -> Option<Bytes> {
                 (**self).meta()
             }
+            fn versions(&self) -> Option<(u8, u8, u8)> {
+                (**self).versions()
+            }
+            fn on_request(&self, cx: &Context, request: Request) {
+                (**self).on_request(cx, request);
+            }
             fn on_start(&self, cx: &Context) {
                 (**self).on_start(cx);
             }
@@ -189,6 +233,18 @@ macro_rules! delegate_through {
             }
             fn on_broadcast(&self, cx: &Context, origin: &str, message: Bytes) {
                 (**self).on_broadcast(cx, origin, message);
+            }
+            fn on_broadcast_with_age(
+                &self,
+                cx: &Context,
+                origin: &str,
+                message: Bytes,
+                age: Duration,
+            ) {
+                (**self).on_broadcast_with_age(cx, origin, message, age);
+            }
+            fn on_missed_broadcasts(&self, cx: &Context, origin: &str, count: u64) {
+                (**self).on_missed_broadcasts(cx, origin, count);
             }
             fn ack_payload(&self, cx: &Context) -> Bytes {
                 (**self).ack_payload(cx)

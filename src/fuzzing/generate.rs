@@ -11,8 +11,9 @@ use bytes::Bytes;
 use crate::delegate::Channel;
 use crate::member::{Incarnation, MAX_META_LEN, Member, MemberState, Profile, Record, Versions};
 use crate::wire::{
-    Accusation, Broadcast, Claim, Digest, Frame, Header, Message, NameTag, Ping, SeqNo, State,
-    StreamMessage, Testimony,
+    Accusation, Batch, Broadcast, Claim, Digest, Fetch, Frame, Head, Header, Message, NameTag,
+    Ping, RequestHead, RequestId, RequestStatus, RequestStep, ResponseHead, SeqNo, SeriesId, State,
+    StreamMessage, Supply, Testimony,
 };
 
 pub(super) const NAMES: [&str; 6] = ["local", "a", "b", "c", "d", "é \n"];
@@ -64,6 +65,67 @@ fn profile<'a>(u: &mut Unstructured<'a>) -> Result<Profile<'a>> {
     Ok(Profile { name: name(u)?, addr: addr(u)?, versions, meta: bytes(u, MAX_META_LEN)? })
 }
 
+fn series(u: &mut Unstructured<'_>) -> Result<SeriesId> {
+    Ok(SeriesId::new(name(u)?, u.int_in_range(0..=1)?))
+}
+
+fn batch(u: &mut Unstructured<'_>) -> Result<Batch<'static>> {
+    let (count, payloads) = *u.choose::<(u32, &[u8])>(&[(1, b"\x01x"), (2, b"\x00\x02yz")])?;
+    let first = number(u)?.min(u32::MAX - count);
+    Ok(Batch {
+        origin: name(u)?,
+        life: u.int_in_range(0..=1)?,
+        channel: *u.choose(&CHANNELS)?,
+        serials: (first, first + count),
+        age: millis(u)?,
+        interval: millis(u)?,
+        payloads,
+    })
+}
+
+fn fetch(u: &mut Unstructured<'_>) -> Result<Fetch> {
+    let gaps = list(u, 4, |u| {
+        let (one, other) = (number(u)?, number(u)?);
+        Ok((series(u)?, one.min(other)..one.max(other)))
+    })?;
+    Ok(Fetch { tenure: millis(u)?, gaps, buckets: list(u, 4, |u| number(u).map(Digest))? })
+}
+
+fn supply(u: &mut Unstructured<'_>) -> Result<Supply> {
+    let mut supply = Supply::new(millis(u)?);
+    list(u, 4, batch)?.iter().for_each(|batch| supply.push(batch));
+    supply.heads = list(u, 4, |u| {
+        Ok(Head {
+            origin: name(u)?.into(),
+            life: u.int_in_range(0..=1)?,
+            channel: *u.choose(&CHANNELS)?,
+            end: (number(u)?, millis(u)?),
+            dropped: (number(u)?, millis(u)?),
+        })
+    })?;
+    Ok(supply)
+}
+
+fn request_id(u: &mut Unstructured<'_>) -> Result<RequestId> {
+    let serial: u64 = if u.ratio(1, 32)? { u64::MAX } else { number(u)?.into() };
+    Ok(RequestId { life: u.int_in_range(0..=1)?, serial })
+}
+
+fn request(u: &mut Unstructured<'_>) -> Result<RequestHead> {
+    Ok(RequestHead {
+        id: request_id(u)?,
+        step: *u.choose(&RequestStep::ALL)?,
+        channel: *u.choose(&CHANNELS)?,
+        reach: number(u)?,
+        age: millis(u)?,
+        time_left: millis(u)?,
+    })
+}
+
+fn response(u: &mut Unstructured<'_>) -> Result<ResponseHead> {
+    Ok(ResponseHead { id: request_id(u)?, status: *u.choose(&RequestStatus::ALL)? })
+}
+
 /// A datagram's message. `seq` numbers its pings and acks.
 pub(super) fn message<'a>(u: &mut Unstructured<'a>, seq: SeqNo) -> Result<Message<'a>> {
     let ping = |u: &mut Unstructured<'a>| -> Result<Ping<'a>> {
@@ -73,7 +135,7 @@ pub(super) fn message<'a>(u: &mut Unstructured<'a>, seq: SeqNo) -> Result<Messag
     let accusation = |u: &mut Unstructured<'a>| -> Result<Accusation<'a>> {
         Ok(Accusation { incarnation: Incarnation(number(u)?), node: name(u)?, from: name(u)? })
     };
-    Ok(match u.int_in_range(0..=16)? {
+    Ok(match u.int_in_range(0..=26)? {
         0 => Message::Ping(ping(u)?),
         1 => Message::IndirectPing { ping: ping(u)?, target: addr(u)?, nack: u.arbitrary()? },
         2 => Message::Ack { seq, payload: bytes(u, 300)? },
@@ -93,6 +155,21 @@ pub(super) fn message<'a>(u: &mut Unstructured<'a>, seq: SeqNo) -> Result<Messag
         11 => Message::FormerAddr(addr(u)?),
         12 => Message::HostQuery { seq, node: name(u)?, span: millis(u)? },
         13 => Message::Testimony { seq, node: name(u)?, testimony: *u.choose(&TESTIMONIES)? },
+        14 | 15 => Message::Batch(batch(u)?),
+        16 => Message::Subtree(NameTag(u.arbitrary()?)),
+        17 => Message::Advert { series: series(u)?, end: number(u)? },
+        18 => Message::LogDigest(Digest(number(u)?)),
+        19 => {
+            let (one, other) = (number(u)?, number(u)?);
+            Message::Want {
+                series: series(u)?,
+                serials: (one.min(other), one.max(other)),
+                tenure: millis(u)?,
+            }
+        }
+        23 | 24 => Message::Request(request(u)?, bytes(u, 1400)?),
+        25 => Message::Response(response(u)?, bytes(u, 1400)?),
+        26 => Message::AckPayload(CHANNELS[1], bytes(u, 300)?),
         _ => Message::Claim(Claim::Alive(Incarnation(number(u)?), profile(u)?)),
     })
 }
@@ -123,7 +200,7 @@ fn state(u: &mut Unstructured<'_>, channels: &[Channel]) -> Result<State> {
 pub(super) fn frame(u: &mut Unstructured<'_>, seq: SeqNo) -> Result<Frame> {
     let extended: bool = u.arbitrary()?;
     let channels = &CHANNELS[..=usize::from(extended)];
-    let message = match u.int_in_range(0..=if extended { 9 } else { 4 })? {
+    let message = match u.int_in_range(0..=if extended { 13 } else { 4 })? {
         0 => StreamMessage::Ping { seq, node: name(u)?.into() },
         1 => StreamMessage::Ack { seq },
         2 => StreamMessage::PushPull { join: u.arbitrary()?, state: state(u, &CHANNELS[..1])? },
@@ -143,6 +220,10 @@ pub(super) fn frame(u: &mut Unstructured<'_>, seq: SeqNo) -> Result<Frame> {
         6 => StreamMessage::Forget(state(u, &[])?.members),
         7 => StreamMessage::Watch { addr: addr(u)?, interval: millis(u)? },
         8 => StreamMessage::Watching,
+        9 => StreamMessage::Fetch(fetch(u)?),
+        10 => StreamMessage::Supply(supply(u)?),
+        12 => StreamMessage::Request(request(u)?, bytes(u, 2000)?.to_vec().into()),
+        13 => StreamMessage::Response(response(u)?, bytes(u, 2000)?.to_vec().into()),
         _ => StreamMessage::Delta(state(u, channels)?),
     };
     let addressee = NameTag::of(u.choose(&["", "", NAMES[0], NAMES[1]])?.as_bytes());

@@ -6,10 +6,13 @@
 mod codec;
 mod generate;
 mod protocol;
+mod tcp;
 
 pub use codec::{packet, round_trip, stream};
 pub use protocol::protocol;
+pub use tcp::tcp_frames;
 
+pub use crate::serf::fuzz::serf;
 pub use crate::store::fuzz::store;
 
 #[cfg(test)]
@@ -28,6 +31,8 @@ mod tests {
         ("round_trip", super::round_trip),
         ("protocol", super::protocol),
         ("store", super::store),
+        ("serf", super::serf),
+        ("tcp_frames", super::tcp_frames),
     ];
 
     fn corpus(target: &str) -> Vec<Vec<u8>> {

@@ -13,7 +13,7 @@ use crate::error::Cause;
 use crate::event::Event;
 use crate::member::{Incarnation, Member, MemberState, Record, Versions};
 use crate::seed::Seed;
-use crate::swim::{Answer, Datagrams, LinkEvent, Output, Swim, Ticket};
+use crate::swim::{Answer, Datagrams, LinkEvent, Notice, Output, Swim, Ticket};
 use crate::time::Time;
 use crate::wire::{Envelope, Message, NameTag, Packet, Scratch, SeqNo, Signal};
 
@@ -113,13 +113,14 @@ impl Subject {
             }
             9 => {
                 let (action, name, bytes) =
-                    (u.int_in_range(0..=20)?, generate::name(u)?, generate::bytes(u, 600)?);
+                    (u.int_in_range(0..=24)?, generate::name(u)?, generate::bytes(u, 600)?);
                 let _may_fail = swim.at(now, |swim| match action {
                     0..=5 => swim.set_meta(bytes),
                     6..=9 => swim.join(vec![Seed::Addr(from)]).map(drop),
                     10..=13 => swim.add_seeds(vec![Seed::Addr(from)], Duration::ZERO),
-                    14..=16 => swim.broadcast(bytes),
+                    14..=16 => swim.broadcast(CHANNELS[action as usize % 2], bytes),
                     17..=19 => swim.ping(name).map(drop),
+                    21..=24 => swim.request(CHANNELS[0], name, bytes.repeat(3).into()).map(drop),
                     _ => {
                         swim.leave(None);
                         Ok(())
@@ -131,7 +132,8 @@ impl Subject {
                     .map(|_| generate::message(u, seq))
                     .collect::<Result<_>>()?;
                 let addressee = u.arbitrary::<bool>()?.then_some(NameTag::ANYONE);
-                let packet = Packet { messages, addressee, sender: None, invalid: 0 };
+                let sender = if u.arbitrary()? { Some(generate::name(u)?) } else { None };
+                let packet = Packet { messages, addressee, sender, invalid: 0 };
                 swim.at(now, |swim| swim.handle_packet(from, Ok(&packet)));
             }
         }
@@ -175,6 +177,13 @@ impl Subject {
             match output {
                 Output::Dial { ticket, .. } => self.dials.push(ticket),
                 Output::Ask { ticket, .. } => self.questions.push(ticket),
+                Output::Notify { channel, notice: Notice::Broadcasts(_) } => {
+                    self.swim.at(self.now, |swim| swim.handle_broadcasts_done(channel));
+                }
+                Output::Notify { notice: Notice::Request { claim, payload, .. }, .. } => {
+                    let echo = Ok(payload.repeat(2).into());
+                    self.swim.at(self.now, |swim| swim.reply(claim, echo));
+                }
                 _ => {}
             }
         }

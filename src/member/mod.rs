@@ -1,14 +1,18 @@
 //! Members of the cluster, as users see them.
 
+mod owner;
 mod record;
+mod tags;
 
 use std::fmt;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+pub(crate) use owner::owners;
 pub(crate) use record::{
     Incarnation, NodeName, Profile, Record, VersionRange, Versions, canonical,
 };
+pub(crate) use tags::Tags;
 
 /// The most metadata a member can carry, in bytes. The wire protocol sets this limit.
 pub const MAX_META_LEN: usize = 512;
@@ -48,6 +52,16 @@ impl Member {
     /// The member's metadata, at most [`MAX_META_LEN`] bytes.
     pub fn meta(&self) -> &[u8] {
         self.record.profile().meta
+    }
+
+    /// The value of one of the member's [tags](crate::Config::tag).
+    pub fn tag(&self, key: &str) -> Option<&str> {
+        self.tags().find(|(name, _)| *name == key).map(|(_, value)| value)
+    }
+
+    /// The member's tags, as keys and values. There are none if its metadata is anything else.
+    pub fn tags(&self) -> impl Iterator<Item = (&str, &str)> {
+        tags::read(self.meta())
     }
 
     /// What this node believed about the member when the snapshot was taken.

@@ -76,8 +76,9 @@ impl Versions {
     /// The extension version that any swimlist node has at least.
     pub(crate) const FIRST_EXTENSION: u8 = 1;
 
-    /// The first extension version with watchers.
-    const WATCH_EXTENSION: u8 = 2;
+    /// Set beside the extension version by a node that has crash detection off. That keeps it off
+    /// the ring, where it would take the place of a watcher.
+    pub(crate) const NO_WATCHING: u8 = 0x40;
 
     /// The extension version of a member that is not known to run swimlist.
     pub(crate) const NO_EXTENSION: u8 = 0;
@@ -107,7 +108,12 @@ impl Versions {
     }
 
     pub(crate) fn can_watch(self) -> bool {
-        self.extension >= Versions::WATCH_EXTENSION
+        self.has_tree() && self.extension & Versions::NO_WATCHING == 0
+    }
+
+    /// Whether it takes part in the broadcast tree.
+    pub(crate) fn has_tree(self) -> bool {
+        self.extension > Versions::FIRST_EXTENSION
     }
 
     pub(crate) fn reads_checksums(self) -> bool {

@@ -8,16 +8,49 @@ use super::{Memberlist, StopOnDrop};
 use crate::config::{Config, Safeguards};
 use crate::delegate::Delegate;
 use crate::error::Error;
+#[cfg(feature = "tcp")]
+use crate::net::tcp::{TcpConfig, TcpTransport};
 use crate::net::{
     self, Clock, Driver, DynResolver, Launch, NetTransport, Resolver, SystemResolver, Transport,
 };
 use crate::node::{Node, NodeParts, Panics};
 
-/// A transport of any type: its address, and how to start a driver on it.
-type Launcher = (SocketAddr, Box<dyn FnOnce(Launch) -> Arc<Driver> + Send + Sync>);
+/// A transport of any type that is listening.
+struct Bound {
+    addr: SocketAddr,
+    datagrams_use_streams: bool,
+    launch: Box<dyn FnOnce(Launch) -> Arc<Driver> + Send + Sync>,
+}
 
-fn launcher(transport: impl Transport) -> Launcher {
-    (transport.local_addr(), Box::new(move |launch| Driver::launch(transport, launch)))
+impl Bound {
+    fn new(transport: impl Transport) -> Bound {
+        Bound {
+            addr: transport.local_addr(),
+            datagrams_use_streams: transport.datagrams_use_streams(),
+            launch: Box::new(move |launch| Driver::launch(transport, launch)),
+        }
+    }
+}
+
+/// What a node will run on.
+enum Network {
+    UdpAndTcp,
+    #[cfg(feature = "tcp")]
+    Tcp(TcpConfig),
+    Given(Bound),
+}
+
+impl Network {
+    fn bind(self, config: &Config) -> Result<Bound, Error> {
+        match self {
+            Network::UdpAndTcp => NetTransport::bind(net::effective_bind(config)).map(Bound::new),
+            #[cfg(feature = "tcp")]
+            Network::Tcp(tcp) => {
+                TcpTransport::bind(net::effective_bind(config), tcp).map(Bound::new)
+            }
+            Network::Given(bound) => Ok(bound),
+        }
+    }
 }
 
 /// A node that is being set up. [`Memberlist::builder`] makes one.
@@ -25,7 +58,7 @@ fn launcher(transport: impl Transport) -> Launcher {
 pub struct Builder {
     config: Config,
     delegates: Vec<Arc<dyn Delegate>>,
-    transport: Option<Launcher>,
+    network: Network,
     resolver: Arc<dyn DynResolver>,
 }
 
@@ -34,7 +67,7 @@ impl Builder {
         Builder {
             config,
             delegates: Vec::new(),
-            transport: None,
+            network: Network::UdpAndTcp,
             resolver: Arc::new(SystemResolver),
         }
     }
@@ -47,7 +80,15 @@ impl Builder {
 
     /// Runs the node on this network, in place of UDP and TCP at [`Config::bind`].
     pub fn transport(mut self, transport: impl Transport) -> Builder {
-        self.transport = Some(launcher(transport));
+        self.network = Network::Given(Bound::new(transport));
+        self
+    }
+
+    /// Runs the node on a [`TcpTransport`] at [`Config::bind`], with no UDP. Every member of the
+    /// cluster must do the same.
+    #[cfg(feature = "tcp")]
+    pub fn tcp(mut self, config: TcpConfig) -> Builder {
+        self.network = Network::Tcp(config);
         self
     }
 
@@ -69,7 +110,7 @@ impl Builder {
     ///
     /// Outside a tokio runtime with I/O and time enabled.
     pub async fn start(self) -> Result<Memberlist, Error> {
-        let Builder { mut config, delegates, transport, resolver } = self;
+        let Builder { mut config, delegates, network, resolver } = self;
         let host_name = || gethostname::gethostname().to_string_lossy().into_owned();
         let name = config.name.get_or_insert_with(host_name).as_str().into();
         config.validate()?;
@@ -83,10 +124,8 @@ impl Builder {
                 "host_timeout has no effect unless crash_detection, tcp_pings and wire_extensions are on"
             );
         }
-        let (bound, launch) = match transport {
-            Some(launcher) => launcher,
-            None => launcher(NetTransport::bind(net::effective_bind(&config))?),
-        };
+        let Bound { addr: bound, datagrams_use_streams, launch } = network.bind(&config)?;
+        config.datagrams_use_streams = datagrams_use_streams;
         let clock = Arc::new(Clock::new());
         let addr = net::advertised_addr(&config, bound)?;
         let (node, delegates) = Node::start(NodeParts {

@@ -14,7 +14,7 @@ pub use builder::Builder;
 pub use events::Events;
 
 use crate::config::Config;
-use crate::delegate::{BroadcastQueue, Channel, NodeHandle};
+use crate::delegate::{BroadcastQueue, Channel, Context, NodeHandle, Response};
 use crate::diagnosis::Diagnosis;
 use crate::error::Error;
 use crate::exclusion::Exclusion;
@@ -144,6 +144,51 @@ impl Memberlist {
         self.node().member(name)
     }
 
+    /// Waits until `condition` holds for the [members](Self::members), and returns them as they
+    /// then were. It is checked at once, and after each change.
+    ///
+    /// ```no_run
+    /// # async fn example(list: swimlist::Memberlist) -> Result<(), swimlist::Error> {
+    /// let is_db = |member: &&swimlist::Member| member.tag("role") == Some("db");
+    /// list.wait_for(|members| members.iter().filter(is_db).count() >= 3).await?;
+    /// # Ok(())
+    /// # }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Stopped`].
+    pub async fn wait_for(
+        &self,
+        condition: impl FnMut(&[Member]) -> bool,
+    ) -> Result<Vec<Member>, Error> {
+        self.context(Channel::SHARED).wait_for(condition).await
+    }
+
+    /// The member that owns `key`, among the live members that pass `filter`.
+    ///
+    /// Nodes that know the same members get the same answer, in every release. When a member comes
+    /// or goes, only the keys that it gains or had change their owner. A suspect keeps its keys. The
+    /// cost is one hash for each member.
+    pub fn owner(
+        &self,
+        key: impl AsRef<[u8]>,
+        filter: impl FnMut(&Member) -> bool,
+    ) -> Option<Member> {
+        self.context(Channel::SHARED).owner(key, filter)
+    }
+
+    /// Up to `count` members for `key`: its [owner](Self::owner), and then its replicas, in the
+    /// order in which they would take it over.
+    pub fn owners(
+        &self,
+        key: impl AsRef<[u8]>,
+        count: usize,
+        filter: impl FnMut(&Member) -> bool,
+    ) -> Vec<Member> {
+        self.context(Channel::SHARED).owners(key, count, filter)
+    }
+
     /// The members that have failed or left within [`Config::forget_after`], sorted by name.
     pub fn departed(&self) -> Vec<Departure> {
         self.node().sorted_departures()
@@ -201,6 +246,60 @@ impl Memberlist {
         self.node().set_meta(meta.as_ref())
     }
 
+    /// Sets one of this node's [tags](Config::tag), keeps the others, and tells the cluster.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::MetaNotTags`], or as for [`set_meta`](Self::set_meta).
+    pub fn set_tag(&self, key: &str, value: &str) -> Result<(), Error> {
+        self.context(Channel::SHARED).set_tag(key, value)
+    }
+
+    /// Removes one of this node's tags, if it has it, and tells the cluster.
+    ///
+    /// # Errors
+    ///
+    /// As for [`set_tag`](Self::set_tag).
+    pub fn remove_tag(&self, key: &str) -> Result<(), Error> {
+        self.context(Channel::SHARED).remove_tag(key)
+    }
+
+    /// Replaces this node's metadata with these tags, and tells the cluster.
+    ///
+    /// # Errors
+    ///
+    /// As for [`set_meta`](Self::set_meta).
+    pub fn set_tags(
+        &self,
+        tags: impl IntoIterator<Item = (impl Into<String>, impl Into<String>)>,
+    ) -> Result<(), Error> {
+        self.context(Channel::SHARED).set_tags(tags)
+    }
+
+    /// The [`Context`] of `channel`, for sending on it from outside a delegate.
+    pub fn context(&self, channel: Channel) -> Context {
+        self.node().context(channel)
+    }
+
+    /// Asks the member named `to`, which may be this node, and gives its delegate's answer.
+    ///
+    /// The request reaches [`Delegate::on_request`](crate::Delegate::on_request) on the shared
+    /// channel at most once, however often it has to be sent. It and its answer each go in a datagram
+    /// if they fit one, and otherwise over a stream. Requests that overlap may arrive in any order.
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::Refused`] comes from the member's delegate.
+    /// - After [`Error::NoAnswer`], the member may have handled it or not. That comes as soon as the
+    ///   member leaves, fails or restarts, and otherwise after [`Config::request_timeout`].
+    ///   [`Error::Stopped`] leaves it open too.
+    /// - After any other, it has not, so another member can safely be asked: [`Error::Unreachable`],
+    ///   [`Error::UnknownMember`], [`Error::NotSwimlist`], [`Error::QueueFull`], or [`Error::TooLarge`]
+    ///   over [`MAX_STREAM_PAYLOAD`](crate::MAX_STREAM_PAYLOAD).
+    pub fn request(&self, to: &str, payload: impl Into<Bytes>) -> Response {
+        self.context(Channel::SHARED).request(to, payload)
+    }
+
     /// Sends one datagram to the delegate of the member named `to`. It may be lost.
     ///
     /// # Errors
@@ -208,7 +307,7 @@ impl Memberlist {
     /// [`Error::TooLarge`] over [`BroadcastQueue::max_message_len`]; [`Error::UnknownMember`];
     /// [`Error::QueueFull`].
     pub fn send(&self, to: &str, message: impl Into<Bytes>) -> Result<(), Error> {
-        self.node().context(Channel::SHARED).send(to, message)
+        self.context(Channel::SHARED).send(to, message)
     }
 
     /// Sends a message over a stream to the delegate of the member named `to`.
@@ -232,21 +331,35 @@ impl Memberlist {
     }
 
     /// Hands a short message to [`Delegate::on_broadcast`](crate::Delegate::on_broadcast) on every
-    /// live swimlist member, this one included, at most once. Go members never get it.
+    /// swimlist member, this one included. Go members never get it.
     ///
-    /// It travels by gossip, so a member that is cut off meanwhile misses it.
+    /// Each member gets it exactly once, and after this node's earlier broadcasts. That includes one
+    /// that is out of touch for up to [`Config::broadcast_history`]; one that is away for longer is
+    /// [told what it missed](crate::Delegate::on_missed_broadcasts). A node that joins later does
+    /// not get it. While this node is still joining, the message waits a few seconds for that. A
+    /// member that runs the first release gets it at most once, in any order.
     ///
     /// # Errors
     ///
-    /// [`Error::TooLarge`] if it does not fit a packet; [`Error::QueueFull`]; [`Error::Left`].
+    /// [`Error::TooLarge`] if it does not fit a packet; [`Error::QueueFull`] while about a megabyte
+    /// waits for [`Config::broadcast_rate`]; [`Error::Left`].
     pub fn broadcast(&self, message: impl Into<Bytes>) -> Result<(), Error> {
-        let message: Bytes = message.into();
-        self.node().call(|swim| swim.broadcast(&message))
+        self.node().broadcast(Channel::SHARED, &message.into())
+    }
+
+    /// Like [`broadcast`](Self::broadcast), but waits while the queue is full. If the future is
+    /// dropped before it is done, nothing was sent.
+    ///
+    /// # Errors
+    ///
+    /// As for that method, except [`Error::QueueFull`].
+    pub async fn broadcast_when_ready(&self, message: impl Into<Bytes>) -> Result<(), Error> {
+        self.context(Channel::SHARED).broadcast_when_ready(message).await
     }
 
     /// The shared channel's queue of messages to gossip, which reach Go members too.
     pub fn broadcast_queue(&self) -> BroadcastQueue {
-        self.node().context(Channel::SHARED).broadcast_queue()
+        self.context(Channel::SHARED).broadcast_queue()
     }
 
     /// Pings a member once, and returns the round-trip time.

@@ -65,7 +65,10 @@ impl DelegateQueues {
     /// Returns false, and drops the notice, if the delegate is too far behind.
     pub(super) fn notify(&self, channel: Channel, notice: Notice) -> bool {
         let (queue, bytes) = (&self.0[&channel].notices, notice.size_hint());
-        if !matches!(notice, Notice::Reliable { .. }) {
+        if !matches!(
+            notice,
+            Notice::Reliable { .. } | Notice::Request { .. } | Notice::Broadcasts(_)
+        ) {
             return queue.try_push(notice, bytes);
         }
         queue.push(notice, bytes);

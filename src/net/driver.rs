@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::address_watch::AddressWatch;
 use super::clock::Clock;
@@ -16,7 +16,7 @@ use super::release::{Release, Tracked};
 use super::resolver::DynResolver;
 use super::streams::Streams;
 use super::transport::Transport;
-use super::waiters::Waiters;
+use super::transport_context::TransportContext;
 use super::{listen, peers_file, telemetry};
 use crate::error::Error;
 use crate::node::{CallbackGate, Delegates, Node};
@@ -24,6 +24,7 @@ use crate::seed::Seed;
 use crate::swim::{Outcome, Swim, Ticket};
 
 /// After a drain that ran out of time, the delegates have this long to hear what was not delivered.
+/// The transport has as long to send what it has queued.
 const LAST_CALLS: Duration = Duration::from_millis(250);
 
 /// What [`Driver::launch`] needs besides a transport.
@@ -37,10 +38,10 @@ pub(crate) struct Launch {
 /// A running node's tasks, as the user's handle sees them.
 pub(crate) struct Driver {
     pub(crate) node: Arc<Node>,
-    calls: Arc<Waiters<Result<Outcome, Error>>>,
     address: Option<Arc<AddressWatch>>,
     stop: Notify,
     port: Release,
+    transport_tasks: Release,
     callbacks: CallbackWatch,
     gate: Arc<CallbackGate>,
     runtime: Handle,
@@ -50,16 +51,18 @@ impl Driver {
     pub(crate) fn launch<T: Transport>(transport: T, launch: Launch) -> Arc<Driver> {
         let Launch { node, delegates, clock, resolver } = launch;
         let address = AddressWatch::new(&node, transport.local_addr());
+        let (context, transport_tasks) = TransportContext::new(node.clone());
+        transport.on_start(&context);
         let (transport, port) = Tracked::new(transport);
         let gate = delegates.gate();
         let (delegates, callbacks) = DelegateQueues::new(delegates);
-        let (streams, calls) = (Arc::new(Streams::new(node.clone())), Arc::new(Waiters::default()));
+        let streams = Arc::new(Streams::new(node.clone()));
         let driver = Arc::new(Driver {
             node: node.clone(),
-            calls: calls.clone(),
             address: address.clone(),
             stop: Notify::new(),
             port,
+            transport_tasks,
             callbacks,
             gate,
             runtime: Handle::current(),
@@ -72,8 +75,7 @@ impl Driver {
             tasks.spawn(address.run());
         }
         tasks.spawn(
-            EventLoop { node, clock, transport, streams, resolver, address, delegates, calls }
-                .run(),
+            EventLoop { node, clock, transport, streams, resolver, address, delegates }.run(),
         );
         if let Some(path) = driver.node.config.peers_file.clone() {
             tasks.spawn(peers_file::run(driver.node.clone(), path));
@@ -98,9 +100,7 @@ impl Driver {
         &self,
         begin: impl FnOnce(&mut Swim) -> Result<Ticket, Error>,
     ) -> Result<Outcome, Error> {
-        let (ticket, result) = self.node.call(|swim| Ok(self.calls.expect(begin(swim)?)))?;
-        let _cancel = CancelOnDrop { driver: self, ticket };
-        result.await.unwrap_or(Err(Error::Stopped))
+        self.node.begin(begin)?.await
     }
 
     /// Reads a user's seeds, and picks the address that routes to them before they are dialled.
@@ -118,7 +118,6 @@ impl Driver {
     /// Stops the tasks, without waiting for them.
     pub(crate) fn stop(&self) {
         self.node.stop();
-        self.calls.close();
         self.stop.notify_one();
     }
 
@@ -140,6 +139,8 @@ impl Driver {
         let _stuck = self.runtime.spawn(async move { timeout_at(deadline, finished).await }).await;
         self.gate.close(caller);
         self.port.clone().wait().await;
+        let sent = self.transport_tasks.clone().wait();
+        let _stuck = self.runtime.spawn(async move { timeout(LAST_CALLS, sent).await }).await;
     }
 }
 
@@ -149,18 +150,5 @@ struct Running(Arc<Driver>);
 impl Drop for Running {
     fn drop(&mut self) {
         self.0.stop();
-    }
-}
-
-struct CancelOnDrop<'a> {
-    driver: &'a Driver,
-    ticket: Ticket,
-}
-
-impl Drop for CancelOnDrop<'_> {
-    fn drop(&mut self) {
-        if self.driver.calls.take(self.ticket).is_some() {
-            self.driver.node.with(|swim| swim.cancel(self.ticket));
-        }
     }
 }

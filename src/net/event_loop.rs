@@ -16,12 +16,10 @@ use super::resolver::DynResolver;
 use super::sender::DatagramSender;
 use super::streams::Streams;
 use super::transport::Transport;
-use super::waiters::Waiters;
-use crate::error::Error;
 use crate::node::Node;
 use crate::seed::Lookup;
 use crate::stats::Counter;
-use crate::swim::{Outcome, Output, Ticket};
+use crate::swim::{Output, Ticket};
 use crate::time::Clocks;
 
 /// Everything that an output can need. Dropping it ends the dials and closes the delegates' queues.
@@ -33,8 +31,6 @@ pub(super) struct EventLoop<T> {
     pub(super) resolver: Arc<dyn DynResolver>,
     pub(super) address: Option<Arc<AddressWatch>>,
     pub(super) delegates: DelegateQueues,
-    /// The user's calls that wait for their results.
-    pub(super) calls: Arc<Waiters<Result<Outcome, Error>>>,
 }
 
 impl<T: Transport> EventLoop<T> {
@@ -78,7 +74,7 @@ impl<T: Transport> EventLoop<T> {
             Output::HangUp { ticket } => tasks.abort(ticket),
             Output::Respond { ticket, frame } => self.streams.respond(ticket, frame),
             Output::Signal { ticket, signal } => self.streams.signal(ticket, signal),
-            Output::Done { ticket, result } => self.calls.deliver(ticket, result),
+            Output::Done { ticket, result } => self.node.finish(ticket, result),
             Output::Notify { channel, notice } => {
                 if !self.delegates.notify(channel, notice) {
                     self.note_dropped_call();

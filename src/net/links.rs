@@ -70,7 +70,12 @@ impl Link<'_> {
                 read = stream.read(&mut buffer) => {
                     let Ok(len) = read else { break LinkEvent::Broken };
                     node.counters.add(Counter::StreamBytesReceived, len);
-                    let Some(latest) = buffer[..len].last() else { break LinkEvent::Closed };
+                    let Some(latest) = buffer[..len].last() else {
+                        // Without datagrams of their own, the pings that check a close would go
+                        // through the very proxy that may have caused it.
+                        let is_evidence = !node.config.datagrams_use_streams;
+                        break if is_evidence { LinkEvent::Closed } else { LinkEvent::Broken };
+                    };
                     match LinkEvent::Signal(Signal::from_byte(*latest)) {
                         goodbye @ LinkEvent::Signal(Signal::Goodbye) => break goodbye,
                         heartbeat => node.with(|swim| swim.handle_link(self.ticket, heartbeat)),

@@ -73,7 +73,7 @@ pub(super) async fn accept_streams<T: Transport>(
 }
 
 /// [`io::ErrorKind`] has no name for it.
-fn is_out_of_descriptors(error: &io::Error) -> bool {
+pub(super) fn is_out_of_descriptors(error: &io::Error) -> bool {
     // WSAEMFILE, or else ENFILE and EMFILE, which Linux, macOS and the BSDs number alike.
     let codes: &[i32] = if cfg!(windows) { &[10024] } else { &[23, 24] };
     error.raw_os_error().is_some_and(|code| codes.contains(&code))

@@ -15,6 +15,7 @@ mod inbound_limiter;
 mod job_queue;
 mod links;
 mod listen;
+mod memory;
 mod peers_file;
 mod release;
 mod resolver;
@@ -24,14 +25,18 @@ mod socket;
 #[cfg(feature = "srv")]
 mod srv;
 mod streams;
+#[cfg(feature = "tcp")]
+pub(crate) mod tcp;
 mod telemetry;
 mod transport;
-mod waiters;
+mod transport_context;
 
 pub(crate) use advertise::{advertised_addr, effective_bind};
 pub(crate) use clock::Clock;
 pub(crate) use driver::{Driver, Launch};
+pub use memory::{MemoryNetwork, MemoryStream, MemoryTransport};
 pub(crate) use resolver::DynResolver;
 pub use resolver::{Resolver, SystemResolver};
 pub use socket::NetTransport;
 pub use transport::Transport;
+pub use transport_context::{TransportContext, TransportFault};

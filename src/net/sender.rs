@@ -38,13 +38,13 @@ impl DatagramSender {
             node.wrap(plain, hints, &mut self.scratch, &mut self.wrapped);
             let send = transport.send_to(&self.wrapped, to);
             let Err(error) = self.patience.limit(&node.config, send).await else { continue };
-            let (counter, problem) = match error.kind() {
-                ErrorKind::WouldBlock => {
-                    (Counter::QueueDrops, "the send buffer is full".to_owned())
-                }
-                _ => (Counter::IoErrors, error.to_string()),
-            };
-            node.with(|swim| swim.warn(counter, format_args!("cannot send to {to}: {problem}")));
+            if error.kind() == ErrorKind::WouldBlock {
+                node.with(|swim| swim.handle_congestion(to));
+            } else {
+                // A transport's error is user code, so it is formatted outside the lock.
+                let text = format!("cannot send to {to}: {error}");
+                node.with(|swim| swim.warn(Counter::IoErrors, format_args!("{text}")));
+            }
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::panic::RefUnwindSafe;
 
 use socket2::{Domain, SockRef, Socket, Type};
 use tokio::net::{TcpListener, TcpStream, UdpSocket};
@@ -34,6 +35,9 @@ pub struct NetTransport {
     addr: SocketAddr,
 }
 
+// Programs may rely on this, and `SetOnce` lacks it. A panic leaves that either empty or set.
+impl RefUnwindSafe for NetTransport {}
+
 impl NetTransport {
     /// Listens on `addr`. Port 0 picks a free one, and `[::]` takes IPv4 too. Either wildcard
     /// sends to both families.
@@ -58,12 +62,7 @@ impl NetTransport {
     }
 
     fn bind_once(addr: SocketAddr) -> io::Result<NetTransport> {
-        let tcp = open(addr, Type::STREAM)?;
-        // Lets a restart take a port in TIME_WAIT. On Windows it would let anyone take a live one.
-        tcp.set_reuse_address(cfg!(unix))?;
-        tcp.bind(&addr.into())?;
-        tcp.listen(BACKLOG)?;
-        let tcp = TcpListener::from_std(tcp.into())?;
+        let tcp = listen(addr)?;
         let addr = tcp.local_addr()?;
 
         Ok(NetTransport { udp: bind_udp(addr)?, ipv6: SetOnce::new(), tcp, addr })
@@ -101,6 +100,15 @@ impl NetTransport {
         }
         Ok(self.ipv6.get().expect("it was just set"))
     }
+}
+
+pub(super) fn listen(addr: SocketAddr) -> io::Result<TcpListener> {
+    let tcp = open(addr, Type::STREAM)?;
+    // Lets a restart take a port in TIME_WAIT. On Windows it would let anyone take a live one.
+    tcp.set_reuse_address(cfg!(unix))?;
+    tcp.bind(&addr.into())?;
+    tcp.listen(BACKLOG)?;
+    TcpListener::from_std(tcp.into())
 }
 
 fn bind_udp(addr: SocketAddr) -> io::Result<UdpSocket> {

@@ -14,15 +14,14 @@ use super::frame_io::{FrameIo, ReadError};
 use super::inbound_limiter::{InboundLimiter, InboundPermit};
 use super::links::Links;
 use super::transport::Transport;
-use super::waiters::Waiters;
 use crate::error::Cause;
-use crate::node::Node;
+use crate::node::{Node, Waiters};
 use crate::stats::Counter;
 use crate::swim::Ticket;
 use crate::wire::{Frame, Side, Signal, StreamMessage, limit};
 
-/// How many state exchanges, and how many reliable messages, are dialled at once. The limits are
-/// separate, and pings and links have none, so that no kind can make another wait.
+/// How many state exchanges, and how many reliable messages and requests, are dialled at once. The
+/// limits are separate, and pings and links have none, so that no kind can make another wait.
 const OPEN_EXCHANGES: usize = 128;
 const OPEN_MESSAGES: usize = 256;
 
@@ -92,7 +91,7 @@ impl Streams {
             return;
         }
 
-        // The reply to a state exchange takes a share of the memory for replies.
+        // The reply to a state exchange or a request takes a share of the memory for replies.
         let too_large = || {
             self.node.counters.bump(Counter::ShedStreams);
             report(Err(Cause::Io(
@@ -130,6 +129,7 @@ impl Streams {
             let (_permit, longest_reply) = match frame.message {
                 StreamMessage::Ping { .. } | StreamMessage::Watch { .. } => (None, SHORT_REPLY),
                 StreamMessage::User { .. } => (self.messages.acquire().await.ok(), SHORT_REPLY),
+                StreamMessage::Request(..) => (self.messages.acquire().await.ok(), u64::MAX),
                 _ => (self.exchanges.acquire().await.ok(), u64::MAX),
             };
             let mut stream = transport.connect(to).await.map_err(ReadError::Io)?;

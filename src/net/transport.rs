@@ -5,6 +5,8 @@ use std::net::SocketAddr;
 
 use tokio::io::{AsyncRead, AsyncWrite};
 
+use super::transport_context::TransportContext;
+
 /// A network with datagrams and streams at one address. [`NetTransport`](crate::NetTransport) is
 /// UDP and TCP; implement this, with `async fn`s, to bring your own.
 ///
@@ -40,4 +42,17 @@ pub trait Transport: Send + Sync + 'static {
 
     /// Waits for a stream that a peer opens.
     fn accept(&self) -> impl Future<Output = io::Result<(Self::Stream, SocketAddr)>> + Send;
+
+    /// Called once, before the node sends or accepts anything. A transport that wraps another should
+    /// pass it on.
+    fn on_start(&self, cx: &TransportContext) {
+        let _ = cx;
+    }
+
+    /// Whether datagrams travel on connections too. A proxy that restarts then looks just like a
+    /// process that dies, so the node takes no closed stream for a crash. A transport that wraps
+    /// another should give that one's answer.
+    fn datagrams_use_streams(&self) -> bool {
+        false
+    }
 }

@@ -9,12 +9,12 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::{Node, Subscription};
-use crate::delegate::{Channel, Context, Delegate, Handover, NodeHandle, Peer};
+use crate::delegate::{Channel, Context, Delegate, Handover, NodeHandle, Peer, Request};
 use crate::error::Error;
 use crate::event::Event;
 use crate::member::Member;
 use crate::stats::Counter;
-use crate::swim::{Answer, Notice, Question, Ticket};
+use crate::swim::{Answer, Delivery, Moment, Notice, Question, ReplyClaim, Ticket};
 use crate::wire::limit;
 
 /// What a panic in a delegate does.
@@ -141,11 +141,19 @@ impl Delegates {
                 self.guard("on_message", || delegate.on_message(cx, &from, payload))
             }
             Notice::Reliable { from, payload } => self.deliver_reliable(attached, &from, payload),
+            Notice::Request { from, claim, payload } => {
+                let request: Request = self.request(from, claim, payload);
+                self.guard("on_request", || delegate.on_request(cx, request))
+            }
             Notice::Undelivered { to, payload, error } => {
                 self.guard("on_undelivered", || delegate.on_undelivered(cx, &to, payload, &error))
             }
-            Notice::Broadcast { origin, payload } => {
-                self.guard("on_broadcast", || delegate.on_broadcast(cx, &origin, payload))
+            Notice::Broadcasts(deliveries) => {
+                deliveries
+                    .into_iter()
+                    .for_each(|delivery| self.deliver_broadcast(attached, delivery));
+                self.node.with(|swim| swim.handle_broadcasts_done(channel));
+                None
             }
             Notice::Ack { member, rtt, payload } => {
                 self.guard("on_ack", || delegate.on_ack(cx, &member, rtt, payload))
@@ -163,13 +171,35 @@ impl Delegates {
         Some(())
     }
 
+    fn request(&self, from: Peer, claim: ReplyClaim, payload: Bytes) -> Request {
+        let node: Weak<Node> = Arc::downgrade(&self.node);
+        Request::new(from, payload, move |reply| {
+            let node: Arc<Node> = node.upgrade().ok_or(Error::Stopped)?;
+            node.call(|swim| {
+                swim.reply(claim, reply);
+                Ok(())
+            })
+        })
+    }
+
+    fn deliver_broadcast(&self, Attached { delegate, cx, .. }: &Attached, delivery: Delivery) {
+        match delivery {
+            Delivery::Broadcast { origin, payload, made } => {
+                let age = Moment::at(cx.uptime()) - made;
+                self.guard("on_broadcast", || {
+                    delegate.on_broadcast_with_age(cx, &origin, payload, age)
+                })
+            }
+            Delivery::Missed { origin, count } => self.guard("on_missed_broadcasts", || {
+                delegate.on_missed_broadcasts(cx, &origin, count)
+            }),
+        };
+    }
+
     fn refresh_ack_payload(&self, attached: &Attached) -> Option<()> {
-        if attached.channel != Channel::SHARED {
-            return None;
-        }
         let payload = self.guard("ack_payload", || attached.delegate.ack_payload(&attached.cx))?;
         self.node
-            .with(|swim| swim.set_ack_payload(&payload))
+            .with(|swim| swim.set_ack_payload(attached.channel, &payload))
             .map_err(|error| self.fault(&error))
             .ok()
     }

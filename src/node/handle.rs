@@ -1,14 +1,19 @@
 //! Connects a delegate's [`Context`](crate::Context) to its node.
 
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
 use bytes::Bytes;
 use tokio::sync::watch;
 
 use super::Node;
-use crate::delegate::{Channel, JoinStatus, NodeHandle, Reliability};
+use crate::delegate::{Channel, JoinStatus, Later, NodeHandle, Reliability};
 use crate::error::Error;
-use crate::member::Member;
+use crate::keyring::Keyring;
+use crate::member::{Departure, Member};
 use crate::stats::Counter;
-use crate::swim::{ReportTo, Swim};
+use crate::swim::{Outcome, ReportTo, Swim};
 
 impl NodeHandle for Node {
     fn is_running(&self) -> bool {
@@ -21,6 +26,38 @@ impl NodeHandle for Node {
 
     fn members(&self) -> Vec<Member> {
         self.sorted_members()
+    }
+
+    fn unsorted_members(&self) -> Vec<Member> {
+        self.read(|swim| swim.members().collect())
+    }
+
+    fn member_signal(&self) -> watch::Receiver<()> {
+        self.member_signal.subscribe()
+    }
+
+    fn local_member(&self) -> Member {
+        self.read(Swim::local_member)
+    }
+
+    fn departed(&self) -> Vec<Departure> {
+        self.sorted_departures()
+    }
+
+    fn retire(&self, name: &str) -> Result<(), Error> {
+        self.call(|swim| swim.retire(name))
+    }
+
+    fn yield_name(&self, holder: &Member) {
+        self.with(|swim| swim.yield_name(holder));
+    }
+
+    fn is_leaving(&self) -> bool {
+        self.read(Swim::is_leaving)
+    }
+
+    fn keyring(&self) -> Keyring {
+        self.envelope.keyring().clone()
     }
 
     fn member(&self, name: &str) -> Option<Member> {
@@ -50,8 +87,38 @@ impl NodeHandle for Node {
         })
     }
 
+    fn change_tag(&self, key: &str, value: Option<&str>) -> Result<(), Error> {
+        self.call(|swim| swim.change_tag(key, value))
+    }
+
+    fn send_to(&self, channel: Channel, to: SocketAddr, message: &[u8]) -> Result<(), Error> {
+        self.call(|swim| swim.send_datagram_to(channel, to, message))
+    }
+
+    fn request(self: Arc<Node>, channel: Channel, to: &str, payload: Bytes) -> Later<Bytes> {
+        let call = self.begin(|swim| swim.request(channel, to, payload.clone()));
+        Box::pin(async move { call?.await.map(Outcome::answer) })
+    }
+
+    fn sleep(self: Arc<Node>, span: Duration) -> Later<()> {
+        let call = self.begin(|swim| Ok(swim.sleep(span)));
+        Box::pin(async move { call?.await.map(drop) })
+    }
+
     fn gossip(&self, channel: Channel, key: Option<Bytes>, message: Bytes) -> Result<(), Error> {
         self.call(|swim| swim.gossip_message(channel, key.as_deref(), &message))
+    }
+
+    fn broadcast(&self, channel: Channel, message: &[u8]) -> Result<(), Error> {
+        self.call(|swim| swim.broadcast(channel, message))
+    }
+
+    fn broadcast_reaches_all(&self, channel: Channel) -> bool {
+        self.read(|swim| swim.broadcast_reaches_all(channel))
+    }
+
+    fn room_signal(&self) -> watch::Receiver<()> {
+        self.room_signal.subscribe()
     }
 
     fn queued(&self, channel: Channel) -> usize {
@@ -75,8 +142,7 @@ impl NodeHandle for Node {
         self.stop_signal.subscribe()
     }
 
-    fn warn_undelivered(&self, error: &Error) {
-        let text = format!("a reliable message was not delivered: {error}");
-        self.with(|swim| swim.log(Counter::UndeliveredMessages, format_args!("{text}")));
+    fn log(&self, counter: Counter, text: &str) {
+        self.with(|swim| swim.log(counter, format_args!("{text}")));
     }
 }

@@ -2,9 +2,11 @@
 //!
 //! Only library code runs under the lock. Wakers, delegates and logs all come after it is released.
 
+mod call;
 mod delegates;
 mod feed;
 mod handle;
+mod waiters;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -14,15 +16,18 @@ use tokio::sync::watch;
 
 pub(crate) use delegates::{CallbackGate, Delegates, Panics};
 pub(crate) use feed::Subscription;
+pub(crate) use waiters::Waiters;
 
 use self::feed::Feeds;
 use crate::config::Config;
 use crate::delegate::Delegate;
 use crate::error::Error;
 use crate::event::Event;
-use crate::member::{Departure, MAX_META_LEN, Member, NodeName, Profile, Record, Versions};
+use crate::member::{
+    Departure, MAX_META_LEN, Member, NodeName, Profile, Record, VersionRange, Versions,
+};
 use crate::stats::{Counter, Counters, Stats};
-use crate::swim::{Datagrams, Output, Swim};
+use crate::swim::{Datagrams, Outcome, Output, Swim};
 use crate::time::{Clocks, Time};
 use crate::wire::{Envelope, Hints, Scratch};
 
@@ -51,6 +56,12 @@ pub(crate) struct Node {
     state: Mutex<LockedState>,
     runtime: Arc<dyn Runtime>,
     stop_signal: watch::Sender<bool>,
+    /// Changes when a broadcast that was refused is worth trying again.
+    room_signal: watch::Sender<()>,
+    /// Changes with the members.
+    member_signal: watch::Sender<()>,
+    /// The user's calls that wait for their results.
+    calls: Waiters<Result<Outcome, Error>>,
     pub(crate) name: NodeName,
     pub(crate) config: Arc<Config>,
     pub(crate) envelope: Envelope,
@@ -71,15 +82,13 @@ impl Node {
         let NodeParts { config, name, addr, delegates, panics, runtime, seed, has_peers_file } =
             parts;
         let channels = Delegates::channels(&delegates)?;
-        let meta = delegates.iter().find_map(|delegate| delegate.meta());
-        let meta = meta.as_ref().unwrap_or(&config.meta);
+        let meta = &config.first_meta(delegates.iter().find_map(|delegate| delegate.meta()))?;
         Error::check_len("metadata", meta.len(), MAX_META_LEN)?;
         let versions = Versions {
-            delegate: config.delegate_versions,
+            delegate: delegate_versions(&config, &delegates),
             extension: match (config.wire_extensions, config.watches()) {
                 (true, true) => Versions::EXTENSION,
-                // That keeps it off the ring, where it would take the place of a watcher.
-                (true, false) => Versions::FIRST_EXTENSION,
+                (true, false) => Versions::EXTENSION | Versions::NO_WATCHING,
                 (false, _) => Versions::NO_EXTENSION,
             },
             ..Versions::LOCAL
@@ -100,6 +109,9 @@ impl Node {
             state: Mutex::new(state),
             runtime,
             stop_signal: watch::Sender::new(false),
+            room_signal: watch::Sender::new(()),
+            member_signal: watch::Sender::new(()),
+            calls: Waiters::default(),
             name,
             config,
             envelope,
@@ -144,7 +156,14 @@ impl Node {
         }
         collect(state);
         let wake_driver = state.swim.has_work() || state.swim.poll_timeout() < state.armed;
+        let has_room = state.swim.take_broadcast_room();
         drop(guard);
+        if has_room {
+            self.room_signal.send_replace(());
+        }
+        if !events.is_empty() {
+            self.member_signal.send_replace(());
+        }
         wakers.into_iter().for_each(std::task::Waker::wake);
         if wake_driver {
             self.runtime.wake();
@@ -220,7 +239,19 @@ impl Node {
             state.feeds.take_wakers()
         };
         wakers.into_iter().for_each(std::task::Waker::wake);
+        self.calls.close();
         self.stop_signal.send_replace(true);
+        self.member_signal.send_replace(());
+        self.room_signal.send_replace(());
+    }
+}
+
+fn delegate_versions(config: &Config, delegates: &[Arc<dyn Delegate>]) -> VersionRange {
+    match delegates.iter().find_map(|delegate| delegate.versions()) {
+        Some((min, max, current)) if config.delegate_versions == VersionRange::default() => {
+            VersionRange { min, max, current }
+        }
+        _ => config.delegate_versions,
     }
 }
 

@@ -2,7 +2,10 @@
 
 use std::fmt;
 use std::net::{Ipv4Addr, SocketAddr};
+use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::task::{self, Poll, Wake, Waker};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -13,6 +16,7 @@ use super::network::Traffic;
 use super::node_id::NodeId;
 use super::observation::Observation;
 use super::setup::Setup;
+use super::uplink::Uplink;
 use crate::config::Config;
 use crate::delegate::{Channel, Context};
 use crate::diagnosis::Diagnosis;
@@ -70,6 +74,7 @@ impl Cluster {
             rejects_tcp: false,
             rejects_own_tcp: false,
             skew: Arc::default(),
+            uplink: Uplink::default(),
         });
         self.restart(id, setup).inspect_err(|_| drop(self.sim.hosts.pop()))?;
         Ok(id)
@@ -142,6 +147,29 @@ impl Cluster {
         Some(elapsed)
     }
 
+    /// Runs until `future` is done, and returns its result, or `None` after `limit`.
+    ///
+    /// The future must wait only for simulated nodes, as a [request](Context::request) and a
+    /// [sleep](Context::sleep) do. There is no tokio runtime, and so no timer or task of tokio's.
+    pub fn block_on<F: Future>(&mut self, limit: Duration, future: F) -> Option<F::Output> {
+        let (end, woken) = (self.sim.clock() + limit, Arc::new(Woken(AtomicBool::new(true))));
+        // Inside an async test, tokio would otherwise make the future yield for ever.
+        let (waker, mut future) =
+            (Waker::from(woken.clone()), pin!(tokio::task::coop::unconstrained(future)));
+        loop {
+            self.sim.poll_woken();
+            if woken.0.swap(false, Relaxed) {
+                if let Poll::Ready(result) =
+                    future.as_mut().poll(&mut task::Context::from_waker(&waker))
+                {
+                    return Some(result);
+                }
+            } else if !self.sim.step(end) {
+                return None;
+            }
+        }
+    }
+
     /// Runs until the node's [`join`](crate::Memberlist::join) is over.
     ///
     /// # Errors
@@ -191,8 +219,7 @@ impl Cluster {
     ///
     /// As on a real node.
     pub fn broadcast(&mut self, id: NodeId, message: impl Into<Bytes>) -> Result<(), Error> {
-        let message: Bytes = message.into();
-        self.node(id).call(|swim| swim.broadcast(&message))
+        self.context(id).broadcast(message)
     }
 
     /// Runs until the node's [`forget`](crate::Memberlist::forget) is over.
@@ -264,7 +291,12 @@ impl Cluster {
 
     /// A handle for sending from the node on the shared channel, and for changing its metadata.
     pub fn context(&self, id: NodeId) -> Context {
-        self.node(id).context(Channel::SHARED)
+        self.context_on(id, Channel::SHARED)
+    }
+
+    /// The node's [context](crate::Memberlist::context) for `channel`.
+    pub fn context_on(&self, id: NodeId, channel: Channel) -> Context {
+        self.node(id).context(channel)
     }
 
     /// The node's [members](crate::Memberlist::members).
@@ -332,6 +364,15 @@ impl Cluster {
     /// The events recorded since the last call, in order.
     pub fn take_events(&mut self) -> Vec<Observation> {
         self.sim.take_events()
+    }
+}
+
+/// Whether the future in [`Cluster::block_on`] has something new to do.
+struct Woken(AtomicBool);
+
+impl Wake for Woken {
+    fn wake(self: Arc<Self>) {
+        self.0.store(true, Relaxed);
     }
 }
 

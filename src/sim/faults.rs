@@ -20,6 +20,25 @@ impl Cluster {
         self.sim.network.latency = latency;
     }
 
+    /// Puts two groups of nodes far apart, as in two regions. Traffic between them takes `one_way`
+    /// on top of the latency.
+    pub fn set_distance(&mut self, one: &[NodeId], other: &[NodeId], one_way: Duration) {
+        let pairs = one.iter().flat_map(|a| other.iter().map(move |b| (*a.min(b), *a.max(b))));
+        self.sim.network.distances.extend(pairs.map(|pair| (pair, one_way)));
+    }
+
+    /// Limits what each host sends to so many bytes a second, or lifts the limit with `None`. A
+    /// datagram that would wait over 100 ms for its turn is dropped, as by a full send buffer.
+    ///
+    /// # Panics
+    ///
+    /// If the limit is zero.
+    pub fn set_bandwidth(&mut self, bytes_per_second: impl Into<Option<u64>>) {
+        let limit: Option<u64> = bytes_per_second.into();
+        assert_ne!(limit, Some(0), "nothing could be sent; use `block` for that");
+        self.sim.network.bandwidth = limit;
+    }
+
     /// Sets the share of datagrams that are lost. Streams retransmit, so they lose nothing, but a
     /// connection that is held open is delayed by it.
     ///

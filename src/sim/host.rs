@@ -7,6 +7,7 @@ use std::sync::atomic::AtomicI64;
 use std::time::Duration;
 
 use super::schedule::{Action, Delivery, StreamEnd};
+use super::uplink::Uplink;
 use crate::member::NodeName;
 use crate::node::{Delegates, Node};
 use crate::swim::Ticket;
@@ -27,6 +28,7 @@ pub(super) struct Host {
     pub(super) rejects_own_tcp: bool,
     /// Milliseconds that its wall clock is ahead.
     pub(super) skew: Arc<AtomicI64>,
+    pub(super) uplink: Uplink,
 }
 
 /// One life of a node. Dropping it stops the node without a goodbye, as a crash would.

@@ -24,7 +24,7 @@
 //! ```
 //!
 //! [`Experiment`] measures standard scenarios, and [`check_invariants`] runs a random fault
-//! schedule. Processing takes no virtual time, and links have no bandwidth limit. The `tracing`
+//! schedule. Processing takes no virtual time. The `tracing`
 //! target `swimlist::sim` has the nodes' warnings at `DEBUG`, and every packet and event at `TRACE`.
 
 // `cluster` and `faults` are the public interface to `engine`, which runs the hosts on the network
@@ -46,6 +46,7 @@ mod scenarios;
 mod schedule;
 mod setup;
 mod trace;
+mod uplink;
 
 pub use chaos::{Violation, check_invariants};
 pub use cluster::Cluster;

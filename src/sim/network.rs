@@ -92,6 +92,10 @@ impl Traffic {
 #[derive(Debug)]
 pub(super) struct Network {
     pub(super) latency: RangeInclusive<Duration>,
+    /// What a crossing between two hosts takes beyond that. Each pair has the lower id first.
+    pub(super) distances: BTreeMap<(NodeId, NodeId), Duration>,
+    /// The bytes a second that each host can send, if that is limited.
+    pub(super) bandwidth: Option<u64>,
     pub(super) loss: f64,
     pub(super) duplication: f64,
     pub(super) reordering: f64,
@@ -141,6 +145,8 @@ impl Default for Network {
     fn default() -> Network {
         Network {
             latency: LAN_LATENCY,
+            distances: BTreeMap::new(),
+            bandwidth: None,
             loss: 0.0,
             duplication: 0.0,
             reordering: 0.0,
@@ -161,6 +167,15 @@ impl Network {
     /// Draws the time for one crossing of the network.
     pub(super) fn delay(&self, rng: &mut Rng) -> Duration {
         rng.random_range(self.latency.clone())
+    }
+
+    pub(super) fn distance(&self, a: NodeId, b: NodeId) -> Duration {
+        self.distances.get(&(a.min(b), a.max(b))).copied().unwrap_or_default()
+    }
+
+    pub(super) fn distance_to(&self, from: NodeId, to: SocketAddr) -> Duration {
+        let host = || self.hosts.get(&to).map(|to| self.distance(from, *to));
+        (!self.distances.is_empty()).then(host).flatten().unwrap_or_default()
     }
 
     /// When each copy of a datagram arrives: there may be none, one or two.

@@ -99,6 +99,16 @@ impl Engine {
         leaving.or_else(excluded).or_else(|| self.obstacle().map(str::to_owned))
     }
 
+    /// Fails while a key may be absent only because the store has yet to catch up for the first time.
+    pub(super) fn ensure_data(&mut self, replica: &Replica) -> Result<(), StoreError> {
+        if self.has_synced() {
+            return Ok(());
+        }
+        self.poll(replica);
+        self.obstacle()
+            .map_or(Ok(()), |reason| Err(StoreError::NotReady { reason: reason.to_owned() }))
+    }
+
     fn obstacle(&self) -> Option<&str> {
         let rival = self.has_rival.then_some("another member may hold its node's name");
         rival.or(self.readiness.obstacle())
@@ -298,9 +308,11 @@ impl Engine {
                 self.readiness.on_no_store(peer);
                 self.flushes.on_refusal(peer, format!("{peer:?} has no such store"), replica.now());
             }
-            // The message may be older than the fault's end, so the peer is prompted again.
+            // A fault of the path may end, as when a proxy restarts, so the peer is prompted again.
+            // One that has really gone is reported by an event.
             Error::Unreachable {
-                cause: Cause::TimedOut(_) | Cause::Closed | Cause::Io(_), ..
+                cause: Cause::Refused | Cause::TimedOut(_) | Cause::Closed | Cause::Io(_),
+                ..
             } => {}
             _ => self.flushes.on_refusal(peer, error.to_string(), replica.now()),
         }
@@ -317,7 +329,7 @@ impl Engine {
         };
         let from: Arc<str> = from.into();
         match message {
-            StoreMessage::Write(batch) => self.on_gossip(replica, &from, &batch),
+            StoreMessage::Write(batch) => self.on_writes(replica, &from, &batch, true),
             StoreMessage::Announce { origin, seq } => {
                 self.pulls.want_write(replica, &from, origin, seq);
             }
@@ -335,6 +347,31 @@ impl Engine {
             }
         }
         self.pulls.start_next(&self.cx, replica, &mut self.outbox);
+    }
+
+    /// Applies a write that `origin` broadcast `age` ago.
+    pub(super) fn on_broadcast(
+        &mut self,
+        replica: &mut Replica,
+        origin: &str,
+        bytes: &[u8],
+        age: Duration,
+    ) {
+        if origin == self.cx.local_name() {
+            return self.outbox.on_echo();
+        }
+        let decoded = inbound::decode(&self.cx, replica, &mut self.outbox, origin, bytes);
+        let Some((StoreMessage::Write(mut batch), _)) = decoded else { return };
+        for ttl in batch.writes.iter_mut().filter_map(|write| write.ttl.as_mut()) {
+            *ttl = ttl.saturating_sub(age.as_millis() as u64);
+        }
+        self.on_writes(replica, &origin.into(), &batch, !self.cx.broadcast_reaches_all());
+        self.pulls.start_next(&self.cx, replica, &mut self.outbox);
+    }
+
+    /// The node has given up on some broadcasts. A pull brings those writes all the same.
+    pub(super) fn on_missed_broadcasts(&mut self, replica: &Replica) {
+        self.summaries.send_at_next_tick(replica.now());
     }
 
     fn on_direct_message(
@@ -492,13 +529,21 @@ impl Engine {
         self.review_ephemerals(replica, |origin| origin.is_named(cx.local_name()));
     }
 
-    /// Applies gossiped writes, and passes on those that are new.
-    fn on_gossip(&mut self, replica: &mut Replica, from: &Arc<str>, batch: &Batch<'_>) {
+    /// Applies writes that came unasked. With `relay`, it gossips those that are new.
+    fn on_writes(
+        &mut self,
+        replica: &mut Replica,
+        from: &Arc<str>,
+        batch: &Batch<'_>,
+        relay: bool,
+    ) {
         for write in &batch.writes {
             if inbound::is_too_fragmented(replica, batch.origin) {
                 self.pulls.want_write(replica, from, batch.origin, write.seq);
             } else if let Ok(entry) = self.apply_peer_write(replica, from, batch, write) {
-                self.outbox.gossip(replica, &entry);
+                if relay {
+                    self.outbox.gossip(replica, &entry);
+                }
                 // An earlier write is lost or late. Comparing digests soon will show which.
                 if replica.origin_of(&entry).seen.high_water() < write.seq {
                     self.summaries.send_at_next_tick(replica.now());
@@ -507,7 +552,7 @@ impl Engine {
         }
     }
 
-    /// Applies one write that came by gossip or in a pull, and returns its entry if it is now held.
+    /// Applies one write that came unasked or in a pull, and returns its entry if it is now held.
     fn apply_peer_write(
         &mut self,
         replica: &mut Replica,

@@ -37,7 +37,7 @@ pub enum StoreError {
     },
     /// The store is not the delegate of a running node, so a write would reach nobody.
     #[error(
-        "the store has no running node; pass it to a builder's `delegate` and start the node first"
+        "the store has no running node: it has shut down, or the store was not passed to a builder's `delegate`"
     )]
     Detached,
     /// The store's node has begun to leave or to shut down, so a write might not be handed over.
@@ -46,6 +46,13 @@ pub enum StoreError {
     /// Another member holds the name of the store's node, so it takes no writes.
     #[error("another member holds this node's name, so its store takes no writes")]
     NameTaken,
+    /// The store has yet to catch up with its cluster, so an update could start from a wrong value.
+    #[error("the store has not caught up yet, so wait for `ready` first: {reason}")]
+    #[non_exhaustive]
+    NotReady {
+        /// What it is waiting for.
+        reason: String,
+    },
     /// No peer has confirmed that it holds the store's entries. They are still held here.
     #[error("no peer has confirmed that it holds the store's entries: {reason}")]
     #[non_exhaustive]

@@ -10,7 +10,7 @@ use super::replica::Replica;
 use super::watch::Change;
 use crate::Context;
 
-/// Stamps, numbers and gossips this node's writes, and corrects what its earlier lives left behind.
+/// Stamps, numbers and publishes this node's writes, and corrects what its earlier lives left behind.
 ///
 /// Invariant: writes under `origin` are numbered from zero without gaps, and no number is reused.
 #[derive(Debug)]
@@ -114,7 +114,7 @@ impl LocalWriter {
         }
     }
 
-    /// Gives a write the next number, applies it and gossips it.
+    /// Gives a write the next number, applies it and publishes it.
     fn commit(
         &mut self,
         replica: &mut Replica,
@@ -141,7 +141,7 @@ impl LocalWriter {
             via: None,
         };
         if let Some(entry) = replica.apply(entry) {
-            outbox.gossip(replica, &entry);
+            outbox.publish(replica, &entry);
         }
         Ok(())
     }

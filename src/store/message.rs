@@ -35,7 +35,7 @@ pub(super) enum StoreMessage<'a> {
     /// answer.
     #[serde(rename = "s")]
     Summary { digest: u64, is_answer: bool },
-    /// A small write, by gossip.
+    /// A small write, as a broadcast or by gossip.
     #[serde(rename = "w", borrow)]
     Write(Batch<'a>),
     /// By gossip: the sender has a write that is too large to gossip, or has many.

@@ -22,6 +22,7 @@ mod config;
 #[cfg(feature = "serde")]
 mod deserialize;
 mod early;
+mod echo;
 mod engine;
 mod entry;
 mod ephemeral;
@@ -51,6 +52,7 @@ mod status;
 mod summary;
 #[cfg(test)]
 mod testing;
+mod update;
 mod watch;
 
 use std::fmt;
@@ -78,6 +80,9 @@ use self::watch::Expiry;
 #[cfg(feature = "metrics")]
 use crate::export::Exporter;
 use crate::{Bytes, Channel, Context, Delegate, Error, Event, Handover, Peer};
+
+/// How many entries a read of a watch may expire, so that it never takes on a mass expiry.
+const EXPIRIES_FOR_A_WATCH: usize = 256;
 
 /// A replicated map from strings to bytes. Of two writes to one key, the later wins everywhere.
 ///
@@ -400,10 +405,14 @@ impl InfoStore {
 }
 
 impl Expiry for SharedStore {
-    fn expire_due(self: Arc<Self>) {
-        if !self.state.is_locked() {
-            InfoStore(self).with(|_| {});
+    fn expire_some(&self) {
+        let Some(mut state) = self.state.try_lock() else { return };
+        if let Some(now) = state.engine.as_ref().map(|engine| engine.clock().now()) {
+            state.replica.expire(now, EXPIRIES_FOR_A_WATCH);
         }
+        let wakers = state.replica.take_wakers();
+        drop(state);
+        wakers.into_iter().for_each(Waker::wake);
     }
 }
 
@@ -458,6 +467,19 @@ impl Delegate for InfoStore {
         if let Some(name) = from.name() {
             self.callback(cx, |engine, replica| engine.on_message(replica, name, &message));
         }
+    }
+
+    /// The node calls `on_broadcast_with_age`. This is for a delegate of the user's that wraps the store.
+    fn on_broadcast(&self, cx: &Context, origin: &str, message: Bytes) {
+        self.on_broadcast_with_age(cx, origin, message, Duration::ZERO);
+    }
+
+    fn on_broadcast_with_age(&self, cx: &Context, origin: &str, message: Bytes, age: Duration) {
+        self.callback(cx, |engine, replica| engine.on_broadcast(replica, origin, &message, age));
+    }
+
+    fn on_missed_broadcasts(&self, cx: &Context, _: &str, _: u64) {
+        self.callback(cx, |engine, replica| engine.on_missed_broadcasts(replica));
     }
 
     fn on_undelivered(&self, cx: &Context, to: &str, _: Bytes, error: &Error) {

@@ -1,10 +1,11 @@
-//! Everything that leaves the store: messages, gossip, counters and warnings.
+//! Everything that leaves the store: messages, broadcasts, gossip, counters and warnings.
 
 use std::fmt::Display;
 use std::slice;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::echo::Echo;
 use super::entry::{Entry, Moment, OriginId};
 use super::message::{Batch, StoreMessage};
 use super::replica::Replica;
@@ -29,6 +30,7 @@ pub(super) struct StoreOutbox {
     /// What the store says about itself in each message to one peer.
     status: PeerStatus,
     stats: StoreStats,
+    echo: Echo,
     /// Logging runs user code, so a warning waits here until the store's lock is released.
     warning: Option<String>,
     next_warning: Moment,
@@ -40,6 +42,7 @@ impl StoreOutbox {
             cx,
             status: PeerStatus::UNSTATED,
             stats: StoreStats::default(),
+            echo: Echo::default(),
             warning: None,
             next_warning: Moment::default(),
         }
@@ -72,8 +75,33 @@ impl StoreOutbox {
         self.submit(message, self.encode(message), |cx, bytes| cx.send_reliable(to, bytes))
     }
 
-    /// Gossips a write, in place of any queued write to the same key. If it is too large, or the
-    /// queue is too long, announces it instead.
+    /// Sends a write of this node's to every peer. One that is too large, or that finds the queue
+    /// full, is announced instead.
+    pub(super) fn publish(&mut self, replica: &Replica, entry: &Arc<Entry>) {
+        // A peer that comes later, or comes back, pulls it.
+        if self.cx.random_peers(1).is_empty() {
+            return;
+        }
+        let is_sent = entry.data.len() < self.cx.broadcast_queue().max_message_len() && {
+            let message = StoreMessage::Write(Batch::new(slice::from_ref(entry), replica.now()));
+            self.submit(&message, message.encode(None), |cx, bytes| cx.broadcast(bytes))
+        };
+        if !is_sent {
+            return self.announce(entry.writer.id, entry.seq);
+        }
+        self.echo.on_sent(replica.now());
+        if !self.cx.broadcast_reaches_all() || self.echo.is_missing(replica.now()) {
+            self.gossip(replica, entry);
+        }
+    }
+
+    /// One of our own broadcasts has come back to us.
+    pub(super) fn on_echo(&mut self) {
+        self.echo = Echo::Heard;
+    }
+
+    /// Gossips a write for the stores that get no broadcasts, in place of any queued write to the
+    /// same key. If it is too large, or the queue is too long, announces it instead.
     pub(super) fn gossip(&mut self, replica: &Replica, entry: &Arc<Entry>) {
         let queue = self.cx.broadcast_queue();
         let fits = entry.data.len() < queue.max_message_len() && queue.len() < GOSSIP_BACKLOG;

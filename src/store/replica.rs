@@ -221,12 +221,19 @@ impl Replica {
 
     /// Moves time forward, expiring the values and dropping the tombstones that are due.
     pub(super) fn advance(&mut self, now: Moment) {
-        self.now = self.now.max(now);
-        while let Some(entry) = if_due(self.expiring.first(), self.now) {
-            self.replace_with_tombstone(&entry, Change::Expired);
-        }
+        self.expire(now, usize::MAX);
         while let Some(entry) = if_due(self.tombstones.first(), self.now) {
             self.drop_tombstone(&entry);
+        }
+    }
+
+    /// Moves the clock, and expires up to `limit` entries. Call [`advance`](Self::advance) before
+    /// anything else is done.
+    pub(super) fn expire(&mut self, now: Moment, limit: usize) {
+        self.now = self.now.max(now);
+        for _ in 0..limit {
+            let Some(entry) = if_due(self.expiring.first(), self.now) else { break };
+            self.replace_with_tombstone(&entry, Change::Expired);
         }
     }
 

@@ -1,6 +1,6 @@
 //! Finds out whether a peer's replica differs from ours, by comparing one digest of each.
 //!
-//! This is the store's anti-entropy: it catches every write that gossip failed to deliver.
+//! This is the store's anti-entropy: it catches every write that did not come by itself.
 
 use super::entry::Moment;
 use super::message::StoreMessage;

@@ -164,8 +164,8 @@ pub struct Watch {
 
 /// The store, as a watch sees it.
 pub(super) trait Expiry: Send + Sync {
-    /// Expires what is due without waiting for the next tick, unless the store is busy.
-    fn expire_due(self: Arc<Self>);
+    /// Expires some of what is due without waiting for the next tick, unless the store is busy.
+    fn expire_some(&self);
 }
 
 impl Watch {
@@ -183,7 +183,7 @@ impl Watch {
         let take = || self.queue.lock().take();
         // A read may already have shown that an entry is gone.
         take().or_else(|| {
-            self.store.as_ref()?.upgrade()?.expire_due();
+            self.store.as_ref()?.upgrade()?.expire_some();
             take()
         })
     }

@@ -13,12 +13,12 @@ use super::drain::AfterDrain;
 use super::membership::{Audience, TableEntry};
 use super::messages::{ReliableMessage, ReportTo};
 use super::output::Ticket;
-use super::{Swim, messages};
+use super::{ReplyClaim, Swim, messages};
 use crate::delegate::{Channel, JoinStatus};
 use crate::error::Error;
 use crate::exclusion::Exclusion;
 use crate::keyring::Keyring;
-use crate::member::{Departure, Member, NodeName};
+use crate::member::{Departure, Member, MemberState, NodeName, Tags};
 use crate::seed::Seed;
 use crate::stats::Gauges;
 
@@ -64,7 +64,8 @@ impl Swim {
             recently_departed: self.members.departed().recent_len(),
             remembered: self.members.departed().len(),
             queued_claims: self.gossip.queued_claims(),
-            queued_broadcasts: self.gossip.queued_messages(),
+            queued_broadcasts: self.gossip.queued_messages() + self.tree.queued(),
+            kept_broadcast_bytes: self.tree.kept_bytes(),
             health_score: self.detector.health_score() as usize,
             watchers: self.watch.watcher_count(),
             watched: self.watch.subject_count(),
@@ -75,13 +76,27 @@ impl Swim {
 
     pub(crate) fn set_meta(&mut self, meta: &[u8]) -> Result<(), Error> {
         if self.members.set_meta(&mut self.out, meta)? {
-            self.gossip.announce(&mut self.out, &self.members);
+            self.announce_update();
         }
         Ok(())
     }
 
-    pub(crate) fn set_ack_payload(&mut self, payload: &[u8]) -> Result<(), Error> {
-        self.detector.set_ack_payload(&self.out, payload)
+    /// Sets one tag or, without a value, removes it.
+    pub(crate) fn change_tag(&mut self, key: &str, value: Option<&str>) -> Result<(), Error> {
+        let mut tags = Tags::decode(self.members.local().meta())?;
+        match value {
+            Some(value) => tags.0.insert(key.to_owned(), value.to_owned()),
+            None => tags.0.remove(key),
+        };
+        self.set_meta(&tags.encode())
+    }
+
+    pub(crate) fn set_ack_payload(
+        &mut self,
+        channel: Channel,
+        payload: &[u8],
+    ) -> Result<(), Error> {
+        self.detector.set_ack_payload(&self.out, channel, payload)
     }
 
     /// Starts joining through any of `seeds`.
@@ -94,8 +109,11 @@ impl Swim {
         Ok(ticket)
     }
 
-    /// Stops a join that nobody waits for any more. Any other call is left to run to its end.
+    /// Stops a join, a request or a sleep that nobody waits for any more. Any other call is left to
+    /// run to its end.
     pub(crate) fn cancel(&mut self, ticket: Ticket) {
+        self.sleepers.remove(&ticket);
+        self.requests.cancel(&mut self.env, &mut self.out, &self.members, ticket);
         let step = self.discovery.cancel(ticket);
         self.on_discovery_steps(step);
     }
@@ -142,6 +160,31 @@ impl Swim {
             .collect::<Result<_, _>>()?;
         self.apply_forget(&forgotten, &self.env.name().clone());
         Ok(self.forgetting.start(&mut self.env, &mut self.out, &self.members, forgotten))
+    }
+
+    /// Holds a failed member as having left, here only.
+    pub(crate) fn retire(&mut self, name: &str) -> Result<(), Error> {
+        let member: Member = self.members.departed_member(name)?;
+        if member.state == MemberState::Failed {
+            let applied = self.members.forget(&self.env, &mut self.out, &member, self.env.name());
+            self.on_applied(applied);
+        }
+        Ok(())
+    }
+
+    /// Leaves this node's name to `holder`, for as long as that answers.
+    pub(crate) fn yield_name(&mut self, holder: &Member) {
+        self.members.yield_name(&self.env, holder);
+    }
+
+    pub(crate) fn is_leaving(&self) -> bool {
+        self.drain.is_leaving() || self.members.has_left()
+    }
+
+    pub(crate) fn sleep(&mut self, span: Duration) -> Ticket {
+        let ticket = self.env.next_ticket();
+        self.sleepers.insert(ticket, self.env.now() + span, ());
+        ticket
     }
 
     /// Tries the paths to the seeds and to some members.
@@ -233,6 +276,31 @@ impl Swim {
         messages::send_datagram(&self.env, &mut self.out, &self.members, to, channel, payload)
     }
 
+    pub(crate) fn send_datagram_to(
+        &mut self,
+        channel: Channel,
+        to: SocketAddr,
+        payload: &[u8],
+    ) -> Result<(), Error> {
+        messages::send_datagram_to(&self.env, &mut self.out, to, channel, payload)
+    }
+
+    pub(crate) fn request(
+        &mut self,
+        channel: Channel,
+        to: &str,
+        payload: Bytes,
+    ) -> Result<Ticket, Error> {
+        let Swim { env, out, members, detector, requests, .. } = self;
+        let round_trip = detector.timely_round_trip(&env.config);
+        requests.ask(env, out, members, (channel, to, payload), round_trip)
+    }
+
+    /// A delegate has answered a request, or refused it for a reason.
+    pub(crate) fn reply(&mut self, claim: ReplyClaim, reply: Result<Bytes, String>) {
+        self.requests.reply(&mut self.env, &mut self.out, &self.members, claim, reply);
+    }
+
     pub(crate) fn send_stream(
         &mut self,
         channel: Channel,
@@ -256,12 +324,6 @@ impl Swim {
 
     pub(crate) fn queued_messages(&self, channel: Channel) -> usize {
         self.gossip.queued_on(channel)
-    }
-
-    pub(crate) fn broadcast(&mut self, payload: &[u8]) -> Result<(), Error> {
-        self.ensure_extensions()?;
-        self.members.ensure_not_left()?;
-        self.gossip.broadcast(&mut self.env, &mut self.out, payload)
     }
 
     pub(crate) fn ensure_extensions(&self) -> Result<(), Error> {

@@ -64,6 +64,12 @@ impl<K: Ord + Clone, V> DeadlineMap<K, V> {
         self.by_time.first().map_or(Time::NEVER, |(due, _)| *due)
     }
 
+    /// The earliest entry, if it is due by `now`.
+    pub(crate) fn first_due(&self, now: Time) -> Option<(&K, &V)> {
+        let (_, key) = self.by_time.first().filter(|(due, _)| *due <= now)?;
+        Some((key, self.get(key)?))
+    }
+
     /// Takes out the earliest entry, if it is due by `now`.
     pub(crate) fn pop_due(&mut self, now: Time) -> Option<(K, V)> {
         let (_, key) = self.by_time.first().filter(|(due, _)| *due <= now)?.clone();

@@ -2,14 +2,16 @@
 //!
 //! The delegates take turns, in the order in which they were added, so that one can still use a
 //! later one. Each handles the reliable messages that it had been promised, and is then asked to
-//! [hand over](crate::Delegate::hand_over) until it has. After that, the queued messages go out.
-//! Whatever is not done within `drain_timeout` is reported.
+//! [hand over](crate::Delegate::hand_over) until it has. After that, it replies to the
+//! requests that it has taken, the queued messages go out, and a peer confirms that it has the
+//! recent broadcasts. Whatever is not done within `drain_timeout` is reported.
 
 use std::time::Duration;
 
 use super::env::Env;
 use super::outbox::Outbox;
 use super::output::{Output, Question, Ticket};
+use super::requests::RequestLoad;
 use crate::delegate::{Channel, Handover};
 use crate::stats::Counter;
 use crate::time::Time;
@@ -32,6 +34,22 @@ pub(crate) struct ChannelLoad {
     pub(crate) undelivered: u64,
     /// Messages and broadcasts that have yet to be gossiped often enough.
     pub(crate) gossiping: usize,
+    pub(crate) requests: RequestLoad,
+    pub(crate) broadcasts: BroadcastLoad,
+}
+
+/// What the broadcast tree has for one channel.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct BroadcastLoad {
+    /// Broadcasts ever queued for its delegate, and how many of them it has handled.
+    pub(crate) queued: u64,
+    pub(crate) handled: u64,
+    /// This node's own broadcasts that have yet to go out.
+    pub(crate) unsent: usize,
+    /// Whether no peer has yet confirmed that it has the recent broadcasts.
+    pub(crate) is_unconfirmed: bool,
+    /// Whether this node has lost every member, and has broadcast since it last heard one.
+    pub(crate) is_stranded: bool,
 }
 
 /// What follows a drain.
@@ -89,21 +107,31 @@ impl ChannelDrain {
         if self.is_caller { 0 } else { up_to.accepted.saturating_sub(now.handled) }
     }
 
+    /// How many requests still need a reply that is to be waited for.
+    fn unanswered(&self, load: ChannelLoad) -> u64 {
+        if self.is_caller { 0 } else { load.requests.unanswered as u64 }
+    }
+
     /// The load that must be gone before the drain ends.
-    fn awaited(&self, load: ChannelLoad, shutting_down: bool) -> [(u64, &'static str); 3] {
+    fn awaited(&self, load: ChannelLoad, shutting_down: bool) -> [(u64, &'static str); 6] {
         let up_to = if shutting_down { load } else { self.at_start };
         let sending = if self.answer == Some(Handover::Confirmed) { 0 } else { load.sending };
+        let queued = if self.is_caller { 0 } else { self.at_start.broadcasts.queued };
         [
             (self.unhandled(up_to, load), "accepted messages were not handled"),
             (sending as u64, "reliable messages were not sent"),
+            (self.unanswered(load), "requests were not answered"),
             (load.gossiping as u64, "messages were not gossiped"),
+            (load.broadcasts.unsent as u64, "broadcasts were not sent"),
+            (queued.saturating_sub(load.broadcasts.handled), "broadcasts were not handled"),
         ]
     }
 
     /// Ends this channel's part in a drain. Describes what has failed, and what is left queued.
     fn conclude(&mut self, load: ChannelLoad, shutting_down: bool) -> (Vec<String>, Vec<String>) {
         let (channel, mut failures) = (self.channel, Vec::new());
-        let [unhandled, mut unsent, ungossiped] = self.awaited(load, shutting_down);
+        let [unhandled, mut unsent, others @ ..] = self.awaited(load, shutting_down);
+        let mut unshared = load.broadcasts.is_unconfirmed || load.broadcasts.is_stranded;
         match self.answer.replace(Handover::Done) {
             None => failures.push(format!("the delegate on {channel:?} did not hand over")),
             Some(Handover::Pending(reason) | Handover::Failed(reason)) => {
@@ -115,13 +143,16 @@ impl ChannelDrain {
         self.asked = None;
         let mut lost = load.undelivered - self.at_start.undelivered;
         if self.has_explained || self.answer == Some(Handover::Confirmed) {
-            (lost, unsent.0) = (0, 0);
+            (lost, unsent.0, unshared) = (0, 0, false);
         }
         let describe = |(count, what): (u64, &str)| {
             (count > 0).then(|| format!("{count} {what} on {channel:?}"))
         };
         failures.extend(describe((lost, "reliable messages could not be delivered")));
-        (failures, [unhandled, unsent, ungossiped].into_iter().filter_map(describe).collect())
+        let counted = [unhandled, unsent].into_iter().chain(others).filter_map(describe);
+        let unshared =
+            unshared.then(|| format!("no member confirmed the latest broadcasts on {channel:?}"));
+        (failures, counted.chain(unshared).collect())
     }
 }
 
@@ -141,6 +172,25 @@ impl Drain {
         (self.shutting_down || out.channels().last() != Some(&channel))
             && out.channels().contains(&channel)
             && self.channels.iter().any(|drain| drain.channel == channel && drain.has_finished())
+    }
+
+    /// Whether every delegate has handed over, after which the node starts no more broadcasts.
+    pub(crate) fn has_handed_over(&self) -> bool {
+        !self.channels.is_empty() && self.channels.iter().all(ChannelDrain::has_finished)
+    }
+
+    /// The channels whose delegates have handed over.
+    pub(crate) fn handed_over(&self) -> impl Iterator<Item = Channel> {
+        self.channels.iter().filter(|drain| drain.has_finished()).map(|drain| drain.channel)
+    }
+
+    /// Whether a drain runs that is followed by a goodbye.
+    pub(crate) fn is_leaving(&self) -> bool {
+        self.waiting.contains(&AfterDrain::Leave)
+    }
+
+    pub(crate) fn is_shutting_down(&self) -> bool {
+        self.shutting_down
     }
 
     /// Starts a drain, or adds to the one that runs. `caller` is the channel of the delegate whose
@@ -193,8 +243,11 @@ impl Drain {
     ) -> Vec<AfterDrain> {
         let shutting_down = self.shutting_down;
         let is_done = |drain: &ChannelDrain| {
-            let awaited = drain.awaited(load(drain.channel), shutting_down);
-            drain.has_finished() && awaited.iter().all(|(count, _)| *count == 0)
+            let load = load(drain.channel);
+            drain.has_finished()
+                && !load.broadcasts.is_unconfirmed
+                && load.requests.unreceipted == 0
+                && drain.awaited(load, shutting_down).iter().all(|(count, _)| *count == 0)
         };
         if env.now() < self.deadline && !self.channels.iter().all(is_done) {
             self.ask_delegates(env, out, load);
@@ -227,8 +280,9 @@ impl Drain {
         let mut earlier_are_done = true;
         for drain in &mut self.channels {
             if drain.has_finished() {
-                // The messages that it took up to then may still need a later delegate.
-                earlier_are_done &= drain.unhandled(load(drain.channel), load(drain.channel)) == 0;
+                // What it took up to then may still need a later delegate.
+                let load: ChannelLoad = load(drain.channel);
+                earlier_are_done &= drain.unhandled(load, load) + drain.unanswered(load) == 0;
                 continue;
             }
             let has_turn = earlier_are_done || env.now() >= drain.latest_start;

@@ -114,7 +114,7 @@ impl Env {
         if self.config.wire_extensions {
             return Ok(());
         }
-        let reason = "it is off, and named channels and cluster-wide broadcasts need it".to_owned();
+        let reason = "it is off, and named channels, requests and broadcasts need it".to_owned();
         Err(Error::InvalidConfig { field: "wire_extensions", reason })
     }
 

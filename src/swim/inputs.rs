@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::detector::{ProbePing, ProbeStep, ReplyRoutes};
 use super::membership::ClaimPolicy;
-use super::output::{Answer, Datagrams, Notice, Output, Ticket};
+use super::output::{Answer, Datagrams, Notice, Outcome, Output, Ticket};
 use super::route::Contact;
 use super::{HOUSEKEEPING_INTERVAL, LinkEvent, Swim, messages, screen};
 use crate::delegate::{Channel, Peer};
@@ -15,7 +15,7 @@ use crate::event::Event;
 use crate::member::{Incarnation, Member};
 use crate::stats::Counter;
 use crate::time::Time;
-use crate::wire::{Claim, Frame, Message, Packet, Ping, State, StreamMessage, WireError};
+use crate::wire::{Claim, Frame, Message, NameTag, Packet, Ping, State, StreamMessage, WireError};
 
 impl Swim {
     /// Runs `input` at the driver's time `now`, which never goes back. Every change goes through
@@ -23,7 +23,9 @@ impl Swim {
     pub(crate) fn at<R>(&mut self, now: Time, input: impl FnOnce(&mut Swim) -> R) -> R {
         self.advance_clock(now);
         let result = input(self);
+        self.requests.flush(&mut self.env, &mut self.out, &self.members);
         self.gossip.flush(&mut self.env, &mut self.out, &self.members);
+        self.tree.flush(&mut self.env, &mut self.out, &self.members);
         self.update_deadline();
         result
     }
@@ -61,11 +63,17 @@ impl Swim {
             self.on_applied(applied);
         }
         self.gossip.poll_tick(&mut self.env, &mut self.out, &self.members);
+        let round_trip = self.detector.timely_round_trip(&self.env.config);
+        self.tree.poll(&mut self.env, &mut self.out, &self.members, round_trip);
         self.sync.poll_push_pull(&mut self.env, &mut self.out, &self.members);
         self.admission.expire(&self.env, &mut self.out);
         self.poll_exchanges();
         self.poll_discovery();
         self.messenger.poll(&mut self.env, &mut self.out, &self.members);
+        self.requests.poll(&mut self.env, &mut self.out, &self.members);
+        while let Some((ticket, ())) = self.sleepers.pop_due(self.env.now()) {
+            self.out.finish(ticket, Ok(Outcome::Slept));
+        }
         self.checkups.poll(&mut self.env, &mut self.out, &self.members);
         self.poll_drain();
         self.poll_housekeeping();
@@ -107,6 +115,9 @@ impl Swim {
 
     fn send_with_gossip(&mut self, ping: &ProbePing) {
         let mut datagram = ping.write(&self.env, &mut self.out, &self.members);
+        if let Some(digest) = self.tree.digest() {
+            datagram.push(&Message::LogDigest(digest));
+        }
         self.gossip.fill(&mut self.env, &self.members, &mut datagram);
         datagram.send();
     }
@@ -116,7 +127,7 @@ impl Swim {
         {
             self.on_sync_step(Some(step));
         }
-        let step = self.sync.poll_merge(&self.members);
+        let step = self.sync.poll_slice(&mut self.env, &mut self.out, &self.members);
         self.on_sync_step(step);
         self.sync.poll_repair(&mut self.env, &mut self.out, &self.members);
     }
@@ -142,7 +153,9 @@ impl Swim {
         }
         self.next_housekeeping = self.env.now() + HOUSEKEEPING_INTERVAL;
         self.members.expire(&self.env);
-        self.gossip.drop_claims_if_alone(&self.env, &mut self.out, &self.members);
+        self.gossip.drop_news_if_alone(&self.env, &mut self.out, &self.members);
+        self.tree.on_tick(&mut self.env, &mut self.out, &self.members);
+        self.requests.on_tick(&self.env);
         self.out.notify_all(|_| Notice::Tick);
     }
 
@@ -161,11 +174,18 @@ impl Swim {
         };
         self.members.on_traffic(&self.env);
         // Claims go first, so that the ack to a ping can carry the refutation of an accusation.
-        let accused = self.handle_claims(from, packet);
+        let subtree = packet.subtree();
+        let accused = self.handle_claims(from, packet, subtree);
+        if let Some(peer) = packet.sender {
+            self.tree.on_wants(&self.env, &mut self.out, &self.members, peer, &packet.messages);
+        }
         for message in &packet.messages {
-            let Swim { env, out, members, detector, gossip, .. } = self;
+            let Swim { env, out, members, detector, tree, .. } = self;
             match *message {
-                Message::Ping(ping) => self.handle_ping(contact, &ping, accused.is_some()),
+                Message::Ping(ping) => {
+                    tree.on_digest(env, out, members, (ping.source_node, packet.log_digest()));
+                    self.handle_ping(contact, &ping, accused.is_some());
+                }
                 Message::IndirectPing { ping, target, nack } => {
                     if let Some(routes) = ReplyRoutes::of(env, out, members, contact, &ping) {
                         detector.on_indirect_ping(
@@ -178,11 +198,10 @@ impl Swim {
                         );
                     }
                 }
-                Message::Ack { seq, payload } => {
+                Message::Ack { seq, .. } => {
                     members.answer_accusation(out, contact.reply_route(""), accused);
                     self.checkups.on_ack(env, out, members, seq);
-                    let findings =
-                        detector.on_ack(env, out, contact, seq, payload, packet.former_addrs());
+                    let findings = detector.on_ack(env, out, contact, seq, packet);
                     self.on_findings(findings);
                 }
                 Message::Nack { seq } => detector.on_nack(seq),
@@ -206,14 +225,36 @@ impl Swim {
                 Message::User { channel, payload } => {
                     messages::deliver_datagram(out, (from, packet.sender), channel, payload);
                 }
-                Message::Broadcast(broadcast) => gossip.on_broadcast(env, out, broadcast),
-                Message::Claim(_) | Message::Digest(_) | Message::FormerAddr(_) => {}
+                Message::Broadcast(broadcast) => self.on_gossiped_broadcast(broadcast),
+                Message::Batch(batch) => tree.on_batch(env, out, &batch, subtree),
+                Message::Advert { series, end } => {
+                    tree.on_advert(env, packet.sender, (series, end))
+                }
+                Message::Request(head, payload) => {
+                    let from = (contact, packet.sender.unwrap_or_default());
+                    self.requests.on_datagram_request(env, out, from, head, payload);
+                }
+                Message::Response(head, payload) => {
+                    self.requests.on_datagram_response(env, out, members, head, payload);
+                }
+                Message::Claim(_)
+                | Message::AckPayload(..)
+                | Message::Digest(_)
+                | Message::FormerAddr(_)
+                | Message::Subtree(_)
+                | Message::Want { .. }
+                | Message::LogDigest(_) => {}
             }
         }
     }
 
     /// Returns the highest incarnation at which the datagram's claims accused this node, if any did.
-    fn handle_claims(&mut self, from: SocketAddr, packet: &Packet<'_>) -> Option<Incarnation> {
+    fn handle_claims(
+        &mut self,
+        from: SocketAddr,
+        packet: &Packet<'_>,
+        subtree: Option<NameTag>,
+    ) -> Option<Incarnation> {
         let mut candidates: Vec<Member> = Vec::new();
         let mut accused = None;
         for message in &packet.messages {
@@ -226,6 +267,9 @@ impl Swim {
                 Claim::Alive(_, profile) => {
                     if !screen::member(&mut self.out, &self.members, from, &profile) {
                         continue;
+                    }
+                    if let Some(last) = subtree {
+                        self.tree.on_news(&self.env, &mut self.out, &self.members, claim, last);
                     }
                 }
             }
@@ -306,7 +350,20 @@ impl Swim {
                 let subject = (peer.name().unwrap_or_default(), addr);
                 Some(self.watch.on_request(env, out, members, ticket, subject, interval))
             }
+            StreamMessage::Fetch(fetch) => Some(StreamMessage::Supply(self.tree.on_fetch(
+                env,
+                out,
+                members,
+                peer.name(),
+                &fetch,
+            ))),
+            StreamMessage::Request(head, payload) => {
+                let from = (from, peer.name().unwrap_or_default());
+                self.requests.on_stream_request(env, out, members, from, head, payload)
+            }
             StreamMessage::Ack { .. }
+            | StreamMessage::Response(..)
+            | StreamMessage::Supply(_)
             | StreamMessage::Error { .. }
             | StreamMessage::Delta(_)
             | StreamMessage::Watching => {
@@ -363,6 +420,10 @@ impl Swim {
             self.on_sync_step(step);
         } else if self.watch.has_dialled(ticket) {
             self.watch.on_reply(env, out, ticket, reply);
+        } else if self.tree.has_dialled(ticket) {
+            self.tree.on_reply(env, out, ticket, reply);
+        } else if self.requests.has_dialled(ticket) {
+            self.requests.on_reply(env, out, members, ticket, reply);
         } else if checkups.has_dialled(ticket) {
             checkups.on_reply(env, out, members, ticket, reply);
         } else if forgetting.has_dialled(ticket) {
@@ -411,6 +472,20 @@ impl Swim {
         self.inbox.on_handled(channel, len, took);
     }
 
+    /// The delegate on `channel` has handled a [`Notice::Broadcasts`].
+    pub(crate) fn handle_broadcasts_done(&mut self, channel: Channel) {
+        self.tree.on_handled(&mut self.out, channel);
+    }
+
+    /// The transport had no room for a datagram to `to`.
+    pub(crate) fn handle_congestion(&mut self, to: SocketAddr) {
+        self.tree.on_congestion(&self.env);
+        self.out.warn(
+            Counter::QueueDrops,
+            format_args!("cannot send to {to}: the send buffer is full"),
+        );
+    }
+
     /// Has something logged at a limited rate that `counter` has counted already.
     pub(crate) fn log(&mut self, counter: Counter, text: fmt::Arguments<'_>) {
         self.out.log(counter, text);
@@ -419,6 +494,22 @@ impl Swim {
     /// Counts something that went wrong in the driver, and has it logged at a limited rate.
     pub(crate) fn warn(&mut self, counter: Counter, text: fmt::Arguments<'_>) {
         self.out.warn(counter, text);
+    }
+
+    /// The transport and a peer have refused each other, for the reason in `text`.
+    pub(crate) fn handle_refusal(&mut self, text: &str) {
+        self.out.warn(Counter::FailedHandshakes, format_args!("{text}"));
+        self.checkups.on_refusal(&self.env, text);
+    }
+
+    /// The transport has looked its own credentials over, and found `fault` or none.
+    pub(crate) fn handle_credentials(&mut self, fault: Option<&str>) {
+        if self.checkups.on_credentials(fault) {
+            self.out.allow_warning(Counter::CredentialFaults);
+        }
+        if let Some(text) = fault {
+            self.out.warn(Counter::CredentialFaults, format_args!("{text}"));
+        }
     }
 
     /// Hands a notice to the delegate on `channel`, if there is one.

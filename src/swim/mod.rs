@@ -14,6 +14,7 @@
 //! | [`detector`] | the probe ticker, and one-off pings | [`Finding`] |
 //! | [`watch`] | links to watchers, and the checks that follow their loss | [`WatchStep`] |
 //! | [`gossip`] | the gossip ticker, and its queues | |
+//! | [`tree`] | cluster-wide broadcasts, and their repair | |
 //! | [`sync`] | the push/pull ticker, state exchanges and repair | [`SyncStep`] |
 //! | [`discovery`] | joins, seeds and reconnecting | [`DiscoveryStep`] |
 //! | [`reachability`] | whether others can reach this node | its verdict |
@@ -21,13 +22,15 @@
 //! | [`forget`] | has every member stop retrying departed ones | |
 //! | [`admission`] | asks the delegates about gossiped members | the admitted members |
 //! | [`messages`] | the application's messages to one member | |
+//! | [`requests`] | requests to one member, and their answers | |
 //! | [`drain`] | finishes this node's work before it goes | [`AfterDrain`] |
 //! | [`leave`] | whether anyone heard this node leave | the members to tell |
 //!
-//! This file routes what the components return. [`inputs`] routes what the driver feeds in, and
-//! [`calls`] what the user asks for.
+//! This file routes what the components return. [`inputs`] routes what the driver feeds in,
+//! [`calls`] what the user asks for, and [`spread`] chooses between gossip and the tree.
 
 mod admission;
+mod burst;
 mod calls;
 mod checkup;
 mod deadline_map;
@@ -49,16 +52,20 @@ mod output;
 mod questions;
 mod reachability;
 mod refusal;
+mod requests;
 mod route;
 pub(crate) mod scale;
 mod screen;
 mod seed_answer;
+mod spread;
 mod sync;
 #[cfg(test)]
 mod tests;
+mod transmit_queue;
+mod tree;
 mod watch;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -69,10 +76,13 @@ pub(crate) use env::Rng;
 pub(crate) use messages::ReportTo;
 pub use output::Farewell;
 pub(crate) use output::{Answer, Datagrams, Notice, Outcome, Output, Question, Ticket};
+pub(crate) use requests::ReplyClaim;
+pub(crate) use tree::{Delivery, Moment};
 pub(crate) use watch::LinkEvent;
 
 use self::admission::Admission;
 use self::checkup::Checkups;
+use self::deadline_map::DeadlineMap;
 use self::detector::{Detector, Finding, PingPurpose};
 use self::discovery::{Discovery, DiscoveryStep};
 use self::drain::{AfterDrain, ChannelLoad, Drain};
@@ -84,8 +94,10 @@ use self::membership::{Applied, Membership};
 use self::messages::{Inbox, Messenger};
 use self::outbox::Outbox;
 use self::reachability::Reachability;
+use self::requests::Requests;
 use self::route::Contact;
 use self::sync::{StateSync, SyncStep};
+use self::tree::Tree;
 use self::watch::{CheckPing, Watch, WatchStep};
 use crate::config::Config;
 use crate::delegate::Channel;
@@ -106,6 +118,7 @@ pub(crate) struct Swim {
     detector: Detector,
     watch: Watch,
     gossip: Gossip,
+    tree: Tree,
     sync: StateSync,
     discovery: Discovery,
     reachability: Reachability,
@@ -114,9 +127,14 @@ pub(crate) struct Swim {
     admission: Admission,
     messenger: Messenger,
     inbox: Inbox,
+    requests: Requests,
     drain: Drain,
     leave: Leave,
 
+    /// The channels on which a broadcast was refused, until they have room again.
+    refused_broadcasts: Vec<Channel>,
+    /// The user's calls that wait only for time to pass.
+    sleepers: DeadlineMap<Ticket, ()>,
     next_housekeeping: Time,
     /// The earliest time at which anything is due, as of the last input.
     deadline: Time,
@@ -153,6 +171,7 @@ impl Swim {
             // On the probe ticker's phase, so that an idle node wakes once for both.
             watch: Watch::new(&env, local.addr(), first_probe),
             gossip,
+            tree: Tree::new(&env),
             sync: StateSync::new(push_pull_phase + config.push_pull_interval),
             discovery: Discovery::default(),
             reachability: Reachability::new(&env),
@@ -161,8 +180,11 @@ impl Swim {
             admission: Admission::default(),
             messenger: Messenger::default(),
             inbox: Inbox::default(),
+            requests: Requests::default(),
             drain: Drain::default(),
             leave: Leave::default(),
+            refused_broadcasts: Vec::new(),
+            sleepers: DeadlineMap::default(),
             next_housekeeping,
             deadline: Time::NEVER,
             env,
@@ -183,12 +205,15 @@ impl Swim {
             self.detector.next_due(),
             self.watch.next_due(),
             self.gossip.next_due(),
+            self.tree.next_due(),
             self.sync.next_due(),
             self.discovery.next_due(),
             self.reachability.next_due(),
             self.checkups.next_due(),
             self.admission.next_due(),
             self.messenger.next_due(),
+            self.requests.next_due(),
+            self.sleepers.next_due(),
             self.drain.next_due(),
         ];
         self.deadline = due.into_iter().fold(self.next_housekeeping, Time::min);
@@ -203,10 +228,12 @@ impl Swim {
                 discovery.on_member_changed(env, &member);
                 if !member.state.is_live() {
                     messenger.on_departure(env, out, members, member.name());
+                    self.requests.on_departure(out, member.name());
                 }
                 self.watch.on_member_changed();
+                self.tree.on_member_changed(&self.env, &self.members, &member);
                 if gossip {
-                    self.gossip.push_claim(&mut self.out, &self.members, member);
+                    self.spread_claim(member);
                 } else {
                     self.gossip.retract_claim(&member);
                 }
@@ -346,6 +373,12 @@ impl Swim {
             while let Some((member, policy)) = batch.next(&mut self.env.rng) {
                 let Swim { env, out, members, .. } = self;
                 let applied = members.merge(env, out, member, batch.peer_name(), policy);
+                // A joiner's seed is the first to know of it.
+                if let (Applied::Changed { member, gossip: true }, _) = &applied
+                    && batch.peer_name() == Some(member.name())
+                {
+                    self.start_news(member);
+                }
                 self.on_both_applied(applied);
             }
             if let Some(merged) = batch.finish(&self.members) {
@@ -362,10 +395,11 @@ impl Swim {
 
     /// Routes whom discovery wants to contact.
     fn on_discovery_steps(&mut self, steps: impl IntoIterator<Item = DiscoveryStep>) {
-        let Swim { env, out, members, detector, gossip, sync, .. } = self;
         for step in steps {
+            let Swim { env, out, members, detector, tree, sync, .. } = self;
             match step {
                 DiscoveryStep::DialSeed { addr, former_holder, join } => {
+                    tree.on_dialling_seed(env);
                     sync.join(env, out, members, addr, former_holder, join);
                 }
                 DiscoveryStep::PingFormerMember(member) => {
@@ -379,7 +413,7 @@ impl Swim {
                 }
                 DiscoveryStep::Joined(join) => {
                     sync.drop_undialled(join);
-                    gossip.announce(out, members);
+                    self.announce_join();
                 }
                 DiscoveryStep::Cancelled(join) => sync.cancel(out, join),
             }
@@ -387,19 +421,21 @@ impl Swim {
     }
 
     fn start_drain(&mut self, then: AfterDrain, caller: Option<Channel>) {
-        let Swim { env, out, members, gossip, messenger, inbox, drain, .. } = self;
-        drain.start(env, out, then, caller, channel_load(members, gossip, messenger, inbox));
+        self.tree.start_drain();
+        let load = self.channel_loads();
+        self.drain.start(&self.env, &self.out, then, caller, load);
         self.poll_drain();
     }
 
     /// Routes what follows a drain, once that is over.
     fn poll_drain(&mut self) {
-        let Swim { env, out, members, gossip, messenger, inbox, drain, .. } = self;
-        if env.now() < drain.next_due() {
+        if self.env.now() < self.drain.next_due() {
             return;
         }
-        gossip.hurry(env, out, members);
-        for then in drain.poll(env, out, channel_load(members, gossip, messenger, inbox)) {
+        self.gossip.hurry(&mut self.env, &mut self.out, &self.members);
+        self.drain.handed_over().for_each(|channel| self.requests.close(channel));
+        let load = self.channel_loads();
+        for then in self.drain.poll(&mut self.env, &mut self.out, load) {
             match then {
                 AfterDrain::Leave if self.members.has_left() => {}
                 AfterDrain::Leave => self.say_goodbye(),
@@ -413,6 +449,7 @@ impl Swim {
 
     fn say_goodbye(&mut self) {
         self.members.leave(&mut self.out);
+        self.out.channels().iter().for_each(|channel| self.requests.close(*channel));
         self.watch.review(&self.env, &mut self.out, &self.members);
         self.gossip.announce_urgently(&mut self.out, &self.members);
         let cancelled = self.discovery.on_leave(&mut self.out);
@@ -422,20 +459,25 @@ impl Swim {
             self.start_ping(member, PingPurpose::Farewell);
         }
     }
-}
 
-/// Tells the drain what the other components have for each channel.
-fn channel_load(
-    members: &Membership,
-    gossip: &Gossip,
-    messenger: &Messenger,
-    inbox: &Inbox,
-) -> impl Fn(Channel) -> ChannelLoad {
-    |channel| ChannelLoad {
-        accepted: inbox.accepted(channel),
-        handled: inbox.handled(channel),
-        sending: messenger.unfinished(channel),
-        undelivered: messenger.undelivered(channel),
-        gossiping: gossip.sendable_on(members, channel),
+    /// Tells the drain what the other components now have for each channel.
+    fn channel_loads(&self) -> impl Fn(Channel) -> ChannelLoad + use<> {
+        let Swim { env, out, members, gossip, tree, messenger, inbox, requests, .. } = self;
+        let is_joining = self.join_status().searching_for().is_some();
+        let load = |&channel: &Channel| {
+            let load = ChannelLoad {
+                accepted: inbox.accepted(channel),
+                handled: inbox.handled(channel),
+                sending: messenger.unfinished(channel),
+                undelivered: messenger.undelivered(channel),
+                gossiping: gossip.sendable_on(members, channel),
+                requests: requests.load(channel),
+                broadcasts: tree.load(env, members, channel, is_joining),
+            };
+            (channel, load)
+        };
+        let loads: BTreeMap<Channel, ChannelLoad> =
+            out.channels().iter().chain([&Channel::SHARED]).map(load).collect();
+        move |channel| loads[&channel]
     }
 }

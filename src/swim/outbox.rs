@@ -165,6 +165,10 @@ impl Outbox {
         self.counters.bump(counter);
     }
 
+    pub(crate) fn count_many(&self, counter: Counter, amount: usize) {
+        self.counters.add(counter, amount);
+    }
+
     /// Counts something that went wrong, and has it logged unless its kind was logged just now.
     pub(crate) fn warn(&mut self, counter: Counter, text: fmt::Arguments<'_>) {
         self.count(counter);
@@ -178,6 +182,11 @@ impl Outbox {
             *next = self.now + WARNING_INTERVAL;
             self.push(Output::Warn { counter, text: text.to_string() });
         }
+    }
+
+    /// Lets the next warning of this kind through, however recent the last was.
+    pub(crate) fn allow_warning(&mut self, counter: Counter) {
+        self.next_warning[counter as usize] = self.now;
     }
 
     /// Whether there are datagrams or outputs to take.
@@ -212,6 +221,11 @@ impl Datagram<'_> {
     /// Whether the receiver reads the messages that exist only in swimlist's extensions.
     pub(crate) fn is_extended(&self) -> bool {
         self.route.dialect == Dialect::Extended
+    }
+
+    /// About how many bytes it has so far.
+    pub(crate) fn len(&self) -> usize {
+        self.outbox.packet.len()
     }
 
     /// Adds a message. Returns false if it does not fit, or if the receiver could not read it.

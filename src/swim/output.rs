@@ -6,6 +6,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::requests::ReplyClaim;
+use super::tree::Delivery;
 use crate::delegate::{Channel, Handover, Peer};
 use crate::diagnosis::Diagnosis;
 use crate::error::Error;
@@ -64,15 +66,20 @@ pub(crate) enum Notice {
         from: Peer,
         payload: Bytes,
     },
+    /// The driver must not drop it, and the claim goes back to [`Swim::reply`](super::Swim::reply).
+    Request {
+        from: Peer,
+        claim: ReplyClaim,
+        payload: Bytes,
+    },
     Undelivered {
         to: NodeName,
         payload: Bytes,
         error: Error,
     },
-    Broadcast {
-        origin: NodeName,
-        payload: Bytes,
-    },
+    /// The driver must not drop it, and reports to
+    /// [`Swim::handle_broadcasts_done`](super::Swim::handle_broadcasts_done).
+    Broadcasts(Vec<Delivery>),
     Ack {
         member: Member,
         rtt: Duration,
@@ -84,11 +91,12 @@ impl Notice {
     /// About how many bytes it holds on to.
     pub(crate) fn size_hint(&self) -> usize {
         match self {
-            Notice::Tick | Notice::Events => 0,
+            // Broadcasts are counted where they wait their turn.
+            Notice::Tick | Notice::Events | Notice::Broadcasts(_) => 0,
             Notice::Message { payload, .. }
             | Notice::Reliable { payload, .. }
+            | Notice::Request { payload, .. }
             | Notice::Undelivered { payload, .. }
-            | Notice::Broadcast { payload, .. }
             | Notice::Ack { payload, .. } => payload.len(),
         }
     }
@@ -150,6 +158,8 @@ pub(crate) enum Outcome {
     Left(Farewell),
     RoundTrip(Duration),
     Sent,
+    Answered(Bytes),
+    Slept,
     Forgotten,
     Diagnosed(Diagnosis),
     Drained,
@@ -169,6 +179,11 @@ impl Outcome {
     pub(crate) fn diagnosis(self) -> Diagnosis {
         let Outcome::Diagnosed(found) = self else { unreachable!("a checkup came to {self:?}") };
         found
+    }
+
+    pub(crate) fn answer(self) -> Bytes {
+        let Outcome::Answered(answer) = self else { unreachable!("a request came to {self:?}") };
+        answer
     }
 
     pub(crate) fn round_trip(self) -> Duration {

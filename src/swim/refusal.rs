@@ -44,11 +44,14 @@ pub(crate) fn undecodable(error: &WireError) -> Option<StreamMessage> {
     Some(StreamMessage::Error { text, redirect: Vec::new() })
 }
 
-/// Reads a peer's error text. Control characters are replaced, since the text ends up in logs and
-/// terminals.
+/// Replaces the control characters in a peer's text, since it ends up in logs and terminals.
+pub(crate) fn printable(text: &str) -> String {
+    text.chars().map(|c| if c.is_control() { char::REPLACEMENT_CHARACTER } else { c }).collect()
+}
+
+/// Reads a peer's error text.
 pub(crate) fn cause_of(text: &str) -> Cause {
-    let printable = |c: char| if c.is_control() { char::REPLACEMENT_CHARACTER } else { c };
-    let text: String = text.chars().map(printable).collect();
+    let text: String = printable(text);
     match (text.as_str(), text.strip_prefix(VERSION)) {
         (BUSY, _) => Cause::Busy,
         (ITSELF, _) => Cause::Itself,

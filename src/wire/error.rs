@@ -23,6 +23,8 @@ pub(crate) enum WireError {
     NoKey,
     #[error("it is not encrypted, and this node requires encryption")]
     Plaintext,
+    #[error("one of the two nodes runs {0}, and the other does not; give both the same transport")]
+    OtherTransport(&'static str),
 }
 
 impl WireError {
@@ -30,11 +32,23 @@ impl WireError {
         if value <= limit { Ok(()) } else { Err(WireError::OverLimit { what, value, limit }) }
     }
 
+    /// Recognises how a stream of another transport begins. No message begins in either way.
+    pub(crate) fn check_transport(first_bytes: &[u8]) -> Result<(), WireError> {
+        match first_bytes {
+            // An alert or a handshake, and the major version.
+            [0x15 | 0x16, 3, ..] => Err(WireError::OtherTransport("over TLS")),
+            // The length of the frame that opens a stream.
+            [8, 0, 0, 0, ..] => Err(WireError::OtherTransport("over TCP alone")),
+            _ => Ok(()),
+        }
+    }
+
     /// Where dropping such input is counted.
     pub(crate) fn counter(&self) -> Counter {
         match self {
             WireError::Label { .. } => Counter::WrongLabel,
             WireError::NoKeyOpens | WireError::NoKey | WireError::Plaintext => Counter::WrongKey,
+            WireError::OtherTransport(_) => Counter::FailedHandshakes,
             _ => Counter::Malformed,
         }
     }
@@ -43,6 +57,7 @@ impl WireError {
     pub(crate) fn cause(&self) -> Cause {
         match self.counter() {
             Counter::WrongKey => Cause::Key(format!("it answered, but {self}")),
+            Counter::FailedHandshakes => Cause::Io(self.to_string()),
             _ if matches!(self, WireError::OverLimit { .. }) => {
                 Cause::Rejected(format!("its answer is too large: {self}"))
             }

@@ -9,7 +9,9 @@ use twox_hash::XxHash3_64;
 
 use super::WireError;
 use super::message::{Accusation, Broadcast, Claim, Message, SeqNo};
-use super::reader::{Reader, put_addr, put_millis, put_name, put_sized, put_varint};
+use super::reader::{Reader, put_addr, put_measured, put_millis, put_name, put_sized, put_varint};
+use super::request::{RequestHead, ResponseHead};
+use super::tree::{Batch, SeriesId, read_gap};
 use super::watch::Testimony;
 use crate::delegate::Channel;
 use crate::member::{Incarnation, Profile, Record, Versions};
@@ -43,6 +45,16 @@ pub(super) mod item {
     pub(in crate::wire) const CRASH_QUERY: u8 = 19;
     pub(in crate::wire) const HOST_QUERY: u8 = 20;
     pub(in crate::wire) const TESTIMONY: u8 = 21;
+    pub(in crate::wire) const BATCH: u8 = 22;
+    pub(in crate::wire) const SUBTREE: u8 = 23;
+    pub(in crate::wire) const ADVERT: u8 = 24;
+    pub(in crate::wire) const LOG_DIGEST: u8 = 25;
+    pub(in crate::wire) const FETCH: u8 = 26;
+    pub(in crate::wire) const SUPPLY: u8 = 27;
+    pub(in crate::wire) const WANT: u8 = 28;
+    pub(in crate::wire) const REQUEST: u8 = 29;
+    pub(in crate::wire) const RESPONSE: u8 = 30;
+    pub(in crate::wire) const ACK_PAYLOAD: u8 = 31;
 }
 
 /// A short hash of the name that a packet or stream is meant for.
@@ -66,7 +78,7 @@ impl NameTag {
     }
 }
 
-/// Sums up a set of live members. Members are added and taken out in any order, by XOR.
+/// Sums up a set of live members, or of series. They are added and taken out in any order, by XOR.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Digest(pub(crate) u32);
 
@@ -74,6 +86,13 @@ impl Digest {
     /// Adds a member that is not in the set, or takes out one that is.
     pub(crate) fn toggle(&mut self, record: &Record, incarnation: Incarnation) {
         self.0 ^= XxHash3_64::oneshot_with_seed(incarnation.0.into(), record.as_bytes()) as u32;
+    }
+
+    /// Likewise for a series of which nothing below `end` is needed.
+    pub(crate) fn toggle_series(&mut self, series: SeriesId, end: u32) {
+        if end > 0 {
+            self.0 ^= XxHash3_64::oneshot_with_seed(end.into(), &series.0.to_be_bytes()) as u32;
+        }
     }
 }
 
@@ -107,13 +126,7 @@ pub(super) fn put_header(out: &mut Vec<u8>, addressee: NameTag) {
 /// Writes one item, with the body that `write_body` appends.
 pub(super) fn put_item(out: &mut Vec<u8>, kind: u8, write_body: impl FnOnce(&mut Vec<u8>)) {
     out.push(kind);
-    let start = out.len();
-    write_body(out);
-    // The length is known only now: write it last and rotate it to the front.
-    let len = out.len() - start;
-    put_varint(out, len as u32);
-    let width = out.len() - start - len;
-    out[start..].rotate_right(width);
+    put_measured(out, write_body);
 }
 
 /// Reads an item that stands for a message. `None` is an unknown kind.
@@ -149,6 +162,18 @@ pub(super) fn read_message<'a>(
             node: body.name()?,
             testimony: Testimony::from_byte(body.u8()?),
         },
+        item::BATCH => Message::Batch(Batch::read(body)?),
+        item::SUBTREE => Message::Subtree(NameTag(body.u32()?)),
+        item::ADVERT => Message::Advert { series: SeriesId::read(&mut body)?, end: body.varint()? },
+        item::WANT => Message::Want {
+            series: SeriesId::read(&mut body)?,
+            serials: read_gap(&mut body)?,
+            tenure: body.millis()?,
+        },
+        item::LOG_DIGEST => Message::LogDigest(Digest(body.u32()?)),
+        item::REQUEST => Message::Request(RequestHead::read(&mut body)?, body.rest()),
+        item::RESPONSE => Message::Response(ResponseHead::read(&mut body)?, body.rest()),
+        item::ACK_PAYLOAD => Message::AckPayload(Channel(body.u32()?), body.rest()),
         _ => return Ok(None),
     }))
 }
@@ -183,6 +208,34 @@ pub(super) fn put_message(out: &mut Vec<u8>, message: &Message<'_>) -> bool {
         }
         Message::Testimony { seq, node, testimony } => {
             put_about(out, item::TESTIMONY, seq, node, |out| out.push(testimony as u8));
+        }
+        Message::Batch(batch) => put_item(out, item::BATCH, |out| batch.write(out)),
+        Message::Subtree(last) => {
+            put_item(out, item::SUBTREE, |out| out.extend(last.0.to_be_bytes()))
+        }
+        Message::Advert { series, end } => put_item(out, item::ADVERT, |out| {
+            series.write(out);
+            put_varint(out, end);
+        }),
+        Message::Want { series, serials, tenure } => put_item(out, item::WANT, |out| {
+            series.write(out);
+            put_varint(out, serials.0);
+            put_varint(out, serials.1);
+            put_millis(out, tenure);
+        }),
+        Message::LogDigest(digest) => {
+            put_item(out, item::LOG_DIGEST, |out| out.extend(digest.0.to_be_bytes()));
+        }
+        Message::Request(head, payload) => put_item(out, item::REQUEST, |out| {
+            head.write(out);
+            out.extend_from_slice(payload);
+        }),
+        Message::Response(head, payload) => put_item(out, item::RESPONSE, |out| {
+            head.write(out);
+            out.extend_from_slice(payload);
+        }),
+        Message::AckPayload(channel, payload) => {
+            put_channel_bytes(out, item::ACK_PAYLOAD, channel, payload);
         }
         Message::Ping(_)
         | Message::IndirectPing { .. }

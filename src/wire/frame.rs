@@ -12,6 +12,8 @@ use super::extension::{self, Block, Digest, NameTag, item};
 use super::message::{Message, SeqNo, put};
 use super::msgpack::{self, Raw, Text};
 use super::reader::{Reader, put_addr, put_millis, with_ip_bytes};
+use super::request::{RequestHead, ResponseHead};
+use super::tree::{Fetch, Supply};
 use super::{WireError, body, kind, limit};
 use crate::delegate::{Channel, MAX_STREAM_PAYLOAD};
 use crate::member::{Incarnation, Member, MemberState, NodeName, Record};
@@ -83,6 +85,14 @@ pub(crate) enum StreamMessage {
     /// Agrees to watch. The stream stays open, and carries [`Signal`](super::Signal)s from now on.
     /// Needs a header.
     Watching,
+    /// Needs a header.
+    Fetch(Fetch),
+    /// Needs a header.
+    Supply(Supply),
+    /// Needs a header.
+    Request(RequestHead, Bytes),
+    /// Needs a header.
+    Response(ResponseHead, Bytes),
 }
 
 /// What one side of an exchange knows.
@@ -107,8 +117,12 @@ impl Frame {
                 Member::SIZE_HINT * state.members.len() + states(&state.delegates)
             }
             StreamMessage::Pull { buckets, delegates } => 4 * buckets.len() + states(delegates),
-            StreamMessage::User { payload, .. } => payload.len(),
+            StreamMessage::User { payload, .. }
+            | StreamMessage::Request(_, payload)
+            | StreamMessage::Response(_, payload) => payload.len(),
             StreamMessage::Forget(members) => Member::SIZE_HINT * members.len(),
+            StreamMessage::Fetch(fetch) => 4 * fetch.buckets.len() + 16 * fetch.gaps.len(),
+            StreamMessage::Supply(supply) => supply.size_hint(),
             _ => 0,
         }
     }
@@ -135,12 +149,15 @@ impl Frame {
             StreamMessage::User { .. }
             | StreamMessage::Pull { .. }
             | StreamMessage::Forget(_)
-            | StreamMessage::Watch { .. } => {
+            | StreamMessage::Watch { .. }
+            | StreamMessage::Fetch(_)
+            | StreamMessage::Request(..) => {
                 put(out, kind::PING, &ping(SeqNo(0), ""));
             }
-            StreamMessage::Delta(_) | StreamMessage::Watching => {
-                put(out, kind::ACK, &ack(SeqNo(0)))
-            }
+            StreamMessage::Delta(_)
+            | StreamMessage::Watching
+            | StreamMessage::Supply(_)
+            | StreamMessage::Response(..) => put(out, kind::ACK, &ack(SeqNo(0))),
             StreamMessage::Error { text, .. } => {
                 put(out, kind::ERROR, &body::Failure { error: Text::new(text), swimlist });
             }
@@ -202,6 +219,18 @@ impl Frame {
                 });
             }
             StreamMessage::Watching => extension::put_item(&mut out, item::WATCHING, |_| {}),
+            StreamMessage::Fetch(fetch) => {
+                extension::put_item(&mut out, item::FETCH, |out| fetch.write(out))
+            }
+            StreamMessage::Supply(supply) => {
+                extension::put_item(&mut out, item::SUPPLY, |out| supply.write(out))
+            }
+            StreamMessage::Request(head, payload) => {
+                extension::put_message(&mut out, &Message::Request(*head, payload));
+            }
+            StreamMessage::Response(head, payload) => {
+                extension::put_message(&mut out, &Message::Response(*head, payload));
+            }
             StreamMessage::Ping { .. }
             | StreamMessage::Ack { .. }
             | StreamMessage::PushPull { .. } => {}
@@ -292,6 +321,20 @@ impl Frame {
                     message = StreamMessage::Watch { addr: body.addr()?, interval: body.millis()? };
                 }
                 (item::WATCHING, StreamMessage::Ack { .. }) => message = StreamMessage::Watching,
+                (item::FETCH, StreamMessage::Ping { .. }) => {
+                    message = StreamMessage::Fetch(Fetch::read(body)?)
+                }
+                (item::SUPPLY, StreamMessage::Ack { .. }) => {
+                    message = StreamMessage::Supply(Supply::read(body)?)
+                }
+                (item::REQUEST, StreamMessage::Ping { .. }) => {
+                    let head = RequestHead::read(&mut body)?;
+                    message = StreamMessage::Request(head, bytes.slice_ref(body.rest()));
+                }
+                (item::RESPONSE, StreamMessage::Ack { .. }) => {
+                    let head = ResponseHead::read(&mut body)?;
+                    message = StreamMessage::Response(head, bytes.slice_ref(body.rest()));
+                }
                 (item::MEMBERS, StreamMessage::Ack { .. }) => {
                     let members = read_members(body)?;
                     message = StreamMessage::Delta(State { members, delegates: Vec::new() });

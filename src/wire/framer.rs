@@ -41,6 +41,7 @@ impl Framer {
         envelope: &Envelope,
         received: &[u8],
     ) -> Result<Option<usize>, WireError> {
+        WireError::check_transport(received)?;
         loop {
             let mut reader = Reader(&received[self.offset..]);
             let step = self.step(envelope, &mut reader);

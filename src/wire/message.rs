@@ -3,9 +3,11 @@
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
-use super::extension::Digest;
+use super::extension::{Digest, NameTag};
 use super::msgpack::{self, Raw, Text};
 use super::reader::{Reader, ip_from_bytes, with_ip_bytes};
+use super::request::{RequestHead, ResponseHead};
+use super::tree::{Batch, SeriesId};
 use super::watch::Testimony;
 use super::{WireError, body, kind};
 use crate::delegate::Channel;
@@ -67,6 +69,28 @@ pub(crate) enum Message<'a> {
         node: &'a str,
         testimony: Testimony,
     },
+    Batch(Batch<'a>),
+    /// The datagram's batches and claims are coming down a tree. The receiver passes them on to the
+    /// members whose tags follow its own, up to and including this one.
+    Subtree(NameTag),
+    /// The sender has the broadcasts of this series below `end`.
+    Advert {
+        series: SeriesId,
+        end: u32,
+    },
+    /// Asks for the batches of this series from one serial up to another, in datagrams. The sender
+    /// wants none that are older than its `tenure` in the cluster.
+    Want {
+        series: SeriesId,
+        serials: (u32, u32),
+        tenure: Duration,
+    },
+    /// The sender's digest of how far it has come in each series.
+    LogDigest(Digest),
+    Request(RequestHead, &'a [u8]),
+    Response(ResponseHead, &'a [u8]),
+    /// What a named channel's delegate adds to the datagram's ack.
+    AckPayload(Channel, &'a [u8]),
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -96,7 +120,7 @@ pub(crate) struct Accusation<'a> {
     pub(crate) from: &'a str,
 }
 
-/// A cluster-wide broadcast.
+/// A cluster-wide broadcast in the first release's form, which travels by gossip.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Broadcast<'a> {
     pub(crate) origin: &'a str,
@@ -105,6 +129,13 @@ pub(crate) struct Broadcast<'a> {
     /// Counts the broadcasts of that life.
     pub(crate) serial: u32,
     pub(crate) payload: &'a [u8],
+}
+
+impl Broadcast<'_> {
+    /// Whether its origin also sent it down the tree. Such a one's life is a [`SeriesId`].
+    pub(crate) fn is_copy(&self) -> bool {
+        SeriesId::new(self.origin, self.life as u32).0 == self.life
+    }
 }
 
 impl<'a> Message<'a> {
@@ -186,7 +217,15 @@ impl<'a> Message<'a> {
             | Message::Witness { .. }
             | Message::CrashQuery { .. }
             | Message::HostQuery { .. }
-            | Message::Testimony { .. } => return false,
+            | Message::Testimony { .. }
+            | Message::Batch(_)
+            | Message::Subtree(_)
+            | Message::Advert { .. }
+            | Message::Want { .. }
+            | Message::LogDigest(_)
+            | Message::Request(..)
+            | Message::Response(..)
+            | Message::AckPayload(..) => return false,
         }
         true
     }

@@ -16,6 +16,8 @@ mod message;
 mod msgpack;
 mod packet;
 mod reader;
+mod request;
+mod tree;
 mod watch;
 
 #[cfg(test)]
@@ -28,6 +30,8 @@ pub(crate) use frame::{Frame, Header, State, StreamMessage};
 pub(crate) use framer::Framer;
 pub(crate) use message::{Accusation, Broadcast, Claim, Message, Ping, SeqNo};
 pub(crate) use packet::{Dialect, Packet, PacketBuilder};
+pub(crate) use request::{RequestHead, RequestId, RequestStatus, RequestStep, ResponseHead};
+pub(crate) use tree::{Batch, Fetch, Head, SeriesId, Supply, append_payload, split_payload};
 pub(crate) use watch::{Signal, Testimony};
 
 /// The type byte in front of every message.
@@ -68,6 +72,10 @@ pub(crate) mod limit {
     pub(crate) const MSGPACK_VALUES: usize = 256;
     /// Buckets in one table comparison.
     pub(crate) const BUCKETS: usize = 1 << 16;
+    /// Series, gaps or buckets in one fetch of broadcasts, or in its answer.
+    pub(crate) const SERIES: usize = 4096;
+    /// Bytes of batches in that answer.
+    pub(crate) const SUPPLY_LEN: usize = 1 << 20;
     /// Delegates' states, or addresses to try instead, in one stream message.
     pub(crate) const FRAME_ITEMS: usize = 64;
 }

@@ -4,10 +4,11 @@ use std::net::SocketAddr;
 
 use smallvec::SmallVec;
 
-use super::extension::{self, Block, NameTag, item};
+use super::extension::{self, Block, Digest, NameTag, item};
 use super::message::Message;
 use super::reader::Reader;
 use super::{WireError, kind, limit};
+use crate::delegate::Channel;
 
 /// A decoded datagram. It is decoded whole before any of it is acted on, so a malformed one changes
 /// nothing. Pings and acks need no allocation.
@@ -16,7 +17,7 @@ pub(crate) struct Packet<'a> {
     pub(crate) messages: SmallVec<[Message<'a>; 3]>,
     /// Present exactly when the datagram had a trailer, and so came from a swimlist node.
     pub(crate) addressee: Option<NameTag>,
-    /// The sender's name, which comes with delegates' messages.
+    /// The sender's name, which comes with delegates' messages, requests, adverts and wants.
     pub(crate) sender: Option<&'a str>,
     /// How many well-formed messages were left out for their values.
     pub(crate) invalid: usize,
@@ -48,6 +49,33 @@ impl<'a> Packet<'a> {
             _ => None,
         };
         self.messages.iter().filter_map(former).collect()
+    }
+
+    /// What the sender's delegate on `channel` has put in this datagram's ack.
+    pub(crate) fn ack_payload(&self, channel: Channel) -> &'a [u8] {
+        let payload = |message: &Message<'a>| match *message {
+            Message::Ack { payload, .. } if channel == Channel::SHARED => Some(payload),
+            Message::AckPayload(its, payload) if its == channel => Some(payload),
+            _ => None,
+        };
+        self.messages.iter().find_map(payload).unwrap_or_default()
+    }
+
+    /// Where the receiver's part of the tree ends, if the datagram came down one.
+    pub(crate) fn subtree(&self) -> Option<NameTag> {
+        self.messages.iter().find_map(|message| match message {
+            Message::Subtree(last) => Some(*last),
+            _ => None,
+        })
+    }
+
+    /// The sender's digest of its log. It sends none for an empty log.
+    pub(crate) fn log_digest(&self) -> Digest {
+        let digest = |message: &Message<'_>| match message {
+            Message::LogDigest(digest) => Some(*digest),
+            _ => None,
+        };
+        self.messages.iter().find_map(digest).unwrap_or_default()
     }
 
     fn read_message(&mut self, reader: &mut Reader<'a>, depth: usize) -> Result<(), WireError> {
@@ -141,6 +169,11 @@ impl PacketBuilder {
         }
     }
 
+    /// The most bytes that the datagram takes so far, without its envelope.
+    pub(crate) fn len(&self) -> usize {
+        2 + 2 * self.part_lens.len() + self.parts.len() + self.trailer.len()
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         self.part_lens.is_empty() && self.items == 0
     }
@@ -150,7 +183,14 @@ impl PacketBuilder {
     pub(crate) fn push(&mut self, message: &Message<'_>) -> bool {
         let (parts_len, trailer_len) = (self.parts.len(), self.trailer.len());
         let extended = self.dialect == Dialect::Extended;
-        let sign = extended && !self.signed && matches!(message, Message::User { .. });
+        let needs_sender = matches!(
+            message,
+            Message::User { .. }
+                | Message::Advert { .. }
+                | Message::Want { .. }
+                | Message::Request(..)
+        );
+        let sign = extended && !self.signed && needs_sender;
         if sign {
             extension::put_sender(&mut self.trailer, &self.sender);
         }
@@ -178,9 +218,8 @@ impl PacketBuilder {
     /// Fills the datagram up to its capacity with zeros, which every reader skips. Nothing can be
     /// added after that.
     pub(crate) fn pad(&mut self) {
-        let used = 2 + 2 * self.part_lens.len() + self.parts.len() + self.trailer.len();
         // In a block, each pair of zeros is an empty item of an unknown kind.
-        let zeros = self.capacity.saturating_sub(used) & !1;
+        let zeros = self.capacity.saturating_sub(self.len()) & !1;
         self.trailer.resize(self.trailer.len() + zeros, 0);
     }
 

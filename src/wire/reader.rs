@@ -106,6 +106,17 @@ pub(super) fn put_sized(out: &mut Vec<u8>, bytes: &[u8]) {
     out.extend_from_slice(bytes);
 }
 
+/// Writes what `write` appends, behind a varint length.
+pub(super) fn put_measured(out: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>)) {
+    let start = out.len();
+    write(out);
+    // The length is known only now: write it last and rotate it to the front.
+    let len = out.len() - start;
+    put_varint(out, len as u32);
+    let width = out.len() - start - len;
+    out[start..].rotate_right(width);
+}
+
 /// Names are at most 255 bytes: the settings and the decoders see to that.
 pub(super) fn put_name(out: &mut Vec<u8>, name: &str) {
     debug_assert!(name.len() <= usize::from(u8::MAX));

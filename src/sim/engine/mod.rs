@@ -202,8 +202,12 @@ impl Simulator {
 
     /// Schedules `action` after so many crossings of the network.
     fn schedule_after_hops(&mut self, hops: usize, action: Action) {
-        let delay = (0..hops).map(|_| self.network.delay(&mut self.rng)).sum();
+        let delay = self.crossings(hops);
         self.schedule(delay, action);
+    }
+
+    fn crossings(&mut self, hops: usize) -> Duration {
+        (0..hops).map(|_| self.network.delay(&mut self.rng)).sum()
     }
 
     fn deliver_after_hops(&mut self, hops: usize, to: StreamEnd, delivery: Delivery) {
@@ -284,14 +288,20 @@ impl Simulator {
         for (to, hints, plain) in datagrams.iter() {
             let mut bytes = Vec::with_capacity(plain.len() + 8);
             node.wrap(plain, hints, &mut self.scratch, &mut bytes);
-            self.network.traffic.count(Protocol::Udp, self.clock(), &bytes);
+            let (rate, now) = (self.network.bandwidth, self.clock());
+            let Some(wait) = self.hosts[from.0].uplink.send_datagram(rate, now, bytes.len()) else {
+                node.with(|swim| swim.handle_congestion(to));
+                continue;
+            };
+            self.network.traffic.count(Protocol::Udp, now, &bytes);
             trace::bytes(self.elapsed(), "datagram", node, Some(to), &bytes);
+            let wait: Duration = wait + self.network.distance_to(from, to);
             let [first, second] = self.network.datagram_delays(&mut self.rng);
             if let Some(delay) = second {
-                self.schedule(delay, Action::Datagram { from, to, bytes: bytes.clone() });
+                self.schedule(wait + delay, Action::Datagram { from, to, bytes: bytes.clone() });
             }
             if let Some(delay) = first {
-                self.schedule(delay, Action::Datagram { from, to, bytes });
+                self.schedule(wait + delay, Action::Datagram { from, to, bytes });
             }
         }
         self.datagrams = datagrams;
@@ -329,7 +339,8 @@ impl Simulator {
                 let (at, node, kind) = (self.elapsed(), &*node.name, counter.name());
                 tracing::debug!(target: "swimlist::sim", ?at, node, kind, "{text}");
             }
-            Output::HangUp { .. } | Output::Done { .. } => {}
+            Output::Done { ticket, result } => node.finish(ticket, result),
+            Output::HangUp { .. } => {}
         }
     }
 

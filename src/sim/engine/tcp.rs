@@ -27,7 +27,8 @@ impl Simulator {
         timeout: Duration,
     ) {
         self.network.traffic.tcp_connections += 1;
-        self.schedule_after_hops(1, Action::Connect { dialler, to, request: Box::new(frame) });
+        let delay = self.network.distance_to(dialler.node, to) + self.crossings(1);
+        self.schedule(delay, Action::Connect { dialler, to, request: Box::new(frame) });
         // The node ignores this if an answer has come first.
         let timed_out =
             Delivery::Reply { ticket: dialler.ticket, result: Err(Cause::TimedOut(timeout)) };
@@ -59,8 +60,10 @@ impl Simulator {
         if bytes.len() <= self.network.mtu {
             self.count_stream_bytes(&sender, &bytes);
             // The SYN-ACK crosses the network, and then the request does.
-            let request = Delivery::Request { dialler, bytes };
-            self.schedule_after_hops(2, Action::Deliver(to, life, request));
+            let delay = self.time_to_send(dialler.node, bytes.len())
+                + self.crossings(2)
+                + self.network.distance(dialler.node, to) * 2;
+            self.schedule(delay, Action::Deliver(to, life, Delivery::Request { dialler, bytes }));
         }
     }
 
@@ -80,13 +83,22 @@ impl Simulator {
             if opens_link && host.life == dialler.life && host.process.is_some() {
                 self.links.open(dialler, listener, self.clock());
             }
-            self.reply(dialler, Ok(bytes));
+            let delay = self.time_to_send(id, bytes.as_ref().map_or(0, Vec::len))
+                + self.crossings(1)
+                + self.network.distance(id, dialler.node);
+            let reply = Delivery::Reply { ticket: dialler.ticket, result: Ok(bytes) };
+            self.schedule(delay, Action::Deliver(dialler.node, dialler.life, reply));
         }
         self.deliver_after_hops(2, listener, Delivery::Closed(ticket));
     }
 
     pub(super) fn reply(&mut self, dialler: StreamEnd, result: Result<Option<Vec<u8>>, Cause>) {
         self.deliver_after_hops(1, dialler, Delivery::Reply { ticket: dialler.ticket, result });
+    }
+
+    fn time_to_send(&mut self, sender: NodeId, len: usize) -> Duration {
+        let (rate, now) = (self.network.bandwidth, self.clock());
+        self.hosts[sender.0].uplink.send_message(rate, now, len)
     }
 
     fn count_stream_bytes(&mut self, sender: &Node, bytes: &[u8]) {
@@ -122,7 +134,8 @@ impl Simulator {
 
     fn send_on_link(&mut self, from: StreamEnd, event: LinkEvent) {
         if let Some(to) = self.links.route(from, self.clock(), self.network.idle_timeout) {
-            self.schedule_after_hops(1, Action::Segment(Segment { from, to, event, retries: 0 }));
+            let delay = self.network.distance(from.node, to.node) + self.crossings(1);
+            self.schedule(delay, Action::Segment(Segment { from, to, event, retries: 0 }));
         }
         if is_last(event) {
             self.links.close(from);

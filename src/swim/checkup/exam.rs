@@ -95,6 +95,7 @@ impl Exam {
             Step::LargeRequest => {
                 understood && !failed(Check::LargeTcp) && env.config.wire_extensions
             }
+            Step::Ping if env.config.datagrams_use_streams => self.takes_udp && understood,
             Step::Ping => self.takes_udp && (understood || (failed(Check::Tcp) && !self.mtu_only)),
             Step::LargePing => passed(Check::Udp),
             Step::ReachBack => passed(Check::Udp) && !self.mtu_only,
@@ -177,22 +178,38 @@ impl Exam {
         if self.step == Step::LargePing { datagram.send_at_full_size() } else { datagram.send() }
     }
 
-    /// The present step's datagrams were acked, or have all gone unanswered.
-    pub(super) fn on_datagrams_ended(&mut self, members: &Membership, acked: bool) {
+    /// One of the present step's datagrams was acked.
+    pub(super) fn on_acked(&mut self) {
+        self.report.pass(self.datagram_check());
+    }
+
+    /// None of them was. `refusal` is a handshake that failed meanwhile.
+    pub(super) fn on_unanswered(&mut self, env: &Env, members: &Membership, refusal: Option<&str>) {
         let own = members.local().addr();
-        let (check, cause) = match self.step {
-            Step::LargePing => (Check::LargeUdp, MTU.to_owned()),
-            Step::ReachBack => (Check::ReachBack, Exclusion::Unreachable { addr: own }.to_string()),
-            _ if own.is_ipv4() != self.addr().is_ipv4() => (
-                Check::Udp,
+        let cause = match (self.step, refusal) {
+            (Step::LargePing, _) => MTU.to_owned(),
+            (_, Some(refusal)) => {
+                format!("its answers do not arrive, and a handshake failed: {refusal}")
+            }
+            (Step::ReachBack, _) => Exclusion::Unreachable { addr: own }.to_string(),
+            _ if env.config.datagrams_use_streams => format!(
+                "it answers streams but not packets, so it cannot connect to this node at {own}; \
+                 a firewall keeps that port closed, or `advertise` is wrong"
+            ),
+            _ if own.is_ipv4() != self.addr().is_ipv4() => {
                 "one node has IPv4 and the other IPv6, so both must be bound to a wildcard"
-                    .to_owned(),
-            ),
-            _ => (
-                Check::Udp,
-                "it answers TCP but not UDP, so a firewall drops UDP in one direction".to_owned(),
-            ),
+                    .to_owned()
+            }
+            _ => "it answers TCP but not UDP, so a firewall drops UDP in one direction".to_owned(),
         };
-        if acked { self.report.pass(check) } else { self.report.fail(check, cause) }
+        self.report.fail(self.datagram_check(), cause);
+    }
+
+    fn datagram_check(&self) -> Check {
+        match self.step {
+            Step::LargePing => Check::LargeUdp,
+            Step::ReachBack => Check::ReachBack,
+            _ => Check::Udp,
+        }
     }
 }

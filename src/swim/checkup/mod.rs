@@ -50,6 +50,10 @@ pub(crate) struct Checkups {
     /// Each is due at its next attempt.
     pings: DeadlineMap<SeqNo, Running>,
     next_mtu_exam: Time,
+    /// The transport's latest failed handshake, which may be why an answer does not come.
+    refusal: Option<(Time, String)>,
+    /// What is wrong with this node's own credentials.
+    credential_fault: Option<String>,
 }
 
 #[derive(Debug, Default)]
@@ -182,6 +186,17 @@ impl Checkups {
         }
     }
 
+    pub(crate) fn on_refusal(&mut self, env: &Env, text: &str) {
+        self.refusal = Some((env.now(), text.to_owned()));
+    }
+
+    /// Returns whether that is news.
+    pub(crate) fn on_credentials(&mut self, fault: Option<&str>) -> bool {
+        let is_news: bool = self.credential_fault.as_deref() != fault;
+        self.credential_fault = fault.map(str::to_owned);
+        is_news
+    }
+
     pub(crate) fn on_reply(
         &mut self,
         env: &mut Env,
@@ -204,7 +219,7 @@ impl Checkups {
         seq: SeqNo,
     ) {
         if let Some((call, mut exam)) = self.pings.remove(&seq) {
-            exam.on_datagrams_ended(members, true);
+            exam.on_acked();
             self.advance(env, out, members, (call, exam));
         }
     }
@@ -215,7 +230,11 @@ impl Checkups {
             if exam.attempts_made < ATTEMPTS {
                 self.attempt(env, out, members, seq, (call, exam));
             } else {
-                exam.on_datagrams_ended(members, false);
+                // A step lasts one probe interval, so an older refusal has nothing to do with it.
+                let refusal = self.refusal.as_ref();
+                let refusal =
+                    refusal.filter(|(at, _)| env.now() - *at <= env.config.probe_interval);
+                exam.on_unanswered(env, members, refusal.map(|(_, text)| text.as_str()));
                 self.advance(env, out, members, (call, exam));
             }
         }
@@ -281,8 +300,10 @@ impl Checkups {
         if call.unfinished == 0
             && let Some(Call { reports, .. }) = self.calls.remove(&ticket)
         {
-            let diagnosis =
-                Diagnosis::new(reports, members.exclusion(), members.table().is_empty());
+            // A node with unfit credentials also looks unreachable, so they come first.
+            let exclusion: Option<String> = members.exclusion().map(|it| it.to_string());
+            let own_fault: Option<String> = self.credential_fault.clone().or(exclusion);
+            let diagnosis = Diagnosis::new(reports, own_fault, members.table().is_empty());
             out.finish(ticket, Ok(Outcome::Diagnosed(diagnosis)));
         }
     }

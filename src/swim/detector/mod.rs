@@ -14,6 +14,7 @@ mod tcp;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -33,10 +34,11 @@ use super::output::Ticket;
 use super::route::{Contact, Route};
 use super::screen;
 use crate::config::Config;
+use crate::delegate::Channel;
 use crate::error::{Cause, Error};
 use crate::member::Record;
 use crate::time::Time;
-use crate::wire::{Frame, Message, Ping, SeqNo};
+use crate::wire::{Frame, Message, Packet, Ping, SeqNo};
 
 /// The probe round and the one-off pings that await an ack. An ack ends at most one of them, which
 /// its sequence number picks.
@@ -45,8 +47,8 @@ pub(crate) struct Detector {
     prober: Prober,
     one_offs: OneOffPings,
     tcp: TcpPings,
-    /// What the delegate wants in this node's acks.
-    ack_payload: Bytes,
+    /// What the delegates want in this node's acks. None is empty.
+    ack_payloads: BTreeMap<Channel, Bytes>,
 }
 
 impl Detector {
@@ -55,7 +57,7 @@ impl Detector {
             prober: Prober::new(config, first_round),
             one_offs: OneOffPings::default(),
             tcp: TcpPings::default(),
-            ack_payload: Bytes::new(),
+            ack_payloads: BTreeMap::new(),
         }
     }
 
@@ -71,6 +73,16 @@ impl Detector {
     /// A time that few round trips to members exceed.
     pub(crate) fn round_trip_bound(&self, config: &Config) -> Duration {
         self.prober.round_trip_bound(config)
+    }
+
+    /// A time that few round trips exceed when no packet is lost, or zero if none was measured yet.
+    pub(crate) fn timely_round_trip(&self, config: &Config) -> Duration {
+        self.prober.timely_round_trip(config)
+    }
+
+    /// Whether a probe has lately gone without a direct ack.
+    pub(crate) fn has_seen_loss(&self, env: &Env) -> bool {
+        self.prober.has_seen_loss(env)
     }
 
     /// Probes a member out of turn, as soon as no other round is open.
@@ -96,10 +108,23 @@ impl Detector {
             .map(Record::addr)
     }
 
-    pub(crate) fn set_ack_payload(&mut self, out: &Outbox, payload: &[u8]) -> Result<(), Error> {
+    pub(crate) fn set_ack_payload(
+        &mut self,
+        out: &Outbox,
+        channel: Channel,
+        payload: &[u8],
+    ) -> Result<(), Error> {
         const ACK_FIELDS: usize = 24;
-        Error::check_len("an ack payload", payload.len(), out.max_message_len() - ACK_FIELDS)?;
-        self.ack_payload = Bytes::copy_from_slice(payload);
+        const ITEM_FIELDS: usize = 8;
+        if payload.is_empty() {
+            self.ack_payloads.remove(&channel);
+            return Ok(());
+        }
+        let others = self.ack_payloads.iter().filter(|(other, _)| **other != channel);
+        let taken: usize = others.map(|(_, payload)| ITEM_FIELDS + payload.len()).sum();
+        let room: usize = out.max_message_len().saturating_sub(ACK_FIELDS + taken);
+        Error::check_len("an ack payload", payload.len(), room)?;
+        self.ack_payloads.insert(channel, Bytes::copy_from_slice(payload));
         Ok(())
     }
 
@@ -214,7 +239,8 @@ impl Detector {
         accused: bool,
     ) -> Datagram<'a> {
         let mut datagram = out.datagram(route);
-        datagram.push(&Message::Ack { seq: ping.seq, payload: &self.ack_payload });
+        let payload: &[u8] = self.ack_payloads.get(&Channel::SHARED).map_or(&[], |payload| payload);
+        datagram.push(&Message::Ack { seq: ping.seq, payload });
         if datagram.is_extended() {
             datagram.push(&Message::Digest(members.digest()));
         }
@@ -227,6 +253,10 @@ impl Detector {
         }
         if !env.is_own_name(ping.source_node) {
             members.append_accusation(env, &mut datagram, ping.source_node);
+        }
+        for (channel, payload) in self.ack_payloads.iter().filter(|(it, _)| **it != Channel::SHARED)
+        {
+            datagram.push(&Message::AckPayload(*channel, payload));
         }
         datagram
     }
@@ -271,15 +301,14 @@ impl Detector {
         out: &mut Outbox,
         contact: Contact,
         seq: SeqNo,
-        payload: &[u8],
-        former_addrs: Vec<SocketAddr>,
+        packet: &Packet<'_>,
     ) -> Findings {
         if self.prober.awaits(seq) {
-            return self.prober.on_ack(env, out, contact, payload);
+            return self.prober.on_ack(env, out, contact, packet);
         }
         self.one_offs
             .on_ack(seq)
-            .map(|ping| ping.acked(env, out, contact, former_addrs))
+            .map(|ping| ping.acked(env, out, contact, packet.former_addrs()))
             .unwrap_or_default()
     }
 
@@ -329,7 +358,7 @@ impl Detector {
                 findings.push(Finding::Heard { name, contact });
             }
             (TcpResult::Acked { contact, .. }, false) => {
-                findings = self.on_ack(env, out, contact, seq, &[], Vec::new());
+                findings = self.on_ack(env, out, contact, seq, &Packet::default());
             }
             (TcpResult::Rejected, _) => {
                 findings = self.on_host_answered(env, out, members, seq, Evidence::Rejected);

@@ -14,7 +14,6 @@ use super::finding::{Finding, Findings};
 use super::rtt::RoundTrips;
 use super::tcp::TcpPings;
 use crate::config::Config;
-use crate::delegate::Channel;
 use crate::member::Record;
 use crate::stats::Counter;
 use crate::swim::env::Env;
@@ -23,7 +22,10 @@ use crate::swim::outbox::{Datagram, Outbox};
 use crate::swim::output::Notice;
 use crate::swim::route::{Contact, Route};
 use crate::time::Time;
-use crate::wire::{Message, SeqNo};
+use crate::wire::{Message, Packet, SeqNo};
+
+/// For how many probe intervals an unanswered ping counts as a sign that the network loses packets.
+const LOSS_MEMORY: u32 = 30;
 
 /// How many members are asked to check a member for themselves. Some of them may be down too.
 const WITNESSES: usize = 5;
@@ -57,7 +59,11 @@ impl ProbePing {
     ) -> Datagram<'a> {
         let receiver = self.helper.as_ref().unwrap_or(&self.target);
         let mut datagram = out.datagram(Route::to(receiver, &env.config));
-        let ping = datagram.make_ping(self.seq, self.target.name(), members.local());
+        let mut ping = datagram.make_ping(self.seq, self.target.name(), members.local());
+        // Without an address, the receiver would take the ping for one from the holder of our name.
+        if members.has_rival() {
+            ping.source_addr = Some(members.local().addr());
+        }
         if let Some(helper) = &self.helper {
             let (target, nack) = (self.target.profile().addr, helper.versions().sends_nacks());
             datagram.push(&Message::IndirectPing { ping, target, nack });
@@ -78,7 +84,11 @@ pub(super) struct Prober {
     /// The members to probe out of turn, each at most once.
     overdue: VecDeque<Record>,
     round_trips: RoundTrips,
+    /// The same without the pings that were lost or late, which say nothing of the distance.
+    timely_trips: RoundTrips,
     awareness: Awareness,
+    /// Until when a ping that went unanswered still counts as a sign of loss.
+    lossy_until: Time,
 }
 
 #[derive(Debug)]
@@ -148,6 +158,8 @@ impl Prober {
             round: None,
             overdue: VecDeque::new(),
             round_trips: RoundTrips::default(),
+            timely_trips: RoundTrips::default(),
+            lossy_until: Time::ZERO,
             awareness: Awareness::new(config.awareness_max_mult),
         }
     }
@@ -182,6 +194,14 @@ impl Prober {
         }
     }
 
+    pub(super) fn timely_round_trip(&self, config: &Config) -> Duration {
+        self.timely_trips.estimate(config.probe_timeout)
+    }
+
+    pub(super) fn has_seen_loss(&self, env: &Env) -> bool {
+        env.now() < self.lossy_until
+    }
+
     pub(super) fn awaits(&self, seq: SeqNo) -> bool {
         self.round.as_ref().is_some_and(|round| round.seq == seq)
     }
@@ -205,6 +225,7 @@ impl Prober {
             };
             let Phase::Indirect(indirect) = &mut round.phase else {
                 out.count(Counter::IndirectProbes);
+                self.lossy_until = env.now() + env.config.probe_interval * LOSS_MEMORY;
                 let timeout = round.ends - env.now();
                 let dialled =
                     tcp.start(env, out, members, &round.target.record, round.seq, timeout);
@@ -216,7 +237,7 @@ impl Prober {
             if indirect.host_deadline.take().is_some() {
                 return Some(ProbeStep::Found(Finding::HostSilent(round.target.clone())));
             }
-            if let Some(failure) = self.end_round(out, members) {
+            if let Some(failure) = self.end_round(env, out, members) {
                 return Some(ProbeStep::Found(failure));
             }
         }
@@ -241,13 +262,20 @@ impl Prober {
     }
 
     /// Ends a round that had no ack over UDP. It has failed unless TCP brought one.
-    fn end_round(&mut self, out: &mut Outbox, members: &Membership) -> Option<Finding> {
+    fn end_round(&mut self, env: &Env, out: &mut Outbox, members: &Membership) -> Option<Finding> {
         let Round { target, seq, phase: Phase::Indirect(indirect), .. } = self.round.take()? else {
             return None;
         };
         if indirect.acked_over_tcp {
             self.awareness.improve();
             let name = target.record.name();
+            if env.config.datagrams_use_streams {
+                let text = format_args!(
+                    "{name:?} answers streams but not packets; it may be unable to connect to this node"
+                );
+                out.warn(Counter::TcpOnlyProbes, text);
+                return None;
+            }
             let advice = match (target.record.addr().is_ipv4(), members.local().addr().is_ipv4()) {
                 (false, true) => {
                     "it has IPv6 and this node IPv4, so both must be bound to a wildcard"
@@ -277,7 +305,7 @@ impl Prober {
         env: &Env,
         out: &mut Outbox,
         contact: Contact,
-        payload: &[u8],
+        packet: &Packet<'_>,
     ) -> Findings {
         let mut findings = Findings::new();
         let Some(Round { target, started, phase, .. }) = self.round.take() else { return findings };
@@ -293,9 +321,10 @@ impl Prober {
             return findings;
         }
         self.round_trips.record(rtt);
+        self.timely_trips.record(rtt);
         out.notify_all(|channel| {
-            let payload = if channel == Channel::SHARED { payload } else { &[] };
-            Notice::Ack { member: target.member(), rtt, payload: Bytes::copy_from_slice(payload) }
+            let payload = Bytes::copy_from_slice(packet.ack_payload(channel));
+            Notice::Ack { member: target.member(), rtt, payload }
         });
         findings
     }

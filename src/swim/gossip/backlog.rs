@@ -3,7 +3,6 @@
 use bytes::Bytes;
 use rand::RngExt;
 
-use super::queue::TransmitQueue;
 use crate::delegate::Channel;
 use crate::error::Error;
 use crate::member::{Member, NodeName};
@@ -11,10 +10,12 @@ use crate::swim::env::{Env, NameHasher};
 use crate::swim::membership::{Audience, Membership, Table};
 use crate::swim::outbox::Datagram;
 use crate::swim::scale;
+use crate::swim::transmit_queue::TransmitQueue;
 use crate::wire::{Broadcast, Message};
 
 /// How many messages each of the application's queues holds.
 const QUEUE_CAPACITY: usize = 4096;
+const FULL: Error = Error::QueueFull { queue: "broadcast queue", limit: QUEUE_CAPACITY };
 
 /// The application's messages go first in one datagram out of this many, so that membership churn
 /// cannot crowd them out.
@@ -122,6 +123,14 @@ impl Backlog {
         self.claims = TransmitQueue::default();
     }
 
+    pub(super) fn clear_broadcasts(&mut self) {
+        self.application.retain(|(id, _)| *id != QueueId::Broadcasts);
+    }
+
+    pub(super) fn ensure_room(&self, id: QueueId) -> Result<(), Error> {
+        if self.message_count(|other| other == id) < QUEUE_CAPACITY { Ok(()) } else { Err(FULL) }
+    }
+
     /// Queues a message, in place of the one with the same key.
     pub(super) fn push_message(
         &mut self,
@@ -135,7 +144,7 @@ impl Backlog {
         });
         let (queue, key) = (&mut queues[index].1, key.map(|key| self.hasher.hash(key)));
         if queue.len() >= QUEUE_CAPACITY && !key.is_some_and(|key| queue.contains(key)) {
-            return Err(Error::QueueFull { queue: "broadcast queue", limit: QUEUE_CAPACITY });
+            return Err(FULL);
         }
         queue.push(key, message);
         Ok(())

@@ -1,4 +1,4 @@
-//! Tells a new cluster-wide broadcast from one that was seen before, so that each is delivered and
+//! Tells a new gossiped broadcast from one that was seen before, so that each is delivered and
 //! relayed at most once.
 //!
 //! Each run of an origin's process picks a random `life`, and numbers its broadcasts from zero.

@@ -2,11 +2,11 @@
 //!
 //! A message goes out in three ways: in a burst as soon as it is queued, on the gossip ticker, and
 //! in the spare room of pings and acks. A failure also goes round the ring, as [`verdicts`] explains.
+//! Cluster-wide broadcasts come this way only from and for members of the first release.
 
 mod backlog;
 mod broadcasts;
-mod burst;
-mod queue;
+mod held;
 #[cfg(test)]
 mod tests;
 mod verdicts;
@@ -19,19 +19,19 @@ use rand::RngExt;
 
 use self::backlog::{Backlog, QueueId, QueuedMessage, transmit_limit};
 use self::broadcasts::SeenBroadcasts;
-use self::burst::BurstBudget;
+use self::held::HeldClaims;
 use self::verdicts::Verdicts;
+use super::burst::BurstBudget;
 use super::env::{Env, NameHasher};
 use super::membership::{Audience, Membership};
 use super::outbox::{Datagram, Outbox};
-use super::output::Notice;
 use super::route::Route;
 use crate::delegate::Channel;
 use crate::error::Error;
 use crate::member::{Member, NodeName};
 use crate::stats::Counter;
 use crate::time::Time;
-use crate::wire::{Broadcast, Dialect};
+use crate::wire::{Broadcast, Dialect, SeriesId};
 
 /// How many claims may be queued beyond one for each live member.
 const DEPARTURE_CAPACITY: usize = 4096;
@@ -48,6 +48,7 @@ const ANY_TRANSMITS: u32 = u32::MAX;
 #[derive(Debug)]
 pub(crate) struct Gossip {
     backlog: Backlog,
+    held: HeldClaims,
     verdicts: Verdicts,
     next_tick: Time,
     ticking: bool,
@@ -59,15 +60,16 @@ pub(crate) struct Gossip {
     urgent: bool,
 
     /// Identifies this process as an origin of cluster-wide broadcasts.
-    life: u64,
+    life: u32,
     next_serial: u32,
     seen: SeenBroadcasts,
 }
 
 impl Gossip {
-    pub(crate) fn new(hasher: NameHasher, first_tick: Time, life: u64) -> Gossip {
+    pub(crate) fn new(hasher: NameHasher, first_tick: Time, life: u32) -> Gossip {
         Gossip {
             backlog: Backlog::new(hasher),
+            held: HeldClaims::default(),
             verdicts: Verdicts::default(),
             next_tick: first_tick,
             ticking: false,
@@ -81,11 +83,15 @@ impl Gossip {
     }
 
     pub(crate) fn next_due(&self) -> Time {
+        self.tick_due().min(self.held.next_due())
+    }
+
+    fn tick_due(&self) -> Time {
         if self.ticking { self.next_tick } else { Time::NEVER }
     }
 
     pub(crate) fn queued_claims(&self) -> usize {
-        self.backlog.claim_count()
+        self.backlog.claim_count() + self.held.len()
     }
 
     /// How many of the application's messages wait, cluster-wide broadcasts included.
@@ -123,6 +129,7 @@ impl Gossip {
 
     /// Queues the claim that a member is as this snapshot says, in place of any older claim.
     pub(crate) fn push_claim(&mut self, out: &mut Outbox, members: &Membership, member: Member) {
+        self.held.remove(&member);
         self.verdicts.note(&member);
         self.backlog.push_claim(member);
         self.mark_fresh(Audience::Everyone);
@@ -133,8 +140,15 @@ impl Gossip {
         }
     }
 
+    /// Like [`push_claim`](Self::push_claim), a moment from now.
+    pub(crate) fn hold_claim(&mut self, env: &Env, member: Member) {
+        self.backlog.remove_claim(&member);
+        self.held.insert(env, member);
+    }
+
     /// Stops sending any claim about this member.
     pub(crate) fn retract_claim(&mut self, member: &Member) {
+        self.held.remove(member);
         self.backlog.remove_claim(member);
     }
 
@@ -153,14 +167,12 @@ impl Gossip {
         self.urgent = true;
     }
 
-    /// Drops the claims about others when nobody is left to tell. They would wait until a peer
-    /// appeared, and be out of date by then.
-    pub(crate) fn drop_claims_if_alone(
-        &mut self,
-        env: &Env,
-        out: &mut Outbox,
-        members: &Membership,
-    ) {
+    /// Drops the broadcasts, and the claims about others, when nobody is left to tell. They would wait
+    /// until a peer appeared, and be out of date by then.
+    pub(crate) fn drop_news_if_alone(&mut self, env: &Env, out: &mut Outbox, members: &Membership) {
+        if receivers(env, members, Audience::Swimlist) == 0 {
+            self.backlog.clear_broadcasts();
+        }
         let is_alone = receivers(env, members, Audience::Everyone) == 0;
         if is_alone && self.backlog.has_claim_besides(members.local()) {
             self.backlog.clear_claims();
@@ -180,32 +192,34 @@ impl Gossip {
         self.enqueue(key, QueuedMessage::User { channel, payload: Bytes::copy_from_slice(payload) })
     }
 
-    /// Starts a cluster-wide broadcast, and delivers it to this node's own delegate.
-    pub(crate) fn broadcast(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        payload: &[u8],
-    ) -> Result<(), Error> {
-        Error::check_len("a broadcast", payload.len(), out.max_broadcast_len())?;
+    /// Fails while [`push_broadcast`](Self::push_broadcast) would.
+    pub(crate) fn ensure_broadcast_room(&self) -> Result<(), Error> {
+        self.backlog.ensure_room(QueueId::Broadcasts)
+    }
+
+    /// Gossips a [copy](Broadcast::is_copy) of a broadcast that this node sends down the tree.
+    pub(crate) fn push_broadcast(&mut self, env: &mut Env, payload: &[u8]) -> Result<(), Error> {
         let (origin, payload) = (env.name().clone(), Bytes::copy_from_slice(payload));
-        let (life, serial) = (self.life, self.next_serial);
-        let notice = Notice::Broadcast { origin: origin.clone(), payload: payload.clone() };
+        let (life, serial) = (SeriesId::new(&origin, self.life).0, self.next_serial);
         self.enqueue(None, QueuedMessage::Broadcast { origin, life, serial, payload })?;
         self.seen.insert(life, serial, env.now());
         self.next_serial = serial.wrapping_add(1);
         if self.next_serial == 0 {
             self.life = env.rng.random();
         }
-        out.notify(Channel::SHARED, notice);
         Ok(())
     }
 
-    /// Delivers and relays another node's cluster-wide broadcast, unless it was seen before.
-    pub(crate) fn on_broadcast(&mut self, env: &Env, out: &mut Outbox, broadcast: Broadcast<'_>) {
+    /// Relays another node's cluster-wide broadcast, and returns true, unless it was seen before.
+    pub(crate) fn on_broadcast(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        broadcast: Broadcast<'_>,
+    ) -> bool {
         let Broadcast { origin, life, serial, payload } = broadcast;
         if !self.seen.insert(life, serial, env.now()) {
-            return;
+            return false;
         }
         if self.seen.skip_gaps_if_full() {
             out.warn(Counter::QueueDrops, format_args!("gave up on broadcasts that never arrived"));
@@ -213,14 +227,13 @@ impl Gossip {
         // One from a node with larger packets than ours would stay in the queue for ever.
         let fits = origin.len() + payload.len() <= env.name().len() + out.max_broadcast_len();
         let (origin, payload) = (NodeName::from(origin), Bytes::copy_from_slice(payload));
-        let notice = Notice::Broadcast { origin: origin.clone(), payload: payload.clone() };
-        out.notify(Channel::SHARED, notice);
         let relayed = QueuedMessage::Broadcast { origin, life, serial, payload };
         if !fits || self.enqueue(None, relayed).is_err() {
             let text =
                 format_args!("did not relay a broadcast: it is too large, or the queue is full");
             out.warn(Counter::QueueDrops, text);
         }
+        true
     }
 
     fn enqueue(&mut self, key: Option<&[u8]>, message: QueuedMessage) -> Result<(), Error> {
@@ -248,7 +261,10 @@ impl Gossip {
 
     /// The gossip ticker: sends what is queued to a few random members.
     pub(crate) fn poll_tick(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
-        if env.now() < self.next_due() {
+        while let Some(member) = self.held.pop_due(env) {
+            self.push_claim(out, members, member);
+        }
+        if env.now() < self.tick_due() {
             return;
         }
         self.next_tick = env.now() + env.config.gossip_interval;

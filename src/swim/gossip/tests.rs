@@ -73,7 +73,7 @@ fn a_node_that_is_left_alone_keeps_not_even_one_verdict_for_later() {
     let (mut f, mut gossip) = (Fixture::new(1), gossip());
     let _ = f.hear(Claim::Dead(accusation("m1", 1, "m0")));
     gossip.push_claim(&mut f.out, &f.members, f.members.lookup("m1").unwrap());
-    gossip.drop_claims_if_alone(&f.env, &mut f.out, &f.members);
+    gossip.drop_news_if_alone(&f.env, &mut f.out, &f.members);
     let messages = piggyback(&mut f, &mut gossip, &record(2));
     assert!(matches!(messages[..], [Message::Claim(Claim::Alive(..))]), "{messages:?}");
 }
@@ -107,11 +107,9 @@ fn a_named_channel_is_kept_from_go_nodes() {
 }
 
 #[test]
-fn a_broadcast_is_delivered_and_relayed_once() {
+fn a_first_release_broadcast_is_new_once_and_is_relayed() {
     let (mut f, mut gossip) = (Fixture::with(Config::lan(), &[Channel::SHARED], 3), gossip());
     let broadcast = Broadcast { origin: "m1", life: 1, serial: 0, payload: b"x" };
-    gossip.on_broadcast(&f.env, &mut f.out, broadcast);
-    gossip.on_broadcast(&f.env, &mut f.out, broadcast);
-    assert_eq!(f.out.take_outputs().len(), 1);
+    assert_eq!([(); 2].map(|()| gossip.on_broadcast(&f.env, &mut f.out, broadcast)), [true, false]);
     assert_eq!(piggyback(&mut f, &mut gossip, &record(2)), [Message::Broadcast(broadcast)]);
 }

@@ -231,6 +231,13 @@ impl Membership {
         self.local.set_unreachable(env, out, unreachable)
     }
 
+    /// Treats `holder` as having had this node's name first.
+    pub(crate) fn yield_name(&mut self, env: &Env, holder: &Member) {
+        if env.is_own_name(holder.name()) {
+            self.local.on_listed(env, holder, true);
+        }
+    }
+
     /// Asks for a ping of the node that holds our name, if there is one and that is due.
     pub(crate) fn poll_rival(&mut self, env: &Env) -> Option<Applied> {
         self.local.poll_rival(env)

@@ -32,6 +32,9 @@ impl Audience {
 pub(crate) struct Table {
     swimlist: ShuffledSet,
     others: ShuffledSet,
+    /// How many of `swimlist` take part in the broadcast tree.
+    in_tree: usize,
+    changes: u64,
     digest: Digest,
     watchers: Nearest,
 }
@@ -41,6 +44,8 @@ impl Table {
         Table {
             swimlist: ShuffledSet::new(hasher),
             others: ShuffledSet::new(hasher),
+            in_tree: 0,
+            changes: 0,
             digest: Digest::default(),
             watchers: Nearest::new(own_place, Direction::Forward),
         }
@@ -53,6 +58,21 @@ impl Table {
 
     pub(crate) fn is_empty(&self) -> bool {
         self.len(Audience::Everyone) == 0
+    }
+
+    /// How many members take part in the broadcast tree.
+    pub(crate) fn tree_len(&self) -> usize {
+        self.in_tree
+    }
+
+    /// Whether some swimlist member gets broadcasts only by gossip, as far as we know.
+    pub(crate) fn has_first_release(&self) -> bool {
+        self.in_tree < self.len(Audience::Swimlist)
+    }
+
+    /// How many times an entry has been added, replaced or removed.
+    pub(crate) fn changes(&self) -> u64 {
+        self.changes
     }
 
     /// A hash of all entries. It is updated on every change, so it costs nothing to put in each ping.
@@ -95,7 +115,9 @@ impl Table {
     /// Adds a member, or replaces the one with its name and returns that one.
     pub(super) fn put(&mut self, entry: TableEntry) -> Option<TableEntry> {
         self.digest.toggle(&entry.record, entry.incarnation);
+        self.changes += 1;
         self.watchers.offer(&entry.record);
+        self.in_tree += usize::from(entry.record.versions().has_tree());
         let can_watch = entry.record.versions().can_watch();
         let (set, other_set) = match entry.record.is_extended() {
             true => (&mut self.swimlist, &mut self.others),
@@ -110,6 +132,7 @@ impl Table {
             }
         };
         self.digest.toggle(&old.record, old.incarnation);
+        self.in_tree -= usize::from(old.record.versions().has_tree());
         if !can_watch {
             self.replace_watcher(&old.record);
         }
@@ -119,7 +142,9 @@ impl Table {
     pub(super) fn remove(&mut self, name: &str) -> Option<TableEntry> {
         let name = name.as_bytes();
         let old = self.swimlist.remove(name).or_else(|| self.others.remove(name))?;
+        self.changes += 1;
         self.digest.toggle(&old.record, old.incarnation);
+        self.in_tree -= usize::from(old.record.versions().has_tree());
         self.replace_watcher(&old.record);
         Some(old)
     }
@@ -227,6 +252,7 @@ mod tests {
             }
             prop_assert_eq!((table.len(Audience::Everyone), table.digest()), (model.len(), digest));
             let mut ring: Vec<_> = model.values().filter(|it| it.versions().can_watch()).collect();
+            prop_assert_eq!(table.tree_len(), ring.len());
             ring.sort_by_key(|record| RingPlace::of(b"own").distance(Direction::Forward, record));
             ring.truncate(4);
             prop_assert_eq!(table.watchers().collect::<Vec<_>>(), ring);

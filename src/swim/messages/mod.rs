@@ -20,10 +20,10 @@ use super::membership::Membership;
 use super::outbox::Outbox;
 use super::output::Notice;
 use super::refusal;
-use super::route::Route;
+use super::route::{Contact, Route};
 use crate::delegate::{Channel, Peer};
 use crate::error::{Cause, Error};
-use crate::member::NodeName;
+use crate::member::{NodeName, canonical};
 use crate::stats::Counter;
 use crate::wire::{Message, SeqNo, StreamMessage};
 
@@ -39,6 +39,25 @@ pub(crate) fn send_datagram(
     let to = members.recipient(env, channel, to)?;
     out.ensure_datagram_room()?;
     out.send(Route::to(&to, &env.config), &Message::User { channel, payload });
+    Ok(())
+}
+
+/// Like [`send_datagram`], to whoever is at an address.
+pub(crate) fn send_datagram_to(
+    env: &Env,
+    out: &mut Outbox,
+    addr: SocketAddr,
+    channel: Channel,
+    payload: &[u8],
+) -> Result<(), Error> {
+    Error::check_len("a best-effort message", payload.len(), out.max_message_len())?;
+    if !env.allows(addr) {
+        return Err(Error::NotAllowed { addr });
+    }
+    out.ensure_datagram_room()?;
+    let receiver =
+        Contact { addr: canonical(addr), runs_swimlist: channel != Channel::SHARED, digest: None };
+    out.send(receiver.reply_route(""), &Message::User { channel, payload });
     Ok(())
 }
 

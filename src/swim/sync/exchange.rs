@@ -13,7 +13,10 @@ use std::net::SocketAddr;
 
 use bytes::Bytes;
 
+use super::SLICE;
+use super::buckets::{Differing, Hashing};
 use super::lists::{self, ListPolicy, SyncReason};
+use super::vetting::{Vetted, Vetting};
 use crate::delegate::{Channel, MAX_STREAM_PAYLOAD, Peer};
 use crate::error::{Cause, Error};
 use crate::member::{Member, NodeName, Record};
@@ -26,10 +29,6 @@ use crate::swim::questions::{for_each_delegate, remove_refused};
 use crate::swim::{glance, refusal};
 use crate::wire::{Digest, Frame, State, StreamMessage};
 
-/// How many members are merged in one go. Between batches the node's lock is free, so that acks
-/// are not delayed.
-const MERGE_BATCH: usize = 1024;
-
 /// What an exchange waits for next.
 #[derive(Debug)]
 pub(super) enum Next {
@@ -39,6 +38,8 @@ pub(super) enum Next {
     Dial(Frame),
     /// Nothing: the glance showed a seed that we may join, so a whole exchange follows.
     Redial,
+    /// Its next [turn](Exchange::resume) at a long task.
+    Turn,
     /// The merge of its next [batch](Exchange::take_batch) of members.
     Merge,
     /// Nothing: it is over.
@@ -60,6 +61,14 @@ enum Form {
     /// The dialler sends nothing, and looks at the seed's list to see whose cluster it is in. The
     /// seed's address once belonged to the member of this name.
     Glance(NodeName),
+}
+
+/// Work on a whole list or table, which is done a slice at a time.
+#[derive(Debug)]
+enum Task {
+    Vet(Vetting),
+    Hash(Hashing),
+    List(Differing),
 }
 
 /// Which question the delegates were last asked.
@@ -90,6 +99,7 @@ pub(super) struct Exchange {
     pub(super) policy: ListPolicy,
     form: Form,
     stage: Stage,
+    task: Option<Task>,
     /// Whether the delegates see it as a join.
     join: bool,
     /// What the peer sent and we have yet to merge.
@@ -115,6 +125,7 @@ impl Exchange {
             policy: ListPolicy::default(),
             form,
             stage: Stage::Gather,
+            task: None,
             join,
             theirs: State::default(),
         })
@@ -141,7 +152,7 @@ impl Exchange {
         reason: SyncReason,
     ) -> Box<Exchange> {
         let form = match reason {
-            SyncReason::Repair => Form::Buckets(lists::own_buckets(members)),
+            SyncReason::Repair => Form::Buckets(Vec::new()),
             SyncReason::Periodic if env.uses_extensions_with(target) => Form::Summary,
             _ => Form::Full,
         };
@@ -180,12 +191,19 @@ impl Exchange {
 
     /// Collects the delegates' states, and then sends our side.
     pub(super) fn gather(&mut self, env: &Env, out: &mut Outbox, members: &Membership) -> Next {
+        if let Form::Buckets(theirs) = &self.form {
+            let hashing = match self.reason {
+                SyncReason::Request => Hashing::new(theirs.len()),
+                _ => Hashing::own(members),
+            };
+            return self.begin(env, out, members, Task::Hash(hashing));
+        }
         // A named channel's state goes only to a peer that is known to run swimlist.
         let shared_only = matches!(self.form, Form::Full) && !self.peer_runs_swimlist;
         let question = Question::LocalState { peer: self.peer.clone(), join: self.join };
         let mut questions = for_each_delegate(out, question);
         questions.retain(|(channel, _)| !shared_only || *channel == Channel::SHARED);
-        if questions.is_empty() || matches!(self.form, Form::Buckets(_) | Form::Glance(_)) {
+        if questions.is_empty() || matches!(self.form, Form::Glance(_)) {
             return self.send_our_side(env, out, members, Vec::new());
         }
         self.stage = Stage::Gather;
@@ -200,22 +218,10 @@ impl Exchange {
         delegates: Vec<(Channel, Bytes)>,
     ) -> Next {
         let (reader, join) = (self.peer.name().unwrap_or_default(), self.join);
-        let everyone = || lists::listing(env, members, reader, |_| true);
+        let everyone = || lists::listing(env, members, reader);
         if self.reason == SyncReason::Request {
-            let list = match &self.form {
-                Form::Full => everyone(),
-                Form::Summary | Form::Glance(_) => Vec::new(),
-                Form::Buckets(theirs) => {
-                    lists::listing_where_different(env, members, reader, theirs)
-                }
-            };
-            let state = State { members: list, delegates };
-            let reply = match self.peer_runs_swimlist {
-                true => StreamMessage::Delta(state),
-                false => StreamMessage::PushPull { join, state },
-            };
-            out.respond(self.ticket, Some(members.frame(env, "", reply)));
-            return Next::Merge;
+            let list = if matches!(self.form, Form::Full) { everyone() } else { Vec::new() };
+            return self.respond(env, out, members, State { members: list, delegates });
         }
         if members.has_left() {
             return Next::Abandon;
@@ -231,6 +237,60 @@ impl Exchange {
             }
         };
         Next::Dial(members.frame(env, reader, request))
+    }
+
+    fn respond(&self, env: &Env, out: &mut Outbox, members: &Membership, state: State) -> Next {
+        let reply = match self.peer_runs_swimlist {
+            true => StreamMessage::Delta(state),
+            false => StreamMessage::PushPull { join: self.join, state },
+        };
+        out.respond(self.ticket, Some(members.frame(env, "", reply)));
+        Next::Merge
+    }
+
+    fn begin(&mut self, env: &Env, out: &mut Outbox, members: &Membership, task: Task) -> Next {
+        self.task = Some(task);
+        self.resume(env, out, members)
+    }
+
+    /// Does the next slice of its long task, which is a merge if it has no other.
+    pub(super) fn resume(&mut self, env: &Env, out: &mut Outbox, members: &Membership) -> Next {
+        let Some(mut task) = self.task.take() else { return Next::Merge };
+        let next = match &mut task {
+            Task::Vet(vetting) => {
+                vetting.step(env, out, members, &self.peer).transpose().map(|it| match it {
+                    Ok(vetted) => self.on_vetted(env, out, members, vetted),
+                    Err(cause) => self.refuse(env, out, members, cause),
+                })
+            }
+            Task::Hash(hashing) => {
+                hashing.step(members).map(|ours| self.on_hashed(env, out, members, ours))
+            }
+            Task::List(differing) => {
+                let list = differing.step(env, members, self.peer.name().unwrap_or_default());
+                list.map(|list| {
+                    self.respond(env, out, members, State { members: list, ..State::default() })
+                })
+            }
+        };
+        next.unwrap_or_else(|| {
+            self.task = Some(task);
+            Next::Turn
+        })
+    }
+
+    fn on_hashed(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        members: &Membership,
+        ours: Vec<Digest>,
+    ) -> Next {
+        if let (Form::Buckets(theirs), SyncReason::Request) = (&self.form, self.reason) {
+            return self.begin(env, out, members, Task::List(Differing::new(&ours, theirs)));
+        }
+        self.form = Form::Buckets(ours);
+        self.send_our_side(env, out, members, Vec::new())
     }
 
     pub(super) fn on_reply(
@@ -269,17 +329,21 @@ impl Exchange {
 
     /// Checks the peer's list, and lets the delegates refuse it or some of its members.
     pub(super) fn review(&mut self, env: &Env, out: &mut Outbox, members: &Membership) -> Next {
-        if let Err(cause) = lists::validate(out, members, &self.peer, &mut self.theirs.members) {
-            return self.refuse(env, out, members, cause);
-        }
-        let list = &self.theirs.members;
-        self.policy = ListPolicy::new(env, members, self.reason, &self.peer, list);
-        if !out.has_delegates() {
-            return self.accept(env, out, members);
-        }
-        let candidates: Vec<Member> =
-            list.iter().filter(|member| members.needs_admission(env, member)).cloned().collect();
-        let join = self.join.then(|| (self.peer.clone(), list.clone()));
+        let vetting = Vetting::new(mem::take(&mut self.theirs.members), self.join);
+        self.begin(env, out, members, Task::Vet(vetting))
+    }
+
+    fn on_vetted(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        members: &Membership,
+        vetted: Vetted,
+    ) -> Next {
+        let Vetted { members: list, candidates, shown } = vetted;
+        self.policy = ListPolicy::new(env, members, self.reason, &self.peer, &list);
+        self.theirs.members = list;
+        let join = (self.join && out.has_delegates()).then(|| (self.peer.clone(), shown));
         if join.is_none() && candidates.is_empty() {
             return self.accept(env, out, members);
         }
@@ -339,7 +403,7 @@ impl Exchange {
     /// Takes out the next members to merge.
     pub(super) fn take_batch(&mut self) -> Vec<Member> {
         let list = &mut self.theirs.members;
-        list.split_off(list.len().saturating_sub(MERGE_BATCH))
+        list.split_off(list.len().saturating_sub(SLICE))
     }
 
     pub(super) fn has_members_to_merge(&self) -> bool {

@@ -2,23 +2,15 @@
 
 use rand::RngExt;
 
-use super::versions;
 use crate::delegate::Peer;
-use crate::error::Cause;
-use crate::member::{Incarnation, Member, Profile, Record, Versions};
+use crate::member::{Incarnation, Member, Record, Versions};
 use crate::swim::env::{Env, Rng};
 use crate::swim::membership::{Audience, ClaimPolicy, Membership, TableEntry};
-use crate::swim::outbox::Outbox;
 use crate::swim::output::Ticket;
 use crate::swim::route::Route;
-use crate::swim::screen;
-use crate::wire::{Digest, NameTag, limit};
 
 /// The largest cluster with Go nodes whose member list a joiner gossips.
 const MAX_REPEATED: usize = 1024;
-
-/// A bucket costs 4 bytes in every repair, and a member about 60 whenever its bucket differs.
-const MEMBERS_PER_BUCKET: usize = 2;
 
 /// Why there is an exchange.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,20 +27,27 @@ pub(super) enum SyncReason {
     Request,
 }
 
-/// This node, the live members and the recent departures that pass `wanted`. If we hold the peer
-/// named `reader` as departed, that is listed too, so that it can refute.
-pub(super) fn listing(
+/// This node, the live members and the recent departures, for the peer named `reader`.
+pub(super) fn listing(env: &Env, members: &Membership, reader: &str) -> Vec<Member> {
+    complete(env, members, reader, members.table().iter().map(TableEntry::member).collect(), |_| {
+        true
+    })
+}
+
+/// Adds this node and the recent departures, where they pass `wanted`, to a list of live members. If
+/// we hold the peer named `reader` as departed, that is listed too, so that it can refute.
+pub(super) fn complete(
     env: &Env,
     members: &Membership,
     reader: &str,
+    mut list: Vec<Member>,
     wanted: impl Fn(&Record) -> bool,
 ) -> Vec<Member> {
     let local = members.announcement().filter(|member| wanted(&member.record));
-    let live = members.table().iter().filter(|entry| wanted(&entry.record)).map(TableEntry::member);
     let departed = members.departed();
     let recent = departed.recent().filter(|gone| wanted(&gone.record) && gone.name() != reader);
     let reader = departed.get(reader).filter(|gone| gone.incarnation != Incarnation::UNKNOWN);
-    let mut list: Vec<Member> = live.chain(recent.chain(reader).chain(local).cloned()).collect();
+    list.extend(recent.chain(reader).chain(local).cloned());
     if !env.config.wire_extensions {
         for member in list.iter_mut().filter(|member| member.record.is_extended()) {
             member.record = member.record.with_extension(Versions::NO_EXTENSION);
@@ -63,73 +62,6 @@ pub(super) fn max_encoded_len(members: &Membership) -> usize {
     let gone = members.departed().recent().chain([members.local()]).map(|member| &member.record);
     let records = members.table().iter().map(|entry| &entry.record).chain(gone);
     records.map(|record| FIELD_NAMES + record.as_bytes().len()).sum()
-}
-
-/// The digests with which to ask a peer for a repair.
-pub(super) fn own_buckets(members: &Membership) -> Vec<Digest> {
-    bucket_digests(members, members.cluster_size().div_ceil(MEMBERS_PER_BUCKET).min(limit::BUCKETS))
-}
-
-/// The [`listing`] for a peer whose buckets have the digests `theirs`.
-pub(super) fn listing_where_different(
-    env: &Env,
-    members: &Membership,
-    reader: &str,
-    theirs: &[Digest],
-) -> Vec<Member> {
-    let ours = bucket_digests(members, theirs.len());
-    listing(env, members, reader, |record| {
-        let bucket = bucket_of(record, theirs.len());
-        ours[bucket] != theirs[bucket]
-    })
-}
-
-/// Splits the live members into `count` buckets by name, and hashes each.
-fn bucket_digests(members: &Membership, count: usize) -> Vec<Digest> {
-    let mut digests = vec![Digest::default(); count];
-    let local = Some(members.local()).filter(|member| member.state.is_live());
-    let local = local.map(|member| (&member.record, member.incarnation));
-    let peers = members.table().iter().map(|entry| (&entry.record, entry.incarnation));
-    for (record, incarnation) in peers.chain(local) {
-        digests[bucket_of(record, count)].toggle(record, incarnation);
-    }
-    digests
-}
-
-fn bucket_of(record: &Record, count: usize) -> usize {
-    NameTag::of(record.name_bytes()).0 as usize % count
-}
-
-/// Checks that a peer's list can be merged at all, fills in missing ports, and leaves out the
-/// members that only the peer's host can reach.
-pub(super) fn validate(
-    out: &mut Outbox,
-    members: &Membership,
-    peer: &Peer,
-    list: &mut Vec<Member>,
-) -> Result<(), Cause> {
-    if list.is_empty() {
-        return Ok(());
-    }
-    let local = members.local();
-    if peer.name() == Some(local.name()) && list.iter().any(|member| member.record == local.record)
-    {
-        return Err(Cause::Itself);
-    }
-    let is_peer =
-        |member: &&Member| peer.name().map_or(list.len() == 1, |name| name == member.name());
-    if let Some(itself) = list.iter().find(is_peer) {
-        screen::loopback(members, peer.addr, &itself.record.profile()).map_err(Cause::Rejected)?;
-    }
-    list.retain(|member| screen::member(out, members, peer.addr, &member.record.profile()));
-    for member in list.iter_mut().filter(|member| member.addr().port() == 0) {
-        let profile = member.record.profile();
-        let addr = members.with_default_port(profile.addr);
-        member.record = Record::new(Profile { addr, ..profile });
-    }
-    let theirs = list.iter().filter(|member| member.state.is_live()).map(|member| &member.record);
-    let ours = members.table().iter().map(|entry| &entry.record).chain([&local.record]);
-    versions::check(theirs.chain(ours))
 }
 
 /// How much of what a list teaches us is gossiped.

@@ -4,12 +4,14 @@
 //! [`repair`] when a digest shows a gap. It catches whatever gossip missed. This component changes
 //! no member: it returns the members to merge.
 
+mod buckets;
 mod exchange;
 mod lists;
 mod repair;
 #[cfg(test)]
 mod tests;
 mod versions;
+mod vetting;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::SocketAddr;
@@ -32,6 +34,10 @@ use crate::member::{Member, NodeName, Record};
 use crate::stats::Counter;
 use crate::time::Time;
 use crate::wire::{Digest, Frame, StreamMessage};
+
+/// How many members are checked, hashed or merged in one go. Between slices the node's lock is
+/// free, so that acks are not delayed.
+const SLICE: usize = 1024;
 
 /// Joins are refused while this many state exchanges are being dialled.
 const MAX_DIALS: usize = 4096;
@@ -79,7 +85,7 @@ impl MergeBatch {
     }
 }
 
-/// The exchanges in progress. Each is in exactly one of `asking`, `dialling` and `merging`, or is
+/// The exchanges in progress. Each is in exactly one of `asking`, `dialling` and `working`, or is
 /// out on loan in a [`MergeBatch`].
 #[derive(Debug)]
 pub(crate) struct StateSync {
@@ -87,8 +93,8 @@ pub(crate) struct StateSync {
     repair: Repair,
     asking: Questions<Box<Exchange>>,
     dialling: BTreeMap<Ticket, Box<Exchange>>,
-    /// These have more members to merge, and take turns.
-    merging: VecDeque<Box<Exchange>>,
+    /// These have more slices to do, and take turns.
+    working: VecDeque<Box<Exchange>>,
     /// The streams of exchanges that peers started, until they close.
     serving: BTreeSet<Ticket>,
 }
@@ -100,13 +106,13 @@ impl StateSync {
             repair: Repair::default(),
             asking: Questions::default(),
             dialling: BTreeMap::new(),
-            merging: VecDeque::new(),
+            working: VecDeque::new(),
             serving: BTreeSet::new(),
         }
     }
 
     pub(crate) fn next_due(&self) -> Time {
-        if !self.merging.is_empty() {
+        if !self.working.is_empty() {
             return Time::ZERO;
         }
         self.next_push_pull.min(self.repair.next_due()).min(self.asking.next_due())
@@ -223,7 +229,7 @@ impl StateSync {
         peer: Peer,
         request: Frame,
     ) -> Option<SyncStep> {
-        if self.serving.len() + self.merging.len() >= env.config.max_streams {
+        if self.serving.len() + self.unserved() >= env.config.max_streams {
             turn_away(env, out, members, ticket, peer.addr);
             return None;
         }
@@ -235,6 +241,11 @@ impl StateSync {
         }
         let next = exchange.review(env, out, members);
         self.advance(env, out, members, exchange, next)
+    }
+
+    /// How many exchanges are at work that `serving` does not count.
+    fn unserved(&self) -> usize {
+        self.working.iter().filter(|exchange| !self.serving.contains(&exchange.ticket)).count()
     }
 
     /// The stream of a request has closed.
@@ -295,10 +306,17 @@ impl StateSync {
         }
     }
 
-    /// The next batch of a long list. Call it once for each timeout, so that other input gets in
-    /// between batches.
-    pub(crate) fn poll_merge(&mut self, members: &Membership) -> Option<SyncStep> {
-        self.merging.pop_front().map(|exchange| next_batch(members, exchange))
+    /// Does the next slice of a long task. Call it once for each timeout, so that other input gets in
+    /// between slices.
+    pub(crate) fn poll_slice(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+    ) -> Option<SyncStep> {
+        let mut exchange = self.working.pop_front()?;
+        let next = exchange.resume(env, out, members);
+        self.advance(env, out, members, exchange, next)
     }
 
     pub(crate) fn on_merged(
@@ -309,7 +327,7 @@ impl StateSync {
         MergeBatch { mut exchange, .. }: MergeBatch,
     ) -> Option<SyncStep> {
         if exchange.has_members_to_merge() {
-            self.merging.push_back(exchange);
+            self.working.push_back(exchange);
             return None;
         }
         let next = exchange.deliver(out);
@@ -353,6 +371,7 @@ impl StateSync {
                     self.join(env, out, members, exchange.peer.addr, None, join);
                 }
             }
+            Next::Turn => self.working.push_back(exchange),
             Next::Merge => return Some(next_batch(members, exchange)),
             Next::End(result) => return self.end(env, out, members, *exchange, result),
             Next::Abandon => {}

@@ -40,18 +40,51 @@ fn a_join_sends_our_table_and_returns_the_seed_s_members() {
     assert!(matches!(step, Some(SyncStep::SeedAnswered(SeedAnswer { result: Ok(()), .. }))));
 }
 
-#[test]
-fn a_long_list_is_merged_one_batch_for_each_turn() {
-    let (mut f, mut sync) = (Fixture::new(0), StateSync::new(Time::NEVER));
+fn many(count: u32) -> Vec<Member> {
     let member = |n: u32| Record::bare(&n.to_string(), addr(1));
-    let list = (0..2500).map(|n| Member::new(member(n), Incarnation::FIRST, MemberState::Alive));
-    let (mut step, mut sizes) = (request(&mut f, &mut sync, push_pull(list.collect())), Vec::new());
-    while let Some(SyncStep::Merge(batch)) = step {
-        sizes.push(batch.members.len());
-        assert!(sync.on_merged(&mut f.env, &mut f.out, &f.members, batch).is_none());
-        step = sync.poll_merge(&f.members);
+    (0..count).map(|n| Member::new(member(n), Incarnation::FIRST, MemberState::Alive)).collect()
+}
+
+/// Runs the long tasks to their end, and returns how many members each turn gave to merge.
+fn take_turns(f: &mut Fixture, sync: &mut StateSync) -> Vec<usize> {
+    let mut sizes = Vec::new();
+    while sync.next_due() != Time::NEVER {
+        sizes.push(0);
+        if let Some(SyncStep::Merge(batch)) = sync.poll_slice(&mut f.env, &mut f.out, &f.members) {
+            *sizes.last_mut().unwrap() = batch.members.len();
+            assert!(sync.on_merged(&mut f.env, &mut f.out, &f.members, batch).is_none());
+        }
     }
-    assert_eq!((sizes, sync.next_due()), (vec![1024, 1024, 452], Time::NEVER));
+    sizes
+}
+
+#[test]
+fn a_long_list_is_vetted_and_merged_one_slice_for_each_turn() {
+    let (mut f, mut sync) = (Fixture::new(0), StateSync::new(Time::NEVER));
+    assert!(request(&mut f, &mut sync, push_pull(many(2500))).is_none());
+    assert_eq!(take_turns(&mut f, &mut sync), [0, 1024, 1024, 452]);
+}
+
+#[test]
+fn large_tables_are_hashed_in_slices_and_differ_only_where_they_do() {
+    let [mut asker, mut peer] = [2500, 2501].map(|count| {
+        let mut f = Fixture::new(1);
+        for member in many(count) {
+            let _ = f.members.adopt_alive(&f.env, &mut f.out, member, false);
+        }
+        (f, StateSync::new(Time::NEVER))
+    });
+    let (f, sync) = &mut asker;
+    sync.repair.request(record(1));
+    sync.poll_repair(&mut f.env, &mut f.out, &f.members);
+    assert_eq!(take_turns(f, sync).len(), 2);
+    let Output::Dial { frame, .. } = f.output() else { panic!("no dial") };
+
+    let (f, sync) = &mut peer;
+    assert!(request(f, sync, frame).is_none());
+    assert_eq!(take_turns(f, sync).len(), 4);
+    let StreamMessage::Delta(state) = response(f) else { panic!("not a delta") };
+    assert!(state.members.len() < 8 && state.members.iter().any(|it| it.name() == "2500"));
 }
 
 #[test]

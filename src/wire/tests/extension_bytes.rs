@@ -15,6 +15,25 @@ fn profile() -> Profile<'static> {
 
 const MEMBER: &str = "05 0161 047f0000010002 01050200000001 016d";
 
+fn batch() -> Batch<'static> {
+    let [age, interval] = [3, 300].map(Duration::from_millis);
+    let payloads = b"\x01x\x00";
+    Batch { origin: "a", life: 1, channel: CHANNEL, serials: (5, 7), age, interval, payloads }
+}
+
+const BATCH: &str = "0161 00000001 e40c292c 05 03 ac02 0178 00";
+
+const ID: RequestId = RequestId { life: 1, serial: 2 };
+
+fn request() -> RequestHead {
+    let [age, time_left] = [3, 300].map(Duration::from_millis);
+    RequestHead { id: ID, step: RequestStep::Poll, channel: CHANNEL, reach: 1, age, time_left }
+}
+
+const REQUEST: &str = "1d 1a 0000000000000001 0000000000000002 01 e40c292c 01 03 ac02 78";
+const READY: ResponseHead = ResponseHead { id: ID, status: RequestStatus::Ready };
+const RESPONSE: &str = "1e 12 0000000000000001 0000000000000002 03 78";
+
 fn unhex(text: &str) -> Vec<u8> {
     let digits = text.replace(' ', "");
     (0..digits.len())
@@ -52,6 +71,20 @@ fn trailer_items_keep_their_bytes() {
             "15 04 01 0161 03".into(),
         ),
         (Message::FormerAddr(profile().addr), "0f 07 047f0000010002".into()),
+        (Message::Batch(batch()), format!("16 11 {BATCH}")),
+        (Message::Subtree(NameTag(7)), "17 04 00000007".into()),
+        (
+            Message::Advert { series: batch().series(), end: 7 },
+            "01 02 0162  18 09 1e964e1f00000001 07".into(),
+        ),
+        (
+            Message::Want { series: batch().series(), serials: (5, 7), tenure: span },
+            "01 02 0162  1c 0c 1e964e1f00000001 05 07 ac02".into(),
+        ),
+        (Message::LogDigest(Digest(7)), "19 04 00000007".into()),
+        (Message::Request(request(), b"x"), format!("01 02 0162  {REQUEST}")),
+        (Message::Response(READY, b"x"), RESPONSE.into()),
+        (Message::AckPayload(CHANNEL, b"x"), "1f 05 e40c292c 78".into()),
     ] {
         let (mut builder, mut bytes) = (PacketBuilder::new("b", 1400), Vec::new());
         builder.start(Dialect::Extended, NameTag(9));
@@ -69,6 +102,11 @@ fn trailer_items_keep_their_bytes() {
 fn stream_items_keep_their_bytes() {
     let member = Member::new(Record::new(profile()), Incarnation(5), MemberState::Suspect);
     let delegates = vec![(CHANNEL, Bytes::from("x"))];
+    let tenure = Duration::from_millis(9);
+    let fetch = Fetch { tenure, gaps: vec![(batch().series(), 5..7)], buckets: vec![Digest(7)] };
+    let (mut supply, end, dropped) = (Supply::new(tenure), (7, batch().age), (2, batch().interval));
+    supply.heads.push(Head { origin: "a".into(), life: 1, channel: CHANNEL, end, dropped });
+    supply.push(&batch());
     for (message, items) in [
         (
             StreamMessage::Pull { buckets: vec![Digest(7)], delegates: delegates.clone() },
@@ -83,6 +121,13 @@ fn stream_items_keep_their_bytes() {
             "11 09 047f0000010002 ac02".into(),
         ),
         (StreamMessage::Watching, "12 00".into()),
+        (StreamMessage::Request(request(), "x".into()), REQUEST.into()),
+        (StreamMessage::Response(READY, "x".into()), RESPONSE.into()),
+        (StreamMessage::Fetch(fetch), "1a 11 09 04 00000007 0a 1e964e1f00000001 05 07".into()),
+        (
+            StreamMessage::Supply(supply),
+            format!("1b 24 09 0f 0161 00000001 e40c292c 07 03 02 ac02 12 11 {BATCH}"),
+        ),
         (StreamMessage::Forget(vec![member.clone()]), format!("10 14 01 {MEMBER}")),
         (
             StreamMessage::Delta(State { members: vec![member], delegates }),

@@ -9,7 +9,7 @@ use crate::swim::Ticket;
 
 /// `None` inside means that the node has stopped, and nothing more will be delivered.
 #[derive(Debug)]
-pub(super) struct Waiters<T>(Mutex<Option<HashMap<Ticket, oneshot::Sender<T>>>>);
+pub(crate) struct Waiters<T>(Mutex<Option<HashMap<Ticket, oneshot::Sender<T>>>>);
 
 impl<T> Default for Waiters<T> {
     fn default() -> Self {
@@ -19,7 +19,7 @@ impl<T> Default for Waiters<T> {
 
 impl<T> Waiters<T> {
     /// Call this under the node's lock that issued the ticket: the result may come right after it.
-    pub(super) fn expect(&self, ticket: Ticket) -> (Ticket, oneshot::Receiver<T>) {
+    pub(crate) fn expect(&self, ticket: Ticket) -> (Ticket, oneshot::Receiver<T>) {
         let (sender, receiver) = oneshot::channel();
         if let Some(waiters) = self.0.lock().as_mut() {
             waiters.insert(ticket, sender);
@@ -28,18 +28,18 @@ impl<T> Waiters<T> {
     }
 
     /// Takes a ticket's sender, to deliver its result or to give up on it.
-    pub(super) fn take(&self, ticket: Ticket) -> Option<oneshot::Sender<T>> {
+    pub(crate) fn take(&self, ticket: Ticket) -> Option<oneshot::Sender<T>> {
         self.0.lock().as_mut()?.remove(&ticket)
     }
 
-    pub(super) fn deliver(&self, ticket: Ticket, result: T) {
+    pub(crate) fn deliver(&self, ticket: Ticket, result: T) {
         if let Some(sender) = self.take(ticket) {
             // The waiter may have gone.
             let _ = sender.send(result);
         }
     }
 
-    pub(super) fn close(&self) {
+    pub(crate) fn close(&self) {
         let _waiters = self.0.lock().take();
     }
 }

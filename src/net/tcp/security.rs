@@ -1,0 +1,75 @@
+//! What goes between TCP and the frames: TLS, or nothing.
+
+use std::io;
+use std::net::SocketAddr;
+#[cfg(feature = "tls")]
+use std::sync::Arc;
+
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+
+use super::config::TcpConfig;
+use super::endpoint::Endpoint;
+#[cfg(feature = "tls")]
+use super::tls::Tls;
+use crate::error::Error;
+
+/// A connection whose handshake, if it needs one, is done.
+pub(super) type Wire = Box<dyn Duplex>;
+
+pub(super) trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
+
+#[derive(Clone)]
+pub(super) enum Security {
+    Plain,
+    #[cfg(feature = "tls")]
+    Tls(Arc<Tls>),
+}
+
+#[cfg_attr(not(feature = "tls"), expect(unused_variables))]
+impl Security {
+    pub(super) fn new(config: &TcpConfig) -> Result<Security, Error> {
+        #[cfg(feature = "tls")]
+        if let Some(files) = &config.files {
+            return Ok(Security::Tls(Arc::new(Tls::load(files, config.server_name.as_deref())?)));
+        }
+        Ok(Security::Plain)
+    }
+
+    pub(super) async fn connect(&self, tcp: TcpStream, to: SocketAddr) -> io::Result<Wire> {
+        match self {
+            Security::Plain => Ok(Box::new(tcp)),
+            #[cfg(feature = "tls")]
+            Security::Tls(tls) => tls.connect(tcp, to).await,
+        }
+    }
+
+    /// A failure gives the connection back, so that the peer can be left time to read the reason.
+    pub(super) async fn accept(&self, tcp: TcpStream) -> Result<Wire, (io::Error, TcpStream)> {
+        match self {
+            Security::Plain => Ok(Box::new(tcp)),
+            #[cfg(feature = "tls")]
+            Security::Tls(tls) => tls.accept(tcp).await,
+        }
+    }
+
+    /// A number that changes whenever this node's credentials do.
+    pub(super) fn generation(&self) -> u64 {
+        match self {
+            Security::Plain => 0,
+            #[cfg(feature = "tls")]
+            Security::Tls(tls) => tls.generation(),
+        }
+    }
+
+    /// Keeps the credentials in step with their files.
+    pub(super) async fn maintain(&self, endpoint: &Endpoint) {
+        match self {
+            Security::Plain => {}
+            #[cfg(feature = "tls")]
+            Security::Tls(tls) => tls.maintain(endpoint).await,
+        }
+    }
+}

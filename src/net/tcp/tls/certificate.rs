@@ -1,0 +1,54 @@
+//! The facts about a certificate that rustls does not give out.
+
+use std::time::Duration;
+
+use rustls::pki_types::{CertificateDer, UnixTime};
+use x509_parser::prelude::{ASN1Time, FromDer, GeneralName, X509Certificate, X509Version};
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Facts {
+    pub(super) not_before: UnixTime,
+    pub(super) not_after: UnixTime,
+    pub(super) lists_addresses: bool,
+    pub(super) is_authority: bool,
+    pub(super) is_version_3: bool,
+}
+
+impl Facts {
+    /// `None` if it is not a certificate.
+    pub(super) fn of(der: &CertificateDer<'_>) -> Option<Facts> {
+        let (_, certificate) = X509Certificate::from_der(der).ok()?;
+        let names = certificate.subject_alternative_name().ok().flatten();
+        let mut names = names.iter().flat_map(|extension| &extension.value.general_names);
+        Some(Facts {
+            not_before: unix_time(certificate.validity().not_before),
+            not_after: unix_time(certificate.validity().not_after),
+            lists_addresses: names.any(|name| matches!(name, GeneralName::IPAddress(_))),
+            is_authority: certificate.is_ca(),
+            is_version_3: certificate.version() == X509Version::V3,
+        })
+    }
+
+    pub(super) fn is_valid_at(&self, now: UnixTime) -> bool {
+        (self.not_before..=self.not_after).contains(&now)
+    }
+
+    /// Whether it is in the last tenth of its life, and in its last week. Tools renew well before.
+    pub(super) fn is_near_its_end(&self, now: UnixTime) -> bool {
+        const WEEK: u64 = 7 * 24 * 3600;
+
+        let left_at = |time: UnixTime| self.not_after.as_secs().saturating_sub(time.as_secs());
+        left_at(now) < WEEK.min(left_at(self.not_before) / 10)
+    }
+}
+
+fn unix_time(time: ASN1Time) -> UnixTime {
+    UnixTime::since_unix_epoch(Duration::from_secs(time.timestamp().try_into().unwrap_or(0)))
+}
+
+/// A time as a person reads it.
+pub(super) fn date(time: UnixTime) -> String {
+    let date =
+        i64::try_from(time.as_secs()).ok().and_then(|secs| ASN1Time::from_timestamp(secs).ok());
+    date.map_or_else(|| "a time out of range".to_owned(), |date| date.to_string())
+}

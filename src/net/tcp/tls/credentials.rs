@@ -1,0 +1,160 @@
+//! Everything that follows from one reading of the files. New files make new credentials, so no
+//! session can be resumed under authorities that have changed.
+
+use std::collections::HashMap;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rustls::client::Resumption;
+use rustls::crypto::{CryptoProvider, ring};
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::version::TLS13;
+use rustls::{ClientConfig, ServerConfig};
+
+use super::certificate::{Facts, date};
+use super::explain;
+use super::files::{Contents, Files, Part};
+use super::trust::{Role, Trust};
+use crate::error::Error;
+
+/// For how many peers the tickets are kept that spare a full handshake.
+const MAX_RESUMABLE_PEERS: usize = 4096;
+
+/// The size of one peer's cache, in rustls's unit of tickets.
+const TICKETS: usize = 16;
+
+pub(super) struct Credentials {
+    pub(super) generation: u64,
+    pub(super) contents: Contents,
+    pub(super) facts: Facts,
+    pub(super) trust: Arc<Trust>,
+    pub(super) server: Arc<ServerConfig>,
+    chain: Vec<CertificateDer<'static>>,
+    /// It resumes nothing.
+    client: Arc<ClientConfig>,
+    /// rustls files its tickets by server name, which peers may share. So each peer has a cache.
+    clients: Mutex<HashMap<SocketAddr, Arc<ClientConfig>>>,
+}
+
+impl Credentials {
+    pub(super) fn new(
+        files: &Files,
+        contents: Contents,
+        server_name: Option<ServerName<'static>>,
+        generation: u64,
+    ) -> Result<Credentials, Error> {
+        let provider: Arc<CryptoProvider> = provider();
+        let trust = contents.certificates(Part::Ca);
+        let trust = trust.and_then(|roots| Trust::new(roots, server_name, provider.clone()));
+        let trust = Arc::new(trust.map_err(|why| files.blame(Part::Ca, why))?);
+        let (chain, facts) = own_chain(&contents).map_err(|why| files.blame(Part::Cert, why))?;
+        let key = own_key(&contents, chain.clone(), &provider);
+        let key = Arc::new(SingleCertAndKey::from(key.map_err(|why| files.blame(Part::Key, why))?));
+
+        let unfit = |error: rustls::Error| files.blame(Part::Key, error);
+        let mut server = ServerConfig::builder_with_provider(provider.clone())
+            .with_protocol_versions(&[&TLS13])
+            .map_err(unfit)?
+            .with_client_cert_verifier(trust.clone())
+            .with_cert_resolver(key.clone());
+        // Each connection uses a ticket up, and brings the next.
+        (server.ticketer, server.send_tls13_tickets) = (ring::Ticketer::new().map_err(unfit)?, 1);
+        let mut client = ClientConfig::builder_with_provider(provider)
+            .with_protocol_versions(&[&TLS13])
+            .map_err(unfit)?
+            .dangerous()
+            .with_custom_certificate_verifier(trust.clone())
+            .with_client_cert_resolver(key);
+        client.resumption = Resumption::disabled();
+        let (server, client, clients) = (Arc::new(server), Arc::new(client), Mutex::default());
+        Ok(Credentials { generation, contents, facts, trust, server, chain, client, clients })
+    }
+
+    pub(super) fn client_for(&self, peer: SocketAddr) -> Arc<ClientConfig> {
+        // Only in a full handshake can the peer tell us that our certificate has run out.
+        if !self.facts.is_valid_at(UnixTime::now()) {
+            return self.client.clone();
+        }
+        let mut clients = self.clients.lock();
+        if clients.len() >= MAX_RESUMABLE_PEERS && !clients.contains_key(&peer) {
+            // Any one: probes go round the members in turn, so the oldest is the next to be needed.
+            let any: Option<SocketAddr> = clients.keys().next().copied();
+            any.and_then(|any| clients.remove(&any));
+        }
+        let resuming = || {
+            let mut client = ClientConfig::clone(&self.client);
+            client.resumption = Resumption::in_memory_sessions(TICKETS);
+            Arc::new(client)
+        };
+        clients.entry(peer).or_insert_with(resuming).clone()
+    }
+
+    pub(super) fn has_certificate_of(&self, other: &Credentials) -> bool {
+        self.chain == other.chain
+    }
+
+    /// Whether peers with the same settings would accept this node at `addr`. An error is the rest
+    /// of a sentence that begins with the certificate.
+    pub(super) fn check(&self, addr: IpAddr) -> Result<(), String> {
+        let roles: [Role; 2] = [Role::Dialler, Role::Listener(self.trust.name_at(addr))];
+        let checked = roles.iter().try_for_each(|role| self.trust.check(&self.chain, role));
+        checked.map_err(|error| match error {
+            rustls::Error::InvalidCertificate(error) => explain::certificate(&error),
+            error => format!("is unfit: {error}"),
+        })
+    }
+
+    /// Why they would refuse it, now or soon.
+    pub(super) fn fault(&self, addr: IpAddr) -> Option<String> {
+        let is_near_its_end: bool = self.facts.is_near_its_end(UnixTime::now());
+        let warning = || format!("expires on {}; renew it", date(self.facts.not_after));
+        let fault: String = self.check(addr).err().or_else(|| is_near_its_end.then(warning))?;
+        Some(format!("this node's certificate {fault}"))
+    }
+}
+
+/// The one that the program has installed, such as for post-quantum key exchange, or else ring.
+#[allow(
+    deprecated,
+    reason = "ring has no post-quantum algorithms, but is small and builds anywhere"
+)]
+fn provider() -> Arc<CryptoProvider> {
+    CryptoProvider::get_default().cloned().unwrap_or_else(|| Arc::new(ring::default_provider()))
+}
+
+fn own_chain(contents: &Contents) -> Result<(Vec<CertificateDer<'static>>, Facts), String> {
+    let chain: Vec<CertificateDer<'static>> = contents.certificates(Part::Cert)?;
+    let fault: &str = match Facts::of(&chain[0]) {
+        None => "the first certificate is damaged",
+        Some(facts) if !facts.is_version_3 => {
+            "the certificate is of X.509 version 1, which openssl writes when it is given no \
+             extension; sign it again with a subjectAltName"
+        }
+        Some(facts) if facts.is_authority => {
+            "the first certificate is an authority's (CA:TRUE); the node's own must come first"
+        }
+        Some(facts) => return Ok((chain, facts)),
+    };
+    Err(fault.to_owned())
+}
+
+fn own_key(
+    contents: &Contents,
+    chain: Vec<CertificateDer<'static>>,
+    provider: &CryptoProvider,
+) -> Result<CertifiedKey, String> {
+    CertifiedKey::from_der(chain, contents.key()?, provider).map_err(|error| match error {
+        rustls::Error::InconsistentKeys(_) => {
+            "the key does not match the first certificate in tls_cert".to_owned()
+        }
+        rustls::Error::InvalidCertificate(error) => {
+            format!("its certificate {}", explain::certificate(&error))
+        }
+        _ => {
+            "the key is damaged, or is none of RSA with 2048 to 4096 bits, P-256, P-384 and Ed25519"
+                .to_owned()
+        }
+    })
+}

@@ -1,0 +1,69 @@
+//! A [`Serf`](super::Serf)'s settings.
+
+use std::sync::Arc;
+use std::{fmt, io};
+
+use crate::Key;
+
+pub(super) type SaveKeys = Arc<dyn Fn(&[Key]) -> io::Result<()> + Send + Sync>;
+
+/// A [`Serf`](super::Serf)'s settings. Start from [`shared`](Self::shared) or [`named`](Self::named);
+/// all nodes of a cluster need the same one.
+#[derive(Clone)]
+#[must_use]
+pub struct SerfConfig {
+    pub(super) is_shared: bool,
+    pub(super) coordinates: bool,
+    pub(super) replay_events: bool,
+    pub(super) save_keys: Option<SaveKeys>,
+}
+
+impl SerfConfig {
+    /// For a cluster with Serf's own agents. It takes the shared channel, and has the node announce
+    /// Serf's versions. Events and queries travel by gossip, as Serf's do.
+    pub fn shared() -> SerfConfig {
+        SerfConfig { is_shared: true, coordinates: true, ..SerfConfig::named() }
+    }
+
+    /// For a cluster of swimlist nodes. It takes a named channel, so it can be added beside your own
+    /// delegate, one node at a time. Events and queries are [broadcasts](crate::Context::broadcast),
+    /// and answers are [requests](crate::Context::request), so packet loss costs none of them.
+    pub fn named() -> SerfConfig {
+        SerfConfig { is_shared: false, coordinates: false, replay_events: false, save_keys: None }
+    }
+
+    /// Whether to keep the coordinates behind [`round_trip`](super::Serf::round_trip). They add
+    /// about 135 bytes to every ack. Default: on if shared, and off if named.
+    pub fn coordinates(mut self, on: bool) -> SerfConfig {
+        self.coordinates = on;
+        self
+    }
+
+    /// Whether a node that joins gets the recent events from before that too. It works only on the
+    /// shared channel. Default: off.
+    pub fn replay_events(mut self, on: bool) -> SerfConfig {
+        self.replay_events = on;
+        self
+    }
+
+    /// Stores the keys, the primary first, whenever a member has changed them, so that a restart
+    /// finds them. `save` may block. If it fails, so does the change, before its next step.
+    pub fn save_keys(
+        mut self,
+        save: impl Fn(&[Key]) -> io::Result<()> + Send + Sync + 'static,
+    ) -> SerfConfig {
+        self.save_keys = Some(Arc::new(save));
+        self
+    }
+}
+
+impl fmt::Debug for SerfConfig {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SerfConfig")
+            .field("is_shared", &self.is_shared)
+            .field("coordinates", &self.coordinates)
+            .field("replay_events", &self.replay_events)
+            .field("saves_keys", &self.save_keys.is_some())
+            .finish()
+    }
+}

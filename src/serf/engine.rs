@@ -1,0 +1,510 @@
+//! Routes Serf's messages to the parts that keep its state. It runs no code of the user's.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use super::absentees::Absentees;
+use super::codec::{Blob, Text};
+use super::config::SerfConfig;
+use super::early::{Early, KEPT_TIME, Unsent};
+use super::error::{SerfError, invalid_query};
+use super::filter::Filters;
+use super::history::History;
+use super::intents::{Intent, Intents};
+use super::lamport::{Novelty, Window};
+use super::message::{
+    self, Body, EventMessage, EventSlot, FLAG_ACK, FLAG_NO_GOSSIP, JoinIntent, LeaveIntent,
+    Message, QueryMessage, ReplyMessage, SlotEvent, State,
+};
+use super::post::{self, Post, ReturnAddress};
+use super::query::{self, MAX_TIMEOUT, OpenQuery, Query, Replies};
+use super::vote::{self, Ballot};
+use super::warnings::Warnings;
+use crate::{Bytes, Context, Error, Event, Exclusion, Handover, Member};
+
+/// A leave intent goes directly to up to this many members, beside the gossip. The goodbye waits a
+/// moment for it if that was all of them, and longer if not.
+const TOLD_DIRECTLY: usize = 64;
+const HEAD_START_IF_ALL_TOLD: Duration = Duration::from_millis(50);
+const HEAD_START: Duration = Duration::from_secs(1);
+
+const EXPIRY_INTERVAL: Duration = Duration::from_secs(60);
+
+/// What the engine has for the application, or for the parts that call the application's code.
+#[derive(Debug)]
+pub(super) enum Delivery {
+    Event(SlotEvent),
+    Query { name: String, payload: Bytes, asker: ReturnAddress },
+}
+
+#[derive(Debug)]
+pub(super) struct Engine {
+    is_shared: bool,
+    replay_events: bool,
+    post: Post,
+    intents: Intents,
+    pub(super) absentees: Absentees,
+    events: History,
+    early: Early,
+    has_had_peers: bool,
+    queries: Window,
+    /// This node's own queries, by Lamport time and id.
+    open: BTreeMap<(u64, u32), OpenQuery>,
+    ballot: Option<Ballot>,
+    /// How many of the node's joins have been followed by a join intent.
+    joins_announced: u64,
+    /// Whether one waits for the name to be this node's beyond doubt.
+    owes_join: bool,
+    /// Whether a peer's state has come, or has been waited for long enough.
+    pub(super) is_done_waiting: bool,
+    /// When the goodbye may follow this node's leave intent, once there is one.
+    goodbye_at: Option<Duration>,
+    next_expiry: Duration,
+    pub(super) deliveries: Vec<Delivery>,
+    pub(super) warnings: Warnings,
+}
+
+impl Engine {
+    pub(super) fn new(config: &SerfConfig) -> Engine {
+        Engine {
+            is_shared: config.is_shared,
+            replay_events: config.replay_events,
+            post: Post::new(config.is_shared),
+            intents: Intents::default(),
+            absentees: Absentees::default(),
+            events: History::default(),
+            early: Early::default(),
+            has_had_peers: false,
+            queries: Window::default(),
+            open: BTreeMap::new(),
+            ballot: None,
+            joins_announced: 0,
+            owes_join: false,
+            is_done_waiting: false,
+            goodbye_at: None,
+            next_expiry: EXPIRY_INTERVAL,
+            deliveries: Vec::new(),
+            warnings: Warnings::default(),
+        }
+    }
+
+    pub(super) fn send_event(&mut self, cx: &Context, event: &SlotEvent) -> Result<(), SerfError> {
+        let time: u64 = self.events.window.clock.now();
+        let message: Bytes = encode_event(time, event);
+        post::check_len("an encoded event", &message)?;
+        let is_joining = || cx.join_status().searching_for().is_some() && !post::has_peers(cx);
+        self.send_early_events(cx);
+        if self.early.unsent_len() > 0 || (!self.has_had_peers && is_joining()) {
+            cx.local_member()?;
+            if cx.is_leaving() {
+                return Err(Error::Left.into());
+            }
+            self.early.hold(event)?;
+        } else {
+            self.post.spread(cx, message)?;
+            if !self.is_shared {
+                return Ok(());
+            }
+            self.note_own_event(cx, time, event);
+        }
+        self.deliveries.push(Delivery::Event(event.clone()));
+        Ok(())
+    }
+
+    fn note_own_event(&mut self, cx: &Context, time: u64, event: &SlotEvent) {
+        self.events.note(time, event);
+        if !self.early.has_clock() {
+            self.early.on_stamped(event, time, !post::has_peers(cx));
+        }
+    }
+
+    /// Sends the events that have waited for the join, once they can go out.
+    fn send_early_events(&mut self, cx: &Context) {
+        if self.early.unsent_len() == 0 || !post::has_peers(cx) || cx.join_status().has_rival() {
+            return;
+        }
+        while let Some(Unsent { event, time }) = self.early.pop() {
+            if self.is_shared {
+                let time: u64 = time.unwrap_or(self.events.window.clock.now());
+                self.note_own_event(cx, time, &event);
+                self.gossip(cx, encode_event(time, &event));
+            } else if self.post.spread(cx, encode_event(KEPT_TIME, &event)).is_err() {
+                return self.early.put_back(event);
+            }
+        }
+    }
+
+    pub(super) fn ask(&mut self, cx: &Context, query: &Query) -> Result<Replies, SerfError> {
+        let (local, members): (Member, Vec<Member>) = (cx.local_member()?, cx.members());
+        let timeout: Duration =
+            query.timeout.unwrap_or_else(|| query::default_timeout(members.len()));
+        let message = QueryMessage {
+            addr: message::ip_bytes(local.addr()),
+            port: local.addr().port(),
+            id: cx.random() as u32 >> 1,
+            l_time: self.queries.clock.now(),
+            source_node: local.name().into(),
+            timeout: timeout.as_nanos() as i64,
+            ..query.message.clone()
+        };
+        let (bytes, filters) =
+            (message.encode(), Filters::compile(&message.filters).map_err(invalid_query)?);
+        post::check_len("an encoded query", &bytes)?;
+        self.post.spread(cx, bytes)?;
+
+        let expected: BTreeSet<String> = members
+            .iter()
+            .filter(|member| filters.admit(member))
+            .map(|member| member.name().to_owned())
+            .collect();
+        let (open, replies) = OpenQuery::new(cx, &message, timeout, expected);
+        self.open.insert((message.l_time, message.id), open);
+        if self.is_shared {
+            self.on_query(cx, message, Duration::ZERO);
+        }
+        Ok(replies)
+    }
+
+    pub(super) fn answer(
+        &mut self,
+        cx: &Context,
+        to: &ReturnAddress,
+        answer: Bytes,
+    ) -> Result<(), Error> {
+        self.reply(cx, to, 0, answer)
+    }
+
+    fn reply(
+        &mut self,
+        cx: &Context,
+        to: &ReturnAddress,
+        flags: u32,
+        payload: Bytes,
+    ) -> Result<(), Error> {
+        let (from, payload) = (cx.local_name().into(), Blob(payload));
+        let reply = ReplyMessage { flags, from, id: to.id, l_time: to.l_time, payload };
+        match self.open.get_mut(&(to.l_time, to.id)) {
+            Some(own) => {
+                post::check_len("an encoded answer", &reply.encode()).map(|()| own.on_reply(reply))
+            }
+            None => self.post.reply(cx, to, &reply),
+        }
+    }
+
+    pub(super) fn force_leave(&mut self, cx: &Context, name: &str) -> Result<(), Error> {
+        match cx.retire(name) {
+            // The others remember a failed member that this node may never have met.
+            Err(Error::UnknownMember { .. })
+                if self.intents.knows(name) || self.absentees.knows(name) => {}
+            result => result?,
+        }
+        self.absentees.remove(name);
+        let message: Bytes = self.make_intent(cx, name, Intent::Leave);
+        if self.is_shared { self.post.gossip(cx, message) } else { self.post.spread(cx, message) }
+    }
+
+    fn make_intent(&mut self, cx: &Context, name: &str, intent: Intent) -> Bytes {
+        let (l_time, node): (u64, Text) = (self.intents.clock.now(), name.into());
+        self.intents.note(cx, name, l_time, intent);
+        match intent {
+            Intent::Join => JoinIntent { l_time, node }.encode(),
+            Intent::Leave => LeaveIntent { l_time, node, prune: false }.encode(),
+        }
+    }
+
+    /// Handles a message that was made `age` ago, as far as is known.
+    pub(super) fn on_message(&mut self, cx: &Context, bytes: &Bytes, age: Duration) {
+        let message = match Message::decode(bytes) {
+            Ok(message) => message,
+            Err(_) if bytes.is_empty() => return,
+            Err(error) => return self.warnings.add(format_args!("dropped a message: {error}")),
+        };
+        let is_news: bool = match message {
+            Message::Join(join) => self.on_intent(cx, &join.node.0, join.l_time, Intent::Join),
+            Message::Leave(leave) => self.on_intent(cx, &leave.node.0, leave.l_time, Intent::Leave),
+            Message::Event(EventMessage { l_time, name, payload, .. }) => {
+                self.on_user_event(cx, l_time, SlotEvent { name, payload })
+            }
+            Message::Query(query) => {
+                let may_gossip: bool = query.flags & FLAG_NO_GOSSIP == 0;
+                self.on_query(cx, query, age) && may_gossip
+            }
+            Message::Reply(reply) => {
+                if let Some(query) = self.open.get_mut(&(reply.l_time, reply.id)) {
+                    query.on_reply(reply);
+                }
+                false
+            }
+            Message::Relay(header, reply) => {
+                let to = message::addr_from(&header.dest_addr.ip, header.dest_addr.port);
+                if let Some(Err(error)) = to.map(|to| cx.send_to(to, bytes.slice_ref(reply))) {
+                    self.warnings.add(format_args!("did not relay a reply: {error}"));
+                }
+                false
+            }
+        };
+        // The same bytes go on, so that fields which this node does not know survive.
+        if is_news {
+            self.gossip(cx, bytes.clone());
+        }
+    }
+
+    fn gossip(&mut self, cx: &Context, message: Bytes) {
+        // The node sends no gossip while its name is in doubt, and would wait for it at its exit.
+        if !self.is_shared || cx.join_status().has_rival() {
+            return;
+        }
+        match self.post.gossip(cx, message) {
+            Ok(()) | Err(Error::Stopped) => {}
+            Err(error) => self.warnings.add(format_args!("did not gossip a message: {error}")),
+        }
+    }
+
+    /// Returns whether it is news.
+    fn on_intent(&mut self, cx: &Context, name: &str, time: u64, intent: Intent) -> bool {
+        if intent == Intent::Leave && name == cx.local_name() && self.goodbye_at.is_none() {
+            self.intents.clock.witness(time);
+            if self.intents.is_later(name, time) {
+                self.announce_join(cx);
+            }
+            return false;
+        }
+        // A broadcast comes once, and its time means nothing.
+        let is_news: bool = !self.is_shared || self.intents.note(cx, name, time, intent);
+        if is_news && intent == Intent::Leave {
+            self.absentees.remove(name);
+            let _live_or_unknown = cx.retire(name);
+        }
+        is_news
+    }
+
+    fn announce_join(&mut self, cx: &Context) {
+        self.owes_join = cx.join_status().has_rival();
+        if self.is_shared && self.goodbye_at.is_none() && !self.owes_join {
+            let message: Bytes = self.make_intent(cx, cx.local_name(), Intent::Join);
+            self.gossip(cx, message);
+        }
+    }
+
+    /// Returns whether it is news.
+    fn on_user_event(&mut self, cx: &Context, time: u64, event: SlotEvent) -> bool {
+        let novelty: Novelty =
+            if self.is_shared { self.events.note(time, &event) } else { Novelty::New };
+        if self.is_shared && novelty == Novelty::New && !self.early.has_clock() {
+            self.early.on_cluster_found(self.events.window.oldest(), &[]);
+            self.send_early_events(cx);
+        }
+        match novelty {
+            Novelty::New => self.deliveries.push(Delivery::Event(event)),
+            Novelty::Repeat => {}
+            Novelty::Unknown => self.warnings.add(format_args!(
+                "dropped the event {:?}: too many others have overtaken it to tell whether it is a repeat",
+                event.name.0
+            )),
+        }
+        novelty == Novelty::New
+    }
+
+    /// Returns whether it is news.
+    fn on_query(&mut self, cx: &Context, query: QueryMessage, age: Duration) -> bool {
+        if self.is_shared && self.queries.note(query.l_time, query.id.into()) != Novelty::New {
+            return false;
+        }
+        if let Err(reason) = self.take_query(cx, query, age) {
+            self.warnings.add(format_args!("did not take a query: {reason}"));
+        }
+        true
+    }
+
+    fn take_query(
+        &mut self,
+        cx: &Context,
+        query: QueryMessage,
+        age: Duration,
+    ) -> Result<(), String> {
+        let timeout = Duration::from_nanos(query.timeout.try_into().unwrap_or(0)).min(MAX_TIMEOUT);
+        let filters = Filters::compile(&query.filters)?;
+        if age >= timeout || !cx.local_member().is_ok_and(|local| filters.admit(&local)) {
+            return Ok(());
+        }
+        // Its replies would be taken for those of the member that holds its name.
+        if is_name_taken(cx) && query.name.0 != vote::QUERY_NAME {
+            return Ok(());
+        }
+        let asker = ReturnAddress {
+            name: query.source_node.0,
+            addr: message::addr_from(&query.addr, query.port)
+                .ok_or("it has no address to reply to")?,
+            l_time: query.l_time,
+            id: query.id,
+            relays: query.relay_factor,
+            deadline: cx.uptime() + (timeout - age),
+        };
+        if query.flags & FLAG_ACK != 0 {
+            self.reply(cx, &asker, FLAG_ACK, Bytes::new()).map_err(|error| error.to_string())?;
+        }
+        self.deliveries.push(Delivery::Query {
+            name: query.name.0,
+            payload: query.payload.0,
+            asker,
+        });
+        Ok(())
+    }
+
+    pub(super) fn on_member_event(&mut self, cx: &Context, event: &Event) {
+        match event {
+            Event::Joined(member) => {
+                self.intents.on_joined(member.name());
+                self.absentees.remove(member.name());
+                self.has_had_peers |= member.name() != cx.local_name();
+                // On the shared channel they wait a moment more, for the seed's clock.
+                if !self.is_shared {
+                    self.send_early_events(cx);
+                }
+            }
+            Event::Left(member) | Event::Failed(member)
+                if self.intents.on_departed(cx, member.name()) =>
+            {
+                let _back_already = cx.retire(member.name());
+            }
+            Event::Conflict { existing, other, .. } if existing.name() == cx.local_name() => {
+                self.start_vote(cx, other);
+            }
+            _ => {}
+        }
+    }
+
+    fn start_vote(&mut self, cx: &Context, rival: &Member) {
+        // A newcomer has given way already.
+        if self.ballot.is_some() || cx.join_status().has_rival() {
+            return;
+        }
+        let timeout: Duration = query::default_timeout(cx.members().len());
+        match self
+            .ask(cx, &Query::new(vote::QUERY_NAME, cx.local_name().to_owned()).timeout(timeout))
+        {
+            Ok(replies) => {
+                self.ballot =
+                    Some(Ballot { rival: rival.clone(), replies, deadline: cx.uptime() + timeout })
+            }
+            Err(error) => {
+                self.warnings.add(format_args!("cannot hold a vote on this node's name: {error}"))
+            }
+        }
+    }
+
+    pub(super) fn on_tick(&mut self, cx: &Context) {
+        self.open.retain(|_, query| !query.is_abandoned());
+        self.post.reap(cx, &mut self.warnings);
+        if self.owes_join {
+            self.announce_join(cx);
+        }
+        self.send_early_events(cx);
+        if let Some(ballot) = self.ballot.take_if(|ballot| cx.uptime() >= ballot.deadline)
+            && let Some(winner) =
+                cx.local_member().ok().and_then(|local| ballot.winning_rival(local.addr()))
+        {
+            cx.yield_name(&winner);
+        }
+        if cx.uptime() >= self.next_expiry {
+            self.next_expiry = cx.uptime() + EXPIRY_INTERVAL;
+            self.intents.expire(cx.uptime());
+            self.absentees.expire(cx.uptime());
+        }
+    }
+
+    pub(super) fn local_state(&self) -> State {
+        let mut state = State {
+            event_l_time: self.events.window.clock.now(),
+            query_l_time: self.queries.clock.now(),
+            events: self.events.slots(),
+            ..State::default()
+        };
+        self.intents.describe(&mut state);
+        state
+    }
+
+    /// Takes in a peer's state. Nothing that it brings is gossiped on.
+    pub(super) fn merge(&mut self, cx: &Context, mut state: State) {
+        self.intents.clock.catch_up(state.l_time);
+        self.events.window.clock.catch_up(state.event_l_time);
+        self.queries.clock.catch_up(state.query_l_time);
+        for name in state.left_members {
+            let time: u64 = state.status_l_times.remove(&name).unwrap_or(0);
+            self.on_intent(cx, &name.0, time.saturating_add(1), Intent::Leave);
+        }
+        for (name, time) in state.status_l_times {
+            self.on_intent(cx, &name.0, time, Intent::Join);
+            if !self.intents.has_left(&name.0) && cx.member(&name.0).is_none() {
+                self.absentees.on_listed(&name.0, cx.uptime());
+            }
+        }
+
+        let joins: u64 = cx.join_status().joins();
+        let is_from_before = joins > 0 && self.joins_announced == 0 && !self.replay_events;
+        let mut slots: Vec<EventSlot> = state.events.into_iter().flatten().collect();
+        // A newcomer's clocks are still at their start.
+        match joins > 0 || state.l_time.max(state.event_l_time) > 1 {
+            true => self.early.on_cluster_found(self.events.window.oldest(), &slots),
+            false => self.early.on_cluster_founded(),
+        }
+        slots.sort_by_key(|slot| slot.l_time);
+        for (time, event) in
+            slots.into_iter().flat_map(|slot| std::iter::repeat(slot.l_time).zip(slot.events))
+        {
+            if self.events.note(time, &event) == Novelty::New && !is_from_before {
+                self.deliveries.push(Delivery::Event(event));
+            }
+        }
+        self.is_done_waiting = true;
+        if std::mem::replace(&mut self.joins_announced, joins) != joins {
+            self.announce_join(cx);
+        }
+        self.send_early_events(cx);
+    }
+
+    pub(super) fn hand_over(&mut self, cx: &Context) -> Handover {
+        self.send_early_events(cx);
+        if let count @ 1.. = self.early.unsent_len() {
+            let text = format!("{count} events were not sent, since this node never joined");
+            let may_join: bool = cx.join_status().has_rival() && !is_name_taken(cx);
+            return if may_join { Handover::Pending(text) } else { Handover::Failed(text) };
+        }
+        if self.is_shared
+            && cx.is_leaving()
+            && self.goodbye_at.is_none()
+            && !cx.join_status().has_rival()
+        {
+            self.announce_leave(cx);
+        }
+        match self.post.reap(cx, &mut self.warnings) {
+            0 if self.goodbye_at.is_none_or(|time| cx.uptime() >= time) => Handover::Done,
+            0 => Handover::Pending("the leave intent had no time to spread".to_owned()),
+            count => Handover::Pending(format!("{count} replies to queries were not delivered")),
+        }
+    }
+
+    fn announce_leave(&mut self, cx: &Context) {
+        let message: Bytes = self.make_intent(cx, cx.local_name(), Intent::Leave);
+        let peers: Vec<Member> = cx.random_peers(TOLD_DIRECTLY);
+        for peer in &peers {
+            let _gossip_follows = cx.send(peer.name(), message.clone());
+        }
+        self.gossip(cx, message);
+        let head_start: Duration = match peers.len() {
+            0 => Duration::ZERO,
+            TOLD_DIRECTLY => HEAD_START,
+            _ => HEAD_START_IF_ALL_TOLD,
+        };
+        self.goodbye_at = Some(cx.uptime() + head_start);
+    }
+}
+
+fn encode_event(l_time: u64, event: &SlotEvent) -> Bytes {
+    let SlotEvent { name, payload } = event.clone();
+    EventMessage { may_coalesce: false, l_time, name, payload }.encode()
+}
+
+fn is_name_taken(cx: &Context) -> bool {
+    matches!(cx.join_status().exclusion(), Some(Exclusion::NameTaken { .. }))
+}

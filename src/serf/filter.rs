@@ -1,0 +1,93 @@
+//! The filters that say which members a query is for.
+//!
+//! They come from the network. A regular expression is matched in time proportional to its compiled
+//! size times the tag's length, and one query's expressions share a limit on that size.
+
+use regex_lite::{Regex, RegexBuilder};
+
+use super::codec::{Blob, Text};
+use super::message::{Body, TagFilter};
+use crate::Member;
+
+const MAX_FILTERS: usize = 16;
+const MAX_EXPRESSION_LEN: usize = 1024;
+const MAX_COMPILED_BYTES: usize = 64 << 10;
+const MAX_NESTING: u32 = 16;
+
+/// A member must pass all of them.
+#[derive(Debug)]
+pub(super) struct Filters(Vec<Filter>);
+
+#[derive(Debug)]
+enum Filter {
+    Names(Vec<Text>),
+    Tag(String, Regex),
+}
+
+impl Filters {
+    pub(super) fn compile(filters: &[Blob]) -> Result<Filters, String> {
+        if filters.len() > MAX_FILTERS {
+            return Err(format!("it has {} filters, and can have {MAX_FILTERS}", filters.len()));
+        }
+        let compile = |Blob(bytes): &Blob| {
+            if let Ok(names) = Vec::<Text>::decode(bytes) {
+                return Ok(Filter::Names(names));
+            }
+            let TagFilter { tag, expr } =
+                TagFilter::decode(bytes).map_err(|error| format!("a filter: {error}"))?;
+            if expr.0.len() > MAX_EXPRESSION_LEN {
+                return Err(format!("the expression for the tag {:?} is too long", tag.0));
+            }
+            let mut builder = RegexBuilder::new(&expr.0);
+            match builder
+                .size_limit(MAX_COMPILED_BYTES / filters.len())
+                .nest_limit(MAX_NESTING)
+                .build()
+            {
+                Ok(regex) => Ok(Filter::Tag(tag.0, regex)),
+                Err(error) => Err(format!("the expression {:?}: {error}", expr.0)),
+            }
+        };
+        filters.iter().map(compile).collect::<Result<_, _>>().map(Filters)
+    }
+
+    pub(super) fn admit(&self, member: &Member) -> bool {
+        self.0.iter().all(|filter| match filter {
+            Filter::Names(names) => names.iter().any(|name| name.0 == member.name()),
+            Filter::Tag(key, regex) => regex.is_match(tag_for_serf(member, key)),
+        })
+    }
+}
+
+/// Serf takes a missing tag as empty, and metadata that is not tags as the tag `role`.
+fn tag_for_serf<'a>(member: &'a Member, key: &str) -> &'a str {
+    let as_role = || str::from_utf8(member.meta()).ok().filter(|_| key == "role");
+    member.tag(key).or_else(as_role).unwrap_or_default()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn compile(expression: &str, copies: usize) -> Result<Filters, String> {
+        let filter = TagFilter { tag: "t".into(), expr: expression.into() };
+        Filters::compile(&vec![Blob(filter.encode()); copies])
+    }
+
+    #[test]
+    fn expressions_that_would_be_slow_are_refused() {
+        assert!(compile("^(a|b)*[0-9a-f]{32}$", 16).is_ok() && compile("a{1000}", 1).is_ok());
+        let nested = format!("{}a{}", "(".repeat(100), ")".repeat(100));
+        for (expression, copies, cause) in [
+            ("a{1000}", 4, "size limit"),
+            ("((a{1000}){1000}){1000}", 1, "size limit"),
+            ("(((?:){1000}){1000}){1000}", 1, "size limit"),
+            (&nested, 1, "nest"),
+            (&"a".repeat(2000), 1, "too long"),
+            ("a", 17, "17 filters"),
+        ] {
+            let error = compile(expression, copies).unwrap_err();
+            assert!(error.contains(cause), "{expression}: {error}");
+        }
+    }
+}

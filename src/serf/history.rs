@@ -1,0 +1,51 @@
+//! The recent user events on the shared channel, which gossip repeats and push/pulls repair.
+
+use std::collections::BTreeMap;
+
+use twox_hash::XxHash3_64;
+
+use super::lamport::{Novelty, Window};
+use super::message::{EventSlot, SlotEvent};
+
+/// The most that is kept for push/pulls, counting some overhead for each event.
+const MAX_BYTES: usize = 1 << 20;
+const EVENT_OVERHEAD: usize = 64;
+
+#[derive(Debug, Default)]
+pub(super) struct History {
+    pub(super) window: Window,
+    kept: BTreeMap<u64, Vec<SlotEvent>>,
+    bytes: usize,
+}
+
+fn size(event: &SlotEvent) -> usize {
+    EVENT_OVERHEAD + event.name.0.len() + event.payload.0.len()
+}
+
+impl History {
+    /// An event names no sender, so equal events of one time are one event.
+    pub(super) fn note(&mut self, time: u64, event: &SlotEvent) -> Novelty {
+        let identity = XxHash3_64::oneshot_with_seed(
+            XxHash3_64::oneshot(event.name.0.as_bytes()),
+            &event.payload.0,
+        );
+        let novelty: Novelty = self.window.note(time, identity);
+        if novelty == Novelty::New {
+            self.bytes += size(event);
+            self.kept.entry(time).or_default().push(event.clone());
+        }
+        while let Some(slot) = self.kept.first_entry()
+            && (*slot.key() < self.window.oldest() || self.bytes > MAX_BYTES)
+        {
+            self.bytes -= slot.remove().iter().map(size).sum::<usize>();
+        }
+        novelty
+    }
+
+    pub(super) fn slots(&self) -> Vec<Option<EventSlot>> {
+        let slot = |(time, events): (&u64, &Vec<SlotEvent>)| {
+            Some(EventSlot { l_time: *time, events: events.clone() })
+        };
+        self.kept.iter().map(slot).collect()
+    }
+}

@@ -1,0 +1,114 @@
+//! Join and leave intents, by which Serf tells a member that left from one that failed.
+//!
+//! Serf does not look at how memberlist says that a member went. It takes a member as having left
+//! only if the latest intent about it is a leave.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::codec::Text;
+use super::lamport::LamportClock;
+use super::message::State;
+use crate::Context;
+
+/// For how long an intent about a name that is not a member is kept: a leave as long as Serf
+/// remembers the member, and a join as long as Serf waits for the member to appear.
+const LEAVE_MEMORY: Duration = Duration::from_secs(24 * 3600);
+const JOIN_MEMORY: Duration = Duration::from_secs(300);
+
+/// Beyond this many names, intents are taken only about members.
+const MAX_NAMES: usize = 16_384;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Intent {
+    Join,
+    Leave,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Intents {
+    pub(super) clock: LamportClock,
+    latest: BTreeMap<String, Status>,
+}
+
+#[derive(Debug)]
+struct Status {
+    time: u64,
+    intent: Intent,
+    /// The uptime since which the name has not been a member's, unless it is one.
+    absent_since: Option<Duration>,
+}
+
+impl Intents {
+    /// Records an intent. Returns whether it is news, and so is to be passed on.
+    pub(super) fn note(&mut self, cx: &Context, name: &str, time: u64, intent: Intent) -> bool {
+        self.clock.witness(time);
+        if let Some(status) = self.latest.get_mut(name) {
+            let is_news = time > status.time;
+            if is_news {
+                (status.time, status.intent) = (time, intent);
+            }
+            return is_news;
+        }
+        let absent_since: Option<Duration> = cx.member(name).is_none().then(|| cx.uptime());
+        let has_room = self.latest.len() < MAX_NAMES && name.len() <= crate::MAX_NAME_LEN;
+        let is_taken = time > 0 && (has_room || absent_since.is_none());
+        if is_taken {
+            self.latest.insert(name.to_owned(), Status { time, intent, absent_since });
+        }
+        is_taken
+    }
+
+    /// Whether a leave about this node at `time` is later than its own latest join.
+    pub(super) fn is_later(&self, name: &str, time: u64) -> bool {
+        self.latest.get(name).is_none_or(|status| time > status.time)
+    }
+
+    pub(super) fn knows(&self, name: &str) -> bool {
+        self.latest.contains_key(name)
+    }
+
+    pub(super) fn has_left(&self, name: &str) -> bool {
+        self.latest.get(name).is_some_and(|status| status.intent == Intent::Leave)
+    }
+
+    pub(super) fn on_joined(&mut self, name: &str) {
+        if let Some(status) = self.latest.get_mut(name) {
+            (status.intent, status.absent_since) = (Intent::Join, None);
+        }
+    }
+
+    /// Returns whether the member had meant to leave.
+    pub(super) fn on_departed(&mut self, cx: &Context, name: &str) -> bool {
+        let Some(status) = self.latest.get_mut(name) else { return false };
+        status.absent_since = Some(cx.uptime());
+        status.intent == Intent::Leave
+    }
+
+    pub(super) fn expire(&mut self, now: Duration) {
+        self.latest.retain(|_, status| {
+            let memory = if status.intent == Intent::Leave { LEAVE_MEMORY } else { JOIN_MEMORY };
+            status.absent_since.is_none_or(|since| now < since + memory)
+        });
+    }
+
+    /// Fills in the state's part about members.
+    ///
+    /// A reader takes each name as a join at its time, and each left one as a leave just after it.
+    /// So a left member's time is given as one less, and a member that is still leaving is left out.
+    /// So is a join of a name that is no member's, which the reader would take for a failed member.
+    pub(super) fn describe(&self, state: &mut State) {
+        state.l_time = self.clock.now();
+        for (name, status) in &self.latest {
+            let name = Text::from(name.as_str());
+            match (status.intent, status.absent_since) {
+                (Intent::Join, None) => drop(state.status_l_times.insert(name, status.time)),
+                (Intent::Join, Some(_)) | (Intent::Leave, None) => {}
+                (Intent::Leave, Some(_)) => {
+                    state.status_l_times.insert(name.clone(), status.time - 1);
+                    state.left_members.push(name);
+                }
+            }
+        }
+    }
+}

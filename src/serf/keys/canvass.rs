@@ -1,0 +1,183 @@
+//! Puts one key query to the members, and accounts for each of them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use base64::Engine as _;
+use base64::engine::general_purpose::STANDARD;
+
+use super::{KeyQuery, KeyReport, NOT_ENFORCED, Problems, blame, departed, ensure_none};
+use crate::serf::codec::Blob;
+use crate::serf::message::{Body, KeyAnswer, KeyRequest};
+use crate::serf::{Query, Reply, Serf, SerfError};
+use crate::{Context, Key, MemberState};
+
+/// How often a member that has not answered is asked, since gossip and datagrams can be lost.
+const ROUNDS: usize = 3;
+
+/// A query names the members that it waits for if their names take at most this.
+const MAX_FILTER_LEN: usize = 512;
+
+/// Well within the time after which a member that cannot read its probes is declared failed.
+const BRIEF_TIMEOUT: Duration = Duration::from_secs(1);
+
+const FAILED: &str = "has failed, and could not come back after a change of keys";
+const FAILED_REMEDY: &str = "bring it back or forget it";
+
+/// Whose answers to wait for.
+#[derive(Clone, Copy)]
+pub(super) enum Whom<'a> {
+    /// Every member, those that join meanwhile included.
+    Everyone,
+    Only(&'a BTreeSet<String>),
+    /// These, once and not for long.
+    Briefly(&'a BTreeSet<String>),
+}
+
+/// Asks on behalf of a node that can speak for its cluster.
+pub(super) struct Canvass<'a> {
+    serf: &'a Serf,
+    pub(super) cx: Context,
+}
+
+impl Canvass<'_> {
+    pub(super) async fn new<'a>(
+        serf: &'a Serf,
+        step: &'static str,
+    ) -> Result<Canvass<'a>, SerfError> {
+        let canvass = Canvass { serf, cx: serf.joined().await? };
+        let keyring = canvass.cx.keyring()?;
+        let why: &str = if keyring.keys().is_empty() {
+            "has no key, so its cluster is not encrypted"
+        } else if !keyring.is_enforced() {
+            NOT_ENFORCED
+        } else if canvass.cx.join_status().searching_for().is_some() && canvass.is_alone() {
+            "has not reached its seeds yet"
+        } else {
+            return Ok(canvass);
+        };
+        Err(canvass.own_fault(step, why))
+    }
+
+    /// For a change that would lock this node out if it had a cluster that it does not know of.
+    pub(super) async fn for_change<'a>(
+        serf: &'a Serf,
+        step: &'static str,
+    ) -> Result<Canvass<'a>, SerfError> {
+        let canvass: Canvass<'a> = Canvass::new(serf, step).await?;
+        if canvass.is_alone() && canvass.cx.departed().is_empty() {
+            let why = "has met no other member since it started, and would be locked out of a \
+                       cluster that it has yet to find; join it first or, if it is the only node, \
+                       change its own keys with install, use and remove";
+            return Err(canvass.own_fault(step, why));
+        }
+        Ok(canvass)
+    }
+
+    fn is_alone(&self) -> bool {
+        self.cx.members().len() == 1
+    }
+
+    pub(super) fn own_fault(&self, step: &'static str, why: &str) -> SerfError {
+        SerfError::Keys { step, problems: vec![(self.cx.local_name().to_owned(), why.to_owned())] }
+    }
+
+    pub(super) fn live(&self) -> BTreeSet<String> {
+        self.cx.members().iter().map(|member| member.name().to_owned()).collect()
+    }
+
+    /// Has these members make a change, and fails unless all of them have.
+    pub(super) async fn order(
+        &self,
+        step: &'static str,
+        whom: Whom<'_>,
+        kind: KeyQuery,
+        key: &Key,
+    ) -> Result<(), SerfError> {
+        let raw: Vec<u8> = STANDARD.decode(key.to_base64()).unwrap_or_default();
+        ensure_none(step, self.ask(whom, kind, raw).await?.1)
+    }
+
+    /// The keys of these members. A member that any of them holds as failed is missing too: it may
+    /// only be cut off or down for a while, and would come back with the old keys.
+    pub(super) async fn list(&self, whom: Whom<'_>) -> Result<KeyReport, SerfError> {
+        let (answers, missing) = self.ask(whom, KeyQuery::List, Vec::new()).await?;
+        let (cx, mut report) = (&self.cx, KeyReport::default());
+        let mut failed = Problems::new();
+        for (name, answer) in &answers {
+            report.add(name, answer);
+            let why = format!("{FAILED} ({name:?} saw it fail); {FAILED_REMEDY}");
+            for absent in &answer.failed {
+                failed.entry(absent.0.clone()).or_insert_with(|| why.clone());
+            }
+        }
+        let (now, left) = (cx.uptime(), departed(cx, MemberState::Left));
+        let listed: Vec<String> = {
+            let absentees = &mut self.serf.0.engine.lock().absentees;
+            failed.keys().for_each(|name| absentees.on_reported(name, now));
+            absentees.listed(now)
+        };
+        let listed = listed.into_iter().filter(|name| !left.contains(name));
+        let own = departed(cx, MemberState::Failed).into_iter().chain(listed);
+        failed.extend(blame(own, &format!("{FAILED}; {FAILED_REMEDY}")));
+        failed.retain(|name, _| !answers.contains_key(name));
+        for (name, answer) in answers.iter().filter(|(name, _)| *name != cx.local_name()) {
+            if answer.more_failed > 0 {
+                let why = format!("holds {} more members as failed", answer.more_failed);
+                failed.insert(name.clone(), format!("{why}; list and forget them there"));
+            }
+        }
+        report.missing = missing.into_iter().chain(failed).collect();
+        Ok(report)
+    }
+
+    /// Returns the answers of the members that have done it, and why the others have not. Only one
+    /// that has left is excused.
+    async fn ask(
+        &self,
+        whom: Whom<'_>,
+        kind: KeyQuery,
+        key: Vec<u8>,
+    ) -> Result<(BTreeMap<String, KeyAnswer>, Problems), SerfError> {
+        let for_all = Query::new(kind.name(), KeyRequest { key: Blob(key.into()) }.encode());
+        let (mut silent, rounds, for_all): (BTreeSet<String>, usize, Query) = match whom {
+            Whom::Everyone => (self.live(), ROUNDS, for_all),
+            Whom::Only(names) => (names.clone(), ROUNDS, for_all),
+            Whom::Briefly(names) => (names.clone(), 1, for_all.timeout(BRIEF_TIMEOUT)),
+        };
+        let is_open: bool = matches!(whom, Whom::Everyone);
+        let mut answers: BTreeMap<String, KeyAnswer> = BTreeMap::new();
+        for round in 0..rounds {
+            let mut awaited: BTreeSet<String> = &silent & &self.live();
+            let query: Query = match awaited.iter().map(|name| name.len() + 2).sum::<usize>() {
+                0 => break,
+                1..=MAX_FILTER_LEN if round > 0 || !is_open => for_all.clone().nodes(&awaited),
+                _ => for_all.clone(),
+            };
+            let mut replies = self.serf.ask(&query).await?;
+            while !awaited.is_empty()
+                && let Some(reply) = replies.next().await
+            {
+                if let Reply::Answer { from, payload } = reply
+                    && (awaited.remove(&from) || is_open)
+                {
+                    answers.insert(from, KeyAnswer::decode(&payload).unwrap_or_default());
+                }
+            }
+            if is_open {
+                silent.extend(self.live());
+            }
+            silent.retain(|name| !answers.contains_key(name));
+        }
+        // A node that has stopped has no members, which must not pass for all having answered.
+        self.cx.local_member()?;
+        let silent: BTreeSet<String> = &silent - &departed(&self.cx, MemberState::Left);
+        let mut problems: Problems =
+            blame(silent, "did not answer; it may be down, or run without Serf's queries");
+        for (name, answer) in answers.iter().filter(|(_, answer)| !answer.result) {
+            problems.insert(name.clone(), format!("refused: {:?}", answer.message.0));
+        }
+        answers.retain(|_, answer| answer.result);
+        Ok((answers, problems))
+    }
+}

@@ -1,0 +1,66 @@
+//! The single steps of a change of keys, each checked so that it cuts no member off.
+
+use super::canvass::{Canvass, Whom::Everyone};
+use super::{IN_FLIGHT, KeyQuery, KeyReport, blame};
+use crate::Key;
+use crate::serf::{Serf, SerfError};
+
+/// These need a node that [encrypts all of its traffic](crate::Keyring::is_enforced). Each can be
+/// repeated after an error.
+impl Serf {
+    /// The keys of every member. [`KeyReport::missing`] names those that did not tell theirs.
+    ///
+    /// # Errors
+    ///
+    /// [`SerfError::Keys`] or [`SerfError::NotInCluster`] if this node cannot ask.
+    pub async fn list_keys(&self) -> Result<KeyReport, SerfError> {
+        Canvass::new(self, "listing the keys").await?.list(Everyone).await
+    }
+
+    /// Has every member accept `key` too.
+    ///
+    /// # Errors
+    ///
+    /// As for [`list_keys`](Self::list_keys), and [`SerfError::Keys`] with each member that refused
+    /// or did not answer.
+    pub async fn install_key(&self, key: &Key) -> Result<(), SerfError> {
+        let step = "installing the key";
+        Canvass::new(self, step).await?.order(step, Everyone, KeyQuery::Install, key).await
+    }
+
+    /// Has every member encrypt with `key`, after checking that all of them have it.
+    ///
+    /// # Errors
+    ///
+    /// As for [`install_key`](Self::install_key), for each member that lacks the key or has failed,
+    /// and if this node has never met another.
+    pub async fn use_key(&self, key: &Key) -> Result<(), SerfError> {
+        let step = "checking that every member has the key";
+        let canvass = Canvass::for_change(self, step).await?;
+        let report: KeyReport = canvass.list(Everyone).await?;
+        let lacking = report.names_where(|keys| !keys.contains(key));
+        report.ensure_complete(step, blame(lacking, "lacks the key"))?;
+        canvass.order("switching to the key", Everyone, KeyQuery::Use, key).await
+    }
+
+    /// Has every member stop accepting `key`, after checking that none encrypts with it.
+    ///
+    /// # Errors
+    ///
+    /// As for [`install_key`](Self::install_key), for each member that uses the key or has failed,
+    /// and if this node has never met another.
+    pub async fn remove_key(&self, key: &Key) -> Result<(), SerfError> {
+        let step = "checking that no member needs the key";
+        let canvass = Canvass::for_change(self, step).await?;
+        let check = async || {
+            let report: KeyReport = canvass.list(Everyone).await?;
+            let users = report.names_where(|keys| keys.first() == Some(key));
+            report.ensure_complete(step, blame(users, "encrypts with the key"))
+        };
+        check().await?;
+        canvass.cx.sleep(IN_FLIGHT).await?;
+        // A member may have joined meanwhile.
+        check().await?;
+        canvass.order("removing a key", Everyone, KeyQuery::Remove, key).await
+    }
+}

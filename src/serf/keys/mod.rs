@@ -1,0 +1,69 @@
+//! Changing the encryption keys of a whole cluster, with Serf's four key queries.
+
+mod answer;
+mod canvass;
+mod change;
+mod report;
+mod rotate;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+pub(super) use answer::answer;
+pub use report::KeyReport;
+
+use super::SerfError;
+use crate::{Context, MemberState};
+
+/// What was sealed with a key has this long to arrive before that key is removed.
+const IN_FLIGHT: Duration = Duration::from_millis(500);
+
+/// Members' names, each with what is in the way there.
+type Problems = BTreeMap<String, String>;
+
+/// What a member is asked to do with its keyring.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum KeyQuery {
+    List,
+    Install,
+    Use,
+    Remove,
+}
+
+impl KeyQuery {
+    pub(super) fn named(name: &str) -> Option<KeyQuery> {
+        let all = [KeyQuery::List, KeyQuery::Install, KeyQuery::Use, KeyQuery::Remove];
+        all.into_iter().find(|query| query.name() == name)
+    }
+
+    fn name(self) -> &'static str {
+        match self {
+            KeyQuery::List => "_serf_list-keys",
+            KeyQuery::Install => "_serf_install-key",
+            KeyQuery::Use => "_serf_use-key",
+            KeyQuery::Remove => "_serf_remove-key",
+        }
+    }
+}
+
+/// Key queries carry keys, and anyone who can send one can change them.
+const NOT_ENFORCED: &str =
+    "does not encrypt all of its traffic, so keys cannot safely travel to or from it";
+
+fn blame(names: impl IntoIterator<Item = String>, why: &str) -> Problems {
+    names.into_iter().map(|name| (name, why.to_owned())).collect()
+}
+
+fn ensure_none(step: &'static str, problems: Problems) -> Result<(), SerfError> {
+    match problems.is_empty() {
+        true => Ok(()),
+        false => Err(SerfError::Keys { step, problems: problems.into_iter().collect() }),
+    }
+}
+
+/// The names of the members that this node holds as failed, or as having left.
+fn departed(cx: &Context, state: MemberState) -> BTreeSet<String> {
+    let departures = cx.departed();
+    let members = departures.iter().map(|it| it.member()).filter(|it| it.state() == state);
+    members.map(|member| member.name().to_owned()).collect()
+}

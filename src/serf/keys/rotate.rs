@@ -1,0 +1,156 @@
+//! Makes a new key the only one of the whole cluster.
+//!
+//! A node can join at any moment with only the old key. It is let in for as long as that key is
+//! accepted, but reads nothing once the others have switched. So each step that could cut it off is
+//! followed by a look for such stragglers, and for them the cluster goes back and starts again.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use super::canvass::{Canvass, Whom};
+use super::{IN_FLIGHT, KeyQuery, KeyReport, Problems, blame, departed};
+use crate::serf::{Serf, SerfError};
+use crate::{Key, MemberState};
+
+/// How often a rotation starts before it gives way to the nodes that keep joining.
+const ATTEMPTS: usize = 3;
+
+const CHECKING: &str = "checking the members";
+const BUSY: &str = "is rotating the key already; wait until that is over";
+
+/// While it lives, this node's answers say that it rotates. Each rotation says so before it asks, so
+/// of two at least one learns of the other.
+struct Turn<'a>(&'a AtomicBool);
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        self.0.store(false, SeqCst);
+    }
+}
+
+struct Rotation<'a> {
+    canvass: Canvass<'a>,
+    key: &'a Key,
+    /// The members that are known to have the new key.
+    holders: BTreeSet<String>,
+}
+
+/// How one attempt ended, if nothing stopped it.
+enum Attempt {
+    Done(KeyReport),
+    /// These members have joined without the new key.
+    Overtaken(BTreeSet<String>),
+}
+
+impl Serf {
+    /// Makes `key` the only key of the whole cluster: removes the keys that no member encrypts with,
+    /// installs this one, uses it, and removes the rest. It stops before any step that would cut a
+    /// member off, and starts again for a node that joins meanwhile.
+    ///
+    /// # Errors
+    ///
+    /// As for each of those steps, and if a member is rotating already. The cluster is whole after
+    /// any of them.
+    pub async fn rotate_key(&self, key: &Key) -> Result<KeyReport, SerfError> {
+        let canvass = Canvass::for_change(self, CHECKING).await?;
+        if self.0.is_rotating.swap(true, SeqCst) {
+            return Err(canvass.own_fault(CHECKING, BUSY));
+        }
+        let _turn = Turn(&self.0.is_rotating);
+        let before: KeyReport = canvass.list(Whom::Everyone).await?;
+        let rivals = before.rotating.iter().filter(|name| *name != canvass.cx.local_name());
+        before.ensure_complete(CHECKING, blame(rivals.cloned(), BUSY))?;
+
+        let mut rotation = Rotation { canvass, key, holders: BTreeSet::new() };
+        let (in_use, spare): (Vec<&Key>, Vec<&Key>) = (before.distinct_keys().into_iter())
+            .filter(|other| *other != key)
+            .partition(|other| before.members().any(|(_, keys)| keys.first() == Some(other)));
+        rotation.remove_spares(&spare).await?;
+        let mut stragglers: BTreeSet<String> = BTreeSet::new();
+        for _ in 0..ATTEMPTS {
+            stragglers = match rotation.attempt().await? {
+                Attempt::Done(report) => return Ok(report),
+                Attempt::Overtaken(stragglers) => stragglers,
+            };
+            rotation.go_back(&in_use).await?;
+        }
+        let why = "joined meanwhile without the new key; rotate when no nodes are starting";
+        let problems = blame(stragglers, why).into_iter().collect();
+        Err(SerfError::Keys { step: "taking in new members", problems })
+    }
+}
+
+impl Rotation<'_> {
+    /// Each rotation that stopped has left a key behind, and a keyring holds only so many.
+    async fn remove_spares(&self, spare: &[&Key]) -> Result<(), SerfError> {
+        if !spare.is_empty() {
+            self.canvass.cx.sleep(IN_FLIGHT).await?;
+        }
+        for key in spare {
+            let step = "removing a key that no member uses";
+            self.canvass.order(step, Whom::Everyone, KeyQuery::Remove, key).await?;
+        }
+        Ok(())
+    }
+
+    async fn attempt(&mut self) -> Result<Attempt, SerfError> {
+        let key: &Key = self.key;
+        self.canvass.order("installing the key", Whom::Everyone, KeyQuery::Install, key).await?;
+        let report: KeyReport = self.canvass.list(Whom::Everyone).await?;
+        report.ensure_complete("checking that every member has the key", Problems::new())?;
+        self.holders = report.names_where(|keys| keys.contains(key));
+        let lacking: BTreeSet<String> = report.names_where(|keys| !keys.contains(key));
+        if !lacking.is_empty() {
+            return Ok(Attempt::Overtaken(lacking));
+        }
+
+        self.order("switching to the key", KeyQuery::Use, key).await?;
+        let report: KeyReport = match self.check("checking that every member has switched").await? {
+            Attempt::Done(report) => report,
+            overtaken => return Ok(overtaken),
+        };
+        for old in report.distinct_keys().into_iter().filter(|old| *old != key) {
+            self.order("removing a key", KeyQuery::Remove, old).await?;
+        }
+        self.check("checking the result").await
+    }
+
+    async fn order(&self, step: &'static str, kind: KeyQuery, key: &Key) -> Result<(), SerfError> {
+        self.canvass.order(step, Whom::Only(&self.holders), kind, key).await
+    }
+
+    /// Waits for what is on its way, and makes sure that every member encrypts with the new key.
+    async fn check(&mut self, step: &'static str) -> Result<Attempt, SerfError> {
+        let (canvass, key): (&Canvass<'_>, &Key) = (&self.canvass, self.key);
+        let has_switched = |keys: &[Key]| keys.first() == Some(key);
+        canvass.cx.sleep(IN_FLIGHT).await?;
+        loop {
+            let report: KeyReport = canvass.list(Whom::Only(&self.holders)).await?;
+            let known = &canvass.live() | &departed(&canvass.cx, MemberState::Failed);
+            let newcomers: BTreeSet<String> = &known - &self.holders;
+            if newcomers.is_empty() {
+                let others = report.names_where(|keys| !has_switched(keys));
+                report.ensure_complete(step, blame(others, "encrypts with another key"))?;
+                return Ok(Attempt::Done(report));
+            }
+            let switched = canvass.list(Whom::Briefly(&newcomers)).await?.names_where(has_switched);
+            let stragglers: BTreeSet<String> = &newcomers - &switched;
+            self.holders.extend(switched);
+            if !stragglers.is_empty() {
+                return Ok(Attempt::Overtaken(stragglers));
+            }
+        }
+    }
+
+    /// Has the members encrypt with a key from before the rotation again.
+    async fn go_back(&self, in_use: &[&Key]) -> Result<(), SerfError> {
+        let step = "going back to the old key for a new member";
+        for old in in_use {
+            self.order(step, KeyQuery::Install, old).await?;
+        }
+        match in_use.first() {
+            Some(old) => self.order(step, KeyQuery::Use, old).await,
+            None => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,394 @@
+//! Serf's features on Serf's wire: user events, queries, cluster-wide key changes and coordinates.
+//!
+//! [`Serf`] is an ordinary [`Delegate`], and uses nothing that yours could not. With
+//! [`SerfConfig::shared`] its node is a full member of a cluster of Serf agents. With
+//! [`SerfConfig::named`] it runs among swimlist nodes, beside your own delegate.
+//!
+//! ```
+//! use swimlist::serf::{Incoming, Query, Reply, Serf, SerfConfig};
+//! use swimlist::{Config, Memberlist};
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let serf = Serf::new(SerfConfig::named());
+//! let mut incoming = serf.subscribe();
+//! tokio::spawn(async move {
+//!     while let Some(item) = incoming.next().await {
+//!         if let Incoming::Query(query) = item {
+//!             let _ = query.respond("0.42");
+//!         }
+//!     }
+//! });
+//! let config = Config::lan().name("db-1").tag("role", "db").bind(([127, 0, 0, 1], 0));
+//! let list = Memberlist::builder(config).delegate(serf.clone()).start().await?;
+//!
+//! serf.send_event("deploy", "v2").await?;
+//! let mut replies = serf.query(Query::new("load", "").tag("role", "db")).await?;
+//! while let Some(Reply::Answer { from, payload, .. }) = replies.next().await {
+//!     println!("{from}: {payload:?}");
+//! }
+//! # Ok(())
+//! # }
+//! ```
+
+// `engine` routes messages between `intents`, `absentees`, `history`, `early`, `query` and `vote`,
+// under one lock, and sends through `post`. This file hands what comes out of it to `incoming` and
+// `keys`, which can run the user's code.
+
+mod absentees;
+mod codec;
+mod config;
+mod early;
+mod engine;
+mod error;
+mod filter;
+#[cfg(feature = "fuzzing")]
+pub(crate) mod fuzz;
+mod history;
+mod incoming;
+mod intents;
+mod keys;
+mod lamport;
+mod message;
+mod post;
+mod query;
+mod vivaldi;
+mod vote;
+mod warnings;
+
+use std::fmt;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::SetOnce;
+
+pub use config::SerfConfig;
+pub use error::SerfError;
+pub use incoming::{Incoming, IncomingQuery, Subscription};
+pub use keys::KeyReport;
+pub use query::{Query, Replies, Reply};
+
+use self::codec::{Blob, Text};
+use self::engine::{Delivery, Engine};
+use self::error::not_in_cluster;
+use self::incoming::{ReceivedQuery, Subscribers};
+use self::keys::KeyQuery;
+use self::message::{Body, SlotEvent, State};
+use self::post::ReturnAddress;
+use self::vivaldi::{Coordinate, Vivaldi};
+use crate::{Bytes, Channel, Context, Delegate, Error, Event, Handover, Member, Peer, Request};
+
+/// Queries whose names start with this are for the delegate itself.
+const INTERNAL_PREFIX: &str = "_serf_";
+
+/// The longest that a new event or query waits for its node to join, and how often it looks.
+const JOIN_WAIT: Duration = Duration::from_secs(5);
+const RETRY_INTERVAL: Duration = Duration::from_millis(10);
+
+/// Ends at some moment that a stream waits for.
+type Alarm = Pin<Box<dyn Future<Output = ()> + Send + Sync>>;
+
+/// The delegate for Serf's features. Clones are cheap and share one; give one to
+/// [`Builder::delegate`](crate::Builder::delegate). It serves one node.
+#[derive(Clone)]
+pub struct Serf(Arc<SharedSerf>);
+
+struct SharedSerf {
+    config: SerfConfig,
+    cx: Arc<SetOnce<Context>>,
+    engine: Mutex<Engine>,
+    subscribers: Mutex<Subscribers>,
+    vivaldi: Mutex<Vivaldi>,
+    /// Held from a change of the keys until they are saved, so that the last save has the last keys.
+    key_turn: Mutex<()>,
+    is_rotating: AtomicBool,
+}
+
+impl Serf {
+    /// A delegate that has no node yet.
+    pub fn new(config: SerfConfig) -> Serf {
+        Serf(Arc::new(SharedSerf {
+            engine: Mutex::new(Engine::new(&config)),
+            config,
+            cx: Arc::default(),
+            subscribers: Mutex::default(),
+            vivaldi: Mutex::default(),
+            key_turn: Mutex::default(),
+            is_rotating: AtomicBool::new(false),
+        }))
+    }
+
+    /// A stream of the events and queries from now on. Subscribe before the node starts to miss none.
+    pub fn subscribe(&self) -> Subscription {
+        let cx: Arc<SetOnce<Context>> = self.0.cx.clone();
+        self.0.subscribers.lock().add(Box::pin(async move { cx.wait().await.stopped().await }))
+    }
+
+    /// Sends an event to the subscribers on every member, this one included. It waits while the
+    /// node's queue is full, and for up to five seconds while the node is joining. After that the
+    /// event is kept, and goes out when the node has joined.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::TooLarge`] if name and payload have over about 990 bytes; [`Error::Left`];
+    /// [`SerfError::NotInCluster`].
+    pub async fn send_event(
+        &self,
+        name: impl Into<String>,
+        payload: impl Into<Bytes>,
+    ) -> Result<(), SerfError> {
+        let event = SlotEvent { name: Text(name.into()), payload: Blob(payload.into()) };
+        self.when_there_is_room(|engine, cx| engine.send_event(cx, &event)).await
+    }
+
+    /// Sends a query, and returns the stream of its replies. It waits as
+    /// [`send_event`](Self::send_event) does.
+    ///
+    /// # Errors
+    ///
+    /// [`SerfError::InvalidQuery`]; [`Error::TooLarge`] if name, payload and filters have over about
+    /// 880 bytes; [`Error::Left`]; [`SerfError::NotInCluster`].
+    pub async fn query(&self, query: Query) -> Result<Replies, SerfError> {
+        query.validate()?;
+        self.ask(&query).await
+    }
+
+    /// Has every member hold a failed member as having left, so that none dials it again.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::StillMember`]; [`Error::UnknownMember`], unless another member has told of it in its
+    /// state or in a [list of keys](Self::list_keys); [`SerfError::NotInCluster`].
+    pub fn force_leave(&self, name: &str) -> Result<(), SerfError> {
+        let cx: Context = self.context()?;
+        if let Some(exclusion) = cx.join_status().exclusion() {
+            return Err(not_in_cluster(exclusion));
+        }
+        Ok(self.with(&cx, |engine| engine.force_leave(&cx, name))?)
+    }
+
+    /// The round trip between two members, either of which may be this node, as their
+    /// [coordinates](SerfConfig::coordinates) estimate it. A member has none until this node has
+    /// probed it, and estimates take some dozens of probes to settle.
+    pub fn round_trip(&self, one: &str, other: &str) -> Option<Duration> {
+        let local: &str = self.0.cx.get().filter(|_| self.0.config.coordinates)?.local_name();
+        self.0.vivaldi.lock().round_trip([one, other].map(|name| (name != local).then_some(name)))
+    }
+
+    fn context(&self) -> Result<Context, SerfError> {
+        self.0.cx.get().cloned().ok_or(SerfError::Detached)
+    }
+
+    /// Waits while the node is joining. Before that it does not know who should answer, on the shared
+    /// channel its clocks are far behind, and its name may turn out to be taken.
+    async fn joined(&self) -> Result<Context, SerfError> {
+        let cx: Context = self.context()?;
+        let give_up: Duration = cx.uptime() + JOIN_WAIT;
+        loop {
+            let (status, is_late) = (cx.join_status(), cx.uptime() >= give_up);
+            let is_joining: bool = match status.joins() {
+                0 => status.searching_for().is_some_and(|time| time < JOIN_WAIT),
+                _ => self.0.config.is_shared,
+            };
+            match (status.exclusion(), status.has_rival()) {
+                (Some(exclusion), _) => return Err(not_in_cluster(exclusion)),
+                (None, true) if is_late => {
+                    return Err(not_in_cluster("another member may hold its name"));
+                }
+                (None, true) => {}
+                (None, false) => {
+                    let mut engine = self.0.engine.lock();
+                    engine.is_done_waiting |= is_late;
+                    if engine.is_done_waiting || !is_joining {
+                        return Ok(cx);
+                    }
+                }
+            }
+            cx.sleep(RETRY_INTERVAL).await?;
+        }
+    }
+
+    async fn ask(&self, query: &Query) -> Result<Replies, SerfError> {
+        self.when_there_is_room(|engine, cx| engine.ask(cx, query)).await
+    }
+
+    async fn when_there_is_room<T>(
+        &self,
+        send: impl Fn(&mut Engine, &Context) -> Result<T, SerfError>,
+    ) -> Result<T, SerfError> {
+        let cx: Context = self.joined().await?;
+        // A loop of these would otherwise keep the node's own tasks from running.
+        tokio::task::coop::consume_budget().await;
+        loop {
+            match self.with(&cx, |engine| send(engine, &cx)) {
+                Err(SerfError::Node(Error::QueueFull { .. })) => {}
+                result => return result,
+            }
+            cx.sleep(RETRY_INTERVAL).await?;
+        }
+    }
+
+    /// Runs `action` on the engine, and then delivers and logs what came of it.
+    fn with<R>(&self, cx: &Context, action: impl FnOnce(&mut Engine) -> R) -> R {
+        let mut engine = self.0.engine.lock();
+        let result: R = action(&mut engine);
+        let (deliveries, warning) =
+            (std::mem::take(&mut engine.deliveries), engine.warnings.take(cx));
+        drop(engine);
+        for delivery in deliveries {
+            match delivery {
+                Delivery::Event(SlotEvent { name, payload }) => {
+                    self.publish(&Incoming::Event { name: name.0, payload: payload.0 });
+                }
+                Delivery::Query { name, payload, asker } => {
+                    self.deliver_query(cx, name, payload, asker)
+                }
+            }
+        }
+        if let Some((text, total)) = warning {
+            tracing::warn!(target: "swimlist::serf", node = cx.local_name(), total, "{text}");
+        }
+        result
+    }
+
+    fn publish(&self, item: &Incoming) {
+        self.0.subscribers.lock().publish(item);
+    }
+
+    fn deliver_query(&self, cx: &Context, name: String, payload: Bytes, asker: ReturnAddress) {
+        if !name.starts_with(INTERNAL_PREFIX) {
+            let query = ReceivedQuery {
+                serf: self.clone(),
+                name,
+                payload,
+                asker,
+                is_answered: false.into(),
+            };
+            return self.publish(&Incoming::Query(IncomingQuery(Arc::new(query))));
+        }
+        // Any other, such as Serf's ping, wants only the ack.
+        let answer: Option<Bytes> = match KeyQuery::named(&name) {
+            Some(query) => keys::answer(self, cx, query, &payload),
+            _ if name == vote::QUERY_NAME => vote::cast(cx, &String::from_utf8_lossy(&payload)),
+            _ => None,
+        };
+        let mut engine = self.0.engine.lock();
+        if let Some(Err(error)) = answer.map(|answer| engine.answer(cx, &asker, answer)) {
+            engine.warnings.add(format_args!("cannot answer the query {name:?}: {error}"));
+        }
+    }
+
+    fn warn(&self, cx: &Context, text: fmt::Arguments<'_>) {
+        self.with(cx, |engine| engine.warnings.add(text));
+    }
+}
+
+impl Delegate for Serf {
+    fn channel(&self) -> Channel {
+        if self.0.config.is_shared { Channel::SHARED } else { Channel::named("swimlist.serf") }
+    }
+
+    fn versions(&self) -> Option<(u8, u8, u8)> {
+        self.0.config.is_shared.then_some((2, 5, 5))
+    }
+
+    fn try_start(&self, cx: &Context) -> Result<(), String> {
+        self.0
+            .cx
+            .set(cx.clone())
+            .map_err(|_| "this Serf has served a node already; make one for each")?;
+        // Serf would show empty metadata as an empty role.
+        if self.0.config.is_shared && cx.local_member().is_ok_and(|local| local.meta().is_empty()) {
+            cx.set_tags([("", ""); 0]).map_err(|error| error.to_string())?;
+        }
+        Ok(())
+    }
+
+    /// The node calls `try_start`. This is for a delegate of the user's that wraps this one.
+    fn on_start(&self, cx: &Context) {
+        if let Err(reason) = self.try_start(cx) {
+            self.warn(cx, format_args!("{reason}"));
+        }
+    }
+
+    fn on_tick(&self, cx: &Context) {
+        self.with(cx, |engine| engine.on_tick(cx));
+    }
+
+    fn on_event(&self, cx: &Context, event: &Event) {
+        if let Event::Left(member) | Event::Failed(member) = event {
+            self.0.vivaldi.lock().forget(member.name());
+        }
+        self.with(cx, |engine| engine.on_member_event(cx, event));
+    }
+
+    fn on_message(&self, cx: &Context, _: &Peer, message: Bytes) {
+        self.with(cx, |engine| engine.on_message(cx, &message, Duration::ZERO));
+    }
+
+    fn on_request(&self, cx: &Context, request: Request) {
+        self.with(cx, |engine| engine.on_message(cx, request.payload(), Duration::ZERO));
+        request.reply(Bytes::new());
+    }
+
+    /// The node calls `on_broadcast_with_age`. This is for a delegate of the user's that wraps this one.
+    fn on_broadcast(&self, cx: &Context, origin: &str, message: Bytes) {
+        self.on_broadcast_with_age(cx, origin, message, Duration::ZERO);
+    }
+
+    fn on_broadcast_with_age(&self, cx: &Context, origin: &str, message: Bytes, age: Duration) {
+        if origin == cx.local_name() && early::was_kept(&message) {
+            return;
+        }
+        self.with(cx, |engine| engine.on_message(cx, &message, age));
+    }
+
+    fn on_missed_broadcasts(&self, cx: &Context, origin: &str, count: u64) {
+        self.warn(cx, format_args!("missed {count} events and queries of {origin:?}"));
+        self.publish(&Incoming::Missed(count));
+    }
+
+    fn ack_payload(&self, _: &Context) -> Bytes {
+        if self.0.config.coordinates { self.0.vivaldi.lock().own().encode() } else { Bytes::new() }
+    }
+
+    fn on_ack(&self, cx: &Context, member: &Member, rtt: Duration, payload: Bytes) {
+        // An ack can be delivered after its member's departure, which would leave an entry behind.
+        if !self.0.config.coordinates || payload.is_empty() || cx.member(member.name()).is_none() {
+            return;
+        }
+        let random = || cx.random() as f64 / u64::MAX as f64 - 0.5;
+        let observe = |theirs| self.0.vivaldi.lock().observe(member.name(), theirs, rtt, random);
+        if !Coordinate::decode(&payload).is_ok_and(observe) {
+            self.warn(cx, format_args!("ignored a bad coordinate from {:?}", member.name()));
+        }
+    }
+
+    fn local_state(&self, _: &Context, _: &Peer, _: bool) -> Bytes {
+        let state: Option<State> =
+            self.0.config.is_shared.then(|| self.0.engine.lock().local_state());
+        state.map(|state| state.encode()).unwrap_or_default()
+    }
+
+    fn merge_remote_state(&self, cx: &Context, peer: &Peer, state: Bytes, _: bool) {
+        match State::decode(&state) {
+            Ok(state) => self.with(cx, |engine| engine.merge(cx, state)),
+            Err(error) => {
+                self.warn(cx, format_args!("ignored the state of {}: {error}", peer.addr()))
+            }
+        }
+    }
+
+    fn hand_over(&self, cx: &Context) -> Handover {
+        self.with(cx, |engine| engine.hand_over(cx))
+    }
+}
+
+impl fmt::Debug for Serf {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Serf").field("config", &self.0.config).finish_non_exhaustive()
+    }
+}

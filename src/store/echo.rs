@@ -1,0 +1,32 @@
+//! Finds out whether the store is given its channel's broadcasts.
+//!
+//! A delegate of the user's may wrap the store and pass on only `on_message`, which was enough in the
+//! first release. A node delivers its own broadcasts too, so such a store notices that they never
+//! come. Its peers most likely run the same program, and it gossips its writes to them as well.
+
+use std::time::Duration;
+
+use super::entry::Moment;
+
+/// A broadcast of our own comes back well within this time.
+const PATIENCE: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) enum Echo {
+    #[default]
+    Unasked,
+    AwaitedUntil(Moment),
+    Heard,
+}
+
+impl Echo {
+    pub(super) fn on_sent(&mut self, now: Moment) {
+        if matches!(self, Echo::Unasked) {
+            *self = Echo::AwaitedUntil(now.plus(PATIENCE));
+        }
+    }
+
+    pub(super) fn is_missing(self, now: Moment) -> bool {
+        matches!(self, Echo::AwaitedUntil(deadline) if now >= deadline)
+    }
+}

@@ -1,0 +1,213 @@
+//! Every series that this node knows, and the recent batches that it keeps for peers with gaps.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use super::moment::Moment;
+use super::series::{KeptBatch, Mark, Release, Series};
+use crate::config::{Config, MAX_BROADCAST_HISTORY};
+use crate::delegate::Channel;
+use crate::member::NodeName;
+use crate::wire::{Digest, SeriesId, limit};
+
+/// A quiet series is remembered for this long, so that a node which was away can count its misses.
+pub(super) const SERIES_LIFETIME: Duration = Duration::from_secs(24 * 3600);
+
+/// The horizon is never further back than this. A series that comes back after it was forgotten
+/// is then behind the horizon, even from a peer whose clock runs slow.
+const LONGEST_TENURE: Duration = Duration::from_secs(23 * 3600);
+const _: () = assert!(MAX_BROADCAST_HISTORY.as_secs() < LONGEST_TENURE.as_secs());
+
+/// Beyond this, the quieter half of the series is forgotten.
+const MAX_SERIES: usize = 65_536;
+
+/// How often to walk the series in search of those that have been quiet for long enough.
+const SWEEP_INTERVAL: Duration = Duration::from_secs(60);
+
+/// `digest` always covers the end of every series.
+#[derive(Debug)]
+pub(super) struct Log {
+    series: BTreeMap<SeriesId, Series>,
+    digest: Digest,
+    /// This node is owed the broadcasts that were made from this moment on.
+    horizon: Moment,
+    /// The channel that takes the most memory gives way first, so a busy one spares the others.
+    arrivals: BTreeMap<Channel, Arrivals>,
+    size: usize,
+    last_sweep: Moment,
+    /// What has come into order since [`take_releases`](Self::take_releases) was last called.
+    releases: Vec<Release>,
+}
+
+/// One channel's batches, oldest first.
+#[derive(Debug, Default)]
+struct Arrivals {
+    queue: VecDeque<Arrival>,
+    size: usize,
+}
+
+#[derive(Debug)]
+struct Arrival {
+    at: Moment,
+    series: SeriesId,
+    serial: u32,
+    size: u32,
+}
+
+impl Log {
+    pub(super) fn new() -> Log {
+        let start = Moment::at(Duration::ZERO);
+        Log {
+            series: BTreeMap::new(),
+            digest: Digest::default(),
+            horizon: start,
+            arrivals: BTreeMap::new(),
+            size: 0,
+            last_sweep: start,
+            releases: Vec::new(),
+        }
+    }
+
+    pub(super) fn digest(&self) -> Digest {
+        self.digest
+    }
+
+    /// About how much memory the batches take.
+    pub(super) fn size(&self) -> usize {
+        self.size
+    }
+
+    pub(super) fn horizon(&self) -> Moment {
+        self.horizon
+    }
+
+    pub(super) fn raise_horizon(&mut self, to: Moment) {
+        self.horizon = self.horizon.max(to);
+    }
+
+    pub(super) fn get(&self, id: SeriesId) -> Option<&Series> {
+        self.series.get(&id)
+    }
+
+    /// Nothing below this serial is needed.
+    pub(super) fn end_of(&self, id: SeriesId) -> u32 {
+        self.get(id).map_or(0, |series| series.end().serial)
+    }
+
+    /// Every series, from `first` on and then round to those before it.
+    pub(super) fn iter_from(&self, first: SeriesId) -> impl Iterator<Item = (SeriesId, &Series)> {
+        self.series.range(first..).chain(self.series.range(..first)).map(|(id, it)| (*id, it))
+    }
+
+    /// The digests with which to ask a peer which series differ.
+    pub(super) fn own_buckets(&self) -> Vec<Digest> {
+        self.buckets((self.series.len() / 2).clamp(1, limit::SERIES))
+    }
+
+    pub(super) fn buckets(&self, count: usize) -> Vec<Digest> {
+        let mut digests = vec![Digest::default(); count];
+        for (id, series) in &self.series {
+            digests[bucket_of(*id, count)].toggle_series(*id, series.end().serial);
+        }
+        digests
+    }
+
+    /// Adds a series if it is unknown, and returns the name of its origin.
+    pub(super) fn open(&mut self, id: SeriesId, origin: &str, channel: Channel) -> NodeName {
+        self.series.entry(id).or_insert_with(|| Series::new(origin.into(), channel)).origin.clone()
+    }
+
+    /// Keeps a batch that its open series [lacks](Series::lacks).
+    pub(super) fn insert(&mut self, batch: KeptBatch, now: Moment) {
+        let (series, serial, size) = (batch.series, batch.start.serial, batch.size());
+        let arrivals = self.arrivals.entry(batch.channel).or_default();
+        arrivals.queue.push_back(Arrival { at: now, series, serial, size: size as u32 });
+        arrivals.size += size;
+        self.size += size;
+        self.update(series, |series, horizon, out| {
+            series.insert(batch);
+            series.advance(Mark::START, horizon, out);
+        });
+    }
+
+    pub(super) fn take_for_relay(&mut self, id: SeriesId, serial: u32) -> Option<KeptBatch> {
+        self.series.get_mut(&id)?.take_for_relay(serial)
+    }
+
+    /// Waits no longer for what this series lacks below `mark`.
+    pub(super) fn skip_to(&mut self, id: SeriesId, mark: Mark) {
+        self.update(id, |series, horizon, out| series.advance(mark, horizon, out));
+    }
+
+    pub(super) fn take_releases(&mut self) -> impl Iterator<Item = Release> {
+        self.releases.drain(..)
+    }
+
+    /// Comes back within the limits of memory. Returns whether series had to be forgotten.
+    pub(super) fn trim(&mut self, config: &Config) -> bool {
+        while self.size > config.broadcast_memory {
+            let largest = self.arrivals.iter().max_by_key(|(_, arrivals)| arrivals.size);
+            self.drop_oldest(*largest.expect("the size is that of the arrivals").0);
+        }
+        let has_too_many = self.series.len() > MAX_SERIES;
+        if has_too_many {
+            let mut times: Vec<Moment> = self.series.values().map(|it| it.end().made).collect();
+            let cutoff = times.select_nth_unstable(MAX_SERIES / 2).1.just_after();
+            self.retain(|series| series.end().made >= cutoff);
+            self.raise_horizon(cutoff);
+        }
+        has_too_many
+    }
+
+    /// Drops what has been kept for long enough.
+    pub(super) fn expire(&mut self, config: &Config, now: Moment) {
+        let cutoff = now.minus(config.broadcast_history);
+        let is_old = |arrivals: &Arrivals| arrivals.queue.front().is_some_and(|it| it.at < cutoff);
+        for channel in self.arrivals.keys().copied().collect::<Vec<Channel>>() {
+            while self.arrivals.get(&channel).is_some_and(is_old) {
+                self.drop_oldest(channel);
+            }
+        }
+        if now - self.last_sweep >= SWEEP_INTERVAL {
+            self.last_sweep = now;
+            self.raise_horizon(now.minus(LONGEST_TENURE));
+            let cutoff = now.minus(SERIES_LIFETIME);
+            self.retain(|series| series.holds_any() || series.end().made >= cutoff);
+        }
+    }
+
+    fn retain(&mut self, keep: impl Fn(&Series) -> bool) {
+        self.series.retain(|id, series| {
+            if !keep(series) {
+                self.digest.toggle_series(*id, series.end().serial);
+            }
+            keep(series)
+        });
+    }
+
+    fn drop_oldest(&mut self, channel: Channel) {
+        let Some(arrivals) = self.arrivals.get_mut(&channel) else { return };
+        let Some(Arrival { series, serial, size, .. }) = arrivals.queue.pop_front() else { return };
+        arrivals.size -= size as usize;
+        self.size -= size as usize;
+        if arrivals.queue.is_empty() {
+            self.arrivals.remove(&channel);
+        }
+        self.update(series, |series, horizon, out| series.drop_through(serial, horizon, out));
+    }
+
+    fn update(
+        &mut self,
+        id: SeriesId,
+        change: impl FnOnce(&mut Series, Moment, &mut Vec<Release>),
+    ) {
+        let Some(series) = self.series.get_mut(&id) else { return };
+        self.digest.toggle_series(id, series.end().serial);
+        change(series, self.horizon, &mut self.releases);
+        self.digest.toggle_series(id, series.end().serial);
+    }
+}
+
+pub(super) fn bucket_of(id: SeriesId, count: usize) -> usize {
+    id.life() as usize % count
+}
