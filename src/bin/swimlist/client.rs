@@ -21,6 +21,9 @@ use crate::secrets::Token;
 use crate::text::plain;
 use crate::{api, files};
 
+/// The agent sends a comment every 15 s, so a longer silence than this means that it is gone.
+const MAX_SILENCE: Duration = Duration::from_secs(60);
+
 /// How to reach the agent.
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Agent")]
@@ -59,6 +62,14 @@ fn parse_authority(text: &str) -> Result<String, &'static str> {
 /// Makes text fit for one segment of a path, or for one value in a query.
 pub(crate) fn escape(text: &str) -> impl Display {
     utf8_percent_encode(text, NON_ALPHANUMERIC)
+}
+
+/// What to tell the user of a [job](Client::job) whose end was not seen.
+pub(crate) struct Unfinished {
+    /// The timeout came first.
+    pub(crate) if_late: &'static str,
+    /// The connection broke.
+    pub(crate) if_lost: &'static str,
 }
 
 pub(crate) struct Client {
@@ -103,9 +114,35 @@ impl Client {
         self.in_time(async { self.collect(self.send(method, path, body).await?).await }).await
     }
 
-    /// The body of a response that has no end.
-    pub(crate) async fn stream(&self, path: &str) -> Result<Incoming, Failure> {
-        self.in_time(self.send(Method::GET, path, Bytes::new())).await
+    /// Posts work that takes the agent a while, and that it goes on with if nobody waits.
+    pub(crate) async fn job<T: DeserializeOwned>(
+        &self,
+        path: &str,
+        body: Bytes,
+        Unfinished { if_late, if_lost }: Unfinished,
+    ) -> Result<T, Failure> {
+        let socket: TcpStream = self.in_time(self.connect()).await?;
+        let work =
+            async { self.collect(self.send_on(socket, Method::POST, path, body).await?).await };
+        match timeout(self.timeout, work).await {
+            Ok(Err(Failure::Unreachable(_))) => Err(Failure::Unreachable(format!(
+                "lost the agent at {}: {if_lost}",
+                self.authority
+            ))),
+            Ok(answer) => self.decode(&answer?),
+            Err(_) => Err(Failure::Failed(format!("not done after {:?}: {if_late}", self.timeout))),
+        }
+    }
+
+    /// Makes a request whose answer is server-sent events.
+    pub(crate) async fn events(
+        &self,
+        method: Method,
+        path: &str,
+        body: Bytes,
+    ) -> Result<EventStream<'_>, Failure> {
+        let body: Incoming = self.in_time(self.send(method, path, body)).await?;
+        Ok(EventStream { client: self, body, unread: Vec::new() })
     }
 
     pub(crate) fn decode<T: DeserializeOwned>(&self, json: &[u8]) -> Result<T, Failure> {
@@ -128,17 +165,30 @@ impl Client {
         Ok(body.collect().await.map_err(|error| self.unreachable(error))?.to_bytes())
     }
 
-    /// Makes one request on a connection of its own, and turns a refusal into an error.
+    async fn connect(&self) -> Result<TcpStream, Failure> {
+        TcpStream::connect(&self.authority).await.map_err(|error| {
+            self.unreachable(format_args!("{error}; start one with `swimlist agent --http`"))
+        })
+    }
+
     async fn send(&self, method: Method, path: &str, body: Bytes) -> Result<Incoming, Failure> {
+        self.send_on(self.connect().await?, method, path, body).await
+    }
+
+    /// Makes one request on a connection of its own, and turns a refusal into an error.
+    async fn send_on(
+        &self,
+        socket: TcpStream,
+        method: Method,
+        path: &str,
+        body: Bytes,
+    ) -> Result<Incoming, Failure> {
         let mut request = Request::builder().method(method).uri(path).header(HOST, &self.authority);
         if let Some(token) = &self.token {
             request = request.header(AUTHORIZATION, token.header());
         }
         let request: Request<Full<Bytes>> =
             request.body(Full::new(body)).map_err(|error| Failure::Usage(error.to_string()))?;
-        let socket: TcpStream = TcpStream::connect(&self.authority).await.map_err(|error| {
-            self.unreachable(format_args!("{error}; start one with `swimlist agent --http`"))
-        })?;
         let exchange = async {
             let (mut sender, io) =
                 hyper::client::conn::http1::handshake(TokioIo::new(socket)).await?;
@@ -163,5 +213,34 @@ impl Client {
             }
             _ => Failure::Failed(reason),
         })
+    }
+}
+
+/// Server-sent events, each with JSON as its data.
+pub(crate) struct EventStream<'a> {
+    client: &'a Client,
+    body: Incoming,
+    unread: Vec<u8>,
+}
+
+impl EventStream<'_> {
+    /// The next event, or `None` once the stream has ended or broken.
+    pub(crate) async fn next<T: DeserializeOwned>(&mut self) -> Result<Option<T>, Failure> {
+        let mut searched: usize = 0;
+        loop {
+            if let Some(end) = self.unread[searched..].iter().position(|&byte| byte == b'\n') {
+                let line: Vec<u8> = self.unread.drain(..=searched + end).collect();
+                if let Some(json) = line.strip_prefix(b"data:") {
+                    return self.client.decode(json).map(Some);
+                }
+                searched = 0;
+                continue;
+            }
+            searched = self.unread.len();
+            let Ok(Some(Ok(frame))) = timeout(MAX_SILENCE, self.body.frame()).await else {
+                return Ok(None);
+            };
+            self.unread.extend(frame.into_data().unwrap_or_default());
+        }
     }
 }

@@ -6,10 +6,12 @@
 mod failure;
 mod text;
 
-mod api;
 mod files;
 mod log;
 mod secrets;
+
+mod api;
+mod key_file;
 mod settings;
 
 mod client;
@@ -17,6 +19,7 @@ mod node;
 mod server;
 
 mod agent;
+mod certs;
 mod commands;
 mod sim;
 mod top;
@@ -52,6 +55,8 @@ enum Command {
     Top(top::Args),
     /// Print a new encryption key
     Keygen,
+    /// Make a small authority, and certificates for nodes that use TLS
+    Certs(certs::Args),
     /// Print a completion script for a shell
     Completions {
         /// The shell that will read it
@@ -69,6 +74,7 @@ fn main() -> ExitCode {
         Command::Remote(command) => commands::run(command),
         Command::Top(args) => top::run(&args),
         Command::Keygen => print(format!("{}\n", Key::generate().to_base64()).as_bytes()),
+        Command::Certs(args) => certs::run(&args),
         Command::Completions { shell } => print(&completions(shell)),
         Command::Sim(args) => sim::run(&args, &log),
     };

@@ -5,13 +5,15 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use swimlist::serf::{Serf, SerfConfig, SerfError};
 use swimlist::store::StoreConfig;
 use swimlist::{
-    Bytes, Config, Context, Delegate, Error, Event, Farewell, InfoStore, Member, MemberState,
-    Memberlist,
+    Bytes, Channel, Config, Context, Delegate, Departure, Error, Event, Farewell, InfoStore,
+    Member, MemberState, Memberlist, TcpConfig,
 };
 
 use crate::api;
+use crate::key_file::KeyFile;
 
 /// How many membership events to remember.
 const HISTORY_LEN: usize = 100;
@@ -24,7 +26,19 @@ pub(crate) struct Node {
     pub(crate) list: Memberlist,
     /// Absent on a node without wire extensions.
     pub(crate) store: Option<InfoStore>,
+    /// Likewise, unless it is among Serf's agents.
+    pub(crate) serf: Option<Serf>,
+    pub(crate) key_file: Option<KeyFile>,
     observer: Arc<Observer>,
+}
+
+/// What a node is started from.
+pub(crate) struct Parts {
+    pub(crate) config: Config,
+    pub(crate) tcp: Option<TcpConfig>,
+    pub(crate) store: Option<StoreConfig>,
+    pub(crate) serf: Option<SerfConfig>,
+    pub(crate) key_file: Option<KeyFile>,
 }
 
 /// A counter or a gauge of the node, or of the store if its name starts with `store_`.
@@ -35,8 +49,13 @@ pub(crate) struct Figure {
 }
 
 impl Node {
-    pub(crate) async fn start(config: Config, store: Option<StoreConfig>) -> Result<Node, Error> {
+    pub(crate) async fn start(
+        Parts { config, tcp, store, serf, key_file }: Parts,
+    ) -> Result<Node, Error> {
+        let serf: Option<Serf> = serf.map(Serf::new);
+        let is_taken: bool = serf.as_ref().is_some_and(|serf| serf.channel() == Channel::SHARED);
         let observer = Arc::new(Observer {
+            channel: if is_taken { Channel::named("swimlist.agent") } else { Channel::SHARED },
             started: Instant::now(),
             context: OnceLock::new(),
             round_trips: Mutex::default(),
@@ -44,10 +63,17 @@ impl Node {
         });
         let store: Option<InfoStore> = store.map(InfoStore::with_config);
         let mut builder = Memberlist::builder(config).delegate(observer.clone());
+        if let Some(tcp) = tcp {
+            builder = builder.tcp(tcp);
+        }
+        if let Some(serf) = &serf {
+            builder = builder.delegate(serf.clone());
+        }
+        // Last, so that it goes on taking peers' writes after the others have handed over.
         if let Some(store) = &store {
             builder = builder.delegate(store.clone());
         }
-        Ok(Node { list: builder.start().await?, store, observer })
+        Ok(Node { list: builder.start().await?, store, serf, key_file, observer })
     }
 
     /// Why another agent should not be restarted yet, or `None` if this one is ready.
@@ -72,6 +98,29 @@ impl Node {
         let farewell: Farewell = self.list.leave().await?;
         tracing::info!(?farewell, "left the cluster");
         Ok(farewell)
+    }
+
+    /// Retires departed members, on Serf's agents too.
+    pub(crate) async fn forget(&self, names: &[String]) -> Result<(), SerfError> {
+        let Some(serf) = &self.serf else { return Ok(self.list.forget(names).await?) };
+        let departed: Vec<Departure> = self.list.departed();
+        let (met, unmet): (Vec<String>, Vec<String>) = names.iter().cloned().partition(|name| {
+            self.list.member(name).is_some() || departed.iter().any(|it| it.member().name() == name)
+        });
+        // The others may remember one that failed before this agent started.
+        unmet.iter().try_for_each(|name| serf.force_leave(name))?;
+        if met.is_empty() {
+            return Ok(());
+        }
+        let result: Result<(), Error> = self.list.forget(&met).await;
+        if matches!(result, Ok(()) | Err(Error::NotForgotten { .. }))
+            && serf.channel() == Channel::SHARED
+        {
+            for name in &met {
+                let _has_come_back = serf.force_leave(name);
+            }
+        }
+        Ok(result?)
     }
 
     pub(crate) fn members(&self) -> Vec<api::Member> {
@@ -119,6 +168,7 @@ fn figures(
 }
 
 struct Observer {
+    channel: Channel,
     started: Instant,
     context: OnceLock<Context>,
     /// The latest of each live member that has answered a probe.
@@ -134,6 +184,10 @@ impl Observer {
 }
 
 impl Delegate for Observer {
+    fn channel(&self) -> Channel {
+        self.channel
+    }
+
     fn on_start(&self, cx: &Context) {
         self.context.get_or_init(|| cx.clone());
     }

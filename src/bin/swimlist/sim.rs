@@ -23,7 +23,7 @@ const CHAOS: &str = "chaos";
 
 /// The settings that describe one real node, and so mean nothing to a simulated cluster.
 const PER_NODE: &[&str] =
-    &["name", "bind", "advertise", "seeds", "allowed_networks", "peers_file", "meta"];
+    &["name", "bind", "advertise", "seeds", "allowed_networks", "peers_file", "meta", "tags"];
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {

@@ -13,7 +13,7 @@ use tokio::time::timeout;
 use self::signals::StopSignals;
 use crate::failure::Failure;
 use crate::log::{FLUSH_TIMEOUT, Log};
-use crate::node::Node;
+use crate::node::{Node, Parts};
 use crate::server::{Listener, Server};
 use crate::settings::{CONFIG_VARIABLE, Flags, Settings};
 
@@ -48,7 +48,13 @@ pub(crate) fn run(args: &Args, log: &Log) -> Result<(), Failure> {
 }
 
 async fn serve(settings: &Settings) -> Result<(), Failure> {
-    let (config, store) = (settings.config()?, settings.store_config()?);
+    let parts = Parts {
+        config: settings.config()?,
+        tcp: settings.tcp_config()?,
+        store: settings.store_config()?,
+        serf: settings.serf_config()?,
+        key_file: settings.key_file()?,
+    };
     let json: bool = settings.get("json")?.unwrap_or(false);
     let mut signals = StopSignals::new()?;
     // The API's port comes first, so that the cluster never sees a node that then cannot run.
@@ -56,7 +62,7 @@ async fn serve(settings: &Settings) -> Result<(), Failure> {
         Some((addr, token)) => Some(Listener::bind(addr, token).await?),
         None => None,
     };
-    let node: Node = Node::start(config, store).await.map_err(|error| settings.explain(error))?;
+    let node: Node = Node::start(parts).await.map_err(|error| settings.explain(error))?;
     let server: Option<Server> =
         listener.map(|listener| listener.serve(node.clone())).transpose()?;
     let printed = printer::spawn(&node.list, json);

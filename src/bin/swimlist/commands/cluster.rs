@@ -3,6 +3,7 @@
 use hyper::Method;
 use hyper::body::Bytes;
 
+use super::tags::one_value_each;
 use super::{Nothing, Output};
 use crate::api::{self, Farewell, Member};
 use crate::client::Client;
@@ -21,6 +22,9 @@ pub(crate) struct Members {
     /// Also list the members that have failed or left, with when and by whose report
     #[arg(long)]
     all: bool,
+    /// List only the members with this tag; repeatable
+    #[arg(long, value_name = "KEY=VALUE", value_parser = api::parse_tag)]
+    tag: Vec<(String, String)>,
 }
 
 #[derive(Debug, clap::Args)]
@@ -34,15 +38,18 @@ pub(super) async fn forget(args: Forget, client: &Client, output: Output) -> Res
     let body: Bytes = text::json(&api::Forget { names: args.names }).into();
     let forgotten: api::Forget = client.json(Method::POST, "/v1/forget", body).await?;
     let names: String = text::plain(forgotten.names.join(", "));
-    output.line(&forgotten, format_args!("every swimlist member has forgotten {names}"))
+    output.line(&forgotten, format_args!("the members have been told to forget {names}"))
 }
 
 pub(super) async fn members(args: Members, client: &Client, output: Output) -> Result<(), Failure> {
+    one_value_each(&args.tag)?;
+    let mut members: Vec<Member> =
+        client.get(if args.all { "/v1/members?all=true" } else { "/v1/members" }).await?;
+    // Filtered here, since an agent of the first release would ignore the parameter.
+    members.retain(|member| member.has_tags(&args.tag));
     if args.all {
-        let members: Vec<Member> = client.get("/v1/members?all=true").await?;
         return output.table(&members, Member::ALL_COLUMNS, Member::all_cells);
     }
-    let members: Vec<Member> = client.get("/v1/members").await?;
     output.table(&members, Member::COLUMNS, Member::cells)
 }
 

@@ -5,6 +5,8 @@ mod doctor;
 mod info;
 mod keys;
 mod output;
+mod serf;
+mod tags;
 mod watch;
 
 use self::output::Output;
@@ -23,15 +25,25 @@ pub(crate) enum Command {
     Forget(With<cluster::Forget>),
     /// Find out why the agent is not in its cluster
     Doctor(With<Nothing>),
+    /// List or change the agent's tags
+    Tags(With<tags::Args>),
+    /// Send an event to every member
+    Event(With<serf::Event>),
+    /// Ask the members a question, and print their replies
+    Query(With<serf::Query>),
+    /// Answer a query that `watch` has shown
+    Respond(With<serf::Respond>),
+    /// Estimate the round trip between two members
+    Rtt(With<serf::Rtt>),
     /// Print a value from the store, or list its entries
     Get(With<info::Get>),
     /// Write a value to the store
     Set(With<info::Set>),
     /// Remove a key from the store
     Del(With<info::Del>),
-    /// Print the members and entries, then every change
+    /// Print the members and entries, then every change, event and query
     Watch(With<watch::Watch>),
-    /// List and rotate the agent's encryption keys
+    /// List and rotate encryption keys
     Keys(With<keys::Keys>),
 }
 
@@ -67,6 +79,11 @@ pub(crate) async fn run(command: Command) -> Result<(), Failure> {
         Command::Leave(args) => args.run(cluster::leave).await,
         Command::Forget(args) => args.run(cluster::forget).await,
         Command::Doctor(args) => args.run(doctor::doctor).await,
+        Command::Tags(args) => args.run(tags::tags).await,
+        Command::Event(args) => args.run(serf::event).await,
+        Command::Query(args) => args.run(serf::query).await,
+        Command::Respond(args) => args.run(serf::respond).await,
+        Command::Rtt(args) => args.run(serf::rtt).await,
         Command::Get(args) => args.run(info::get).await,
         Command::Set(args) => args.run(info::set).await,
         Command::Del(args) => args.run(info::del).await,

@@ -1,18 +1,17 @@
 //! `watch`: follows the agent's server-sent events.
 
-use std::time::Duration;
+use std::fmt::Display;
 
-use http_body_util::BodyExt;
-use hyper::body::Incoming;
-use tokio::time::timeout;
+use hyper::Method;
+use hyper::body::Bytes;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 
 use super::Output;
 use crate::api::Event;
-use crate::client::{Client, escape};
+use crate::api::serf::Message;
+use crate::client::{Client, EventStream, escape};
 use crate::failure::Failure;
-
-/// The agent sends a comment every 15 s, so a longer silence than this means that it is gone.
-const MAX_SILENCE: Duration = Duration::from_secs(60);
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Watch {
@@ -22,28 +21,40 @@ pub(crate) struct Watch {
     /// Follow only the members
     #[arg(long, conflicts_with = "prefix")]
     members: bool,
+    /// Follow only the events and queries
+    #[arg(long, conflicts_with_all = ["prefix", "members"])]
+    events: bool,
 }
 
 pub(super) async fn watch(args: Watch, client: &Client, output: Output) -> Result<(), Failure> {
-    let query: String = match args.prefix {
-        Some(prefix) => format!("?only=info&prefix={}", escape(&prefix)),
-        None if args.members => "?only=members".to_owned(),
-        None => String::new(),
+    let open = async |path: &str| client.events(Method::GET, path, Bytes::new()).await;
+    let path: String = match &args.prefix {
+        Some(prefix) => format!("/v1/events?only=info&prefix={}", escape(prefix)),
+        None if args.members => "/v1/events?only=members".to_owned(),
+        None => "/v1/events".to_owned(),
     };
-    let mut body: Incoming = client.stream(&format!("/v1/events{query}")).await?;
-    let mut line: Vec<u8> = Vec::new();
-    while let Ok(Some(Ok(frame))) = timeout(MAX_SILENCE, body.frame()).await {
-        for piece in frame.into_data().unwrap_or_default().split_inclusive(|&byte| byte == b'\n') {
-            line.extend_from_slice(piece);
-            if !line.ends_with(b"\n") {
-                continue;
-            }
-            if let Some(json) = line.strip_prefix(b"data:") {
-                let event: Event = client.decode(json)?;
-                output.line(&event, &event)?;
-            }
-            line.clear();
-        }
-    }
+    let messages: Option<EventStream<'_>> = match args.prefix.is_none() && !args.members {
+        false => None,
+        true => match open("/v1/messages").await {
+            // The agent is of the first release, or has no wire extensions.
+            Err(Failure::NotFound(_) | Failure::Failed(_)) if !args.events => None,
+            messages => Some(messages?),
+        },
+    };
+    let changes: Option<EventStream<'_>> =
+        if args.events { None } else { Some(open(&path).await?) };
+    tokio::try_join!(follow::<Message>(messages, output), follow::<Event>(changes, output))?;
     Err(client.unreachable("it has stopped, or the connection broke"))
+}
+
+/// Prints a stream to its end.
+async fn follow<T: DeserializeOwned + Serialize + Display>(
+    stream: Option<EventStream<'_>>,
+    output: Output,
+) -> Result<(), Failure> {
+    let Some(mut stream) = stream else { return Ok(()) };
+    while let Some(item) = stream.next::<T>().await? {
+        output.line(&item, &item)?;
+    }
+    Ok(())
 }

@@ -45,11 +45,22 @@ pub(super) struct Listing {
 pub(super) async fn members(
     State(node): State<Node>,
     query: Result<Query<Listing>, QueryRejection>,
+    parameters: Result<Query<Vec<(String, String)>>, QueryRejection>,
 ) -> Reply<Vec<api::Member>> {
     let mut members: Vec<api::Member> = node.members();
     if query?.all {
         members.extend(node.list.departed().iter().map(api::Member::departed));
     }
+    // Other parameters are ignored, as in the first release, but a misspelt filter would list all.
+    let is_near = |name: &str| strsim::damerau_levenshtein(&name.to_lowercase(), "tag") <= 1;
+    let tags = parameters?.0.into_iter().filter_map(|(name, tag)| match name.as_str() {
+        "tag" => Some(api::parse_tag(&tag)),
+        _ => (is_near(&name) || name.starts_with("tag"))
+            .then(|| Err(format!("there is no parameter {name:?}; give tag=KEY=VALUE"))),
+    });
+    let tags: Vec<(String, String)> =
+        tags.collect::<Result<_, _>>().map_err(Refusal::bad_request)?;
+    members.retain(|member| member.has_tags(&tags));
     Ok(Json(members))
 }
 
@@ -60,7 +71,7 @@ pub(super) async fn forget(State(node): State<Node>, body: Body) -> Reply<api::F
     if request.names.is_empty() {
         return Err(Refusal::bad_request(FORM));
     }
-    node.list.forget(&request.names).await?;
+    node.forget(&request.names).await?;
     Ok(Json(request))
 }
 

@@ -7,6 +7,8 @@ mod info;
 mod keys;
 mod metrics;
 mod reply;
+mod serf;
+mod tags;
 
 use std::io;
 use std::net::SocketAddr;
@@ -24,11 +26,12 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::{Builder, Runtime};
-use tokio::sync::watch;
+use tokio::sync::{Mutex, watch};
 use tokio::task::{JoinHandle, JoinSet};
 
 use self::guard::Guard;
 use self::reply::Refusal;
+use self::serf::ShownQueries;
 use crate::failure::Failure;
 use crate::node::Node;
 use crate::secrets::Token;
@@ -50,6 +53,9 @@ const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 struct Shared {
     node: Node,
     told_to_leave: Arc<AtomicBool>,
+    queries: Arc<ShownQueries>,
+    /// Held while the cluster's key is being rotated.
+    rotation: Arc<Mutex<()>>,
     closing: Closing,
 }
 
@@ -90,7 +96,13 @@ impl Listener {
         let socket: std::net::TcpListener = self.socket.into_std()?;
         let runtime: Runtime = Builder::new_current_thread().enable_all().build()?;
         let (open, closing) = watch::channel(());
-        let shared = Shared { node, told_to_leave: Arc::default(), closing: Closing(closing) };
+        let shared = Shared {
+            node,
+            told_to_leave: Arc::default(),
+            queries: Arc::default(),
+            rotation: Arc::default(),
+            closing: Closing(closing),
+        };
         let (told_to_leave, closing) = (shared.told_to_leave.clone(), shared.closing.clone());
         let router: Router = router(shared, self.guard);
         let task = tokio::task::spawn_blocking(move || {
@@ -136,9 +148,17 @@ fn router(shared: Shared, guard: Guard) -> Router {
         .route("/v1/forget", post(cluster::forget))
         .route("/v1/doctor", post(cluster::doctor))
         .route("/v1/events", get(events::stream))
+        .route("/v1/tags", get(tags::list).patch(tags::change))
+        .route("/v1/messages", get(serf::messages))
+        .route("/v1/event/{*name}", post(serf::event))
+        .route("/v1/query", post(serf::query))
+        .route("/v1/query/{id}", post(serf::respond))
+        .route("/v1/rtt", get(serf::round_trip))
         .route("/v1/info", get(info::list))
         .route("/v1/info/{*key}", get(info::get).put(info::put).delete(info::delete))
         .route("/v1/keys", get(keys::list).post(keys::install))
+        .route("/v1/keys/cluster", get(keys::of_cluster))
+        .route("/v1/keys/rotate", post(keys::rotate))
         .route("/v1/keys/{fingerprint}", delete(keys::remove))
         .route("/v1/keys/{fingerprint}/primary", put(keys::set_primary))
         .fallback(async || Refusal::new(StatusCode::NOT_FOUND, "the API has no such path"))

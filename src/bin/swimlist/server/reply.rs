@@ -9,6 +9,7 @@ use http_body_util::{BodyExt, LengthLimitError, Limited};
 use hyper::body::Body as _;
 use serde::Serialize;
 use swimlist::Error;
+use swimlist::serf::SerfError;
 use swimlist::store::StoreError;
 
 use super::READ_TIMEOUT;
@@ -54,9 +55,11 @@ impl From<Error> for Refusal {
     fn from(error: Error) -> Refusal {
         let status: StatusCode = match error {
             Error::InvalidSeed { .. } => StatusCode::BAD_REQUEST,
-            Error::InvalidKey { .. } | Error::StillMember { .. } | Error::Left => {
-                StatusCode::CONFLICT
-            }
+            Error::InvalidKey { .. }
+            | Error::StillMember { .. }
+            | Error::MetaNotTags
+            | Error::Left => StatusCode::CONFLICT,
+            Error::TooLarge { .. } => StatusCode::PAYLOAD_TOO_LARGE,
             Error::UnknownMember { .. } => StatusCode::NOT_FOUND,
             Error::Join { .. } | Error::NotForgotten { .. } => StatusCode::BAD_GATEWAY,
             _ => StatusCode::SERVICE_UNAVAILABLE,
@@ -70,6 +73,19 @@ impl From<StoreError> for Refusal {
         let status: StatusCode = match error {
             StoreError::OverLimit { setting: "max_size", .. } => StatusCode::INSUFFICIENT_STORAGE,
             StoreError::OverLimit { .. } => StatusCode::PAYLOAD_TOO_LARGE,
+            _ => StatusCode::SERVICE_UNAVAILABLE,
+        };
+        Refusal::new(status, error)
+    }
+}
+
+impl From<SerfError> for Refusal {
+    fn from(error: SerfError) -> Refusal {
+        let status: StatusCode = match error {
+            SerfError::Node(error) => return error.into(),
+            SerfError::InvalidQuery { .. } => StatusCode::BAD_REQUEST,
+            SerfError::QueryClosed => StatusCode::CONFLICT,
+            SerfError::Keys { .. } => StatusCode::BAD_GATEWAY,
             _ => StatusCode::SERVICE_UNAVAILABLE,
         };
         Refusal::new(status, error)

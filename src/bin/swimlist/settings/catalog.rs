@@ -7,6 +7,8 @@ pub(super) enum Kind {
     Text(&'static str),
     /// Texts between commas, or in repeated flags.
     List(&'static str),
+    /// `KEY=VALUE`, in repeated flags or between commas in a variable. Every source adds to them.
+    Pairs,
     /// One of these words.
     Choice(&'static [&'static str]),
     /// In a file, it is relative to that file.
@@ -18,7 +20,7 @@ pub(super) enum Kind {
     Secret,
 }
 
-use Kind::{Choice, List, Number, Path, Secret, Switch, Text, Versions};
+use Kind::{Choice, List, Number, Pairs, Path, Secret, Switch, Text, Versions};
 
 pub(super) const ADDRESS: Kind = Text("IP:PORT");
 const DURATION: Kind = Text("DURATION");
@@ -45,7 +47,7 @@ pub(super) struct Group {
 pub(super) const STORE_PREFIX: &str = "store.";
 
 /// Second names that flags and variables accept.
-const ALIASES: [(&str, &str); 2] = [("seeds", "join"), ("keys", "key")];
+const ALIASES: [(&str, &str); 3] = [("seeds", "join"), ("keys", "key"), ("tags", "tag")];
 
 #[rustfmt::skip]
 pub(super) const GROUPS: &[Group] = &[
@@ -54,7 +56,9 @@ pub(super) const GROUPS: &[Group] = &[
         Setting("http", ADDRESS, "Serve the control API; bare, on 127.0.0.1:7380"),
         Setting("token_file", Path, "A file with the API's bearer token, in place of SWIMLIST_TOKEN"),
         Setting("token", Secret, ""),
-        Setting("key_file", Path, "A file of encryption keys in base64, the primary first, in place of SWIMLIST_KEY"),
+        Setting("key_file", Path, "A file of encryption keys in base64, the primary first, in place of SWIMLIST_KEY; key changes are saved to it"),
+        Setting("serf", Switch, "Be a member of a cluster of Serf agents"),
+        Setting("coordinates", Switch, "Keep the coordinates behind `rtt`, for 135 bytes in every ack [default: on]"),
     ]},
     Group { heading: "Node", reader: Reader::Node, settings: &[
         Setting("preset", Choice(&["lan", "wan", "local"]), "The defaults to start from [default: lan]"),
@@ -65,12 +69,21 @@ pub(super) const GROUPS: &[Group] = &[
         Setting("label", Text("LABEL"), "The cluster's label"),
         Setting("alternate_label", Text("LABEL"), "A second label to accept while the label changes; \"\" for none"),
         Setting("meta", Text("TEXT"), "This node's metadata"),
+        Setting("tags", Pairs, "A tag of this node's, in place of --meta; repeatable"),
         Setting("peers_file", Path, "A file in which to remember members across restarts"),
         Setting("delegate_versions", Versions, "The application's protocol versions; Serf's are 2,5,5"),
         Setting("allowed_networks", List("CIDR"), "A network to accept members from; repeatable"),
         Setting("keys", Secret, ""),
         Setting("verify_incoming", Switch, "With a key, drop plaintext"),
         Setting("verify_outgoing", Switch, "With a key, encrypt what is sent"),
+    ]},
+    Group { heading: "Transport", reader: Reader::Agent, settings: &[
+        Setting("transport", Choice(&["udp", "tcp", "tls"]), "UDP with TCP, TCP alone, or TCP with mutual TLS; the same on every member [default: udp, or tls with a --tls flag]"),
+        Setting("tls_ca", Path, "A PEM file of the authorities to trust"),
+        Setting("tls_cert", Path, "A PEM file of this node's certificate, followed by its intermediates"),
+        Setting("tls_key", Path, "A PEM file of its private key"),
+        Setting("tls_server_name", Text("NAME"), "A name that every member's certificate must have"),
+        Setting("max_connections", Number, "Without UDP, how many connections to keep for sending [default: 256]"),
     ]},
     Group { heading: "Failure detection", reader: Reader::Node, settings: &[
         Setting("probe_interval", DURATION, "How often to probe one member"),
@@ -85,16 +98,22 @@ pub(super) const GROUPS: &[Group] = &[
         Setting("awareness_max_mult", Number, "How much probing slows while this node seems unhealthy"),
     ]},
     Group { heading: "Gossip and repair", reader: Reader::Node, settings: &[
-        Setting("gossip_interval", DURATION, "How often to send queued broadcasts"),
+        Setting("gossip_interval", DURATION, "How often to send queued gossip"),
         Setting("gossip_nodes", Number, "How many members get a packet on each tick"),
-        Setting("retransmit_mult", Number, "Scales how often a broadcast is repeated"),
+        Setting("retransmit_mult", Number, "Scales how often gossip is repeated"),
         Setting("eager_gossip", Switch, "Pass fresh news on before the next tick"),
         Setting("gossip_to_the_dead", DURATION, "How long a departed member is still listed in state exchanges"),
         Setting("push_pull_interval", DURATION, "How often to compare state with one member"),
         Setting("tcp_timeout", DURATION, "The time limit for one TCP exchange"),
+        Setting("request_timeout", DURATION, "How long a request to one member waits for its answer"),
         Setting("drain_timeout", DURATION, "How long to wait for work to finish when leaving"),
         Setting("reconnect_ceiling", DURATION, "The longest pause between retries of members and seeds"),
         Setting("forget_after", DURATION, "How long to remember a departed member"),
+    ]},
+    Group { heading: "Broadcasts", reader: Reader::Node, settings: &[
+        Setting("broadcast_rate", Number, "The most bytes a second to send for broadcasts and the store's writes"),
+        Setting("broadcast_history", DURATION, "How long to keep each broadcast for members that lack it"),
+        Setting("broadcast_memory", Number, "The most bytes of broadcasts to keep"),
     ]},
     Group { heading: "Wire and limits", reader: Reader::Node, settings: &[
         Setting("packet_size", Number, "The largest datagram to send, in bytes"),

@@ -73,7 +73,7 @@ impl Settings {
 
 fn unknown(key: &str, item: &DeValue) -> String {
     if item.is_table() {
-        return format!("unknown table [{key}]; the only table is [store]");
+        return format!("unknown table [{key}]; the only tables are [store] and [tags]");
     }
     // A setting may also be spelled well and stand on the wrong side of the `[store]` line.
     let spellings = catalog::all().flat_map(|setting| {

@@ -8,15 +8,19 @@ use super::{Settings, Source, value};
 use crate::api;
 use crate::failure::Failure;
 
-/// The text of each flag that was given.
+/// The texts of each flag that was given.
 #[derive(Debug, Default)]
-pub(crate) struct Flags(Vec<(&'static Setting, String)>);
+pub(crate) struct Flags(Vec<(&'static Setting, Vec<String>)>);
 
 impl Settings {
     pub(crate) fn read_flags(&mut self, flags: &Flags) -> Result<(), Failure> {
-        flags.0.iter().try_for_each(|(setting, text)| {
+        flags.0.iter().try_for_each(|(setting, texts)| {
             let place: String = format!("--{}", setting.flags().next().unwrap_or_default());
-            self.set(setting, value::parse(setting.kind(), text), Source::Flag, place)
+            let value = match setting.kind() {
+                Kind::Pairs => value::pairs(texts.iter().map(String::as_str)),
+                kind => value::parse(kind, &texts.join(",")),
+            };
+            self.set(setting, value, Source::Flag, place)
         })
     }
 }
@@ -35,6 +39,7 @@ fn arg(setting: &Setting) -> Arg {
         }
         Kind::Text(word) => arg.value_name(word),
         Kind::List(word) => arg.value_name(word).action(ArgAction::Append),
+        Kind::Pairs => arg.value_name("KEY=VALUE").action(ArgAction::Append),
         Kind::Choice(words) => {
             arg.value_name("NAME").value_parser(PossibleValuesParser::new(words))
         }
@@ -62,8 +67,7 @@ impl clap::Args for Flags {
 impl clap::FromArgMatches for Flags {
     fn from_arg_matches(matches: &ArgMatches) -> Result<Flags, clap::Error> {
         let given = catalog::all().filter(has_flag).filter_map(|setting| {
-            let texts: Vec<&str> = matches.get_many(setting.key())?.map(String::as_str).collect();
-            Some((setting, texts.join(",")))
+            Some((setting, matches.get_many(setting.key())?.cloned().collect()))
         });
         Ok(Flags(given.collect()))
     }

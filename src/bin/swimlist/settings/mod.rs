@@ -6,6 +6,7 @@ mod catalog;
 mod environment;
 mod file;
 mod flags;
+mod transport;
 mod value;
 
 use std::collections::BTreeMap;
@@ -16,6 +17,7 @@ use std::path::Path;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
+use swimlist::serf::SerfConfig;
 use swimlist::store::StoreConfig;
 use swimlist::{Config, Error};
 
@@ -25,6 +27,7 @@ pub(crate) use flags::Flags;
 use self::catalog::{GROUPS, Kind, Reader, STORE_PREFIX, Setting};
 use crate::failure::Failure;
 use crate::files;
+use crate::key_file::KeyFile;
 use crate::secrets::{self, Token};
 
 /// In rising precedence.
@@ -60,7 +63,7 @@ impl Settings {
         source: Source,
         place: String,
     ) -> Result<(), Failure> {
-        let value: Value = value
+        let mut value: Value = value
             .and_then(|value| match (setting.kind(), value.as_str()) {
                 (Kind::Choice(words), Some(word)) if !words.contains(&word) => {
                     Err(value::not_one_of(word, words))
@@ -68,6 +71,12 @@ impl Settings {
                 _ => Ok(value),
             })
             .map_err(|reason| Failure::at(&place, reason))?;
+        if let (Kind::Pairs, Some(later)) = (setting.kind(), value.as_object_mut()) {
+            let earlier = self.0.get(setting.key()).and_then(|entry| entry.value.as_object());
+            for (key, value) in earlier.into_iter().flatten() {
+                later.entry(key).or_insert_with(|| value.clone());
+            }
+        }
         self.0.insert(setting.key(), Entry { value, source, place });
         Ok(())
     }
@@ -106,6 +115,27 @@ impl Settings {
     pub(crate) fn store_config(&self) -> Result<Option<StoreConfig>, Failure> {
         let config: StoreConfig = self.assemble(Reader::Store, &[])?;
         Ok(self.get("wire_extensions")?.unwrap_or(true).then_some(config))
+    }
+
+    /// The settings for events, queries and coordinates. On a named channel they too need the wire
+    /// extensions.
+    pub(crate) fn serf_config(&self) -> Result<Option<SerfConfig>, Failure> {
+        let config: SerfConfig = match (self.get("serf")?, self.get("wire_extensions")?) {
+            (Some(true), _) => SerfConfig::shared(),
+            (_, Some(false)) => return Ok(None),
+            _ => SerfConfig::named(),
+        };
+        let config = config.coordinates(self.get("coordinates")?.unwrap_or(true));
+        Ok(Some(match self.key_file()? {
+            Some(file) => config.save_keys(move |keys| file.save(keys)),
+            None => config,
+        }))
+    }
+
+    /// The file that the keys come from, if they come from one.
+    pub(crate) fn key_file(&self) -> Result<Option<KeyFile>, Failure> {
+        let source = |key: &str| self.0.get(key).map(|entry| entry.source);
+        Ok(self.get("key_file")?.filter(|_| source("key_file") > source("keys")).map(KeyFile))
     }
 
     /// Where to serve the control API, and its token.
@@ -191,6 +221,7 @@ fn hint(kind: Kind, value: &Value, error: &serde_json::Error) -> String {
         Kind::Number if value.is_u64() => format!("{value} is too large"),
         Kind::Number => format!("{value} is not a whole number from 0 up, without quotes"),
         Kind::Switch => format!("{value} is not true or false, without quotes"),
+        Kind::Pairs => format!("{value} is not a table of strings, such as {{ port = \"80\" }}"),
         Kind::List(_) => format!("{value} is not a list of strings, such as [\"a\", \"b\"]"),
         _ => error.to_string(),
     }

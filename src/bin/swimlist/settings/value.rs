@@ -3,6 +3,7 @@
 use serde_json::Value;
 
 use super::catalog::Kind;
+use crate::api;
 
 const ON: [&str; 4] = ["true", "on", "yes", "1"];
 const OFF: [&str; 4] = ["false", "off", "no", "0"];
@@ -12,6 +13,7 @@ pub(super) fn parse(kind: Kind, text: &str) -> Result<Value, String> {
     match kind {
         Kind::Text(_) | Kind::Choice(_) | Kind::Path | Kind::Secret => Ok(text.into()),
         Kind::List(_) => Ok(items().collect()),
+        Kind::Pairs => pairs(items()),
         Kind::Number => (text.trim().parse::<u64>().map(Value::from))
             .map_err(|_| format!("{text:?} is not a whole number from 0 up")),
         Kind::Switch => match text.trim().to_lowercase().as_str() {
@@ -24,6 +26,10 @@ pub(super) fn parse(kind: Kind, text: &str) -> Result<Value, String> {
             _ => Err(format!("{text:?} is not three numbers from 0 to 255, such as 2,5,5")),
         },
     }
+}
+
+pub(super) fn pairs<'a>(texts: impl Iterator<Item = &'a str>) -> Result<Value, String> {
+    texts.map(api::parse_tag).collect()
 }
 
 pub(super) fn not_one_of(word: &str, choices: &[&str]) -> String {

@@ -1,5 +1,7 @@
 //! The JSON that the control API speaks, as both of its ends see it.
 
+pub(crate) mod serf;
+
 use std::collections::BTreeMap;
 use std::fmt;
 use std::net::SocketAddr;
@@ -29,6 +31,27 @@ fn show(text: &str, exact: Option<&str>) -> String {
     exact.and_then(|exact| STANDARD.decode(exact).ok()).map_or_else(|| plain(text), plain)
 }
 
+pub(crate) type Tags = BTreeMap<String, String>;
+
+/// The member's tags, unless its metadata is something else.
+pub(crate) fn tags_of(member: &swimlist::Member) -> Option<Tags> {
+    const NO_TAGS: &[u8] = b"\xff\x80";
+    let tags: Tags = member.tags().map(|(key, value)| (key.to_owned(), value.to_owned())).collect();
+    (!tags.is_empty() || member.meta() == NO_TAGS).then_some(tags)
+}
+
+/// Reads `KEY=VALUE`.
+pub(crate) fn parse_tag(text: &str) -> Result<(String, String), String> {
+    match text.split_once('=') {
+        Some((key, value)) if !key.is_empty() => Ok((key.to_owned(), value.to_owned())),
+        _ => Err(format!("{text:?} is not KEY=VALUE, such as role=db")),
+    }
+}
+
+fn show_tags(tags: &Tags) -> String {
+    plain(tags.iter().map(|(key, value)| format!("{key}={value}")).collect::<Vec<_>>().join(","))
+}
+
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Member {
     pub(crate) name: String,
@@ -39,6 +62,8 @@ pub(crate) struct Member {
     meta: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     meta_base64: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    tags: Option<Tags>,
     /// For a departed member, how long ago the agent learned of that, and from whom.
     #[serde(skip_serializing_if = "Option::is_none")]
     departed_ms_ago: Option<u64>,
@@ -61,6 +86,7 @@ impl Member {
             rtt_ms: rtt.map(|rtt| rtt.as_micros() as f64 / 1e3),
             meta,
             meta_base64,
+            tags: tags_of(member),
             departed_ms_ago: None,
             reported_by: None,
         }
@@ -74,6 +100,16 @@ impl Member {
             reported_by: member.reported_by().or(itself).map(str::to_owned),
             ..Member::new(member, None)
         }
+    }
+
+    /// Matches as a query does: a missing tag is empty, and other metadata is the tag `role`.
+    pub(crate) fn has_tags(&self, wanted: &[(String, String)]) -> bool {
+        let tag = |key: &str| match &self.tags {
+            Some(tags) => tags.get(key).map_or("", String::as_str),
+            None if key == "role" && self.meta_base64.is_none() => &self.meta,
+            None => "",
+        };
+        wanted.iter().all(|(key, value)| tag(key) == value)
     }
 
     /// Plain text for each of [`ALL_COLUMNS`](Self::ALL_COLUMNS).
@@ -94,7 +130,9 @@ impl Member {
             self.addr.to_string(),
             plain(&self.state),
             self.rtt_ms.map_or_else(|| "-".to_owned(), |rtt| format!("{rtt:.2}ms")),
-            show(&self.meta, self.meta_base64.as_deref()),
+            self.tags
+                .as_ref()
+                .map_or_else(|| show(&self.meta, self.meta_base64.as_deref()), show_tags),
         ]
     }
 }
@@ -106,6 +144,8 @@ pub(crate) struct MemberEvent {
     pub(crate) name: String,
     pub(crate) addr: SocketAddr,
     meta: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    tags: Option<Tags>,
 }
 
 impl MemberEvent {
@@ -115,6 +155,7 @@ impl MemberEvent {
             name: member.name().to_owned(),
             addr: member.addr(),
             meta: String::from_utf8_lossy(member.meta()).into_owned(),
+            tags: tags_of(member),
         }
     }
 
@@ -135,8 +176,12 @@ impl MemberEvent {
 
 impl fmt::Display for MemberEvent {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let MemberEvent { event, name, addr, meta } = self;
-        write!(f, "{:<9} {name:?} at {addr} meta {meta:?}", plain(event))
+        let MemberEvent { event, name, addr, meta, tags } = self;
+        write!(f, "{:<9} {name:?} at {addr} ", plain(event))?;
+        match tags {
+            Some(tags) => write!(f, "tags {:?}", show_tags(tags)),
+            None => write!(f, "meta {meta:?}"),
+        }
     }
 }
 
