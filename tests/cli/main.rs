@@ -6,6 +6,8 @@ mod http;
 mod operating;
 mod released;
 mod restarts;
+mod serf;
 mod settings;
 mod sim;
 mod support;
+mod tls;

@@ -1,14 +1,21 @@
-//! Today's agent in one cluster with the agent of each release, which is built from git.
+//! Today's nodes in one cluster with those of each release, which is built from git.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::{Arc, LazyLock, Mutex};
+use std::time::Duration;
 
 use serde_json::json;
+use swimlist::store::StoreConfig;
+use swimlist::{Bytes, Config, Context, Delegate, InfoStore, Memberlist};
 
 use crate::support::{Agent, command_for, until};
 
 /// The commit of each release.
 const RELEASES: [&str; 1] = ["1939192"];
+
+/// For each, the folder with its agent and with `released-peer`.
+static BUILDS: LazyLock<[PathBuf; 1]> = LazyLock::new(|| RELEASES.map(build));
 
 #[track_caller]
 fn succeed(command: &mut Command) {
@@ -25,19 +32,20 @@ fn build(commit: &str) -> PathBuf {
         git.current_dir(env!("CARGO_MANIFEST_DIR")).args(["archive", commit, "-o"]).arg(&archive),
     );
     succeed(Command::new("tar").current_dir(&source).arg("-xf").arg(&archive));
+    std::fs::write(source.join("src/bin/peer.rs"), include_str!("released-peer/main.rs")).unwrap();
     let mut cargo = Command::new(env!("CARGO"));
     cargo
         .current_dir(&source)
         .env("CARGO_TARGET_DIR", &target)
         .env("CARGO_PROFILE_DEV_OPT_LEVEL", "0");
-    succeed(cargo.args(["build", "--locked", "--features", "cli", "--bin", "swimlist"]));
-    target.join("debug/swimlist")
+    succeed(cargo.args(["build", "--locked", "--features", "cli", "--bins"]));
+    target.join("debug")
 }
 
 #[test]
 #[ignore = "needs git and the project's history, and builds the released agent"]
 fn released_and_present_agents_share_a_cluster_and_its_store() {
-    for binary in RELEASES.map(build) {
+    for binary in BUILDS.iter().map(|build| build.join("swimlist")) {
         let released = |name: &str, args: &[&str]| {
             let mut command =
                 command_for(&binary, &["agent", "--bind", "127.0.0.1:0", "--name", name]);
@@ -86,6 +94,59 @@ fn released_and_present_agents_share_a_cluster_and_its_store() {
             until("more probes", || agent.stat("probes") >= probes + 2);
             let counts = ["members", "malformed", "refutations"].map(|name| agent.stat(name));
             assert_eq!(counts, [4, 0, 0], "at {}", agent.ready["name"]);
+        }
+    }
+}
+
+#[derive(Default)]
+struct Heard(Mutex<Vec<Bytes>>);
+
+impl Delegate for Heard {
+    fn on_broadcast(&self, _: &Context, _: &str, message: Bytes) {
+        self.0.lock().unwrap().push(message);
+    }
+}
+
+#[test]
+#[ignore = "needs git and the project's history, and builds the released library"]
+fn broadcasts_and_writes_cross_between_releases_once_each() {
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let _entered = runtime.enter();
+    for build in BUILDS.iter() {
+        let hour = Duration::from_secs(3600);
+        let [(a, store, heard_a), (b, _, heard_b)] = ["new-a", "new-b"].map(|name| {
+            let (store, heard) = (
+                InfoStore::with_config(StoreConfig::new().sync_interval(hour)),
+                Arc::<Heard>::default(),
+            );
+            let config =
+                Config::lan().name(name).bind(([127, 0, 0, 1], 0)).push_pull_interval(hour);
+            let builder =
+                Memberlist::builder(config).delegate(heard.clone()).delegate(store.clone());
+            (runtime.block_on(builder.start()).unwrap(), store, heard)
+        });
+        let seed = a.local_member().addr();
+        runtime.block_on(b.join([seed])).unwrap();
+        let mut command = tokio::process::Command::new(build.join("peer"));
+        let _old = command.arg(seed.to_string()).kill_on_drop(true).spawn().unwrap();
+        // After some probes, the stores' first summaries are over.
+        until("the old node", || {
+            [&a, &b].iter().all(|it| it.members().len() == 3 && it.stats().probes() >= 3)
+        });
+
+        a.broadcast("a").unwrap();
+        b.broadcast("b").unwrap();
+        store.add_info("key", "", None).unwrap();
+        for heard in [&heard_a, &heard_b] {
+            until("the receipts", || heard.0.lock().unwrap().len() >= 5);
+        }
+        until("the gossip to end", || {
+            [&a, &b].iter().all(|it| it.stats().queued_broadcasts() == 0)
+        });
+        for heard in [&heard_a, &heard_b] {
+            let mut heard = heard.0.lock().unwrap().clone();
+            heard.sort();
+            assert_eq!(heard, ["a", "b", "got a", "got b", "got key"]);
         }
     }
 }

@@ -34,6 +34,7 @@ type command struct {
 	Meta  byteString `json:"meta"`
 	Data  byteString `json:"data"`
 	Key   []byte     `json:"key"`
+	Plan  plan       `json:"plan"`
 }
 
 // serve answers commands until the exit command or the end of the input.
@@ -82,6 +83,10 @@ func (p *peer) execute(c command) (object, error) {
 	case "broadcast":
 		p.broadcasts.QueueBroadcast(&userBroadcast{c.Data})
 		return nil, nil
+	case "load":
+		return nil, p.startLoad(c.Plan)
+	case "arrivals":
+		return p.arrivals.report(), nil
 	case "ping":
 		return p.ping(c)
 	case "drop_udp_to":

@@ -23,7 +23,9 @@ func (p *peer) GetBroadcasts(overhead, limit int) [][]byte {
 }
 
 func (p *peer) NotifyMsg(data []byte) {
-	p.out.emit(object{"data": byteString(data)}.as("message"))
+	if !p.relayLoad(data) {
+		p.out.emit(object{"data": byteString(data)}.as("message"))
+	}
 }
 
 func (p *peer) MergeRemoteState(data []byte, join bool) {
@@ -47,7 +49,12 @@ func (p *peer) NotifyLeave(member *memberlist.Node)  { p.memberEvent("gone", mem
 func (p *peer) memberEvent(kind string, member *memberlist.Node, growth int64) {
 	if member.Name != p.config.Name {
 		p.others.Add(growth)
-		p.out.emit(describe(member).as(kind))
+		// A benchmark times a join by giving the joiner the name of a load message.
+		if number, ok := loadNumber([]byte(member.Name)); ok {
+			p.arrivals.note(number)
+		} else {
+			p.out.emit(describe(member).as(kind))
+		}
 	}
 }
 

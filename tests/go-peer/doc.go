@@ -46,6 +46,8 @@
 //	send_udp     name, data                    best-effort user message to a member
 //	send_tcp     name, data                    reliable user message to a member
 //	broadcast    data                          gossip a user message; receivers do not pass it on
+//	load         plan                          gossip a share of some numbered messages, and pass on each that is new
+//	arrivals                  delays_us        when each of those came
 //	ping         name, addr   rtt_s            one direct UDP ping; addr defaults to the member's
 //	drop_udp_to  addrs                         replace the addresses to which datagrams are dropped
 //	install_key  key                           add a key; the first one turns encryption on

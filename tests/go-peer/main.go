@@ -19,6 +19,7 @@ type peer struct {
 	transport  *sockets.Transport
 	list       *memberlist.Memberlist
 	broadcasts *memberlist.TransmitLimitedQueue
+	arrivals   arrivals
 	meta       atomic.Pointer[[]byte]
 	// others counts the live members besides this one.
 	others atomic.Int64

@@ -16,4 +16,6 @@ mod addresses;
 mod deaths;
 mod load;
 mod namespaces;
+mod serf;
 mod soak;
+mod tls;

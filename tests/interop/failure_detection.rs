@@ -8,6 +8,7 @@ use swimlist::Event;
 use crate::mode::in_every_mode;
 use crate::support::go::GoPeer;
 use crate::support::node::Node;
+use crate::support::port::reserve;
 use crate::support::wait::{throughout, until};
 
 /// Longer than the four seconds that a suspect has in a cluster of two.
@@ -106,6 +107,8 @@ async fn each_kind_detects_a_crash_of_the_other() {
 
         go_victim.process.kill().await;
         rust_victim.shutdown().await;
+        // Go also logs an error if another test's node takes the port and hangs up on its ping.
+        let _port = reserve(rust_victim.addr());
 
         rust_survivor.wait_for(Event::Failed, "go").await;
         go_survivor.process.wait_for("gone", "rust").await;

@@ -1,4 +1,4 @@
-//! swimlist beside the unmodified Go memberlist module and Serf, on loopback.
+//! swimlist beside the unmodified Go memberlist module, Serf, Alertmanager and openssl, on loopback.
 //!
 //! ```text
 //! cargo test --features cli --test interop -- --ignored
@@ -9,6 +9,7 @@ mod support;
 
 mod mode;
 
+mod alertmanager;
 mod busy;
 mod extensions;
 mod failure_detection;
@@ -16,4 +17,6 @@ mod keys;
 mod membership;
 mod messages;
 mod old_releases;
+mod openssl;
 mod serf;
+mod serf_member;

@@ -136,7 +136,7 @@ fn a_cluster_wide_broadcast_reaches_each_swimlist_delegate_once_and_no_go_node()
 fn a_subscriber_that_stops_reading_through_2000_joins_still_reaches_the_true_members() {
     let (mut cluster, nodes) = formed(8, 4);
     let mut events = cluster.subscribe(nodes[0]);
-    let mut visitors = Vec::new();
+    let (mut visitors, probes) = (Vec::new(), cluster.stats(nodes[0]).probes());
     for round in 0..2000 {
         visitors.push(add(&mut cluster, Setup::new(), nodes[0]));
         if round % 100 != 0 {
@@ -150,7 +150,7 @@ fn a_subscriber_that_stops_reading_through_2000_joins_still_reaches_the_true_mem
     cluster.crash(nodes[2]);
     cluster.leave(nodes[3]);
     converge(&mut cluster, secs(30));
-    assert!(cluster.stats(nodes[0]).probes() >= 100);
+    assert!(cluster.stats(nodes[0]).probes() > probes + 10, "the node went on probing");
     assert_eq!(cluster.stats(nodes[0]).subscriber_lags(), 1);
 
     let (mut view, mut read) = (BTreeMap::new(), Vec::new());

@@ -1,5 +1,6 @@
 //! Protocol behaviour in virtual time, with fixed seeds.
 
+mod broadcasts;
 mod delegates;
 mod detection;
 mod figures;
@@ -9,7 +10,10 @@ mod invariants;
 mod joining;
 mod networks;
 mod operating;
+mod requests;
+mod serf;
 mod simulator;
 mod store;
 mod support;
+mod tags;
 mod watchers;

@@ -8,6 +8,7 @@ use tokio::net::{TcpSocket, TcpStream, UdpSocket};
 use tokio::task::JoinSet;
 
 use crate::support::node::LOOPBACK;
+use crate::support::port::reserve;
 
 pub(crate) struct Forwarder {
     /// Bound and never listening, so that the port stays ours and refuses while we are stopped.
@@ -16,17 +17,10 @@ pub(crate) struct Forwarder {
     tasks: JoinSet<()>,
 }
 
-fn bind_tcp(addr: SocketAddr) -> TcpSocket {
-    let socket = TcpSocket::new_v4().unwrap();
-    socket.set_reuseaddr(true).unwrap();
-    socket.bind(addr).unwrap();
-    socket
-}
-
 impl Forwarder {
     pub(crate) async fn bind() -> Forwarder {
         loop {
-            let reserved = bind_tcp(LOOPBACK);
+            let reserved = reserve(LOOPBACK);
             if let Ok(udp) = UdpSocket::bind(reserved.local_addr().unwrap()).await {
                 return Forwarder { reserved, udp: Arc::new(udp), tasks: JoinSet::new() };
             }
@@ -38,7 +32,7 @@ impl Forwarder {
     }
 
     pub(crate) fn start(&mut self, target: SocketAddr) {
-        let (listener, udp) = (bind_tcp(self.addr()).listen(64).unwrap(), self.udp.clone());
+        let (listener, udp) = (reserve(self.addr()).listen(64).unwrap(), self.udp.clone());
         // What came while it was stopped is lost.
         while udp.try_recv(&mut [0; 2048]).is_ok() {}
         self.tasks.spawn(async move {

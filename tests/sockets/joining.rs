@@ -10,6 +10,7 @@ use tokio::net::{TcpListener, TcpSocket};
 
 use crate::support::journal::Journal;
 use crate::support::node::{LOOPBACK, Node, config};
+use crate::support::port::reserve;
 use crate::support::recorder::Recorder;
 use crate::support::wait::{PATIENCE, in_time, until};
 
@@ -31,8 +32,7 @@ impl Directory {
 
 /// Holds a port without listening on it, so that connections are refused.
 fn closed_port() -> (TcpSocket, SocketAddr) {
-    let socket = TcpSocket::new_v4().unwrap();
-    socket.bind(LOOPBACK).unwrap();
+    let socket = reserve(LOOPBACK);
     let addr = socket.local_addr().unwrap();
     (socket, addr)
 }

@@ -17,11 +17,23 @@ pub(crate) static GO_PEER: LazyLock<PathBuf> = LazyLock::new(|| build("go-peer",
 pub(crate) static GO_V0_1_4: LazyLock<PathBuf> = LazyLock::new(|| build("go-old", "go"));
 pub(crate) static GO_V0_5_0: LazyLock<PathBuf> = LazyLock::new(|| build("go-old", "v0.5.0"));
 
+/// The agent of the newest Serf module.
+pub(crate) static NEWEST_SERF: LazyLock<PathBuf> =
+    LazyLock::new(|| build_package("go-serf", "go", "github.com/hashicorp/serf/cmd/serf"));
+
 fn build(directory: &str, modfile: &str) -> PathBuf {
+    build_package(directory, modfile, ".")
+}
+
+fn build_package(directory: &str, modfile: &str, package: &str) -> PathBuf {
     let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests").join(directory);
     let binary = Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("{directory}.{modfile}"));
     let (mut go, modfile) = (std::process::Command::new("go"), format!("-modfile={modfile}.mod"));
-    run(go.current_dir(source).args(["build", "-buildvcs=false", &modfile, "-o"]).arg(&binary));
+    run(go
+        .current_dir(source)
+        .args(["build", "-buildvcs=false", &modfile, "-o"])
+        .arg(&binary)
+        .arg(package));
     binary
 }
 

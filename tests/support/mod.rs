@@ -2,9 +2,12 @@
 
 #![allow(dead_code, reason = "each test binary uses only some of the helpers")]
 
+pub(crate) mod alertmanager;
+pub(crate) mod authority;
 pub(crate) mod go;
 pub(crate) mod journal;
 pub(crate) mod node;
+pub(crate) mod port;
 pub(crate) mod process;
 pub(crate) mod recorder;
 pub(crate) mod serf;

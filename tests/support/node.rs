@@ -3,7 +3,7 @@
 use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::ops::Deref;
 
-use swimlist::{Builder, Config, Event, Member, Memberlist};
+use swimlist::{Builder, Config, Event, Member, Memberlist, TcpConfig};
 
 use super::journal::Journal;
 use super::recorder::Recorder;
@@ -28,6 +28,11 @@ pub(crate) struct Node {
 impl Node {
     pub(crate) async fn start(config: Config) -> Node {
         Node::build(Memberlist::builder(config), Recorder::default()).await
+    }
+
+    /// Starts a node without UDP.
+    pub(crate) async fn over_tcp(config: Config, tcp: TcpConfig) -> Node {
+        Node::build(Memberlist::builder(config).tcp(tcp), Recorder::default()).await
     }
 
     /// Starts a node whose traffic passes through the returned valve.

@@ -1,7 +1,5 @@
 //! Bounded floods of each kind.
 
-use std::collections::VecDeque;
-use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
@@ -11,6 +9,7 @@ use tokio::net::{TcpStream, UdpSocket};
 use tokio::process::Command;
 
 use super::BIND;
+use super::pool::Pool;
 use super::siege::Siege;
 use crate::agent::binary;
 use crate::support::wait::in_time;
@@ -18,7 +17,7 @@ use crate::support::wire;
 
 /// The cap, in MiB, where nothing large is held: the program itself, 4 MiB of queued datagrams, 512
 /// connections of a few KiB each, and some thousands of members.
-const SMALL: usize = 32;
+pub(super) const SMALL: usize = 32;
 
 /// Inbound connections may hold 96 MiB together.
 const BUFFERING: usize = SMALL + 96;
@@ -32,37 +31,6 @@ const BUFFERING_AND_RETAINED: usize = SMALL + 2 * 96 + 40;
 const DECOMPRESSING: usize = SMALL + 2 * 40 + 40;
 
 const LARGEST: u32 = MAX_STREAM_PAYLOAD as u32;
-
-/// Connections that are kept open, the oldest giving way to new ones.
-struct Pool {
-    streams: VecDeque<TcpStream>,
-    capacity: usize,
-}
-
-impl Pool {
-    /// More than the 512 that an agent keeps open.
-    const CROWD: usize = 800;
-
-    fn new(capacity: usize) -> Pool {
-        Pool { streams: VecDeque::new(), capacity }
-    }
-
-    async fn open(&mut self, target: SocketAddr, count: usize, greeting: &[u8]) {
-        for _ in 0..count {
-            let mut stream = TcpStream::connect(target).await.unwrap();
-            // The target is free to hang up.
-            let _ = stream.write_all(greeting).await;
-            self.streams.push_front(stream);
-            self.streams.truncate(self.capacity);
-        }
-    }
-
-    /// Writes what fits to each connection, and forgets those that the target has closed.
-    fn feed(&mut self, bytes: &[u8]) {
-        let is_open = |error: std::io::Error| error.kind() == ErrorKind::WouldBlock;
-        self.streams.retain(|stream| stream.try_write(bytes).err().is_none_or(is_open));
-    }
-}
 
 /// Random bytes behind a plausible type byte.
 fn garbage() -> Vec<u8> {
@@ -174,7 +142,7 @@ async fn an_agent_withstands_many_large_messages_at_once() {
     {
         let (siege, mut pool) = (Siege::start_with(command).await, Pool::new(SENDERS));
         let burst = async |target| {
-            pool.open(target, SENDERS - pool.streams.len(), &wire::user_header(LARGEST)).await;
+            pool.open(target, SENDERS - pool.len(), &wire::user_header(LARGEST)).await;
             pool.feed(&chunk);
         };
         siege.withstand(cap, burst).await;

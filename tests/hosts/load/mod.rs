@@ -2,7 +2,9 @@
 
 mod floods;
 mod peers_file;
+mod pool;
 mod siege;
+mod tcp_floods;
 
 /// An address that only these tests use, so that retries of departed members reach no others'
 /// nodes.

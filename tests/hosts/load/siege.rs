@@ -35,6 +35,8 @@ static TURN: Mutex<()> = Mutex::const_new(());
 pub(super) struct Siege {
     pub(super) target: Agent,
     peers: [Agent; 2],
+    /// Those that choose every agent's transport.
+    flags: Vec<String>,
     _turn: MutexGuard<'static, ()>,
 }
 
@@ -43,17 +45,21 @@ impl Siege {
         Siege::start_with(Command::new(binary())).await
     }
 
-    pub(super) async fn start_with(mut command: Command) -> Siege {
+    pub(super) async fn start_with(command: Command) -> Siege {
+        Siege::start_over(command, Vec::new()).await
+    }
+
+    pub(super) async fn start_over(mut command: Command, flags: Vec<String>) -> Siege {
         // The allocator keeps freed memory for each thread, so a cap holds for a number of them.
         command.env("TOKIO_WORKER_THREADS", "2");
         let turn = TURN.lock().await;
-        let target = Agent::start_with(command, "target", BIND, &[]).await;
-        let join = ["--join", &target.addr.to_string()];
-        let peers = [Agent::start("a", BIND, &join).await, Agent::start("b", BIND, &join).await];
+        let own: Vec<&str> = flags.iter().map(String::as_str).collect();
+        let target = Agent::start_with(command, "target", BIND, &own).await;
+        let peers = [joiner("a", &target, &flags).await, joiner("b", &target, &flags).await];
         for agent in peers.iter().chain([&target]) {
             agent.wait_for_members(&["a", "b", "target"]).await;
         }
-        Siege { target, peers, _turn: turn }
+        Siege { target, peers, flags, _turn: turn }
     }
 
     /// Calls `burst` with the target's address a hundred times a second. Meanwhile the target must
@@ -90,11 +96,12 @@ impl Siege {
         let mut slowest = Duration::ZERO;
         for number in 0..VISITORS {
             throughout(DURATION / VISITORS, || self.assert_whole()).await;
-            let (name, seed) = (format!("visitor-{number}"), self.target.addr.to_string());
             let start = Instant::now();
-            let mut visitor = Agent::start(&name, BIND, &["--join", &seed]).await;
+            let mut visitor = joiner(&format!("visitor-{number}"), &self.target, &self.flags).await;
             visitor.process.wait_for("joined", "target").await;
-            self.push_a_large_state().await;
+            if self.flags.is_empty() {
+                self.push_a_large_state().await;
+            }
             slowest = slowest.max(start.elapsed());
             visitor.terminate().await;
         }
@@ -128,4 +135,10 @@ impl Siege {
         assert!(log.iter().any(|line| line.contains(text)), "no warning has {text:?}");
         assert!(log.len() < 50, "{} lines were logged", log.len());
     }
+}
+
+async fn joiner(name: &str, seed: &Agent, flags: &[String]) -> Agent {
+    let join = format!("--join={}", seed.addr);
+    let flags: Vec<&str> = flags.iter().chain([&join]).map(String::as_str).collect();
+    Agent::start(name, BIND, &flags).await
 }

@@ -182,3 +182,32 @@ fn a_missing_sentinel_is_reported_and_sends_the_node_back_to_its_seeds() {
     centre.add_info("alive", "", Some(secs(30))).unwrap();
     assert!(cluster.run_until(secs(15), |_| !edge.may_be_partitioned()).is_some());
 }
+
+#[test]
+fn an_update_starts_from_the_latest_value_and_waits_for_the_data() {
+    let (mut cluster, stores) = (
+        swimlist::sim::Cluster::new(1, swimlist::Config::lan()),
+        [(); 2].map(|()| swimlist::InfoStore::new()),
+    );
+    let first = cluster.start(Setup::new().delegate(stores[0].clone())).unwrap();
+    let mut runs = 0;
+    let count = stores[0].update_typed("hits", None, |old: Option<u64>| {
+        runs += 1;
+        if runs == 1 {
+            stores[0].add_typed("hits", &10, None).unwrap();
+        }
+        old.unwrap_or(0) + 1
+    });
+    assert_eq!((count, runs), (Ok(11), 2));
+    assert!(matches!(
+        stores[0].update_typed("hits", None, |_| String::new()),
+        Err(StoreError::Value { .. })
+    ));
+
+    let config = swimlist::Config::lan().seeds([cluster.addr(first)]);
+    cluster.start(Setup::new().config(config).delegate(stores[1].clone())).unwrap();
+    let add_one = || stores[1].update_typed("hits", None, |old: Option<u64>| old.unwrap_or(0) + 1);
+    assert!(matches!(add_one(), Err(StoreError::NotReady { .. })));
+    cluster.block_on(secs(10), stores[1].ready()).unwrap().unwrap();
+    assert_eq!(add_one(), Ok(12));
+}

@@ -71,15 +71,15 @@ fn a_later_write_does_not_hide_a_lost_one() {
     s.cluster.block(&s.nodes, &s.nodes, Protocol::Tcp);
     s.add(0, "5", "");
     s.cluster.run_for(secs(2));
-    s.cluster.set_loss(1.0);
-    s.add(0, "6", "");
+    // This one is too large for a datagram.
+    let large = "x".repeat(2000);
+    s.add(0, "6", &large);
     s.cluster.run_for(secs(1));
-    s.cluster.set_loss(0.0);
     s.add(0, "7", "");
     s.cluster.run_for(secs(1));
     assert_eq!(contents(&s.stores[1]).into_keys().collect::<Vec<_>>(), ["5", "7"]);
     s.cluster.heal();
-    s.expect(secs(20), &[("5", ""), ("6", ""), ("7", "")]);
+    s.expect(secs(20), &[("5", ""), ("6", &large), ("7", "")]);
 }
 
 #[test]

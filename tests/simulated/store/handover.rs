@@ -121,6 +121,32 @@ fn a_leave_that_no_peer_can_take_over_says_so() {
 }
 
 #[test]
+fn a_flush_outlasts_a_restart_of_its_only_peers_proxy() {
+    for (seed, outage) in (0..).zip([300, 1000, 3000, 6000]) {
+        let mut s = Stores::new(seed, 2);
+        s.cluster.stop_proxy(s.nodes[1]);
+        s.add(0, "key", &"x".repeat(5000));
+        let store = s.stores[0].clone();
+        let mut flush = pin!(store.flush());
+        assert_eq!(s.cluster.block_on(millis(outage), &mut flush), None, "it keeps trying");
+        s.cluster.heal();
+        assert_eq!(run_to_end(&mut s.cluster, flush), Ok(()));
+        assert!(s.stores[1].get_info("key").is_some());
+    }
+}
+
+#[test]
+fn a_flush_does_not_wait_for_a_peer_that_has_crashed() {
+    let mut s = Stores::new(1, 2);
+    s.cluster.run_for(secs(5));
+    s.cluster.crash(s.nodes[1]);
+    s.add(0, "key", "value");
+    let start = s.cluster.now();
+    assert!(s.flush(0).unwrap_err().to_string().contains("has gone"));
+    assert!(s.cluster.now() - start < secs(1));
+}
+
+#[test]
 fn a_leave_finds_the_one_peer_that_can_take_its_writes() {
     let tiny = StoreConfig::new().max_size(1000);
     let stores =
@@ -240,4 +266,25 @@ fn a_leave_is_incomplete_and_not_alone_if_a_member_or_a_seed_could_not_be_reache
     let mut s = Stores::new(1, 2);
     s.add(0, "key", "value");
     assert_eq!([s.leave(0).0, s.leave(1).0], [Farewell::Heard, Farewell::Alone]);
+}
+
+#[test]
+fn a_leave_just_after_a_partition_hands_over_a_removal_whose_tombstone_is_gone() {
+    for seed in 0..100 {
+        let count = 2 + seed as usize % 4;
+        let mut s =
+            Stores::with_config(seed, count, StoreConfig::new().tombstone_lifetime(secs(1)));
+        s.add(1, "key", "value");
+        s.expect(secs(1), &[("key", "value")]);
+        s.cut_off(0);
+        // Once it holds the others as failed, it broadcasts nothing.
+        s.cluster.run_until(secs(300), |cluster| cluster.members(s.nodes[0]).len() == 1).unwrap();
+        s.stores[0].remove_info("key").unwrap();
+        s.cluster.run_for(secs(3));
+        s.cluster.heal();
+        s.cluster.run_until(secs(60), |cluster| cluster.members(s.nodes[0]).len() > 1).unwrap();
+        s.cluster.run_for(millis(seed * 10));
+        assert_eq!(s.cluster.leave(s.nodes[0]), Farewell::Heard, "seed {seed}");
+        s.expect(secs(60), &[]);
+    }
 }

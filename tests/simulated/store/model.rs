@@ -313,12 +313,6 @@ fn run(seed: u64) {
     }
 }
 
-/// In this run a node removes a key while it is cut off, and leaves just after it is back.
-#[test]
-fn a_leave_hands_over_a_removal_whose_tombstone_is_gone() {
-    run(14_087);
-}
-
 #[test]
 fn stores_converge_keep_deletes_and_lose_no_surviving_write() {
     let number = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());

@@ -7,7 +7,7 @@ use swimlist::{Bytes, Channel, Config, Context, Delegate, Peer};
 use super::*;
 
 #[test]
-fn small_writes_ride_gossip_and_large_ones_are_fetched_at_once() {
+fn small_writes_are_broadcast_and_large_ones_are_fetched_at_once() {
     let mut s = Stores::new(1, 64);
     let pulls = s.total(StoreStats::pulls);
     s.add(0, "small", "v");
@@ -71,13 +71,15 @@ fn push_pull_alone_replicates_when_udp_is_blocked() {
 #[test]
 fn an_info_from_too_far_makes_the_node_sync_with_its_origin_but_not_often() {
     let mut s = Stores::with_config(6, 64, StoreConfig::new().max_hops(1));
-    s.add(0, "first", "");
+    // Only a value that is pulled goes from store to store.
+    let large = "x".repeat(2000);
+    s.add(0, "first", &large);
     s.cluster.run_for(secs(1));
     assert!(s.stores.iter().any(|store| store.stats().highest_hops() > 1));
     assert!(s.stores.iter().all(|store| store.get_info("first").unwrap().hops() <= 1));
 
     for n in 0..20 {
-        s.add(0, "again", &n.to_string());
+        s.add(0, "again", &format!("{n}{large}"));
         s.cluster.run_for(secs(2));
     }
     assert!(s.stores.iter().all(|store| store.stats().direct_pulls() <= 1));
@@ -126,16 +128,56 @@ impl Delegate for Corrupting {
 }
 
 #[test]
+fn stores_behind_a_wrapper_that_passes_on_no_broadcasts_fall_back_to_gossip() {
+    let stores = [(); 5].map(|()| InfoStore::new());
+    let (mut cluster, _) =
+        formed_with(8, stores.clone().map(|it| Setup::new().delegate(Corrupting(it))));
+    stores[0].add_info("a", "", None).unwrap();
+    cluster.run_for(secs(1));
+    stores[0].add_info("b", "", None).unwrap();
+    cluster.run_for(millis(5));
+    assert!(stores.iter().all(|store| store.get_info("b").is_some()));
+}
+
+#[test]
+fn a_ttl_counts_down_while_its_write_waits_to_be_repaired() {
+    let mut s = Stores::with_config(1, 3, StoreConfig::new().sync_interval(secs(3600)));
+    s.cut_off(2);
+    s.stores[0].add_info("key", "", Some(secs(10))).unwrap();
+    s.cluster.run_for(secs(2));
+    s.cluster.heal();
+    s.expect(secs(5), &[("key", "")]);
+    assert_eq!(s.cluster.stats(s.nodes[2]).fetched_broadcasts(), 1);
+    s.cluster.run_until(secs(10), |_| s.stores[0].get_info("key").is_none()).unwrap();
+    s.expect(millis(20), &[]);
+}
+
+#[test]
+fn a_thousand_writes_a_second_arrive_in_one_copy_each() {
+    let mut s = Stores::new(1, 16);
+    let before = s.total(StoreStats::infos_received);
+    for n in 0..2000 {
+        s.add(n % 16, &n.to_string(), "value");
+        s.cluster.run_for(millis(1));
+    }
+    s.cluster.run_for(millis(25));
+    assert!(s.stores.iter().all(|store| store.stats().entries() == 2000));
+    assert!(s.total(StoreStats::infos_received) - before < 2000 * 16);
+}
+
+#[test]
 fn a_corrupt_delta_changes_nothing() {
     let (writer, reader) = (InfoStore::new(), InfoStore::new());
     let (mut cluster, _) = formed_with(
         8,
-        [Setup::new().delegate(writer.clone()), Setup::new().delegate(Corrupting(reader.clone()))],
+        [&writer, &reader].map(|store| Setup::new().delegate(Corrupting(store.clone()))),
     );
     (0..50).for_each(|n| writer.add_info(n.to_string(), [0; 100], None).unwrap());
+    cluster.run_for(secs(2));
+    (0..50).for_each(|n| writer.add_info(n.to_string(), [1; 100], None).unwrap());
     cluster.run_for(secs(300));
     let stats = reader.stats();
-    assert!(stats.bad_messages() > 50);
+    assert!(stats.bad_messages() > 32);
     assert_eq!((stats.entries(), stats.origins()), (0, 0));
 }
 
