@@ -99,6 +99,15 @@ pub(crate) fn gossip(
     [7, parts.len() as u8].into_iter().chain(lengths).chain(parts.concat()).collect()
 }
 
+/// The one message here that only a swimlist node sends: a request for a repair, with so many
+/// buckets, all of which differ. Go takes it for a ping.
+pub(crate) fn pull(buckets: usize) -> Vec<u8> {
+    let len = 4 * buckets;
+    let varint = [len as u8 | 0x80, (len >> 7) as u8 | 0x80, (len >> 14) as u8];
+    let block = [b"\xc1\x02\0\0\0\0\x01\x02\x01x\x0a", &varint[..], &vec![1; len]].concat();
+    message(0, &[("SeqNo", Field::Number(0)), ("Swimlist", Field::Raw(&block))])
+}
+
 /// A compressed join with `count` members that have 32 random bytes of metadata. All are at one
 /// loopback port, so that nothing is ever sent anywhere else.
 pub(crate) fn push_pull(count: usize, port: u16, sealed: bool) -> Vec<u8> {

@@ -2,7 +2,12 @@
 //!
 //! `cargo bench --bench measure -- SUITE...` prints each suite as a Markdown table.
 
+#[path = "../../tests/support/authority.rs"]
+#[expect(dead_code, reason = "the tests use the rest")]
+mod authority;
+mod broadcasts;
 mod child;
+mod churn;
 mod fingerprints;
 mod go_wire;
 mod plot;
@@ -12,6 +17,7 @@ mod simulated;
 mod sockets;
 mod store;
 mod threads;
+mod transports;
 
 type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error>>;
 
@@ -22,6 +28,8 @@ const SUITES: &[(&str, Suite)] = &[
     ("mixed", simulated::half_go),
     ("lifeguard", simulated::lifeguard),
     ("size", simulated::size),
+    ("broadcasts", broadcasts::run),
+    ("churn", churn::run),
     ("ping", sockets::ping),
     ("merge", sockets::merge),
     ("memory", sockets::memory),
@@ -29,6 +37,7 @@ const SUITES: &[(&str, Suite)] = &[
     ("store", store::run),
     ("reads", reads::run),
     ("threads", threads::run),
+    ("transports", transports::run),
 ];
 
 fn main() -> Result {

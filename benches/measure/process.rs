@@ -61,12 +61,7 @@ impl Process {
 
     /// Time on a CPU so far, in the kernel too, over all threads.
     pub(crate) fn cpu(&self) -> Result<Duration> {
-        let mut nanos: u64 = 0;
-        for task in fs::read_dir(format!("/proc/{}/task", self.child.id()))? {
-            let stats = fs::read_to_string(task?.path().join("schedstat"))?;
-            nanos += stats.split(' ').next().unwrap_or_default().parse::<u64>()?;
-        }
-        Ok(Duration::from_nanos(nanos))
+        cpu_of(self.child.id())
     }
 
     /// Waits until the process has all but stopped working, and returns its CPU time.
@@ -108,6 +103,15 @@ impl Drop for Pinned {
     fn drop(&mut self) {
         let _ = pin(std::process::id(), &self.before);
     }
+}
+
+pub(crate) fn cpu_of(pid: u32) -> Result<Duration> {
+    let mut nanos: u64 = 0;
+    for task in fs::read_dir(format!("/proc/{pid}/task"))? {
+        let stats = fs::read_to_string(task?.path().join("schedstat"))?;
+        nanos += stats.split(' ').next().unwrap_or_default().parse::<u64>()?;
+    }
+    Ok(Duration::from_nanos(nanos))
 }
 
 fn pin(pid: u32, cores: &str) -> Result {

@@ -10,15 +10,15 @@ use rand::{RngExt, SeedableRng};
 use crate::process::{Kind, Pinned, Process};
 use crate::{Result, go_wire, median, short, table};
 
-const MEMBERS: usize = 10_000;
+pub(crate) const MEMBERS: usize = 10_000;
 const ROUNDS: usize = 7;
 
 // Tickers that would only add noise to a figure.
-const NO_PROBES: &str = "-probe-interval=3600000000ms";
+pub(crate) const NO_PROBES: &str = "-probe-interval=3600000000ms";
 const NO_GOSSIP: &str = "-gossip-interval=3600000000ms";
-const NO_PUSH_PULL: &str = "-push-pull-interval=3600000000ms";
+pub(crate) const NO_PUSH_PULL: &str = "-push-pull-interval=3600000000ms";
 
-fn socket() -> Result<UdpSocket> {
+pub(crate) fn socket() -> Result<UdpSocket> {
     let socket = UdpSocket::bind("127.0.0.1:0")?;
     socket.set_read_timeout(Some(Duration::from_secs(5)))?;
     Ok(socket)
@@ -39,7 +39,7 @@ fn cpu_per_request(
     Ok((process.cpu()? - before).as_secs_f64() * 1e6 / f64::from(count))
 }
 
-fn exchange(process: &Process, push_pull: &[u8]) -> Result {
+pub(crate) fn exchange(process: &Process, push_pull: &[u8]) -> Result {
     let mut stream = TcpStream::connect(process.addr)?;
     stream.write_all(push_pull)?;
     stream.read_to_end(&mut Vec::new())?;
@@ -65,7 +65,7 @@ fn await_silence(sink: &UdpSocket) -> Result {
     Ok(())
 }
 
-fn expect_members(process: &mut Process, count: usize) -> Result {
+pub(crate) fn expect_members(process: &mut Process, count: usize) -> Result {
     let merged = process.report("count")? as usize - 1;
     if merged == count {
         Ok(())

@@ -14,6 +14,9 @@ const KEYS: usize = 100_000;
 const KEY_LEN: usize = 10;
 const VALUE_LEN: usize = 100;
 
+/// Too long for a broadcast, so that peers have to pull it.
+const PULLED_LEN: usize = 1400;
+
 pub(crate) fn run() -> Result {
     table(&["the store", "figure"]);
     let (write, metadata) = spread()?;
@@ -25,7 +28,7 @@ pub(crate) fn run() -> Result {
     for keys in [1000, KEYS] {
         let (bytes, micros) = sync_one_key(keys)?;
         println!(
-            "| syncing one changed key among {keys} | {} bytes, {} µs of CPU |",
+            "| syncing one changed key among {keys} | {} bytes beyond its value, {} µs of CPU |",
             short(bytes),
             short(micros)
         );
@@ -109,7 +112,7 @@ fn sync_one_key(keys: usize) -> Result<(f64, f64)> {
     for trial in 0..201 {
         cluster.run_for(Duration::from_secs(20));
         cluster.set_loss(1.0);
-        let (key, value) = (format!("key/{:06}", trial * 4), [trial as u8; VALUE_LEN]);
+        let (key, value) = (format!("key/{:06}", trial * 4), [trial as u8; PULLED_LEN]);
         stores[1].add_info(&key, value, None)?;
         cluster.run_for(Duration::from_secs(1));
         cluster.set_loss(0.0);
@@ -119,7 +122,7 @@ fn sync_one_key(keys: usize) -> Result<(f64, f64)> {
             cluster.run_for(Duration::from_millis(250));
         }
         micros.push(start.elapsed().as_secs_f64() * 1e6);
-        bytes.push((sent() - before) as f64);
+        bytes.push((sent() - before) as f64 - PULLED_LEN as f64);
     }
     Ok((median(bytes), median(micros)))
 }

@@ -10,8 +10,9 @@ use anyhow::{Context, Result, ensure};
 use rand::distr::{Alphanumeric, SampleString};
 
 use crate::kind::Program;
+use crate::node::load;
 use crate::process::{Launch, Line, Process};
-use crate::protocol::{ByteString, Command, Event, Reply};
+use crate::protocol::{ByteString, Command, Event, Plan, Reply};
 
 /// The bound on each wait. News that takes longer counts as never arriving.
 const PATIENCE: Duration = Duration::from_secs(90);
@@ -23,6 +24,7 @@ pub struct Cluster {
     ip: Ipv4Addr,
     nodes: Vec<Node>,
     launches: usize,
+    messages: u64,
     sender: Sender<Line>,
     lines: Receiver<Line>,
 }
@@ -46,13 +48,14 @@ impl Cluster {
             ip: Ipv4Addr::new(127, rand::random_range(1..255), rand::random(), 1),
             nodes: Vec::new(),
             launches: 0,
+            messages: 0,
             sender,
             lines,
         };
         for slot in 0..size {
-            cluster.launch(slot)?;
+            cluster.launch_member(slot)?;
             // Some libraries do not stagger their tickers, and hosts do not start in step.
-            thread::sleep(Duration::from_millis(rand::random_range(0..400)));
+            thread::sleep(Duration::from_millis(rand::random_range(0..6400 / size.max(16) as u64)));
         }
         cluster.until_formed()?;
         Ok(cluster)
@@ -74,7 +77,7 @@ impl Cluster {
         let start = Instant::now();
         drop(process);
         let seconds: f64 = self.until_all_see(&name, None, start)?;
-        self.launch(slot)?;
+        self.launch_member(slot)?;
         self.until_formed()?;
         Ok(seconds)
     }
@@ -107,6 +110,73 @@ impl Cluster {
         })
     }
 
+    /// Starts a node, has it join through `seed`, and returns the seconds until all the others knew.
+    /// Its name is that of a message, so they note the time as they do under load.
+    pub fn join(&mut self, seed: usize, grace: Duration) -> Result<f64> {
+        let slot: usize = self.size();
+        self.programs.push(self.programs[0]);
+        self.launch(slot, load::key(self.messages), false)?;
+        let addrs: Vec<SocketAddr> = self.nodes[seed].addr.into_iter().collect();
+        let plan: Plan = self.begin(slot, 0, 1, Duration::ZERO)?;
+        thread::sleep(Duration::from_micros(plan.start_us.saturating_sub(load::now_us())));
+        self.nodes[slot].process.send(&Command::Join { addrs })?;
+        thread::sleep(grace);
+        self.until(Instant::now(), |nodes| nodes[slot].reply.as_ref().map(drop))?;
+        ensure!(self.nodes[slot].reply.take().is_some_and(|reply| reply.ok), "the join failed");
+        Ok(self.collect(slot, plan, grace)?[0])
+    }
+
+    /// Has the first `senders` nodes take turns to send `count` messages, `interval` apart. Returns
+    /// the seconds from when each was due until all had it, which is infinite if some node still
+    /// lacked it `grace` after the last was due.
+    pub fn load(
+        &mut self,
+        senders: usize,
+        count: u64,
+        interval: Duration,
+        grace: Duration,
+    ) -> Result<Vec<f64>> {
+        let plan: Plan = self.begin(self.size(), senders, count, interval)?;
+        let length: Duration = interval * count as u32 + grace;
+        thread::sleep(Duration::from_micros(plan.start_us.saturating_sub(load::now_us())) + length);
+        self.collect(self.size(), plan, length)
+    }
+
+    /// Gives the first `nodes` nodes a plan that starts shortly.
+    fn begin(
+        &mut self,
+        nodes: usize,
+        senders: usize,
+        count: u64,
+        interval: Duration,
+    ) -> Result<Plan> {
+        const LEAD_US: u64 = 700_000;
+        let (first, start_us) = (self.messages, load::now_us() + LEAD_US);
+        let (interval_ns, senders) = (interval.as_nanos() as u64, senders as u64);
+        let plan = Plan { first, count, start_us, interval_ns, senders, slot: 0 };
+        self.messages += count;
+        for slot in 0..nodes {
+            self.call(slot, &Command::Load { plan: Plan { slot: slot as u64, ..plan } })?;
+        }
+        ensure!(load::now_us() < start_us, "the nodes were too slow to take the plan");
+        Ok(plan)
+    }
+
+    /// Each message's longest delay at the first `nodes` nodes, counting only the plan's first `length`.
+    fn collect(&mut self, nodes: usize, plan: Plan, length: Duration) -> Result<Vec<f64>> {
+        let mut slowest: Vec<f64> = vec![0.0; plan.count as usize];
+        for slot in 0..nodes {
+            let delays = self.call(slot, &Command::Arrivals)?.1.delays_us.context("no delays")?;
+            for (index, (slowest, micros)) in (0..).zip(slowest.iter_mut().zip(delays)) {
+                let due = Duration::from_nanos(plan.interval_ns * index);
+                let delay = u64::try_from(micros).ok().map(Duration::from_micros);
+                let delay = delay.filter(|delay| due + *delay <= length);
+                *slowest = slowest.max(delay.map_or(f64::INFINITY, |delay| delay.as_secs_f64()));
+            }
+        }
+        Ok(slowest)
+    }
+
     /// The payload bytes that all nodes have sent.
     pub fn bytes_sent(&mut self) -> Result<u64> {
         (0..self.size())
@@ -121,15 +191,18 @@ impl Cluster {
         Ok(self.call(slot, &Command::Traffic)?.0.elapsed().as_secs_f64())
     }
 
-    fn launch(&mut self, slot: usize) -> Result<()> {
-        let name: String = format!("node-{:05}", self.launches);
+    fn launch_member(&mut self, slot: usize) -> Result<()> {
         self.launches += 1;
+        self.launch(slot, format!("node-{:05}", self.launches - 1), true)
+    }
+
+    fn launch(&mut self, slot: usize, name: String, join: bool) -> Result<()> {
         let launch = Launch {
             program: self.programs[slot],
             name: &name,
             meta: &Alphanumeric.sample_string(&mut rand::rng(), 32),
             bind: (self.ip, 0).into(),
-            join: self.nodes.first().and_then(|seed| seed.addr),
+            join: self.nodes.first().and_then(|seed| seed.addr).filter(|_| join),
             cluster_size: self.size(),
         };
         let process = Process::spawn(&launch, self.sender.clone())?;

@@ -14,6 +14,25 @@ pub enum Command {
     Set { key: String, value: String },
     /// Asks how many UDP and TCP payload bytes the node has sent.
     Traffic,
+    /// Joins the cluster of the node at the first address.
+    Join { addrs: Vec<SocketAddr> },
+    /// Has the node send its share of some messages, and note when it gets each.
+    Load { plan: Plan },
+    /// Asks what has become of them.
+    Arrivals,
+}
+
+/// Messages that are numbered from `first`, and sent by the first `senders` nodes in turn.
+#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
+pub struct Plan {
+    pub first: u64,
+    pub count: u64,
+    /// When the first is due, in microseconds since 1970, and the nanoseconds from each to the next.
+    pub start_us: u64,
+    pub interval_ns: u64,
+    pub senders: u64,
+    /// This node's place.
+    pub slot: u64,
 }
 
 /// What a node tells the driver.
@@ -42,12 +61,15 @@ pub enum Event {
     Other,
 }
 
-#[derive(Debug, Deserialize, Serialize)]
+#[derive(Debug, Default, Deserialize, Serialize)]
 pub struct Reply {
     pub ok: bool,
     pub error: Option<String>,
     /// The answer to [`Command::Traffic`].
     pub bytes: Option<u64>,
+    /// The answer to [`Command::Arrivals`]: for each message, the microseconds from when it was due
+    /// until this node had it, or -1.
+    pub delays_us: Option<Vec<i64>>,
 }
 
 /// Bytes, spelled as text if they are UTF-8 and as hex if not, so equal bytes compare equal.

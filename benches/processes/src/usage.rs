@@ -16,6 +16,20 @@ pub fn cpu_seconds(pids: &[u32]) -> Result<f64> {
     Ok(nanos as f64 / 1e9)
 }
 
+/// Like [`cpu_seconds`], with the threads that have ended, but only to a hundredth of a second each.
+pub fn process_seconds(pids: &[u32]) -> Result<f64> {
+    let mut ticks: u64 = 0;
+    for pid in pids {
+        let stat: String = fs::read_to_string(format!("/proc/{pid}/stat"))?;
+        let (_, after_name) = stat.rsplit_once(')').context("no name in stat")?;
+        // User time and system time.
+        for field in after_name.split_whitespace().skip(11).take(2) {
+            ticks += first_number(field)?;
+        }
+    }
+    Ok(ticks as f64 / 100.0)
+}
+
 /// The mean of a memory field of `/proc/PID/status`, such as `VmRSS`, in MiB.
 pub fn mean_mib(pids: &[u32], field: &str) -> Result<f64> {
     let mut kib: u64 = 0;

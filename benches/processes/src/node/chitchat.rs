@@ -13,6 +13,7 @@ use chitchat::{
     ProtocolVersion,
 };
 
+use super::load::{self, Share};
 use super::{Options, stdio};
 use crate::protocol::{Command, Event};
 
@@ -70,7 +71,12 @@ pub async fn run(options: Options, gossip_interval: Duration) -> Result<()> {
     stdio::emit(&Event::Ready { addr });
     node.with_chitchat(|state| {
         let listener = state.subscribe_event("", |change| {
-            stdio::emit(&Event::Set { key: change.key.to_owned(), value: change.value.to_owned() });
+            if !load::note(change.value.as_bytes()) {
+                stdio::emit(&Event::Set {
+                    key: change.key.to_owned(),
+                    value: change.value.to_owned(),
+                });
+            }
         });
         listener.forever();
     })
@@ -89,7 +95,16 @@ pub async fn run(options: Options, gossip_interval: Duration) -> Result<()> {
                 Ok(None)
             }
             Command::Traffic => Ok(Some(BYTES_SENT.load(Relaxed))),
-            Command::Meta { .. } => stdio::unsupported(),
+            Command::Load { plan } => {
+                let (mut share, state) = (Share::begin(plan), node.chitchat());
+                tokio::spawn(async move {
+                    while let Some((key, text)) = share.next().await {
+                        state.lock().await.self_node_state().set(key, text);
+                    }
+                });
+                Ok(None)
+            }
+            Command::Meta { .. } | Command::Join { .. } | Command::Arrivals => stdio::unsupported(),
         });
     }
     Ok(())

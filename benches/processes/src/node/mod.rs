@@ -2,6 +2,9 @@
 
 mod chitchat;
 mod foca;
+#[cfg(feature = "iroh")]
+mod iroh;
+pub mod load;
 mod memberlist;
 mod stdio;
 mod swimlist;
@@ -16,10 +19,13 @@ use clap::{Args, ValueEnum};
 pub enum Library {
     Swimlist,
     SwimlistStore,
+    SwimlistBroadcasts,
     Foca,
     Memberlist,
     Chitchat,
     ChitchatFast,
+    #[cfg(feature = "iroh")]
+    Iroh,
 }
 
 #[derive(Args)]
@@ -46,8 +52,11 @@ pub fn run(options: Options) -> Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     // One future for all would be as large as the largest, and count against each one's memory.
     match options.library {
-        Library::Swimlist => runtime.block_on(swimlist::run(options, false)),
-        Library::SwimlistStore => runtime.block_on(swimlist::run(options, true)),
+        Library::Swimlist | Library::SwimlistStore | Library::SwimlistBroadcasts => {
+            runtime.block_on(swimlist::run(options))
+        }
+        #[cfg(feature = "iroh")]
+        Library::Iroh => runtime.block_on(iroh::run(options)),
         Library::Foca => runtime.block_on(foca::run(options)),
         Library::Memberlist => runtime.block_on(memberlist::run(options)),
         Library::Chitchat => runtime.block_on(chitchat::run(options, Duration::from_secs(1))),

@@ -6,6 +6,7 @@ use std::{process, thread};
 use anyhow::Result;
 use tokio::sync::mpsc::{self, UnboundedReceiver};
 
+use super::load;
 use crate::protocol::{ByteString, Command, Event, Reply};
 
 /// The commands on standard input. The process exits when they end.
@@ -14,6 +15,13 @@ pub fn commands() -> UnboundedReceiver<Command> {
     thread::spawn(move || {
         for line in io::stdin().lines().map_while(Result::ok) {
             match serde_json::from_str(&line) {
+                Ok(Command::Arrivals) => {
+                    emit(&Event::Reply(Reply {
+                        ok: true,
+                        delays_us: Some(load::delays()),
+                        ..Reply::default()
+                    }));
+                }
                 Ok(command) => _ = sender.send(command),
                 Err(error) => reply(Err(error.into())),
             }
@@ -31,7 +39,9 @@ pub fn emit(event: &Event) {
 }
 
 pub fn alive(name: &str, meta: &[u8]) {
-    emit(&Event::Updated { name: name.to_owned(), meta: ByteString::new(meta) });
+    if !load::note(name.as_bytes()) {
+        emit(&Event::Updated { name: name.to_owned(), meta: ByteString::new(meta) });
+    }
 }
 
 pub fn gone(name: &str) {
@@ -41,8 +51,8 @@ pub fn gone(name: &str) {
 /// Answers a command, with a count of bytes if it asked for one.
 pub fn reply(outcome: Result<Option<u64>>) {
     emit(&Event::Reply(match outcome {
-        Ok(bytes) => Reply { ok: true, error: None, bytes },
-        Err(error) => Reply { ok: false, error: Some(error.to_string()), bytes: None },
+        Ok(bytes) => Reply { ok: true, bytes, ..Reply::default() },
+        Err(error) => Reply { ok: false, error: Some(error.to_string()), ..Reply::default() },
     }));
 }
 

@@ -1,6 +1,8 @@
 //! The suites, and the steps that they share. Progress goes to standard error.
 
 pub mod honesty;
+pub mod join;
+pub mod load;
 pub mod membership;
 pub mod store;
 

@@ -20,6 +20,8 @@ const STORES: [(&str, Library); 3] = [
 const KEYS: usize = 1000;
 const VALUE_LEN: usize = 100;
 const WRITES: usize = 15;
+const BURSTS: usize = 5;
+const BURST_GRACE: Duration = Duration::from_secs(4);
 /// Time for retransmissions of the first writes to end.
 const DRAIN: Duration = Duration::from_secs(30);
 /// Two of swimlist's push-pull intervals.
@@ -40,20 +42,32 @@ pub fn run(nodes: usize) -> Result<()> {
     eprintln!("writing");
     let writes: Vec<Vec<f64>> =
         in_turns(&mut clusters, WRITES, |cluster, slot| cluster.write(&[entry(slot, nodes)]))?;
+    eprintln!("writing in bursts");
+    let bursts: Vec<Vec<f64>> = in_turns(&mut clusters, BURSTS, |cluster, _| {
+        let delays = cluster.load(nodes, KEYS as u64, Duration::ZERO, BURST_GRACE)?;
+        Ok(delays.into_iter().fold(0.0, f64::max))
+    })?;
 
     println!(
-        "{nodes} nodes, {KEYS} keys of {VALUE_LEN} bytes. Median (min to max) of {WRITES} writes.\n"
+        "{nodes} nodes, {KEYS} keys of {VALUE_LEN} bytes. Median (min to max) of {WRITES} writes and {BURSTS} bursts.\n"
     );
     let row = |index: usize| {
         vec![
             STORES[index].0.to_owned(),
             Summary::of(&writes[index]).cell(1e3),
             number(idle[index]),
-            number(fill[index]),
+            Summary::of(&bursts[index]).cell(1e3),
+            number(fill[index] * 1e3),
         ]
     };
     table::print(
-        &["store", "write to everywhere, ms", "idle bytes a node a second", "all keys at once, s"],
+        &[
+            "store",
+            "write to everywhere, ms",
+            "idle bytes a node a second",
+            "1,000 writes at once, ms",
+            "the same, with a line on a pipe for each, ms",
+        ],
         &(0..STORES.len()).map(row).collect::<Vec<Vec<String>>>(),
     );
     Ok(())
