@@ -42,6 +42,7 @@ async fn every_usual_kind_of_key_works_with_a_chain_and_windows_line_ends() {
         "genrsa -traditional -out key 2048",
         "ecparam -genkey -name prime256v1 -out key",
         "genpkey -algorithm EC -pkeyopt ec_paramgen_curve:P-384 -text -out key",
+        "ecparam -genkey -name secp521r1 -out key",
         "genpkey -algorithm ed25519 -out key",
     ] {
         let files = chain_for(make_key);
@@ -65,7 +66,7 @@ async fn files_that_cannot_work_are_refused_with_the_cause() {
         ("genrsa -aes128 -passout pass:secret -out key 2048", "passphrase"),
         ("genrsa -traditional -aes128 -passout pass:secret -out key 2048", "passphrase"),
         ("genrsa -out key 1024", "RSA with 2048"),
-        ("ecparam -genkey -name secp521r1 -out key", "P-384"),
+        ("ecparam -genkey -name secp256k1 -out key", "P-384"),
     ] {
         let error = refusal(&chain_for(make_key));
         assert!(error.contains(cause), "{make_key}: {error}");

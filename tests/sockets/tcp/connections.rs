@@ -145,7 +145,7 @@ async fn a_listener_that_sheds_connections_takes_every_packet() {
 }
 
 #[tokio::test]
-async fn only_the_first_connection_to_a_peer_needs_a_full_handshake() {
+async fn only_the_first_handshake_with_a_peer_is_full_and_all_use_the_hybrid_key_exchange() {
     let (identity, log) = (Authority::new().issue(&["gossip"]), logs::capture());
     let config = identity.config().server_name("gossip");
     let (sender, peers) = (bind(config.clone()), [bind(config.clone()), bind(config)]);
@@ -162,7 +162,9 @@ async fn only_the_first_connection_to_a_peer_needs_a_full_handshake() {
         let place = format!("listener={}", peer.local_addr());
         let lines =
             log.all().into_iter().skip(start).filter(|line| line.trim_end().ends_with(&place));
-        let resumed: Vec<bool> = lines.map(|line| line.contains("is_resumed=true")).collect();
+        let lines: Vec<_> = lines.collect();
+        assert!(lines.iter().all(|line| line.contains("X25519MLKEM768")), "{lines:?}");
+        let resumed: Vec<bool> = lines.iter().map(|line| line.contains("resumed=true")).collect();
         assert_eq!(resumed, [false, true, true, true, true]);
     }
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use rustls::client::Resumption;
-use rustls::crypto::{CryptoProvider, ring};
+use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::version::TLS13;
@@ -59,8 +59,9 @@ impl Credentials {
             .map_err(unfit)?
             .with_client_cert_verifier(trust.clone())
             .with_cert_resolver(key.clone());
+        server.ticketer = aws_lc_rs::Ticketer::new().map_err(unfit)?;
         // Each connection uses a ticket up, and brings the next.
-        (server.ticketer, server.send_tls13_tickets) = (ring::Ticketer::new().map_err(unfit)?, 1);
+        server.send_tls13_tickets = 1;
         let mut client = ClientConfig::builder_with_provider(provider)
             .with_protocol_versions(&[&TLS13])
             .map_err(unfit)?
@@ -115,13 +116,12 @@ impl Credentials {
     }
 }
 
-/// The one that the program has installed, such as for post-quantum key exchange, or else ring.
-#[allow(
-    deprecated,
-    reason = "ring has no post-quantum algorithms, but is small and builds anywhere"
-)]
+/// The one that the program has installed, or else aws-lc-rs. With ring, rustls would exchange keys
+/// by P-384, which takes most of a handshake's CPU, even a resumed one's.
 fn provider() -> Arc<CryptoProvider> {
-    CryptoProvider::get_default().cloned().unwrap_or_else(|| Arc::new(ring::default_provider()))
+    CryptoProvider::get_default()
+        .cloned()
+        .unwrap_or_else(|| Arc::new(aws_lc_rs::default_provider()))
 }
 
 fn own_chain(contents: &Contents) -> Result<(Vec<CertificateDer<'static>>, Facts), String> {
@@ -153,7 +153,8 @@ fn own_key(
             format!("its certificate {}", explain::certificate(&error))
         }
         _ => {
-            "the key is damaged, or is none of RSA with 2048 to 4096 bits, P-256, P-384 and Ed25519"
+            "the key is damaged, or is none of RSA with 2048 to 8192 bits, P-256, P-384, P-521 and \
+             Ed25519"
                 .to_owned()
         }
     })

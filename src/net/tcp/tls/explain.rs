@@ -62,7 +62,7 @@ pub(super) fn certificate(error: &CertificateError) -> String {
         }
         UnsupportedSignatureAlgorithmContext { .. }
         | UnsupportedSignatureAlgorithmForPublicKeyContext { .. } => {
-            "is signed with an algorithm that is not supported, such as SHA-1 or P-521".to_owned()
+            "is signed with an algorithm that is not supported, such as SHA-1 or Ed448".to_owned()
         }
         other => format!("is unfit: {other}"),
     }

@@ -13,8 +13,8 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use parking_lot::RwLock;
-use rustls::HandshakeKind;
 use rustls::pki_types::ServerName;
+use rustls::{ClientConnection, HandshakeKind, NamedGroup};
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
@@ -76,8 +76,10 @@ impl Tls {
         let name: ServerName<'static> = credentials.trust.name_at(to.ip());
         let connector = TlsConnector::from(credentials.client_for(to));
         let stream = connector.connect(name.clone(), tcp).await.map_err(explain::io_error)?;
-        let is_resumed: bool = stream.get_ref().1.handshake_kind() == Some(HandshakeKind::Resumed);
-        tracing::trace!(target: "swimlist", is_resumed, listener = %to, "TLS handshake");
+        let agreed: &ClientConnection = stream.get_ref().1;
+        let is_resumed: bool = agreed.handshake_kind() == Some(HandshakeKind::Resumed);
+        let group: Option<NamedGroup> = agreed.negotiated_key_exchange_group().map(|it| it.name());
+        tracing::trace!(target: "swimlist", is_resumed, ?group, listener = %to, "TLS handshake");
         let session = Session::new(stream.into(), self.clone(), &credentials, Role::Listener(name));
         Ok(Box::new(session.map_err(|(error, _)| error)?))
     }
