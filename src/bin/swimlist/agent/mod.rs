@@ -10,7 +10,7 @@ use swimlist::Memberlist;
 use tokio::runtime::Runtime;
 use tokio::time::timeout;
 
-use self::signals::StopSignals;
+use self::signals::{StopSignals, second_request};
 use crate::failure::Failure;
 use crate::log::{FLUSH_TIMEOUT, Log};
 use crate::node::{Node, Parts};
@@ -95,7 +95,9 @@ async fn leave(node: &Node, signals: &mut StopSignals) -> Result<(), Failure> {
     };
     tokio::select! {
         result = gracefully => return result,
-        () = signals.next() => tracing::warn!("stopping without waiting to hand over or be heard"),
+        () = second_request(async || signals.next().await) => {
+            tracing::warn!("stopping without waiting to hand over or be heard");
+        }
     }
     // Dropping a shutdown that has begun stops the node at once.
     let _ = timeout(Duration::ZERO, node.list.shutdown()).await;
