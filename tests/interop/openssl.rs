@@ -7,6 +7,7 @@ use swimlist::TcpTransport;
 use crate::support::authority::Identity;
 use crate::support::node::{LOOPBACK, Node, config};
 use crate::support::process::run;
+use crate::support::wait::until;
 
 fn openssl(files: &Identity, arguments: &str) -> String {
     run(Command::new("openssl").current_dir(files.0.path()).args(arguments.split(' ')))
@@ -23,7 +24,9 @@ fn chain_for(make_key: &str) -> Identity {
     );
     let signed = "-config empty.cnf -subj /CN=middle -CA ca -CAkey ca.key";
     openssl(&files, &format!("{authority} {signed} -keyout middle.key -out middle"));
-    openssl(&files, make_key);
+    for command in make_key.split("; ") {
+        openssl(&files, command);
+    }
     let signed =
         "-config empty.cnf -subj /CN=node -CA middle -CAkey middle.key -passin pass:secret";
     let leaf = openssl(
@@ -66,6 +69,12 @@ async fn files_that_cannot_work_are_refused_with_the_cause() {
         ("genrsa -aes128 -passout pass:secret -out key 2048", "passphrase"),
         ("genrsa -traditional -aes128 -passout pass:secret -out key 2048", "passphrase"),
         ("genrsa -out key 1024", "RSA with 2048"),
+        ("genpkey -algorithm RSA-PSS -out key", "not RSA-PSS"),
+        (
+            "ecparam -genkey -name prime256v1 -out k; ec -in k -conv_form compressed -out key",
+            "is compressed",
+        ),
+        ("ecparam -genkey -name prime256v1 -param_enc explicit -out key", "explicit curve"),
         ("ecparam -genkey -name secp256k1 -out key", "P-384"),
     ] {
         let error = refusal(&chain_for(make_key));
@@ -73,21 +82,49 @@ async fn files_that_cannot_work_are_refused_with_the_cause() {
     }
 }
 
+#[tokio::test]
+#[ignore = "needs openssl 3"]
+async fn a_certificate_that_is_badly_signed_is_blamed_for_that() {
+    for (bits, signing, cause) in [
+        (1024, "-sha256", "under 2048 bits"),
+        (2048, "-sha1", "SHA-1"),
+        (2048, "-sigopt rsa_padding_mode:pss -sigopt rsa_pss_saltlen:max", "RSA-PSS"),
+        (2048, "-days -1", "expired before it became valid"),
+    ] {
+        let files = Identity::empty();
+        files.write("names", "subjectAltName=DNS:node");
+        let root = "-nodes -subj /CN=root -keyout ca.key -out ca";
+        openssl(&files, &format!("req -x509 -newkey rsa:{bits} {root}"));
+        openssl(&files, "req -newkey ed25519 -nodes -subj /CN=node -keyout key -out request");
+        let sign = "x509 -req -in request -CA ca -CAkey ca.key -extfile names -out cert";
+        openssl(&files, &format!("{sign} {signing}"));
+        let node = Node::over_tcp(config("a"), files.config()).await;
+        until("a fault", || node.stats().credential_faults() > 0).await;
+        let diagnosis = node.diagnose().await.unwrap();
+        assert!(diagnosis.likely_cause().unwrap().contains(cause), "{diagnosis:?}");
+    }
+}
+
 #[cfg(feature = "cli")]
 #[test]
 #[ignore = "needs openssl"]
 fn certs_signs_with_openssls_authority_or_says_why_not() {
-    for (subject, is_usable) in [("/C=US/O=Acme/CN=ca", true), ("/DC=com/DC=acme/CN=ca", false)] {
-        let files = Identity(tempfile::TempDir::new().unwrap());
-        let make = "req -x509 -newkey rsa:2048 -nodes -keyout ca.key -out ca.crt -days 400 -subj";
-        openssl(&files, &format!("{make} {subject}"));
+    for (make_key, subject, refusal) in [
+        ("genrsa -out ca.key 2048", "/C=US/O=Acme/CN=ca", None),
+        ("ecparam -genkey -name prime256v1 -out ca.key", "/CN=ca", None),
+        ("genrsa -out ca.key 2048", "/DC=com/DC=acme/CN=ca", Some("cannot sign under its name")),
+        ("genpkey -algorithm ed448 -out ca.key", "/CN=ca", Some("is none of RSA")),
+    ] {
+        let files = Identity::empty();
+        openssl(&files, make_key);
+        openssl(&files, &format!("req -x509 -key ca.key -out ca.crt -days 400 -subj {subject}"));
         let mut certs = Command::new(env!("CARGO_BIN_EXE_swimlist"));
         let output = certs.args(["certs", "a", "--dir"]).arg(files.0.path()).output().unwrap();
-        if is_usable {
-            assert_eq!(openssl(&files, "verify -CAfile ca.crt a.crt").trim(), "a.crt: OK");
-        } else {
-            assert!(String::from_utf8_lossy(&output.stderr).contains("cannot sign under its name"));
+        if let Some(cause) = refusal {
+            assert!(String::from_utf8_lossy(&output.stderr).contains(cause), "{output:?}");
             assert!(!files.0.path().join("a.key").exists());
+        } else {
+            assert_eq!(openssl(&files, "verify -CAfile ca.crt a.crt").trim(), "a.crt: OK");
         }
     }
 }

@@ -10,7 +10,8 @@ use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
     Issuer, KeyPair, KeyUsagePurpose, PKCS_ECDSA_P256_SHA256, PublicKeyData, SanType,
 };
-use rustls::pki_types::DnsName;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{DnsName, PrivateKeyDer};
 use tempfile::NamedTempFile;
 use x509_parser::prelude::{ASN1Time, FromDer, X509Certificate};
 
@@ -125,17 +126,28 @@ fn open_authority(
     Pair { cert, key: key_path }: &Pair,
     days: u32,
 ) -> Result<Issuer<'static, KeyPair>, Failure> {
-    let key = KeyPair::from_pem(&files::read(key_path)?)
-        .map_err(|_| blame(key_path, "it is not an unencrypted PKCS#8 key in PEM"))?;
+    let key: KeyPair = read_key(key_path)?;
     let (text, unfit) = (files::read(cert)?, || blame(cert, "it is not a certificate in PEM"));
     let (_, pem) = x509_parser::pem::parse_x509_pem(text.as_bytes()).map_err(|_| unfit())?;
     let parsed: X509Certificate<'_> = pem.parse_x509().map_err(|_| unfit())?;
     if parsed.public_key().raw != key.subject_public_key_info() {
-        return Err(blame(key_path, format_args!("it is not the key of {}", cert.display())));
+        let or_else: &str = "or that has it compressed or with explicit curve parameters";
+        let why: String = format!("it is not the key of {}, {or_else}", cert.display());
+        return Err(blame(key_path, why));
     }
     let issuer = Issuer::from_ca_cert_pem(&text, key).map_err(|error| blame(cert, error))?;
     check_authority(&parsed, &issuer, days).map_err(|why| blame(cert, why))?;
     Ok(issuer)
+}
+
+fn read_key(path: &Path) -> Result<KeyPair, Failure> {
+    let der = PrivateKeyDer::from_pem_slice(files::read(path)?.as_bytes())
+        .map_err(|_| blame(path, "it has no PEM block with a PRIVATE KEY that is not encrypted"))?;
+    KeyPair::try_from(&der).map_err(|_| {
+        let kinds: &str =
+            "RSA with 2048 to 8192 bits (not RSA-PSS), P-256, P-384, P-521 and Ed25519";
+        blame(path, format_args!("the key is damaged, or is none of {kinds}"))
+    })
 }
 
 /// Whether what `issuer` signs would be accepted for `days` by those who trust `authority`.

@@ -85,6 +85,7 @@ async fn a_certificate_that_runs_out_ends_its_sessions_until_it_is_renewed() {
     warned(&b, "this node's certificate expires on").await;
 
     warned(&a, "its certificate expired on").await;
+    warned(&b, "this node's certificate expired on").await;
     a.wait_for(Event::Failed, "brief").await;
     replace(&brief, &certificate_of(authority.issue(&["b"]))).await;
     a.wait_for_members(&["brief", "lasting"]).await;

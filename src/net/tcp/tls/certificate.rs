@@ -3,7 +3,11 @@
 use std::time::Duration;
 
 use rustls::pki_types::{CertificateDer, UnixTime};
-use x509_parser::prelude::{ASN1Time, FromDer, GeneralName, X509Certificate, X509Version};
+use x509_parser::asn1_rs::Tag;
+use x509_parser::oid_registry::OID_KEY_TYPE_EC_PUBLIC_KEY;
+use x509_parser::prelude::{
+    ASN1Time, FromDer, GeneralName, SubjectPublicKeyInfo, X509Certificate, X509Version,
+};
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Facts {
@@ -12,6 +16,8 @@ pub(super) struct Facts {
     pub(super) lists_addresses: bool,
     pub(super) is_authority: bool,
     pub(super) is_version_3: bool,
+    /// Its key is on a curve that is spelled out, or is a compressed point.
+    pub(super) has_odd_key: bool,
 }
 
 impl Facts {
@@ -26,6 +32,7 @@ impl Facts {
             lists_addresses: names.any(|name| matches!(name, GeneralName::IPAddress(_))),
             is_authority: certificate.is_ca(),
             is_version_3: certificate.version() == X509Version::V3,
+            has_odd_key: is_odd(certificate.public_key()),
         })
     }
 
@@ -40,6 +47,14 @@ impl Facts {
         let left_at = |time: UnixTime| self.not_after.as_secs().saturating_sub(time.as_secs());
         left_at(now) < WEEK.min(left_at(self.not_before) / 10)
     }
+}
+
+fn is_odd(key: &SubjectPublicKeyInfo<'_>) -> bool {
+    const UNCOMPRESSED: u8 = 4;
+
+    let is_named: bool = key.algorithm.parameters.as_ref().is_some_and(|it| it.tag() == Tag::Oid);
+    key.algorithm.algorithm == OID_KEY_TYPE_EC_PUBLIC_KEY
+        && !(is_named && key.subject_public_key.data.first() == Some(&UNCOMPRESSED))
 }
 
 fn unix_time(time: ASN1Time) -> UnixTime {

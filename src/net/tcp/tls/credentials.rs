@@ -135,6 +135,10 @@ fn own_chain(contents: &Contents) -> Result<(Vec<CertificateDer<'static>>, Facts
         Some(facts) if facts.is_authority => {
             "the first certificate is an authority's (CA:TRUE); the node's own must come first"
         }
+        Some(facts) if facts.has_odd_key => {
+            "the certificate's key is compressed or has explicit curve parameters; convert the key \
+             with `openssl ec -conv_form uncompressed -param_enc named_curve`, and sign it again"
+        }
         Some(facts) => return Ok((chain, facts)),
     };
     Err(fault.to_owned())
@@ -152,10 +156,8 @@ fn own_key(
         rustls::Error::InvalidCertificate(error) => {
             format!("its certificate {}", explain::certificate(&error))
         }
-        _ => {
-            "the key is damaged, or is none of RSA with 2048 to 8192 bits, P-256, P-384, P-521 and \
-             Ed25519"
-                .to_owned()
-        }
+        _ => "the key is damaged, or is none of RSA with 2048 to 8192 bits (not RSA-PSS), P-256, \
+             P-384, P-521 and Ed25519"
+            .to_owned(),
     })
 }

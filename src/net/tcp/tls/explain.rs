@@ -45,8 +45,13 @@ pub(super) fn certificate(error: &CertificateError) -> String {
         NotValidYetContext { not_before, .. } => {
             format!("is not valid until {}; check the clocks", date(*not_before))
         }
-        // A bad signature comes from another authority of the same name.
-        UnknownIssuer | BadSignature => {
+        Expired => "expired before it became valid".to_owned(),
+        BadSignature => {
+            "is from an unknown authority or a weak one: the one of that name in tls_ca has \
+             another key, or an RSA key of under 2048 bits"
+                .to_owned()
+        }
+        UnknownIssuer => {
             "is from an unknown authority: it does not lead to one in tls_ca, or lacks an intermediate"
                 .to_owned()
         }
@@ -62,7 +67,9 @@ pub(super) fn certificate(error: &CertificateError) -> String {
         }
         UnsupportedSignatureAlgorithmContext { .. }
         | UnsupportedSignatureAlgorithmForPublicKeyContext { .. } => {
-            "is signed with an algorithm that is not supported, such as SHA-1 or Ed448".to_owned()
+            "is signed with an algorithm that is not supported, such as SHA-1, Ed448, or RSA-PSS \
+             with a salt that is not as long as its hash"
+                .to_owned()
         }
         other => format!("is unfit: {other}"),
     }
@@ -77,8 +84,9 @@ fn bare(name: &str) -> &str {
 fn alert(description: AlertDescription) -> String {
     let why: &str = match description {
         AlertDescription::CertificateExpired => "as expired or not yet valid",
-        AlertDescription::UnknownCA | AlertDescription::DecryptError => {
-            "as from an unknown authority"
+        AlertDescription::UnknownCA => "as from an unknown authority",
+        AlertDescription::DecryptError => {
+            "as from an unknown authority or for how it is signed; its log has the cause"
         }
         // Go gives this alert for any fault.
         AlertDescription::BadCertificate => "most likely for a wrong name; its log has the cause",

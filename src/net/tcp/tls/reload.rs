@@ -1,8 +1,10 @@
 //! Watches the files, takes new credentials into use, and warns of those that are unfit.
 
+use std::mem;
 use std::sync::Arc;
 use std::time::Duration;
 
+use rustls::pki_types::UnixTime;
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep};
 
@@ -37,8 +39,12 @@ impl<'a> Reloader<'a> {
     }
 
     pub(super) async fn run(mut self) {
+        let mut was_valid: bool = true;
         loop {
-            if Instant::now() >= self.next_review {
+            let is_valid: bool = self.tls.credentials().facts.is_valid_at(UnixTime::now());
+            if mem::replace(&mut was_valid, is_valid) != is_valid
+                || Instant::now() >= self.next_review
+            {
                 self.review();
             }
             sleep(POLL_INTERVAL).await;
