@@ -84,6 +84,8 @@ impl Serf {
     /// The log lines that tell of an error, a warning or a suspicion.
     pub(crate) fn complaints(&self) -> Vec<String> {
         let lines = self.process.events.all().into_iter().map(|line| line.to_string());
+        // Even a lone agent sometimes writes to `serf query` after that has ended.
+        let lines = lines.filter(|line| !line.contains("agent.ipc: Failed to stream"));
         lines.filter(|line| ["[ERR", "[WARN", "Suspect"].iter().any(|s| line.contains(s))).collect()
     }
 }
