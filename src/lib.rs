@@ -9,9 +9,25 @@
 //! - A [`Delegate`] sends and receives the application's own messages and state.
 //! - [`Memberlist::request`] asks one member, and [`Memberlist::owner`] says which one has a key.
 //! - [`Transport`] and [`Resolver`] replace the network and DNS. [`MemoryNetwork`] is one for tests.
-//! - With the feature `tcp` or `tls`, `Builder::tcp` runs a node without UDP, or with mutual TLS.
+//!
+//! # Features
+//!
+//! None is on by default, and the default build needs no C compiler.
+//!
+//! | feature | adds |
+//! |---|---|
+//! | `tcp` | `Builder::tcp`, which runs a node without UDP |
+//! | `tls` | mutual TLS for that, with aws-lc-rs |
+//! | `tls-ring` | the same with ring; choose it if your program's own rustls uses ring |
+//! | `tls-no-provider` | the same with the `CryptoProvider` that your program installs |
+//! | `sim` | the module `sim`, a deterministic simulator |
+//! | `serf` | the module `serf`: events, queries, key changes and round-trip estimates |
+//! | `serde` | `Deserialize` for [`Config`] and [`store::StoreConfig`] |
+//! | `metrics` | reports to a recorder of `metrics` 0.25; for any other, use [`Stats::counters`] |
+//! | `srv` | DNS SRV seeds |
 
 #![forbid(unsafe_code)]
+#![cfg_attr(docsrs, feature(doc_cfg))]
 
 // In layers: each module imports only from those above it.
 #[cfg(feature = "metrics")]
@@ -85,11 +101,16 @@ pub use swim::Farewell;
 struct Readme;
 
 /// Compiles the example for TLS.
-#[cfg(all(doctest, feature = "tls"))]
+#[cfg(all(doctest, feature = "tls-no-provider"))]
 #[doc = include_str!("../docs/transports.md")]
 struct Transports;
 
-/// Compiles and runs the guide's programs.
-#[cfg(doctest)]
+/// Compiles the examples for the settings and for metrics.
+#[cfg(all(doctest, feature = "serde"))]
+#[doc = include_str!("../docs/configuration.md")]
+struct Configuration;
+
+/// Compiles and runs the guide's programs, one of which uses the simulator.
+#[cfg(all(doctest, feature = "sim"))]
 #[doc = include_str!("../docs/guide.md")]
 struct Guide;

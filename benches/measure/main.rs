@@ -1,6 +1,6 @@
 //! The measurements in `docs/performance.md`. Linux only, since they read `/proc`.
 //!
-//! `cargo bench --bench measure -- SUITE...` prints each suite as a Markdown table.
+//! `cargo bench --features cli --bench measure -- SUITE...` prints each suite as a Markdown table.
 
 #[path = "../../tests/support/authority.rs"]
 #[expect(dead_code, reason = "the tests use the rest")]

@@ -105,7 +105,6 @@ async fn a_certificate_that_is_badly_signed_is_blamed_for_that() {
     }
 }
 
-#[cfg(feature = "cli")]
 #[test]
 #[ignore = "needs openssl"]
 fn certs_signs_with_openssls_authority_or_says_why_not() {

@@ -206,7 +206,7 @@ async fn a_failure_that_only_serf_has_seen_stops_a_rotation() {
     .await;
 }
 
-#[cfg(all(unix, feature = "cli"))]
+#[cfg(unix)]
 #[tokio::test]
 #[ignore = "needs Go and serf"]
 async fn the_agent_shows_its_tags_leaves_on_sigterm_and_comes_back() {

@@ -23,6 +23,8 @@ mod reliable;
 mod requests;
 mod security;
 mod store;
+// Its certificates come from rcgen, which needs a C compiler and so comes only with the agent.
+#[cfg(feature = "cli")]
 mod tcp;
 mod transport;
 mod watchers;

@@ -2,7 +2,9 @@
 
 #![allow(dead_code, reason = "each test binary uses only some of the helpers")]
 
+#[cfg(feature = "cli")]
 pub(crate) mod alertmanager;
+#[cfg(feature = "cli")]
 pub(crate) mod authority;
 pub(crate) mod go;
 pub(crate) mod journal;

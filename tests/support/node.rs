@@ -3,7 +3,7 @@
 use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::ops::Deref;
 
-use swimlist::{Builder, Config, Event, Member, Memberlist, TcpConfig};
+use swimlist::{Builder, Config, Event, Member, Memberlist};
 
 use super::journal::Journal;
 use super::recorder::Recorder;
@@ -31,7 +31,8 @@ impl Node {
     }
 
     /// Starts a node without UDP.
-    pub(crate) async fn over_tcp(config: Config, tcp: TcpConfig) -> Node {
+    #[cfg(feature = "tcp")]
+    pub(crate) async fn over_tcp(config: Config, tcp: swimlist::TcpConfig) -> Node {
         Node::build(Memberlist::builder(config).tcp(tcp), Recorder::default()).await
     }
 

@@ -1,10 +1,10 @@
 //! The settings of the transport.
 
-#[cfg(feature = "tls")]
+#[cfg(feature = "tls-no-provider")]
 use std::path::PathBuf;
 use std::time::Duration;
 
-#[cfg(feature = "tls")]
+#[cfg(feature = "tls-no-provider")]
 use super::tls::Files;
 use crate::error::Error;
 
@@ -27,9 +27,9 @@ pub(super) const SPARE_CONNECTIONS: usize = 64;
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct TcpConfig {
-    #[cfg(feature = "tls")]
+    #[cfg(feature = "tls-no-provider")]
     pub(super) files: Option<Files>,
-    #[cfg(feature = "tls")]
+    #[cfg(feature = "tls-no-provider")]
     pub(super) server_name: Option<String>,
     pub(super) max_connections: usize,
     pub(super) idle_timeout: Duration,
@@ -39,9 +39,9 @@ impl TcpConfig {
     /// Without TLS, for a service mesh that adds its own, or with [`keys`](crate::Config::keys).
     pub fn plain() -> TcpConfig {
         TcpConfig {
-            #[cfg(feature = "tls")]
+            #[cfg(feature = "tls-no-provider")]
             files: None,
-            #[cfg(feature = "tls")]
+            #[cfg(feature = "tls-no-provider")]
             server_name: None,
             max_connections: 256,
             idle_timeout: Duration::from_secs(300),
@@ -50,7 +50,20 @@ impl TcpConfig {
 
     /// With mutual TLS, from three PEM files: the authorities to trust, this node's certificate
     /// followed by its intermediates, and its private key. They are read again when they change.
-    #[cfg(feature = "tls")]
+    ///
+    /// It needs one of three features. Choose the one that matches the rest of your program, since
+    /// rustls's own `ClientConfig::builder` panics if a build has two providers and none is installed.
+    ///
+    /// | the rest of your program | feature |
+    /// |---|---|
+    /// | has no rustls, or has it with aws-lc-rs, its default | `tls` |
+    /// | has rustls with ring | `tls-ring` |
+    /// | installs a `CryptoProvider` before the node starts | `tls-no-provider` |
+    #[cfg(feature = "tls-no-provider")]
+    #[cfg_attr(
+        docsrs,
+        doc(cfg(any(feature = "tls", feature = "tls-ring", feature = "tls-no-provider")))
+    )]
     pub fn tls(
         ca: impl Into<PathBuf>,
         cert: impl Into<PathBuf>,
@@ -64,7 +77,11 @@ impl TcpConfig {
     ///
     /// Without one, any certificate from the authorities will do, except that one which lists IP
     /// addresses must list the address that was dialled.
-    #[cfg(feature = "tls")]
+    #[cfg(feature = "tls-no-provider")]
+    #[cfg_attr(
+        docsrs,
+        doc(cfg(any(feature = "tls", feature = "tls-ring", feature = "tls-no-provider")))
+    )]
     pub fn server_name(mut self, name: impl Into<String>) -> TcpConfig {
         self.server_name = Some(name.into());
         self
@@ -94,7 +111,7 @@ impl TcpConfig {
         if self.idle_timeout.is_zero() || self.idle_timeout > LONGEST_IDLE {
             return invalid("idle_timeout", "must be above zero and at most a day".to_owned());
         }
-        #[cfg(feature = "tls")]
+        #[cfg(feature = "tls-no-provider")]
         if self.server_name.is_some() && self.files.is_none() {
             return invalid("tls_server_name", "only TLS checks a name".to_owned());
         }

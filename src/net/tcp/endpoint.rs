@@ -50,7 +50,7 @@ impl Endpoint {
         }
     }
 
-    #[cfg(feature = "tls")]
+    #[cfg(feature = "tls-no-provider")]
     pub(super) fn report_credentials(&self, fault: Option<&str>) {
         match (self.node.get(), fault) {
             (Some(node), _) => node.report_credentials(fault),

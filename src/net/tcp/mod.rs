@@ -13,7 +13,7 @@ mod inbound;
 mod pool;
 mod refusal;
 mod security;
-#[cfg(feature = "tls")]
+#[cfg(feature = "tls-no-provider")]
 mod tls;
 
 use std::net::SocketAddr;

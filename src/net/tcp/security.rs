@@ -2,7 +2,7 @@
 
 use std::io;
 use std::net::SocketAddr;
-#[cfg(feature = "tls")]
+#[cfg(feature = "tls-no-provider")]
 use std::sync::Arc;
 
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -10,7 +10,7 @@ use tokio::net::TcpStream;
 
 use super::config::TcpConfig;
 use super::endpoint::Endpoint;
-#[cfg(feature = "tls")]
+#[cfg(feature = "tls-no-provider")]
 use super::tls::Tls;
 use crate::error::Error;
 
@@ -24,14 +24,14 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
 #[derive(Clone)]
 pub(super) enum Security {
     Plain,
-    #[cfg(feature = "tls")]
+    #[cfg(feature = "tls-no-provider")]
     Tls(Arc<Tls>),
 }
 
-#[cfg_attr(not(feature = "tls"), expect(unused_variables))]
+#[cfg_attr(not(feature = "tls-no-provider"), expect(unused_variables))]
 impl Security {
     pub(super) fn new(config: &TcpConfig) -> Result<Security, Error> {
-        #[cfg(feature = "tls")]
+        #[cfg(feature = "tls-no-provider")]
         if let Some(files) = &config.files {
             return Ok(Security::Tls(Arc::new(Tls::load(files, config.server_name.as_deref())?)));
         }
@@ -41,7 +41,7 @@ impl Security {
     pub(super) async fn connect(&self, tcp: TcpStream, to: SocketAddr) -> io::Result<Wire> {
         match self {
             Security::Plain => Ok(Box::new(tcp)),
-            #[cfg(feature = "tls")]
+            #[cfg(feature = "tls-no-provider")]
             Security::Tls(tls) => tls.connect(tcp, to).await,
         }
     }
@@ -50,7 +50,7 @@ impl Security {
     pub(super) async fn accept(&self, tcp: TcpStream) -> Result<Wire, (io::Error, TcpStream)> {
         match self {
             Security::Plain => Ok(Box::new(tcp)),
-            #[cfg(feature = "tls")]
+            #[cfg(feature = "tls-no-provider")]
             Security::Tls(tls) => tls.accept(tcp).await,
         }
     }
@@ -59,7 +59,7 @@ impl Security {
     pub(super) fn generation(&self) -> u64 {
         match self {
             Security::Plain => 0,
-            #[cfg(feature = "tls")]
+            #[cfg(feature = "tls-no-provider")]
             Security::Tls(tls) => tls.generation(),
         }
     }
@@ -68,7 +68,7 @@ impl Security {
     pub(super) async fn maintain(&self, endpoint: &Endpoint) {
         match self {
             Security::Plain => {}
-            #[cfg(feature = "tls")]
+            #[cfg(feature = "tls-no-provider")]
             Security::Tls(tls) => tls.maintain(endpoint).await,
         }
     }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use rustls::client::Resumption;
-use rustls::crypto::{CryptoProvider, aws_lc_rs};
+use rustls::crypto::CryptoProvider;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::version::TLS13;
@@ -16,11 +16,9 @@ use rustls::{ClientConfig, ServerConfig};
 use super::certificate::{Facts, date};
 use super::explain;
 use super::files::{Contents, Files, Part};
+use super::provider::{self, MAX_RESUMABLE_PEERS};
 use super::trust::{Role, Trust};
 use crate::error::Error;
-
-/// For how many peers the tickets are kept that spare a full handshake.
-const MAX_RESUMABLE_PEERS: usize = 4096;
 
 /// The size of one peer's cache, in rustls's unit of tickets.
 const TICKETS: usize = 16;
@@ -43,9 +41,9 @@ impl Credentials {
         files: &Files,
         contents: Contents,
         server_name: Option<ServerName<'static>>,
+        provider: Arc<CryptoProvider>,
         generation: u64,
     ) -> Result<Credentials, Error> {
-        let provider: Arc<CryptoProvider> = provider();
         let trust = contents.certificates(Part::Ca);
         let trust = trust.and_then(|roots| Trust::new(roots, server_name, provider.clone()));
         let trust = Arc::new(trust.map_err(|why| files.blame(Part::Ca, why))?);
@@ -59,7 +57,7 @@ impl Credentials {
             .map_err(unfit)?
             .with_client_cert_verifier(trust.clone())
             .with_cert_resolver(key.clone());
-        server.ticketer = aws_lc_rs::Ticketer::new().map_err(unfit)?;
+        provider::allow_resumption(&mut server).map_err(unfit)?;
         // Each connection uses a ticket up, and brings the next.
         server.send_tls13_tickets = 1;
         let mut client = ClientConfig::builder_with_provider(provider)
@@ -116,14 +114,6 @@ impl Credentials {
     }
 }
 
-/// The one that the program has installed, or else aws-lc-rs. With ring, rustls would exchange keys
-/// by P-384, which takes most of a handshake's CPU, even a resumed one's.
-fn provider() -> Arc<CryptoProvider> {
-    CryptoProvider::get_default()
-        .cloned()
-        .unwrap_or_else(|| Arc::new(aws_lc_rs::default_provider()))
-}
-
 fn own_chain(contents: &Contents) -> Result<(Vec<CertificateDer<'static>>, Facts), String> {
     let chain: Vec<CertificateDer<'static>> = contents.certificates(Part::Cert)?;
     let fault: &str = match Facts::of(&chain[0]) {
@@ -156,8 +146,6 @@ fn own_key(
         rustls::Error::InvalidCertificate(error) => {
             format!("its certificate {}", explain::certificate(&error))
         }
-        _ => "the key is damaged, or is none of RSA with 2048 to 8192 bits (not RSA-PSS), P-256, \
-             P-384, P-521 and Ed25519"
-            .to_owned(),
+        _ => format!("the key is damaged, or is none of {}", provider::key_kinds(provider)),
     })
 }

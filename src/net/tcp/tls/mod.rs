@@ -4,6 +4,7 @@ mod certificate;
 mod credentials;
 mod explain;
 mod files;
+mod provider;
 mod reload;
 mod session;
 mod trust;
@@ -13,6 +14,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use parking_lot::RwLock;
+use rustls::crypto::CryptoProvider;
 use rustls::pki_types::ServerName;
 use rustls::{ClientConnection, HandshakeKind, NamedGroup};
 use tokio::io::AsyncWriteExt;
@@ -39,6 +41,7 @@ const ALERT: &[u8] = &[0x15, 3, 3, 0, 2, 2, 10];
 pub(super) struct Tls {
     files: Files,
     server_name: Option<ServerName<'static>>,
+    provider: Arc<CryptoProvider>,
     credentials: RwLock<Arc<Credentials>>,
 }
 
@@ -51,8 +54,10 @@ impl Tls {
             })
         };
         let server_name: Option<ServerName<'static>> = server_name.map(parse).transpose()?;
-        let credentials = Credentials::new(files, files.read()?, server_name.clone(), 0)?;
-        Ok(Tls { files: files.clone(), server_name, credentials: Arc::new(credentials).into() })
+        let provider: Arc<CryptoProvider> = provider::choose()?;
+        let first =
+            Credentials::new(files, files.read()?, server_name.clone(), provider.clone(), 0)?;
+        Ok(Tls { files: files.clone(), server_name, provider, credentials: Arc::new(first).into() })
     }
 
     fn credentials(&self) -> Arc<Credentials> {

@@ -71,8 +71,14 @@ impl<'a> Reloader<'a> {
         if contents == old.contents {
             return Ok(());
         }
-        let Tls { files, server_name, credentials } = self.tls;
-        let new = Credentials::new(files, contents, server_name.clone(), old.generation + 1);
+        let Tls { files, server_name, provider, credentials } = self.tls;
+        let new = Credentials::new(
+            files,
+            contents,
+            server_name.clone(),
+            provider.clone(),
+            old.generation + 1,
+        );
         let new: Credentials = new.map_err(reason)?;
         // A change of the authorities alone is always taken, since it may be meant to shut one out.
         if !new.has_certificate_of(&old) && old.check(addr).is_ok() {
