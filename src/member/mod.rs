@@ -76,6 +76,15 @@ impl Member {
         self.record.profile().versions.delegate.current
     }
 
+    /// The version of swimlist's wire extensions that the member speaks, or `None` if it is known to
+    /// speak only memberlist's protocol, as Go nodes do.
+    ///
+    /// A member that this node has met through a Go node can show too low a version for some
+    /// seconds. No event reports the correction.
+    pub fn extension_version(&self) -> Option<u8> {
+        self.record.versions().extension_version()
+    }
+
     /// The name of the node that reported the suspicion or the death, on the member in an
     /// [`Event::Suspected`](crate::Event::Suspected) or [`Event::Failed`](crate::Event::Failed).
     ///

@@ -99,6 +99,11 @@ impl Versions {
         [p.min, p.max, p.current, d.min, d.max, d.current, self.extension]
     }
 
+    /// The extension version without its flag.
+    pub(crate) fn extension_version(self) -> Option<u8> {
+        Some(self.extension & !Versions::NO_WATCHING).filter(|&it| it != Versions::NO_EXTENSION)
+    }
+
     pub(crate) fn answers_tcp_pings(self) -> bool {
         self.protocol.max >= 3
     }

@@ -27,6 +27,22 @@ fn join_members_and_leave() {
 }
 
 #[test]
+fn members_shows_the_protocol_of_each() {
+    let a = Agent::named("a", &[]);
+    // The flag that turns crash detection off shares a byte with the version.
+    for (name, flag, protocol) in [
+        ("c", "--crash-detection=false", "swimlist/2"),
+        ("d", "--wire-extensions=false", "memberlist"),
+    ] {
+        let _other = Agent::named(name, &[flag, "--join", &a.addr]);
+        a.events.find(&format!(r#""joined","name":"{name}""#));
+        let table: String = a.run(&["members", "--protocol"]).text();
+        let row = table.lines().find(|line| line.starts_with(name)).unwrap();
+        assert!(row.ends_with(protocol), "{table}");
+    }
+}
+
+#[test]
 fn any_bytes_under_any_key_reach_another_agent() {
     const KEY: &str = "/a/../b c?d=%2F#é";
     let a = Agent::named("a", &[]);

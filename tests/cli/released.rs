@@ -11,11 +11,19 @@ use swimlist::{Bytes, Config, Context, Delegate, InfoStore, Memberlist};
 
 use crate::support::{Agent, command_for, until};
 
-/// The commit of each release.
-const RELEASES: [&str; 1] = ["1939192"];
+struct Release {
+    commit: &'static str,
+    protocol: &'static str,
+}
+
+/// `.ci/release` reads the commits from here.
+const RELEASES: [Release; 2] = [
+    Release { commit: "1939192", protocol: "swimlist/1" },
+    Release { commit: "7e4c024", protocol: "swimlist/2" },
+];
 
 /// For each, the folder with its agent and with `released-peer`.
-static BUILDS: LazyLock<[PathBuf; 1]> = LazyLock::new(|| RELEASES.map(build));
+static BUILDS: LazyLock<[PathBuf; 2]> = LazyLock::new(|| RELEASES.map(|it| build(it.commit)));
 
 #[track_caller]
 fn succeed(command: &mut Command) {
@@ -24,8 +32,10 @@ fn succeed(command: &mut Command) {
 }
 
 fn build(commit: &str) -> PathBuf {
-    let source = Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("released-{commit}"));
-    let (archive, target) = (source.with_extension("tar"), source.join("target"));
+    let scratch = Path::new(env!("CARGO_TARGET_TMPDIR"));
+    let source = scratch.join(format!("released-{commit}"));
+    // The releases share a target folder, since they share most of their dependencies.
+    let (archive, target) = (source.with_extension("tar"), scratch.join("released-target"));
     std::fs::create_dir_all(&source).unwrap();
     let mut git = Command::new("git");
     succeed(
@@ -39,62 +49,77 @@ fn build(commit: &str) -> PathBuf {
         .env("CARGO_TARGET_DIR", &target)
         .env("CARGO_PROFILE_DEV_OPT_LEVEL", "0");
     succeed(cargo.args(["build", "--locked", "--features", "cli", "--bins"]));
-    target.join("debug")
+    for binary in ["swimlist", "peer"] {
+        std::fs::copy(target.join("debug").join(binary), source.join(binary)).unwrap();
+    }
+    source
+}
+
+fn released_agent(build: &Path, name: &str, args: &[&str]) -> Agent {
+    let mut command =
+        command_for(&build.join("swimlist"), &["agent", "--bind", "127.0.0.1:0", "--name", name]);
+    Agent::start(command.args(args))
 }
 
 #[test]
-#[ignore = "needs git and the project's history, and builds the released agent"]
-fn released_and_present_agents_share_a_cluster_and_its_store() {
-    for binary in BUILDS.iter().map(|build| build.join("swimlist")) {
-        let released = |name: &str, args: &[&str]| {
-            let mut command =
-                command_for(&binary, &["agent", "--bind", "127.0.0.1:0", "--name", name]);
-            Agent::start(command.args(args))
-        };
+#[ignore = "needs git and the project's history, and builds the released agents"]
+fn a_new_agent_becomes_ready_from_a_released_one_and_hands_over_to_it() {
+    for build in BUILDS.iter() {
         let large = "x".repeat(50_000);
-        let old = released("old", &[]);
+        let old = released_agent(build, "old", &[]);
         old.run(&["set", "before", &large]).text();
 
-        // A new agent becomes ready from an old one, and hands over to it.
         let new = Agent::named("new", &["--join", &old.addr]);
         until("/readyz", || new.request("GET /readyz", &[], b"").0 == 200);
         assert_eq!(new.run(&["get", "before"]).text(), large);
         new.run(&["set", "handed over", &large]).text();
         assert_eq!(new.run(&["leave", "--json"]).json(), json!({"farewell": "heard"}));
         assert_eq!(old.run(&["get", "handed over"]).text(), large);
+        assert!(old.run(&["members", "--protocol"]).text().contains("unknown"));
+    }
+}
 
-        // An old agent joins through a new one, and writes cross both ways.
-        let new = Agent::named("newer", &["--join", &old.addr]);
-        let older = released("older", &["--join", &new.addr]);
-        let agents = [&old, &new, &older];
-        for (index, agent) in agents.iter().enumerate() {
-            agent.run(&["set", &format!("small {index}"), "value"]).text();
-            agent.run(&["set", &format!("large {index}"), &large]).text();
+#[test]
+#[ignore = "needs git and the project's history, and builds the released agents"]
+fn agents_of_every_release_share_one_cluster_and_its_store() {
+    // A new agent joins through an old one, and the old ones through a new one.
+    let first = released_agent(&BUILDS[0], "first", &[]);
+    let new = Agent::named("new", &["--join", &first.addr]);
+    let old = [0, 1].map(|index| {
+        released_agent(&BUILDS[index], RELEASES[index].commit, &["--join", &new.addr])
+    });
+    let agents = [&first, &new, &old[0], &old[1]];
+    for (index, agent) in agents.iter().enumerate() {
+        agent.run(&["set", &format!("small {index}"), "value"]).text();
+        agent.run(&["set", &format!("large {index}"), &"x".repeat(50_000)]).text();
+    }
+    for agent in agents {
+        until("every entry", || (agent.stat("store_entries"), agent.stat("members")) == (8, 4));
+        until("some probes", || agent.stat("probes") >= 5);
+    }
+    for agent in agents {
+        for counter in ["malformed", "store_bad_messages", "failed_probes", "refutations"] {
+            assert_eq!(agent.stat(counter), 0, "{counter} of {}", agent.ready["name"]);
         }
-        for agent in agents {
-            until("every entry", || (agent.stat("store_entries"), agent.stat("members")) == (8, 3));
-            until("some probes", || agent.stat("probes") >= 5);
-        }
-        for agent in agents {
-            for counter in ["malformed", "store_bad_messages", "failed_probes", "refutations"] {
-                assert_eq!(agent.stat(counter), 0, "{counter} of {}", agent.ready["name"]);
-            }
-        }
+    }
+    let table: String = new.run(&["members", "--protocol"]).text();
+    for Release { commit, protocol } in RELEASES {
+        let row = table.lines().find(|line| line.starts_with(commit)).unwrap();
+        assert!(row.ends_with(protocol), "{table}");
+    }
 
-        // New agents watch only each other, and the old ones take their word for a crash.
-        let newest = ["a", "b"].map(|name| Agent::named(name, &["--join", &older.addr]));
-        for agent in newest.iter().chain([&new]) {
-            until("the links", || (agent.stat("watchers"), agent.stat("watched")) == (2, 2));
-        }
-        let [survivor, victim] = newest;
-        drop(victim);
-        for agent in [&old, &older, &new, &survivor] {
-            assert!(agent.events.find("failed").contains(r#""name":"b""#));
-            let probes = agent.stat("probes");
-            until("more probes", || agent.stat("probes") >= probes + 2);
-            let counts = ["members", "malformed", "refutations"].map(|name| agent.stat(name));
-            assert_eq!(counts, [4, 0, 0], "at {}", agent.ready["name"]);
-        }
+    // Agents of version 1 watch nobody, and take the others' word for a crash.
+    let victim = Agent::named("victim", &["--join", &old[0].addr]);
+    for agent in [&new, &old[1], &victim] {
+        until("the links", || (agent.stat("watchers"), agent.stat("watched")) == (2, 2));
+    }
+    drop(victim);
+    for agent in agents {
+        assert!(agent.events.find("failed").contains(r#""name":"victim""#));
+        let probes = agent.stat("probes");
+        until("more probes", || agent.stat("probes") >= probes + 2);
+        let counts = ["members", "malformed", "refutations"].map(|name| agent.stat(name));
+        assert_eq!(counts, [4, 0, 0], "at {}", agent.ready["name"]);
     }
 }
 

@@ -64,6 +64,8 @@ pub(crate) struct Member {
     meta_base64: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     tags: Option<Tags>,
+    /// `memberlist`, or `swimlist/` and the extension version. Agents before 0.1.2 leave it out.
+    protocol: Option<String>,
     /// For a departed member, how long ago the agent learned of that, and from whom.
     #[serde(skip_serializing_if = "Option::is_none")]
     departed_ms_ago: Option<u64>,
@@ -77,6 +79,8 @@ impl Member {
 
     pub(crate) const COLUMNS: [&str; 5] = ["NAME", "ADDRESS", "STATE", "RTT", "META"];
 
+    pub(crate) const PROTOCOL_COLUMNS: [&str; 4] = ["NAME", "ADDRESS", "STATE", "PROTOCOL"];
+
     pub(crate) fn new(member: &swimlist::Member, rtt: Option<Duration>) -> Member {
         let (meta, meta_base64) = encode(member.meta());
         Member {
@@ -87,6 +91,10 @@ impl Member {
             meta,
             meta_base64,
             tags: tags_of(member),
+            protocol: Some(match member.extension_version() {
+                Some(version) => format!("swimlist/{version}"),
+                None => "memberlist".to_owned(),
+            }),
             departed_ms_ago: None,
             reported_by: None,
         }
@@ -121,6 +129,13 @@ impl Member {
             [self.departed_ms_ago.map(ago), self.reported_by.as_ref().map(plain)]
                 .map(|cell| cell.unwrap_or_else(|| "-".to_owned()));
         [name, addr, state, rtt, departed, reporter, meta]
+    }
+
+    /// Plain text for each of the [`PROTOCOL_COLUMNS`](Self::PROTOCOL_COLUMNS).
+    pub(crate) fn protocol_cells(&self) -> [String; 4] {
+        let [name, addr, state, ..] = self.cells();
+        let unknown = || "unknown; ask an agent of 0.1.2 or later".to_owned();
+        [name, addr, state, self.protocol.as_ref().map_or_else(unknown, plain)]
     }
 
     /// Plain text for each of the [`COLUMNS`](Self::COLUMNS).

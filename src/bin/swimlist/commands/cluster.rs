@@ -22,6 +22,9 @@ pub(crate) struct Members {
     /// Also list the members that have failed or left, with when and by whose report
     #[arg(long)]
     all: bool,
+    /// Show which protocol each member speaks, to see how far an upgrade has come
+    #[arg(long)]
+    protocol: bool,
     /// List only the members with this tag; repeatable
     #[arg(long, value_name = "KEY=VALUE", value_parser = api::parse_tag)]
     tag: Vec<(String, String)>,
@@ -45,8 +48,11 @@ pub(super) async fn members(args: Members, client: &Client, output: Output) -> R
     one_value_each(&args.tag)?;
     let mut members: Vec<Member> =
         client.get(if args.all { "/v1/members?all=true" } else { "/v1/members" }).await?;
-    // Filtered here, since an agent of the first release would ignore the parameter.
+    // Filtered here, since an agent of extension version 1 would ignore the parameter.
     members.retain(|member| member.has_tags(&args.tag));
+    if args.protocol {
+        return output.table(&members, Member::PROTOCOL_COLUMNS, Member::protocol_cells);
+    }
     if args.all {
         return output.table(&members, Member::ALL_COLUMNS, Member::all_cells);
     }
