@@ -160,7 +160,7 @@ stats! {
         DuplicateBroadcasts => duplicate_broadcasts,
         /// Streams that asked a peer about broadcasts and got no answer.
         FailedFetches => failed_fetches,
-        /// Reliable messages refused whose sender, a Go node or an old release, does not try again.
+        /// Reliable messages refused whose sender, such as a Go node, does not try again.
         RefusedMessages => refused_messages,
         /// Times this node left or shut down with work undone.
         IncompleteExits => incomplete_exits,

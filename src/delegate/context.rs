@@ -289,7 +289,7 @@ impl Context {
     }
 
     /// Whether every swimlist member gets this channel's [broadcasts](Self::broadcast). A member that
-    /// runs the first release of swimlist gets only the shared channel's, so while this is false,
+    /// has [extension version](Member::extension_version) 1 gets only the shared channel's, so while this is false,
     /// reach it through the [`broadcast_queue`](Self::broadcast_queue).
     pub fn broadcast_reaches_all(&self) -> bool {
         self.node().is_ok_and(|node| node.broadcast_reaches_all(self.channel))

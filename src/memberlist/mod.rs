@@ -337,7 +337,7 @@ impl Memberlist {
     /// that is out of touch for up to [`Config::broadcast_history`]; one that is away for longer is
     /// [told what it missed](crate::Delegate::on_missed_broadcasts). A node that joins later does
     /// not get it. While this node is still joining, the message waits a few seconds for that. A
-    /// member that runs the first release gets it at most once, in any order.
+    /// member of [extension version](Member::extension_version) 1 gets it at most once, in any order.
     ///
     /// # Errors
     ///

@@ -118,8 +118,10 @@ impl<T: Transport> EventLoop<T> {
 
     fn note_dropped_call(&self) {
         self.node.with(|swim| {
-            let text = format_args!("a delegate is too far behind; dropped a call");
-            swim.warn(Counter::DelegateDrops, text);
+            swim.warn(
+                Counter::DelegateDrops,
+                format_args!("a delegate is too far behind; dropped a call"),
+            );
         });
     }
 }

@@ -1,7 +1,7 @@
 //! Finds out whether the store is given its channel's broadcasts.
 //!
-//! A delegate of the user's may wrap the store and pass on only `on_message`, which was enough in the
-//! first release. A node delivers its own broadcasts too, so such a store notices that they never
+//! A delegate of the user's may wrap the store and pass on only `on_message`, which was enough with
+//! extension version 1. A node delivers its own broadcasts too, so such a store notices that they never
 //! come. Its peers most likely run the same program, and it gossips its writes to them as well.
 
 use std::time::Duration;

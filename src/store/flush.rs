@@ -3,7 +3,7 @@
 //! We *prompt* a peer with a digest that cannot be its own, which makes it pull from us. Its request
 //! lists what it has accounted for, so once we have served it, a request that covers our *target* is
 //! the receipt. After serving any other, we prompt again. This needs no message of its own, so it
-//! works with the first release too.
+//! works with nodes of extension version 1 too.
 //!
 //! A peer that is leaving does not count. Any other will flush in turn when it leaves, and that
 //! covers what it took from us, so the data always has a holder that is not leaving.

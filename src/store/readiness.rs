@@ -14,7 +14,7 @@ use super::neighbours::Neighbours;
 use super::status::{PeerStatus, Unsynced};
 use crate::JoinStatus;
 
-/// A member that takes this many pulls and answers none has no store. Only the first release takes
+/// A member that takes this many pulls and answers none has no store. Only extension version 1 takes
 /// a message for which it has no delegate.
 const SILENT_PULLS: u8 = 3;
 

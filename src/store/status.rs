@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 const VERSION: u8 = 1;
 
-/// A second msgpack value after the message. The first release neither writes nor reads it. Fields
+/// A second msgpack value after the message. Nodes of extension version 1 do without it. Fields
 /// are encoded by position, and a later version adds a third value in place of changing this one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct PeerStatus {

@@ -25,8 +25,10 @@ impl Admission {
 
     pub(crate) fn ask(&mut self, env: &mut Env, out: &mut Outbox, candidates: Vec<Member>) {
         if self.candidates.len() >= MAX_OPEN {
-            let text = format_args!("a delegate is slow to admit members; dropped some gossip");
-            return out.warn(Counter::DelegateDrops, text);
+            return out.warn(
+                Counter::DelegateDrops,
+                format_args!("a delegate is slow to admit members; dropped some gossip"),
+            );
         }
         let question = Question::Review { join: None, candidates: candidates.clone() };
         let questions = for_each_delegate(out, question);

@@ -34,8 +34,10 @@ impl Swim {
         let pause = self.env.advance(now, self.deadline);
         self.out.set_time(self.env.now());
         if let Some(pause) = pause {
-            let text = format_args!("this node was paused or starved for {pause:.1?}");
-            self.out.warn(Counter::Pauses, text);
+            self.out.warn(
+                Counter::Pauses,
+                format_args!("this node was paused or starved for {pause:.1?}"),
+            );
             self.detector.on_pause();
             self.members.on_pause(&self.env, pause);
         }

@@ -273,8 +273,10 @@ impl Datagram<'_> {
             return;
         }
         if outbox.datagrams.is_full() {
-            let text = format_args!("the transport is behind; dropped a packet");
-            return outbox.warn(Counter::QueueDrops, text);
+            return outbox.warn(
+                Counter::QueueDrops,
+                format_args!("the transport is behind; dropped a packet"),
+            );
         }
         outbox.datagrams.push(self.route.addr, hints, &outbox.packet);
     }

@@ -106,8 +106,10 @@ pub(crate) fn remove_refused(
     refused: &[(Member, String)],
 ) {
     for (member, reason) in refused {
-        let text = format_args!("a delegate refused {:?}: {reason}", member.name());
-        out.warn(Counter::RejectedClaims, text);
+        out.warn(
+            Counter::RejectedClaims,
+            format_args!("a delegate refused {:?}: {reason}", member.name()),
+        );
     }
     if !refused.is_empty() {
         let names: HashSet<&str> = refused.iter().map(|(member, _)| member.name()).collect();

@@ -62,8 +62,10 @@ pub(crate) fn member(
 fn addressee(env: &Env, out: &mut Outbox, from: SocketAddr, addressee: NameTag) -> bool {
     let ours = env.is_addressee(addressee);
     if !ours {
-        let text = format_args!("dropped traffic from {from}: it is for a node of another name");
-        out.warn(Counter::WrongName, text);
+        out.warn(
+            Counter::WrongName,
+            format_args!("dropped traffic from {from}: it is for a node of another name"),
+        );
     }
     ours
 }
@@ -98,9 +100,10 @@ pub(crate) fn packet<'p, 'a>(
         return None;
     }
     if packet.invalid > 0 {
-        let text =
-            format_args!("ignored a claim from {from}: bad name, address, versions or metadata");
-        out.warn(Counter::RejectedClaims, text);
+        out.warn(
+            Counter::RejectedClaims,
+            format_args!("ignored a claim from {from}: bad name, address, versions or metadata"),
+        );
     }
     Some((packet, Contact { addr: from, runs_swimlist: packet.addressee.is_some(), digest }))
 }

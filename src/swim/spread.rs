@@ -1,6 +1,6 @@
 //! Routes what must reach every member: by gossip, down the tree, or both.
 //!
-//! Go members know only gossip, and members of the first release get broadcasts only by gossip. So
+//! Go members know only gossip, and members of extension version 1 get broadcasts only by gossip. So
 //! the tree never replaces gossip for a member that relies on it.
 
 use super::env::Env;

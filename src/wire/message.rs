@@ -120,7 +120,7 @@ pub(crate) struct Accusation<'a> {
     pub(crate) from: &'a str,
 }
 
-/// A cluster-wide broadcast in the first release's form, which travels by gossip.
+/// A cluster-wide broadcast in the form of extension version 1, which travels by gossip.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Broadcast<'a> {
     pub(crate) origin: &'a str,

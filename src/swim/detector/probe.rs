@@ -270,10 +270,9 @@ impl Prober {
             self.awareness.improve();
             let name = target.record.name();
             if env.config.datagrams_use_streams {
-                let text = format_args!(
+                out.warn(Counter::TcpOnlyProbes, format_args!(
                     "{name:?} answers streams but not packets; it may be unable to connect to this node"
-                );
-                out.warn(Counter::TcpOnlyProbes, text);
+                ));
                 return None;
             }
             let advice = match (target.record.addr().is_ipv4(), members.local().addr().is_ipv4()) {
@@ -285,8 +284,10 @@ impl Prober {
                 }
                 _ => "check for a firewall or loss",
             };
-            let text = format_args!("{name:?} answers over TCP but not UDP; {advice}");
-            out.warn(Counter::TcpOnlyProbes, text);
+            out.warn(
+                Counter::TcpOnlyProbes,
+                format_args!("{name:?} answers over TCP but not UDP; {advice}"),
+            );
             return None;
         }
         // A nack shows that our own network and scheduling work, so only missing ones count

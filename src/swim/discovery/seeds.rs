@@ -161,9 +161,10 @@ impl Seeds {
     ) {
         let failed = failures.iter().any(|failure| failure.cause != Cause::Itself);
         if failed && members.table().is_empty() {
-            let text =
-                format_args!("cannot join yet, and will keep trying: {}", Failures(failures));
-            out.warn(Counter::FailedSeeds, text);
+            out.warn(
+                Counter::FailedSeeds,
+                format_args!("cannot join yet, and will keep trying: {}", Failures(failures)),
+            );
         } else if let Some(failure) = failures.iter().find(|failure| is_refusal(&failure.cause)) {
             out.warn(
                 Counter::FailedSeeds,

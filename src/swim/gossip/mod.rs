@@ -2,7 +2,7 @@
 //!
 //! A message goes out in three ways: in a burst as soon as it is queued, on the gossip ticker, and
 //! in the spare room of pings and acks. A failure also goes round the ring, as [`verdicts`] explains.
-//! Cluster-wide broadcasts come this way only from and for members of the first release.
+//! Cluster-wide broadcasts come this way only from and for members of extension version 1.
 
 mod backlog;
 mod broadcasts;
@@ -135,8 +135,10 @@ impl Gossip {
         self.mark_fresh(Audience::Everyone);
         if self.backlog.claim_count() > members.cluster_size() + DEPARTURE_CAPACITY {
             self.backlog.drop_most_sent_claim();
-            let text = format_args!("members churn faster than gossip can tell");
-            out.warn(Counter::QueueDrops, text);
+            out.warn(
+                Counter::QueueDrops,
+                format_args!("members churn faster than gossip can tell"),
+            );
         }
     }
 
@@ -229,9 +231,10 @@ impl Gossip {
         let (origin, payload) = (NodeName::from(origin), Bytes::copy_from_slice(payload));
         let relayed = QueuedMessage::Broadcast { origin, life, serial, payload };
         if !fits || self.enqueue(None, relayed).is_err() {
-            let text =
-                format_args!("did not relay a broadcast: it is too large, or the queue is full");
-            out.warn(Counter::QueueDrops, text);
+            out.warn(
+                Counter::QueueDrops,
+                format_args!("did not relay a broadcast: it is too large, or the queue is full"),
+            );
         }
         true
     }

@@ -134,8 +134,10 @@ impl Membership {
         let verification = match self.novelty(env, member.incarnation, &target.profile()) {
             Novelty::Stale => return Applied::Nothing,
             Novelty::NotAllowed => {
-                let text = format_args!("ignored {name:?}: {} is not allowed", member.addr());
-                out.warn(Counter::NotAllowed, text);
+                out.warn(
+                    Counter::NotAllowed,
+                    format_args!("ignored {name:?}: {} is not allowed", member.addr()),
+                );
                 return Applied::Nothing;
             }
             Novelty::AboutSelf => return self.local.on_alive_claim(env, member),
@@ -283,10 +285,12 @@ impl Membership {
         let plausible = claimed <= HIGHEST_ORDINARY
             || claimed.saturating_sub(known().max(HIGHEST_ORDINARY)) <= MAX_STEP;
         if !plausible {
-            let text = format_args!(
-                "ignored a claim about {name:?}: incarnation {claimed} is implausible"
+            out.warn(
+                Counter::RejectedClaims,
+                format_args!(
+                    "ignored a claim about {name:?}: incarnation {claimed} is implausible"
+                ),
             );
-            out.warn(Counter::RejectedClaims, text);
         }
         plausible
     }

@@ -197,9 +197,10 @@ impl Membership {
             reported.insert(key, env.now() + env.config.gossip_to_the_dead, ());
         }
         let (name, first, second) = (other.name(), existing.addr(), other.addr());
-        let text =
-            format_args!("{first} and {second} both answer to the name {name:?}; rename one");
-        out.warn(Counter::NameConflicts, text);
+        out.warn(
+            Counter::NameConflicts,
+            format_args!("{first} and {second} both answer to the name {name:?}; rename one"),
+        );
         out.publish(Event::Conflict { existing, other });
     }
 

@@ -25,7 +25,7 @@ const FIRST_WINDOW: u64 = 4;
 const MIN_WINDOW: u64 = 2;
 const MAX_WINDOW: u64 = 128;
 
-/// The window for senders that do not try again: Go nodes, and the first release of swimlist.
+/// The window for senders that do not try again: Go nodes, and nodes of extension version 1.
 /// Refusing their messages would lose them.
 const NO_RETRY_WINDOW: u64 = 4096;
 

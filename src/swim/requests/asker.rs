@@ -324,7 +324,7 @@ impl Asker {
         if env.is_own_name(&request.to) {
             self.to_self.push_back((head, payload));
         } else {
-            // The first release ignores such a datagram, and answers a stream with a plain ack.
+            // Extension version 1 ignores such a datagram, and answers a stream with a plain ack.
             let member: Option<Record> = members.live_record(&request.to).ok();
             let route = member
                 .filter(|member| member.versions().has_tree() && fits_datagram(out, &payload))

@@ -417,8 +417,10 @@ impl Exchange {
             // Go before v0.6.0 has no limit, and its members are of use even without its state.
             let fits = Error::check_len("its user state", state.len(), MAX_STREAM_PAYLOAD);
             if let Err(error) = &fits {
-                let text = format_args!("merged only the members of {}: {error}", self.peer.addr);
-                out.warn(Counter::Malformed, text);
+                out.warn(
+                    Counter::Malformed,
+                    format_args!("merged only the members of {}: {error}", self.peer.addr),
+                );
             }
             fits.is_ok() && out.channels().contains(channel)
         });

@@ -398,8 +398,10 @@ impl StateSync {
                 out.count(Counter::FailedSyncs);
             }
             (Err(cause), _) => {
-                let text = format_args!("state exchange with {addr} failed: {cause}");
-                out.warn(Counter::FailedSyncs, text);
+                out.warn(
+                    Counter::FailedSyncs,
+                    format_args!("state exchange with {addr} failed: {cause}"),
+                );
             }
         }
         if reason == SyncReason::Repair {

@@ -21,7 +21,7 @@ use crate::wire::{SeriesId, append_payload};
 const QUEUE_LEN: usize = 4096;
 const QUEUE_BYTES: usize = 1 << 20;
 
-/// The most by which a batch's header is longer than that of a broadcast in the first release.
+/// The most by which a batch's header is longer than that of a gossiped broadcast.
 const HEADER_GROWTH: usize = 8;
 
 /// The unit for the times below, as a fraction of the gossip interval: 2 ms on a LAN. Batches

@@ -359,8 +359,10 @@ impl Tree {
     /// Keeps the log within its limits, and hands the delegates what has come into order.
     fn release(&mut self, env: &Env, out: &mut Outbox) {
         if self.log.trim(&env.config) {
-            let text = format_args!("forgot the quieter origins of broadcasts: there are too many");
-            out.warn(Counter::QueueDrops, text);
+            out.warn(
+                Counter::QueueDrops,
+                format_args!("forgot the quieter origins of broadcasts: there are too many"),
+            );
         }
         for release in self.log.take_releases() {
             match release {

@@ -168,8 +168,10 @@ impl Watchers {
         for link in &mut self.links {
             if link.held_ticket().is_some() && link.is_long_silent(env) {
                 let name = link.watcher.name();
-                let text = format_args!("the link to {name:?} went silent; is TCP being dropped?");
-                out.warn(Counter::FailedWatches, text);
+                out.warn(
+                    Counter::FailedWatches,
+                    format_args!("the link to {name:?} went silent; is TCP being dropped?"),
+                );
                 link.close(out);
                 link.back_off(env);
             }
@@ -209,10 +211,12 @@ impl Watchers {
             Ok(_) => {}
             Err(cause) if link.is_long_silent(env) => {
                 let name = link.watcher.name();
-                let text = format_args!(
-                    "cannot connect to {name:?}, which should watch this node: {cause}"
+                out.warn(
+                    Counter::FailedWatches,
+                    format_args!(
+                        "cannot connect to {name:?}, which should watch this node: {cause}"
+                    ),
                 );
-                out.warn(Counter::FailedWatches, text);
             }
             Err(_) => out.count(Counter::FailedWatches),
         }

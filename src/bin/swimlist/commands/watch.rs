@@ -36,7 +36,7 @@ pub(super) async fn watch(args: Watch, client: &Client, output: Output) -> Resul
     let messages: Option<EventStream<'_>> = match args.prefix.is_none() && !args.members {
         false => None,
         true => match open("/v1/messages").await {
-            // The agent is of the first release, or has no wire extensions.
+            // The agent has version 1 of the wire extensions, or has no wire extensions.
             Err(Failure::NotFound(_) | Failure::Failed(_)) if !args.events => None,
             messages => Some(messages?),
         },

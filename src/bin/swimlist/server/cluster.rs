@@ -51,7 +51,7 @@ pub(super) async fn members(
     if query?.all {
         members.extend(node.list.departed().iter().map(api::Member::departed));
     }
-    // Other parameters are ignored, as in the first release, but a misspelt filter would list all.
+    // Other parameters are ignored, since clients may rely on that, but a misspelt filter would list all.
     let is_near = |name: &str| strsim::damerau_levenshtein(&name.to_lowercase(), "tag") <= 1;
     let tags = parameters?.0.into_iter().filter_map(|(name, tag)| match name.as_str() {
         "tag" => Some(api::parse_tag(&tag)),
