@@ -14,6 +14,7 @@ mod usage;
 
 mod addresses;
 mod deaths;
+mod idle;
 mod load;
 mod namespaces;
 mod serf;
