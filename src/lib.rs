@@ -47,6 +47,7 @@ mod member;
 mod seed;
 mod stats;
 mod time;
+mod util;
 
 mod wire;
 
@@ -85,7 +86,7 @@ pub use keyring::{Key, Keyring};
 pub use member::{Departure, MAX_META_LEN, MAX_NAME_LEN, Member, MemberState};
 pub use memberlist::{Builder, Events, Memberlist};
 #[cfg(feature = "tcp")]
-pub use net::tcp::{TcpConfig, TcpConnection, TcpTransport};
+pub use net::transport::tcp::{TcpConfig, TcpConnection, TcpTransport};
 pub use net::{
     MemoryNetwork, MemoryStream, MemoryTransport, NetTransport, Resolver, SystemResolver,
     Transport, TransportContext, TransportFault,

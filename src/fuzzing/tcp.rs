@@ -4,7 +4,8 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::pin::pin;
 use std::task::{Context, Poll, Waker};
 
-use crate::net::tcp::frame::{self, Frame};
+use crate::net::transport::tcp::frame;
+use crate::net::transport::tcp::frame::Frame;
 
 /// Reads frames until the first bad one. Every packet that is read must survive being framed again.
 pub fn tcp_frames(mut bytes: &[u8]) {

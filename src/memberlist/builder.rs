@@ -8,10 +8,11 @@ use super::{Memberlist, StopOnDrop};
 use crate::config::{Config, Safeguards};
 use crate::delegate::Delegate;
 use crate::error::Error;
+use crate::net;
 #[cfg(feature = "tcp")]
-use crate::net::tcp::{TcpConfig, TcpTransport};
+use crate::net::transport::tcp::{TcpConfig, TcpTransport};
 use crate::net::{
-    self, Clock, Driver, DynResolver, Launch, NetTransport, Resolver, SystemResolver, Transport,
+    Clock, Driver, DynResolver, Launch, NetTransport, Resolver, SystemResolver, Transport,
 };
 use crate::node::{Node, NodeParts, Panics};
 

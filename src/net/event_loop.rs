@@ -8,13 +8,13 @@ use std::time::Duration;
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{sleep_until, timeout};
 
-use super::address_watch::AddressWatch;
+use super::address::resolver::DynResolver;
+use super::address::watch::AddressWatch;
+use super::callbacks::delegate_queues::DelegateQueues;
 use super::clock::Clock;
-use super::delegate_queues::DelegateQueues;
 use super::release::Tracked;
-use super::resolver::DynResolver;
 use super::sender::DatagramSender;
-use super::streams::Streams;
+use super::stream::Streams;
 use super::transport::Transport;
 use crate::node::Node;
 use crate::seed::Lookup;

@@ -4,7 +4,7 @@ use std::fmt::Debug;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::entry::Entry;
+use super::data::entry::Entry;
 
 /// The largest key and value that one chunk of a pull is sure to carry.
 const KEY_CEILING: usize = 64 << 10;

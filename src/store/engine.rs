@@ -7,27 +7,28 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::early::EarlyRequests;
-use super::entry::{Entry, Kind, Moment};
-use super::ephemeral;
+use super::data::entry::{Entry, Kind, Moment};
+use super::data::ephemeral;
+use super::data::origin::Origin;
+use super::data::reader::StoreClock;
+use super::data::replica::Replica;
 use super::error::StoreError;
-use super::flush::{FlushId, Flushes};
-use super::inbound::{self, Rejection};
-use super::local::LocalWriter;
-use super::message::{Batch, PullRequest, SnapshotInfo, StoreMessage, Write};
-use super::neighbours::Neighbours;
-use super::origin::Origin;
-use super::outbox::StoreOutbox;
-use super::pull::{FinishedPull, OpenPull, Pulls};
-use super::reader::StoreClock;
-use super::readiness::{Readiness, ReadinessStep};
-use super::reconcile::{self, LiveWrites};
-use super::replica::Replica;
-use super::sentinel::Sentinel;
-use super::serve::{Offers, OutgoingChunk};
+use super::lifecycle::flush::{FlushId, Flushes};
+use super::lifecycle::neighbours::Neighbours;
+use super::lifecycle::readiness::{Readiness, ReadinessStep};
+use super::lifecycle::sentinel::Sentinel;
 use super::stats::StoreStats;
-use super::status::PeerStatus;
-use super::summary::{self, Comparison, Summaries};
+use super::sync::early::EarlyRequests;
+use super::sync::inbound::Rejection;
+use super::sync::local::LocalWriter;
+use super::sync::outbox::StoreOutbox;
+use super::sync::pull::{FinishedPull, OpenPull, Pulls};
+use super::sync::reconcile::LiveWrites;
+use super::sync::serve::{Offers, OutgoingChunk};
+use super::sync::summary::{Comparison, Summaries};
+use super::sync::{inbound, reconcile, summary};
+use super::wire::message::{Batch, PullRequest, SnapshotInfo, StoreMessage, Write};
+use super::wire::status::PeerStatus;
 use crate::{Cause, Context, Error, Event, Exclusion, Handover};
 
 /// Joining a large cluster brings thousands of events at once, and readiness walks the members. So
@@ -583,11 +584,11 @@ impl Engine {
 /// What the fuzz target needs in order to build messages that get past the first checks.
 #[cfg(feature = "fuzzing")]
 impl Engine {
-    pub(super) fn local_origin(&self) -> Option<super::entry::OriginId> {
+    pub(super) fn local_origin(&self) -> Option<super::data::entry::OriginId> {
         self.local.origin()
     }
 
-    pub(super) fn session_with(&self, peer: &str) -> Option<super::message::Session> {
+    pub(super) fn session_with(&self, peer: &str) -> Option<super::wire::message::Session> {
         self.pulls.session_with(peer)
     }
 }

@@ -7,12 +7,12 @@ use arbitrary::{Result, Unstructured};
 
 use super::InfoStore;
 use super::config::StoreConfig;
-use super::entry::OriginId;
-use super::message::{Batch, Coverage, PullRequest, SnapshotInfo, StoreMessage, Write};
-use super::ranges::Ranges;
-use super::watch::Change;
+use super::data::entry::OriginId;
+use super::data::watch::Change;
+use super::wire::message::{Batch, Coverage, PullRequest, SnapshotInfo, StoreMessage, Write};
 use crate::Config;
 use crate::sim::{Cluster, Setup};
+use crate::util::Ranges;
 
 const NAMES: [&str; 3] = ["node-00000", "node-00001", "gone"];
 const KEYS: [&str; 4] = ["", "a", "b", "too long a key"];

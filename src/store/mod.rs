@@ -13,47 +13,24 @@
 // - A *pull* fetches from a peer the writes that we have not accounted for. An *audit* is a pull in
 //   which the peer also lists its live writes.
 //
-// `replica` holds the data, and `engine` routes between the components that keep it in step with
-// peers: `local`, `inbound`, `summary`, `pull`, `serve`, `reconcile`, `readiness`, `flush`,
-// `ephemeral` and `sentinel`. They send through `outbox`. The user's reads go through `reader`,
-// past all of them.
+// `data` holds the writes, and `engine` routes between the components in `sync` and `lifecycle`,
+// which keep them in step with peers.
 
 mod config;
+mod data;
 #[cfg(feature = "serde")]
 mod deserialize;
-mod early;
-mod echo;
 mod engine;
-mod entry;
-mod ephemeral;
 mod error;
-mod flush;
 #[cfg(feature = "fuzzing")]
 pub(crate) mod fuzz;
-mod inbound;
-mod index;
-mod info;
-mod local;
-mod message;
-mod neighbours;
-mod origin;
-mod outbox;
-mod pause;
-mod pull;
-mod ranges;
-mod reader;
-mod readiness;
-mod reconcile;
-mod replica;
-mod sentinel;
-mod serve;
+mod lifecycle;
 mod stats;
-mod status;
-mod summary;
+mod sync;
 #[cfg(test)]
 mod testing;
 mod update;
-mod watch;
+mod wire;
 
 use std::fmt;
 use std::sync::Arc;
@@ -66,17 +43,17 @@ use serde::de::DeserializeOwned;
 use tokio::sync::Notify;
 
 pub use config::StoreConfig;
-pub use entry::Stamp;
+pub use data::entry::Stamp;
+pub use data::info::Info;
+pub use data::watch::{Change, Watch};
 pub use error::StoreError;
-pub use info::Info;
 pub use stats::StoreStats;
-pub use watch::{Change, Watch};
 
+use self::data::entry::Kind;
+use self::data::reader::Reader;
+use self::data::replica::Replica;
+use self::data::watch::Expiry;
 use self::engine::Engine;
-use self::entry::Kind;
-use self::reader::Reader;
-use self::replica::Replica;
-use self::watch::Expiry;
 #[cfg(feature = "metrics")]
 use crate::export::Exporter;
 use crate::{Bytes, Channel, Context, Delegate, Error, Event, Handover, Peer};
@@ -330,7 +307,7 @@ impl InfoStore {
 
     /// Whether a [sentinel](StoreConfig::sentinel) key is set up, and is missing or expired.
     pub fn may_be_partitioned(&self) -> bool {
-        self.with(|state| sentinel::is_missing(&state.replica))
+        self.with(|state| lifecycle::sentinel::is_missing(&state.replica))
     }
 
     /// The store's counters and gauges.

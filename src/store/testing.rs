@@ -1,8 +1,8 @@
 //! Fixtures for the unit tests of the store's components.
 
 use super::config::StoreConfig;
-use super::entry::{Entry, Kind, Moment, OriginId, Stamp};
-use super::replica::Replica;
+use super::data::entry::{Entry, Kind, Moment, OriginId, Stamp};
+use super::data::replica::Replica;
 use crate::sim::{Cluster, Setup};
 use crate::{Config, Context};
 

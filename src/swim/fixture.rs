@@ -6,11 +6,8 @@ use std::time::Duration;
 
 use rand::SeedableRng;
 
-use super::env::{Env, NameHasher, Rng};
+use super::io::{Contact, Datagrams, Env, NameHasher, Outbox, Output, Rng};
 use super::membership::{Applied, ClaimPolicy, Membership};
-use super::outbox::Outbox;
-use super::output::{Datagrams, Output};
-use super::route::Contact;
 use crate::config::Config;
 use crate::delegate::Channel;
 use crate::member::{Incarnation, Member, MemberState, Record, Versions};

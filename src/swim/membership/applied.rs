@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use super::entry::TableEntry;
 use crate::member::{Member, Record};
-use crate::swim::route::Route;
+use crate::swim::io::Route;
 
 /// How far to believe a claim, and what to do with it besides applying it.
 #[derive(Clone, Copy, Debug)]

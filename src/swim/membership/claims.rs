@@ -1,14 +1,13 @@
 //! Applies claims about members, by the [rule](super::rule).
 
-use super::Membership;
 use super::applied::{Applied, ClaimPolicy, Verification};
 use super::entry::TableEntry;
-use super::rule::{self, Effect};
+use super::rule::Effect;
+use super::{Membership, rule};
 use crate::event::Event;
 use crate::member::{Incarnation, Member, MemberState, Profile, Record, canonical};
 use crate::stats::Counter;
-use crate::swim::env::Env;
-use crate::swim::outbox::Outbox;
+use crate::swim::io::{Env, Outbox};
 use crate::wire::{Accusation, Claim};
 
 /// No honest member's incarnation gets this high. A claim at the very top of the range could never

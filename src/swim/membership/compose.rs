@@ -3,9 +3,7 @@
 
 use super::Membership;
 use crate::member::{Incarnation, Member, MemberState, Record};
-use crate::swim::env::Env;
-use crate::swim::outbox::{Datagram, Outbox};
-use crate::swim::route::Route;
+use crate::swim::io::{Datagram, Env, Outbox, Route};
 use crate::wire::{Frame, Header, Message, NameTag, StreamMessage};
 
 impl Membership {

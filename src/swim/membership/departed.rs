@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use crate::config::Config;
 use crate::member::{Departure, Member, MemberState};
-use crate::swim::deadline_map::DeadlineMap;
-use crate::swim::env::NameHasher;
+use crate::swim::io::NameHasher;
 use crate::time::Time;
+use crate::util::DeadlineMap;
 
 /// How many failed members are remembered, and how many that left. The limits are separate so that
 /// a stream of leaves cannot push out the members behind a partition.

@@ -11,9 +11,7 @@ use super::suspicion::SuspicionDue;
 use crate::event::Event;
 use crate::member::{Member, MemberState, Record, Versions};
 use crate::stats::Counter;
-use crate::swim::env::Env;
-use crate::swim::outbox::Outbox;
-use crate::swim::route::{Contact, Route};
+use crate::swim::io::{Contact, Env, Outbox, Route};
 use crate::wire::Accusation;
 
 const MAX_REPORTED_CONFLICTS: usize = 1024;

@@ -9,8 +9,7 @@ use crate::event::Event;
 use crate::exclusion::Exclusion;
 use crate::member::{Incarnation, Member, MemberState, Profile, Record};
 use crate::stats::Counter;
-use crate::swim::env::Env;
-use crate::swim::outbox::Outbox;
+use crate::swim::io::{Env, Outbox};
 use crate::swim::scale;
 use crate::time::Time;
 

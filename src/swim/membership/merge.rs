@@ -8,8 +8,7 @@ use std::net::SocketAddr;
 use super::Membership;
 use super::applied::{Applied, ClaimPolicy};
 use crate::member::{Incarnation, Member, MemberState, Record};
-use crate::swim::env::Env;
-use crate::swim::outbox::Outbox;
+use crate::swim::io::{Env, Outbox};
 use crate::wire::Accusation;
 
 impl Membership {

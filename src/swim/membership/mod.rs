@@ -33,15 +33,14 @@ pub(crate) use table::{Audience, Table};
 
 use self::local::LocalNode;
 use self::suspicion::Suspicions;
-use super::deadline_map::DeadlineMap;
-use super::env::{Env, NameHasher, Rng};
-use super::outbox::Outbox;
+use super::io::{Env, NameHasher, Outbox, Rng};
 use crate::config::Config;
 use crate::delegate::Channel;
 use crate::error::Error;
 use crate::exclusion::Exclusion;
 use crate::member::{Incarnation, MAX_META_LEN, Member, MemberState, NodeName, Record};
 use crate::time::Time;
+use crate::util::DeadlineMap;
 use crate::wire::Digest;
 
 /// This node's view of the cluster.

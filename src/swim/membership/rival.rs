@@ -6,7 +6,7 @@
 use std::net::SocketAddr;
 
 use crate::member::Member;
-use crate::swim::env::Env;
+use crate::swim::io::Env;
 use crate::swim::scale;
 use crate::time::Time;
 

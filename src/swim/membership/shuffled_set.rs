@@ -4,7 +4,7 @@ use hashbrown::HashTable;
 use rand::RngExt;
 
 use super::entry::TableEntry;
-use crate::swim::env::{NameHasher, Rng};
+use crate::swim::io::{NameHasher, Rng};
 
 /// SWIM probes its members in a shuffled round robin. This set keeps that order in place.
 #[derive(Debug)]

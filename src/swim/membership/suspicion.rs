@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use crate::config::Config;
 use crate::member::NodeName;
-use crate::swim::deadline_map::DeadlineMap;
-use crate::swim::env::Env;
+use crate::swim::io::Env;
 use crate::swim::scale;
 use crate::time::Time;
+use crate::util::DeadlineMap;
 
 /// One timer for each suspected member.
 #[derive(Debug, Default)]

@@ -8,7 +8,7 @@ use super::ring::{Direction, Nearest, RingPlace};
 use super::shuffled_set::ShuffledSet;
 use crate::delegate::Channel;
 use crate::member::Record;
-use crate::swim::env::{NameHasher, Rng};
+use crate::swim::io::{NameHasher, Rng};
 use crate::wire::Digest;
 
 /// Which members can read a message.

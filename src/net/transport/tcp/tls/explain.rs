@@ -1,0 +1,101 @@
+//! Puts TLS's errors into an operator's words.
+
+use std::io::{self, ErrorKind};
+
+use rustls::{AlertDescription, CertificateError, Error, InvalidMessage};
+
+use super::certificate::date;
+use crate::net::transport::tcp::refusal::Refusal;
+
+pub(super) const NOT_TLS: &str =
+    "it does not speak TLS, and this node does; give both nodes the same transport";
+
+const NO_COMMON_VERSION: &str =
+    "the two ends share no TLS version or cipher; this node needs TLS 1.3";
+
+const HUNG_UP: &str = "it hung up during the TLS handshake; a proxy may be answering for a process \
+                       that is down, or it does not allow our address";
+
+/// Makes a [`Refusal`] of an error from TLS. One from the network keeps its kind.
+pub(super) fn io_error(error: io::Error) -> io::Error {
+    match error.get_ref().and_then(|inner| inner.downcast_ref::<Error>()) {
+        Some(error) => refusal(error),
+        None if error.kind() == ErrorKind::UnexpectedEof => io::Error::new(error.kind(), HUNG_UP),
+        None => error,
+    }
+}
+
+pub(super) fn refusal(error: &Error) -> io::Error {
+    Refusal::error(match error {
+        Error::InvalidCertificate(error) => format!("its certificate {}", certificate(error)),
+        Error::AlertReceived(description) => alert(*description),
+        Error::NoCertificatesPresented => "it showed no certificate".to_owned(),
+        Error::InvalidMessage(InvalidMessage::InvalidContentType) => NOT_TLS.to_owned(),
+        Error::PeerIncompatible(_) => NO_COMMON_VERSION.to_owned(),
+        other => format!("TLS failed: {other}"),
+    })
+}
+
+/// The rest of a sentence that begins with a certificate.
+pub(super) fn certificate(error: &CertificateError) -> String {
+    use CertificateError::*;
+
+    match error {
+        ExpiredContext { not_after, .. } => format!("expired on {}", date(*not_after)),
+        NotValidYetContext { not_before, .. } => {
+            format!("is not valid until {}; check the clocks", date(*not_before))
+        }
+        Expired => "expired before it became valid".to_owned(),
+        BadSignature => {
+            "is from an unknown authority or a weak one: the one of that name in tls_ca has \
+             another key, or an RSA key of under 2048 bits"
+                .to_owned()
+        }
+        UnknownIssuer => {
+            "is from an unknown authority: it does not lead to one in tls_ca, or lacks an intermediate"
+                .to_owned()
+        }
+        NotValidForNameContext { expected, presented } => {
+            // The names are a peer's text, and end up in logs.
+            let names: Vec<&str> = presented.iter().map(|name| bare(name)).collect();
+            let names: String = names.join(", ").replace(char::is_control, "?");
+            let names: &str = if names.is_empty() { "no subjectAltName" } else { &names };
+            format!("has the wrong name: it is not for {}, and has {names:.300}", expected.to_str())
+        }
+        InvalidPurpose | InvalidPurposeContext { .. } => {
+            "needs both serverAuth and clientAuth in its extended key usage".to_owned()
+        }
+        UnsupportedSignatureAlgorithmContext { .. }
+        | UnsupportedSignatureAlgorithmForPublicKeyContext { .. } => {
+            "is signed with an algorithm that is not supported, such as SHA-1, Ed448, or RSA-PSS \
+             with a salt that is not as long as its hash"
+                .to_owned()
+        }
+        other => format!("is unfit: {other}"),
+    }
+}
+
+/// Takes a name out of its wrapping, since rustls lists `a` as `DnsName("a")`.
+fn bare(name: &str) -> &str {
+    name.split_once('(').map_or(name, |(_, rest)| rest.trim_end_matches(')').trim_matches('"'))
+}
+
+/// What a peer means by an alert.
+fn alert(description: AlertDescription) -> String {
+    let why: &str = match description {
+        AlertDescription::CertificateExpired => "as expired or not yet valid",
+        AlertDescription::UnknownCA => "as from an unknown authority",
+        AlertDescription::DecryptError => {
+            "as from an unknown authority or for how it is signed; its log has the cause"
+        }
+        // Go gives this alert for any fault.
+        AlertDescription::BadCertificate => "most likely for a wrong name; its log has the cause",
+        AlertDescription::UnsupportedCertificate => "for lack of serverAuth or clientAuth",
+        AlertDescription::CertificateUnknown => "and its log has the cause",
+        AlertDescription::ProtocolVersion | AlertDescription::HandshakeFailure => {
+            return NO_COMMON_VERSION.to_owned();
+        }
+        other => return format!("it ended TLS with the alert {other:?}"),
+    };
+    format!("it refuses this node's certificate, {why}")
+}

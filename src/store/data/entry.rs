@@ -1,0 +1,222 @@
+//! One write, as a replica holds it.
+
+use std::borrow::Borrow;
+use std::cmp::Ordering;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, SystemTime};
+
+use serde::{Deserialize, Serialize};
+
+/// What each entry counts for against the size limit, besides its key and value.
+const OVERHEAD: usize = 128;
+
+/// A point on a hybrid logical clock. Of two writes to one key, the one with the later stamp wins.
+///
+/// It is the writer's wall clock, pushed past every stamp that the writer had seen. So a write
+/// beats all that its writer knew of, however wrong the clocks are.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Stamp(pub(crate) u64);
+
+impl Stamp {
+    /// The low bits count writes within one millisecond.
+    const COUNTER_BITS: u32 = 16;
+
+    pub(crate) fn at(time: SystemTime) -> Stamp {
+        let millis = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_millis();
+        Stamp((millis.min(1 << 46) as u64) << Stamp::COUNTER_BITS)
+    }
+
+    /// A stamp so far ahead of `now` that no real clock reaches it. Rejecting stamps from here on
+    /// keeps a corrupt one from pushing our clock to where it would overflow.
+    pub(crate) fn horizon(now: SystemTime) -> Stamp {
+        const MILLENNIUM_MILLIS: u64 = 1000 * 365 * 24 * 3600 * 1000;
+        Stamp(Stamp::at(now).0 + (MILLENNIUM_MILLIS << Stamp::COUNTER_BITS))
+    }
+
+    pub(crate) fn next(self) -> Stamp {
+        Stamp(self.0 + 1)
+    }
+
+    /// The wall-clock part, to the millisecond. It can be as far ahead as the fastest clock in the
+    /// cluster.
+    pub fn time(self) -> SystemTime {
+        SystemTime::UNIX_EPOCH + Duration::from_millis(self.0 >> Stamp::COUNTER_BITS)
+    }
+}
+
+/// Identifies one life of a writer. It is random, so a restarted node can number its writes from
+/// zero again without being confused with its earlier lives.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(transparent)]
+pub(crate) struct OriginId(pub(crate) u64);
+
+/// One life of one writer. Its entries point to it, so that a reader who has found one of them
+/// needs nothing else from the replica.
+#[derive(Debug)]
+pub(crate) struct Writer {
+    pub(crate) name: Box<str>,
+    pub(crate) id: OriginId,
+    /// Whether it is not a member, so that its ephemeral entries are hidden.
+    is_absent: AtomicBool,
+    /// A pull from the writer itself covered the writes below this number, so they count as one hop
+    /// away whichever path they first took.
+    direct_below: AtomicU64,
+}
+
+impl Writer {
+    pub(crate) fn new(name: &str, id: OriginId) -> Writer {
+        Writer { name: name.into(), id, is_absent: false.into(), direct_below: 0.into() }
+    }
+
+    pub(crate) fn set_absent(&self, is_absent: bool) {
+        self.is_absent.store(is_absent, Relaxed);
+    }
+
+    /// Notes that a pull from the writer itself covered the writes below `seq`.
+    pub(crate) fn note_direct_pull(&self, seq: u64) {
+        self.direct_below.fetch_max(seq, Relaxed);
+    }
+}
+
+/// Store time: monotonic nanoseconds, local to one replica. Only durations cross the network.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Moment(u64);
+
+impl Moment {
+    pub(crate) const NEVER: Moment = Moment(u64::MAX);
+
+    pub(crate) fn plus(self, span: Duration) -> Moment {
+        Moment(self.0.saturating_add(u64::try_from(span.as_nanos()).unwrap_or(u64::MAX)))
+    }
+
+    /// The time left until this moment, unless it never comes.
+    pub(crate) fn left(self, now: Moment) -> Option<Duration> {
+        (self != Moment::NEVER).then(|| Duration::from_nanos(self.0.saturating_sub(now.0)))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Value,
+    /// A value that is shown only while its writer is a member.
+    Ephemeral,
+    /// A removal, or what is left of an expired value.
+    Tombstone,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Entry {
+    /// The key, then the value.
+    pub(crate) data: Box<[u8]>,
+    pub(crate) key_len: u32,
+    pub(crate) kind: Kind,
+    pub(crate) writer: Arc<Writer>,
+    /// Counts the writer's writes, from zero.
+    pub(crate) seq: u64,
+    pub(crate) stamp: Stamp,
+    /// When a value expires, or a tombstone is dropped.
+    pub(crate) deadline: Moment,
+    pub(crate) hops: u8,
+    /// The peer that it came from.
+    pub(crate) via: Option<Arc<str>>,
+}
+
+impl Entry {
+    pub(crate) fn size_of(key: &[u8], value: &[u8]) -> usize {
+        key.len() + value.len() + OVERHEAD
+    }
+
+    pub(crate) fn size(&self) -> usize {
+        Entry::size_of(self.key_bytes(), self.value())
+    }
+
+    pub(crate) fn key_bytes(&self) -> &[u8] {
+        &self.data[..self.key_len as usize]
+    }
+
+    pub(crate) fn key(&self) -> &str {
+        str::from_utf8(self.key_bytes()).expect("built from a str")
+    }
+
+    pub(crate) fn value(&self) -> &[u8] {
+        &self.data[self.key_len as usize..]
+    }
+
+    pub(crate) fn is_live(&self) -> bool {
+        self.kind != Kind::Tombstone
+    }
+
+    /// Whether users see it until its deadline: it is neither a tombstone nor hidden.
+    pub(crate) fn is_shown(&self) -> bool {
+        match self.kind {
+            Kind::Value => true,
+            Kind::Ephemeral => !self.writer.is_absent.load(Relaxed),
+            Kind::Tombstone => false,
+        }
+    }
+
+    /// How far this node is from the writer, by the shortest known path.
+    pub(crate) fn shortest_hops(&self) -> u8 {
+        let is_direct = self.hops > 1 && self.seq < self.writer.direct_below.load(Relaxed);
+        if is_direct { 1 } else { self.hops }
+    }
+
+    /// Whether this write wins over `other`. Ties between stamps are broken by writer and then by
+    /// number, so every node picks the same winner.
+    pub(crate) fn beats(&self, other: &Entry) -> bool {
+        (self.stamp, &self.writer.name, self.writer.id, self.seq)
+            > (other.stamp, &other.writer.name, other.writer.id, other.seq)
+    }
+
+    /// The same write without its value, which keeps beating older writes until `deadline`.
+    pub(crate) fn to_tombstone(&self, deadline: Moment) -> Entry {
+        Entry {
+            data: self.key_bytes().into(),
+            kind: Kind::Tombstone,
+            writer: self.writer.clone(),
+            via: None,
+            deadline,
+            ..*self
+        }
+    }
+}
+
+/// Declares a handle that orders entries by part of themselves. A set of these costs one pointer
+/// for each entry, where a map would copy its key.
+macro_rules! ordered_by {
+    ($name:ident, |$entry:ident| $key:expr) => {
+        #[derive(Debug)]
+        pub(crate) struct $name(pub(crate) Arc<Entry>);
+
+        impl Ord for $name {
+            fn cmp(&self, other: &$name) -> Ordering {
+                let [ours, theirs] = [&self.0, &other.0].map(|$entry| $key);
+                ours.cmp(&theirs)
+            }
+        }
+
+        impl PartialOrd for $name {
+            fn partial_cmp(&self, other: &$name) -> Option<Ordering> {
+                Some(self.cmp(other))
+            }
+        }
+
+        impl PartialEq for $name {
+            fn eq(&self, other: &$name) -> bool {
+                self.cmp(other).is_eq()
+            }
+        }
+
+        impl Eq for $name {}
+    };
+}
+
+ordered_by!(ByKey, |entry| entry.key_bytes());
+ordered_by!(ByDeadline, |entry| (entry.deadline, entry.key_bytes()));
+
+impl Borrow<[u8]> for ByKey {
+    fn borrow(&self) -> &[u8] {
+        self.0.key_bytes()
+    }
+}

@@ -1,0 +1,69 @@
+//! Answers the user's reads without the store's lock.
+
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+
+use super::entry::{Entry, Moment};
+use super::index::KeyIndex;
+use super::info::Info;
+use crate::Context;
+
+/// The replica's time, as one node's uptime gives it.
+#[derive(Clone, Debug)]
+pub(crate) struct StoreClock {
+    cx: Context,
+    /// The replica's time when that node started.
+    started: Moment,
+}
+
+impl StoreClock {
+    pub(crate) fn new(cx: Context, started: Moment) -> StoreClock {
+        StoreClock { cx, started }
+    }
+
+    pub(crate) fn now(&self) -> Moment {
+        self.started.plus(self.cx.uptime())
+    }
+}
+
+/// Shows the replica's entries as users see them now. A value is hidden from the moment that its
+/// TTL runs out, although the replica may get round to it only later.
+#[derive(Debug)]
+pub(crate) struct Reader {
+    index: Arc<KeyIndex>,
+    /// `None` until the store is given to a node. Until then it is empty.
+    clock: RwLock<Option<StoreClock>>,
+}
+
+impl Reader {
+    pub(crate) fn new(index: Arc<KeyIndex>) -> Reader {
+        Reader { index, clock: RwLock::default() }
+    }
+
+    pub(crate) fn set_clock(&self, clock: StoreClock) {
+        *self.clock.write() = Some(clock);
+    }
+
+    pub(crate) fn get(&self, key: &str) -> Option<Info> {
+        let entry = self.index.get(key.as_bytes())?;
+        // The clock would be a large part of the cost, and only a TTL needs it.
+        let now = if entry.deadline == Moment::NEVER { Moment::default() } else { self.now() };
+        is_current(&entry, now).then(|| Info::new(entry, now))
+    }
+
+    pub(crate) fn list(&self, prefix: &str) -> Vec<Info> {
+        let now = self.now();
+        let view =
+            |entry: &Arc<Entry>| is_current(entry, now).then(|| Info::new(entry.clone(), now));
+        self.index.list(prefix.as_bytes(), view)
+    }
+
+    fn now(&self) -> Moment {
+        self.clock.read().as_ref().map(StoreClock::now).unwrap_or_default()
+    }
+}
+
+fn is_current(entry: &Entry, now: Moment) -> bool {
+    entry.is_shown() && now < entry.deadline
+}

@@ -1,0 +1,38 @@
+//! The members, as far as readiness and flushing need to know them.
+
+use twox_hash::XxHash3_64;
+
+use crate::{Context, Member, MemberState};
+
+/// A snapshot. Taking one walks the member table.
+#[derive(Debug, Default)]
+pub(crate) struct Neighbours {
+    /// The other swimlist members that are not suspected, sorted. Any of them may have a store.
+    pub(crate) peers: Vec<Box<str>>,
+    /// A hash of those names and this node's. Two nodes that know the same members agree on it.
+    pub(crate) digest: u64,
+    /// The members that are suspected.
+    pub(crate) suspects: Vec<Box<str>>,
+    /// Whether some member is not known to run swimlist. It may turn out to, and to have a store.
+    pub(crate) has_others: bool,
+}
+
+impl Neighbours {
+    pub(crate) fn of(cx: &Context) -> Neighbours {
+        let name = |member: &Member| Box::<str>::from(member.name());
+        let mut peers: Vec<Box<str>> = cx.random_peers(usize::MAX).iter().map(name).collect();
+        peers.sort_unstable();
+        let names = peers.iter().map(|peer| &**peer).chain([cx.local_name()]);
+        let members: Vec<Member> = cx.members();
+        Neighbours {
+            digest: names.fold(0, |digest, name| digest ^ XxHash3_64::oneshot(name.as_bytes())),
+            suspects: members
+                .iter()
+                .filter(|member| member.state() == MemberState::Suspect)
+                .map(name)
+                .collect(),
+            has_others: members.len() > peers.len() + 1,
+            peers,
+        }
+    }
+}

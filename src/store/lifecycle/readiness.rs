@@ -1,0 +1,307 @@
+//! Decides whether the store holds what its cluster holds.
+//!
+//! It does once it has caught up with a peer that itself does. In a new cluster nobody does, so one
+//! store makes a *survey*: it pulls from every member, and checks that each is new too, has
+//! finished looking for other members, and knows the same ones. The others leave the survey to the
+//! founder, or else to the lowest name, and then catch up with that store.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::neighbours::Neighbours;
+use crate::JoinStatus;
+use crate::store::data::entry::Moment;
+use crate::store::wire::status::{PeerStatus, Unsynced};
+
+/// A member that takes this many pulls and answers none has no store. Only extension version 1 takes
+/// a message for which it has no delegate.
+const SILENT_PULLS: u8 = 3;
+
+/// What the engine must do next for readiness.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum ReadinessStep {
+    PullFrom(Box<str>),
+    /// The survey has found everyone to be new. These peers can now catch up with us.
+    /// With `unreached`, some seed has never answered, and may hold data.
+    Tell {
+        peers: Vec<Arc<str>>,
+        unreached: bool,
+    },
+    /// The store is ready without any peer, because its seeds have been unreachable for so long.
+    FoundedUnreached,
+}
+
+/// The store is ready while `survey` is `None`, or it is a `founder`.
+#[derive(Debug)]
+pub(crate) struct Readiness {
+    local_name: Box<str>,
+    /// How long to wait for seeds and members that cannot be reached.
+    wait: Duration,
+    has_synced: bool,
+    /// The node's count of joins, when we last looked.
+    joins: u64,
+    /// For how long its seeds have been unreachable, if some are.
+    searching_for: Option<Duration>,
+    /// It found no other store, and none that had synced has been in touch since.
+    founder: bool,
+    /// `Some` until the store has caught up, and again after a later join.
+    survey: Option<Survey>,
+}
+
+#[derive(Debug)]
+struct Survey {
+    started: Moment,
+    /// The seed of the latest join.
+    seed: Option<Box<str>>,
+    /// The members that have nothing that we lack, and lead nowhere else.
+    cleared: BTreeMap<Arc<str>, Cleared>,
+    /// The members that were asked since the last tick.
+    asked: BTreeSet<Box<str>>,
+    /// The new peer to whom we leave the survey, until the next tick.
+    leader: Option<Arc<str>>,
+    unanswered_pulls: BTreeMap<Arc<str>, u8>,
+    /// The latest member to fail, which may have held data, and when.
+    lost: Option<(Box<str>, Moment)>,
+    /// Why it is not over, in words.
+    obstacle: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Cleared {
+    HasStore,
+    HasNoStore,
+}
+
+impl Survey {
+    fn new(started: Moment, seed: Option<&str>) -> Survey {
+        Survey {
+            started,
+            seed: seed.map(Box::from),
+            cleared: BTreeMap::new(),
+            asked: BTreeSet::new(),
+            leader: None,
+            unanswered_pulls: BTreeMap::new(),
+            lost: None,
+            obstacle: "it is catching up with the cluster".to_owned(),
+        }
+    }
+}
+
+impl Readiness {
+    pub(crate) fn new(local_name: &str, wait: Duration, now: Moment) -> Readiness {
+        Readiness {
+            local_name: local_name.into(),
+            wait,
+            has_synced: false,
+            joins: 0,
+            searching_for: None,
+            founder: false,
+            survey: Some(Survey::new(now, None)),
+        }
+    }
+
+    /// Whether the store has ever caught up.
+    pub(crate) fn has_synced(&self) -> bool {
+        self.has_synced
+    }
+
+    /// Whether it has caught up since the latest join.
+    pub(crate) fn is_synced(&self) -> bool {
+        self.survey.is_none()
+    }
+
+    /// Why the store is not ready, unless it is.
+    pub(crate) fn obstacle(&self) -> Option<&str> {
+        self.survey.as_ref().filter(|_| !self.founder).map(|survey| &*survey.obstacle)
+    }
+
+    /// What to tell peers, unless the store has caught up.
+    pub(crate) fn unsynced(&self, neighbours: impl FnOnce() -> Neighbours) -> Option<Unsynced> {
+        self.survey.as_ref()?;
+        let (searching, founder) = (self.is_searching(), self.founder);
+        Some(Unsynced { searching, founder, members: neighbours().digest })
+    }
+
+    /// Whether the node may yet find members, and we still wait for that.
+    pub(crate) fn is_searching(&self) -> bool {
+        self.searching_for.is_some_and(|time| time < self.wait)
+    }
+
+    /// Takes in the node's progress. Call it before anything else, for each input.
+    pub(crate) fn update(&mut self, status: &JoinStatus, now: Moment) {
+        let was_searching = self.is_searching();
+        self.searching_for = status.searching_for();
+        if self.joins != status.joins() {
+            self.joins = status.joins();
+            (self.founder, self.survey) = (false, Some(Survey::new(now, status.last_seed())));
+        } else if was_searching != self.is_searching() {
+            self.founder &= was_searching;
+            // Our answer to a peer's survey has changed, and asking the peers again tells them so.
+            self.on_tick();
+        }
+    }
+
+    /// Lets every member be asked again.
+    pub(crate) fn on_tick(&mut self) {
+        if let Some(survey) = &mut self.survey {
+            survey.asked.clear();
+            survey.leader = None;
+        }
+    }
+
+    /// A peer has sent us its status.
+    pub(crate) fn on_status(&mut self, peer: &str, status: &PeerStatus) {
+        let Some(survey) = &mut self.survey else { return };
+        survey.unanswered_pulls.remove(peer);
+        if status.is_synced() {
+            // There was a cluster after all.
+            self.founder = false;
+            survey.leader = None;
+        }
+    }
+
+    /// A peer has opened a pull from us, so its status may have changed since we asked.
+    pub(crate) fn on_pulled_by(&mut self, peer: &str) {
+        if let Some(survey) = &mut self.survey
+            && survey.leader.is_none()
+        {
+            survey.asked.remove(peer);
+        }
+    }
+
+    /// We have everything that `peer` had when its status was as given.
+    pub(crate) fn on_caught_up(
+        &mut self,
+        peer: &Arc<str>,
+        status: &PeerStatus,
+        now: Moment,
+        neighbours: impl FnOnce() -> Neighbours,
+    ) {
+        let Some(survey) = &mut self.survey else { return };
+        match status.unsynced {
+            // After a later join, the members that we knew before say nothing of the new ones.
+            None if !self.has_synced || survey.seed.as_deref() == Some(peer) => {
+                return self.finish();
+            }
+            None => {}
+            Some(theirs) => {
+                let goes_first = (!theirs.founder, &**peer) < (!self.founder, &*self.local_name);
+                if goes_first && !self.has_synced {
+                    survey.obstacle = format!("it waits for {peer:?}, which is new too, to sync");
+                    survey.leader = Some(peer.clone());
+                    return;
+                }
+                // Delegates that refuse members can keep two tables apart for good.
+                let same_members =
+                    now >= survey.started.plus(self.wait) || theirs.members == neighbours().digest;
+                if theirs.searching || !same_members {
+                    survey.obstacle = format!("{peer:?} is new too, and may yet find more members");
+                    return;
+                }
+            }
+        }
+        survey.cleared.insert(peer.clone(), Cleared::HasStore);
+    }
+
+    /// A pull from `peer` brought writes that are over our limits. A store that had caught up no
+    /// longer has, and must not let a newcomer think so.
+    pub(crate) fn on_refused(&mut self, peer: &str, now: Moment) {
+        self.founder = false;
+        let survey = self.survey.get_or_insert_with(|| Survey::new(now, Some(peer)));
+        survey.obstacle = format!("it cannot take all that {peer:?} holds; see its limits");
+    }
+
+    /// A message to `peer` could not be delivered.
+    pub(crate) fn on_unreachable(&mut self, peer: &str, error: &impl std::fmt::Display) {
+        if let Some(survey) = self.survey.as_mut().filter(|it| !it.cleared.contains_key(peer)) {
+            survey.obstacle = format!("it cannot catch up: {error}");
+        }
+    }
+
+    pub(crate) fn on_no_store(&mut self, peer: &str) {
+        if let Some(survey) = &mut self.survey {
+            survey.cleared.insert(peer.into(), Cleared::HasNoStore);
+        }
+    }
+
+    pub(crate) fn on_pull_timed_out(&mut self, peer: &Arc<str>) {
+        let Some(survey) = &mut self.survey else { return };
+        let unanswered = survey.unanswered_pulls.entry(peer.clone()).or_default();
+        *unanswered = unanswered.saturating_add(1);
+        if *unanswered >= SILENT_PULLS {
+            self.on_no_store(peer);
+        }
+    }
+
+    /// A member that left has handed its data to someone, who may be one that we have cleared.
+    pub(crate) fn on_member_left(&mut self) {
+        if let Some(survey) = &mut self.survey {
+            survey.cleared.clear();
+            survey.unanswered_pulls.clear();
+        }
+        self.on_tick();
+    }
+
+    pub(crate) fn on_member_failed(&mut self, name: &str, now: Moment) {
+        let Some(survey) = &mut self.survey else { return };
+        survey.unanswered_pulls.remove(name);
+        if survey.cleared.remove(name).is_none() {
+            survey.lost = Some((name.into(), now));
+        }
+    }
+
+    /// Whether [`advance`](Self::advance) has anything to do.
+    pub(crate) fn is_surveying(&self) -> bool {
+        self.survey.as_ref().is_some_and(|survey| survey.leader.is_none())
+    }
+
+    /// Takes the survey one step further. Call it while no pull is running.
+    pub(crate) fn advance(
+        &mut self,
+        neighbours: &Neighbours,
+        now: Moment,
+    ) -> Option<ReadinessStep> {
+        let (wait, is_searching) = (self.wait, self.is_searching());
+        let survey = self.survey.as_mut()?;
+        let uncleared =
+            || neighbours.peers.iter().filter(|peer| !survey.cleared.contains_key(&***peer));
+        if uncleared().next().is_some() {
+            // The seed is the likeliest to have synced.
+            let unasked = uncleared().filter(|peer| !survey.asked.contains(*peer));
+            let peer = unasked.min_by_key(|peer| survey.seed.as_ref() != Some(peer))?.clone();
+            survey.asked.insert(peer.clone());
+            return Some(ReadinessStep::PullFrom(peer));
+        }
+
+        let lost = survey.lost.as_ref().filter(|(_, at)| now < at.plus(wait));
+        let obstacle = match (neighbours.suspects.first(), lost) {
+            _ if is_searching => Some(format!("a seed has not answered; it waits up to {wait:?}")),
+            (Some(name), _) | (_, Some((name, _))) => Some(format!(
+                "{name:?} does not answer, and may hold data; it waits up to {wait:?}"
+            )),
+            _ if neighbours.has_others && now < survey.started.plus(wait) => {
+                Some(format!("it waits up to {wait:?} to find a store among the members"))
+            }
+            _ => None,
+        };
+        if let Some(obstacle) = obstacle {
+            survey.obstacle = obstacle;
+            return None;
+        }
+
+        let stores = survey.cleared.iter().filter(|(_, cleared)| **cleared == Cleared::HasStore);
+        let stores: Vec<Arc<str>> = stores.map(|(name, _)| name.clone()).collect();
+        if !stores.is_empty() {
+            let unreached = self.searching_for.is_some() && !self.has_synced;
+            self.finish();
+            return Some(ReadinessStep::Tell { peers: stores, unreached });
+        }
+        let is_news = !std::mem::replace(&mut self.founder, true);
+        (is_news && self.searching_for.is_some()).then_some(ReadinessStep::FoundedUnreached)
+    }
+
+    fn finish(&mut self) {
+        (self.has_synced, self.founder, self.survey) = (true, false, None);
+    }
+}

@@ -1,0 +1,164 @@
+//! Everything that leaves the store: messages, broadcasts, gossip, counters and warnings.
+
+use std::fmt::Display;
+use std::slice;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::echo::Echo;
+use crate::store::data::entry::{Entry, Moment, OriginId};
+use crate::store::data::replica::Replica;
+use crate::store::stats::StoreStats;
+use crate::store::wire::message::{Batch, StoreMessage};
+use crate::store::wire::status::PeerStatus;
+use crate::{Context, Error};
+
+/// With this many messages waiting to be gossiped, further writes are only announced. A pull moves
+/// a burst much faster, and a TTL does not count down while its write waits in the queue.
+const GOSSIP_BACKLOG: usize = 32;
+
+/// The shortest time between warnings, so that a faulty peer cannot flood the log.
+const WARNING_INTERVAL: Duration = Duration::from_secs(10);
+
+/// Gives messages to the node, and counts those that it accepts.
+///
+/// Nothing is retried here. A lost step ends its pull, and lost gossip is
+/// repaired when digests are next compared.
+#[derive(Debug)]
+pub(crate) struct StoreOutbox {
+    cx: Context,
+    /// What the store says about itself in each message to one peer.
+    status: PeerStatus,
+    stats: StoreStats,
+    echo: Echo,
+    /// Logging runs user code, so a warning waits here until the store's lock is released.
+    warning: Option<String>,
+    next_warning: Moment,
+}
+
+impl StoreOutbox {
+    pub(crate) fn new(cx: Context) -> StoreOutbox {
+        StoreOutbox {
+            cx,
+            status: PeerStatus::UNSTATED,
+            stats: StoreStats::default(),
+            echo: Echo::default(),
+            warning: None,
+            next_warning: Moment::default(),
+        }
+    }
+
+    pub(crate) fn set_status(&mut self, status: PeerStatus) {
+        self.status = status;
+    }
+
+    /// The bytes of a message for one peer.
+    pub(crate) fn encode(&self, message: &StoreMessage<'_>) -> Vec<u8> {
+        message.encode(Some(&self.status))
+    }
+
+    pub(crate) fn stats(&self) -> &StoreStats {
+        &self.stats
+    }
+
+    pub(crate) fn stats_mut(&mut self) -> &mut StoreStats {
+        &mut self.stats
+    }
+
+    /// Sends a small message that may be lost.
+    pub(crate) fn send(&mut self, to: &str, message: &StoreMessage<'_>) {
+        self.submit(message, self.encode(message), |cx, bytes| cx.send(to, bytes));
+    }
+
+    /// Sends a message on a stream, and returns whether the node accepted it.
+    pub(crate) fn send_reliable(&mut self, to: &str, message: &StoreMessage<'_>) -> bool {
+        self.submit(message, self.encode(message), |cx, bytes| cx.send_reliable(to, bytes))
+    }
+
+    /// Sends a write of this node's to every peer. One that is too large, or that finds the queue
+    /// full, is announced instead.
+    pub(crate) fn publish(&mut self, replica: &Replica, entry: &Arc<Entry>) {
+        // A peer that comes later, or comes back, pulls it.
+        if self.cx.random_peers(1).is_empty() {
+            return;
+        }
+        let is_sent = entry.data.len() < self.cx.broadcast_queue().max_message_len() && {
+            let message = StoreMessage::Write(Batch::new(slice::from_ref(entry), replica.now()));
+            self.submit(&message, message.encode(None), |cx, bytes| cx.broadcast(bytes))
+        };
+        if !is_sent {
+            return self.announce(entry.writer.id, entry.seq);
+        }
+        self.echo.on_sent(replica.now());
+        if !self.cx.broadcast_reaches_all() || self.echo.is_missing(replica.now()) {
+            self.gossip(replica, entry);
+        }
+    }
+
+    /// One of our own broadcasts has come back to us.
+    pub(crate) fn on_echo(&mut self) {
+        self.echo = Echo::Heard;
+    }
+
+    /// Gossips a write for the stores that get no broadcasts, in place of any queued write to the
+    /// same key. If it is too large, or the queue is too long, announces it instead.
+    pub(crate) fn gossip(&mut self, replica: &Replica, entry: &Arc<Entry>) {
+        let queue = self.cx.broadcast_queue();
+        let fits = entry.data.len() < queue.max_message_len() && queue.len() < GOSSIP_BACKLOG;
+        let queued = fits && {
+            let batch = Batch::new(slice::from_ref(entry), replica.now());
+            self.enqueue(&[b"w", entry.key_bytes()].concat(), &StoreMessage::Write(batch))
+        };
+        if !queued {
+            self.announce(entry.writer.id, entry.seq);
+        }
+    }
+
+    /// Gossips that we have a write, so that peers who lack it pull from us. This replaces any
+    /// queued announcement about the same origin.
+    pub(crate) fn announce(&mut self, origin: OriginId, seq: u64) {
+        let key = [b"a".as_slice(), &origin.0.to_be_bytes()].concat();
+        self.enqueue(&key, &StoreMessage::Announce { origin, seq });
+    }
+
+    /// Queues a warning, unless there was one within [`WARNING_INTERVAL`].
+    pub(crate) fn warn(&mut self, now: Moment, text: impl Display) {
+        if now >= self.next_warning {
+            self.next_warning = now.plus(WARNING_INTERVAL);
+            self.warning = Some(text.to_string());
+        }
+    }
+
+    /// Queues a warning that comes once, and so must not be left out.
+    pub(crate) fn warn_now(&mut self, text: impl Display) {
+        self.warning = Some(text.to_string());
+    }
+
+    pub(crate) fn take_warning(&mut self) -> Option<String> {
+        self.warning.take()
+    }
+
+    /// Puts a message in the gossip queue under `key`, and returns whether it went in.
+    fn enqueue(&mut self, key: &[u8], message: &StoreMessage<'_>) -> bool {
+        // Without a peer to send it to, the message would stay in the queue until it was stale.
+        !self.cx.random_peers(1).is_empty()
+            && self.submit(message, message.encode(None), |cx, bytes| {
+                cx.broadcast_queue().replace(key, bytes)
+            })
+    }
+
+    fn submit(
+        &mut self,
+        message: &StoreMessage<'_>,
+        bytes: Vec<u8>,
+        send: impl FnOnce(&Context, Vec<u8>) -> Result<(), Error>,
+    ) -> bool {
+        let len = bytes.len() as u64;
+        let accepted = send(&self.cx, bytes).is_ok();
+        if accepted {
+            self.stats.bytes_sent += len;
+            self.stats.infos_sent += message.write_count();
+        }
+        accepted
+    }
+}

@@ -1,0 +1,53 @@
+//! Holds pulls back after writes were refused, since pulling again at once would only fetch and
+//! refuse them again.
+
+use std::time::Duration;
+
+use crate::store::data::entry::Moment;
+use crate::store::data::replica::Replica;
+
+/// The first pause is a second for each this many bytes that were refused, within these bounds.
+const REFUSED_BYTES_PER_SECOND: usize = 1 << 20;
+const SHORTEST: Duration = Duration::from_secs(2);
+const LONGEST: Duration = Duration::from_secs(30);
+
+/// What one pull refused.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Refused {
+    pub(crate) bytes: usize,
+    /// The size of our live entries when the first write was refused.
+    pub(crate) live_size: usize,
+}
+
+/// The pause doubles while nothing changes. It ends as soon as the replica has made room.
+#[derive(Debug, Default)]
+pub(crate) struct RefusalPause {
+    length: Duration,
+    until: Moment,
+    /// When it would end if it had not doubled.
+    earliest_end: Moment,
+    live_size: usize,
+}
+
+impl RefusalPause {
+    pub(crate) fn is_on(&self, replica: &Replica) -> bool {
+        replica.now() < self.until && replica.live_size() >= self.live_size
+    }
+
+    pub(crate) fn on_refused(&mut self, now: Moment, Refused { bytes, live_size }: Refused) {
+        let first = Duration::from_secs((bytes / REFUSED_BYTES_PER_SECOND) as u64);
+        let first = first.clamp(SHORTEST, LONGEST);
+        let length = (self.length * 2).clamp(first, LONGEST);
+        *self = RefusalPause {
+            length,
+            until: now.plus(length),
+            earliest_end: now.plus(first),
+            live_size,
+        };
+    }
+
+    /// A peer has new writes, which may be removals that make room.
+    pub(crate) fn on_news(&mut self) {
+        (self.length, self.until) = (Duration::ZERO, self.earliest_end);
+    }
+}

@@ -1,0 +1,286 @@
+//! The answering side of a pull, which sends a peer the writes that it lacks, in bounded chunks.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use super::outbox::StoreOutbox;
+use crate::store::data::entry::{Entry, Moment, OriginId};
+use crate::store::data::origin::Origin;
+use crate::store::data::replica::Replica;
+use crate::store::stats::StoreStats;
+use crate::store::wire::message::{
+    Batch, Coverage, PullRequest, SESSION_TIMEOUT, Session, SnapshotInfo, StoreMessage,
+};
+use crate::util::Ranges;
+
+/// A chunk is closed once its entries hold this many bytes.
+const CHUNK_SIZE: usize = 1 << 20;
+
+/// The most pulls that are remembered between messages. Each holds a pointer to every entry that it
+/// has yet to send.
+const MAX_OFFERS: usize = 32;
+
+/// The pulls that peers have open with us, at most one for each peer.
+///
+/// Invariant: all the chunks of a pull come from one snapshot of the replica. So the `seen` sets in
+/// the last chunk cover no write that the chunks left out, however the replica changes meanwhile.
+#[derive(Debug, Default)]
+pub(crate) struct Offers(BTreeMap<Box<str>, Offer>);
+
+#[derive(Debug)]
+struct Offer {
+    session: Session,
+    last_heard: Moment,
+    progress: OfferProgress,
+}
+
+#[derive(Debug)]
+enum OfferProgress {
+    /// Buckets were compared, and the peer's request comes next. This holds our `seen` sets for the
+    /// origins in matching buckets, which the peer has too and so leaves out of its request.
+    Compared(BTreeMap<OriginId, Ranges>),
+    /// Some chunks were sent, and the peer asks for the others one at a time.
+    Sending(UnsentSnapshot),
+}
+
+/// What remains to be sent of a snapshot.
+#[derive(Debug)]
+struct UnsentSnapshot {
+    next_index: u32,
+    entries: VecDeque<Arc<Entry>>,
+    info: SnapshotInfo,
+}
+
+/// A peer's request, together with the comparison that came before it.
+#[derive(Debug)]
+pub(crate) struct Wanted {
+    session: Session,
+    audit: bool,
+    /// Our own `seen` sets of the origins in matching buckets.
+    shared: BTreeMap<OriginId, Ranges>,
+    /// The peer's `seen` sets of the others.
+    listed: BTreeMap<OriginId, Ranges>,
+}
+
+impl Wanted {
+    fn seen(&self, origin: OriginId) -> Option<&Ranges> {
+        self.listed.get(&origin).or(self.shared.get(&origin))
+    }
+
+    /// Whether the peer has accounted for these writes. One that asks for an audit has not quite:
+    /// it has yet to learn which of them are dead.
+    pub(crate) fn has(&self, origin: OriginId, writes: &Ranges) -> bool {
+        !self.audit && self.seen(origin).unwrap_or(&Ranges::default()).includes(writes)
+    }
+}
+
+/// One chunk of a pull, ready to send.
+#[derive(Debug)]
+pub(crate) struct OutgoingChunk {
+    session: Session,
+    index: u32,
+    /// The entries of each origin are adjacent.
+    entries: Vec<Arc<Entry>>,
+    end: Option<SnapshotInfo>,
+}
+
+impl Offers {
+    /// Compares a peer's bucket digests with ours, and returns the buckets that differ.
+    pub(crate) fn on_compare(
+        &mut self,
+        replica: &Replica,
+        stats: &mut StoreStats,
+        peer: &str,
+        session: Session,
+        theirs: &[u32],
+    ) -> Vec<u8> {
+        let count = theirs.len();
+        let ours = replica.bucket_digests(count);
+        let differs = |bucket: usize| ours[bucket] != theirs[bucket];
+        let buckets: Vec<u8> =
+            (0..count).filter(|bucket| differs(*bucket)).map(|bucket| bucket as u8).collect();
+        if !buckets.is_empty() {
+            let matching = replica.origins().filter(|origin| !differs(origin.bucket(count)));
+            let shared = matching.map(|origin| (origin.writer.id, origin.seen.clone())).collect();
+            self.keep(replica.now(), stats, peer, session, OfferProgress::Compared(shared));
+        }
+        buckets
+    }
+
+    /// Works out what the peer has accounted for. Returns `None` if its request relies on a
+    /// comparison that we no longer remember.
+    pub(crate) fn read_request(&mut self, peer: &str, request: PullRequest) -> Option<Wanted> {
+        let PullRequest { session, compared, audit, seen } = request;
+        let shared = match (compared, self.take(peer, session)) {
+            (false, _) => BTreeMap::new(),
+            (true, Some(OfferProgress::Compared(shared))) => shared,
+            (true, _) => return None,
+        };
+        Some(Wanted { session, audit, shared, listed: seen.into_iter().collect() })
+    }
+
+    /// Takes a snapshot of what the peer lacks, and returns its first chunk.
+    pub(crate) fn on_pull(
+        &mut self,
+        replica: &Replica,
+        stats: &mut StoreStats,
+        peer: &str,
+        wanted: &Wanted,
+    ) -> OutgoingChunk {
+        let nothing = Ranges::default();
+        let (mut entries, mut origins) = (VecDeque::new(), Vec::new());
+        for origin in replica.origins() {
+            let id = &origin.writer.id;
+            // An origin in a matching bucket needs no mention, unless it has had writes since.
+            if wanted.shared.get(id) != Some(&origin.seen) {
+                let theirs = wanted.seen(*id).unwrap_or(&nothing);
+                entries.extend(origin.held_outside(theirs).cloned());
+                origins.push(coverage(origin, wanted.audit, replica.now()));
+            }
+        }
+        let info = SnapshotInfo { clock: replica.clock().0, origins };
+        let snapshot = UnsentSnapshot { next_index: 0, entries, info };
+        self.next_chunk(replica.now(), stats, peer, wanted.session, snapshot)
+    }
+
+    /// Returns the chunk that the peer asks for. Asking for any but the next one ends the pull.
+    pub(crate) fn on_next(
+        &mut self,
+        now: Moment,
+        stats: &mut StoreStats,
+        peer: &str,
+        session: Session,
+        index: u32,
+    ) -> Option<OutgoingChunk> {
+        match self.take(peer, session)? {
+            OfferProgress::Sending(snapshot) if snapshot.next_index == index => {
+                Some(self.next_chunk(now, stats, peer, session, snapshot))
+            }
+            OfferProgress::Sending(_) | OfferProgress::Compared(_) => None,
+        }
+    }
+
+    /// Drops the pulls whose peers have gone silent.
+    pub(crate) fn expire(&mut self, now: Moment) {
+        self.0.retain(|_, offer| offer.last_heard.plus(SESSION_TIMEOUT) > now);
+    }
+
+    /// Splits a chunk off the snapshot, and keeps the rest for the peer's next request.
+    fn next_chunk(
+        &mut self,
+        now: Moment,
+        stats: &mut StoreStats,
+        peer: &str,
+        session: Session,
+        mut snapshot: UnsentSnapshot,
+    ) -> OutgoingChunk {
+        let (index, mut entries, mut size) = (snapshot.next_index, Vec::new(), 0);
+        while size < CHUNK_SIZE
+            && let Some(entry) = snapshot.entries.pop_front()
+        {
+            size += entry.size();
+            entries.push(entry);
+        }
+        let end = if snapshot.entries.is_empty() {
+            Some(snapshot.info)
+        } else {
+            snapshot.next_index += 1;
+            self.keep(now, stats, peer, session, OfferProgress::Sending(snapshot));
+            None
+        };
+        OutgoingChunk { session, index, entries, end }
+    }
+
+    /// Remembers a pull until its next message. If there is no room, that message is ignored, and
+    /// the peer times out and tries someone else.
+    fn keep(
+        &mut self,
+        now: Moment,
+        stats: &mut StoreStats,
+        peer: &str,
+        session: Session,
+        progress: OfferProgress,
+    ) {
+        if self.0.len() < MAX_OFFERS || self.0.contains_key(peer) {
+            self.0.insert(peer.into(), Offer { session, last_heard: now, progress });
+        } else {
+            stats.failed_pulls += 1;
+        }
+    }
+
+    fn take(&mut self, peer: &str, session: Session) -> Option<OfferProgress> {
+        self.0.get(peer).filter(|offer| offer.session == session)?;
+        self.0.remove(peer).map(|offer| offer.progress)
+    }
+}
+
+impl OutgoingChunk {
+    pub(crate) fn is_last(&self) -> bool {
+        self.end.is_some()
+    }
+
+    pub(crate) fn send(self, replica: &Replica, outbox: &mut StoreOutbox, peer: &str) {
+        let OutgoingChunk { session, index, entries, end } = self;
+        let batches = entries
+            .chunk_by(|a, b| a.writer.id == b.writer.id)
+            .map(|run| Batch::new(run, replica.now()))
+            .collect();
+        outbox.send_reliable(peer, &StoreMessage::Chunk { session, index, batches, end });
+    }
+}
+
+fn coverage(origin: &Origin, audit: bool, now: Moment) -> Coverage {
+    Coverage {
+        origin: origin.writer.id,
+        name: origin.writer.name.to_string(),
+        seen: origin.seen.clone(),
+        live_digest: origin.live_digest(),
+        live: audit.then(|| origin.live().map(|entry| entry.seq).collect()),
+        forget_in: origin.forget_at.and_then(|at| at.left(now)).map(|left| left.as_secs()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::testing::{ORIGIN, entry, replica_with};
+
+    const SESSION: Session = 7;
+
+    fn request(seen: &[u64]) -> Wanted {
+        let seen = vec![(ORIGIN, seen.iter().copied().collect())];
+        let request = PullRequest { session: SESSION, compared: false, audit: false, seen };
+        Offers::default().read_request("peer", request).unwrap()
+    }
+
+    fn keys(chunk: &OutgoingChunk) -> Vec<&str> {
+        chunk.entries.iter().map(|entry| entry.key()).collect()
+    }
+
+    #[test]
+    fn chunks_hold_what_the_peer_lacked_when_it_asked() {
+        let mut replica = replica_with(&["a", "b", "c"], &vec![0; CHUNK_SIZE]);
+        let (mut offers, mut stats) = (Offers::default(), StoreStats::default());
+        let first = offers.on_pull(&replica, &mut stats, "peer", &request(&[1]));
+        assert_eq!((keys(&first), &first.end), (vec!["a"], &None));
+
+        let later = entry(&mut replica, "writer", 3, "d", b"");
+        replica.apply(later);
+        let last = offers.on_next(replica.now(), &mut stats, "peer", SESSION, 1).unwrap();
+        assert_eq!(keys(&last), ["c"]);
+        assert_eq!(last.end.unwrap().origins[0].seen, (0..3).collect());
+    }
+
+    #[test]
+    fn a_pull_beyond_the_limit_is_counted_and_not_continued() {
+        let replica = replica_with(&["a", "b"], &vec![0; CHUNK_SIZE]);
+        let (mut offers, mut stats) = (Offers::default(), StoreStats::default());
+        for peer in 0..MAX_OFFERS {
+            offers.on_pull(&replica, &mut stats, &peer.to_string(), &request(&[]));
+        }
+        offers.on_pull(&replica, &mut stats, "extra", &request(&[]));
+        assert_eq!(stats.failed_pulls(), 1);
+        assert!(offers.on_next(replica.now(), &mut stats, "extra", SESSION, 1).is_none());
+        assert!(offers.on_next(replica.now(), &mut stats, "0", SESSION, 1).is_some());
+    }
+}

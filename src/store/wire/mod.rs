@@ -1,0 +1,4 @@
+//! The store's messages as bytes.
+
+pub(super) mod message;
+pub(super) mod status;

@@ -1,0 +1,103 @@
+//! Decides whether to accept a reliable message.
+//!
+//! An ack promises that a delegate will get the message, even if this node is shut down next. So a
+//! delegate is given no more than it can handle well within `drain_timeout`, and the sender of any
+//! further message is told to try again.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use crate::delegate::{Channel, Peer};
+use crate::error::Cause;
+use crate::swim::io::{Env, Notice, Outbox, Output};
+
+/// The accepted messages may take this fraction of `drain_timeout` to handle.
+const DRAIN_SHARE: u32 = 4;
+
+/// How many messages are accepted before we know how long the delegate takes for one.
+const FIRST_WINDOW: u64 = 4;
+
+/// With two, a callback can wait for a message to its own node.
+const MIN_WINDOW: u64 = 2;
+const MAX_WINDOW: u64 = 128;
+
+/// The window for senders that do not try again: Go nodes, and nodes of extension version 1.
+/// Refusing their messages would lose them.
+const NO_RETRY_WINDOW: u64 = 4096;
+
+/// The most bytes that wait for one delegate.
+const MAX_BYTES: usize = 64 << 20;
+
+/// Counts the reliable messages that each delegate has been promised.
+#[derive(Debug, Default)]
+pub(crate) struct Inbox(BTreeMap<Channel, Promised>);
+
+/// A delegate handles its messages in order, so the first `handled` of the `accepted` are done.
+#[derive(Debug, Default)]
+struct Promised {
+    accepted: u64,
+    handled: u64,
+    /// The size of those that are not done.
+    bytes: usize,
+    /// How long the delegate takes for one. It rises at once, and falls slowly.
+    handling_time: Option<Duration>,
+}
+
+impl Promised {
+    fn window(&self, env: &Env) -> u64 {
+        let Some(each) = self.handling_time else { return FIRST_WINDOW };
+        let fitting = (env.config.drain_timeout / DRAIN_SHARE).div_duration_f64(each);
+        (fitting as u64).clamp(MIN_WINDOW, MAX_WINDOW)
+    }
+}
+
+impl Inbox {
+    /// Hands a message to the delegate on `channel`, or says why not. `sender_retries` says that
+    /// the sender will try again after [`Cause::DelegateBusy`].
+    pub(crate) fn accept(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        from: Peer,
+        channel: Channel,
+        payload: Bytes,
+        sender_retries: bool,
+    ) -> Result<(), Cause> {
+        if !out.channels().contains(&channel) {
+            return Err(Cause::NoDelegate);
+        }
+        let promised = self.0.entry(channel).or_default();
+        let window = if sender_retries { promised.window(env) } else { NO_RETRY_WINDOW };
+        if promised.accepted - promised.handled >= window
+            || promised.bytes + payload.len() > MAX_BYTES
+        {
+            return Err(Cause::DelegateBusy);
+        }
+        promised.accepted += 1;
+        promised.bytes += payload.len();
+        // This bypasses the limit on notices, since the window bounds these.
+        out.push(Output::Notify { channel, notice: Notice::Reliable { from, payload } });
+        Ok(())
+    }
+
+    /// The delegate on `channel` has handled a message of `len` bytes, which `took` this long.
+    pub(crate) fn on_handled(&mut self, channel: Channel, len: usize, took: Duration) {
+        let Some(promised) = self.0.get_mut(&channel) else { return };
+        promised.handled += 1;
+        promised.bytes -= len;
+        let smoothed = promised.handling_time.map_or(took, |before| (before * 7 + took) / 8);
+        promised.handling_time = Some(smoothed.max(took));
+    }
+
+    /// How many messages have ever been accepted on `channel`.
+    pub(crate) fn accepted(&self, channel: Channel) -> u64 {
+        self.0.get(&channel).map_or(0, |promised| promised.accepted)
+    }
+
+    /// How many of those have been handled.
+    pub(crate) fn handled(&self, channel: Channel) -> u64 {
+        self.0.get(&channel).map_or(0, |promised| promised.handled)
+    }
+}

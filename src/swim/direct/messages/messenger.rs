@@ -1,0 +1,335 @@
+//! Sends reliable messages, at the pace at which each recipient takes them.
+//!
+//! Each recipient and channel has a queue of its own. It starts with one open stream, and may open
+//! one more for each message that is accepted. So a member that has vanished, or whose delegate is
+//! slow, ties up few connections and delays no other member.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use crate::delegate::{Channel, MAX_STREAM_PAYLOAD, Peer};
+use crate::error::{Cause, Error};
+use crate::member::NodeName;
+use crate::stats::Counter;
+use crate::swim::io::{Env, Notice, Outbox, Outcome, Ticket, refusal};
+use crate::swim::membership::Membership;
+use crate::time::Time;
+use crate::util::DeadlineMap;
+use crate::wire::{Frame, StreamMessage};
+
+/// How many messages may be unfinished for one recipient and channel, and for one channel.
+const MAX_PER_RECIPIENT: usize = 4096;
+const MAX_PER_CHANNEL: usize = 65_536;
+
+/// The most streams that one queue has open.
+const MAX_WINDOW: usize = 32;
+
+/// While a queue has fewer streams than this, it may open one beyond its window in each probe
+/// timeout. A stream that is stuck, or that carries a large message, then holds up no other.
+const MAX_OVERTAKING: usize = 8;
+
+/// The pause after a recipient says that its delegate is busy. It doubles while that lasts.
+const FIRST_PAUSE: Duration = Duration::from_millis(5);
+const LONGEST_PAUSE: Duration = Duration::from_millis(500);
+
+/// Who learns what became of a message.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum ReportTo {
+    /// The caller, who waits for the ticket.
+    Caller,
+    /// The channel's delegate, and only of a failure.
+    Delegate,
+}
+
+#[derive(Debug)]
+pub(crate) struct ReliableMessage {
+    pub(crate) to: NodeName,
+    pub(crate) channel: Channel,
+    pub(crate) payload: Bytes,
+    pub(crate) report_to: ReportTo,
+}
+
+/// The reliable messages that have neither been accepted nor failed.
+///
+/// Each is either waiting in its queue or in `dials`, and is reported exactly once. A message is
+/// sent again only after the recipient has refused it, so none is delivered twice.
+#[derive(Debug, Default)]
+pub(crate) struct Messenger {
+    /// A queue exists while it has a message. It is due when it may next dial.
+    queues: DeadlineMap<QueueKey, SendQueue>,
+    dials: BTreeMap<Ticket, Dial>,
+    totals: BTreeMap<Channel, Totals>,
+}
+
+type QueueKey = (NodeName, Channel);
+
+#[derive(Debug)]
+struct SendQueue {
+    /// In the order in which they were given to us.
+    waiting: BTreeMap<Ticket, Unfinished>,
+    open: usize,
+    /// How many streams may be open.
+    window: usize,
+    pause: Duration,
+    paused_until: Time,
+    last_dial: Time,
+    last_accepted: Time,
+}
+
+#[derive(Debug)]
+struct Unfinished {
+    ticket: Ticket,
+    queued_at: Time,
+    message: ReliableMessage,
+}
+
+#[derive(Debug)]
+struct Dial {
+    unfinished: Unfinished,
+    /// A swimlist node acks a message. A Go node only closes the stream.
+    expects_ack: bool,
+}
+
+#[derive(Debug, Default)]
+struct Totals {
+    unfinished: usize,
+    /// Failures that no caller waited for.
+    undelivered: u64,
+}
+
+impl Messenger {
+    pub(crate) fn next_due(&self) -> Time {
+        self.queues.next_due()
+    }
+
+    pub(crate) fn has_dialled(&self, ticket: Ticket) -> bool {
+        self.dials.contains_key(&ticket)
+    }
+
+    /// The recipient of a message that waits for its reply.
+    pub(crate) fn dialled_peer(&self, members: &Membership, ticket: Ticket) -> Option<Peer> {
+        let name = &self.dials.get(&ticket)?.unfinished.message.to;
+        Some(Peer { addr: members.table().get(name)?.record.addr(), name: Some(name.clone()) })
+    }
+
+    /// How many messages on `channel` have neither been accepted nor failed.
+    pub(crate) fn unfinished(&self, channel: Channel) -> usize {
+        self.totals.get(&channel).map_or(0, |totals| totals.unfinished)
+    }
+
+    /// How many messages on `channel` have ever failed with no caller waiting for them.
+    pub(crate) fn undelivered(&self, channel: Channel) -> u64 {
+        self.totals.get(&channel).map_or(0, |totals| totals.undelivered)
+    }
+
+    pub(crate) fn send(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        message: ReliableMessage,
+    ) -> Result<Ticket, Error> {
+        Error::check_len("a reliable message", message.payload.len(), MAX_STREAM_PAYLOAD)?;
+        let recipient = members.recipient(env, message.channel, &message.to)?;
+        if !recipient.is_extended() {
+            let what = "an encrypted message to a Go node";
+            Error::check_len(what, message.payload.len(), env.stream_room_for_go(0))?;
+        }
+        let key: QueueKey = (message.to.clone(), message.channel);
+        let queued = self.queues.get(&key).map_or(0, |queue| queue.waiting.len() + queue.open);
+        if queued >= MAX_PER_RECIPIENT {
+            let queue = "queue of reliable messages to that member";
+            return Err(Error::QueueFull { queue, limit: MAX_PER_RECIPIENT });
+        }
+        let totals = self.totals.entry(message.channel).or_default();
+        if totals.unfinished >= MAX_PER_CHANNEL {
+            let queue = "channel's queue of reliable messages";
+            return Err(Error::QueueFull { queue, limit: MAX_PER_CHANNEL });
+        }
+        totals.unfinished += 1;
+        let ticket = env.next_ticket();
+        let mut queue = self.queues.remove(&key).unwrap_or_else(SendQueue::new);
+        queue.waiting.insert(ticket, Unfinished { ticket, queued_at: env.now(), message });
+        self.advance(env, out, members, key, queue);
+        Ok(ticket)
+    }
+
+    /// Goes on with the queues that may dial again.
+    pub(crate) fn poll(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
+        while let Some((key, queue)) = self.queues.pop_due(env.now()) {
+            self.advance(env, out, members, key, queue);
+        }
+    }
+
+    /// Fails the messages that wait for a member that has left or failed.
+    pub(crate) fn on_departure(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        name: &str,
+    ) {
+        for channel in self.totals.keys().copied().collect::<Vec<Channel>>() {
+            let key: QueueKey = (name.into(), channel);
+            if let Some(queue) = self.queues.remove(&key) {
+                self.advance(env, out, members, key, queue);
+            }
+        }
+    }
+
+    pub(crate) fn on_reply(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        dial: Ticket,
+        reply: Result<Option<Frame>, Cause>,
+    ) {
+        let Some(Dial { unfinished, expects_ack }) = self.dials.remove(&dial) else { return };
+        let key: QueueKey = (unfinished.message.to.clone(), unfinished.message.channel);
+        let mut queue = self.queues.remove(&key).expect("a queue outlives its dials");
+        queue.open -= 1;
+        let result = reply.and_then(|frame| match frame.map(|frame| frame.message) {
+            Some(StreamMessage::Error { text, .. }) => Err(refusal::cause_of(&text)),
+            None if expects_ack => Err(Cause::Closed),
+            _ => Ok(()),
+        });
+        match result {
+            Ok(()) => {
+                queue.on_accepted(env);
+                self.finish(out, unfinished, Ok(()));
+            }
+            Err(cause) => {
+                for failed in queue.on_not_accepted(env, unfinished, &cause) {
+                    let error =
+                        Error::Unreachable { name: key.0.to_string(), cause: cause.clone() };
+                    self.finish(out, failed, Err(error));
+                }
+            }
+        }
+        self.advance(env, out, members, key, queue);
+    }
+
+    /// Fails every message, because this node stops.
+    pub(crate) fn give_up(&mut self, out: &mut Outbox) {
+        for Dial { unfinished, .. } in std::mem::take(&mut self.dials).into_values() {
+            self.finish(out, unfinished, Err(Error::Stopped));
+        }
+        while let Some((_, queue)) = self.queues.pop_due(Time::NEVER) {
+            for unfinished in queue.waiting.into_values() {
+                self.finish(out, unfinished, Err(Error::Stopped));
+            }
+        }
+    }
+
+    /// Opens the streams that `queue` may open now, and keeps it if it has messages left.
+    fn advance(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        key: QueueKey,
+        mut queue: SendQueue,
+    ) {
+        let (name, channel) = (&key.0, key.1);
+        loop {
+            let next_dial = queue.next_dial(env);
+            let Some(next) = queue.waiting.first_entry() else { break };
+            // The member is looked up each time, since it may have gone or moved meanwhile.
+            match members.recipient(env, channel, name) {
+                Err(error) => self.finish(out, next.remove(), Err(error)),
+                Ok(_) if env.now() < next_dial => break,
+                Ok(to) => {
+                    let (dial, unfinished) = (env.next_ticket(), next.remove());
+                    let payload = unfinished.message.payload.clone();
+                    let request = StreamMessage::User { channel, payload, sender_retries: true };
+                    let frame = members.frame(env, name, request);
+                    out.dial(dial, to.addr(), frame, env.config.tcp_timeout);
+                    let expects_ack = env.uses_extensions_with(&to);
+                    self.dials.insert(dial, Dial { unfinished, expects_ack });
+                    (queue.open, queue.last_dial) = (queue.open + 1, env.now());
+                }
+            }
+        }
+        if queue.open + queue.waiting.len() > 0 {
+            self.queues.insert(key, queue.next_dial(env), queue);
+        }
+    }
+
+    fn finish(&mut self, out: &mut Outbox, unfinished: Unfinished, result: Result<(), Error>) {
+        let ReliableMessage { to, channel, payload, report_to } = unfinished.message;
+        let totals = self.totals.entry(channel).or_default();
+        totals.unfinished -= 1;
+        match (report_to, result) {
+            (ReportTo::Caller, result) => {
+                out.finish(unfinished.ticket, result.map(|()| Outcome::Sent));
+            }
+            (ReportTo::Delegate, Ok(())) => {}
+            (ReportTo::Delegate, Err(error)) => {
+                totals.undelivered += 1;
+                out.count(Counter::UndeliveredMessages);
+                out.notify(channel, Notice::Undelivered { to, payload, error });
+            }
+        }
+    }
+}
+
+impl SendQueue {
+    fn new() -> SendQueue {
+        SendQueue {
+            waiting: BTreeMap::new(),
+            open: 0,
+            window: 1,
+            pause: Duration::ZERO,
+            paused_until: Time::ZERO,
+            last_dial: Time::ZERO,
+            last_accepted: Time::ZERO,
+        }
+    }
+
+    /// When the next waiting message may be sent, as things stand.
+    fn next_dial(&self, env: &Env) -> Time {
+        match self.open {
+            _ if self.waiting.is_empty() => Time::NEVER,
+            open if open < self.window => self.paused_until,
+            ..MAX_OVERTAKING => self.paused_until.max(self.last_dial + env.config.probe_timeout),
+            _ => Time::NEVER,
+        }
+    }
+
+    fn on_accepted(&mut self, env: &Env) {
+        self.window = (self.window + 1).min(MAX_WINDOW);
+        self.pause /= 2;
+        self.last_accepted = env.now();
+    }
+
+    /// Returns the messages that have now failed: `tried`, unless it is to be sent again, and those
+    /// that have waited for `tcp_timeout` in which the recipient accepted nothing.
+    fn on_not_accepted(
+        &mut self,
+        env: &mut Env,
+        tried: Unfinished,
+        cause: &Cause,
+    ) -> Vec<Unfinished> {
+        self.window = 1;
+        let mut failed = Vec::new();
+        if *cause != Cause::DelegateBusy {
+            failed.push(tried);
+        } else {
+            self.waiting.insert(tried.ticket, tried);
+            // Streams that were open together are refused together, and share one pause.
+            if env.now() >= self.paused_until {
+                self.pause = (self.pause * 2).clamp(FIRST_PAUSE, LONGEST_PAUSE);
+                self.paused_until = env.jittered(self.pause);
+            }
+        }
+        while let Some(oldest) = self.waiting.first_entry()
+            && env.now() - oldest.get().queued_at.max(self.last_accepted) >= env.config.tcp_timeout
+        {
+            failed.push(oldest.remove());
+        }
+        failed
+    }
+}

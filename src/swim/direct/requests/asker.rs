@@ -1,0 +1,413 @@
+//! This node's requests, from the call until the answer.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::time::Duration;
+
+use bytes::Bytes;
+use rand::RngExt;
+
+use super::fits_datagram;
+use crate::delegate::{Channel, MAX_STREAM_PAYLOAD};
+use crate::error::{Cause, Error};
+use crate::member::{NodeName, Record};
+use crate::stats::Counter;
+use crate::swim::io::{Env, Outbox, Outcome, Output, Route, Ticket, refusal};
+use crate::swim::membership::Membership;
+use crate::time::Time;
+use crate::util::DeadlineMap;
+use crate::wire::{
+    Frame, Message, RequestHead, RequestId, RequestStatus, RequestStep, ResponseHead, StreamMessage,
+};
+
+/// How many requests may be open for one member, and in all.
+const MAX_PER_MEMBER: usize = 65_536;
+const MAX_OPEN: usize = 4 * MAX_PER_MEMBER;
+
+/// How many requests are on their way to one member before it has taken any of them. That many
+/// datagrams fit the smallest socket buffer.
+const WINDOW: usize = 64;
+
+/// How many streams are open to one member.
+const STREAM_WINDOW: usize = 8;
+
+/// After this many datagrams in a row without a word in reply, a stream is tried too.
+const SILENT_DATAGRAMS: u32 = 3;
+
+/// The shortest wait before asking again. It doubles up to the probe interval.
+const SHORTEST_WAIT: Duration = Duration::from_millis(20);
+
+/// The open requests. A request's serial is the number of its caller's ticket.
+///
+/// Each is in its recipient's `open` set, and is reported exactly once unless it is cancelled.
+#[derive(Debug, Default)]
+pub(super) struct Asker {
+    /// Chosen at the first request.
+    life: Option<u64>,
+    /// Due at the next attempt, or at the deadline.
+    requests: DeadlineMap<Ticket, OpenRequest>,
+    recipients: BTreeMap<NodeName, Recipient>,
+    /// The request that each open stream is for.
+    dials: BTreeMap<Ticket, Ticket>,
+    to_self: VecDeque<(RequestHead, Bytes)>,
+}
+
+#[derive(Debug, Default)]
+struct Recipient {
+    open: BTreeSet<Ticket>,
+    /// Those that wait for room in the window.
+    unsent: BTreeSet<Ticket>,
+    /// Those that have been sent, and are not known to have been taken.
+    in_flight: BTreeSet<Ticket>,
+    /// Those that wait for a stream.
+    undialled: BTreeSet<Ticket>,
+    streams: usize,
+    /// Why the latest of its requests to time out did, which is what held up those behind it.
+    obstacle: Option<Cause>,
+}
+
+#[derive(Debug)]
+struct OpenRequest {
+    to: NodeName,
+    channel: Channel,
+    /// `None` once the member has taken it.
+    payload: Option<Bytes>,
+    /// Both are uptimes, which count pauses: the member's clock runs on while ours stands still.
+    first_sent: Option<Duration>,
+    deadline: Duration,
+    wait: Duration,
+    silent_datagrams: u32,
+    has_large_answer: bool,
+    dial: Option<Ticket>,
+    /// The latest sign of why it is not getting anywhere.
+    obstacle: Option<Cause>,
+}
+
+impl OpenRequest {
+    fn time_left(&self, env: &Env) -> Duration {
+        self.deadline.saturating_sub(env.uptime())
+    }
+
+    fn payload(&self) -> Bytes {
+        self.payload.clone().unwrap_or_default()
+    }
+
+    fn cause_of_timeout(&self, timeout: Duration) -> Cause {
+        match &self.obstacle {
+            Some(cause) => cause.clone(),
+            None if self.payload.is_none() => Cause::NoReply(timeout),
+            None => Cause::TimedOut(timeout),
+        }
+    }
+}
+
+impl Asker {
+    pub(super) fn next_due(&self) -> Time {
+        self.requests.next_due()
+    }
+
+    pub(super) fn has_dialled(&self, ticket: Ticket) -> bool {
+        self.dials.contains_key(&ticket)
+    }
+
+    pub(super) fn next_to_self(&mut self) -> Option<(RequestHead, Bytes)> {
+        self.to_self.pop_front()
+    }
+
+    pub(super) fn start(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        (channel, to, payload): (Channel, &str, Bytes),
+        round_trip: Duration,
+    ) -> Result<Ticket, Error> {
+        env.ensure_extensions()?;
+        Error::check_len("a request", payload.len(), MAX_STREAM_PAYLOAD)?;
+        if !members.live_record(to)?.is_extended() {
+            return Err(Error::NotSwimlist { name: to.into() });
+        }
+        if self.recipients.get(to).is_some_and(|recipient| recipient.open.len() >= MAX_PER_MEMBER) {
+            return Err(Error::QueueFull {
+                queue: "queue of requests to that member",
+                limit: MAX_PER_MEMBER,
+            });
+        }
+        if self.requests.len() >= MAX_OPEN {
+            return Err(Error::QueueFull { queue: "queue of requests", limit: MAX_OPEN });
+        }
+        out.count(Counter::Requests);
+        self.life.get_or_insert_with(|| env.rng.random());
+        let (ticket, to, timeout) =
+            (env.next_ticket(), NodeName::from(to), env.config.request_timeout);
+        let request = OpenRequest {
+            to: to.clone(),
+            channel,
+            payload: Some(payload),
+            first_sent: None,
+            deadline: env.uptime() + timeout,
+            wait: SHORTEST_WAIT.max(round_trip * 2),
+            silent_datagrams: 0,
+            has_large_answer: false,
+            dial: None,
+            obstacle: None,
+        };
+        self.requests.insert(ticket, env.now() + timeout, request);
+        let recipient = self.recipients.entry(to.clone()).or_default();
+        recipient.open.insert(ticket);
+        recipient.unsent.insert(ticket);
+        self.advance(env, out, members, &to);
+        Ok(ticket)
+    }
+
+    pub(super) fn cancel(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        ticket: Ticket,
+    ) {
+        if let Some(request) = self.close(out, ticket) {
+            self.advance(env, out, members, &request.to);
+        }
+    }
+
+    pub(super) fn poll(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
+        while let Some((&ticket, request)) = self.requests.first_due(env.now()) {
+            let to: NodeName = request.to.clone();
+            if request.time_left(env).is_zero() {
+                let (name, cause) =
+                    (to.to_string(), request.cause_of_timeout(env.config.request_timeout));
+                let recipient = self.recipients.get_mut(&to).expect("it has an open request");
+                let error = match request.first_sent {
+                    Some(_) => {
+                        Error::NoAnswer { name, cause: recipient.obstacle.insert(cause).clone() }
+                    }
+                    None => Error::Unreachable {
+                        name,
+                        cause: recipient.obstacle.clone().unwrap_or(cause),
+                    },
+                };
+                self.finish(out, ticket, Err(error));
+            } else {
+                self.attempt(env, out, members, ticket);
+            }
+            self.advance(env, out, members, &to);
+        }
+    }
+
+    pub(super) fn on_departure(&mut self, out: &mut Outbox, name: &str) {
+        let Some(recipient) = self.recipients.get(name) else { return };
+        let has_been_sent = |ticket: &Ticket| (*ticket, !recipient.unsent.contains(ticket));
+        for (ticket, has_been_sent) in recipient.open.iter().map(has_been_sent).collect::<Vec<_>>()
+        {
+            let (name, cause) = (name.to_owned(), Cause::Departed);
+            let error = match has_been_sent {
+                true => Error::NoAnswer { name, cause },
+                false => Error::Unreachable { name, cause },
+            };
+            self.finish(out, ticket, Err(error));
+        }
+    }
+
+    /// A response has come over UDP, so that works.
+    pub(super) fn on_datagram(&mut self, head: ResponseHead) {
+        if let Some(request) = self.requests.get_mut(&Ticket(head.id.serial)) {
+            request.silent_datagrams = 0;
+        }
+    }
+
+    pub(super) fn on_response(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        ResponseHead { id, status }: ResponseHead,
+        payload: Bytes,
+    ) {
+        let (ticket, is_ours) = (Ticket(id.serial), self.life == Some(id.life));
+        let Some(request) = self.requests.get_mut(&ticket).filter(|_| is_ours) else { return };
+        let to: NodeName = request.to.clone();
+        let not_taken = |cause| Some(Err(Error::Unreachable { name: to.to_string(), cause }));
+        let result: Option<Result<Bytes, Error>> = match status {
+            RequestStatus::Answered => Some(Ok(payload)),
+            RequestStatus::Refused => {
+                let reason: String = refusal::printable(&String::from_utf8_lossy(&payload));
+                Some(Err(Error::Refused { name: to.to_string(), reason }))
+            }
+            RequestStatus::NoDelegate => not_taken(Cause::NoDelegate),
+            RequestStatus::ShuttingDown => not_taken(Cause::ShuttingDown),
+            RequestStatus::Restarted => {
+                Some(Err(Error::NoAnswer { name: to.to_string(), cause: Cause::Restarted }))
+            }
+            RequestStatus::Busy => {
+                request.obstacle = request.payload.is_some().then_some(Cause::DelegateBusy);
+                None
+            }
+            RequestStatus::Working | RequestStatus::Ready => {
+                let recipient = self.recipients.get_mut(&to).expect("it has an open request");
+                recipient.in_flight.remove(&ticket);
+                (request.payload, request.obstacle) = (None, None);
+                if status == RequestStatus::Ready && !request.has_large_answer {
+                    request.has_large_answer = true;
+                    recipient.undialled.insert(ticket);
+                }
+                None
+            }
+        };
+        if let Some(result) = result {
+            self.send_receipt(env, out, members, ticket);
+            self.finish(out, ticket, result);
+        }
+        self.advance(env, out, members, &to);
+    }
+
+    pub(super) fn on_reply(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        dial: Ticket,
+        reply: Result<Option<Frame>, Cause>,
+    ) {
+        let Some(&ticket) = self.dials.get(&dial) else { return };
+        self.hang_up(out, ticket);
+        let request = self.requests.get_mut(&ticket).expect("a request outlives its stream");
+        let to: NodeName = request.to.clone();
+        match reply.map(|frame| frame.map(|frame| frame.message)) {
+            Ok(Some(StreamMessage::Response(head, payload))) => {
+                self.on_response(env, out, members, head, payload);
+            }
+            Ok(Some(StreamMessage::Ack { .. })) => {
+                let cause = Cause::Version("its release takes no requests".to_owned());
+                self.finish(out, ticket, Err(Error::Unreachable { name: to.to_string(), cause }));
+            }
+            Ok(Some(StreamMessage::Error { text, .. })) => {
+                request.obstacle = Some(refusal::cause_of(&text))
+            }
+            Ok(_) => request.obstacle = Some(Cause::Closed),
+            Err(cause) => request.obstacle = Some(cause),
+        }
+        self.advance(env, out, members, &to);
+    }
+
+    /// Sends and dials for as many of the requests to `to` as its windows allow.
+    fn advance(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership, to: &str) {
+        while let Some(recipient) = self.recipients.get_mut(to) {
+            // One whose time is up stays unsent, so that its caller may safely ask another member.
+            let next = recipient.unsent.first().and_then(|ticket| self.requests.get(ticket));
+            if recipient.in_flight.len() < WINDOW
+                && next.is_some_and(|request| !request.time_left(env).is_zero())
+                && let Some(ticket) = recipient.unsent.pop_first()
+            {
+                recipient.in_flight.insert(ticket);
+                self.attempt(env, out, members, ticket);
+            } else if recipient.streams < STREAM_WINDOW
+                && let Some(ticket) = recipient.undialled.pop_first()
+            {
+                self.dial(env, out, members, ticket);
+            } else {
+                break;
+            }
+        }
+    }
+
+    /// Sends a datagram for the request if one will do, lines it up for a stream if it needs one,
+    /// and sets the time of the next attempt.
+    fn attempt(&mut self, env: &Env, out: &mut Outbox, members: &Membership, ticket: Ticket) {
+        let mut request = self.requests.remove(&ticket).expect("only an open request is tried");
+        request.first_sent.get_or_insert(env.uptime());
+        let (head, payload) = (self.head(env, ticket, &request), request.payload());
+        if env.is_own_name(&request.to) {
+            self.to_self.push_back((head, payload));
+        } else {
+            // Extension version 1 ignores such a datagram, and answers a stream with a plain ack.
+            let member: Option<Record> = members.live_record(&request.to).ok();
+            let route = member
+                .filter(|member| member.versions().has_tree() && fits_datagram(out, &payload))
+                .map(|member| Route::to(&member, &env.config));
+            if route.is_none()
+                || request.has_large_answer
+                || request.silent_datagrams >= SILENT_DATAGRAMS
+            {
+                let recipient =
+                    self.recipients.get_mut(&request.to).expect("it has an open request");
+                recipient.undialled.insert(ticket);
+            }
+            if let Some(route) = route {
+                out.send(route, &Message::Request(head, &payload));
+                request.silent_datagrams += 1;
+            }
+        }
+        let due: Time = env.now() + request.wait.min(request.time_left(env));
+        request.wait = env.config.probe_interval.min(request.wait * 2);
+        self.requests.insert(ticket, due, request);
+    }
+
+    fn dial(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership, ticket: Ticket) {
+        let Some(request) = self.requests.get(&ticket).filter(|it| it.dial.is_none()) else {
+            return;
+        };
+        let Ok(member) = members.live_record(&request.to) else { return };
+        let message = StreamMessage::Request(self.head(env, ticket, request), request.payload());
+        let (dial, frame) = (env.next_ticket(), members.frame(env, member.name(), message));
+        out.dial(dial, member.addr(), frame, env.config.tcp_timeout);
+        self.dials.insert(dial, ticket);
+        self.recipients.get_mut(member.name()).expect("it has an open request").streams += 1;
+        self.requests.get_mut(&ticket).expect("it was just seen").dial = Some(dial);
+    }
+
+    /// Lets the member drop its copy of the answer. If this is lost, a later request's floor does.
+    fn send_receipt(&mut self, env: &Env, out: &mut Outbox, members: &Membership, ticket: Ticket) {
+        let Some(request) = self.requests.get(&ticket) else { return };
+        let head = RequestHead { step: RequestStep::Receipt, ..self.head(env, ticket, request) };
+        if env.is_own_name(&request.to) {
+            self.to_self.push_back((head, Bytes::new()));
+        } else if let Ok(member) = members.live_record(&request.to) {
+            out.send(Route::to(&member, &env.config), &Message::Request(head, &[]));
+        }
+    }
+
+    fn head(&self, env: &Env, ticket: Ticket, request: &OpenRequest) -> RequestHead {
+        let oldest: Ticket = *self.recipients[&request.to].open.first().unwrap_or(&ticket);
+        RequestHead {
+            id: RequestId { life: self.life.unwrap_or_default(), serial: ticket.0 },
+            step: if request.payload.is_some() { RequestStep::Deliver } else { RequestStep::Poll },
+            channel: request.channel,
+            reach: u32::try_from(ticket.0 - oldest.0).unwrap_or(u32::MAX),
+            age: request.first_sent.map_or(Duration::ZERO, |first| env.uptime() - first),
+            time_left: request.time_left(env),
+        }
+    }
+
+    fn hang_up(&mut self, out: &mut Outbox, ticket: Ticket) {
+        let Some(request) = self.requests.get_mut(&ticket) else { return };
+        if let Some(dial) = request.dial.take() {
+            self.dials.remove(&dial);
+            let recipient = self.recipients.get_mut(&request.to).expect("it has an open request");
+            recipient.streams -= 1;
+            out.push(Output::HangUp { ticket: dial });
+        }
+    }
+
+    fn finish(&mut self, out: &mut Outbox, ticket: Ticket, result: Result<Bytes, Error>) {
+        self.close(out, ticket);
+        if let Err(Error::NoAnswer { .. } | Error::Unreachable { .. }) = result {
+            out.count(Counter::FailedRequests);
+        }
+        out.finish(ticket, result.map(Outcome::Answered));
+    }
+
+    fn close(&mut self, out: &mut Outbox, ticket: Ticket) -> Option<OpenRequest> {
+        self.hang_up(out, ticket);
+        let request: OpenRequest = self.requests.remove(&ticket)?;
+        let Recipient { open, unsent, in_flight, undialled, .. } =
+            self.recipients.get_mut(&request.to)?;
+        for set in [&mut *open, unsent, in_flight, undialled] {
+            set.remove(&ticket);
+        }
+        if open.is_empty() {
+            self.recipients.remove(&request.to);
+        }
+        Some(request)
+    }
+}

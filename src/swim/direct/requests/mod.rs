@@ -1,0 +1,174 @@
+//! Requests to one member, each with one answer.
+//!
+//! The [`Asker`] drives everything: it repeats a request until the member has it, and then asks for
+//! the answer until it has that. The [`Responder`] remembers each request, so that it delivers none
+//! twice and can repeat the answer. Only the asker dials, so a request works wherever either UDP
+//! or its TCP connections get through.
+
+mod asker;
+mod responder;
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+pub(crate) use responder::{ReplyClaim, RequestLoad};
+
+use self::asker::Asker;
+use self::responder::{ReplyPath, Responder};
+use crate::delegate::{Channel, Peer};
+use crate::error::{Cause, Error};
+use crate::swim::io::{Contact, Env, Outbox, Route, Ticket};
+use crate::swim::membership::Membership;
+use crate::time::Time;
+use crate::wire::{Frame, RequestHead, ResponseHead, StreamMessage};
+
+/// Whether a request or an answer with this payload goes in a datagram.
+fn fits_datagram(out: &Outbox, payload: &[u8]) -> bool {
+    payload.len() + RequestHead::MAX_LEN <= out.max_message_len()
+}
+
+/// Both ends of this node's requests. It passes those to itself from one end to the other.
+#[derive(Debug, Default)]
+pub(crate) struct Requests {
+    asker: Asker,
+    responder: Responder,
+}
+
+impl Requests {
+    pub(crate) fn next_due(&self) -> Time {
+        self.asker.next_due().min(self.responder.next_due())
+    }
+
+    pub(crate) fn has_dialled(&self, ticket: Ticket) -> bool {
+        self.asker.has_dialled(ticket)
+    }
+
+    pub(crate) fn load(&self, channel: Channel) -> RequestLoad {
+        self.responder.load(channel)
+    }
+
+    /// Starts a request. `round_trip` is a time that few round trips exceed.
+    pub(crate) fn ask(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        request: (Channel, &str, Bytes),
+        round_trip: Duration,
+    ) -> Result<Ticket, Error> {
+        self.asker.start(env, out, members, request, round_trip)
+    }
+
+    /// Gives up a request that nobody waits for any more.
+    pub(crate) fn cancel(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        ticket: Ticket,
+    ) {
+        self.asker.cancel(env, out, members, ticket);
+    }
+
+    pub(crate) fn poll(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
+        self.asker.poll(env, out, members);
+        self.responder.poll(env, out);
+    }
+
+    pub(crate) fn on_tick(&mut self, env: &Env) {
+        self.responder.expire(env);
+    }
+
+    pub(crate) fn on_departure(&mut self, out: &mut Outbox, name: &str) {
+        self.asker.on_departure(out, name);
+    }
+
+    /// The delegate on `channel` has handed over, so it gets no more requests.
+    pub(crate) fn close(&mut self, channel: Channel) {
+        self.responder.close(channel);
+    }
+
+    /// Handles what this node has asked of itself. Call it after every input.
+    pub(crate) fn flush(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
+        while let Some((head, payload)) = self.asker.next_to_self() {
+            let from = Peer { addr: members.local().addr(), name: Some(env.name().clone()) };
+            let response =
+                self.responder.on_request(env, out, (from, ReplyPath::Local), head, payload);
+            if let Some((head, payload)) = response {
+                self.asker.on_response(env, out, members, head, payload);
+            }
+        }
+    }
+
+    /// A delegate has answered a request, or refused it for a reason.
+    pub(crate) fn reply(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        claim: ReplyClaim,
+        reply: Result<Bytes, String>,
+    ) {
+        if let Some((head, payload)) = self.responder.reply(env, out, claim, reply) {
+            self.asker.on_response(env, out, members, head, payload);
+        }
+    }
+
+    pub(crate) fn on_datagram_request(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        (contact, sender): (Contact, &str),
+        head: RequestHead,
+        payload: &[u8],
+    ) {
+        let (from, route) =
+            (Peer { addr: contact.addr, name: Some(sender.into()) }, contact.reply_route(sender));
+        let (asker, payload) =
+            ((from, ReplyPath::Datagram(route)), Bytes::copy_from_slice(payload));
+        if let Some((head, payload)) = self.responder.on_request(env, out, asker, head, payload) {
+            responder::send(out, route, head, &payload);
+        }
+    }
+
+    /// Returns what to write on the stream.
+    pub(crate) fn on_stream_request(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        members: &Membership,
+        (addr, sender): (SocketAddr, &str),
+        head: RequestHead,
+        payload: Bytes,
+    ) -> Option<StreamMessage> {
+        let route = members.table().get(sender).map(|entry| Route::to(&entry.record, &env.config));
+        let asker = (Peer { addr, name: Some(sender.into()) }, ReplyPath::Stream(route));
+        let (head, payload) = self.responder.on_request(env, out, asker, head, payload)?;
+        Some(StreamMessage::Response(head, payload))
+    }
+
+    pub(crate) fn on_datagram_response(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        head: ResponseHead,
+        payload: &[u8],
+    ) {
+        self.asker.on_datagram(head);
+        self.asker.on_response(env, out, members, head, Bytes::copy_from_slice(payload));
+    }
+
+    pub(crate) fn on_reply(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        dial: Ticket,
+        reply: Result<Option<Frame>, Cause>,
+    ) {
+        self.asker.on_reply(env, out, members, dial, reply);
+    }
+}

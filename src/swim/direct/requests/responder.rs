@@ -1,0 +1,323 @@
+//! Other nodes' requests: hands each to its delegate once, and keeps the reply until it has arrived.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::fits_datagram;
+use crate::config::MAX_REQUEST_TIMEOUT;
+use crate::delegate::{Channel, Peer};
+use crate::swim::io::{Env, Notice, Outbox, Output, Route};
+use crate::time::Time;
+use crate::util::DeadlineMap;
+use crate::wire::{Message, RequestHead, RequestId, RequestStatus, RequestStep, ResponseHead};
+
+/// How many requests one delegate may hold without a reply, and how many bytes of them.
+const MAX_UNANSWERED: usize = 2048;
+const MAX_UNANSWERED_BYTES: usize = 64 << 20;
+
+/// No request is taken while what is remembered, replies included, takes more than this.
+const MAX_KEPT_BYTES: usize = 64 << 20;
+const RECORD_BYTES: usize = 160;
+
+/// An asker is remembered for this long after its last deadline, to recognise a stray copy.
+const ASKER_MEMORY: Duration = Duration::from_secs(120);
+
+/// A reply without a receipt is sent again after each of these waits, which are shares of the
+/// probe timeout. A node that is about to go waits no longer than that for the receipt.
+const REPEAT_AFTER: [f64; 4] = [0.125, 0.125, 0.25, 0.5];
+
+const MAX_REASON_LEN: usize = 512;
+
+/// How a request came, and so how its asker can be told things unasked.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum ReplyPath {
+    Local,
+    Datagram(Route),
+    /// With the route to the asker, if it is a known member.
+    Stream(Option<Route>),
+}
+
+impl ReplyPath {
+    fn route(self) -> Option<Route> {
+        match self {
+            ReplyPath::Local => None,
+            ReplyPath::Datagram(route) => Some(route),
+            ReplyPath::Stream(route) => route,
+        }
+    }
+}
+
+/// Goes to the delegate with a request, and must come back with the reply.
+#[derive(Debug)]
+pub(crate) struct ReplyClaim {
+    id: RequestId,
+    channel: Channel,
+    len: usize,
+}
+
+/// What one channel's delegate owes to askers.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct RequestLoad {
+    pub(crate) unanswered: usize,
+    unanswered_bytes: usize,
+    /// Recent replies for which no receipt has come.
+    pub(crate) unreceipted: usize,
+}
+
+/// Invariant: a request whose serial is at or above its asker's floor, and that has been handed to
+/// a delegate, has a record.
+#[derive(Debug, Default)]
+pub(super) struct Responder {
+    askers: BTreeMap<u64, AskerState>,
+    loads: BTreeMap<Channel, RequestLoad>,
+    /// Each with its channel, and how often the reply has been repeated.
+    unreceipted: DeadlineMap<RequestId, (Channel, usize)>,
+    closed: BTreeSet<Channel>,
+    kept_bytes: usize,
+}
+
+#[derive(Debug, Default)]
+struct AskerState {
+    floor: u64,
+    records: BTreeMap<u64, RequestRecord>,
+    last_deadline: Time,
+}
+
+#[derive(Debug)]
+struct RequestRecord {
+    deadline: Time,
+    path: ReplyPath,
+    progress: Progress,
+}
+
+#[derive(Debug)]
+enum Progress {
+    Working,
+    Replied(RequestStatus, Bytes),
+    Receipted,
+}
+
+impl Progress {
+    fn kept_bytes(&self) -> usize {
+        if let Progress::Replied(_, payload) = self { payload.len() } else { 0 }
+    }
+}
+
+/// Sends a response in a datagram. If it is too large, that says only that it is ready.
+pub(super) fn send(out: &mut Outbox, route: Route, head: ResponseHead, payload: &[u8]) {
+    let message = match fits_datagram(out, payload) {
+        true => Message::Response(head, payload),
+        false => Message::Response(ResponseHead { status: RequestStatus::Ready, ..head }, &[]),
+    };
+    out.send(route, &message);
+}
+
+impl Responder {
+    pub(super) fn next_due(&self) -> Time {
+        self.unreceipted.next_due()
+    }
+
+    pub(super) fn load(&self, channel: Channel) -> RequestLoad {
+        self.loads.get(&channel).copied().unwrap_or_default()
+    }
+
+    pub(super) fn close(&mut self, channel: Channel) {
+        self.closed.insert(channel);
+    }
+
+    /// Returns what to say in return, if anything.
+    pub(super) fn on_request(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        (from, path): (Peer, ReplyPath),
+        head: RequestHead,
+        payload: Bytes,
+    ) -> Option<(ResponseHead, Bytes)> {
+        let id: RequestId = head.id;
+        let say = |status: RequestStatus| Some((ResponseHead { id, status }, Bytes::new()));
+        self.raise_floor(id.life, head.floor());
+        if self.askers.get(&id.life).is_some_and(|asker| id.serial < asker.floor) {
+            return None;
+        }
+        if head.step == RequestStep::Receipt {
+            self.set_progress(id, Progress::Receipted);
+            self.stop_repeating(id);
+            return None;
+        }
+        if let Some(record) = self.record(id) {
+            return match &record.progress {
+                Progress::Working => say(RequestStatus::Working),
+                Progress::Replied(status, reply) => {
+                    Some((ResponseHead { id, status: *status }, reply.clone()))
+                }
+                Progress::Receipted => None,
+            };
+        }
+        if let Some(status) = self.objection(env, out, &head, payload.len()) {
+            return say(status);
+        }
+        self.accept(env, path, &head, payload.len());
+        let claim = ReplyClaim { id, channel: head.channel, len: payload.len() };
+        // This bypasses the limit on notices, since `MAX_UNANSWERED` bounds these.
+        out.push(Output::Notify {
+            channel: head.channel,
+            notice: Notice::Request { from, claim, payload },
+        });
+        // Most replies come at once, and a datagram for this would be wasted.
+        if let ReplyPath::Datagram(_) = path { None } else { say(RequestStatus::Working) }
+    }
+
+    /// Why a request that has no record cannot be taken, unless it can.
+    fn objection(
+        &self,
+        env: &Env,
+        out: &Outbox,
+        head: &RequestHead,
+        len: usize,
+    ) -> Option<RequestStatus> {
+        let load: RequestLoad = self.load(head.channel);
+        if head.step == RequestStep::Poll || head.age > env.uptime() {
+            Some(RequestStatus::Restarted)
+        } else if !out.channels().contains(&head.channel) {
+            Some(RequestStatus::NoDelegate)
+        } else if self.closed.contains(&head.channel) {
+            Some(RequestStatus::ShuttingDown)
+        } else {
+            let is_full = load.unanswered >= MAX_UNANSWERED
+                || load.unanswered_bytes + len > MAX_UNANSWERED_BYTES
+                || self.kept_bytes > MAX_KEPT_BYTES;
+            is_full.then_some(RequestStatus::Busy)
+        }
+    }
+
+    fn accept(&mut self, env: &Env, path: ReplyPath, head: &RequestHead, len: usize) {
+        let deadline: Time = env.now() + head.time_left.min(MAX_REQUEST_TIMEOUT);
+        let asker = self.askers.entry(head.id.life).or_insert_with(|| {
+            self.kept_bytes += RECORD_BYTES;
+            AskerState { floor: head.floor(), ..AskerState::default() }
+        });
+        asker.last_deadline = asker.last_deadline.max(deadline);
+        asker
+            .records
+            .insert(head.id.serial, RequestRecord { deadline, path, progress: Progress::Working });
+        self.kept_bytes += RECORD_BYTES;
+        let load = self.loads.entry(head.channel).or_default();
+        load.unanswered += 1;
+        load.unanswered_bytes += len;
+    }
+
+    /// Sends a delegate's reply on its way. If the asker is this node, it returns it instead.
+    pub(super) fn reply(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        ReplyClaim { id, channel, len }: ReplyClaim,
+        reply: Result<Bytes, String>,
+    ) -> Option<(ResponseHead, Bytes)> {
+        let load = self.loads.entry(channel).or_default();
+        load.unanswered -= 1;
+        load.unanswered_bytes -= len;
+        // Otherwise the asker has given up.
+        let path: ReplyPath =
+            self.record(id).filter(|it| matches!(it.progress, Progress::Working))?.path;
+        let (status, payload) = match reply {
+            Ok(answer) => (RequestStatus::Answered, answer),
+            Err(reason) => {
+                let cut: &[u8] = &reason.as_bytes()[..reason.len().min(MAX_REASON_LEN)];
+                (RequestStatus::Refused, Bytes::copy_from_slice(cut))
+            }
+        };
+        self.set_progress(id, Progress::Replied(status, payload.clone()));
+        if let ReplyPath::Local = path {
+            return Some((ResponseHead { id, status }, payload));
+        }
+        self.send_reply(env, out, id, (channel, 0));
+        None
+    }
+
+    /// Repeats the replies whose receipts are overdue.
+    pub(super) fn poll(&mut self, env: &Env, out: &mut Outbox) {
+        while let Some((&id, &(channel, repeats))) = self.unreceipted.first_due(env.now()) {
+            self.stop_repeating(id);
+            if repeats + 1 < REPEAT_AFTER.len() {
+                self.send_reply(env, out, id, (channel, repeats + 1));
+            }
+        }
+    }
+
+    fn send_reply(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        id: RequestId,
+        (channel, repeats): (Channel, usize),
+    ) {
+        let Some(RequestRecord { path, progress: Progress::Replied(status, payload), .. }) =
+            self.record(id)
+        else {
+            return;
+        };
+        if let Some(route) = path.route() {
+            send(out, route, ResponseHead { id, status: *status }, payload);
+        }
+        let due: Time = env.now() + env.config.probe_timeout.mul_f64(REPEAT_AFTER[repeats]);
+        self.unreceipted.insert(id, due, (channel, repeats));
+        self.loads.entry(channel).or_default().unreceipted += 1;
+    }
+
+    fn stop_repeating(&mut self, id: RequestId) {
+        if let Some((channel, _)) = self.unreceipted.remove(&id) {
+            self.loads.entry(channel).or_default().unreceipted -= 1;
+        }
+    }
+
+    /// Forgets the requests whose askers have given up. All of an asker's requests have the same
+    /// timeout, so it has then given up its earlier ones too.
+    pub(super) fn expire(&mut self, env: &Env) {
+        let new_floor = |(life, asker): (&u64, &AskerState)| {
+            let expired =
+                asker.records.iter().take_while(|(_, record)| record.deadline < env.now());
+            expired.last().map(|(serial, _)| (*life, serial.saturating_add(1)))
+        };
+        for (life, floor) in self.askers.iter().filter_map(new_floor).collect::<Vec<_>>() {
+            self.raise_floor(life, floor);
+        }
+        self.askers.retain(|_, asker| {
+            let keep = env.now() < asker.last_deadline + ASKER_MEMORY;
+            if !keep {
+                let records =
+                    asker.records.values().map(|it| RECORD_BYTES + it.progress.kept_bytes());
+                self.kept_bytes -= RECORD_BYTES + records.sum::<usize>();
+            }
+            keep
+        });
+    }
+
+    fn raise_floor(&mut self, life: u64, floor: u64) {
+        while let Some(asker) = self.askers.get_mut(&life) {
+            asker.floor = asker.floor.max(floor);
+            let Some(oldest) = asker.records.first_entry().filter(|it| *it.key() < floor) else {
+                break;
+            };
+            let (serial, record) = oldest.remove_entry();
+            self.kept_bytes -= RECORD_BYTES + record.progress.kept_bytes();
+            self.stop_repeating(RequestId { life, serial });
+        }
+    }
+
+    fn record(&self, id: RequestId) -> Option<&RequestRecord> {
+        self.askers.get(&id.life)?.records.get(&id.serial)
+    }
+
+    fn set_progress(&mut self, id: RequestId, progress: Progress) {
+        let asker = self.askers.get_mut(&id.life);
+        if let Some(record) = asker.and_then(|asker| asker.records.get_mut(&id.serial)) {
+            self.kept_bytes =
+                self.kept_bytes + progress.kept_bytes() - record.progress.kept_bytes();
+            record.progress = progress;
+        }
+    }
+}

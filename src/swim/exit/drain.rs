@@ -1,0 +1,396 @@
+//! Finishes what this node has taken on, before it leaves or shuts down.
+//!
+//! The delegates take turns, in the order in which they were added, so that one can still use a
+//! later one. Each handles the reliable messages that it had been promised, and is then asked to
+//! [hand over](crate::Delegate::hand_over) until it has. After that, it replies to the
+//! requests that it has taken, the queued messages go out, and a peer confirms that it has the
+//! recent broadcasts. Whatever is not done within `drain_timeout` is reported.
+
+use std::time::Duration;
+
+use crate::delegate::{Channel, Handover};
+use crate::stats::Counter;
+use crate::swim::direct::requests::RequestLoad;
+use crate::swim::io::{Env, Outbox, Output, Question, Ticket};
+use crate::time::Time;
+
+/// How often to look at the queues, and at first to ask a delegate that is not done.
+const POLL_INTERVAL: Duration = Duration::from_millis(2);
+
+/// A delegate that stays busy is asked less and less often, down to this.
+const LONGEST_ASK_INTERVAL: Duration = Duration::from_millis(50);
+
+/// What the other components have for one channel.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct ChannelLoad {
+    /// Reliable messages ever accepted for its delegate, and how many of them it has handled.
+    pub(crate) accepted: u64,
+    pub(crate) handled: u64,
+    /// Reliable messages that are still being sent.
+    pub(crate) sending: usize,
+    /// Reliable messages that have ever failed with no caller waiting.
+    pub(crate) undelivered: u64,
+    /// Messages and broadcasts that have yet to be gossiped often enough.
+    pub(crate) gossiping: usize,
+    pub(crate) requests: RequestLoad,
+    pub(crate) broadcasts: BroadcastLoad,
+}
+
+/// What the broadcast tree has for one channel.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct BroadcastLoad {
+    /// Broadcasts ever queued for its delegate, and how many of them it has handled.
+    pub(crate) queued: u64,
+    pub(crate) handled: u64,
+    /// This node's own broadcasts that have yet to go out.
+    pub(crate) unsent: usize,
+    /// Whether no peer has yet confirmed that it has the recent broadcasts.
+    pub(crate) is_unconfirmed: bool,
+    /// Whether this node has lost every member, and has broadcast since it last heard one.
+    pub(crate) is_stranded: bool,
+}
+
+/// What follows a drain.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum AfterDrain {
+    /// The node says goodbye.
+    Leave,
+    /// The user's call with this ticket ends, and the node stops.
+    Shutdown(Ticket),
+}
+
+/// Each delegate hands over at most once in a node's life. A shutdown after a leave waits only for
+/// the messages that have come or were queued since.
+#[derive(Debug, Default)]
+pub(crate) struct Drain {
+    /// One for each delegate and one for the shared channel. Empty until the first drain.
+    channels: Vec<ChannelDrain>,
+    /// A drain runs exactly while this is not empty.
+    waiting: Vec<AfterDrain>,
+    deadline: Time,
+    next_poll: Time,
+    shutting_down: bool,
+    /// What is lost for good.
+    failures: Vec<String>,
+    /// What the latest drain left in the queues, where a later one may yet finish it.
+    leftovers: Vec<String>,
+}
+
+#[derive(Debug)]
+struct ChannelDrain {
+    channel: Channel,
+    /// What the delegate last answered, if it has.
+    answer: Option<Handover>,
+    /// The question that it has yet to answer.
+    asked: Option<Ticket>,
+    next_ask: Time,
+    times_asked: u32,
+    /// It has said in its own words what it left undone, so its messages are not counted out too.
+    has_explained: bool,
+    /// When its turn starts even if an earlier delegate is not done.
+    latest_start: Time,
+    /// The load when the present drain began.
+    at_start: ChannelLoad,
+    /// The call came from this delegate's own callback, which holds up its messages.
+    is_caller: bool,
+}
+
+impl ChannelDrain {
+    fn has_finished(&self) -> bool {
+        !matches!(self.answer, None | Some(Handover::Pending(_)))
+    }
+
+    /// How many of the messages that were accepted up to `load` are still to be waited for.
+    fn unhandled(&self, up_to: ChannelLoad, now: ChannelLoad) -> u64 {
+        if self.is_caller { 0 } else { up_to.accepted.saturating_sub(now.handled) }
+    }
+
+    /// How many requests still need a reply that is to be waited for.
+    fn unanswered(&self, load: ChannelLoad) -> u64 {
+        if self.is_caller { 0 } else { load.requests.unanswered as u64 }
+    }
+
+    /// The load that must be gone before the drain ends.
+    fn awaited(&self, load: ChannelLoad, shutting_down: bool) -> [(u64, &'static str); 6] {
+        let up_to = if shutting_down { load } else { self.at_start };
+        let sending = if self.answer == Some(Handover::Confirmed) { 0 } else { load.sending };
+        let queued = if self.is_caller { 0 } else { self.at_start.broadcasts.queued };
+        [
+            (self.unhandled(up_to, load), "accepted messages were not handled"),
+            (sending as u64, "reliable messages were not sent"),
+            (self.unanswered(load), "requests were not answered"),
+            (load.gossiping as u64, "messages were not gossiped"),
+            (load.broadcasts.unsent as u64, "broadcasts were not sent"),
+            (queued.saturating_sub(load.broadcasts.handled), "broadcasts were not handled"),
+        ]
+    }
+
+    /// Ends this channel's part in a drain. Describes what has failed, and what is left queued.
+    fn conclude(&mut self, load: ChannelLoad, shutting_down: bool) -> (Vec<String>, Vec<String>) {
+        let (channel, mut failures) = (self.channel, Vec::new());
+        let [unhandled, mut unsent, others @ ..] = self.awaited(load, shutting_down);
+        let mut unshared = load.broadcasts.is_unconfirmed || load.broadcasts.is_stranded;
+        match self.answer.replace(Handover::Done) {
+            None => failures.push(format!("the delegate on {channel:?} did not hand over")),
+            Some(Handover::Pending(reason) | Handover::Failed(reason)) => {
+                failures.push(reason);
+                self.has_explained = true;
+            }
+            finished => self.answer = finished,
+        }
+        self.asked = None;
+        let mut lost = load.undelivered - self.at_start.undelivered;
+        if self.has_explained || self.answer == Some(Handover::Confirmed) {
+            (lost, unsent.0, unshared) = (0, 0, false);
+        }
+        let describe = |(count, what): (u64, &str)| {
+            (count > 0).then(|| format!("{count} {what} on {channel:?}"))
+        };
+        failures.extend(describe((lost, "reliable messages could not be delivered")));
+        let counted = [unhandled, unsent].into_iter().chain(others).filter_map(describe);
+        let unshared =
+            unshared.then(|| format!("no member confirmed the latest broadcasts on {channel:?}"));
+        (failures, counted.chain(unshared).collect())
+    }
+}
+
+impl Drain {
+    pub(crate) fn next_due(&self) -> Time {
+        if self.waiting.is_empty() { Time::NEVER } else { self.next_poll.min(self.deadline) }
+    }
+
+    /// What the drains so far have left undone, in words.
+    pub(crate) fn unfinished(&self) -> Vec<String> {
+        self.failures.iter().chain(&self.leftovers).cloned().collect()
+    }
+
+    /// Whether reliable messages for `channel` are to be refused. Once its delegate has handed over,
+    /// they are if the node is about to stop, or if a later delegate that it may rely on goes next.
+    pub(crate) fn is_closed(&self, out: &Outbox, channel: Channel) -> bool {
+        (self.shutting_down || out.channels().last() != Some(&channel))
+            && out.channels().contains(&channel)
+            && self.channels.iter().any(|drain| drain.channel == channel && drain.has_finished())
+    }
+
+    /// Whether every delegate has handed over, after which the node starts no more broadcasts.
+    pub(crate) fn has_handed_over(&self) -> bool {
+        !self.channels.is_empty() && self.channels.iter().all(ChannelDrain::has_finished)
+    }
+
+    /// The channels whose delegates have handed over.
+    pub(crate) fn handed_over(&self) -> impl Iterator<Item = Channel> {
+        self.channels.iter().filter(|drain| drain.has_finished()).map(|drain| drain.channel)
+    }
+
+    /// Whether a drain runs that is followed by a goodbye.
+    pub(crate) fn is_leaving(&self) -> bool {
+        self.waiting.contains(&AfterDrain::Leave)
+    }
+
+    pub(crate) fn is_shutting_down(&self) -> bool {
+        self.shutting_down
+    }
+
+    /// Starts a drain, or adds to the one that runs. `caller` is the channel of the delegate whose
+    /// callback waits for it, if one does.
+    pub(crate) fn start(
+        &mut self,
+        env: &Env,
+        out: &Outbox,
+        then: AfterDrain,
+        caller: Option<Channel>,
+        load: impl Fn(Channel) -> ChannelLoad,
+    ) {
+        if self.channels.is_empty() {
+            self.channels = take_turns(env, out.channels());
+        }
+        if self.waiting.is_empty() {
+            self.deadline = env.now() + env.config.drain_timeout;
+            for drain in &mut self.channels {
+                (drain.at_start, drain.is_caller) = (load(drain.channel), false);
+            }
+        }
+        for drain in &mut self.channels {
+            drain.is_caller |= caller == Some(drain.channel);
+        }
+        self.shutting_down |= then != AfterDrain::Leave;
+        self.waiting.push(then);
+        self.next_poll = env.now();
+    }
+
+    pub(crate) fn awaits(&self, question: Ticket) -> bool {
+        self.channels.iter().any(|drain| drain.asked == Some(question))
+    }
+
+    pub(crate) fn on_answer(&mut self, env: &Env, question: Ticket, answer: Handover) {
+        if let Some(drain) = self.channels.iter_mut().find(|drain| drain.asked == Some(question)) {
+            (drain.asked, drain.answer) = (None, Some(answer));
+            if drain.has_finished() {
+                self.next_poll = env.now();
+            }
+        }
+    }
+
+    /// Call this when [`next_due`](Self::next_due) has come. Once the drain is over, it returns
+    /// what is to follow.
+    pub(crate) fn poll(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        load: impl Fn(Channel) -> ChannelLoad,
+    ) -> Vec<AfterDrain> {
+        let shutting_down = self.shutting_down;
+        let is_done = |drain: &ChannelDrain| {
+            let load = load(drain.channel);
+            drain.has_finished()
+                && !load.broadcasts.is_unconfirmed
+                && load.requests.unreceipted == 0
+                && drain.awaited(load, shutting_down).iter().all(|(count, _)| *count == 0)
+        };
+        if env.now() < self.deadline && !self.channels.iter().all(is_done) {
+            self.ask_delegates(env, out, load);
+            self.next_poll = env.now() + POLL_INTERVAL;
+            return Vec::new();
+        }
+        let known = self.failures.len();
+        self.leftovers.clear();
+        for drain in &mut self.channels {
+            let (failures, leftovers) = drain.conclude(load(drain.channel), shutting_down);
+            self.failures.extend(failures);
+            self.leftovers.extend(leftovers);
+        }
+        let undone = self.unfinished().split_off(known);
+        if !undone.is_empty() {
+            let text = format!("this node exits with work undone: {}", undone.join("; "));
+            // It is not rate-limited, since there may be no later chance to log it.
+            out.count(Counter::IncompleteExits);
+            out.push(Output::Warn { counter: Counter::IncompleteExits, text });
+        }
+        std::mem::take(&mut self.waiting)
+    }
+
+    fn ask_delegates(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        load: impl Fn(Channel) -> ChannelLoad,
+    ) {
+        let mut earlier_are_done = true;
+        for drain in &mut self.channels {
+            if drain.has_finished() {
+                // What it took up to then may still need a later delegate.
+                let load: ChannelLoad = load(drain.channel);
+                earlier_are_done &= drain.unhandled(load, load) + drain.unanswered(load) == 0;
+                continue;
+            }
+            let has_turn = earlier_are_done || env.now() >= drain.latest_start;
+            let caught_up = drain.unhandled(drain.at_start, load(drain.channel)) == 0;
+            if has_turn && caught_up && drain.asked.is_none() && env.now() >= drain.next_ask {
+                drain.times_asked += 1;
+                drain.next_ask =
+                    env.now() + LONGEST_ASK_INTERVAL.min(POLL_INTERVAL * drain.times_asked / 8);
+                let (ticket, channel) = (*drain.asked.insert(env.next_ticket()), drain.channel);
+                out.push(Output::Ask { ticket, channel, question: Question::HandOver });
+            }
+            earlier_are_done = false;
+        }
+    }
+}
+
+/// Spreads the delegates' latest starts over the first half of the time, so that one that is stuck
+/// leaves the others time to finish.
+fn take_turns(env: &Env, delegates: &[Channel]) -> Vec<ChannelDrain> {
+    let turn = env.config.drain_timeout / (2 * delegates.len().saturating_sub(1).max(1) as u32);
+    let new = |channel: Channel, answer: Option<Handover>, latest_start: Time| ChannelDrain {
+        channel,
+        answer,
+        asked: None,
+        next_ask: Time::ZERO,
+        times_asked: 0,
+        has_explained: false,
+        latest_start,
+        at_start: ChannelLoad::default(),
+        is_caller: false,
+    };
+    let mut drains: Vec<ChannelDrain> = (0..)
+        .zip(delegates)
+        .map(|(nth, channel)| new(*channel, None, env.now() + turn * nth))
+        .collect();
+    // The handle sends on the shared channel whether or not that has a delegate.
+    if !delegates.contains(&Channel::SHARED) {
+        drains.push(new(Channel::SHARED, Some(Handover::Done), env.now()));
+    }
+    drains
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Config;
+    use crate::swim::fixture::Fixture;
+
+    const FIRST: Channel = Channel::SHARED;
+    const SECOND: Channel = Channel::named("second");
+
+    /// Runs a leave's drain. Returns when it ended, when each delegate was first asked, and what
+    /// it left undone, with times in milliseconds.
+    fn run(
+        answer: impl Fn(Channel) -> Option<Handover>,
+        load: impl Fn(Channel, u128) -> ChannelLoad,
+    ) -> (u128, Vec<u128>, Vec<String>) {
+        let (mut f, mut drain) =
+            (Fixture::with(Config::lan(), &[FIRST, SECOND], 0), Drain::default());
+        drain.start(&f.env, &f.out, AfterDrain::Leave, None, |channel| load(channel, 0));
+        let mut first_asked = std::collections::BTreeMap::new();
+        loop {
+            let now = f.advance_to(drain.next_due()).as_millis();
+            if !drain.poll(&mut f.env, &mut f.out, |channel| load(channel, now)).is_empty() {
+                return (now, first_asked.into_values().collect(), drain.unfinished());
+            }
+            for output in f.out.take_outputs() {
+                let Output::Ask { ticket, channel, .. } = output else { panic!("{output:?}") };
+                first_asked.entry(channel).or_insert(now);
+                answer(channel).into_iter().for_each(|it| drain.on_answer(&f.env, ticket, it));
+            }
+        }
+    }
+
+    #[test]
+    fn with_nothing_pending_it_takes_no_time() {
+        assert_eq!(
+            run(|_| Some(Handover::Done), |_, _| ChannelLoad::default()),
+            (0, vec![0, 0], vec![])
+        );
+    }
+
+    #[test]
+    fn a_stuck_delegate_is_reported_and_leaves_the_next_half_of_the_time() {
+        let answer = |channel| (channel == SECOND).then_some(Handover::Done);
+        let undone = vec!["the delegate on Channel::SHARED did not hand over".to_owned()];
+        assert_eq!(run(answer, |_, _| ChannelLoad::default()), (10_000, vec![0, 5000], undone));
+    }
+
+    #[test]
+    fn a_delegate_first_handles_what_it_had_been_promised_and_the_next_waits_for_the_rest() {
+        let load = |channel, now: u128| match channel {
+            FIRST => ChannelLoad {
+                accepted: 10 + now.min(10) as u64,
+                handled: now as u64,
+                ..Default::default()
+            },
+            _ => ChannelLoad::default(),
+        };
+        assert_eq!(run(|_| Some(Handover::Done), load), (20, vec![10, 20], vec![]));
+    }
+
+    #[test]
+    fn queued_messages_are_waited_for_unless_their_delegate_has_its_confirmation() {
+        let load = |channel, _| ChannelLoad {
+            sending: usize::from(channel == FIRST) * 3,
+            ..Default::default()
+        };
+        let undone = vec!["3 reliable messages were not sent on Channel::SHARED".to_owned()];
+        assert_eq!(run(|_| Some(Handover::Done), load), (10_000, vec![0, 0], undone));
+        assert_eq!(run(|_| Some(Handover::Confirmed), load), (0, vec![0, 0], vec![]));
+    }
+}

@@ -1,0 +1,74 @@
+//! Finds out whether anyone heard that this node left. It starts when the [drain](super::drain) ends.
+
+use crate::member::Record;
+use crate::swim::io::{Env, Farewell, Outbox, Outcome, Ticket};
+use crate::swim::membership::{Audience, Membership};
+
+/// How many members are told directly that this node leaves.
+const MEMBERS_TOLD: usize = 8;
+
+/// The user's calls to `leave`. All of them get the same result, which is known as soon as one of
+/// the members that were told acks, or all of them have timed out.
+#[derive(Debug, Default)]
+pub(crate) struct Leave {
+    callers: Vec<Ticket>,
+    unanswered: usize,
+    /// Whether there may have been anyone to hand over to, when the leave was asked for.
+    had_company: bool,
+    /// Whether the drain left work undone.
+    incomplete: bool,
+    result: Option<Farewell>,
+}
+
+impl Leave {
+    /// Picks the members to tell directly. Each one's ping ends in a call to
+    /// [`on_ping_ended`](Self::on_ping_ended).
+    pub(crate) fn start(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        incomplete: bool,
+    ) -> Vec<Record> {
+        self.incomplete = incomplete;
+        if members.announcement().is_none() {
+            self.result = Some(Farewell::Withheld);
+            self.report(out);
+            return Vec::new();
+        }
+        let peers =
+            members.table().sample(&mut env.rng, Audience::Everyone, MEMBERS_TOLD, |_| true);
+        self.unanswered = peers.len();
+        self.result = peers.is_empty().then_some(Farewell::Alone);
+        self.report(out);
+        peers.into_iter().map(|peer| peer.record).collect()
+    }
+
+    pub(crate) fn add_caller(&mut self, out: &mut Outbox, ticket: Ticket, has_company: bool) {
+        self.had_company |= has_company && self.result.is_none();
+        self.callers.push(ticket);
+        self.report(out);
+    }
+
+    pub(crate) fn on_ping_ended(&mut self, out: &mut Outbox, acked: bool) {
+        self.unanswered -= 1;
+        if acked {
+            self.result = Some(Farewell::Heard);
+        } else if self.unanswered == 0 {
+            self.result.get_or_insert(Farewell::Unheard);
+        }
+        self.report(out);
+    }
+
+    fn report(&mut self, out: &mut Outbox) {
+        let result = match self.result {
+            None => return,
+            Some(Farewell::Alone) if !self.had_company => Farewell::Alone,
+            Some(_) if self.incomplete => Farewell::Incomplete,
+            Some(result) => result,
+        };
+        for ticket in self.callers.drain(..) {
+            out.finish(ticket, Ok(Outcome::Left(result)));
+        }
+    }
+}

@@ -1,0 +1,214 @@
+//! Tries the path to one peer, a step at a time. Each step uses only what Go nodes answer too.
+
+use std::net::SocketAddr;
+
+use rand::RngExt;
+
+use crate::delegate::Peer;
+use crate::diagnosis::{Check, PeerReport};
+use crate::error::Cause;
+use crate::exclusion::Exclusion;
+use crate::member::Record;
+use crate::swim::failure::reachability;
+use crate::swim::io::{Env, Outbox, Route, refusal};
+use crate::swim::join::glance;
+use crate::swim::membership::Membership;
+use crate::wire::{Digest, Frame, Message, Ping, SeqNo, StreamMessage};
+
+/// How many datagrams a step sends within one probe interval before it fails.
+pub(super) const ATTEMPTS: u32 = 8;
+
+/// How many digests make a request of several TCP segments.
+const LARGE_REQUEST: usize = 1024;
+
+const MTU: &str = "small packets arrive and large ones do not, so the path's MTU is the likely \
+                   cause; lower the interface's MTU to the path's, and `packet_size` to 48 bytes below it";
+
+/// In the order in which they are taken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Step {
+    TcpPing,
+    Glance,
+    LargeRequest,
+    Ping,
+    LargePing,
+    ReachBack,
+}
+
+impl Step {
+    const ALL: [Step; 6] = [
+        Step::TcpPing,
+        Step::Glance,
+        Step::LargeRequest,
+        Step::Ping,
+        Step::LargePing,
+        Step::ReachBack,
+    ];
+}
+
+#[derive(Debug)]
+pub(super) struct Exam {
+    pub(super) report: PeerReport,
+    /// The name is empty for a seed, where anyone may answer.
+    target: Record,
+    /// Whether it only looks for an MTU problem, and so ends as soon as that is ruled out.
+    mtu_only: bool,
+    /// Whether datagrams may and should be tried. A nameless ping makes any node answer with its
+    /// gossip, which must not be another cluster's. A balancer need not pass UDP at all.
+    takes_udp: bool,
+    steps_taken: usize,
+    step: Step,
+    pub(super) attempts_made: u32,
+}
+
+impl Exam {
+    pub(super) fn new(
+        members: &Membership,
+        report: PeerReport,
+        peer: &Peer,
+        mtu_only: bool,
+    ) -> Exam {
+        Exam {
+            report,
+            target: Record::bare(peer.name().unwrap_or_default(), peer.addr),
+            mtu_only,
+            takes_udp: peer.name.is_some() || members.table().is_empty(),
+            steps_taken: 0,
+            step: Step::TcpPing,
+            attempts_made: 0,
+        }
+    }
+
+    pub(super) fn addr(&self) -> SocketAddr {
+        self.target.addr()
+    }
+
+    /// Moves on to the next step that can tell us something, if there is one.
+    pub(super) fn next_step(&mut self, env: &Env) -> Option<Step> {
+        let passed = |check: Check| self.report.passed(check) == Some(true);
+        let failed = |check: Check| self.report.passed(check) == Some(false);
+        let understood = passed(Check::Key);
+        let is_useful = |step: &Step| match step {
+            Step::TcpPing => true,
+            Step::Glance => understood,
+            Step::LargeRequest => {
+                understood && !failed(Check::LargeTcp) && env.config.wire_extensions
+            }
+            Step::Ping if env.config.datagrams_use_streams => self.takes_udp && understood,
+            Step::Ping => self.takes_udp && (understood || (failed(Check::Tcp) && !self.mtu_only)),
+            Step::LargePing => passed(Check::Udp),
+            Step::ReachBack => passed(Check::Udp) && !self.mtu_only,
+        };
+        let skipped = Step::ALL[self.steps_taken..].iter().position(is_useful)?;
+        self.step = Step::ALL[self.steps_taken + skipped];
+        (self.steps_taken, self.attempts_made) = (self.steps_taken + skipped + 1, 0);
+        Some(self.step)
+    }
+
+    /// The request of the present step, unless that uses datagrams.
+    pub(super) fn request(&self, env: &mut Env, members: &Membership) -> Option<Frame> {
+        let message = match self.step {
+            // Without a name, so that it does not count as proof that the peer is reachable.
+            Step::TcpPing => StreamMessage::Ping { seq: env.next_seq(), node: "".into() },
+            Step::Glance => glance::request(),
+            Step::LargeRequest => {
+                let buckets = (0..LARGE_REQUEST).map(|_| Digest(env.rng.random())).collect();
+                StreamMessage::Pull { buckets, delegates: Vec::new() }
+            }
+            Step::Ping | Step::LargePing | Step::ReachBack => return None,
+        };
+        Some(members.frame(env, "", message))
+    }
+
+    pub(super) fn on_reply(&mut self, members: &Membership, reply: Result<Option<Frame>, Cause>) {
+        let answer = reply.and_then(|frame| match frame.ok_or(Cause::Closed)?.message {
+            StreamMessage::Error { text, .. } => Err(refusal::cause_of(&text)),
+            message => Ok(message),
+        });
+        match (self.step, answer) {
+            (Step::TcpPing, answer) => self.report.note_first_stream(answer.map(drop)),
+            // Whichever end runs out of patience first closes the stream.
+            (_, Err(Cause::TimedOut(_) | Cause::Closed)) => self.report.fail(Check::LargeTcp, MTU),
+            (_, Err(cause)) => self.report.fail(Check::Cluster, cause),
+            (
+                Step::Glance,
+                Ok(StreamMessage::PushPull { state, .. } | StreamMessage::Delta(state)),
+            ) => {
+                // A node that is alone would join any cluster that its seeds lead to.
+                let is_alone = members.table().is_empty() && members.departed().len() == 0;
+                match glance::judge(members, &state.members, None) {
+                    Err(cause) if !is_alone => {
+                        self.report.fail(Check::Cluster, cause);
+                        self.takes_udp = false;
+                    }
+                    _ => {
+                        self.report.pass(Check::Cluster);
+                        self.takes_udp = state.members.iter().any(|it| it.addr() == self.addr());
+                    }
+                }
+            }
+            (_, Ok(_)) => self.report.pass(Check::LargeTcp),
+        }
+    }
+
+    /// Sends one datagram of the present step.
+    pub(super) fn attempt(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        members: &Membership,
+        seq: SeqNo,
+    ) {
+        self.attempts_made += 1;
+        let route = Route::compatible(&self.target, &env.config);
+        if self.step == Step::ReachBack {
+            return reachability::ask_for_ping(out, members, route, seq);
+        }
+        // By turns, the ack is asked to go to our advertised address and to the datagram's source.
+        // Either may be the only one that works.
+        let source_addr = (self.attempts_made % 2 == 1).then(|| members.local().addr());
+        let mut datagram = out.datagram(route);
+        datagram.push(&Message::Ping(Ping {
+            seq,
+            node: self.target.name(),
+            source_addr,
+            source_node: "",
+        }));
+        if self.step == Step::LargePing { datagram.send_at_full_size() } else { datagram.send() }
+    }
+
+    /// One of the present step's datagrams was acked.
+    pub(super) fn on_acked(&mut self) {
+        self.report.pass(self.datagram_check());
+    }
+
+    /// None of them was. `refusal` is a handshake that failed meanwhile.
+    pub(super) fn on_unanswered(&mut self, env: &Env, members: &Membership, refusal: Option<&str>) {
+        let own = members.local().addr();
+        let cause = match (self.step, refusal) {
+            (Step::LargePing, _) => MTU.to_owned(),
+            (_, Some(refusal)) => {
+                format!("its answers do not arrive, and a handshake failed: {refusal}")
+            }
+            (Step::ReachBack, _) => Exclusion::Unreachable { addr: own }.to_string(),
+            _ if env.config.datagrams_use_streams => format!(
+                "it answers streams but not packets, so it cannot connect to this node at {own}; \
+                 a firewall keeps that port closed, or `advertise` is wrong"
+            ),
+            _ if own.is_ipv4() != self.addr().is_ipv4() => {
+                "one node has IPv4 and the other IPv6, so both must be bound to a wildcard"
+                    .to_owned()
+            }
+            _ => "it answers TCP but not UDP, so a firewall drops UDP in one direction".to_owned(),
+        };
+        self.report.fail(self.datagram_check(), cause);
+    }
+
+    fn datagram_check(&self) -> Check {
+        match self.step {
+            Step::LargePing => Check::LargeUdp,
+            Step::ReachBack => Check::ReachBack,
+            _ => Check::Udp,
+        }
+    }
+}

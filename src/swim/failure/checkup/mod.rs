@@ -1,0 +1,312 @@
+//! Checkups: tries the paths to seeds and members, to say why one does not work.
+//!
+//! A user's checkup gives each seed and some members an [`exam`]. A stream that times out leads to
+//! an exam too, since a path that loses only large packets otherwise looks like a host that is down.
+//! A checkup changes nothing, here or at the peer.
+
+mod exam;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
+
+use self::exam::{ATTEMPTS, Exam, Step};
+use crate::delegate::Peer;
+use crate::diagnosis::{Check, Diagnosis, PeerReport};
+use crate::error::{Cause, Error};
+use crate::member::canonical;
+use crate::seed::Seed;
+use crate::stats::Counter;
+use crate::swim::io::{Env, Outbox, Outcome, Output, Ticket};
+use crate::swim::membership::{Audience, Membership};
+use crate::time::Time;
+use crate::util::DeadlineMap;
+use crate::wire::{Frame, SeqNo};
+
+/// How many seeds, addresses of one seed, and members a checkup tries.
+const MAX_SEEDS: usize = 16;
+const MAX_ADDRESSES: usize = 4;
+const MAX_MEMBERS: usize = 5;
+
+/// How many users' checkups may run at once.
+const MAX_CALLS: usize = 4;
+
+/// How many probe intervals a small exchange over TCP may take.
+const TCP_PING_INTERVALS: u32 = 3;
+
+/// How many probe intervals pass between two exams that timeouts lead to.
+const MTU_EXAM_INTERVALS: u32 = 60;
+
+/// An exam, and the ticket of the user's call that it is part of, if any.
+type Running = (Option<Ticket>, Exam);
+
+/// Every exam is in `dials` or in `pings`, and every call has an exam or a lookup, until it ends.
+#[derive(Debug, Default)]
+pub(crate) struct Checkups {
+    calls: BTreeMap<Ticket, Call>,
+    lookups: BTreeMap<Ticket, (Ticket, Seed)>,
+    dials: BTreeMap<Ticket, Running>,
+    /// Each is due at its next attempt.
+    pings: DeadlineMap<SeqNo, Running>,
+    next_mtu_exam: Time,
+    /// The transport's latest failed handshake, which may be why an answer does not come.
+    refusal: Option<(Time, String)>,
+    /// What is wrong with this node's own credentials.
+    credential_fault: Option<String>,
+}
+
+#[derive(Debug, Default)]
+struct Call {
+    /// How many of its exams and lookups have yet to end.
+    unfinished: usize,
+    examined: BTreeSet<SocketAddr>,
+    reports: Vec<PeerReport>,
+}
+
+impl Checkups {
+    pub(crate) fn next_due(&self) -> Time {
+        self.pings.next_due()
+    }
+
+    pub(crate) fn has_dialled(&self, ticket: Ticket) -> bool {
+        self.dials.contains_key(&ticket)
+    }
+
+    pub(crate) fn is_resolving(&self, lookup: Ticket) -> bool {
+        self.lookups.contains_key(&lookup)
+    }
+
+    /// Starts a user's checkup.
+    pub(crate) fn start<'a>(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        seeds: impl Iterator<Item = &'a Seed>,
+    ) -> Result<Ticket, Error> {
+        if self.calls.len() >= MAX_CALLS {
+            return Err(Error::QueueFull { queue: "list of running checkups", limit: MAX_CALLS });
+        }
+        let ticket = env.next_ticket();
+        // It counts as unfinished while its parts are being started.
+        self.calls.insert(ticket, Call { unfinished: 1, ..Call::default() });
+        for seed in seeds.take(MAX_SEEDS) {
+            match seed {
+                Seed::Addr(addr) => {
+                    self.examine(
+                        env,
+                        out,
+                        members,
+                        ticket,
+                        PeerReport::new(seed.to_string(), Some(*addr)),
+                    );
+                }
+                Seed::Name(name) => {
+                    let (lookup, timeout) = (env.next_ticket(), env.config.tcp_timeout);
+                    out.push(Output::Resolve { ticket: lookup, lookup: name.clone(), timeout });
+                    self.lookups.insert(lookup, (ticket, seed.clone()));
+                    self.call(ticket).unfinished += 1;
+                }
+            }
+        }
+        let live = members.table().sample(&mut env.rng, Audience::Everyone, MAX_MEMBERS, |_| true);
+        // A node that has lost everyone wants to know why.
+        let lost = members.departed().failed().take(if live.is_empty() { MAX_MEMBERS } else { 0 });
+        for record in live.iter().map(|entry| &entry.record).chain(lost.map(|gone| &gone.record)) {
+            let report = PeerReport::new(record.name().to_owned(), Some(record.addr()));
+            self.examine(env, out, members, ticket, report);
+        }
+        self.on_part_ended(out, members, ticket, None);
+        Ok(ticket)
+    }
+
+    pub(crate) fn on_resolved(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        lookup: Ticket,
+        result: Result<Vec<SocketAddr>, String>,
+    ) {
+        let Some((ticket, seed)) = self.lookups.remove(&lookup) else { return };
+        let mut unresolved = None;
+        match result.and_then(|addrs| {
+            if addrs.is_empty() { Err("it has no records".into()) } else { Ok(addrs) }
+        }) {
+            Ok(addrs) => {
+                for addr in addrs.into_iter().take(MAX_ADDRESSES).map(canonical) {
+                    let mut report = PeerReport::new(seed.to_string(), Some(addr));
+                    report.pass(Check::Dns);
+                    self.examine(env, out, members, ticket, report);
+                }
+            }
+            Err(reason) => unresolved
+                .insert(PeerReport::new(seed.to_string(), None))
+                .fail(Check::Dns, Cause::Unresolved(reason)),
+        }
+        self.on_part_ended(out, members, ticket, unresolved);
+    }
+
+    /// Adds the exam of an address to a call, unless that is our own or has had one.
+    fn examine(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        ticket: Ticket,
+        mut report: PeerReport,
+    ) {
+        let call = self.call(ticket);
+        let is_new =
+            |addr: &SocketAddr| *addr != members.local().addr() && call.examined.insert(*addr);
+        let Some(addr) = report.addr.filter(is_new) else { return };
+        if !env.allows(addr) {
+            report.fail(Check::Tcp, "it is outside allowed_networks");
+            return call.reports.push(report);
+        }
+        call.unfinished += 1;
+        let holder = members.table().iter().find(|entry| entry.record.addr() == addr);
+        let peer = Peer { addr, name: holder.map(|entry| entry.record.name().into()) };
+        self.advance(env, out, members, (Some(ticket), Exam::new(members, report, &peer, false)));
+    }
+
+    /// A stream to `peer` has timed out.
+    pub(crate) fn on_timeout(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        peer: &Peer,
+    ) {
+        if env.now() >= self.next_mtu_exam {
+            self.next_mtu_exam = env.now() + env.config.probe_interval * MTU_EXAM_INTERVALS;
+            let report = PeerReport::new(peer.addr.to_string(), Some(peer.addr));
+            self.advance(env, out, members, (None, Exam::new(members, report, peer, true)));
+        }
+    }
+
+    pub(crate) fn on_refusal(&mut self, env: &Env, text: &str) {
+        self.refusal = Some((env.now(), text.to_owned()));
+    }
+
+    /// Returns whether that is news.
+    pub(crate) fn on_credentials(&mut self, fault: Option<&str>) -> bool {
+        let is_news: bool = self.credential_fault.as_deref() != fault;
+        self.credential_fault = fault.map(str::to_owned);
+        is_news
+    }
+
+    pub(crate) fn on_reply(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        dial: Ticket,
+        reply: Result<Option<Frame>, Cause>,
+    ) {
+        let Some((call, mut exam)) = self.dials.remove(&dial) else { return };
+        out.push(Output::HangUp { ticket: dial });
+        exam.on_reply(members, reply);
+        self.advance(env, out, members, (call, exam));
+    }
+
+    pub(crate) fn on_ack(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        seq: SeqNo,
+    ) {
+        if let Some((call, mut exam)) = self.pings.remove(&seq) {
+            exam.on_acked();
+            self.advance(env, out, members, (call, exam));
+        }
+    }
+
+    /// Repeats the datagrams that are due, or gives up on them.
+    pub(crate) fn poll(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
+        while let Some((seq, (call, mut exam))) = self.pings.pop_due(env.now()) {
+            if exam.attempts_made < ATTEMPTS {
+                self.attempt(env, out, members, seq, (call, exam));
+            } else {
+                // A step lasts one probe interval, so an older refusal has nothing to do with it.
+                let refusal = self.refusal.as_ref();
+                let refusal =
+                    refusal.filter(|(at, _)| env.now() - *at <= env.config.probe_interval);
+                exam.on_unanswered(env, members, refusal.map(|(_, text)| text.as_str()));
+                self.advance(env, out, members, (call, exam));
+            }
+        }
+    }
+
+    fn attempt(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        members: &Membership,
+        seq: SeqNo,
+        (call, mut exam): Running,
+    ) {
+        exam.attempt(env, out, members, seq);
+        self.pings.insert(seq, env.now() + env.config.probe_interval / ATTEMPTS, (call, exam));
+    }
+
+    /// Takes an exam's next step, or reports on it if there is none.
+    fn advance(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        (call, mut exam): Running,
+    ) {
+        let Some(step) = exam.next_step(env) else {
+            return match (call, exam.report.fault()) {
+                (Some(ticket), _) => self.on_part_ended(out, members, ticket, Some(exam.report)),
+                (None, Some(fault)) if exam.report.blames_mtu() => {
+                    out.warn(
+                        Counter::MtuProblems,
+                        format_args!("streams to {} time out: {fault}", exam.addr()),
+                    );
+                }
+                (None, _) => {}
+            };
+        };
+        let Some(request) = exam.request(env, members) else {
+            let seq = env.next_seq();
+            return self.attempt(env, out, members, seq, (call, exam));
+        };
+        let timeout = match step {
+            Step::TcpPing => {
+                env.config.tcp_timeout.min(env.config.probe_interval * TCP_PING_INTERVALS)
+            }
+            _ => env.config.tcp_timeout,
+        };
+        let dial = env.next_ticket();
+        out.dial(dial, exam.addr(), request, timeout);
+        self.dials.insert(dial, (call, exam));
+    }
+
+    fn on_part_ended(
+        &mut self,
+        out: &mut Outbox,
+        members: &Membership,
+        ticket: Ticket,
+        report: Option<PeerReport>,
+    ) {
+        let call = self.call(ticket);
+        call.reports.extend(report);
+        call.unfinished -= 1;
+        if call.unfinished == 0
+            && let Some(Call { reports, .. }) = self.calls.remove(&ticket)
+        {
+            // A node with unfit credentials also looks unreachable, so they come first.
+            let exclusion: Option<String> = members.exclusion().map(|it| it.to_string());
+            let own_fault: Option<String> = self.credential_fault.clone().or(exclusion);
+            let diagnosis = Diagnosis::new(reports, own_fault, members.table().is_empty());
+            out.finish(ticket, Ok(Outcome::Diagnosed(diagnosis)));
+        }
+    }
+
+    fn call(&mut self, ticket: Ticket) -> &mut Call {
+        self.calls.get_mut(&ticket).expect("a call outlives its parts")
+    }
+}

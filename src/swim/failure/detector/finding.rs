@@ -1,0 +1,141 @@
+//! What the detector is asked to find out, and what it reports.
+
+use std::time::Duration;
+
+use smallvec::SmallVec;
+
+use crate::config::Config;
+use crate::member::{NodeName, Record};
+use crate::swim::io::{Contact, Route, Ticket};
+use crate::swim::membership::{Evidence, TableEntry, Verification};
+use crate::wire::SeqNo;
+
+/// Something that the detector found out, and that another component must act on.
+#[derive(Debug)]
+pub(crate) enum Finding {
+    /// This member answered us directly.
+    Heard { name: NodeName, contact: Contact },
+    /// Nothing answered our probe with this number.
+    ProbeFailed { target: TableEntry, seq: SeqNo },
+    /// This member is already suspected, and did not answer us either.
+    SuspicionConfirmed(TableEntry),
+    /// A peer lists this member as failed, and it did not answer us either.
+    DeathPlausible(TableEntry),
+    /// This member has not answered our probe so far, and neither has its host.
+    HostSilent(TableEntry),
+    /// A ping for [`PingPurpose::CrashCheck`] or [`PingPurpose::HostCheck`] has ended.
+    Checked { target: Record, check: Ticket, evidence: Evidence },
+    /// A ping for [`PingPurpose::Verify`] has ended.
+    Verified { target: Record, verification: Verification, evidence: Evidence },
+    /// A ping for [`PingPurpose::Farewell`] has ended.
+    FarewellEnded { acked: bool },
+    /// A ping for [`PingPurpose::Reconnect`] was answered.
+    Reconnected(Record),
+}
+
+/// What one input led to, in the order in which to act on it.
+pub(crate) type Findings = SmallVec<[Finding; 2]>;
+
+/// Why a node is pinged outside the probe round.
+#[derive(Debug)]
+pub(crate) enum PingPurpose {
+    /// A user wants the round-trip time.
+    RoundTrip(Ticket),
+    /// This node is leaving, and wants to know that someone heard.
+    Farewell,
+    /// We are the helper in another node's indirect probe.
+    Relay { requester: Route, seq: SeqNo, nack: bool },
+    /// Another node's probe has failed, and it wants our own evidence.
+    Witness { requester: Route, seq: SeqNo, seen: TableEntry },
+    /// A peer's table lists this live member as failed.
+    ReportedDead(TableEntry),
+    /// A link with this member was closed, and any sign of its process within `span` clears it.
+    CrashCheck { check: Ticket, span: Duration },
+    /// Any sign of this member's host within `span` clears it.
+    HostCheck { check: Ticket, span: Duration },
+    /// Whether a claim is believed depends on the answer.
+    Verify(Verification),
+    /// A failed member may be back.
+    Reconnect,
+    /// We joined through a Go node, and are looking for a swimlist node among the members.
+    FindSwimlistPeer,
+}
+
+/// How hard to try before a node counts as silent.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Attempts {
+    /// How many UDP pings are sent, evenly spaced.
+    pub(super) count: u32,
+    /// The time for all of them.
+    pub(super) span: Duration,
+    /// Which of them, counting from 0, have a TCP ping beside them.
+    pub(super) tcp_with: &'static [u32],
+}
+
+/// The kinds of ping that wait for their turn. At most one of each kind is open or waiting for one
+/// name and address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum PacedKind {
+    Witness,
+    Unknown,
+    ReportedDead,
+    ReportedAlive,
+    NameConflict,
+    Reconnect,
+    FindSwimlistPeer,
+}
+
+impl PacedKind {
+    /// Whether one stale table or one join can start thousands of these. They go after the others.
+    pub(super) fn comes_in_bulk(self) -> bool {
+        !matches!(self, PacedKind::Witness | PacedKind::NameConflict | PacedKind::Reconnect)
+    }
+}
+
+impl PingPurpose {
+    pub(super) fn attempts(&self, config: &Config) -> Attempts {
+        use PingPurpose::*;
+
+        let (timeout, interval) = (config.probe_timeout, config.probe_interval);
+        let (count, span, tcp_with): (u32, Duration, &[u32]) = match self {
+            RoundTrip(_) | Relay { .. } | FindSwimlistPeer => (1, timeout, &[]),
+            // With this many pings, packet loss is very unlikely to make a live node look silent.
+            Witness { .. } | ReportedDead(_) => (8, timeout, &[0]),
+            CrashCheck { span, .. } => (8, *span, &[0]),
+            // A kernel waits a second or more before it repeats a lost SYN, so we dial again instead.
+            HostCheck { span, .. } => (8, *span, &[0, 2, 4, 6]),
+            // These lead up to a claim, and a TCP ping cannot carry one.
+            Farewell | Verify(Verification::ReportedAlive { .. } | Verification::Returned) => {
+                (4, interval, &[])
+            }
+            Reconnect => (2, 2 * timeout, &[1]),
+            Verify(_) => (4, interval, &[1]),
+        };
+        Attempts { count, span, tcp_with }
+    }
+
+    /// `None` for a ping that never waits for a turn.
+    pub(super) fn paced_kind(&self) -> Option<PacedKind> {
+        use PingPurpose::*;
+
+        Some(match self {
+            RoundTrip(_) | Farewell | Relay { .. } | CrashCheck { .. } | HostCheck { .. } => {
+                return None;
+            }
+            Witness { .. } => PacedKind::Witness,
+            Verify(Verification::Unknown { .. }) => PacedKind::Unknown,
+            ReportedDead(_) => PacedKind::ReportedDead,
+            // As one kind, since the ack to the second may repeat the claim that led to the first.
+            Verify(Verification::ReportedAlive { .. } | Verification::Returned) => {
+                PacedKind::ReportedAlive
+            }
+            Verify(
+                Verification::NameClaimant(_)
+                | Verification::NameHolder(_)
+                | Verification::OwnNameClaimant(_),
+            ) => PacedKind::NameConflict,
+            Reconnect => PacedKind::Reconnect,
+            FindSwimlistPeer => PacedKind::FindSwimlistPeer,
+        })
+    }
+}

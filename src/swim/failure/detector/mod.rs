@@ -1,0 +1,376 @@
+//! Failure detection: finds out whether nodes answer, and answers their pings in turn.
+//!
+//! The [`probe`] ticker checks each member in turn. One-off [`pings`] answer particular questions,
+//! for other components or for other nodes. The detector changes no member: it reports
+//! [`Finding`]s.
+
+mod awareness;
+mod finding;
+mod pings;
+mod probe;
+mod reply;
+mod rtt;
+mod tcp;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+pub(crate) use finding::{Finding, Findings, PingPurpose};
+pub(crate) use probe::{ProbePing, ProbeStep, call_witnesses};
+pub(crate) use reply::ReplyRoutes;
+
+use self::pings::{OneOffPing, OneOffPings};
+use self::probe::Prober;
+use self::tcp::{TcpPings, TcpResult};
+use crate::config::Config;
+use crate::delegate::Channel;
+use crate::error::{Cause, Error};
+use crate::member::Record;
+use crate::swim::io::{Contact, Datagram, Env, Outbox, Route, Ticket};
+use crate::swim::membership::{Evidence, Membership, TableEntry};
+use crate::swim::router::screen;
+use crate::time::Time;
+use crate::wire::{Frame, Message, Packet, Ping, SeqNo};
+
+/// The probe round and the one-off pings that await an ack. An ack ends at most one of them, which
+/// its sequence number picks.
+#[derive(Debug)]
+pub(crate) struct Detector {
+    prober: Prober,
+    one_offs: OneOffPings,
+    tcp: TcpPings,
+    /// What the delegates want in this node's acks. None is empty.
+    ack_payloads: BTreeMap<Channel, Bytes>,
+}
+
+impl Detector {
+    pub(crate) fn new(config: &Config, first_round: Time) -> Detector {
+        Detector {
+            prober: Prober::new(config, first_round),
+            one_offs: OneOffPings::default(),
+            tcp: TcpPings::default(),
+            ack_payloads: BTreeMap::new(),
+        }
+    }
+
+    pub(crate) fn next_due(&self) -> Time {
+        self.prober.next_due().min(self.one_offs.next_due())
+    }
+
+    /// Lifeguard's local health multiplier. 0 is healthy.
+    pub(crate) fn health_score(&self) -> u32 {
+        self.prober.health_score()
+    }
+
+    /// A time that few round trips to members exceed.
+    pub(crate) fn round_trip_bound(&self, config: &Config) -> Duration {
+        self.prober.round_trip_bound(config)
+    }
+
+    /// A time that few round trips exceed when no packet is lost, or zero if none was measured yet.
+    pub(crate) fn timely_round_trip(&self, config: &Config) -> Duration {
+        self.prober.timely_round_trip(config)
+    }
+
+    /// Whether a probe has lately gone without a direct ack.
+    pub(crate) fn has_seen_loss(&self, env: &Env) -> bool {
+        self.prober.has_seen_loss(env)
+    }
+
+    /// Probes a member out of turn, as soon as no other round is open.
+    pub(crate) fn probe_soon(&mut self, member: Record) {
+        self.prober.probe_soon(member);
+    }
+
+    pub(crate) fn has_dialled(&self, ticket: Ticket) -> bool {
+        self.tcp.contains(ticket)
+    }
+
+    /// If an incoming ping is one that this node sent to its own name, the address that it went to.
+    pub(crate) fn own_ping_target(
+        &self,
+        members: &Membership,
+        ping: &Ping<'_>,
+    ) -> Option<SocketAddr> {
+        ping.source_addr
+            .filter(|source| ping.source_node == ping.node && *source == members.local().addr())?;
+        self.one_offs
+            .target_of(ping.seq)
+            .filter(|target| target.name() == ping.node)
+            .map(Record::addr)
+    }
+
+    pub(crate) fn set_ack_payload(
+        &mut self,
+        out: &Outbox,
+        channel: Channel,
+        payload: &[u8],
+    ) -> Result<(), Error> {
+        const ACK_FIELDS: usize = 24;
+        const ITEM_FIELDS: usize = 8;
+        if payload.is_empty() {
+            self.ack_payloads.remove(&channel);
+            return Ok(());
+        }
+        let others = self.ack_payloads.iter().filter(|(other, _)| **other != channel);
+        let taken: usize = others.map(|(_, payload)| ITEM_FIELDS + payload.len()).sum();
+        let room: usize = out.max_message_len().saturating_sub(ACK_FIELDS + taken);
+        Error::check_len("an ack payload", payload.len(), room)?;
+        self.ack_payloads.insert(channel, Bytes::copy_from_slice(payload));
+        Ok(())
+    }
+
+    /// Runs the probe ticker up to the next thing that it needs. Call it until it returns `None`.
+    pub(crate) fn poll_probe(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+    ) -> Option<ProbeStep> {
+        self.prober.poll(env, out, members, &mut self.tcp)
+    }
+
+    /// Starts the round that [`ProbeStep::RoundDue`] announced.
+    pub(crate) fn start_probe(
+        &mut self,
+        env: &mut Env,
+        out: &Outbox,
+        target: TableEntry,
+    ) -> ProbePing {
+        self.prober.start_round(env, out, target)
+    }
+
+    /// Fails if a user's ping would be one too many.
+    pub(crate) fn ensure_room(&self) -> Result<(), Error> {
+        self.one_offs.ensure_room()
+    }
+
+    /// Starts a one-off ping, now or when its turn comes.
+    pub(crate) fn ping(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        target: Record,
+        purpose: PingPurpose,
+    ) {
+        match self.one_offs.add(out, members, OneOffPing::new(target, purpose)) {
+            Some(ping) => self.open(env, out, members, ping),
+            None => self.open_waiting(env, out, members),
+        }
+    }
+
+    /// Opens the waiting pings that there is room for. Call it after acting on [`Findings`], which
+    /// may have made some of them unnecessary.
+    pub(crate) fn open_waiting(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
+        while let Some(ping) = self.one_offs.next_to_open(members) {
+            self.open(env, out, members, ping);
+        }
+    }
+
+    fn open(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        mut ping: OneOffPing,
+    ) {
+        let mut seq = env.next_seq();
+        while self.one_offs.is_open(seq) || self.prober.awaits(seq) {
+            seq = env.next_seq();
+        }
+        ping.started = env.now();
+        self.attempt(env, out, members, seq, ping);
+    }
+
+    fn attempt(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        seq: SeqNo,
+        mut ping: OneOffPing,
+    ) {
+        let attempts = ping.purpose.attempts(&env.config);
+        ping.send(env, out, members, seq);
+        if attempts.tcp_with.contains(&ping.attempts_made) {
+            let timeout = (ping.started + attempts.span) - env.now();
+            self.tcp.start(env, out, members, &ping.target, seq, timeout);
+        }
+        ping.attempts_made += 1;
+        self.one_offs.await_ack(seq, env.now() + attempts.span / attempts.count, ping);
+    }
+
+    /// Repeats the one-off pings that are due, up to the first that has run out of attempts. Call
+    /// it until it returns `None`.
+    pub(crate) fn poll_pings(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+    ) -> Option<Findings> {
+        loop {
+            let (seq, ping) = self.one_offs.pop_due(env.now())?;
+            if ping.attempts_made >= ping.purpose.attempts(&env.config).count {
+                self.one_offs.release(&ping);
+                return Some(ping.unanswered(env, out, members));
+            }
+            self.attempt(env, out, members, seq, ping);
+        }
+    }
+
+    /// Starts the datagram that answers a ping. With `accused`, the ping's datagram said that this
+    /// node is suspect or gone, and the ack carries our answer to that.
+    pub(crate) fn write_ack<'a>(
+        &self,
+        env: &Env,
+        out: &'a mut Outbox,
+        members: &Membership,
+        route: Route,
+        ping: &Ping<'_>,
+        accused: bool,
+    ) -> Datagram<'a> {
+        let mut datagram = out.datagram(route);
+        let payload: &[u8] = self.ack_payloads.get(&Channel::SHARED).map_or(&[], |payload| payload);
+        datagram.push(&Message::Ack { seq: ping.seq, payload });
+        if datagram.is_extended() {
+            datagram.push(&Message::Digest(members.digest()));
+        }
+        // Only one-off pings give a source address, and only they may be about a move.
+        for addr in members.former_addrs().iter().filter(|_| ping.source_addr.is_some()) {
+            datagram.push(&Message::FormerAddr(*addr));
+        }
+        if let Some(local) = members.announcement().filter(|_| accused) {
+            datagram.push_claim(local);
+        }
+        if !env.is_own_name(ping.source_node) {
+            members.append_accusation(env, &mut datagram, ping.source_node);
+        }
+        for (channel, payload) in self.ack_payloads.iter().filter(|(it, _)| **it != Channel::SHARED)
+        {
+            datagram.push(&Message::AckPayload(*channel, payload));
+        }
+        datagram
+    }
+
+    /// Another node asks us, as its helper, to ping a node at `target`.
+    pub(crate) fn on_indirect_ping(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        requester: Route,
+        ping: &Ping<'_>,
+        (target, nack): (SocketAddr, bool),
+    ) {
+        let target = members.with_default_port(target);
+        if screen::address(env, out, target) {
+            let purpose = PingPurpose::Relay { requester, seq: ping.seq, nack };
+            self.ping(env, out, members, Record::bare(ping.node, target), purpose);
+        }
+    }
+
+    /// Another node asks us to check the member `name` for ourselves.
+    pub(crate) fn on_witness_request(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        requester: Route,
+        seq: SeqNo,
+        name: &str,
+    ) {
+        let Some(seen) = members.table().get(name).cloned() else {
+            return members.tell_of_departure(out, Some(requester), name);
+        };
+        let target = seen.record.clone();
+        self.ping(env, out, members, target, PingPurpose::Witness { requester, seq, seen });
+    }
+
+    pub(crate) fn on_ack(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        contact: Contact,
+        seq: SeqNo,
+        packet: &Packet<'_>,
+    ) -> Findings {
+        if self.prober.awaits(seq) {
+            return self.prober.on_ack(env, out, contact, packet);
+        }
+        self.one_offs
+            .on_ack(seq)
+            .map(|ping| ping.acked(env, out, contact, packet.former_addrs()))
+            .unwrap_or_default()
+    }
+
+    pub(crate) fn on_nack(&mut self, seq: SeqNo) {
+        self.prober.on_nack(seq);
+    }
+
+    /// The target's host has accepted the connection of a TCP ping.
+    pub(crate) fn on_connected(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        members: &Membership,
+        ticket: Ticket,
+    ) -> Findings {
+        let Some(seq) = self.tcp.seq_of(ticket) else { return Findings::new() };
+        self.on_host_answered(env, out, members, seq, Evidence::Paused)
+    }
+
+    fn on_host_answered(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        members: &Membership,
+        seq: SeqNo,
+        evidence: Evidence,
+    ) -> Findings {
+        self.prober.on_host_answered(seq);
+        let ended = self.one_offs.on_evidence(seq, evidence);
+        ended.map(|ping| ping.unanswered(env, out, members)).unwrap_or_default()
+    }
+
+    /// A TCP ping has ended.
+    pub(crate) fn on_reply(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        ticket: Ticket,
+        reply: Result<Option<Frame>, Cause>,
+    ) -> Findings {
+        let mut findings = Findings::new();
+        let Some((seq, result)) = self.tcp.on_reply(ticket, reply) else { return findings };
+        match (result, self.prober.awaits(seq)) {
+            (TcpResult::Acked { name, contact }, true) => {
+                self.prober.on_tcp_ack(seq);
+                findings.push(Finding::Heard { name, contact });
+            }
+            (TcpResult::Acked { contact, .. }, false) => {
+                findings = self.on_ack(env, out, contact, seq, &Packet::default());
+            }
+            (TcpResult::Rejected, _) => {
+                findings = self.on_host_answered(env, out, members, seq, Evidence::Rejected);
+            }
+        }
+        findings
+    }
+
+    /// Another node suspects this one.
+    pub(crate) fn on_accused(&mut self) {
+        self.prober.on_accused();
+    }
+
+    /// This process did not run for a while.
+    pub(crate) fn on_pause(&mut self) {
+        self.prober.on_pause();
+    }
+}

@@ -1,0 +1,260 @@
+//! One-off pings outside the probe round. Each asks whether a name answers at an address.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::net::SocketAddr;
+
+use super::finding::{Finding, Findings, PacedKind, PingPurpose};
+use crate::error::{Cause, Error};
+use crate::member::{NodeName, Record};
+use crate::stats::Counter;
+use crate::swim::io::{Contact, Env, Outbox, Outcome, Route};
+use crate::swim::membership::{Audience, Evidence, Membership, Verification};
+use crate::time::Time;
+use crate::util::DeadlineMap;
+use crate::wire::{Message, SeqNo};
+
+/// How many pings other nodes or the user may have open at once.
+const MAX_OPEN: usize = 1024;
+
+/// How many paced pings are open at once. Their acks must fit the socket's buffer.
+const MAX_PACED: usize = 64;
+
+/// The search for a swimlist peer ends at the first find, so only a few of its pings are open.
+const MAX_SEARCHING: usize = 8;
+
+/// How many paced pings wait for their turn.
+const MAX_WAITING: usize = 16_384;
+
+/// Identifies a paced ping, so that the same one is not started twice.
+type PingKey = (NodeName, SocketAddr, PacedKind);
+
+#[derive(Debug)]
+pub(super) struct OneOffPing {
+    pub(super) target: Record,
+    pub(super) purpose: PingPurpose,
+    pub(super) started: Time,
+    pub(super) attempts_made: u32,
+    /// What it has shown so far, short of an ack.
+    evidence: Evidence,
+}
+
+impl OneOffPing {
+    pub(super) fn new(target: Record, purpose: PingPurpose) -> OneOffPing {
+        let evidence = Evidence::Silent;
+        OneOffPing { target, purpose, started: Time::ZERO, attempts_made: 0, evidence }
+    }
+
+    fn key(&self) -> Option<PingKey> {
+        Some((self.target.name().into(), self.target.addr(), self.purpose.paced_kind()?))
+    }
+
+    /// Whether the question that it asks was settled while it waited for its turn.
+    fn is_obsolete(&self, members: &Membership) -> bool {
+        match self.purpose.paced_kind() {
+            Some(PacedKind::FindSwimlistPeer) => members.table().len(Audience::Swimlist) > 0,
+            Some(PacedKind::Unknown | PacedKind::ReportedAlive) => {
+                members.table().get_if_same_addr(&self.target).is_some()
+            }
+            _ => false,
+        }
+    }
+
+    /// Sends one attempt over UDP. The address may now belong to a Go node of another cluster, which
+    /// acts on whatever rides along. So there is no gossip, and a departed member hears of its
+    /// departure only after it has answered there.
+    pub(super) fn send(&self, env: &Env, out: &mut Outbox, members: &Membership, seq: SeqNo) {
+        let name = self.target.name();
+        let mut datagram = out.datagram(Route::compatible(&self.target, &env.config));
+        datagram.push(&Message::Ping(datagram.make_ping(seq, name, members.local())));
+        match self.purpose {
+            PingPurpose::Farewell => drop(datagram.push_claim(members.local())),
+            PingPurpose::Verify(Verification::Returned) => {
+                members.append_accusation(env, &mut datagram, name);
+            }
+            // Its answer to an accusation could be the very claim that has us ping it.
+            PingPurpose::Verify(Verification::NameHolder(_)) => {}
+            _ if members.is_suspect(&self.target) => {
+                members.append_accusation(env, &mut datagram, name);
+            }
+            _ => {}
+        }
+        datagram.send();
+    }
+
+    pub(super) fn acked(
+        self,
+        env: &Env,
+        out: &mut Outbox,
+        contact: Contact,
+        former_addrs: Vec<SocketAddr>,
+    ) -> Findings {
+        let OneOffPing { target, purpose, started, .. } = self;
+        let mut findings = Findings::new();
+        match purpose {
+            PingPurpose::RoundTrip(ticket) => {
+                out.finish(ticket, Ok(Outcome::RoundTrip(env.now() - started)));
+            }
+            PingPurpose::Relay { requester, seq, .. }
+            | PingPurpose::Witness { requester, seq, .. } => {
+                out.send(requester, &Message::Ack { seq, payload: &[] });
+            }
+            PingPurpose::Farewell => findings.push(Finding::FarewellEnded { acked: true }),
+            PingPurpose::Verify(verification) => {
+                findings.push(Finding::Verified {
+                    target,
+                    verification,
+                    evidence: Evidence::Acked(former_addrs),
+                });
+            }
+            PingPurpose::CrashCheck { check, .. } | PingPurpose::HostCheck { check, .. } => {
+                let evidence = Evidence::Acked(former_addrs);
+                findings.push(Finding::Checked { target, check, evidence });
+            }
+            // Its refutation came in the same datagram.
+            PingPurpose::ReportedDead(_) => {}
+            PingPurpose::Reconnect => findings.push(Finding::Reconnected(target)),
+            PingPurpose::FindSwimlistPeer => {
+                findings.push(Finding::Heard { name: target.name().into(), contact });
+            }
+        }
+        findings
+    }
+
+    /// Ends a ping that had no ack.
+    pub(super) fn unanswered(self, env: &Env, out: &mut Outbox, members: &Membership) -> Findings {
+        let OneOffPing { target, purpose, evidence, .. } = self;
+        let mut findings = Findings::new();
+        match purpose {
+            PingPurpose::RoundTrip(ticket) => {
+                let cause = Cause::TimedOut(env.config.probe_timeout);
+                out.finish(ticket, Err(Error::Unreachable { name: target.name().into(), cause }));
+            }
+            PingPurpose::Relay { requester, seq, nack: true } => {
+                out.send(requester, &Message::Nack { seq });
+            }
+            PingPurpose::Witness { seen, .. } => {
+                findings.extend(
+                    members.is_suspect(&target).then_some(Finding::SuspicionConfirmed(seen)),
+                );
+            }
+            PingPurpose::ReportedDead(seen) => findings.push(Finding::DeathPlausible(seen)),
+            PingPurpose::CrashCheck { check, .. } | PingPurpose::HostCheck { check, .. } => {
+                findings.push(Finding::Checked { target, check, evidence });
+            }
+            PingPurpose::Farewell => findings.push(Finding::FarewellEnded { acked: false }),
+            PingPurpose::Verify(verification) => {
+                findings.push(Finding::Verified { target, verification, evidence });
+            }
+            PingPurpose::Relay { .. } | PingPurpose::Reconnect | PingPurpose::FindSwimlistPeer => {}
+        }
+        findings
+    }
+}
+
+/// The one-off pings that are open, and those that wait for their turn.
+///
+/// `keys` has exactly one entry for each paced ping that is open or waiting.
+#[derive(Debug, Default)]
+pub(super) struct OneOffPings {
+    /// Each is due at its next attempt, or at its end.
+    open: DeadlineMap<SeqNo, OneOffPing>,
+    waiting: VecDeque<OneOffPing>,
+    keys: BTreeSet<PingKey>,
+}
+
+impl OneOffPings {
+    pub(super) fn next_due(&self) -> Time {
+        self.open.next_due()
+    }
+
+    pub(super) fn is_open(&self, seq: SeqNo) -> bool {
+        self.open.get(&seq).is_some()
+    }
+
+    pub(super) fn target_of(&self, seq: SeqNo) -> Option<&Record> {
+        self.open.get(&seq).map(|ping| &ping.target)
+    }
+
+    pub(super) fn ensure_room(&self) -> Result<(), Error> {
+        if self.open.len() < MAX_OPEN {
+            return Ok(());
+        }
+        Err(Error::QueueFull { queue: "list of open pings", limit: MAX_OPEN })
+    }
+
+    /// Returns the ping if it is to be opened at once. A paced one waits instead, unless it repeats
+    /// another or this node has left.
+    pub(super) fn add(
+        &mut self,
+        out: &mut Outbox,
+        members: &Membership,
+        ping: OneOffPing,
+    ) -> Option<OneOffPing> {
+        let kind = ping.purpose.paced_kind();
+        let in_bulk = kind.is_some_and(PacedKind::comes_in_bulk);
+        let has_room = match (kind, &ping.purpose) {
+            (Some(_), _) if in_bulk => self.waiting.len() < MAX_WAITING,
+            (Some(_), _) => self.waiting.len() < MAX_WAITING + MAX_OPEN,
+            (None, PingPurpose::Relay { .. }) => self.open.len() < MAX_OPEN,
+            (None, _) => true,
+        };
+        if !has_room {
+            out.warn(Counter::QueueDrops, format_args!("too many pings are open; skipped one"));
+            return None;
+        }
+        let Some(key) = ping.key() else { return Some(ping) };
+        if !members.has_left() && self.keys.insert(key) {
+            if in_bulk { self.waiting.push_back(ping) } else { self.waiting.push_front(ping) }
+        }
+        None
+    }
+
+    /// The next waiting ping, if there is room to open it.
+    pub(super) fn next_to_open(&mut self, members: &Membership) -> Option<OneOffPing> {
+        while let Some(next) = self.waiting.front() {
+            let is_search = matches!(next.purpose, PingPurpose::FindSwimlistPeer);
+            let limit = if is_search { MAX_SEARCHING } else { MAX_PACED };
+            if self.keys.len() - self.waiting.len() >= limit {
+                return None;
+            }
+            let ping = self.waiting.pop_front()?;
+            if !ping.is_obsolete(members) {
+                return Some(ping);
+            }
+            self.release(&ping);
+        }
+        self.waiting.shrink_to(MAX_PACED);
+        None
+    }
+
+    /// Keeps a ping open under `seq` until `due`.
+    pub(super) fn await_ack(&mut self, seq: SeqNo, due: Time, ping: OneOffPing) {
+        self.open.insert(seq, due, ping);
+    }
+
+    /// Takes out a ping whose latest attempt went unanswered. It goes back through
+    /// [`await_ack`](Self::await_ack), or is [released](Self::release).
+    pub(super) fn pop_due(&mut self, now: Time) -> Option<(SeqNo, OneOffPing)> {
+        self.open.pop_due(now)
+    }
+
+    /// Ends the ping that this ack answers, and returns it.
+    pub(super) fn on_ack(&mut self, seq: SeqNo) -> Option<OneOffPing> {
+        self.open.remove(&seq).inspect(|ping| self.release(ping))
+    }
+
+    /// A TCP ping beside this one has shown something short of an ack. If that is all that the ping
+    /// wanted to know, it is ended and returned.
+    pub(super) fn on_evidence(&mut self, seq: SeqNo, evidence: Evidence) -> Option<OneOffPing> {
+        let ping = self.open.get_mut(&seq)?;
+        ping.evidence = evidence;
+        matches!(ping.purpose, PingPurpose::HostCheck { .. }).then(|| self.on_ack(seq))?
+    }
+
+    /// Gives an ended ping's turn to the next.
+    pub(super) fn release(&mut self, ping: &OneOffPing) {
+        if let Some(key) = ping.key() {
+            self.keys.remove(&key);
+        }
+    }
+}

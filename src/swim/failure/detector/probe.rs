@@ -1,0 +1,395 @@
+//! The probe ticker: SWIM's failure detector.
+//!
+//! In each round one member is pinged. Without an ack by the probe timeout, helpers are asked to
+//! ping it too, and it is pinged over TCP. Without any ack by the end of the round, the probe fails.
+//! A member whose heartbeat is overdue gets a round out of turn.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::awareness::Awareness;
+use super::finding::{Finding, Findings};
+use super::rtt::RoundTrips;
+use super::tcp::TcpPings;
+use crate::config::Config;
+use crate::member::Record;
+use crate::stats::Counter;
+use crate::swim::io::{Contact, Datagram, Env, Notice, Outbox, Route};
+use crate::swim::membership::{Audience, Membership, TableEntry};
+use crate::time::Time;
+use crate::wire::{Message, Packet, SeqNo};
+
+/// For how many probe intervals an unanswered ping counts as a sign that the network loses packets.
+const LOSS_MEMORY: u32 = 30;
+
+/// How many members are asked to check a member for themselves. Some of them may be down too.
+const WITNESSES: usize = 5;
+
+/// What the probe ticker needs next.
+#[derive(Debug)]
+pub(crate) enum ProbeStep {
+    /// A new round is due, and needs a target.
+    RoundDue,
+    /// These need to go out, with gossip in the rest of each datagram.
+    Send(Vec<ProbePing>),
+    /// The round has found something out.
+    Found(Finding),
+}
+
+/// A probe's ping, or its request that a helper ping the target.
+#[derive(Debug)]
+pub(crate) struct ProbePing {
+    target: Record,
+    seq: SeqNo,
+    helper: Option<Record>,
+}
+
+impl ProbePing {
+    /// Starts the datagram that carries it.
+    pub(crate) fn write<'a>(
+        &self,
+        env: &Env,
+        out: &'a mut Outbox,
+        members: &Membership,
+    ) -> Datagram<'a> {
+        let receiver = self.helper.as_ref().unwrap_or(&self.target);
+        let mut datagram = out.datagram(Route::to(receiver, &env.config));
+        let mut ping = datagram.make_ping(self.seq, self.target.name(), members.local());
+        // Without an address, the receiver would take the ping for one from the holder of our name.
+        if members.has_rival() {
+            ping.source_addr = Some(members.local().addr());
+        }
+        if let Some(helper) = &self.helper {
+            let (target, nack) = (self.target.profile().addr, helper.versions().sends_nacks());
+            datagram.push(&Message::IndirectPing { ping, target, nack });
+        } else {
+            datagram.push(&Message::Ping(ping));
+            datagram.push(&Message::Digest(members.digest()));
+            members.append_accusation(env, &mut datagram, self.target.name());
+        }
+        datagram
+    }
+}
+
+/// At most one round is open, and the next does not start until it has ended.
+#[derive(Debug)]
+pub(super) struct Prober {
+    next_round: Time,
+    round: Option<Round>,
+    /// The members to probe out of turn, each at most once.
+    overdue: VecDeque<Record>,
+    round_trips: RoundTrips,
+    /// The same without the pings that were lost or late, which say nothing of the distance.
+    timely_trips: RoundTrips,
+    awareness: Awareness,
+    /// Until when a ping that went unanswered still counts as a sign of loss.
+    lossy_until: Time,
+}
+
+#[derive(Debug)]
+struct Round {
+    /// The member as it was when the round began.
+    target: TableEntry,
+    seq: SeqNo,
+    started: Time,
+    ends: Time,
+    phase: Phase,
+}
+
+#[derive(Debug)]
+enum Phase {
+    /// We are waiting for the target's own ack.
+    Direct { until: Time },
+    /// Helpers are pinging it for us, and we are pinging it over TCP.
+    Indirect(Indirect),
+}
+
+#[derive(Debug)]
+struct Indirect {
+    expected_nacks: u32,
+    nacks: u32,
+    /// When to ping directly once more. Until then, a direct ack can only answer the first ping, so
+    /// it gives a true round-trip time.
+    second_ping: Option<Time>,
+    /// When to report that the target's host is silent, unless it gives a sign first.
+    host_deadline: Option<Time>,
+    acked_over_tcp: bool,
+}
+
+impl Round {
+    fn ping(&self, helper: Option<Record>) -> ProbePing {
+        ProbePing { target: self.target.record.clone(), seq: self.seq, helper }
+    }
+
+    /// Moves on to the indirect phase, and returns the requests to the helpers.
+    fn ask_helpers(
+        &mut self,
+        env: &mut Env,
+        members: &Membership,
+        has_dialled: bool,
+    ) -> Vec<ProbePing> {
+        let count = env.config.indirect_checks;
+        let helpers = pick_others(env, members, &self.target.record, Audience::Everyone, count);
+        // If the adaptive timeout ended the direct phase early, the target gets a second ping when
+        // the configured timeout is up.
+        let configured_timeout = self.started + env.config.probe_timeout;
+        let checks_host = has_dialled && env.config.active_host_timeout().is_some();
+        self.phase = Phase::Indirect(Indirect {
+            expected_nacks: helpers.iter().filter(|h| h.versions().sends_nacks()).count() as u32,
+            nacks: 0,
+            second_ping: (configured_timeout > env.now()).then_some(configured_timeout),
+            host_deadline: checks_host
+                .then(|| self.ends.min(env.now() + env.config.probe_timeout / 2)),
+            acked_over_tcp: false,
+        });
+        helpers.into_iter().map(|helper| self.ping(Some(helper))).collect()
+    }
+}
+
+impl Prober {
+    pub(super) fn new(config: &Config, first_round: Time) -> Prober {
+        Prober {
+            next_round: first_round,
+            round: None,
+            overdue: VecDeque::new(),
+            round_trips: RoundTrips::default(),
+            timely_trips: RoundTrips::default(),
+            lossy_until: Time::ZERO,
+            awareness: Awareness::new(config.awareness_max_mult),
+        }
+    }
+
+    pub(super) fn next_due(&self) -> Time {
+        let Some(round) = &self.round else {
+            return if self.overdue.is_empty() { self.next_round } else { Time::ZERO };
+        };
+        match &round.phase {
+            Phase::Direct { until } => *until,
+            Phase::Indirect(indirect) => [indirect.second_ping, indirect.host_deadline]
+                .into_iter()
+                .flatten()
+                .fold(round.ends, Time::min),
+        }
+    }
+
+    pub(super) fn health_score(&self) -> u32 {
+        self.awareness.score()
+    }
+
+    pub(super) fn round_trip_bound(&self, config: &Config) -> Duration {
+        self.round_trips.bound(config.probe_timeout)
+    }
+
+    /// Gives `member` the next round that is free.
+    pub(super) fn probe_soon(&mut self, member: Record) {
+        let probed = self.round.iter().map(|round| &round.target.record);
+        if self.overdue.iter().chain(probed).all(|other| other.name_bytes() != member.name_bytes())
+        {
+            self.overdue.push_back(member);
+        }
+    }
+
+    pub(super) fn timely_round_trip(&self, config: &Config) -> Duration {
+        self.timely_trips.estimate(config.probe_timeout)
+    }
+
+    pub(super) fn has_seen_loss(&self, env: &Env) -> bool {
+        env.now() < self.lossy_until
+    }
+
+    pub(super) fn awaits(&self, seq: SeqNo) -> bool {
+        self.round.as_ref().is_some_and(|round| round.seq == seq)
+    }
+
+    pub(super) fn poll(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        tcp: &mut TcpPings,
+    ) -> Option<ProbeStep> {
+        while env.now() >= self.next_due() {
+            let Some(round) = &mut self.round else {
+                if let Some(member) = self.overdue.pop_front() {
+                    let entry = members.table().get_if_same_addr(&member).filter(|it| !it.suspect);
+                    let Some(target) = entry.filter(|_| !members.has_left()) else { continue };
+                    return Some(ProbeStep::Send(vec![self.start_round(env, out, target.clone())]));
+                }
+                self.next_round = env.now() + env.config.probe_interval;
+                return (!members.has_left()).then_some(ProbeStep::RoundDue);
+            };
+            let Phase::Indirect(indirect) = &mut round.phase else {
+                out.count(Counter::IndirectProbes);
+                self.lossy_until = env.now() + env.config.probe_interval * LOSS_MEMORY;
+                let timeout = round.ends - env.now();
+                let dialled =
+                    tcp.start(env, out, members, &round.target.record, round.seq, timeout);
+                return Some(ProbeStep::Send(round.ask_helpers(env, members, dialled)));
+            };
+            if indirect.second_ping.take_if(|due| *due <= env.now()).is_some() {
+                return Some(ProbeStep::Send(vec![round.ping(None)]));
+            }
+            if indirect.host_deadline.take().is_some() {
+                return Some(ProbeStep::Found(Finding::HostSilent(round.target.clone())));
+            }
+            if let Some(failure) = self.end_round(env, out, members) {
+                return Some(ProbeStep::Found(failure));
+            }
+        }
+        None
+    }
+
+    pub(super) fn start_round(
+        &mut self,
+        env: &mut Env,
+        out: &Outbox,
+        target: TableEntry,
+    ) -> ProbePing {
+        out.count(Counter::Probes);
+        let (seq, now, config) = (env.next_seq(), env.now(), &env.config);
+        let timeout = match config.adaptive_timeout {
+            true => self.round_trips.timeout(config.probe_timeout),
+            false => config.probe_timeout,
+        };
+        let ends = now + self.awareness.scale(config.probe_interval);
+        let phase = Phase::Direct { until: now + timeout };
+        self.round.insert(Round { target, seq, started: now, ends, phase }).ping(None)
+    }
+
+    /// Ends a round that had no ack over UDP. It has failed unless TCP brought one.
+    fn end_round(&mut self, env: &Env, out: &mut Outbox, members: &Membership) -> Option<Finding> {
+        let Round { target, seq, phase: Phase::Indirect(indirect), .. } = self.round.take()? else {
+            return None;
+        };
+        if indirect.acked_over_tcp {
+            self.awareness.improve();
+            let name = target.record.name();
+            if env.config.datagrams_use_streams {
+                out.warn(Counter::TcpOnlyProbes, format_args!(
+                    "{name:?} answers streams but not packets; it may be unable to connect to this node"
+                ));
+                return None;
+            }
+            let advice = match (target.record.addr().is_ipv4(), members.local().addr().is_ipv4()) {
+                (false, true) => {
+                    "it has IPv6 and this node IPv4, so both must be bound to a wildcard"
+                }
+                (true, false) => {
+                    "it has IPv4 and this node IPv6, so both must be bound to a wildcard"
+                }
+                _ => "check for a firewall or loss",
+            };
+            out.warn(
+                Counter::TcpOnlyProbes,
+                format_args!("{name:?} answers over TCP but not UDP; {advice}"),
+            );
+            return None;
+        }
+        // A nack shows that our own network and scheduling work, so only missing ones count
+        // against our health.
+        self.awareness.worsen(match indirect.expected_nacks {
+            0 => 1,
+            expected => expected.saturating_sub(indirect.nacks),
+        });
+        out.count(Counter::FailedProbes);
+        Some(Finding::ProbeFailed { target, seq })
+    }
+
+    /// The open round's ack came over UDP, from the target or through a helper.
+    pub(super) fn on_ack(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        contact: Contact,
+        packet: &Packet<'_>,
+    ) -> Findings {
+        let mut findings = Findings::new();
+        let Some(Round { target, started, phase, .. }) = self.round.take() else { return findings };
+        self.awareness.improve();
+        if matches!(phase, Phase::Indirect(_)) && contact.addr != target.record.addr() {
+            return findings;
+        }
+        findings.push(Finding::Heard { name: target.record.name().into(), contact });
+        let rtt = env.now() - started;
+        if rtt > env.config.probe_timeout && env.config.adaptive_timeout {
+            // The ack may answer the second ping, so we know only that the first took too long.
+            self.round_trips.record(env.config.probe_timeout);
+            return findings;
+        }
+        self.round_trips.record(rtt);
+        self.timely_trips.record(rtt);
+        out.notify_all(|channel| {
+            let payload = Bytes::copy_from_slice(packet.ack_payload(channel));
+            Notice::Ack { member: target.member(), rtt, payload }
+        });
+        findings
+    }
+
+    pub(super) fn on_nack(&mut self, seq: SeqNo) {
+        if let Some(indirect) = self.indirect(seq) {
+            indirect.nacks = indirect.nacks.saturating_add(1);
+        }
+    }
+
+    /// The round stays open after an ack over TCP, to find out whether UDP works at all.
+    pub(super) fn on_tcp_ack(&mut self, seq: SeqNo) {
+        if let Some(indirect) = self.indirect(seq) {
+            (indirect.acked_over_tcp, indirect.host_deadline) = (true, None);
+        }
+    }
+
+    /// Something has accepted or refused the connection of the TCP ping with this number.
+    pub(super) fn on_host_answered(&mut self, seq: SeqNo) {
+        if let Some(indirect) = self.indirect(seq) {
+            indirect.host_deadline = None;
+        }
+    }
+
+    /// Being suspected is a sign that this node is slow.
+    pub(super) fn on_accused(&mut self) {
+        self.awareness.worsen(1);
+    }
+
+    /// A round that spans a pause of our own says nothing about its target, so it is dropped.
+    pub(super) fn on_pause(&mut self) {
+        self.awareness.worsen(1);
+        self.round = None;
+    }
+
+    fn indirect(&mut self, seq: SeqNo) -> Option<&mut Indirect> {
+        match &mut self.round.as_mut().filter(|round| round.seq == seq)?.phase {
+            Phase::Indirect(indirect) => Some(indirect),
+            Phase::Direct { .. } => None,
+        }
+    }
+}
+
+/// Asks some swimlist members to check `target` for themselves.
+pub(crate) fn call_witnesses(
+    env: &mut Env,
+    out: &mut Outbox,
+    members: &Membership,
+    target: &Record,
+    seq: SeqNo,
+) {
+    let count = if env.config.wire_extensions { WITNESSES } else { 0 };
+    for witness in pick_others(env, members, target, Audience::Swimlist, count) {
+        out.send(Route::to(&witness, &env.config), &Message::Witness { seq, node: target.name() });
+    }
+}
+
+/// Random members that are not suspected, other than `target`.
+fn pick_others(
+    env: &mut Env,
+    members: &Membership,
+    target: &Record,
+    audience: Audience,
+    count: usize,
+) -> Vec<Record> {
+    let others = members.table().sample(&mut env.rng, audience, count, |entry| {
+        !entry.suspect && entry.record.name_bytes() != target.name_bytes()
+    });
+    others.into_iter().map(|entry| entry.record).collect()
+}

@@ -1,0 +1,198 @@
+//! Decides whether a link was closed because a member's process has died.
+//!
+//! A proxy that stops closes its connections just as a kernel does, so one closed link proves
+//! nothing. Each node that sees one pings the member for a few round trips, and asks the member's
+//! other neighbours. The member has crashed only if all of this holds:
+//!
+//! - a link that the member itself dialled was closed, which a forwarder in front of it cannot cause;
+//! - another node saw a link close too, which a forwarder in front of this node cannot cause;
+//! - nobody still holds a link with it or has heard from it, and its kernel takes no connection.
+
+use std::time::Duration;
+
+use super::panel::Panel;
+use super::step::{CheckPing, WatchStep};
+use crate::config::Config;
+use crate::member::{NodeName, Record};
+use crate::stats::Counter;
+use crate::swim::io::{Env, Outbox, Ticket};
+use crate::swim::membership::{Evidence, Membership, TableEntry};
+use crate::time::Time;
+use crate::util::DeadlineMap;
+use crate::wire::{Message, SeqNo, Testimony};
+
+/// A check lasts at least the probe timeout divided by this, since a busy host delays an ack by far
+/// more than a LAN does.
+const SHORTEST_SPAN_DIVISOR: u32 = 6;
+
+/// A check lasts at least this many round trips. The witnesses are asked after the first and again
+/// after the second, when the closing of their own links has had time to reach them.
+const ROUND_TRIPS: u32 = 3;
+const QUERIES: u32 = 2;
+
+/// For how many probe intervals a result is kept, for a node whose own link closes late because a
+/// packet was lost.
+const KEPT_INTERVALS: u32 = 2;
+
+/// The least time from the closing of a link to the first query about it.
+pub(super) fn earliest_query(config: &Config) -> Duration {
+    shortest_span(config) / ROUND_TRIPS
+}
+
+fn shortest_span(config: &Config) -> Duration {
+    config.probe_timeout / SHORTEST_SPAN_DIVISOR
+}
+
+/// Who dialled a link, as this node sees it.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum LinkSide {
+    Inbound,
+    Outbound,
+}
+
+/// The members with which a link was closed lately. Each is due at its next query or, once those
+/// are sent, when it is forgotten.
+#[derive(Debug, Default)]
+pub(super) struct CrashChecks(DeadlineMap<NodeName, Case>);
+
+#[derive(Debug, Default)]
+struct Case {
+    /// When each link closed, if it has since the member's last sign of life.
+    inbound_closed: Option<Time>,
+    outbound_closed: Option<Time>,
+    running: Option<Check>,
+}
+
+#[derive(Debug)]
+struct Check {
+    ticket: Ticket,
+    seen: TableEntry,
+    panel: Panel,
+    queries_left: u32,
+    between_queries: Duration,
+}
+
+impl CrashChecks {
+    pub(super) fn next_due(&self) -> Time {
+        self.0.next_due()
+    }
+
+    /// A link with `member` was closed without a goodbye.
+    pub(super) fn on_closed(
+        &mut self,
+        env: &mut Env,
+        members: &Membership,
+        member: &Record,
+        side: LinkSide,
+        round_trip: Duration,
+    ) -> Option<WatchStep> {
+        let seen = members.table().get_if_same_addr(member)?.clone();
+        let name = NodeName::from(member.name());
+        let mut ping = None;
+        if self.0.get(&name).is_none_or(|case| case.running.is_none()) {
+            let span = shortest_span(&env.config).max(round_trip * ROUND_TRIPS);
+            let (ticket, between_queries) = (env.next_ticket(), span / ROUND_TRIPS);
+            let panel = Panel::new(env, members, member);
+            let running =
+                Some(Check { ticket, seen, panel, queries_left: QUERIES, between_queries });
+            let case = Case { running, ..self.0.remove(&name).unwrap_or_default() };
+            self.0.insert(name.clone(), env.now() + between_queries, case);
+            ping = Some(CheckPing { target: member.clone(), check: ticket, span });
+        }
+        let case = self.0.get_mut(&name)?;
+        match side {
+            LinkSide::Inbound => case.inbound_closed = Some(env.now()),
+            LinkSide::Outbound => case.outbound_closed = Some(env.now()),
+        }
+        ping.map(WatchStep::PingProcess)
+    }
+
+    /// Sends the queries that are due, and forgets old results.
+    pub(super) fn poll(&mut self, env: &Env, out: &mut Outbox) {
+        while let Some((name, mut case)) = self.0.pop_due(env.now()) {
+            let Some(check) = &mut case.running else { continue };
+            check.panel.ask(out, |seq| Message::CrashQuery { seq, node: &name });
+            check.queries_left -= 1;
+            // After the last query it waits for its ping, which always ends.
+            let due = if check.queries_left > 0 {
+                env.now() + check.between_queries
+            } else {
+                Time::NEVER
+            };
+            self.0.insert(name, due, case);
+        }
+    }
+
+    pub(super) fn on_sign_of_life(&mut self, env: &Env, name: &str) {
+        if self.0.remove(name).is_some() {
+            self.keep(env, name, Case::default());
+        }
+    }
+
+    fn keep(&mut self, env: &Env, name: &str, case: Case) {
+        self.0.insert(name.into(), env.now() + env.config.probe_interval * KEPT_INTERVALS, case);
+    }
+
+    /// What this node saw of `name` lately, if anything.
+    pub(super) fn testimony(&self, name: &str) -> Option<Testimony> {
+        self.0.get(name).map(|case| match (case.inbound_closed, case.outbound_closed) {
+            (Some(_), _) => Testimony::InboundLinkClosed,
+            (None, Some(_)) => Testimony::OutboundLinkClosed,
+            (None, None) => Testimony::Objection,
+        })
+    }
+
+    pub(super) fn on_testimony(&mut self, name: &str, seq: SeqNo, testimony: Testimony) {
+        if let Some(check) = self.0.get_mut(name).and_then(|case| case.running.as_mut()) {
+            check.panel.on_testimony(seq, testimony);
+        }
+    }
+
+    /// Whether the check with this ticket is still running.
+    pub(super) fn awaits(&self, name: &str, ticket: Ticket) -> bool {
+        self.0
+            .get(name)
+            .and_then(|case| case.running.as_ref())
+            .is_some_and(|it| it.ticket == ticket)
+    }
+
+    /// Ends the check that [awaits](Self::awaits) this evidence. `is_linked` says whether this node
+    /// still holds a link with the member. Without a verdict, the matter is left to a probe.
+    pub(super) fn on_checked(
+        &mut self,
+        env: &Env,
+        out: &Outbox,
+        name: &str,
+        evidence: &Evidence,
+        is_linked: bool,
+    ) -> Option<WatchStep> {
+        if matches!(evidence, Evidence::Acked(_) | Evidence::Paused) {
+            self.on_sign_of_life(env, name);
+            return None;
+        }
+        let mut case = self.0.remove(name)?;
+        let Check { seen, panel, .. } = case.running.take()?;
+        let has_crashed = !is_linked && case.proves_crash(&env.config, &panel);
+        self.keep(env, name, case);
+        if !has_crashed {
+            return Some(WatchStep::Probe(seen.record));
+        }
+        out.count(Counter::Crashes);
+        Some(WatchStep::Failed(seen))
+    }
+}
+
+impl Case {
+    fn proves_crash(&self, config: &Config, panel: &Panel) -> bool {
+        if panel.len() == 0 {
+            // With nobody to ask, the second link takes the place of a witness. A crash closes
+            // both at once, unlike two forwarders that stop in turn.
+            let times = self.inbound_closed.zip(self.outbound_closed);
+            return times.is_some_and(|(a, b)| a.max(b) - a.min(b) <= shortest_span(config));
+        }
+        let inbound = panel.count(Testimony::InboundLinkClosed);
+        let outbound = panel.count(Testimony::OutboundLinkClosed);
+        panel.count(Testimony::Objection) == 0
+            && (inbound > 0 || (self.inbound_closed.is_some() && outbound > 0))
+    }
+}

@@ -1,0 +1,176 @@
+//! Decides whether a member's host has been unreachable for `host_timeout`.
+//!
+//! A node whose probe gets no sign of the host keeps trying it for that long, and has the member's
+//! neighbours on the ring do the same. Any answer clears the member, even a refusal. So a paused
+//! process, whose kernel still answers, is left to the suspicion time.
+
+use std::time::Duration;
+
+use super::panel::Panel;
+use super::step::{CheckPing, WatchStep};
+use crate::config::MAX_HOST_TIMEOUT;
+use crate::member::NodeName;
+use crate::stats::Counter;
+use crate::swim::io::{Env, Outbox, Route, Ticket};
+use crate::swim::membership::{Evidence, Membership, TableEntry};
+use crate::time::Time;
+use crate::util::DeadlineMap;
+use crate::wire::{Message, SeqNo, Testimony};
+
+/// How many witnesses must agree with this node. If there are fewer, all of them must.
+const QUORUM: usize = 2;
+
+/// How many hosts this node tries at once, and for how many nodes it tries each.
+const MAX_CHECKS: usize = 32;
+const MAX_ASKERS: usize = 32;
+
+/// The hosts that are being tried. A check is never due while its ping runs. After that, one of our
+/// own is due when its witnesses have had time to answer.
+#[derive(Debug, Default)]
+pub(super) struct HostChecks(DeadlineMap<NodeName, Check>);
+
+#[derive(Debug)]
+struct Check {
+    seen: TableEntry,
+    /// The ticket of its ping, until that has ended in silence.
+    pinging: Option<Ticket>,
+    /// The nodes that want our testimony.
+    askers: Vec<(Route, SeqNo)>,
+    /// Our witnesses, if we want a verdict ourselves.
+    panel: Option<Panel>,
+}
+
+impl Check {
+    fn testify(&mut self, out: &mut Outbox, testimony: Testimony) {
+        for (route, seq) in self.askers.drain(..) {
+            out.send(route, &Message::Testimony { seq, node: self.seen.record.name(), testimony });
+        }
+    }
+}
+
+impl HostChecks {
+    pub(super) fn next_due(&self) -> Time {
+        self.0.next_due()
+    }
+
+    /// Gives up the checks whose witnesses have not agreed in time.
+    pub(super) fn expire(&mut self, env: &Env) {
+        while self.0.pop_due(env.now()).is_some() {}
+    }
+
+    /// Our probe has had no sign of this member's host.
+    pub(super) fn on_silence(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        seen: &TableEntry,
+    ) -> Option<WatchStep> {
+        let (span, node) = (env.config.active_host_timeout()?, seen.record.name());
+        let step = self.start(env, out, seen, span);
+        if let Some(check) = self.0.get_mut(node).filter(|check| check.panel.is_none()) {
+            let panel = check.panel.insert(Panel::new(env, members, &seen.record));
+            panel.ask(out, |seq| Message::HostQuery { seq, node, span });
+        }
+        step
+    }
+
+    /// Another node asks us to try this member's host for `span`. We do so for at least our own
+    /// `host_timeout`, and not at all without one, so that one node cannot impose its setting.
+    pub(super) fn on_query(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        asker: (Route, SeqNo),
+        seen: &TableEntry,
+        span: Duration,
+    ) -> Option<WatchStep> {
+        let shortest = env.config.host_timeout?;
+        let step = self.start(env, out, seen, span.min(MAX_HOST_TIMEOUT).max(shortest));
+        let check = self.0.get_mut(seen.record.name()).filter(|it| it.askers.len() < MAX_ASKERS);
+        if let Some(check) = check {
+            check.askers.push(asker);
+            if check.pinging.is_none() {
+                check.testify(out, Testimony::HostUnreachable);
+            }
+        }
+        step
+    }
+
+    /// Starts trying a host, unless that is under way.
+    fn start(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        seen: &TableEntry,
+        span: Duration,
+    ) -> Option<WatchStep> {
+        let (target, ticket) = (seen.record.clone(), env.next_ticket());
+        if self.0.get(target.name()).is_some() {
+            return None;
+        }
+        if self.0.len() >= MAX_CHECKS {
+            out.warn(Counter::QueueDrops, format_args!("too many hosts are silent; skipped one"));
+            return None;
+        }
+        let check =
+            Check { seen: seen.clone(), pinging: Some(ticket), askers: Vec::new(), panel: None };
+        self.0.insert(target.name().into(), Time::NEVER, check);
+        Some(WatchStep::PingHost(CheckPing { target, check: ticket, span }))
+    }
+
+    pub(super) fn on_sign_of_life(&mut self, out: &mut Outbox, name: &str) {
+        if let Some(mut check) = self.0.remove(name) {
+            check.testify(out, Testimony::Objection);
+        }
+    }
+
+    pub(super) fn on_checked(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        members: &Membership,
+        name: &str,
+        ticket: Ticket,
+        evidence: &Evidence,
+    ) -> Option<WatchStep> {
+        self.0.get(name).filter(|check| check.pinging == Some(ticket))?;
+        if *evidence != Evidence::Silent {
+            self.on_sign_of_life(out, name);
+            return None;
+        }
+        let mut check = self.0.remove(name)?;
+        check.pinging = None;
+        check.testify(out, Testimony::HostUnreachable);
+        check.panel.as_ref()?;
+        self.0.insert(name.into(), env.now() + env.config.probe_timeout, check);
+        self.decide(out, members, name)
+    }
+
+    pub(super) fn on_testimony(
+        &mut self,
+        out: &mut Outbox,
+        members: &Membership,
+        name: &str,
+        seq: SeqNo,
+        testimony: Testimony,
+    ) -> Option<WatchStep> {
+        self.0.get_mut(name)?.panel.as_mut()?.on_testimony(seq, testimony);
+        self.decide(out, members, name)
+    }
+
+    fn decide(&mut self, out: &Outbox, members: &Membership, name: &str) -> Option<WatchStep> {
+        let check = self.0.get(name).filter(|check| check.pinging.is_none())?;
+        let panel = check.panel.as_ref()?;
+        // This node's word alone counts only where there is no third member at all.
+        let needed = panel.len().min(QUORUM).max(usize::from(members.cluster_size() > 2));
+        if panel.count(Testimony::Objection) > 0 || panel.count(Testimony::HostUnreachable) < needed
+        {
+            return None;
+        }
+        let seen = self.0.remove(name)?.seen;
+        members.table().get_if_same_addr(&seen.record)?;
+        out.count(Counter::HostTimeouts);
+        Some(WatchStep::Failed(seen))
+    }
+}

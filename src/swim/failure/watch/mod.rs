@@ -1,0 +1,298 @@
+//! Watching: finds a crash in a few round trips, and starts on a silent member within one interval.
+//!
+//! Each node holds a connection, called a *link*, to each of its [`watchers`], and accepts one from
+//! each of its [`subjects`]. When a process dies, its kernel closes its links, and a [`crash`] check
+//! follows. When a heartbeat on a link is overdue, the member is probed out of turn. With
+//! `host_timeout`, a probe that gets no sign of the host leads to a [`host`] check.
+//!
+//! This component sends no ping and changes no member: it returns [`WatchStep`]s.
+
+mod crash;
+mod host;
+mod panel;
+mod step;
+mod subjects;
+#[cfg(test)]
+mod tests;
+mod watchers;
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+pub(crate) use step::{CheckPing, LinkEvent, WatchStep};
+
+use self::crash::{CrashChecks, LinkSide};
+use self::host::HostChecks;
+use self::subjects::Subjects;
+use self::watchers::Watchers;
+use crate::error::Cause;
+use crate::member::{Record, canonical};
+use crate::swim::io::{Env, Outbox, Route, Ticket};
+use crate::swim::membership::{Evidence, Membership, TableEntry};
+use crate::time::Time;
+use crate::wire::{Frame, Message, SeqNo, Signal, StreamMessage, Testimony};
+
+/// The links follow changes of the members at most this often in a probe interval, so that few are
+/// dialled in vain while a large cluster forms.
+const REVIEWS_PER_INTERVAL: u32 = 4;
+
+/// This node's links, and its checks. Without crash detection it has none, and is never due.
+#[derive(Debug)]
+pub(crate) struct Watch {
+    watchers: Watchers,
+    subjects: Subjects,
+    crashes: CrashChecks,
+    hosts: HostChecks,
+    next_beat: Time,
+    next_review: Time,
+    /// No review is due before this.
+    earliest_review: Time,
+    /// When to tell the neighbours that this node runs, although one of its links was closed.
+    next_denial: Time,
+}
+
+impl Watch {
+    pub(crate) fn new(env: &Env, own_addr: SocketAddr, first_beat: Time) -> Watch {
+        let if_on = |time: Time| if env.config.watches() { time } else { Time::NEVER };
+        Watch {
+            watchers: Watchers::new(own_addr),
+            subjects: Subjects::default(),
+            crashes: CrashChecks::default(),
+            hosts: HostChecks::default(),
+            next_beat: if_on(first_beat),
+            next_review: Time::NEVER,
+            earliest_review: if_on(Time::ZERO),
+            next_denial: Time::NEVER,
+        }
+    }
+
+    pub(crate) fn next_due(&self) -> Time {
+        let links = self.watchers.next_due().min(self.subjects.next_due());
+        let checks = self.crashes.next_due().min(self.hosts.next_due());
+        self.next_beat.min(self.next_review).min(self.next_denial).min(links).min(checks)
+    }
+
+    pub(crate) fn watcher_count(&self) -> usize {
+        self.watchers.held_count()
+    }
+
+    pub(crate) fn subject_count(&self) -> usize {
+        self.subjects.held_count()
+    }
+
+    pub(crate) fn has_dialled(&self, ticket: Ticket) -> bool {
+        self.watchers.has_dialled(ticket)
+    }
+
+    /// Some member has changed, and so may the ring.
+    pub(crate) fn on_member_changed(&mut self) {
+        self.next_review = self.earliest_review;
+    }
+
+    /// Brings the links into line with the members now. After a leave, it closes them all.
+    pub(crate) fn review(&mut self, env: &Env, out: &mut Outbox, members: &Membership) {
+        if env.config.watches() {
+            self.watchers.review(env, out, members);
+            self.subjects.review(out, members);
+            self.next_review = Time::NEVER;
+        }
+    }
+
+    /// Does what is due, up to the first thing that another component must do. Call it until it
+    /// returns `None`.
+    pub(crate) fn poll(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+    ) -> Option<WatchStep> {
+        let (now, interval) = (env.now(), env.config.probe_interval);
+        if now < self.next_due() {
+            return None;
+        }
+        if now >= self.next_review {
+            self.earliest_review = now + interval / REVIEWS_PER_INTERVAL;
+            self.review(env, out, members);
+        }
+        if now >= self.next_beat {
+            self.next_beat = now + interval;
+            // This one also catches changes of this node, and of a member's version.
+            self.review(env, out, members);
+            self.watchers.beat(env, out);
+        }
+        if now >= self.next_denial {
+            self.next_denial = Time::NEVER;
+            deny_crash(env, out, members);
+        }
+        self.watchers.poll(env, out, members);
+        self.crashes.poll(env, out);
+        self.hosts.expire(env);
+        self.subjects.poll(env, out).map(WatchStep::Probe)
+    }
+
+    /// Answers a request to watch the node `name` at `addr`. A plain ack declines it.
+    pub(crate) fn on_request(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        members: &Membership,
+        ticket: Ticket,
+        (name, addr): (&str, SocketAddr),
+        interval: Duration,
+    ) -> StreamMessage {
+        // The address keeps a duplicate from taking the link of the member whose name it has.
+        let member = members.table().get(name).filter(|it| it.record.addr() == canonical(addr));
+        let is_admitted = member.is_some_and(|member| {
+            self.on_sign_of_life(env, out, name);
+            env.config.watches()
+                && !members.has_left()
+                && self.subjects.admit(env, out, &member.record, ticket, interval)
+        });
+        if is_admitted {
+            StreamMessage::Watching
+        } else {
+            StreamMessage::Ack { seq: SeqNo::default() }
+        }
+    }
+
+    pub(crate) fn on_reply(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        ticket: Ticket,
+        reply: Result<Option<Frame>, Cause>,
+    ) {
+        self.watchers.on_reply(env, out, ticket, reply);
+    }
+
+    /// Something has happened on a link. `round_trip` is a time that few round trips exceed.
+    pub(crate) fn on_link_event(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        (ticket, event): (Ticket, LinkEvent),
+        round_trip: Duration,
+    ) -> Option<WatchStep> {
+        let (member, side) = match self.subjects.on_event(env, out, ticket, event) {
+            Some(subject) => (subject, LinkSide::Inbound),
+            None => (self.watchers.on_event(env, ticket, event)?, LinkSide::Outbound),
+        };
+        match (event, side) {
+            (LinkEvent::Closed, _) => {
+                // Not at once, since this process may be the next of several that are being killed.
+                if matches!(side, LinkSide::Outbound) {
+                    let due = env.now() + crash::earliest_query(&env.config);
+                    self.next_denial = self.next_denial.min(due);
+                }
+                self.crashes.on_closed(env, members, &member, side, round_trip)
+            }
+            // No heartbeat can be missed any more, so a probe takes its place.
+            (LinkEvent::Broken, LinkSide::Inbound) => Some(WatchStep::Probe(member)),
+            (LinkEvent::Signal(Signal::Heartbeat(_)), _) => {
+                self.hosts.on_sign_of_life(out, member.name());
+                None
+            }
+            (LinkEvent::Broken | LinkEvent::Signal(Signal::Goodbye), _) => None,
+        }
+    }
+
+    /// We have heard from the process of this name directly.
+    pub(crate) fn on_sign_of_life(&mut self, env: &Env, out: &mut Outbox, name: &str) {
+        self.subjects.on_sign_of_life(name);
+        self.crashes.on_sign_of_life(env, name);
+        self.hosts.on_sign_of_life(out, name);
+    }
+
+    /// Our probe has had no sign of this member's host.
+    pub(crate) fn on_host_silent(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        seen: &TableEntry,
+    ) -> Option<WatchStep> {
+        if self.is_tcp_dropped(env, seen.record.name()) {
+            return None;
+        }
+        self.hosts.on_silence(env, out, members, seen)
+    }
+
+    /// The ping that a [`CheckPing`] asked for has ended.
+    pub(crate) fn on_checked(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        members: &Membership,
+        target: &Record,
+        check: Ticket,
+        evidence: &Evidence,
+    ) -> Option<WatchStep> {
+        let name = target.name();
+        if self.crashes.awaits(name, check) {
+            let is_linked = self.is_linked(name);
+            return self.crashes.on_checked(env, out, name, evidence, is_linked);
+        }
+        self.hosts.on_checked(env, out, members, name, check, evidence)
+    }
+
+    /// Takes a query or a testimony from the node at `peer`, and ignores any other message.
+    pub(crate) fn on_message(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        peer: Route,
+        message: Message<'_>,
+    ) -> Option<WatchStep> {
+        let (seq, node, testimony) = match message {
+            _ if !env.config.watches() => return None,
+            Message::CrashQuery { seq, node } if self.is_linked(node) => {
+                (seq, node, Testimony::Objection)
+            }
+            Message::CrashQuery { seq, node } => (seq, node, self.crashes.testimony(node)?),
+            Message::HostQuery { seq, node, .. } if self.is_tcp_dropped(env, node) => {
+                (seq, node, Testimony::Objection)
+            }
+            Message::HostQuery { seq, node, span } => {
+                return self.hosts.on_query(
+                    env,
+                    out,
+                    (peer, seq),
+                    members.table().get(node)?,
+                    span,
+                );
+            }
+            Message::Testimony { node, testimony: Testimony::Running, .. } => {
+                self.on_sign_of_life(env, out, node);
+                return None;
+            }
+            Message::Testimony { seq, node, testimony } => {
+                self.crashes.on_testimony(node, seq, testimony);
+                return self.hosts.on_testimony(out, members, node, seq, testimony);
+            }
+            _ => return None,
+        };
+        out.send(peer, &Message::Testimony { seq, node, testimony });
+        None
+    }
+
+    /// Whether TCP with this member had stopped working before it fell silent. A pause of its
+    /// process then cannot be told from the loss of its host.
+    fn is_tcp_dropped(&self, env: &Env, name: &str) -> bool {
+        self.watchers.gets_no_answer(env, name) || self.subjects.is_link_stalled(name)
+    }
+
+    fn is_linked(&self, name: &str) -> bool {
+        self.watchers.holds_link_to(name) || self.subjects.holds_link_from(name)
+    }
+}
+
+/// Tells this node's neighbours that it is running. If a watcher's forwarder closed our link, that
+/// watcher is asking them about us, and our own forwarder may be keeping their pings out.
+fn deny_crash(env: &Env, out: &mut Outbox, members: &Membership) {
+    let (seq, node, testimony) = (SeqNo::default(), &**env.name(), Testimony::Running);
+    for neighbour in members.table().ring_neighbours(&members.local().record) {
+        out.send(Route::to(&neighbour, &env.config), &Message::Testimony { seq, node, testimony });
+    }
+}

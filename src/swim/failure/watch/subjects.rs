@@ -1,0 +1,159 @@
+//! The links that other members have dialled, so that this node watches them.
+
+use std::num::NonZeroU8;
+use std::time::Duration;
+
+use super::step::LinkEvent;
+use super::watchers::SILENT_INTERVALS;
+use crate::member::Record;
+use crate::swim::io::{Env, Outbox, Ticket};
+use crate::swim::membership::{Direction, Membership, RingPlace, WATCHERS};
+use crate::time::Time;
+use crate::wire::Signal;
+
+/// One heartbeat in this many is answered, so that the dialler finds out if the link stops working.
+const ANSWER_EVERY: u8 = 3;
+
+/// The members that this node watches: at most [`WATCHERS`], each with one link.
+#[derive(Debug, Default)]
+pub(super) struct Subjects(Vec<Subject>);
+
+#[derive(Debug)]
+struct Subject {
+    member: Record,
+    ticket: Ticket,
+    /// The member's probe interval, which its heartbeats count in.
+    interval: Duration,
+    /// The link counts only from the first heartbeat on. Until then, the dialler may have given it
+    /// up without a goodbye.
+    last_beat: Option<Time>,
+    beats_until_answer: u8,
+    /// When the next heartbeat is overdue.
+    due: Time,
+    pulse: Pulse,
+}
+
+/// What has come from a member since its latest heartbeat.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Pulse {
+    OnTime,
+    Overdue,
+    /// It was heard in another way after its heartbeat was overdue, so its TCP may be dropped.
+    LinkStalled,
+}
+
+impl Subjects {
+    pub(super) fn next_due(&self) -> Time {
+        self.0.iter().map(|subject| subject.due).fold(Time::NEVER, Time::min)
+    }
+
+    pub(super) fn held_count(&self) -> usize {
+        self.held().count()
+    }
+
+    pub(super) fn holds_link_from(&self, name: &str) -> bool {
+        self.held().any(|subject| subject.member.name_bytes() == name.as_bytes())
+    }
+
+    pub(super) fn is_link_stalled(&self, name: &str) -> bool {
+        self.held().any(|it| it.pulse == Pulse::LinkStalled && it.member.name() == name)
+    }
+
+    /// We have heard from the process of this name, and not on its link.
+    pub(super) fn on_sign_of_life(&mut self, name: &str) {
+        let is_overdue = |it: &&mut Subject| it.pulse == Pulse::Overdue && it.member.name() == name;
+        if let Some(subject) = self.0.iter_mut().find(is_overdue) {
+            subject.pulse = Pulse::LinkStalled;
+        }
+    }
+
+    fn held(&self) -> impl Iterator<Item = &Subject> {
+        self.0.iter().filter(|subject| subject.last_beat.is_some())
+    }
+
+    /// Starts watching `member`, unless every place is taken by one that is nearer on the ring.
+    pub(super) fn admit(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        member: &Record,
+        ticket: Ticket,
+        interval: Duration,
+    ) -> bool {
+        self.close_where(out, |subject| subject.member.name_bytes() == member.name_bytes());
+        if self.0.len() >= WATCHERS {
+            let place = RingPlace::of(env.name().as_bytes());
+            let distance = |record: &Record| place.distance(Direction::Backward, record);
+            let farthest = self.0.iter().map(|subject| distance(&subject.member)).max();
+            if farthest <= Some(distance(member)) {
+                return false;
+            }
+            self.close_where(out, |subject| Some(distance(&subject.member)) == farthest);
+        }
+        self.0.push(Subject {
+            member: member.clone(),
+            ticket,
+            // A member cannot make this node probe more often than it would by itself.
+            interval: interval.max(env.config.probe_interval),
+            last_beat: None,
+            beats_until_answer: 1,
+            due: env.now() + env.config.tcp_timeout,
+            pulse: Pulse::OnTime,
+        });
+        true
+    }
+
+    /// Closes the links of members that have gone or moved, or all if this node has left.
+    pub(super) fn review(&mut self, out: &mut Outbox, members: &Membership) {
+        self.close_where(out, |subject| {
+            members.has_left() || members.table().get_if_same_addr(&subject.member).is_none()
+        });
+    }
+
+    fn close_where(&mut self, out: &mut Outbox, unwanted: impl Fn(&Subject) -> bool) {
+        for subject in self.0.extract_if(.., |subject| unwanted(subject)) {
+            out.signal(subject.ticket, Signal::Goodbye);
+        }
+    }
+
+    /// A member whose heartbeat is overdue. Call it until it returns `None`.
+    pub(super) fn poll(&mut self, env: &Env, out: &mut Outbox) -> Option<Record> {
+        let now = env.now();
+        self.close_where(out, |subject| {
+            let is_given_up = |last: Time| now - last > subject.interval * SILENT_INTERVALS;
+            subject.due <= now && subject.last_beat.is_none_or(is_given_up)
+        });
+        let subject = self.0.iter_mut().find(|subject| subject.due <= now)?;
+        subject.due = now + subject.interval * WATCHERS as u32;
+        if subject.pulse == Pulse::OnTime {
+            subject.pulse = Pulse::Overdue;
+        }
+        Some(subject.member.clone())
+    }
+
+    /// Returns the member at the other end, if the ticket is that of a link that counts.
+    pub(super) fn on_event(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        ticket: Ticket,
+        event: LinkEvent,
+    ) -> Option<Record> {
+        let index = self.0.iter().position(|subject| subject.ticket == ticket)?;
+        let LinkEvent::Signal(Signal::Heartbeat(intervals)) = event else {
+            let subject = self.0.remove(index);
+            return subject.last_beat.map(|_| subject.member);
+        };
+        let subject = &mut self.0[index];
+        let leeway = env.config.probe_timeout / 2;
+        (subject.last_beat, subject.pulse) = (Some(env.now()), Pulse::OnTime);
+        subject.due = env.now() + subject.interval * intervals.get().into() + leeway;
+        subject.beats_until_answer -= 1;
+        if subject.beats_until_answer == 0 {
+            subject.beats_until_answer = ANSWER_EVERY;
+            let next = const { NonZeroU8::new(ANSWER_EVERY * WATCHERS as u8).unwrap() };
+            out.signal(ticket, Signal::Heartbeat(next));
+        }
+        Some(subject.member.clone())
+    }
+}

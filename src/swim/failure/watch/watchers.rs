@@ -1,0 +1,239 @@
+//! The links that this node dials to the members that watch it.
+//!
+//! In each probe interval one of them gets a heartbeat, in turn. So within one interval of this
+//! node falling silent, some watcher misses a heartbeat.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::num::NonZeroU8;
+use std::time::Duration;
+
+use super::step::LinkEvent;
+use crate::error::Cause;
+use crate::member::Record;
+use crate::stats::Counter;
+use crate::swim::io::{Env, Outbox, Output, Ticket};
+use crate::swim::membership::Membership;
+use crate::time::Time;
+use crate::wire::{Frame, Signal, StreamMessage};
+
+/// A link on which nothing has come for this many of its dialler's probe intervals is given up. A
+/// NAT may have forgotten it. From then on failed dials are logged too, since a watcher that had
+/// only failed would have been replaced.
+pub(super) const SILENT_INTERVALS: u32 = 45;
+
+/// The pause before a link is dialled again doubles up to this many probe intervals.
+const MAX_BACKOFF_INTERVALS: u32 = 64;
+
+/// One link for each member that should watch this node, as of the last
+/// [`review`](Self::review). The first that is held gets the next heartbeat.
+#[derive(Debug)]
+pub(super) struct Watchers {
+    links: VecDeque<Link>,
+    /// The address that this node advertised when it dialled them.
+    own_addr: SocketAddr,
+}
+
+#[derive(Debug)]
+struct Link {
+    watcher: Record,
+    state: LinkState,
+    /// Grows until the link has lasted long enough for the watcher's first heartbeat.
+    backoff: Duration,
+    /// When the watcher last answered, or else when it was chosen.
+    last_heard: Time,
+    /// Whether the latest dial got no answer of any kind.
+    timed_out: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum LinkState {
+    Waiting { until: Time },
+    Dialling(Ticket),
+    Held(Ticket),
+}
+
+impl Link {
+    fn held_ticket(&self) -> Option<Ticket> {
+        match self.state {
+            LinkState::Held(ticket) => Some(ticket),
+            LinkState::Waiting { .. } | LinkState::Dialling(_) => None,
+        }
+    }
+
+    fn is_dialling(&self, ticket: Ticket) -> bool {
+        matches!(self.state, LinkState::Dialling(ours) if ours == ticket)
+    }
+
+    fn is_long_silent(&self, env: &Env) -> bool {
+        env.now() - self.last_heard > env.config.probe_interval * SILENT_INTERVALS
+    }
+
+    fn close(&self, out: &mut Outbox) {
+        match self.state {
+            LinkState::Waiting { .. } => {}
+            LinkState::Dialling(ticket) => out.push(Output::HangUp { ticket }),
+            LinkState::Held(ticket) => out.signal(ticket, Signal::Goodbye),
+        }
+    }
+
+    fn back_off(&mut self, env: &mut Env) {
+        let interval = env.config.probe_interval;
+        self.backoff = (self.backoff * 2).clamp(interval / 4, interval * MAX_BACKOFF_INTERVALS);
+        self.state = LinkState::Waiting { until: env.jittered(self.backoff) };
+    }
+}
+
+impl Watchers {
+    pub(super) fn new(own_addr: SocketAddr) -> Watchers {
+        Watchers { links: VecDeque::new(), own_addr }
+    }
+
+    /// When a link is next due to be dialled.
+    pub(super) fn next_due(&self) -> Time {
+        let due = |link: &Link| match link.state {
+            LinkState::Waiting { until } => until,
+            LinkState::Dialling(_) | LinkState::Held(_) => Time::NEVER,
+        };
+        self.links.iter().map(due).fold(Time::NEVER, Time::min)
+    }
+
+    pub(super) fn held_count(&self) -> usize {
+        self.links.iter().filter_map(Link::held_ticket).count()
+    }
+
+    pub(super) fn holds_link_to(&self, name: &str) -> bool {
+        self.link_to(name).and_then(Link::held_ticket).is_some()
+    }
+
+    /// Whether our latest dial to this member timed out, or it has long said nothing on its link. A
+    /// firewall may drop its TCP.
+    pub(super) fn gets_no_answer(&self, env: &Env, name: &str) -> bool {
+        let limit = env.config.probe_interval * (SILENT_INTERVALS / 2);
+        self.link_to(name).is_some_and(|it| it.timed_out || env.now() - it.last_heard > limit)
+    }
+
+    fn link_to(&self, name: &str) -> Option<&Link> {
+        self.links.iter().find(|link| link.watcher.name_bytes() == name.as_bytes())
+    }
+
+    pub(super) fn has_dialled(&self, ticket: Ticket) -> bool {
+        self.links.iter().any(|link| link.is_dialling(ticket))
+    }
+
+    /// Closes the links to members that should no longer watch this node, and adds the missing ones.
+    pub(super) fn review(&mut self, env: &Env, out: &mut Outbox, members: &Membership) {
+        let is_member = members.announcement().is_some_and(|local| local.state.is_live());
+        let wanted = || members.table().watchers().filter(|_| is_member && !members.has_rival());
+        let has_moved =
+            std::mem::replace(&mut self.own_addr, members.local().addr()) != self.own_addr;
+        self.links.retain(|link| {
+            let keep = !has_moved && wanted().any(|watcher| watcher.is_same_node(&link.watcher));
+            if !keep {
+                link.close(out);
+            }
+            keep
+        });
+        for watcher in wanted() {
+            if !self.links.iter().any(|link| link.watcher.is_same_node(watcher)) {
+                self.links.push_back(Link {
+                    watcher: watcher.clone(),
+                    state: LinkState::Waiting { until: env.now() },
+                    backoff: Duration::ZERO,
+                    last_heard: env.now(),
+                    timed_out: false,
+                });
+            }
+        }
+    }
+
+    /// Dials the links that are due.
+    pub(super) fn poll(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
+        for link in &mut self.links {
+            if matches!(link.state, LinkState::Waiting { until } if until <= env.now()) {
+                let (ticket, interval) = (env.next_ticket(), env.config.probe_interval);
+                let request = StreamMessage::Watch { addr: self.own_addr, interval };
+                let frame = members.frame(env, link.watcher.name(), request);
+                out.dial(ticket, link.watcher.addr(), frame, env.config.tcp_timeout);
+                link.state = LinkState::Dialling(ticket);
+            }
+        }
+    }
+
+    /// Gives up the links that have gone silent, and sends one heartbeat. Call it in each probe
+    /// interval.
+    pub(super) fn beat(&mut self, env: &mut Env, out: &mut Outbox) {
+        for link in &mut self.links {
+            if link.held_ticket().is_some() && link.is_long_silent(env) {
+                let name = link.watcher.name();
+                out.warn(
+                    Counter::FailedWatches,
+                    format_args!("the link to {name:?} went silent; is TCP being dropped?"),
+                );
+                link.close(out);
+                link.back_off(env);
+            }
+        }
+        if let Some(first) = self.links.iter().position(|link| link.held_ticket().is_some()) {
+            self.send_heartbeat(out, first);
+        }
+    }
+
+    /// Sends a heartbeat on a held link and makes that link the last, so that its turn comes again
+    /// after one interval for each held link.
+    fn send_heartbeat(&mut self, out: &mut Outbox, index: usize) {
+        let intervals = NonZeroU8::new(self.held_count() as u8).unwrap_or(NonZeroU8::MIN);
+        let Some(link) = self.links.remove(index) else { return };
+        link.held_ticket().inspect(|ticket| out.signal(*ticket, Signal::Heartbeat(intervals)));
+        self.links.push_back(link);
+    }
+
+    pub(super) fn on_reply(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        ticket: Ticket,
+        reply: Result<Option<Frame>, Cause>,
+    ) {
+        let Some(index) = self.links.iter().position(|link| link.is_dialling(ticket)) else {
+            return;
+        };
+        let link = &mut self.links[index];
+        link.timed_out = matches!(reply, Err(Cause::TimedOut(_)));
+        match reply.and_then(|frame| frame.ok_or(Cause::Closed)) {
+            Ok(frame) if frame.opens_link() => {
+                (link.state, link.last_heard) = (LinkState::Held(ticket), env.now());
+                return self.send_heartbeat(out, index);
+            }
+            // It does not know this node yet, or knows four nearer ones.
+            Ok(_) => {}
+            Err(cause) if link.is_long_silent(env) => {
+                let name = link.watcher.name();
+                out.warn(
+                    Counter::FailedWatches,
+                    format_args!(
+                        "cannot connect to {name:?}, which should watch this node: {cause}"
+                    ),
+                );
+            }
+            Err(_) => out.count(Counter::FailedWatches),
+        }
+        link.back_off(env);
+    }
+
+    /// Returns the watcher at the other end, if the ticket is that of a held link.
+    pub(super) fn on_event(
+        &mut self,
+        env: &mut Env,
+        ticket: Ticket,
+        event: LinkEvent,
+    ) -> Option<Record> {
+        let link = self.links.iter_mut().find(|link| link.held_ticket() == Some(ticket))?;
+        if let LinkEvent::Signal(Signal::Heartbeat(_)) = event {
+            (link.last_heard, link.backoff) = (env.now(), Duration::ZERO);
+        } else {
+            link.back_off(env);
+        }
+        Some(link.watcher.clone())
+    }
+}

@@ -1,0 +1,247 @@
+//! What the protocol asks of its driver, as data.
+
+use std::net::SocketAddr;
+use std::ops::Range;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use crate::delegate::{Channel, Handover, Peer};
+use crate::diagnosis::Diagnosis;
+use crate::error::Error;
+use crate::member::{Member, NodeName};
+use crate::seed::Lookup;
+use crate::stats::Counter;
+use crate::swim::direct::requests::ReplyClaim;
+use crate::swim::spread::tree::Delivery;
+use crate::wire::{Frame, Hints, PacketBuilder, Signal};
+
+/// Identifies a stream, a lookup, a question or a user's call, so that its result can be matched to
+/// it later. A node never issues the same ticket twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Ticket(pub(in crate::swim) u64);
+
+/// One thing for the driver to do.
+#[derive(Debug)]
+pub(crate) enum Output {
+    /// Connect, write the frame, read the answer or see the stream close, and report to
+    /// [`Swim::handle_reply`](crate::swim::Swim::handle_reply) within `timeout`. A ping's connection is
+    /// also reported to [`Swim::handle_connected`](crate::swim::Swim::handle_connected).
+    Dial { ticket: Ticket, to: SocketAddr, frame: Frame, timeout: Duration },
+    /// Give up a dial without a report or, if it has been reported, free what its reply holds.
+    HangUp { ticket: Ticket },
+    /// Write the answer to a request, if there is one, and close its stream.
+    Respond { ticket: Ticket, frame: Option<Frame> },
+    /// Write this on a link, and close it after a goodbye. A stream whose answer
+    /// [opens a link](Frame::opens_link) stays open at both ends, under the ticket of its dial or
+    /// its request, and reports to [`Swim::handle_link`](crate::swim::Swim::handle_link).
+    Signal { ticket: Ticket, signal: Signal },
+    /// Report to [`Swim::handle_resolved`](crate::swim::Swim::handle_resolved) within `timeout`.
+    Resolve { ticket: Ticket, lookup: Lookup, timeout: Duration },
+    /// Tell the delegate on `channel`.
+    Notify { channel: Channel, notice: Notice },
+    /// Ask the delegate on `channel`, and report to
+    /// [`Swim::handle_answer`](crate::swim::Swim::handle_answer). Several delegates can share a ticket.
+    Ask { ticket: Ticket, channel: Channel, question: Question },
+    /// A user's call is over.
+    Done { ticket: Ticket, result: Result<Outcome, Error> },
+    /// Log this. The core does not log by itself, because a log subscriber is user code and must
+    /// not run under the node's lock.
+    Warn { counter: Counter, text: String },
+}
+
+/// A call to one delegate that needs no answer.
+#[derive(Debug)]
+pub(crate) enum Notice {
+    Tick,
+    /// The delegate's feed has events.
+    Events,
+    Message {
+        from: Peer,
+        payload: Bytes,
+    },
+    /// A message whose sender was promised delivery. The driver must not drop it, and reports to
+    /// [`Swim::handle_delivered`](crate::swim::Swim::handle_delivered).
+    Reliable {
+        from: Peer,
+        payload: Bytes,
+    },
+    /// The driver must not drop it, and the claim goes back to [`Swim::reply`](crate::swim::Swim::reply).
+    Request {
+        from: Peer,
+        claim: ReplyClaim,
+        payload: Bytes,
+    },
+    Undelivered {
+        to: NodeName,
+        payload: Bytes,
+        error: Error,
+    },
+    /// The driver must not drop it, and reports to
+    /// [`Swim::handle_broadcasts_done`](crate::swim::Swim::handle_broadcasts_done).
+    Broadcasts(Vec<Delivery>),
+    Ack {
+        member: Member,
+        rtt: Duration,
+        payload: Bytes,
+    },
+}
+
+impl Notice {
+    /// About how many bytes it holds on to.
+    pub(crate) fn size_hint(&self) -> usize {
+        match self {
+            // Broadcasts are counted where they wait their turn.
+            Notice::Tick | Notice::Events | Notice::Broadcasts(_) => 0,
+            Notice::Message { payload, .. }
+            | Notice::Reliable { payload, .. }
+            | Notice::Request { payload, .. }
+            | Notice::Undelivered { payload, .. }
+            | Notice::Ack { payload, .. } => payload.len(),
+        }
+    }
+}
+
+/// A call to one delegate whose [`Answer`] the protocol needs.
+#[derive(Clone, Debug)]
+pub(crate) enum Question {
+    LocalState {
+        peer: Peer,
+        join: bool,
+    },
+    /// Whether to go on with a join, and which of the candidates to admit.
+    Review {
+        join: Option<(Peer, Vec<Member>)>,
+        candidates: Vec<Member>,
+    },
+    MergeState {
+        peer: Peer,
+        join: bool,
+        state: Bytes,
+    },
+    HandOver,
+}
+
+impl Question {
+    /// About how many bytes it holds on to.
+    pub(crate) fn size_hint(&self) -> usize {
+        match self {
+            Question::LocalState { .. } | Question::HandOver => 0,
+            Question::Review { join, candidates } => {
+                Member::SIZE_HINT
+                    * (candidates.len() + join.as_ref().map_or(0, |(_, all)| all.len()))
+            }
+            Question::MergeState { state, .. } => state.len(),
+        }
+    }
+}
+
+/// What one delegate answered, or several together.
+#[derive(Debug)]
+pub(crate) enum Answer {
+    /// The states that are not empty.
+    States(Vec<(Channel, Bytes)>),
+    /// Go on, without these candidates, each refused for the reason given.
+    Admitted {
+        except: Vec<(Member, String)>,
+    },
+    Refused(String),
+    HandedOver(Handover),
+    /// The question has no result, or the delegates did not answer in time.
+    None,
+}
+
+/// The result of a user's call that succeeded.
+#[derive(Debug)]
+pub(crate) enum Outcome {
+    Joined(SocketAddr),
+    Left(Farewell),
+    RoundTrip(Duration),
+    Sent,
+    Answered(Bytes),
+    Slept,
+    Forgotten,
+    Diagnosed(Diagnosis),
+    Drained,
+}
+
+impl Outcome {
+    pub(crate) fn joined(self) -> SocketAddr {
+        let Outcome::Joined(addr) = self else { unreachable!("a join came to {self:?}") };
+        addr
+    }
+
+    pub(crate) fn farewell(self) -> Farewell {
+        let Outcome::Left(farewell) = self else { unreachable!("a leave came to {self:?}") };
+        farewell
+    }
+
+    pub(crate) fn diagnosis(self) -> Diagnosis {
+        let Outcome::Diagnosed(found) = self else { unreachable!("a checkup came to {self:?}") };
+        found
+    }
+
+    pub(crate) fn answer(self) -> Bytes {
+        let Outcome::Answered(answer) = self else { unreachable!("a request came to {self:?}") };
+        answer
+    }
+
+    pub(crate) fn round_trip(self) -> Duration {
+        let Outcome::RoundTrip(rtt) = self else { unreachable!("a ping came to {self:?}") };
+        rtt
+    }
+}
+
+/// How a [leave](crate::Memberlist::leave) went.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Farewell {
+    /// A member acknowledged it, and will tell the others.
+    Heard,
+    /// No member answered in time. The cluster may report this node as failed.
+    Unheard,
+    /// There was nobody to tell. What only this node held ends with it, if it was the last of its
+    /// cluster. If it had members or seeds that it could not reach, that is `Incomplete` instead.
+    Alone,
+    /// The node has left, but could not first hand everything over, so something may be lost.
+    /// [`Memberlist::unfinished_work`](crate::Memberlist::unfinished_work) says what.
+    Incomplete,
+    /// Another member holds this node's name, and a goodbye would have been taken for that member's.
+    Withheld,
+}
+
+/// Datagrams to send, still without their envelope, in one reusable buffer.
+#[derive(Debug, Default)]
+pub(crate) struct Datagrams {
+    bytes: Vec<u8>,
+    list: Vec<(SocketAddr, Hints, Range<usize>)>,
+}
+
+impl Datagrams {
+    /// How much may wait for a driver whose transport has stalled.
+    pub(super) const MAX_BYTES: usize = 4 << 20;
+
+    pub(super) fn is_full(&self) -> bool {
+        self.bytes.len() >= Datagrams::MAX_BYTES
+    }
+
+    pub(super) fn push(&mut self, to: SocketAddr, hints: Hints, packet: &PacketBuilder) {
+        let start = self.bytes.len();
+        packet.finish(&mut self.bytes);
+        self.list.push((to, hints, start..self.bytes.len()));
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.list.is_empty()
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (SocketAddr, Hints, &[u8])> {
+        self.list.iter().map(|(to, hints, range)| (*to, *hints, &self.bytes[range.clone()]))
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.bytes.clear();
+        self.bytes.shrink_to(64 << 10);
+        self.list.clear();
+    }
+}

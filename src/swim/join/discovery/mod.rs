@@ -1,0 +1,350 @@
+//! Discovery: gets this node into the cluster, and back into it.
+//!
+//! It runs each [`join`], keeps going back to the [`seeds`], and tries to [`reconnect`] to failed
+//! members. It only decides whom to contact and when: it returns [`DiscoveryStep`]s.
+
+mod join;
+mod reconnect;
+mod search;
+mod seeds;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use self::join::{Caller, Join, JoinStart};
+use self::reconnect::Reconnect;
+use self::search::{Lead, Search};
+use self::seeds::Seeds;
+use super::seed_answer::{SeedAnswer, SeedMerged};
+use crate::delegate::JoinStatus;
+use crate::error::{Cause, Error};
+use crate::member::{Member, MemberState, NodeName, Record, canonical};
+use crate::seed::Seed;
+use crate::swim::io::{Env, Outbox, Outcome, Output, Ticket};
+use crate::swim::membership::{Audience, Membership};
+use crate::time::Time;
+use crate::util::DeadlineMap;
+
+/// How many members are pinged in search of a swimlist node, after joining through a Go node.
+const MAX_SEARCHED: usize = 1024;
+
+/// What another component must do for discovery.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum DiscoveryStep {
+    /// Exchange state with whoever is at `addr`, and report to [`Discovery::on_seed_answered`].
+    /// With a `former_holder`, first make sure that it is not in another cluster.
+    DialSeed { addr: SocketAddr, former_holder: Option<NodeName>, join: Ticket },
+    /// Ping this former member, and report an ack to [`Discovery::on_reconnected`].
+    PingFormerMember(Record),
+    /// Exchange state with this former member, which has answered.
+    SyncWithFormerMember(Record),
+    /// Ping this member to find out whether it runs swimlist. Go's lists do not say.
+    FindSwimlistPeer(Record),
+    /// This join has succeeded, so the cluster should hear of this node.
+    Joined(Ticket),
+    /// Nobody waits for this join any more.
+    Cancelled(Ticket),
+}
+
+/// The joins in progress and the retry timers. Every join has something to wait for: a lookup, a
+/// dial or its next wave. One that has nothing left is ended at once.
+#[derive(Debug, Default)]
+pub(crate) struct Discovery {
+    /// Each is due at its next wave.
+    joins: DeadlineMap<Ticket, Join>,
+    /// The join and the seed that each open lookup is for.
+    lookups: BTreeMap<Ticket, (Ticket, Seed)>,
+    seeds: Seeds,
+    reconnect: Reconnect,
+    search: Search,
+}
+
+impl Discovery {
+    pub(crate) fn next_due(&self) -> Time {
+        self.joins.next_due().min(self.seeds.next_due()).min(self.reconnect.next_due())
+    }
+
+    pub(crate) fn status(&self, env: &Env) -> JoinStatus {
+        self.search.status(env)
+    }
+
+    /// The driver is reading a peers file, and will report to [`on_recalled`](Self::on_recalled).
+    pub(crate) fn expect_peers_file(&mut self, env: &Env) {
+        self.search.open(Lead::PeersFile, env.now());
+    }
+
+    /// The peers file had members at these addresses, which are now remembered as failed.
+    pub(crate) fn on_recalled(
+        &mut self,
+        env: &mut Env,
+        members: &Membership,
+        addrs: &[SocketAddr],
+    ) {
+        self.search.on_addresses(members, &Lead::PeersFile, addrs);
+        if !addrs.is_empty() {
+            self.reconnect.retry_soon(env);
+        }
+    }
+
+    /// Keeps trying `seeds` in the background, first after `delay`.
+    pub(crate) fn add_seeds(
+        &mut self,
+        env: &mut Env,
+        seeds: Vec<Seed>,
+        delay: Duration,
+    ) -> Result<(), Error> {
+        let new: Vec<Seed> =
+            seeds.iter().filter(|seed| !self.seeds.contains(seed)).cloned().collect();
+        let added = self.seeds.add(env, seeds, delay);
+        for seed in new.into_iter().filter(|seed| self.seeds.contains(seed)) {
+            self.search.open(Lead::Seed(seed), env.now());
+        }
+        added
+    }
+
+    /// Starts a user's join through any of `seeds`. The ticket is finished when it ends.
+    pub(crate) fn join(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        seeds: Vec<Seed>,
+    ) -> (Ticket, Vec<DiscoveryStep>) {
+        for seed in &seeds {
+            self.search.open(Lead::Seed(seed.clone()), env.now());
+        }
+        self.start_join(env, out, members, Caller::User, seeds)
+    }
+
+    fn start_join(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        caller: Caller,
+        seeds: Vec<Seed>,
+    ) -> (Ticket, Vec<DiscoveryStep>) {
+        let (cluster_size, joins) = (members.cluster_size(), self.search.joins());
+        let mut join = Join::new(JoinStart { time: env.now(), cluster_size, joins }, caller, seeds);
+        let ticket = env.next_ticket();
+        for seed in join.seeds.clone() {
+            match &seed {
+                Seed::Addr(addr) => {
+                    self.add_addresses(env, members, &mut join, &seed, vec![*addr]);
+                }
+                Seed::Name(name) => {
+                    let (lookup, timeout) = (env.next_ticket(), env.config.tcp_timeout);
+                    out.push(Output::Resolve { ticket: lookup, lookup: name.clone(), timeout });
+                    self.lookups.insert(lookup, (ticket, seed));
+                }
+            }
+        }
+        (ticket, self.advance(env, out, members, ticket, join))
+    }
+
+    pub(crate) fn on_resolved(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        lookup: Ticket,
+        result: Result<Vec<SocketAddr>, String>,
+    ) -> Vec<DiscoveryStep> {
+        let Some((ticket, seed)) = self.lookups.remove(&lookup) else { return Vec::new() };
+        let Some(mut join) = self.joins.remove(&ticket) else { return Vec::new() };
+        if let Some(addrs) = join.on_resolved(&seed, result) {
+            self.add_addresses(env, members, &mut join, &seed, addrs);
+        }
+        self.advance(env, out, members, ticket, join)
+    }
+
+    /// A user's join dials every address of a seed. A background join skips those of live members.
+    fn add_addresses(
+        &mut self,
+        env: &mut Env,
+        members: &Membership,
+        join: &mut Join,
+        seed: &Seed,
+        addrs: Vec<SocketAddr>,
+    ) {
+        let mut addrs: Vec<SocketAddr> = addrs.into_iter().map(canonical).collect();
+        self.search.on_addresses(members, &Lead::Seed(seed.clone()), &addrs);
+        if join.caller == Caller::Background {
+            let outsiders = self.seeds.outsiders(env, members, seed, addrs);
+            (addrs, join.former_holders) = (outsiders.addrs, outsiders.former_holders);
+        }
+        join.add_addresses(env, members.local().addr(), seed, addrs);
+    }
+
+    /// Dials what the join may dial now, or ends it if it has nothing left to try.
+    fn advance(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        ticket: Ticket,
+        mut join: Join,
+    ) -> Vec<DiscoveryStep> {
+        let addrs = join.take_dials();
+        let dial = |addr: SocketAddr| {
+            let former_holder = join.former_holders.get(&addr).cloned();
+            DiscoveryStep::DialSeed { addr, former_holder, join: ticket }
+        };
+        let steps: Vec<DiscoveryStep> = addrs.into_iter().map(dial).collect();
+        if !join.is_exhausted() {
+            self.joins.insert(ticket, join.next_due(), join);
+        } else if join.caller == Caller::User {
+            self.close_leads(&join);
+            let tried_others = join.failures.iter().any(|failure| failure.cause != Cause::Itself);
+            if tried_others && members.table().is_empty() {
+                self.search.open(Lead::FailedJoin, join.start.time);
+            }
+            out.finish(ticket, Err(Error::Join { failures: join.failures }));
+        } else {
+            self.seeds.on_not_joined(env, out, members, &join.seeds[0], &join.failures);
+        }
+        steps
+    }
+
+    /// Stops searching through those seeds of an ended join that will not be tried again.
+    fn close_leads(&mut self, join: &Join) {
+        for seed in join.seeds.iter().filter(|seed| !self.seeds.contains(seed)) {
+            self.search.close(&Lead::Seed(seed.clone()));
+        }
+    }
+
+    /// Counts the join if it may have led to state that this node lacks. One that runs in the
+    /// background and finds only members that we already had does not count.
+    pub(crate) fn on_seed_merged(&mut self, members: &Membership, merged: SeedMerged) {
+        // The seed's gossip can overtake its list, so growth since the join began counts too.
+        let is_first_success = self.joins.get(&merged.join).is_some_and(|join| {
+            let grew = members.cluster_size() > join.start.cluster_size;
+            join.start.joins == self.search.joins() && (grew || join.caller == Caller::User)
+        });
+        if merged.gained_members || is_first_success {
+            self.search.on_joined(merged.seed.name);
+        }
+        self.search.on_reached(merged.seed.addr);
+    }
+
+    pub(crate) fn on_seed_answered(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        answer: SeedAnswer,
+    ) -> Vec<DiscoveryStep> {
+        let SeedAnswer { join: ticket, addr, result, redirect, runs_swimlist, learned } = answer;
+        if result == Err(Cause::Itself) {
+            self.search.on_reached(addr);
+        }
+        let Some(mut join) = self.joins.remove(&ticket) else { return Vec::new() };
+        if let Err(cause) = result {
+            join.add_redirects(env, members.local().addr(), addr, redirect);
+            join.on_dial_failed(env, addr, cause);
+            return self.advance(env, out, members, ticket, join);
+        }
+        match join.caller {
+            Caller::User => {
+                // The join has worked even if its seeds are too many to remember.
+                let _ = self.seeds.add(env, join.seeds.clone(), env.config.reconnect_ceiling);
+                self.close_leads(&join);
+                out.finish(ticket, Ok(Outcome::Joined(addr)));
+            }
+            Caller::Background => self.seeds.on_joined(env, &join.seeds[0], learned),
+        }
+        let mut steps = vec![DiscoveryStep::Joined(ticket)];
+        if env.config.wire_extensions && !runs_swimlist {
+            let all =
+                members.table().sample(&mut env.rng, Audience::Everyone, MAX_SEARCHED, |_| true);
+            steps
+                .extend(all.into_iter().map(|entry| DiscoveryStep::FindSwimlistPeer(entry.record)));
+        }
+        steps
+    }
+
+    /// Starts a try of one seed that is due. Call it until it returns `None`.
+    pub(crate) fn poll_seeds(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+    ) -> Option<Vec<DiscoveryStep>> {
+        let seed = self.seeds.poll(env)?;
+        Some(self.start_join(env, out, members, Caller::Background, vec![seed]).1)
+    }
+
+    /// Starts the next wave of one join that is due. Call it until it returns `None`.
+    pub(crate) fn poll_joins(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+    ) -> Option<Vec<DiscoveryStep>> {
+        let (ticket, mut join) = self.joins.pop_due(env.now())?;
+        join.next_wave(env);
+        Some(self.advance(env, out, members, ticket, join))
+    }
+
+    pub(crate) fn poll_reconnect(
+        &mut self,
+        env: &mut Env,
+        members: &Membership,
+    ) -> Vec<DiscoveryStep> {
+        self.reconnect.poll(env, members).into_iter().map(DiscoveryStep::PingFormerMember).collect()
+    }
+
+    /// A former member has answered its ping.
+    pub(crate) fn on_reconnected(&mut self, env: &Env, member: Record) -> Option<DiscoveryStep> {
+        self.reconnect.on_answered(env).then_some(DiscoveryStep::SyncWithFormerMember(member))
+    }
+
+    /// Another member is now as this snapshot says.
+    pub(crate) fn on_member_changed(&mut self, env: &mut Env, member: &Member) {
+        match member.state {
+            MemberState::Alive => {
+                self.search.on_reached(member.addr());
+                self.search.close(&Lead::FailedJoin);
+            }
+            MemberState::Failed => {
+                self.reconnect.retry_soon(env);
+                self.seeds.retry_address_soon(env, member.addr());
+            }
+            MemberState::Suspect | MemberState::Left => {}
+        }
+    }
+
+    /// Tries the failed members and the seeds again soon, whatever their backoff.
+    pub(crate) fn retry_soon(&mut self, env: &mut Env) {
+        self.reconnect.retry_soon(env);
+        self.seeds.retry_soon(env);
+    }
+
+    pub(crate) fn seeds(&self) -> impl Iterator<Item = &Seed> {
+        self.seeds.iter()
+    }
+
+    /// Stops trying the seed that is just this address, since its member has been forgotten.
+    pub(crate) fn forget_seed(&mut self, addr: SocketAddr) {
+        self.seeds.remove(&Seed::Addr(addr));
+        self.search.close(&Lead::Seed(Seed::Addr(addr)));
+    }
+
+    /// Stops the join with this ticket, if there is one.
+    pub(crate) fn cancel(&mut self, ticket: Ticket) -> Option<DiscoveryStep> {
+        let join = self.joins.remove(&ticket)?;
+        self.close_leads(&join);
+        Some(DiscoveryStep::Cancelled(ticket))
+    }
+
+    /// Fails every join and forgets the seeds, because this node leaves.
+    pub(crate) fn on_leave(&mut self, out: &mut Outbox) -> Vec<DiscoveryStep> {
+        self.seeds = Seeds::default();
+        let joins = std::mem::take(&mut self.joins);
+        joins.keys().for_each(|ticket| out.finish(*ticket, Err(Error::Left)));
+        joins.keys().copied().map(DiscoveryStep::Cancelled).collect()
+    }
+}

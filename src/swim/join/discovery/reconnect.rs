@@ -1,0 +1,80 @@
+//! Retries failed members, which is how a partition heals.
+//!
+//! A node tries only a few at a time, so its cost does not grow with the cluster. A try is a ping
+//! that names the member, and state is sent only after that name has answered.
+
+use std::time::Duration;
+
+use rand::RngExt;
+use rand::seq::IteratorRandom;
+
+use crate::member::{Member, Record};
+use crate::swim::io::{Env, Rng};
+use crate::swim::membership::{Cursor, Departed, Membership};
+use crate::time::Time;
+
+/// In each round, about this many nodes of the whole cluster try any one failed member.
+const TRIES_PER_MEMBER: usize = 3;
+
+/// The most failed members that one node tries in a round.
+const TRIES_PER_NODE: usize = 3;
+
+/// Half of all tries go to this many of the latest failures, and the later, the likelier.
+const LATEST: usize = 16;
+
+/// Rounds run while any member is failed, at intervals that double up to `reconnect_ceiling`.
+#[derive(Debug, Default)]
+pub(super) struct Reconnect {
+    next_round: Option<Time>,
+    backoff: Duration,
+    cursor: Cursor,
+    next_exchange: Time,
+}
+
+impl Reconnect {
+    pub(super) fn next_due(&self) -> Time {
+        self.next_round.unwrap_or(Time::NEVER)
+    }
+
+    /// Starts the backoff again from its shortest interval.
+    pub(super) fn retry_soon(&mut self, env: &mut Env) {
+        self.backoff = env.config.probe_interval.min(env.config.reconnect_ceiling);
+        self.next_round = Some(env.jittered(self.backoff).min(self.next_due()));
+    }
+
+    /// The failed members to ping now.
+    pub(super) fn poll(&mut self, env: &mut Env, members: &Membership) -> Vec<Record> {
+        if env.now() < self.next_due() {
+            return Vec::new();
+        }
+        let (failed, size) = (members.departed().failed_len(), members.cluster_size());
+        self.backoff = (self.backoff * 2).min(env.config.reconnect_ceiling);
+        self.next_round = (failed > 0).then(|| env.jittered(self.backoff));
+        // This node's share of the cluster's tries, rounded up or down at random.
+        let share = (TRIES_PER_MEMBER * failed + env.rng.random_range(0..size)) / size;
+        (0..share.min(failed).min(TRIES_PER_NODE))
+            .filter_map(|_| self.pick(&mut env.rng, members.departed()))
+            .map(|member| member.record.clone())
+            .collect()
+    }
+
+    /// Every failed member gets a turn, but thousands of long-dead ones must not hide the few that
+    /// a partition has just cut off.
+    fn pick<'a>(&mut self, rng: &mut Rng, departed: &'a Departed) -> Option<&'a Member> {
+        if departed.failed_len() > 1 && rng.random() {
+            let among = 1 << rng.random_range(0..=LATEST.ilog2());
+            return departed.failed().take(among).choose(rng);
+        }
+        departed.next_failed(&mut self.cursor)
+    }
+
+    /// A failed member has answered. Returns whether to exchange state with it. When many answer
+    /// together, as after a restart, the first one's table is enough.
+    pub(super) fn on_answered(&mut self, env: &Env) -> bool {
+        let due = env.now() >= self.next_exchange;
+        if due {
+            self.next_exchange = env.now() + env.config.probe_timeout;
+        }
+        due
+    }
+}

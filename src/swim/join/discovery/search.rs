@@ -1,0 +1,100 @@
+//! Tracks whether this node may yet find members that it does not know of.
+//!
+//! A node that has just started cannot tell "there is no cluster" from "I have not reached it yet"
+//! until each of its seeds has answered. Delegates read this as a [`JoinStatus`].
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
+
+use crate::delegate::JoinStatus;
+use crate::member::NodeName;
+use crate::seed::Seed;
+use crate::swim::io::Env;
+use crate::swim::membership::Membership;
+use crate::time::Time;
+
+/// Something that may lead to a cluster.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Lead {
+    Seed(Seed),
+    /// The members in the peers file.
+    PeersFile,
+    /// A user's join failed while this node was alone, so there may be a cluster somewhere.
+    FailedJoin,
+}
+
+/// A lead is open until each of its addresses has turned out to be this node's, a member's, or that
+/// of a node that let us in. It does not open again after that.
+#[derive(Debug, Default)]
+pub(super) struct Search {
+    open: BTreeMap<Lead, OpenLead>,
+    joins: u64,
+    last_seed: Option<NodeName>,
+}
+
+#[derive(Debug)]
+struct OpenLead {
+    since: Time,
+    /// Its latest addresses that have not been reached. Empty only while it has none at all.
+    unreached: BTreeSet<SocketAddr>,
+    /// Those that answered without being a member's address, as a load balancer does.
+    reached: BTreeSet<SocketAddr>,
+}
+
+impl Search {
+    pub(super) fn status(&self, env: &Env) -> JoinStatus {
+        // A user who keeps retrying a join must not restart the clock each time.
+        let since = match self.open.get(&Lead::FailedJoin) {
+            Some(failed) => Some(failed.since),
+            None => self.open.values().map(|lead| lead.since).max(),
+        };
+        JoinStatus {
+            searching_for: since.map(|since| env.now() - since),
+            joins: self.joins,
+            last_seed: self.last_seed.clone(),
+            ..JoinStatus::default()
+        }
+    }
+
+    pub(super) fn joins(&self) -> u64 {
+        self.joins
+    }
+
+    pub(super) fn open(&mut self, lead: Lead, since: Time) {
+        let new = || OpenLead { since, unreached: BTreeSet::new(), reached: BTreeSet::new() };
+        self.open.entry(lead).or_insert_with(new);
+    }
+
+    pub(super) fn close(&mut self, lead: &Lead) {
+        self.open.remove(lead);
+    }
+
+    /// These are the addresses that `lead` stands for now.
+    pub(super) fn on_addresses(&mut self, members: &Membership, lead: &Lead, addrs: &[SocketAddr]) {
+        let Some(OpenLead { unreached, reached, .. }) = self.open.get_mut(lead) else { return };
+        reached.retain(|addr| addrs.contains(addr));
+        *unreached = addrs.iter().copied().filter(|addr| !reached.contains(addr)).collect();
+        let peers = members.table().iter().map(|entry| entry.record.addr());
+        for addr in peers.chain([members.local().addr()]) {
+            unreached.remove(&addr);
+        }
+        if unreached.is_empty() {
+            self.close(lead);
+        }
+    }
+
+    /// The node at `addr` has let us in, is a member, or is this node itself.
+    pub(super) fn on_reached(&mut self, addr: SocketAddr) {
+        self.open.retain(|_, lead| {
+            let was_unreached = lead.unreached.remove(&addr);
+            lead.reached.extend(was_unreached.then_some(addr));
+            !(was_unreached && lead.unreached.is_empty())
+        });
+    }
+
+    /// A join has connected this node with members that may know what it does not.
+    pub(super) fn on_joined(&mut self, seed: Option<NodeName>) {
+        self.joins += 1;
+        self.last_seed = seed;
+    }
+}

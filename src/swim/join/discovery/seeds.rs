@@ -1,0 +1,192 @@
+//! The seeds that a node keeps going back to, so that a node that starts too early, or a cluster
+//! that forms as two islands, ends up whole.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use crate::error::{Cause, Error, Failures, SeedFailure};
+use crate::member::{NodeName, Record};
+use crate::seed::Seed;
+use crate::stats::Counter;
+use crate::swim::io::{Env, Outbox};
+use crate::swim::membership::Membership;
+use crate::time::Time;
+use crate::util::DeadlineMap;
+
+const MAX_SEEDS: usize = 1024;
+
+/// Each seed is due at its next try, or never while a try is running.
+#[derive(Debug, Default)]
+pub(super) struct Seeds(DeadlineMap<Seed, SeedState>);
+
+#[derive(Debug, Default)]
+struct SeedState {
+    backoff: Duration,
+    /// The member that each of its addresses has belonged to.
+    names: BTreeMap<SocketAddr, NodeName>,
+}
+
+/// Those of a seed's addresses that no live member has.
+#[derive(Debug, Default)]
+pub(super) struct Outsiders {
+    pub(super) addrs: Vec<SocketAddr>,
+    /// The ones that may have passed to another cluster, and whose they were.
+    pub(super) former_holders: BTreeMap<SocketAddr, NodeName>,
+}
+
+impl Seeds {
+    pub(super) fn next_due(&self) -> Time {
+        self.0.next_due()
+    }
+
+    pub(super) fn contains(&self, seed: &Seed) -> bool {
+        self.0.get(seed).is_some()
+    }
+
+    /// Adds seeds, to be tried first after `delay`.
+    pub(super) fn add(
+        &mut self,
+        env: &mut Env,
+        seeds: Vec<Seed>,
+        delay: Duration,
+    ) -> Result<(), Error> {
+        for seed in seeds {
+            if self.contains(&seed) {
+                continue;
+            }
+            if self.0.len() >= MAX_SEEDS {
+                return Err(Error::QueueFull { queue: "list of seeds", limit: MAX_SEEDS });
+            }
+            self.0.insert(seed, env.jittered(delay), SeedState::default());
+        }
+        Ok(())
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Seed> {
+        self.0.keys()
+    }
+
+    pub(super) fn remove(&mut self, seed: &Seed) {
+        self.0.remove(seed);
+    }
+
+    /// Makes every seed due within a probe interval.
+    pub(super) fn retry_soon(&mut self, env: &Env) {
+        self.hasten(env, |_| true);
+    }
+
+    /// Like [`retry_soon`](Self::retry_soon), for the seeds at which a member has just failed.
+    pub(super) fn retry_address_soon(&mut self, env: &Env, addr: SocketAddr) {
+        self.hasten(env, |state| state.names.contains_key(&addr));
+    }
+
+    fn hasten(&mut self, env: &Env, wanted: impl Fn(&SeedState) -> bool) {
+        let soon = env.now() + env.config.probe_interval;
+        self.0.reschedule_all(|due, state| {
+            if due != Time::NEVER && wanted(state) { due.min(soon) } else { due }
+        });
+    }
+
+    /// A seed to try now. The try must end in [`on_joined`](Self::on_joined) or
+    /// [`on_not_joined`](Self::on_not_joined).
+    pub(super) fn poll(&mut self, env: &Env) -> Option<Seed> {
+        let (seed, state) = self.0.pop_due(env.now())?;
+        self.0.insert(seed.clone(), Time::NEVER, state);
+        Some(seed)
+    }
+
+    /// Picks the addresses to join through, among those that `seed` has now.
+    pub(super) fn outsiders(
+        &mut self,
+        env: &Env,
+        members: &Membership,
+        seed: &Seed,
+        mut addrs: Vec<SocketAddr>,
+    ) -> Outsiders {
+        let mut outsiders = Outsiders::default();
+        let Some(SeedState { names, .. }) = self.0.get_mut(seed) else { return outsiders };
+        addrs.sort_unstable();
+        addrs.dedup();
+        addrs.retain(|addr| *addr != members.local().addr());
+        names.retain(|addr, _| addrs.binary_search(addr).is_ok());
+        let is_live = |addr: &SocketAddr, name: &str| {
+            members.table().get(name).is_some_and(|entry| entry.record.addr() == *addr)
+        };
+        if !addrs.iter().all(|addr| names.get(addr).is_some_and(|name| is_live(addr, name))) {
+            // Later entries replace earlier ones, so a live member wins, and then the latest to go.
+            let departed: Vec<&Record> =
+                members.departed().iter().map(|gone| &gone.record).collect();
+            let live = members.table().iter().map(|entry| &entry.record);
+            for record in departed.into_iter().rev().chain(live) {
+                if addrs.binary_search(&record.addr()).is_ok() {
+                    names.insert(record.addr(), record.name().into());
+                }
+            }
+        }
+
+        // A label or a key keeps other clusters out by itself. A node that is alone has no cluster
+        // to keep apart from another, so it believes DNS.
+        let is_safe = !env.config.label.is_empty()
+            || env.encrypts()
+            || (members.table().is_empty() && matches!(seed, Seed::Name(_)));
+        for addr in addrs {
+            match names.get(&addr) {
+                Some(name) if is_live(&addr, name) => continue,
+                Some(name) if !is_safe => drop(outsiders.former_holders.insert(addr, name.clone())),
+                _ => {}
+            }
+            outsiders.addrs.push(addr);
+        }
+        outsiders
+    }
+
+    pub(super) fn on_joined(&mut self, env: &mut Env, seed: &Seed, learned: bool) {
+        let (first, ceiling) = (env.config.probe_interval, env.config.reconnect_ceiling);
+        // A seed that taught us something may stand for further islands, so it is tried again soon.
+        self.back_off(env, seed, |last| {
+            if learned { first } else { first.max(last * 2) }.min(ceiling)
+        });
+    }
+
+    /// No address let us in or, if there are no `failures`, none needed to.
+    pub(super) fn on_not_joined(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        seed: &Seed,
+        failures: &[SeedFailure],
+    ) {
+        let failed = failures.iter().any(|failure| failure.cause != Cause::Itself);
+        if failed && members.table().is_empty() {
+            out.warn(
+                Counter::FailedSeeds,
+                format_args!("cannot join yet, and will keep trying: {}", Failures(failures)),
+            );
+        } else if let Some(failure) = failures.iter().find(|failure| is_refusal(&failure.cause)) {
+            out.warn(
+                Counter::FailedSeeds,
+                format_args!("a seed is not in this cluster: {failure}"),
+            );
+        } else if failed {
+            out.count(Counter::FailedSeeds);
+        }
+        let (first, ceiling) = (env.config.probe_interval / 2, env.config.reconnect_ceiling);
+        self.back_off(env, seed, |last| (last * 2).max(first).min(ceiling));
+    }
+
+    fn back_off(&mut self, env: &mut Env, seed: &Seed, next: impl FnOnce(Duration) -> Duration) {
+        if let Some(mut state) = self.0.remove(seed) {
+            state.backoff = next(state.backoff);
+            self.0.insert(seed.clone(), env.jittered(state.backoff), state);
+        }
+    }
+}
+
+/// Whether a node is there and will not have us, unlike a seed that is only down.
+fn is_refusal(cause: &Cause) -> bool {
+    use Cause::*;
+
+    matches!(cause, Closed | Key(_) | Version(_) | Rejected(_) | Malformed(_))
+}

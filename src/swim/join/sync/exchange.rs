@@ -1,0 +1,453 @@
+//! One state exchange with one peer, from either end.
+//!
+//! ```text
+//! dialling:  Gather -> (request, reply) -> Review -> merge -> Deliver
+//! serving:   (request) -> Review -> Gather -> (reply) -> merge -> Deliver
+//! ```
+//!
+//! The named stages are questions for the delegates, and are skipped when there is nothing to ask.
+//! Each method runs the exchange up to the next thing that it must wait for, and returns that.
+
+use std::mem;
+use std::net::SocketAddr;
+
+use bytes::Bytes;
+
+use super::buckets::{Differing, Hashing};
+use super::lists::{ListPolicy, SyncReason};
+use super::vetting::{Vetted, Vetting};
+use super::{SLICE, lists};
+use crate::delegate::{Channel, MAX_STREAM_PAYLOAD, Peer};
+use crate::error::{Cause, Error};
+use crate::member::{Member, NodeName, Record};
+use crate::stats::Counter;
+use crate::swim::io::{
+    Answer, Env, Outbox, Question, Ticket, for_each_delegate, refusal, remove_refused,
+};
+use crate::swim::join::glance;
+use crate::swim::membership::Membership;
+use crate::wire::{Digest, Frame, State, StreamMessage};
+
+/// What an exchange waits for next.
+#[derive(Debug)]
+pub(super) enum Next {
+    /// The answers of the delegates on these channels.
+    Ask(Vec<(Channel, Question)>),
+    /// The peer's reply to this request.
+    Dial(Frame),
+    /// Nothing: the glance showed a seed that we may join, so a whole exchange follows.
+    Redial,
+    /// Its next [turn](Exchange::resume) at a long task.
+    Turn,
+    /// The merge of its next [batch](Exchange::take_batch) of members.
+    Merge,
+    /// Nothing: it is over.
+    End(Result<(), Cause>),
+    /// Nothing: this node left before the request was sent.
+    Abandon,
+}
+
+/// What the two sides send each other.
+#[derive(Debug)]
+enum Form {
+    /// Whole tables and the shared channel's states, as Go does. The reply to a swimlist node has
+    /// every channel's state.
+    Full,
+    /// Digests and every channel's state. If the digests differ, a repair follows.
+    Summary,
+    /// The dialler sends these bucket digests, and gets the members of the buckets that differ.
+    Buckets(Vec<Digest>),
+    /// The dialler sends nothing, and looks at the seed's list to see whose cluster it is in. The
+    /// seed's address once belonged to the member of this name.
+    Glance(NodeName),
+}
+
+/// Work on a whole list or table, which is done a slice at a time.
+#[derive(Debug)]
+enum Task {
+    Vet(Vetting),
+    Hash(Hashing),
+    List(Differing),
+}
+
+/// Which question the delegates were last asked.
+#[derive(Clone, Copy, Debug)]
+enum Stage {
+    /// What is your state?
+    Gather,
+    /// May this join go on, and which of these members do you admit?
+    Review,
+    /// Here is the peer's state.
+    Deliver,
+}
+
+/// What must be remembered of an exchange while it waits. It sends at most one message.
+#[derive(Debug)]
+pub(super) struct Exchange {
+    /// Identifies its stream.
+    pub(super) ticket: Ticket,
+    pub(super) reason: SyncReason,
+    pub(super) peer: Peer,
+    pub(super) peer_runs_swimlist: bool,
+    /// Whether merging the peer's list changed our table.
+    pub(super) learned: bool,
+    /// Whether it added members to our table.
+    pub(super) gained_members: bool,
+    /// The members that a busy peer suggested in its place.
+    pub(super) redirect: Vec<SocketAddr>,
+    pub(super) policy: ListPolicy,
+    form: Form,
+    stage: Stage,
+    task: Option<Task>,
+    /// Whether the delegates see it as a join.
+    join: bool,
+    /// What the peer sent and we have yet to merge.
+    theirs: State,
+}
+
+impl Exchange {
+    fn new(
+        ticket: Ticket,
+        reason: SyncReason,
+        peer: Peer,
+        form: Form,
+        join: bool,
+    ) -> Box<Exchange> {
+        Box::new(Exchange {
+            ticket,
+            reason,
+            peer,
+            peer_runs_swimlist: false,
+            learned: false,
+            gained_members: false,
+            redirect: Vec::new(),
+            policy: ListPolicy::default(),
+            form,
+            stage: Stage::Gather,
+            task: None,
+            join,
+            theirs: State::default(),
+        })
+    }
+
+    /// An exchange with a seed, whose name we do not know. If its address has a `former_holder`, it
+    /// may have passed to another cluster, so we look before we send anything.
+    pub(super) fn with_seed(
+        env: &mut Env,
+        addr: SocketAddr,
+        former_holder: Option<NodeName>,
+        join: Ticket,
+    ) -> Box<Exchange> {
+        let (peer, form) =
+            (Peer { addr, name: None }, former_holder.map_or(Form::Full, Form::Glance));
+        Exchange::new(env.next_ticket(), SyncReason::Join(join), peer, form, true)
+    }
+
+    /// An exchange in which only the node of `target`'s name will take part.
+    pub(super) fn with_member(
+        env: &mut Env,
+        members: &Membership,
+        target: &Record,
+        reason: SyncReason,
+    ) -> Box<Exchange> {
+        let form = match reason {
+            SyncReason::Repair => Form::Buckets(Vec::new()),
+            SyncReason::Periodic if env.uses_extensions_with(target) => Form::Summary,
+            _ => Form::Full,
+        };
+        let join =
+            reason == SyncReason::Reconnect || members.table().get_if_same_addr(target).is_none();
+        let peer = Peer { addr: target.addr(), name: Some(target.name().into()) };
+        Exchange::new(env.next_ticket(), reason, peer, form, join)
+    }
+
+    /// The exchange that a peer asks for with a push/pull or a pull. Go on with
+    /// [`review`](Self::review).
+    pub(super) fn requested(ticket: Ticket, peer: Peer, request: Frame) -> Box<Exchange> {
+        let (form, join, theirs) = match request.message {
+            StreamMessage::PushPull { join, state } => (Form::Full, join, state),
+            StreamMessage::Pull { buckets, delegates } => {
+                let form = if buckets.is_empty() { Form::Summary } else { Form::Buckets(buckets) };
+                (form, false, State { members: Vec::new(), delegates })
+            }
+            _ => unreachable!("only these two start an exchange"),
+        };
+        let mut exchange = Exchange::new(ticket, SyncReason::Request, peer, form, join);
+        exchange.peer_runs_swimlist = request.header.is_some();
+        exchange.theirs = theirs;
+        exchange
+    }
+
+    /// Whether the two sides compare digests in place of tables.
+    pub(super) fn is_summary(&self) -> bool {
+        matches!(self.form, Form::Summary)
+    }
+
+    /// Whether an open question for the delegates is the one for their states.
+    pub(super) fn is_gathering(&self) -> bool {
+        matches!(self.stage, Stage::Gather)
+    }
+
+    /// Collects the delegates' states, and then sends our side.
+    pub(super) fn gather(&mut self, env: &Env, out: &mut Outbox, members: &Membership) -> Next {
+        if let Form::Buckets(theirs) = &self.form {
+            let hashing = match self.reason {
+                SyncReason::Request => Hashing::new(theirs.len()),
+                _ => Hashing::own(members),
+            };
+            return self.begin(env, out, members, Task::Hash(hashing));
+        }
+        // A named channel's state goes only to a peer that is known to run swimlist.
+        let shared_only = matches!(self.form, Form::Full) && !self.peer_runs_swimlist;
+        let question = Question::LocalState { peer: self.peer.clone(), join: self.join };
+        let mut questions = for_each_delegate(out, question);
+        questions.retain(|(channel, _)| !shared_only || *channel == Channel::SHARED);
+        if questions.is_empty() || matches!(self.form, Form::Glance(_)) {
+            return self.send_our_side(env, out, members, Vec::new());
+        }
+        self.stage = Stage::Gather;
+        Next::Ask(questions)
+    }
+
+    fn send_our_side(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        members: &Membership,
+        delegates: Vec<(Channel, Bytes)>,
+    ) -> Next {
+        let (reader, join) = (self.peer.name().unwrap_or_default(), self.join);
+        let everyone = || lists::listing(env, members, reader);
+        if self.reason == SyncReason::Request {
+            let list = if matches!(self.form, Form::Full) { everyone() } else { Vec::new() };
+            return self.respond(env, out, members, State { members: list, delegates });
+        }
+        if members.has_left() {
+            return Next::Abandon;
+        }
+        let request = match &mut self.form {
+            Form::Full => {
+                StreamMessage::PushPull { join, state: State { members: everyone(), delegates } }
+            }
+            Form::Glance(_) => glance::request(),
+            Form::Summary => StreamMessage::Pull { buckets: Vec::new(), delegates },
+            Form::Buckets(buckets) => {
+                StreamMessage::Pull { buckets: mem::take(buckets), delegates }
+            }
+        };
+        Next::Dial(members.frame(env, reader, request))
+    }
+
+    fn respond(&self, env: &Env, out: &mut Outbox, members: &Membership, state: State) -> Next {
+        let reply = match self.peer_runs_swimlist {
+            true => StreamMessage::Delta(state),
+            false => StreamMessage::PushPull { join: self.join, state },
+        };
+        out.respond(self.ticket, Some(members.frame(env, "", reply)));
+        Next::Merge
+    }
+
+    fn begin(&mut self, env: &Env, out: &mut Outbox, members: &Membership, task: Task) -> Next {
+        self.task = Some(task);
+        self.resume(env, out, members)
+    }
+
+    /// Does the next slice of its long task, which is a merge if it has no other.
+    pub(super) fn resume(&mut self, env: &Env, out: &mut Outbox, members: &Membership) -> Next {
+        let Some(mut task) = self.task.take() else { return Next::Merge };
+        let next = match &mut task {
+            Task::Vet(vetting) => {
+                vetting.step(env, out, members, &self.peer).transpose().map(|it| match it {
+                    Ok(vetted) => self.on_vetted(env, out, members, vetted),
+                    Err(cause) => self.refuse(env, out, members, cause),
+                })
+            }
+            Task::Hash(hashing) => {
+                hashing.step(members).map(|ours| self.on_hashed(env, out, members, ours))
+            }
+            Task::List(differing) => {
+                let list = differing.step(env, members, self.peer.name().unwrap_or_default());
+                list.map(|list| {
+                    self.respond(env, out, members, State { members: list, ..State::default() })
+                })
+            }
+        };
+        next.unwrap_or_else(|| {
+            self.task = Some(task);
+            Next::Turn
+        })
+    }
+
+    fn on_hashed(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        members: &Membership,
+        ours: Vec<Digest>,
+    ) -> Next {
+        if let (Form::Buckets(theirs), SyncReason::Request) = (&self.form, self.reason) {
+            return self.begin(env, out, members, Task::List(Differing::new(&ours, theirs)));
+        }
+        self.form = Form::Buckets(ours);
+        self.send_our_side(env, out, members, Vec::new())
+    }
+
+    pub(super) fn on_reply(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        members: &Membership,
+        Frame { header, message }: Frame,
+    ) -> Next {
+        if let Some(header) = header {
+            self.peer_runs_swimlist = true;
+            self.peer.name = Some(header.sender);
+        }
+        match message {
+            StreamMessage::PushPull { state, .. } | StreamMessage::Delta(state) => {
+                if let Form::Glance(former_holder) = &self.form {
+                    let was_there = Record::bare(former_holder, self.peer.addr);
+                    return match glance::judge(members, &state.members, Some(&was_there)) {
+                        Ok(()) => Next::Redial,
+                        Err(cause) => Next::End(Err(cause)),
+                    };
+                }
+                self.theirs = state;
+                self.review(env, out, members)
+            }
+            StreamMessage::Error { text, redirect } => {
+                self.redirect = redirect;
+                Next::End(Err(refusal::cause_of(&text)))
+            }
+            // A pull looks like a ping to a Go node that has taken a swimlist node's place. The
+            // next probe of that member will notice the change.
+            StreamMessage::Ack { .. } if !matches!(self.form, Form::Full) => Next::End(Ok(())),
+            _ => Next::End(Err(Cause::Malformed("it is not a state".into()))),
+        }
+    }
+
+    /// Checks the peer's list, and lets the delegates refuse it or some of its members.
+    pub(super) fn review(&mut self, env: &Env, out: &mut Outbox, members: &Membership) -> Next {
+        let vetting = Vetting::new(mem::take(&mut self.theirs.members), self.join);
+        self.begin(env, out, members, Task::Vet(vetting))
+    }
+
+    fn on_vetted(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        members: &Membership,
+        vetted: Vetted,
+    ) -> Next {
+        let Vetted { members: list, candidates, shown } = vetted;
+        self.policy = ListPolicy::new(env, members, self.reason, &self.peer, &list);
+        self.theirs.members = list;
+        let join = (self.join && out.has_delegates()).then(|| (self.peer.clone(), shown));
+        if join.is_none() && candidates.is_empty() {
+            return self.accept(env, out, members);
+        }
+        self.stage = Stage::Review;
+        Next::Ask(for_each_delegate(out, Question::Review { join, candidates }))
+    }
+
+    fn accept(&mut self, env: &Env, out: &mut Outbox, members: &Membership) -> Next {
+        if self.reason == SyncReason::Request {
+            self.gather(env, out, members)
+        } else {
+            Next::Merge
+        }
+    }
+
+    fn refuse(&self, env: &Env, out: &mut Outbox, members: &Membership, cause: Cause) -> Next {
+        if self.reason == SyncReason::Request {
+            out.respond(self.ticket, Some(members.frame(env, "", refusal::because(&cause))));
+        }
+        Next::End(Err(cause))
+    }
+
+    pub(super) fn on_answer(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        members: &Membership,
+        answer: Answer,
+    ) -> Next {
+        match (self.stage, answer) {
+            (Stage::Gather, Answer::States(states)) => {
+                let room = match self.form {
+                    Form::Full if !self.peer_runs_swimlist => {
+                        env.stream_room_for_go(lists::max_encoded_len(members))
+                    }
+                    _ => MAX_STREAM_PAYLOAD,
+                };
+                let states = within_limit(out, states, room);
+                self.send_our_side(env, out, members, states)
+            }
+            (Stage::Gather, _) => self.send_our_side(env, out, members, Vec::new()),
+            (Stage::Review, Answer::Admitted { except }) => {
+                remove_refused(out, &mut self.theirs.members, &except);
+                self.accept(env, out, members)
+            }
+            (Stage::Review, Answer::Refused(reason)) => {
+                self.refuse(env, out, members, Cause::Rejected(reason))
+            }
+            (Stage::Review, _) => {
+                let cause = Cause::Rejected("a delegate did not answer in time".into());
+                self.refuse(env, out, members, cause)
+            }
+            (Stage::Deliver, _) => Next::End(Ok(())),
+        }
+    }
+
+    /// Takes out the next members to merge.
+    pub(super) fn take_batch(&mut self) -> Vec<Member> {
+        let list = &mut self.theirs.members;
+        list.split_off(list.len().saturating_sub(SLICE))
+    }
+
+    pub(super) fn has_members_to_merge(&self) -> bool {
+        !self.theirs.members.is_empty()
+    }
+
+    /// Hands the peer's states to the delegates, once all of its members are merged.
+    pub(super) fn deliver(&mut self, out: &mut Outbox) -> Next {
+        let mut states = mem::take(&mut self.theirs.delegates);
+        states.retain(|(channel, state)| {
+            // Go before v0.6.0 has no limit, and its members are of use even without its state.
+            let fits = Error::check_len("its user state", state.len(), MAX_STREAM_PAYLOAD);
+            if let Err(error) = &fits {
+                out.warn(
+                    Counter::Malformed,
+                    format_args!("merged only the members of {}: {error}", self.peer.addr),
+                );
+            }
+            fits.is_ok() && out.channels().contains(channel)
+        });
+        if states.is_empty() {
+            return Next::End(Ok(()));
+        }
+        self.stage = Stage::Deliver;
+        let merge = |(channel, state): (Channel, Bytes)| {
+            (channel, Question::MergeState { peer: self.peer.clone(), join: self.join, state })
+        };
+        Next::Ask(states.into_iter().map(merge).collect())
+    }
+}
+
+/// The states that fit one message together. Delegates that were added earlier go first.
+fn within_limit(
+    out: &mut Outbox,
+    mut states: Vec<(Channel, Bytes)>,
+    mut room: usize,
+) -> Vec<(Channel, Bytes)> {
+    states.sort_by_key(|(channel, _)| out.channels().iter().position(|other| other == channel));
+    states.retain(|(_, state)| {
+        let fits = Error::check_len("a delegate's state", state.len(), room);
+        match &fits {
+            Ok(()) => room -= state.len(),
+            Err(error) => out.warn(Counter::DelegateFaults, format_args!("in a delegate: {error}")),
+        }
+        fits.is_ok()
+    });
+    states
+}

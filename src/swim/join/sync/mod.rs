@@ -1,0 +1,433 @@
+//! State sync: exchanges member lists and delegates' states with a peer, over a stream.
+//!
+//! An [`exchange`] happens on a join, on a reconnection, on the push/pull ticker, and as a
+//! [`repair`] when a digest shows a gap. It catches whatever gossip missed. This component changes
+//! no member: it returns the members to merge.
+
+mod buckets;
+mod exchange;
+mod lists;
+mod repair;
+#[cfg(test)]
+mod tests;
+mod versions;
+mod vetting;
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::net::SocketAddr;
+use std::vec;
+
+use self::exchange::{Exchange, Next};
+use self::lists::SyncReason;
+use self::repair::Repair;
+use super::seed_answer::{SeedAnswer, SeedMerged};
+use crate::delegate::Peer;
+use crate::error::{Cause, Error};
+use crate::member::{Member, NodeName, Record};
+use crate::stats::Counter;
+use crate::swim::io::{Answer, Contact, Env, Outbox, Output, Questions, Rng, Ticket, refusal};
+use crate::swim::membership::{Audience, ClaimPolicy, Membership, SenderStatus};
+use crate::swim::scale;
+use crate::time::Time;
+use crate::wire::{Digest, Frame, StreamMessage};
+
+/// How many members are checked, hashed or merged in one go. Between slices the node's lock is
+/// free, so that acks are not delayed.
+const SLICE: usize = 1024;
+
+/// Joins are refused while this many state exchanges are being dialled.
+const MAX_DIALS: usize = 4096;
+
+/// How many members a busy node suggests in its place.
+const REDIRECTS: usize = 3;
+
+/// What another component must do for an exchange.
+#[derive(Debug)]
+#[must_use]
+pub(crate) enum SyncStep {
+    /// Merge these members, [finish](MergeBatch::finish) the batch, and hand it back to [`StateSync::on_merged`].
+    Merge(MergeBatch),
+    /// An exchange with a seed is over.
+    SeedAnswered(SeedAnswer),
+}
+
+/// Part of a peer's list.
+#[derive(Debug)]
+pub(crate) struct MergeBatch {
+    members: vec::IntoIter<Member>,
+    digest_before: Digest,
+    size_before: usize,
+    exchange: Box<Exchange>,
+}
+
+impl MergeBatch {
+    pub(crate) fn next(&mut self, rng: &mut Rng) -> Option<(Member, ClaimPolicy)> {
+        Some((self.members.next()?, self.exchange.policy.for_next_entry(rng)))
+    }
+
+    /// The name of the peer that sent the list, if it gave one.
+    pub(crate) fn peer_name(&self) -> Option<&str> {
+        self.exchange.peer.name()
+    }
+
+    /// Call this once the batch is merged. If it was the last of a seed's list, it says so.
+    pub(crate) fn finish(&mut self, members: &Membership) -> Option<SeedMerged> {
+        let exchange = &mut self.exchange;
+        exchange.learned |= members.digest() != self.digest_before;
+        exchange.gained_members |= members.cluster_size() > self.size_before;
+        let SyncReason::Join(join) = exchange.reason else { return None };
+        let (seed, gained_members) = (exchange.peer.clone(), exchange.gained_members);
+        (!exchange.has_members_to_merge()).then_some(SeedMerged { join, seed, gained_members })
+    }
+}
+
+/// The exchanges in progress. Each is in exactly one of `asking`, `dialling` and `working`, or is
+/// out on loan in a [`MergeBatch`].
+#[derive(Debug)]
+pub(crate) struct StateSync {
+    next_push_pull: Time,
+    repair: Repair,
+    asking: Questions<Box<Exchange>>,
+    dialling: BTreeMap<Ticket, Box<Exchange>>,
+    /// These have more slices to do, and take turns.
+    working: VecDeque<Box<Exchange>>,
+    /// The streams of exchanges that peers started, until they close.
+    serving: BTreeSet<Ticket>,
+}
+
+impl StateSync {
+    pub(crate) fn new(first_push_pull: Time) -> StateSync {
+        StateSync {
+            next_push_pull: first_push_pull,
+            repair: Repair::default(),
+            asking: Questions::default(),
+            dialling: BTreeMap::new(),
+            working: VecDeque::new(),
+            serving: BTreeSet::new(),
+        }
+    }
+
+    pub(crate) fn next_due(&self) -> Time {
+        if !self.working.is_empty() {
+            return Time::ZERO;
+        }
+        self.next_push_pull.min(self.repair.next_due()).min(self.asking.next_due())
+    }
+
+    /// Fails if a user's join would be one too many.
+    pub(crate) fn ensure_room(&self) -> Result<(), Error> {
+        if self.dialling.len() < MAX_DIALS {
+            return Ok(());
+        }
+        Err(Error::QueueFull { queue: "list of outgoing streams", limit: MAX_DIALS })
+    }
+
+    pub(crate) fn has_dialled(&self, ticket: Ticket) -> bool {
+        self.dialling.contains_key(&ticket)
+    }
+
+    /// The peer of an exchange that waits for its reply.
+    pub(crate) fn dialled_peer(&self, ticket: Ticket) -> Option<Peer> {
+        self.dialling.get(&ticket).map(|exchange| exchange.peer.clone())
+    }
+
+    pub(crate) fn awaits(&self, question: Ticket) -> bool {
+        self.asking.is_open(question)
+    }
+
+    /// The push/pull ticker: starts an exchange with one random member. With a Go node it sends
+    /// the whole table, and with a swimlist node a digest. The delegates' states go with either.
+    pub(crate) fn poll_push_pull(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
+        if env.now() < self.next_push_pull {
+            return;
+        }
+        self.next_push_pull =
+            env.now() + scale::push_pull_interval(&env.config, members.cluster_size());
+        if let Some(peer) = members.table().pick_unsuspected(&mut env.rng, Audience::Everyone) {
+            let exchange = Exchange::with_member(env, members, &peer, SyncReason::Periodic);
+            self.start(env, out, members, exchange);
+        }
+    }
+
+    pub(crate) fn poll_repair(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
+        if let Some(peer) = self.repair.poll(env, members) {
+            let exchange = Exchange::with_member(env, members, &peer, SyncReason::Repair);
+            self.start(env, out, members, exchange);
+        }
+    }
+
+    /// Starts an exchange with a seed. Unless the join is over first, it ends in
+    /// [`SyncStep::SeedAnswered`].
+    pub(crate) fn join(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        seed: SocketAddr,
+        former_holder: Option<NodeName>,
+        join: Ticket,
+    ) {
+        let exchange = Exchange::with_seed(env, seed, former_holder, join);
+        self.start(env, out, members, exchange);
+    }
+
+    /// Starts an exchange with a member that answers again after it was thought to be gone.
+    pub(crate) fn reconnect(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        peer: &Record,
+    ) {
+        let exchange = Exchange::with_member(env, members, peer, SyncReason::Reconnect);
+        self.start(env, out, members, exchange);
+    }
+
+    fn start(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        mut exchange: Box<Exchange>,
+    ) {
+        let next = exchange.gather(env, out, members);
+        let step = self.advance(env, out, members, exchange, next);
+        debug_assert!(step.is_none(), "nothing comes of an exchange before the peer replies");
+    }
+
+    /// Drops a finished join's exchanges that have not dialled yet. Those that have run on, since
+    /// they may lead to another part of the cluster.
+    pub(crate) fn drop_undialled(&mut self, join: Ticket) {
+        self.asking.retain(|exchange| {
+            exchange.reason != SyncReason::Join(join) || !exchange.is_gathering()
+        });
+    }
+
+    /// Drops a cancelled join's exchanges that have no reply yet.
+    pub(crate) fn cancel(&mut self, out: &mut Outbox, join: Ticket) {
+        self.drop_undialled(join);
+        self.dialling.retain(|ticket, exchange| {
+            let cancelled = exchange.reason == SyncReason::Join(join);
+            if cancelled {
+                out.push(Output::HangUp { ticket: *ticket });
+            }
+            !cancelled
+        });
+    }
+
+    /// Takes part in the exchange that a peer asks for, or turns it away if too many are open.
+    pub(crate) fn on_request(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        ticket: Ticket,
+        peer: Peer,
+        request: Frame,
+    ) -> Option<SyncStep> {
+        if self.serving.len() + self.unserved() >= env.config.max_streams {
+            turn_away(env, out, members, ticket, peer.addr);
+            return None;
+        }
+        self.serving.insert(ticket);
+        let header = request.header.clone();
+        let mut exchange = Exchange::requested(ticket, peer, request);
+        if let Some(header) = header.filter(|_| exchange.is_summary()) {
+            self.repair.on_digest(env, members, &header.sender, header.digest);
+        }
+        let next = exchange.review(env, out, members);
+        self.advance(env, out, members, exchange, next)
+    }
+
+    /// How many exchanges are at work that `serving` does not count.
+    fn unserved(&self) -> usize {
+        self.working.iter().filter(|exchange| !self.serving.contains(&exchange.ticket)).count()
+    }
+
+    /// The stream of a request has closed.
+    pub(crate) fn on_closed(&mut self, ticket: Ticket) {
+        self.serving.remove(&ticket);
+    }
+
+    pub(crate) fn on_reply(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        ticket: Ticket,
+        reply: Result<Option<Frame>, Cause>,
+    ) -> Option<SyncStep> {
+        let mut exchange = self.dialling.remove(&ticket)?;
+        let next = match reply.and_then(|frame| frame.ok_or(Cause::Closed)) {
+            Ok(frame) => {
+                if let Some(header) = frame.header.as_ref().filter(|_| exchange.is_summary())
+                    && let StreamMessage::Delta(_) | StreamMessage::PushPull { .. } = frame.message
+                {
+                    self.repair.on_digest(env, members, &header.sender, header.digest);
+                }
+                exchange.on_reply(env, out, members, frame)
+            }
+            Err(cause) => Next::End(Err(cause)),
+        };
+        self.advance(env, out, members, exchange, next)
+    }
+
+    pub(crate) fn on_answer(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        question: Ticket,
+        answer: Answer,
+    ) -> Option<SyncStep> {
+        let (mut exchange, answer) = self.asking.on_answer(question, answer)?;
+        let next = exchange.on_answer(env, out, members, answer);
+        self.advance(env, out, members, exchange, next)
+    }
+
+    /// Goes on with the exchanges whose delegates did not answer in time. Call it until it returns
+    /// `None`.
+    pub(crate) fn poll_questions(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+    ) -> Option<SyncStep> {
+        loop {
+            let (mut exchange, answer) = self.asking.pop_expired(env, out)?;
+            let next = exchange.on_answer(env, out, members, answer);
+            if let Some(step) = self.advance(env, out, members, exchange, next) {
+                return Some(step);
+            }
+        }
+    }
+
+    /// Does the next slice of a long task. Call it once for each timeout, so that other input gets in
+    /// between slices.
+    pub(crate) fn poll_slice(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+    ) -> Option<SyncStep> {
+        let mut exchange = self.working.pop_front()?;
+        let next = exchange.resume(env, out, members);
+        self.advance(env, out, members, exchange, next)
+    }
+
+    pub(crate) fn on_merged(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        MergeBatch { mut exchange, .. }: MergeBatch,
+    ) -> Option<SyncStep> {
+        if exchange.has_members_to_merge() {
+            self.working.push_back(exchange);
+            return None;
+        }
+        let next = exchange.deliver(out);
+        self.advance(env, out, members, exchange, next)
+    }
+
+    /// Schedules a repair if a swimlist node that we heard from directly knows what we do not.
+    pub(crate) fn on_contact(
+        &mut self,
+        env: &Env,
+        members: &Membership,
+        name: &str,
+        contact: Contact,
+        status: SenderStatus,
+    ) {
+        let Some(digest) = contact.digest else { return };
+        match status {
+            SenderStatus::Member => self.repair.on_digest(env, members, name, digest),
+            SenderStatus::Unknown => self.repair.request(Record::bare(name, contact.addr)),
+        }
+    }
+
+    /// Parks an exchange where it will be found when the thing that it waits for happens.
+    fn advance(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        exchange: Box<Exchange>,
+        next: Next,
+    ) -> Option<SyncStep> {
+        match next {
+            Next::Ask(questions) => self.asking.ask(env, out, questions, exchange),
+            Next::Dial(frame) => {
+                out.dial(exchange.ticket, exchange.peer.addr, frame, env.config.tcp_timeout);
+                self.dialling.insert(exchange.ticket, exchange);
+            }
+            Next::Redial => {
+                out.push(Output::HangUp { ticket: exchange.ticket });
+                if let SyncReason::Join(join) = exchange.reason {
+                    self.join(env, out, members, exchange.peer.addr, None, join);
+                }
+            }
+            Next::Turn => self.working.push_back(exchange),
+            Next::Merge => return Some(next_batch(members, exchange)),
+            Next::End(result) => return self.end(env, out, members, *exchange, result),
+            Next::Abandon => {}
+        }
+        None
+    }
+
+    fn end(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        exchange: Exchange,
+        result: Result<(), Cause>,
+    ) -> Option<SyncStep> {
+        let Exchange { reason, peer: Peer { addr, .. }, learned, redirect, .. } = exchange;
+        if reason != SyncReason::Request {
+            out.push(Output::HangUp { ticket: exchange.ticket });
+        }
+        match (&result, reason) {
+            (Ok(()), _) => out.count(Counter::Syncs),
+            // A join reports its own failures, and reaching oneself through a seed is normal.
+            (Err(Cause::Itself), _) | (Err(_), SyncReason::Join(_)) => {
+                out.count(Counter::FailedSyncs);
+            }
+            (Err(cause), _) => {
+                out.warn(
+                    Counter::FailedSyncs,
+                    format_args!("state exchange with {addr} failed: {cause}"),
+                );
+            }
+        }
+        if reason == SyncReason::Repair {
+            self.repair.on_ended(env, members, learned);
+        }
+        let SyncReason::Join(join) = reason else { return None };
+        let runs_swimlist = exchange.peer_runs_swimlist;
+        let answer = SeedAnswer { join, addr, result, redirect, runs_swimlist, learned };
+        Some(SyncStep::SeedAnswered(answer))
+    }
+}
+
+fn next_batch(members: &Membership, mut exchange: Box<Exchange>) -> SyncStep {
+    let batch = exchange.take_batch().into_iter();
+    let (digest_before, size_before) = (members.digest(), members.cluster_size());
+    SyncStep::Merge(MergeBatch { members: batch, digest_before, size_before, exchange })
+}
+
+/// Tells a dialler that we are busy, and which members to try instead.
+fn turn_away(
+    env: &mut Env,
+    out: &mut Outbox,
+    members: &Membership,
+    ticket: Ticket,
+    from: SocketAddr,
+) {
+    out.warn(Counter::ShedStreams, format_args!("turned {from} away: max_streams is reached"));
+    let others =
+        members.table().sample(&mut env.rng, Audience::Everyone, REDIRECTS, |entry| !entry.suspect);
+    let redirect = others.iter().map(|entry| entry.record.addr()).collect();
+    let busy = StreamMessage::Error { text: refusal::text_of(&Cause::Busy), redirect };
+    out.respond(ticket, Some(members.frame(env, "", busy)));
+}

@@ -1,0 +1,79 @@
+//! Decides when to fill gaps in the table.
+//!
+//! Pings and acks between swimlist nodes carry a digest of the table. When a peer's differs from
+//! ours, we send it the digests of our table in buckets, and it lists the buckets that differ.
+
+use std::time::Duration;
+
+use crate::config::Config;
+use crate::member::Record;
+use crate::swim::io::Env;
+use crate::swim::membership::{Audience, Membership};
+use crate::time::Time;
+use crate::wire::Digest;
+
+/// The shortest pause between repairs, in gossip intervals.
+const MIN_PAUSE: u32 = 2;
+
+/// At most one repair runs at a time.
+#[derive(Debug, Default)]
+pub(super) struct Repair {
+    /// The peer to repair from next.
+    next_peer: Option<Record>,
+    running: bool,
+    not_before: Time,
+    /// Grows while repairs bring nothing, as when a delegate refuses a member that others admit.
+    backoff: Duration,
+}
+
+impl Repair {
+    pub(super) fn next_due(&self) -> Time {
+        if self.next_peer.is_some() && !self.running { self.not_before } else { Time::NEVER }
+    }
+
+    /// Compares the digest of the member `name` with ours.
+    pub(super) fn on_digest(
+        &mut self,
+        env: &Env,
+        members: &Membership,
+        name: &str,
+        theirs: Digest,
+    ) {
+        if theirs == members.digest() {
+            self.backoff = Duration::ZERO;
+            self.not_before = self.not_before.min(env.now() + min_pause(&env.config));
+        } else if let Some(entry) = members.table().get(name) {
+            self.request(entry.record.clone());
+        }
+    }
+
+    pub(super) fn request(&mut self, peer: Record) {
+        self.next_peer = Some(peer);
+    }
+
+    /// The peer to repair from now. That exchange must end in [`on_ended`](Self::on_ended).
+    pub(super) fn poll(&mut self, env: &Env, members: &Membership) -> Option<Record> {
+        if env.now() < self.next_due() {
+            return None;
+        }
+        let peer = self.next_peer.take().filter(|_| !members.has_left())?;
+        self.running = true;
+        Some(peer)
+    }
+
+    pub(super) fn on_ended(&mut self, env: &mut Env, members: &Membership, learned: bool) {
+        let (shortest, longest) = (min_pause(&env.config), env.config.reconnect_ceiling);
+        self.running = false;
+        self.backoff =
+            if learned { shortest } else { (self.backoff * 2).min(longest).max(shortest) };
+        self.not_before = env.now() + self.backoff;
+        if learned && self.next_peer.is_none() {
+            // Where there was one gap there are likely more, and that peer had gaps of its own.
+            self.next_peer = members.table().pick_unsuspected(&mut env.rng, Audience::Swimlist);
+        }
+    }
+}
+
+fn min_pause(config: &Config) -> Duration {
+    config.gossip_interval * MIN_PAUSE
+}

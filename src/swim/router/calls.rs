@@ -1,0 +1,334 @@
+//! The user's side of [`Swim`]: routes the calls of the public API to the components.
+//!
+//! A call that takes time returns a [`Ticket`], and ends in an [`Output::Done`](crate::swim::Output::Done).
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use bytes::Bytes;
+use rand::RngExt;
+
+use super::Swim;
+use crate::delegate::{Channel, JoinStatus};
+use crate::error::Error;
+use crate::exclusion::Exclusion;
+use crate::keyring::Keyring;
+use crate::member::{Departure, Member, MemberState, NodeName, Tags};
+use crate::seed::Seed;
+use crate::stats::Gauges;
+use crate::swim::ReplyClaim;
+use crate::swim::direct::messages;
+use crate::swim::direct::messages::{ReliableMessage, ReportTo};
+use crate::swim::exit::drain::AfterDrain;
+use crate::swim::failure::detector::PingPurpose;
+use crate::swim::io::Ticket;
+use crate::swim::membership::{Audience, TableEntry};
+
+impl Swim {
+    pub(crate) fn local_member(&self) -> Member {
+        self.members.local().clone()
+    }
+
+    /// The live members in no particular order, this node among them unless it has left.
+    pub(crate) fn members(&self) -> impl Iterator<Item = Member> {
+        self.members.live()
+    }
+
+    /// The addresses of up to `count` other members, which are mostly the same from call to call.
+    pub(crate) fn peer_addrs(&self, count: usize) -> Vec<SocketAddr> {
+        self.members.table().iter().take(count).map(|entry| entry.record.addr()).collect()
+    }
+
+    /// What we know of a member, live or departed.
+    pub(crate) fn lookup(&self, name: &str) -> Option<Member> {
+        self.members.lookup(name)
+    }
+
+    /// Up to `count` random members that take `channel` and are not suspected.
+    pub(crate) fn random_peers(&mut self, channel: Channel, count: usize) -> Vec<Member> {
+        let (table, audience) = (self.members.table(), Audience::of(channel));
+        let peers = table.sample(&mut self.env.rng, audience, count, |entry| !entry.suspect);
+        peers.iter().map(TableEntry::member).collect()
+    }
+
+    pub(crate) fn keyring(&self) -> Keyring {
+        self.env.keyring().clone()
+    }
+
+    pub(crate) fn random(&mut self) -> u64 {
+        self.env.rng.random()
+    }
+
+    pub(crate) fn gauges(&self) -> Gauges {
+        Gauges {
+            members: self.members.cluster_size() - usize::from(self.members.has_left()),
+            suspects: self.members.suspect_count(),
+            recently_departed: self.members.departed().recent_len(),
+            remembered: self.members.departed().len(),
+            queued_claims: self.gossip.queued_claims(),
+            queued_broadcasts: self.gossip.queued_messages() + self.tree.queued(),
+            kept_broadcast_bytes: self.tree.kept_bytes(),
+            health_score: self.detector.health_score() as usize,
+            watchers: self.watch.watcher_count(),
+            watched: self.watch.subject_count(),
+            unreachable: matches!(self.exclusion(), Some(Exclusion::Unreachable { .. })).into(),
+            name_taken: matches!(self.exclusion(), Some(Exclusion::NameTaken { .. })).into(),
+        }
+    }
+
+    pub(crate) fn set_meta(&mut self, meta: &[u8]) -> Result<(), Error> {
+        if self.members.set_meta(&mut self.out, meta)? {
+            self.announce_update();
+        }
+        Ok(())
+    }
+
+    /// Sets one tag or, without a value, removes it.
+    pub(crate) fn change_tag(&mut self, key: &str, value: Option<&str>) -> Result<(), Error> {
+        let mut tags = Tags::decode(self.members.local().meta())?;
+        match value {
+            Some(value) => tags.0.insert(key.to_owned(), value.to_owned()),
+            None => tags.0.remove(key),
+        };
+        self.set_meta(&tags.encode())
+    }
+
+    pub(crate) fn set_ack_payload(
+        &mut self,
+        channel: Channel,
+        payload: &[u8],
+    ) -> Result<(), Error> {
+        self.detector.set_ack_payload(&self.out, channel, payload)
+    }
+
+    /// Starts joining through any of `seeds`.
+    pub(crate) fn join(&mut self, seeds: Vec<Seed>) -> Result<Ticket, Error> {
+        self.members.ensure_not_left()?;
+        self.sync.ensure_room()?;
+        let (ticket, steps) =
+            self.discovery.join(&mut self.env, &mut self.out, &self.members, seeds);
+        self.on_discovery_steps(steps);
+        Ok(ticket)
+    }
+
+    /// Stops a join, a request or a sleep that nobody waits for any more. Any other call is left to
+    /// run to its end.
+    pub(crate) fn cancel(&mut self, ticket: Ticket) {
+        self.sleepers.remove(&ticket);
+        self.requests.cancel(&mut self.env, &mut self.out, &self.members, ticket);
+        let step = self.discovery.cancel(ticket);
+        self.on_discovery_steps(step);
+    }
+
+    /// Keeps trying `seeds` in the background, first after `delay`.
+    pub(crate) fn add_seeds(&mut self, seeds: Vec<Seed>, delay: Duration) -> Result<(), Error> {
+        self.members.ensure_not_left()?;
+        self.discovery.add_seeds(&mut self.env, seeds, delay)
+    }
+
+    /// Tries the seeds and the failed members again soon, for a delegate that thinks that this node
+    /// is cut off.
+    pub(crate) fn rejoin(&mut self) {
+        self.discovery.retry_soon(&mut self.env);
+    }
+
+    pub(crate) fn join_status(&self) -> JoinStatus {
+        let (exclusion, has_rival) = (self.exclusion(), self.members.has_rival());
+        JoinStatus { exclusion, has_rival, ..self.discovery.status(&self.env) }
+    }
+
+    pub(crate) fn exclusion(&self) -> Option<Exclusion> {
+        self.members.exclusion()
+    }
+
+    /// Advertises another address from now on.
+    pub(crate) fn set_addr(&mut self, addr: SocketAddr) {
+        if self.members.set_addr(&mut self.out, addr) {
+            self.gossip.announce_urgently(&mut self.out, &self.members);
+            self.discovery.retry_soon(&mut self.env);
+        }
+    }
+
+    pub(crate) fn departures(&self) -> Vec<Departure> {
+        self.members.departed().departures(self.env.now()).collect()
+    }
+
+    /// Stops retrying these departed members, here at once and then on every swimlist member.
+    pub(crate) fn forget(&mut self, names: &[String]) -> Result<Ticket, Error> {
+        self.members.ensure_not_left()?;
+        let forgotten: Vec<Member> = names
+            .iter()
+            .map(|name| self.members.departed_member(name))
+            .collect::<Result<_, _>>()?;
+        self.apply_forget(&forgotten, &self.env.name().clone());
+        Ok(self.forgetting.start(&mut self.env, &mut self.out, &self.members, forgotten))
+    }
+
+    /// Holds a failed member as having left, here only.
+    pub(crate) fn retire(&mut self, name: &str) -> Result<(), Error> {
+        let member: Member = self.members.departed_member(name)?;
+        if member.state == MemberState::Failed {
+            let applied = self.members.forget(&self.env, &mut self.out, &member, self.env.name());
+            self.on_applied(applied);
+        }
+        Ok(())
+    }
+
+    /// Leaves this node's name to `holder`, for as long as that answers.
+    pub(crate) fn yield_name(&mut self, holder: &Member) {
+        self.members.yield_name(&self.env, holder);
+    }
+
+    pub(crate) fn is_leaving(&self) -> bool {
+        self.drain.is_leaving() || self.members.has_left()
+    }
+
+    pub(crate) fn sleep(&mut self, span: Duration) -> Ticket {
+        let ticket = self.env.next_ticket();
+        self.sleepers.insert(ticket, self.env.now() + span, ());
+        ticket
+    }
+
+    /// Tries the paths to the seeds and to some members.
+    pub(crate) fn diagnose(&mut self) -> Result<Ticket, Error> {
+        self.members.ensure_not_left()?;
+        self.checkups.start(&mut self.env, &mut self.out, &self.members, self.discovery.seeds())
+    }
+
+    /// The driver is reading a peers file, and will call [`recall`](Self::recall) even if that fails.
+    pub(crate) fn expect_peers_file(&mut self) {
+        self.discovery.expect_peers_file(&self.env);
+    }
+
+    /// Tries to reach the members that an earlier process saved in the peers file.
+    pub(crate) fn recall(&mut self, peers: Vec<(NodeName, SocketAddr)>) {
+        let mut addrs: Vec<SocketAddr> = Vec::new();
+        for (name, addr) in peers {
+            if let Some(record) = self.members.recall(&self.env, &self.out, &name, addr) {
+                addrs.push(record.addr());
+                self.start_ping(record, PingPurpose::Reconnect);
+            }
+        }
+        self.discovery.on_recalled(&mut self.env, &self.members, &addrs);
+    }
+
+    /// Up to `count` members for the peers file.
+    pub(crate) fn peers_to_save(&mut self, count: usize) -> Vec<(NodeName, SocketAddr)> {
+        self.members.peers_to_save(&mut self.env.rng, count)
+    }
+
+    /// Takes in members as if they had joined long ago and the gossip had died down.
+    #[cfg(feature = "sim")]
+    pub(crate) fn preload(&mut self, members: &[Member]) {
+        for member in members {
+            if !self.env.is_own_name(member.name()) {
+                let applied =
+                    self.members.adopt_alive(&self.env, &mut self.out, member.clone(), false);
+                self.on_applied(applied);
+            }
+        }
+        self.gossip.retract_claim(self.members.local());
+    }
+
+    /// Drains this node, and then tells the cluster that it leaves. It ends within `drain_timeout`
+    /// and one probe interval. `caller` is the channel of the delegate whose callback waits for it.
+    pub(crate) fn leave(&mut self, caller: Option<Channel>) -> Ticket {
+        let ticket = self.env.next_ticket();
+        let has_company = !self.members.table().is_empty()
+            || self.members.departed().failed_len() > 0
+            || self.join_status().searching_for().is_some();
+        self.leave.add_caller(&mut self.out, ticket, has_company);
+        if !self.members.has_left() {
+            self.start_drain(AfterDrain::Leave, caller);
+        }
+        ticket
+    }
+
+    /// Drains this node so that the driver can stop it. It ends within `drain_timeout`.
+    pub(crate) fn prepare_shutdown(&mut self, caller: Option<Channel>) -> Ticket {
+        let ticket = self.env.next_ticket();
+        self.start_drain(AfterDrain::Shutdown(ticket), caller);
+        ticket
+    }
+
+    pub(crate) fn unfinished_work(&self) -> Vec<String> {
+        self.drain.unfinished()
+    }
+
+    /// Pings a member once, for its round-trip time.
+    pub(crate) fn ping(&mut self, name: &str) -> Result<Ticket, Error> {
+        let record = self.members.live_record(name)?;
+        self.detector.ensure_room()?;
+        let ticket = self.env.next_ticket();
+        self.start_ping(record, PingPurpose::RoundTrip(ticket));
+        Ok(ticket)
+    }
+
+    /// The longest message that one datagram carries.
+    pub(crate) fn max_message_len(&self) -> usize {
+        self.out.max_message_len()
+    }
+
+    pub(crate) fn send_datagram(
+        &mut self,
+        channel: Channel,
+        to: &str,
+        payload: &[u8],
+    ) -> Result<(), Error> {
+        messages::send_datagram(&self.env, &mut self.out, &self.members, to, channel, payload)
+    }
+
+    pub(crate) fn send_datagram_to(
+        &mut self,
+        channel: Channel,
+        to: SocketAddr,
+        payload: &[u8],
+    ) -> Result<(), Error> {
+        messages::send_datagram_to(&self.env, &mut self.out, to, channel, payload)
+    }
+
+    pub(crate) fn request(
+        &mut self,
+        channel: Channel,
+        to: &str,
+        payload: Bytes,
+    ) -> Result<Ticket, Error> {
+        let Swim { env, out, members, detector, requests, .. } = self;
+        let round_trip = detector.timely_round_trip(&env.config);
+        requests.ask(env, out, members, (channel, to, payload), round_trip)
+    }
+
+    /// A delegate has answered a request, or refused it for a reason.
+    pub(crate) fn reply(&mut self, claim: ReplyClaim, reply: Result<Bytes, String>) {
+        self.requests.reply(&mut self.env, &mut self.out, &self.members, claim, reply);
+    }
+
+    pub(crate) fn send_stream(
+        &mut self,
+        channel: Channel,
+        to: &str,
+        payload: Bytes,
+        report_to: ReportTo,
+    ) -> Result<Ticket, Error> {
+        let message = ReliableMessage { to: to.into(), channel, payload, report_to };
+        self.messenger.send(&mut self.env, &mut self.out, &self.members, message)
+    }
+
+    /// Queues a delegate's message to be gossiped, in place of the one with the same key.
+    pub(crate) fn gossip_message(
+        &mut self,
+        channel: Channel,
+        key: Option<&[u8]>,
+        payload: &[u8],
+    ) -> Result<(), Error> {
+        self.gossip.push_message(&self.out, channel, key, payload)
+    }
+
+    pub(crate) fn queued_messages(&self, channel: Channel) -> usize {
+        self.gossip.queued_on(channel)
+    }
+
+    pub(crate) fn ensure_extensions(&self) -> Result<(), Error> {
+        self.env.ensure_extensions()
+    }
+}

@@ -1,0 +1,540 @@
+//! The driver's side of [`Swim`]: routes timeouts, datagrams, streams and answers to the components.
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use super::{HOUSEKEEPING_INTERVAL, Swim, screen};
+use crate::delegate::{Channel, Peer};
+use crate::error::Cause;
+use crate::event::Event;
+use crate::member::{Incarnation, Member};
+use crate::stats::Counter;
+use crate::swim::LinkEvent;
+use crate::swim::direct::messages;
+use crate::swim::failure::detector::{ProbePing, ProbeStep, ReplyRoutes};
+use crate::swim::io::{Answer, Contact, Datagrams, Notice, Outcome, Output, Ticket};
+use crate::swim::membership::ClaimPolicy;
+use crate::time::Time;
+use crate::wire::{Claim, Frame, Message, NameTag, Packet, Ping, State, StreamMessage, WireError};
+
+impl Swim {
+    /// Runs `input` at the driver's time `now`, which never goes back. Every change goes through
+    /// here, so that new gossip leaves at once and the deadline stays true.
+    pub(crate) fn at<R>(&mut self, now: Time, input: impl FnOnce(&mut Swim) -> R) -> R {
+        self.advance_clock(now);
+        let result = input(self);
+        self.requests.flush(&mut self.env, &mut self.out, &self.members);
+        self.gossip.flush(&mut self.env, &mut self.out, &self.members);
+        self.tree.flush(&mut self.env, &mut self.out, &self.members);
+        self.update_deadline();
+        result
+    }
+
+    fn advance_clock(&mut self, now: Time) {
+        let pause = self.env.advance(now, self.deadline);
+        self.out.set_time(self.env.now());
+        if let Some(pause) = pause {
+            self.out.warn(
+                Counter::Pauses,
+                format_args!("this node was paused or starved for {pause:.1?}"),
+            );
+            self.detector.on_pause();
+            self.members.on_pause(&self.env, pause);
+        }
+    }
+
+    /// When [`handle_timeout`](Self::handle_timeout) is next due, on the driver's clock.
+    pub(crate) fn poll_timeout(&self) -> Time {
+        self.env.driver_time(self.deadline)
+    }
+
+    /// Does whatever is due. Calling it early is harmless.
+    pub(crate) fn handle_timeout(&mut self) {
+        self.poll_refutation();
+        self.poll_exclusion();
+        while let Some(step) = self.watch.poll(&mut self.env, &mut self.out, &self.members) {
+            self.on_watch_step(Some(step));
+        }
+        self.poll_probe_ticker();
+        while let Some(found) =
+            self.detector.poll_pings(&mut self.env, &mut self.out, &self.members)
+        {
+            self.on_findings(found);
+        }
+        while let Some(applied) = self.members.poll_suspicions(&mut self.env, &mut self.out) {
+            self.on_applied(applied);
+        }
+        self.gossip.poll_tick(&mut self.env, &mut self.out, &self.members);
+        let round_trip = self.detector.timely_round_trip(&self.env.config);
+        self.tree.poll(&mut self.env, &mut self.out, &self.members, round_trip);
+        self.sync.poll_push_pull(&mut self.env, &mut self.out, &self.members);
+        self.admission.expire(&self.env, &mut self.out);
+        self.poll_exchanges();
+        self.poll_discovery();
+        self.messenger.poll(&mut self.env, &mut self.out, &self.members);
+        self.requests.poll(&mut self.env, &mut self.out, &self.members);
+        while let Some((ticket, ())) = self.sleepers.pop_due(self.env.now()) {
+            self.out.finish(ticket, Ok(Outcome::Slept));
+        }
+        self.checkups.poll(&mut self.env, &mut self.out, &self.members);
+        self.poll_drain();
+        self.poll_housekeeping();
+    }
+
+    fn poll_exclusion(&mut self) {
+        if let Some(applied) = self.members.poll_rival(&self.env) {
+            self.on_applied(applied);
+        }
+        if let Some(unreachable) =
+            self.reachability.poll(&mut self.env, &mut self.out, &self.members)
+        {
+            self.set_unreachable(unreachable);
+        }
+    }
+
+    /// A ping with a name came to the address that we advertise. A nameless one may not have.
+    fn on_pinged(&mut self, name: &str) {
+        if !name.is_empty() && self.reachability.on_pinged(&self.env) {
+            self.set_unreachable(false);
+        }
+    }
+
+    fn poll_probe_ticker(&mut self) {
+        while let Some(step) = self.detector.poll_probe(&mut self.env, &mut self.out, &self.members)
+        {
+            match step {
+                ProbeStep::RoundDue => {
+                    if let Some(target) = self.members.next_to_probe(&mut self.env.rng) {
+                        let ping = self.detector.start_probe(&mut self.env, &self.out, target);
+                        self.send_with_gossip(&ping);
+                    }
+                }
+                ProbeStep::Send(pings) => pings.iter().for_each(|ping| self.send_with_gossip(ping)),
+                ProbeStep::Found(finding) => self.on_finding(finding),
+            }
+        }
+    }
+
+    fn send_with_gossip(&mut self, ping: &ProbePing) {
+        let mut datagram = ping.write(&self.env, &mut self.out, &self.members);
+        if let Some(digest) = self.tree.digest() {
+            datagram.push(&Message::LogDigest(digest));
+        }
+        self.gossip.fill(&mut self.env, &self.members, &mut datagram);
+        datagram.send();
+    }
+
+    fn poll_exchanges(&mut self) {
+        while let Some(step) = self.sync.poll_questions(&mut self.env, &mut self.out, &self.members)
+        {
+            self.on_sync_step(Some(step));
+        }
+        let step = self.sync.poll_slice(&mut self.env, &mut self.out, &self.members);
+        self.on_sync_step(step);
+        self.sync.poll_repair(&mut self.env, &mut self.out, &self.members);
+    }
+
+    fn poll_discovery(&mut self) {
+        while let Some(steps) =
+            self.discovery.poll_seeds(&mut self.env, &mut self.out, &self.members)
+        {
+            self.on_discovery_steps(steps);
+        }
+        while let Some(steps) =
+            self.discovery.poll_joins(&mut self.env, &mut self.out, &self.members)
+        {
+            self.on_discovery_steps(steps);
+        }
+        let steps = self.discovery.poll_reconnect(&mut self.env, &self.members);
+        self.on_discovery_steps(steps);
+    }
+
+    fn poll_housekeeping(&mut self) {
+        if self.env.now() < self.next_housekeeping {
+            return;
+        }
+        self.next_housekeeping = self.env.now() + HOUSEKEEPING_INTERVAL;
+        self.members.expire(&self.env);
+        self.gossip.drop_news_if_alone(&self.env, &mut self.out, &self.members);
+        self.tree.on_tick(&mut self.env, &mut self.out, &self.members);
+        self.requests.on_tick(&self.env);
+        self.out.notify_all(|_| Notice::Tick);
+    }
+
+    /// Whether to look at traffic from `from` at all.
+    pub(crate) fn admits_source(&mut self, from: SocketAddr) -> bool {
+        screen::address(&self.env, &mut self.out, from)
+    }
+
+    pub(crate) fn handle_packet(
+        &mut self,
+        from: SocketAddr,
+        packet: Result<&Packet<'_>, &WireError>,
+    ) {
+        let Some((packet, contact)) = screen::packet(&self.env, &mut self.out, from, packet) else {
+            return;
+        };
+        self.members.on_traffic(&self.env);
+        // Claims go first, so that the ack to a ping can carry the refutation of an accusation.
+        let subtree = packet.subtree();
+        let accused = self.handle_claims(from, packet, subtree);
+        if let Some(peer) = packet.sender {
+            self.tree.on_wants(&self.env, &mut self.out, &self.members, peer, &packet.messages);
+        }
+        for message in &packet.messages {
+            let Swim { env, out, members, detector, tree, .. } = self;
+            match *message {
+                Message::Ping(ping) => {
+                    tree.on_digest(env, out, members, (ping.source_node, packet.log_digest()));
+                    self.handle_ping(contact, &ping, accused.is_some());
+                }
+                Message::IndirectPing { ping, target, nack } => {
+                    if let Some(routes) = ReplyRoutes::of(env, out, members, contact, &ping) {
+                        detector.on_indirect_ping(
+                            env,
+                            out,
+                            members,
+                            routes.main,
+                            &ping,
+                            (target, nack),
+                        );
+                    }
+                }
+                Message::Ack { seq, .. } => {
+                    members.answer_accusation(out, contact.reply_route(""), accused);
+                    self.checkups.on_ack(env, out, members, seq);
+                    let findings = detector.on_ack(env, out, contact, seq, packet);
+                    self.on_findings(findings);
+                }
+                Message::Nack { seq } => detector.on_nack(seq),
+                Message::Witness { seq, node } => {
+                    detector.on_witness_request(
+                        env,
+                        out,
+                        members,
+                        contact.reply_route(""),
+                        seq,
+                        node,
+                    );
+                }
+                Message::CrashQuery { .. }
+                | Message::HostQuery { .. }
+                | Message::Testimony { .. } => {
+                    let peer = contact.reply_route("");
+                    let step = self.watch.on_message(env, out, members, peer, *message);
+                    self.on_watch_step(step);
+                }
+                Message::User { channel, payload } => {
+                    messages::deliver_datagram(out, (from, packet.sender), channel, payload);
+                }
+                Message::Broadcast(broadcast) => self.on_gossiped_broadcast(broadcast),
+                Message::Batch(batch) => tree.on_batch(env, out, &batch, subtree),
+                Message::Advert { series, end } => {
+                    tree.on_advert(env, packet.sender, (series, end))
+                }
+                Message::Request(head, payload) => {
+                    let from = (contact, packet.sender.unwrap_or_default());
+                    self.requests.on_datagram_request(env, out, from, head, payload);
+                }
+                Message::Response(head, payload) => {
+                    self.requests.on_datagram_response(env, out, members, head, payload);
+                }
+                Message::Claim(_)
+                | Message::AckPayload(..)
+                | Message::Digest(_)
+                | Message::FormerAddr(_)
+                | Message::Subtree(_)
+                | Message::Want { .. }
+                | Message::LogDigest(_) => {}
+            }
+        }
+    }
+
+    /// Returns the highest incarnation at which the datagram's claims accused this node, if any did.
+    fn handle_claims(
+        &mut self,
+        from: SocketAddr,
+        packet: &Packet<'_>,
+        subtree: Option<NameTag>,
+    ) -> Option<Incarnation> {
+        let mut candidates: Vec<Member> = Vec::new();
+        let mut accused = None;
+        for message in &packet.messages {
+            let Message::Claim(claim) = *message else { continue };
+            match claim {
+                Claim::Suspect(accusation) | Claim::Dead(accusation) => {
+                    let is_ours = self.env.is_own_name(accusation.node);
+                    accused = accused.max(is_ours.then_some(accusation.incarnation));
+                }
+                Claim::Alive(_, profile) => {
+                    if !screen::member(&mut self.out, &self.members, from, &profile) {
+                        continue;
+                    }
+                    if let Some(last) = subtree {
+                        self.tree.on_news(&self.env, &mut self.out, &self.members, claim, last);
+                    }
+                }
+            }
+            let applied =
+                self.members.apply_gossip(&self.env, &mut self.out, claim, &mut candidates);
+            self.on_applied(applied);
+        }
+        if !candidates.is_empty() {
+            self.admission.ask(&mut self.env, &mut self.out, candidates);
+        }
+        accused
+    }
+
+    fn handle_ping(&mut self, contact: Contact, ping: &Ping<'_>, accused: bool) {
+        match self.detector.own_ping_target(&self.members, ping) {
+            Some(addr) => self.members.on_own_ping(addr),
+            None => self.on_pinged(ping.node),
+        }
+        let Swim { env, out, members, detector, gossip, .. } = self;
+        let Some(ReplyRoutes { main: route, copy }) =
+            ReplyRoutes::of(env, out, members, contact, ping)
+        else {
+            return;
+        };
+        if let Some(copy) = copy {
+            detector.write_ack(env, out, members, copy, ping, accused).send();
+        }
+        let mut datagram = detector.write_ack(env, out, members, route, ping, accused);
+        gossip.fill(env, members, &mut datagram);
+        datagram.send();
+        // A Go node's ping has no digest, so there is nothing to learn from it.
+        if contact.runs_swimlist && !ping.source_node.is_empty() {
+            self.on_contact(ping.source_node, Contact { addr: route.addr, ..contact });
+        }
+    }
+
+    /// A peer has sent a request on a stream, or bytes that are not one. [`Output::Respond`]
+    /// follows with the returned ticket, and the driver then calls
+    /// [`handle_closed`](Self::handle_closed).
+    pub(crate) fn handle_request(
+        &mut self,
+        from: SocketAddr,
+        request: Result<Frame, WireError>,
+    ) -> Ticket {
+        let Swim { env, out, members, sync, inbox, drain, .. } = self;
+        let ticket = env.next_ticket();
+        let frame = match screen::request(env, out, from, request) {
+            Ok(frame) => frame,
+            Err(answer) => {
+                out.respond(ticket, answer.map(|answer| members.frame(env, "", answer)));
+                return ticket;
+            }
+        };
+        members.on_traffic(env);
+        let peer = Peer { addr: from, name: frame.header.as_ref().map(|it| it.sender.clone()) };
+        let answer = match frame.message {
+            StreamMessage::PushPull { .. } | StreamMessage::Pull { .. } => {
+                let step = sync.on_request(env, out, members, ticket, peer, frame);
+                self.on_sync_step(step);
+                return ticket;
+            }
+            StreamMessage::Ping { seq, node } => {
+                self.on_pinged(&node);
+                Some(StreamMessage::Ack { seq })
+            }
+            StreamMessage::Forget(forgotten) => {
+                self.apply_forget(&forgotten, peer.name().unwrap_or_default());
+                Some(StreamMessage::Delta(State::default()))
+            }
+            StreamMessage::User { channel, payload, sender_retries } => {
+                let accepted = match drain.is_closed(out, channel) {
+                    true => Err(Cause::ShuttingDown),
+                    false => inbox.accept(env, out, peer, channel, payload, sender_retries),
+                };
+                messages::receipt(out, from, accepted, frame.header.is_some(), sender_retries)
+            }
+            StreamMessage::Watch { addr, interval } => {
+                let subject = (peer.name().unwrap_or_default(), addr);
+                Some(self.watch.on_request(env, out, members, ticket, subject, interval))
+            }
+            StreamMessage::Fetch(fetch) => Some(StreamMessage::Supply(self.tree.on_fetch(
+                env,
+                out,
+                members,
+                peer.name(),
+                &fetch,
+            ))),
+            StreamMessage::Request(head, payload) => {
+                let from = (from, peer.name().unwrap_or_default());
+                self.requests.on_stream_request(env, out, members, from, head, payload)
+            }
+            StreamMessage::Ack { .. }
+            | StreamMessage::Response(..)
+            | StreamMessage::Supply(_)
+            | StreamMessage::Error { .. }
+            | StreamMessage::Delta(_)
+            | StreamMessage::Watching => {
+                out.warn(
+                    Counter::Malformed,
+                    format_args!("dropped a stream from {from}: not a request"),
+                );
+                None
+            }
+        };
+        self.out.respond(ticket, answer.map(|answer| self.members.frame(&self.env, "", answer)));
+        ticket
+    }
+
+    /// The stream of a request has closed.
+    pub(crate) fn handle_closed(&mut self, ticket: Ticket) {
+        self.sync.on_closed(ticket);
+    }
+
+    /// The connection of a dial with a ping has been accepted, perhaps only by the peer's kernel.
+    pub(crate) fn handle_connected(&mut self, ticket: Ticket) {
+        let findings = self.detector.on_connected(&self.env, &mut self.out, &self.members, ticket);
+        self.on_findings(findings);
+    }
+
+    /// Something has happened on a link. One that the protocol has closed is ignored.
+    pub(crate) fn handle_link(&mut self, ticket: Ticket, event: LinkEvent) {
+        let Swim { env, out, members, detector, watch, .. } = self;
+        let round_trip = detector.round_trip_bound(&env.config);
+        let step = watch.on_link_event(env, out, members, (ticket, event), round_trip);
+        self.on_watch_step(step);
+    }
+
+    /// A dial is over. `Ok(None)` means that the peer read it and closed without an answer.
+    pub(crate) fn handle_reply(&mut self, ticket: Ticket, reply: Result<Option<Frame>, Cause>) {
+        let Swim { env, out, members, detector, sync, messenger, checkups, forgetting, .. } = self;
+        if matches!(reply, Err(Cause::TimedOut(_)))
+            && let Some(peer) =
+                sync.dialled_peer(ticket).or_else(|| messenger.dialled_peer(members, ticket))
+        {
+            checkups.on_timeout(env, out, members, &peer);
+        }
+        let awaited = detector.has_dialled(ticket)
+            || sync.has_dialled(ticket)
+            || messenger.has_dialled(ticket);
+        if awaited && matches!(reply, Ok(Some(_))) {
+            members.on_traffic(env);
+        }
+        if detector.has_dialled(ticket) {
+            let findings = detector.on_reply(env, out, members, ticket, reply);
+            self.on_findings(findings);
+        } else if sync.has_dialled(ticket) {
+            let step = sync.on_reply(env, out, members, ticket, reply);
+            self.on_sync_step(step);
+        } else if self.watch.has_dialled(ticket) {
+            self.watch.on_reply(env, out, ticket, reply);
+        } else if self.tree.has_dialled(ticket) {
+            self.tree.on_reply(env, out, ticket, reply);
+        } else if self.requests.has_dialled(ticket) {
+            self.requests.on_reply(env, out, members, ticket, reply);
+        } else if checkups.has_dialled(ticket) {
+            checkups.on_reply(env, out, members, ticket, reply);
+        } else if forgetting.has_dialled(ticket) {
+            forgetting.on_reply(env, out, members, ticket, reply);
+        } else {
+            messenger.on_reply(env, out, members, ticket, reply);
+        }
+    }
+
+    pub(crate) fn handle_resolved(
+        &mut self,
+        lookup: Ticket,
+        result: Result<Vec<SocketAddr>, String>,
+    ) {
+        let Swim { env, out, members, discovery, checkups, .. } = self;
+        if checkups.is_resolving(lookup) {
+            return checkups.on_resolved(env, out, members, lookup, result);
+        }
+        let steps = discovery.on_resolved(env, out, members, lookup, result);
+        self.on_discovery_steps(steps);
+    }
+
+    /// Whether the work behind a question for the delegates still waits for the answer.
+    pub(crate) fn awaits_answer(&self, question: Ticket) -> bool {
+        self.admission.awaits(question) || self.sync.awaits(question) || self.drain.awaits(question)
+    }
+
+    pub(crate) fn handle_answer(&mut self, question: Ticket, answer: Answer) {
+        let Swim { env, out, members, sync, admission, drain, .. } = self;
+        if let Answer::HandedOver(handover) = answer {
+            return drain.on_answer(env, question, handover);
+        }
+        if sync.awaits(question) {
+            let step = sync.on_answer(env, out, members, question, answer);
+            return self.on_sync_step(step);
+        }
+        for member in admission.on_answer(out, question, answer) {
+            let applied =
+                self.members.apply_alive(&self.env, &mut self.out, member, ClaimPolicy::FRESH);
+            self.on_applied(applied);
+        }
+    }
+
+    /// The delegate on `channel` has handled a [`Notice::Reliable`] of `len` bytes.
+    pub(crate) fn handle_delivered(&mut self, channel: Channel, len: usize, took: Duration) {
+        self.inbox.on_handled(channel, len, took);
+    }
+
+    /// The delegate on `channel` has handled a [`Notice::Broadcasts`].
+    pub(crate) fn handle_broadcasts_done(&mut self, channel: Channel) {
+        self.tree.on_handled(&mut self.out, channel);
+    }
+
+    /// The transport had no room for a datagram to `to`.
+    pub(crate) fn handle_congestion(&mut self, to: SocketAddr) {
+        self.tree.on_congestion(&self.env);
+        self.out.warn(
+            Counter::QueueDrops,
+            format_args!("cannot send to {to}: the send buffer is full"),
+        );
+    }
+
+    /// Has something logged at a limited rate that `counter` has counted already.
+    pub(crate) fn log(&mut self, counter: Counter, text: fmt::Arguments<'_>) {
+        self.out.log(counter, text);
+    }
+
+    /// Counts something that went wrong in the driver, and has it logged at a limited rate.
+    pub(crate) fn warn(&mut self, counter: Counter, text: fmt::Arguments<'_>) {
+        self.out.warn(counter, text);
+    }
+
+    /// The transport and a peer have refused each other, for the reason in `text`.
+    pub(crate) fn handle_refusal(&mut self, text: &str) {
+        self.out.warn(Counter::FailedHandshakes, format_args!("{text}"));
+        self.checkups.on_refusal(&self.env, text);
+    }
+
+    /// The transport has looked its own credentials over, and found `fault` or none.
+    pub(crate) fn handle_credentials(&mut self, fault: Option<&str>) {
+        if self.checkups.on_credentials(fault) {
+            self.out.allow_warning(Counter::CredentialFaults);
+        }
+        if let Some(text) = fault {
+            self.out.warn(Counter::CredentialFaults, format_args!("{text}"));
+        }
+    }
+
+    /// Hands a notice to the delegate on `channel`, if there is one.
+    pub(crate) fn notify(&mut self, channel: Channel, notice: Notice) {
+        self.out.notify(channel, notice);
+    }
+
+    /// Whether there are datagrams or outputs to take.
+    pub(crate) fn has_work(&self) -> bool {
+        self.out.has_work()
+    }
+
+    /// Swaps the waiting datagrams into `into`, whose old contents are dropped.
+    pub(crate) fn take_datagrams(&mut self, into: &mut Datagrams) {
+        self.out.take_datagrams(into);
+    }
+
+    pub(crate) fn take_outputs(&mut self) -> Vec<Output> {
+        self.out.take_outputs()
+    }
+
+    pub(crate) fn take_events(&mut self) -> Vec<Event> {
+        self.out.take_events()
+    }
+}

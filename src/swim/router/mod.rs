@@ -1,0 +1,418 @@
+//! [`Swim`] owns the components, and passes what one returns to the one that must act on it.
+//!
+//! This file routes what the components return. [`inputs`] routes what the driver feeds in, once
+//! [`screen`] has let it through, and [`calls`] what the user asks for.
+
+mod calls;
+mod inputs;
+pub(super) mod screen;
+mod spread;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rand::{RngExt, SeedableRng};
+
+use super::direct::messages::{Inbox, Messenger};
+use super::direct::requests::Requests;
+use super::exit::drain::{AfterDrain, ChannelLoad, Drain};
+use super::exit::leave::Leave;
+use super::failure::checkup::Checkups;
+use super::failure::detector::{Detector, Finding, PingPurpose, call_witnesses};
+use super::failure::reachability::Reachability;
+use super::failure::watch::{CheckPing, Watch, WatchStep};
+use super::io::{Contact, Env, NameHasher, Outbox, Outcome, Rng, Ticket};
+use super::join::admission::Admission;
+use super::join::discovery::{Discovery, DiscoveryStep};
+use super::join::forget::Forgetting;
+use super::join::sync::{StateSync, SyncStep};
+use super::membership::{Applied, Membership};
+use super::spread::gossip::Gossip;
+use super::spread::tree::Tree;
+use crate::config::Config;
+use crate::delegate::Channel;
+use crate::error::Error;
+use crate::member::{Member, MemberState, Record};
+use crate::stats::Counters;
+use crate::time::Time;
+use crate::util::DeadlineMap;
+
+/// How often the delegates get a tick, and old departures are forgotten.
+const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(1);
+
+/// One node's protocol state.
+pub(crate) struct Swim {
+    env: Env,
+    out: Outbox,
+
+    members: Membership,
+    detector: Detector,
+    watch: Watch,
+    gossip: Gossip,
+    tree: Tree,
+    sync: StateSync,
+    discovery: Discovery,
+    reachability: Reachability,
+    checkups: Checkups,
+    forgetting: Forgetting,
+    admission: Admission,
+    messenger: Messenger,
+    inbox: Inbox,
+    requests: Requests,
+    drain: Drain,
+    leave: Leave,
+
+    /// The channels on which a broadcast was refused, until they have room again.
+    refused_broadcasts: Vec<Channel>,
+    /// The user's calls that wait only for time to pass.
+    sleepers: DeadlineMap<Ticket, ()>,
+    next_housekeeping: Time,
+    /// The earliest time at which anything is due, as of the last input.
+    deadline: Time,
+}
+
+impl Swim {
+    /// A node that is alone, at [`Time::ZERO`]. `channels` are those that have a delegate.
+    pub(crate) fn new(
+        config: Arc<Config>,
+        local: Record,
+        channels: Vec<Channel>,
+        counters: Arc<Counters>,
+        seed: u64,
+    ) -> Result<Swim, Error> {
+        let mut rng = Rng::seed_from_u64(seed);
+        let hasher = NameHasher(rng.random());
+        // Each ticker starts at a random phase, so that nodes that start together do not tick
+        // together.
+        let [next_housekeeping, first_probe, first_gossip, push_pull_phase] = [
+            HOUSEKEEPING_INTERVAL,
+            config.probe_interval,
+            config.gossip_interval,
+            config.push_pull_interval,
+        ]
+        .map(|interval| Time::ZERO + interval.mul_f64(rng.random()));
+        let (gossip, env) = (
+            Gossip::new(hasher, first_gossip, rng.random()),
+            Env::new(config.clone(), local.name(), rng)?,
+        );
+        let mut swim = Swim {
+            out: Outbox::new(&config, local.name(), channels, counters),
+            members: Membership::new(&config, local.clone(), hasher),
+            detector: Detector::new(&config, first_probe),
+            // On the probe ticker's phase, so that an idle node wakes once for both.
+            watch: Watch::new(&env, local.addr(), first_probe),
+            gossip,
+            tree: Tree::new(&env),
+            sync: StateSync::new(push_pull_phase + config.push_pull_interval),
+            discovery: Discovery::default(),
+            reachability: Reachability::new(&env),
+            checkups: Checkups::default(),
+            forgetting: Forgetting::default(),
+            admission: Admission::default(),
+            messenger: Messenger::default(),
+            inbox: Inbox::default(),
+            requests: Requests::default(),
+            drain: Drain::default(),
+            leave: Leave::default(),
+            refused_broadcasts: Vec::new(),
+            sleepers: DeadlineMap::default(),
+            next_housekeeping,
+            deadline: Time::NEVER,
+            env,
+        };
+        if !swim.env.allows(local.addr()) {
+            let reason = format!("none holds this node's own address, {}", local.addr().ip());
+            return Err(Error::InvalidConfig { field: "allowed_networks", reason });
+        }
+        swim.discovery.add_seeds(&mut swim.env, config.parsed_seeds()?, Duration::ZERO)?;
+        swim.gossip.announce(&mut swim.out, &swim.members);
+        swim.update_deadline();
+        Ok(swim)
+    }
+
+    fn update_deadline(&mut self) {
+        let due = [
+            self.members.next_due(),
+            self.detector.next_due(),
+            self.watch.next_due(),
+            self.gossip.next_due(),
+            self.tree.next_due(),
+            self.sync.next_due(),
+            self.discovery.next_due(),
+            self.reachability.next_due(),
+            self.checkups.next_due(),
+            self.admission.next_due(),
+            self.messenger.next_due(),
+            self.requests.next_due(),
+            self.sleepers.next_due(),
+            self.drain.next_due(),
+        ];
+        self.deadline = due.into_iter().fold(self.next_housekeeping, Time::min);
+    }
+
+    /// Routes what became of a claim.
+    fn on_applied(&mut self, applied: Applied) {
+        match applied {
+            Applied::Nothing => {}
+            Applied::Changed { member, gossip } => {
+                let Swim { env, out, members, discovery, messenger, .. } = self;
+                discovery.on_member_changed(env, &member);
+                if !member.state.is_live() {
+                    messenger.on_departure(env, out, members, member.name());
+                    self.requests.on_departure(out, member.name());
+                }
+                self.watch.on_member_changed();
+                self.tree.on_member_changed(&self.env, &self.members, &member);
+                if gossip {
+                    self.spread_claim(member);
+                } else {
+                    self.gossip.retract_claim(&member);
+                }
+            }
+            Applied::NeedsPing { target, verification } => {
+                self.start_ping(target, PingPurpose::Verify(verification));
+            }
+            Applied::ReportedDead(seen) => {
+                self.start_ping(seen.record.clone(), PingPurpose::ReportedDead(seen));
+            }
+            Applied::Disputed { newly_accused } => {
+                if newly_accused {
+                    self.detector.on_accused();
+                    self.reachability.on_accused(&self.env);
+                }
+                self.poll_refutation();
+            }
+            Applied::Withdrawn => self.gossip.announce(&mut self.out, &self.members),
+        }
+    }
+
+    fn on_both_applied(&mut self, (first, second): (Applied, Option<Applied>)) {
+        self.on_applied(first);
+        if let Some(second) = second {
+            self.on_applied(second);
+        }
+    }
+
+    fn poll_refutation(&mut self) {
+        if self.members.poll_refutation(&self.env, &self.out) {
+            self.gossip.announce_urgently(&mut self.out, &self.members);
+        }
+    }
+
+    fn set_unreachable(&mut self, unreachable: bool) {
+        let applied = self.members.set_unreachable(&self.env, &mut self.out, unreachable);
+        self.on_applied(applied);
+    }
+
+    /// Stops retrying these members, on the word of the node named `by`.
+    fn apply_forget(&mut self, forgotten: &[Member], by: &str) {
+        let in_use: BTreeSet<SocketAddr> = self.members.live().map(|live| live.addr()).collect();
+        for member in forgotten {
+            let applied = self.members.forget(&self.env, &mut self.out, member, by);
+            self.on_applied(applied);
+            // The address may have passed to a live member, and is then that one's seed.
+            if !in_use.contains(&member.addr()) {
+                self.discovery.forget_seed(member.addr());
+            }
+        }
+    }
+
+    fn start_ping(&mut self, target: Record, purpose: PingPurpose) {
+        self.detector.ping(&mut self.env, &mut self.out, &self.members, target, purpose);
+    }
+
+    /// Routes what the detector found out.
+    fn on_findings(&mut self, findings: impl IntoIterator<Item = Finding>) {
+        for finding in findings {
+            self.on_finding(finding);
+        }
+        self.detector.open_waiting(&mut self.env, &mut self.out, &self.members);
+    }
+
+    fn on_finding(&mut self, finding: Finding) {
+        let Swim { env, out, members, watch, .. } = self;
+        match finding {
+            Finding::Heard { name, contact } => self.on_contact(&name, contact),
+            Finding::ProbeFailed { target, seq } => {
+                let (applied, newly_suspected) = members.on_probe_failed(env, out, &target);
+                if newly_suspected {
+                    call_witnesses(env, out, members, &target.record, seq);
+                }
+                self.on_applied(applied);
+            }
+            Finding::SuspicionConfirmed(seen) => {
+                let applied = members.accuse(env, out, MemberState::Suspect, &seen);
+                self.on_applied(applied);
+            }
+            Finding::DeathPlausible(seen) => {
+                let applied = members.on_death_plausible(env, out, &seen);
+                self.on_applied(applied);
+            }
+            Finding::HostSilent(seen) => {
+                let step = watch.on_host_silent(env, out, members, &seen);
+                self.on_watch_step(step);
+            }
+            Finding::Checked { target, check, evidence } => {
+                let step = watch.on_checked(env, out, members, &target, check, &evidence);
+                self.on_watch_step(step);
+            }
+            Finding::Verified { target, verification, evidence } => {
+                let applied = members.on_verified(env, out, &target, verification, evidence);
+                self.on_both_applied(applied);
+            }
+            Finding::FarewellEnded { acked } => self.leave.on_ping_ended(out, acked),
+            Finding::Reconnected(member) => {
+                let applied = members.on_answered(&member);
+                let step = self.discovery.on_reconnected(env, member);
+                self.on_applied(applied);
+                self.on_discovery_steps(step);
+            }
+        }
+    }
+
+    /// Routes what the watch needs, or has decided.
+    fn on_watch_step(&mut self, step: Option<WatchStep>) {
+        match step {
+            None => {}
+            Some(WatchStep::Probe(member)) => self.detector.probe_soon(member),
+            Some(WatchStep::PingProcess(CheckPing { target, check, span })) => {
+                self.start_ping(target, PingPurpose::CrashCheck { check, span });
+            }
+            Some(WatchStep::PingHost(CheckPing { target, check, span })) => {
+                self.start_ping(target, PingPurpose::HostCheck { check, span });
+            }
+            Some(WatchStep::Failed(seen)) => {
+                let applied =
+                    self.members.accuse(&self.env, &mut self.out, MemberState::Failed, &seen);
+                self.on_applied(applied);
+            }
+        }
+    }
+
+    /// Routes what we learn from hearing the node `name` directly.
+    fn on_contact(&mut self, name: &str, contact: Contact) {
+        let Swim { env, out, members, watch, sync, .. } = self;
+        watch.on_sign_of_life(env, out, name);
+        if let Some(status) = members.on_contact(env, out, name, contact) {
+            sync.on_contact(env, members, name, contact, status);
+        }
+    }
+
+    /// Routes what an exchange needs, until it has to wait for something.
+    fn on_sync_step(&mut self, mut step: Option<SyncStep>) {
+        while let Some(SyncStep::Merge(mut batch)) = step {
+            while let Some((member, policy)) = batch.next(&mut self.env.rng) {
+                let Swim { env, out, members, .. } = self;
+                let applied = members.merge(env, out, member, batch.peer_name(), policy);
+                // A joiner's seed is the first to know of it.
+                if let (Applied::Changed { member, gossip: true }, _) = &applied
+                    && batch.peer_name() == Some(member.name())
+                {
+                    self.start_news(member);
+                }
+                self.on_both_applied(applied);
+            }
+            if let Some(merged) = batch.finish(&self.members) {
+                self.discovery.on_seed_merged(&self.members, merged);
+            }
+            step = self.sync.on_merged(&mut self.env, &mut self.out, &self.members, batch);
+        }
+        if let Some(SyncStep::SeedAnswered(answer)) = step {
+            let Swim { env, out, members, discovery, .. } = self;
+            let steps = discovery.on_seed_answered(env, out, members, answer);
+            self.on_discovery_steps(steps);
+        }
+    }
+
+    /// Routes whom discovery wants to contact.
+    fn on_discovery_steps(&mut self, steps: impl IntoIterator<Item = DiscoveryStep>) {
+        for step in steps {
+            let Swim { env, out, members, detector, tree, sync, .. } = self;
+            match step {
+                DiscoveryStep::DialSeed { addr, former_holder, join } => {
+                    tree.on_dialling_seed(env);
+                    sync.join(env, out, members, addr, former_holder, join);
+                }
+                DiscoveryStep::PingFormerMember(member) => {
+                    detector.ping(env, out, members, member, PingPurpose::Reconnect);
+                }
+                DiscoveryStep::SyncWithFormerMember(member) => {
+                    sync.reconnect(env, out, members, &member)
+                }
+                DiscoveryStep::FindSwimlistPeer(member) => {
+                    detector.ping(env, out, members, member, PingPurpose::FindSwimlistPeer);
+                }
+                DiscoveryStep::Joined(join) => {
+                    sync.drop_undialled(join);
+                    self.announce_join();
+                }
+                DiscoveryStep::Cancelled(join) => sync.cancel(out, join),
+            }
+        }
+    }
+
+    fn start_drain(&mut self, then: AfterDrain, caller: Option<Channel>) {
+        self.tree.start_drain();
+        let load = self.channel_loads();
+        self.drain.start(&self.env, &self.out, then, caller, load);
+        self.poll_drain();
+    }
+
+    /// Routes what follows a drain, once that is over.
+    fn poll_drain(&mut self) {
+        if self.env.now() < self.drain.next_due() {
+            return;
+        }
+        self.gossip.hurry(&mut self.env, &mut self.out, &self.members);
+        self.drain.handed_over().for_each(|channel| self.requests.close(channel));
+        let load = self.channel_loads();
+        for then in self.drain.poll(&mut self.env, &mut self.out, load) {
+            match then {
+                AfterDrain::Leave if self.members.has_left() => {}
+                AfterDrain::Leave => self.say_goodbye(),
+                AfterDrain::Shutdown(ticket) => {
+                    self.messenger.give_up(&mut self.out);
+                    self.out.finish(ticket, Ok(Outcome::Drained));
+                }
+            }
+        }
+    }
+
+    fn say_goodbye(&mut self) {
+        self.members.leave(&mut self.out);
+        self.out.channels().iter().for_each(|channel| self.requests.close(*channel));
+        self.watch.review(&self.env, &mut self.out, &self.members);
+        self.gossip.announce_urgently(&mut self.out, &self.members);
+        let cancelled = self.discovery.on_leave(&mut self.out);
+        self.on_discovery_steps(cancelled);
+        let incomplete = !self.drain.unfinished().is_empty();
+        for member in self.leave.start(&mut self.env, &mut self.out, &self.members, incomplete) {
+            self.start_ping(member, PingPurpose::Farewell);
+        }
+    }
+
+    /// Tells the drain what the other components now have for each channel.
+    fn channel_loads(&self) -> impl Fn(Channel) -> ChannelLoad + use<> {
+        let Swim { env, out, members, gossip, tree, messenger, inbox, requests, .. } = self;
+        let is_joining = self.join_status().searching_for().is_some();
+        let load = |&channel: &Channel| {
+            let load = ChannelLoad {
+                accepted: inbox.accepted(channel),
+                handled: inbox.handled(channel),
+                sending: messenger.unfinished(channel),
+                undelivered: messenger.undelivered(channel),
+                gossiping: gossip.sendable_on(members, channel),
+                requests: requests.load(channel),
+                broadcasts: tree.load(env, members, channel, is_joining),
+            };
+            (channel, load)
+        };
+        let loads: BTreeMap<Channel, ChannelLoad> =
+            out.channels().iter().chain([&Channel::SHARED]).map(load).collect();
+        move |channel| loads[&channel]
+    }
+}

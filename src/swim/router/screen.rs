@@ -1,0 +1,124 @@
+//! Decides whether incoming traffic is acted on at all, and counts and logs what is not.
+
+use std::net::SocketAddr;
+
+use crate::member::Profile;
+use crate::stats::Counter;
+use crate::swim::io::{Contact, Env, Outbox, refusal};
+use crate::swim::membership::Membership;
+use crate::wire::{Frame, Message, NameTag, Packet, StreamMessage, WireError};
+
+/// Whether `addr` is within `allowed_networks`.
+pub(crate) fn address(env: &Env, out: &mut Outbox, addr: SocketAddr) -> bool {
+    let allowed = env.allows(addr);
+    if !allowed {
+        out.warn(
+            Counter::NotAllowed,
+            format_args!("ignored {addr}: it is outside allowed_networks"),
+        );
+    }
+    allowed
+}
+
+/// Refuses a loopback address that we hear of from another host, where it would lead to our own.
+pub(crate) fn loopback(
+    members: &Membership,
+    from: SocketAddr,
+    claimed: &Profile<'_>,
+) -> Result<(), String> {
+    let Profile { name, addr, .. } = claimed;
+    if !addr.ip().to_canonical().is_loopback() || from.ip().is_loopback() {
+        return Ok(());
+    }
+    let own = members.local().addr().ip();
+    if own.is_loopback() || own == from.ip() {
+        return Ok(());
+    }
+    Err(format!(
+        "{name:?} advertises the loopback address {addr} on another host; set its `bind` or `advertise`"
+    ))
+}
+
+/// Whether a member that we hear of from `from` can be reached from here at all.
+pub(crate) fn member(
+    out: &mut Outbox,
+    members: &Membership,
+    from: SocketAddr,
+    claimed: &Profile<'_>,
+) -> bool {
+    let result = loopback(members, from, claimed);
+    result
+        .map_err(|reason| {
+            out.warn(Counter::RejectedClaims, format_args!("ignored a member: {reason}"))
+        })
+        .is_ok()
+}
+
+/// Whether traffic is addressed to this node. Traffic for another name means that we have the
+/// address of a former member, perhaps of another cluster, and acting on it could merge the two.
+fn addressee(env: &Env, out: &mut Outbox, from: SocketAddr, addressee: NameTag) -> bool {
+    let ours = env.is_addressee(addressee);
+    if !ours {
+        out.warn(
+            Counter::WrongName,
+            format_args!("dropped traffic from {from}: it is for a node of another name"),
+        );
+    }
+    ours
+}
+
+/// Returns a datagram that may be acted on, with what it reveals about its sender.
+pub(crate) fn packet<'p, 'a>(
+    env: &Env,
+    out: &mut Outbox,
+    from: SocketAddr,
+    packet: Result<&'p Packet<'a>, &WireError>,
+) -> Option<(&'p Packet<'a>, Contact)> {
+    if !address(env, out, from) {
+        return None;
+    }
+    let packet = packet
+        .map_err(|error| {
+            out.warn(error.counter(), format_args!("dropped a packet from {from}: {error}"));
+        })
+        .ok()?;
+    let (mut tag, mut digest) = (packet.addressee.unwrap_or_default(), None);
+    for message in &packet.messages {
+        match message {
+            Message::Digest(theirs) => digest = Some(*theirs),
+            // Go's datagrams have no addressee, but one with a ping is for the node that it names.
+            Message::Ping(ping) if !(ping.node.is_empty() || env.is_own_name(ping.node)) => {
+                tag = NameTag::of(ping.node.as_bytes());
+            }
+            _ => {}
+        }
+    }
+    if !addressee(env, out, from, tag) {
+        return None;
+    }
+    if packet.invalid > 0 {
+        out.warn(
+            Counter::RejectedClaims,
+            format_args!("ignored a claim from {from}: bad name, address, versions or metadata"),
+        );
+    }
+    Some((packet, Contact { addr: from, runs_swimlist: packet.addressee.is_some(), digest }))
+}
+
+/// Returns a stream's request that may be acted on, or else the answer to give, if any.
+pub(crate) fn request(
+    env: &Env,
+    out: &mut Outbox,
+    from: SocketAddr,
+    request: Result<Frame, WireError>,
+) -> Result<Frame, Option<StreamMessage>> {
+    let frame = request.map_err(|error| {
+        out.warn(error.counter(), format_args!("dropped a stream from {from}: {error}"));
+        refusal::undecodable(&error)
+    })?;
+    let tag = match (&frame.message, &frame.header) {
+        (StreamMessage::Ping { node, .. }, _) if !node.is_empty() => NameTag::of(node.as_bytes()),
+        (_, header) => header.as_ref().map_or(NameTag::ANYONE, |header| header.addressee),
+    };
+    if addressee(env, out, from, tag) { Ok(frame) } else { Err(None) }
+}

@@ -1,0 +1,364 @@
+//! Gossip: spreads claims and the application's messages by sending each a limited number of times.
+//!
+//! A message goes out in three ways: in a burst as soon as it is queued, on the gossip ticker, and
+//! in the spare room of pings and acks. A failure also goes round the ring, as [`verdicts`] explains.
+//! Cluster-wide broadcasts come this way only from and for members of extension version 1.
+
+mod backlog;
+mod broadcasts;
+mod held;
+#[cfg(test)]
+mod tests;
+mod verdicts;
+
+use std::mem;
+use std::time::Duration;
+
+use bytes::Bytes;
+use rand::RngExt;
+
+use self::backlog::{Backlog, QueueId, QueuedMessage, transmit_limit};
+use self::broadcasts::SeenBroadcasts;
+use self::held::HeldClaims;
+use self::verdicts::Verdicts;
+use super::burst::BurstBudget;
+use crate::delegate::Channel;
+use crate::error::Error;
+use crate::member::{Member, NodeName};
+use crate::stats::Counter;
+use crate::swim::io::{Datagram, Env, NameHasher, Outbox, Route};
+use crate::swim::membership::{Audience, Membership};
+use crate::time::Time;
+use crate::wire::{Broadcast, Dialect, SeriesId};
+
+/// How many claims may be queued beyond one for each live member.
+const DEPARTURE_CAPACITY: usize = 4096;
+
+/// How many datagrams go out in each step of a drain. With a step every 2 ms, that is 5 MB a second,
+/// and one step fits a receiver's smallest socket buffer many times over.
+const DRAIN_DATAGRAMS: usize = 8;
+
+/// Stands for "however often it was sent before".
+const ANY_TRANSMITS: u32 = u32::MAX;
+
+/// What waits to be gossiped, and when it goes out. The ticker runs exactly while something is
+/// queued that some node could receive, so an idle node does not wake for it.
+#[derive(Debug)]
+pub(crate) struct Gossip {
+    backlog: Backlog,
+    held: HeldClaims,
+    verdicts: Verdicts,
+    next_tick: Time,
+    ticking: bool,
+
+    /// The audiences for which something was queued since the last burst.
+    fresh: Vec<Audience>,
+    burst_budget: BurstBudget,
+    /// Whether the next burst goes out even if the budget is spent.
+    urgent: bool,
+
+    /// Identifies this process as an origin of cluster-wide broadcasts.
+    life: u32,
+    next_serial: u32,
+    seen: SeenBroadcasts,
+}
+
+impl Gossip {
+    pub(crate) fn new(hasher: NameHasher, first_tick: Time, life: u32) -> Gossip {
+        Gossip {
+            backlog: Backlog::new(hasher),
+            held: HeldClaims::default(),
+            verdicts: Verdicts::default(),
+            next_tick: first_tick,
+            ticking: false,
+            fresh: Vec::new(),
+            burst_budget: BurstBudget::default(),
+            urgent: false,
+            life,
+            next_serial: 0,
+            seen: SeenBroadcasts::default(),
+        }
+    }
+
+    pub(crate) fn next_due(&self) -> Time {
+        self.tick_due().min(self.held.next_due())
+    }
+
+    fn tick_due(&self) -> Time {
+        if self.ticking { self.next_tick } else { Time::NEVER }
+    }
+
+    pub(crate) fn queued_claims(&self) -> usize {
+        self.backlog.claim_count() + self.held.len()
+    }
+
+    /// How many of the application's messages wait, cluster-wide broadcasts included.
+    pub(crate) fn queued_messages(&self) -> usize {
+        self.backlog.message_count(|_| true)
+    }
+
+    pub(crate) fn queued_on(&self, channel: Channel) -> usize {
+        self.backlog.message_count(|id| id == QueueId::Channel(channel))
+    }
+
+    /// How many messages on `channel` wait that some live member could receive. Cluster-wide
+    /// broadcasts count as the shared channel's.
+    pub(crate) fn sendable_on(&self, members: &Membership, channel: Channel) -> usize {
+        self.backlog
+            .message_count(|id| id.channel() == channel && members.table().len(id.audience()) > 0)
+    }
+
+    /// Sends some of the application's messages without waiting for the ticker, because this node
+    /// is about to go.
+    pub(crate) fn hurry(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
+        for audience in [Audience::Swimlist, Audience::Everyone] {
+            let waiting = |backlog: &Backlog| backlog.message_count(|id| id.audience() == audience);
+            if waiting(&self.backlog) == 0 {
+                continue;
+            }
+            let routes = random_routes(env, members, audience, DRAIN_DATAGRAMS);
+            for route in routes.into_iter().cycle().take(DRAIN_DATAGRAMS) {
+                if waiting(&self.backlog) > 0 {
+                    self.send(env, out, members, route, ANY_TRANSMITS);
+                }
+            }
+        }
+    }
+
+    /// Queues the claim that a member is as this snapshot says, in place of any older claim.
+    pub(crate) fn push_claim(&mut self, out: &mut Outbox, members: &Membership, member: Member) {
+        self.held.remove(&member);
+        self.verdicts.note(&member);
+        self.backlog.push_claim(member);
+        self.mark_fresh(Audience::Everyone);
+        if self.backlog.claim_count() > members.cluster_size() + DEPARTURE_CAPACITY {
+            self.backlog.drop_most_sent_claim();
+            out.warn(
+                Counter::QueueDrops,
+                format_args!("members churn faster than gossip can tell"),
+            );
+        }
+    }
+
+    /// Like [`push_claim`](Self::push_claim), a moment from now.
+    pub(crate) fn hold_claim(&mut self, env: &Env, member: Member) {
+        self.backlog.remove_claim(&member);
+        self.held.insert(env, member);
+    }
+
+    /// Stops sending any claim about this member.
+    pub(crate) fn retract_claim(&mut self, member: &Member) {
+        self.held.remove(member);
+        self.backlog.remove_claim(member);
+    }
+
+    /// Queues what this node now says of itself, in place of what it said before.
+    pub(crate) fn announce(&mut self, out: &mut Outbox, members: &Membership) {
+        match members.announcement() {
+            Some(local) => self.push_claim(out, members, local.clone()),
+            None => self.retract_claim(members.local()),
+        }
+    }
+
+    /// Like [`announce`](Self::announce), for a refutation or a leave, which must not wait for the
+    /// burst budget.
+    pub(crate) fn announce_urgently(&mut self, out: &mut Outbox, members: &Membership) {
+        self.announce(out, members);
+        self.urgent = true;
+    }
+
+    /// Drops the broadcasts, and the claims about others, when nobody is left to tell. They would wait
+    /// until a peer appeared, and be out of date by then.
+    pub(crate) fn drop_news_if_alone(&mut self, env: &Env, out: &mut Outbox, members: &Membership) {
+        if receivers(env, members, Audience::Swimlist) == 0 {
+            self.backlog.clear_broadcasts();
+        }
+        let is_alone = receivers(env, members, Audience::Everyone) == 0;
+        if is_alone && self.backlog.has_claim_besides(members.local()) {
+            self.backlog.clear_claims();
+            self.announce(out, members);
+        }
+    }
+
+    /// Queues a delegate's message, in place of the one with the same key.
+    pub(crate) fn push_message(
+        &mut self,
+        out: &Outbox,
+        channel: Channel,
+        key: Option<&[u8]>,
+        payload: &[u8],
+    ) -> Result<(), Error> {
+        Error::check_len("a broadcast", payload.len(), out.max_message_len())?;
+        self.enqueue(key, QueuedMessage::User { channel, payload: Bytes::copy_from_slice(payload) })
+    }
+
+    /// Fails while [`push_broadcast`](Self::push_broadcast) would.
+    pub(crate) fn ensure_broadcast_room(&self) -> Result<(), Error> {
+        self.backlog.ensure_room(QueueId::Broadcasts)
+    }
+
+    /// Gossips a [copy](Broadcast::is_copy) of a broadcast that this node sends down the tree.
+    pub(crate) fn push_broadcast(&mut self, env: &mut Env, payload: &[u8]) -> Result<(), Error> {
+        let (origin, payload) = (env.name().clone(), Bytes::copy_from_slice(payload));
+        let (life, serial) = (SeriesId::new(&origin, self.life).0, self.next_serial);
+        self.enqueue(None, QueuedMessage::Broadcast { origin, life, serial, payload })?;
+        self.seen.insert(life, serial, env.now());
+        self.next_serial = serial.wrapping_add(1);
+        if self.next_serial == 0 {
+            self.life = env.rng.random();
+        }
+        Ok(())
+    }
+
+    /// Relays another node's cluster-wide broadcast, and returns true, unless it was seen before.
+    pub(crate) fn on_broadcast(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        broadcast: Broadcast<'_>,
+    ) -> bool {
+        let Broadcast { origin, life, serial, payload } = broadcast;
+        if !self.seen.insert(life, serial, env.now()) {
+            return false;
+        }
+        if self.seen.skip_gaps_if_full() {
+            out.warn(Counter::QueueDrops, format_args!("gave up on broadcasts that never arrived"));
+        }
+        // One from a node with larger packets than ours would stay in the queue for ever.
+        let fits = origin.len() + payload.len() <= env.name().len() + out.max_broadcast_len();
+        let (origin, payload) = (NodeName::from(origin), Bytes::copy_from_slice(payload));
+        let relayed = QueuedMessage::Broadcast { origin, life, serial, payload };
+        if !fits || self.enqueue(None, relayed).is_err() {
+            out.warn(
+                Counter::QueueDrops,
+                format_args!("did not relay a broadcast: it is too large, or the queue is full"),
+            );
+        }
+        true
+    }
+
+    fn enqueue(&mut self, key: Option<&[u8]>, message: QueuedMessage) -> Result<(), Error> {
+        let audience = message.queue_id().audience();
+        self.backlog.push_message(key, message)?;
+        self.mark_fresh(audience);
+        Ok(())
+    }
+
+    fn mark_fresh(&mut self, audience: Audience) {
+        if !self.fresh.contains(&audience) {
+            self.fresh.push(audience);
+        }
+    }
+
+    /// Fills the rest of a ping's or an ack's datagram with whatever is queued.
+    pub(crate) fn fill(
+        &mut self,
+        env: &mut Env,
+        members: &Membership,
+        datagram: &mut Datagram<'_>,
+    ) {
+        self.backlog.fill(env, members, datagram, ANY_TRANSMITS);
+    }
+
+    /// The gossip ticker: sends what is queued to a few random members.
+    pub(crate) fn poll_tick(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
+        while let Some(member) = self.held.pop_due(env) {
+            self.push_claim(out, members, member);
+        }
+        if env.now() < self.tick_due() {
+            return;
+        }
+        self.next_tick = env.now() + env.config.gossip_interval;
+        self.verdicts.pass_on(env, out, members);
+        let mut swimlist_targets = env.config.gossip_nodes;
+        if self.can_send(env, members, Audience::Everyone) {
+            for route in random_routes(env, members, Audience::Everyone, env.config.gossip_nodes) {
+                swimlist_targets -= usize::from(route.dialect == Dialect::Extended);
+                self.send(env, out, members, route, ANY_TRANSMITS);
+            }
+        }
+        // Among many Go nodes, the picks above would seldom include a swimlist node.
+        if swimlist_targets > 0 && self.can_send(env, members, Audience::Swimlist) {
+            for route in random_routes(env, members, Audience::Swimlist, swimlist_targets) {
+                self.send(env, out, members, route, ANY_TRANSMITS);
+            }
+        }
+    }
+
+    /// Sends what has just been queued, and starts or stops the ticker. Call it after every input.
+    pub(crate) fn flush(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
+        let urgent = mem::take(&mut self.urgent);
+        while let Some(audience) = self.fresh.pop() {
+            if env.config.eager_gossip && self.backlog.has_any_for(audience) {
+                self.burst(env, out, members, audience, urgent);
+            }
+        }
+        let pending = self.can_send(env, members, Audience::Everyone)
+            || self.can_send(env, members, Audience::Swimlist)
+            || !self.verdicts.is_empty();
+        if pending && !self.ticking && self.next_tick < env.now() {
+            // The ticker keeps the phase that it would have had if it had never stopped.
+            let interval = env.config.gossip_interval;
+            let into_tick = (env.now() - self.next_tick).as_nanos() % interval.as_nanos();
+            self.next_tick = env.now() + (interval - Duration::from_nanos(into_tick as u64));
+        }
+        self.ticking = pending;
+    }
+
+    /// Spends three quarters of the new messages' transmissions at once, so that news takes a few
+    /// network hops and not a few ticks. The rest go out on ticks, in case the burst was lost.
+    fn burst(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        audience: Audience,
+        urgent: bool,
+    ) {
+        let limit = transmit_limit(env, members.table(), audience) as usize;
+        let count = (limit - limit / 4).min(receivers(env, members, audience));
+        if urgent || self.burst_budget.take(count as u32, env.now(), env.config.gossip_interval) {
+            for (nth, route) in (1..).zip(random_routes(env, members, audience, count)) {
+                self.send(env, out, members, route, nth);
+            }
+        }
+    }
+
+    /// Sends a datagram of the messages whose count of transmissions is under `sent_fewer_than`.
+    fn send(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        route: Route,
+        sent_fewer_than: u32,
+    ) {
+        let mut datagram = out.datagram(route);
+        self.backlog.fill(env, members, &mut datagram, sent_fewer_than);
+        datagram.send();
+    }
+
+    fn can_send(&self, env: &Env, members: &Membership, audience: Audience) -> bool {
+        self.backlog.has_any_for(audience) && receivers(env, members, audience) > 0
+    }
+}
+
+/// How many nodes could get gossip for this audience. Failed members get none, since their
+/// addresses may have passed to another cluster. One that is alive learns of its death from the
+/// acks to its own pings.
+fn receivers(env: &Env, members: &Membership, audience: Audience) -> usize {
+    match audience {
+        Audience::Swimlist if !env.config.wire_extensions => 0,
+        _ => members.table().len(audience),
+    }
+}
+
+fn random_routes(
+    env: &mut Env,
+    members: &Membership,
+    audience: Audience,
+    count: usize,
+) -> Vec<Route> {
+    let picks = members.table().sample(&mut env.rng, audience, count, |_| true);
+    picks.iter().map(|entry| Route::to(&entry.record, &env.config)).collect()
+}

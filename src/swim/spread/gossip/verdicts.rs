@@ -1,0 +1,45 @@
+//! Passes each failure on round the ring, so that no node depends on luck to hear of it.
+//!
+//! Gossip misses about one node in 100,000, which shows when a hundred of a thousand members fail
+//! together. A node that misses any other claim takes it from a peer's table a moment later. A
+//! failure in a table is only grounds for suspicion, so that node would wait the whole floor.
+
+use crate::member::{Member, MemberState, Record};
+use crate::swim::io::{Env, Outbox, Route};
+use crate::swim::membership::Membership;
+
+/// How many are passed on in one gossip interval. Any more are left to gossip.
+const MAX_PER_TICK: usize = 256;
+
+/// The members whose failure was queued for gossip since the last tick.
+#[derive(Debug, Default)]
+pub(super) struct Verdicts(Vec<Record>);
+
+impl Verdicts {
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Notes a claim that is being gossiped, if it is a failure.
+    pub(super) fn note(&mut self, claim: &Member) {
+        if claim.state == MemberState::Failed && self.0.len() < MAX_PER_TICK {
+            self.0.push(claim.record.clone());
+        }
+    }
+
+    /// Sends the failures that still hold to each of this node's watchers.
+    pub(super) fn pass_on(&mut self, env: &Env, out: &mut Outbox, members: &Membership) {
+        let noted = std::mem::take(&mut self.0);
+        let current = noted.iter().filter_map(|record| members.lookup(record.name()));
+        let failed: Vec<Member> = current.filter(|it| it.state == MemberState::Failed).collect();
+        for watcher in members.table().watchers().filter(|_| env.config.watches()) {
+            let mut rest = failed.as_slice();
+            while !rest.is_empty() {
+                let mut datagram = out.datagram(Route::to(watcher, &env.config));
+                let fitted = rest.iter().take_while(|member| datagram.push_claim(member)).count();
+                datagram.send();
+                rest = &rest[fitted.max(1)..];
+            }
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! Tells a few random members how far this node has come in the series that have just moved.
+//!
+//! A later batch shows a gap, but nothing follows the last one. This is Plumtree's lazy push.
+
+use super::log::Log;
+use super::peers;
+use crate::swim::io::{Env, Outbox, Route};
+use crate::swim::membership::Membership;
+use crate::time::Time;
+use crate::util::TransmitQueue;
+use crate::wire::{Message, SeriesId, limit};
+
+/// For how many gossip intervals a change is advertised.
+const ROUNDS: u32 = 2;
+
+/// The first round comes this fraction of a gossip interval after a change, when the batch itself
+/// has had time to arrive.
+const FIRST_DELAY_DIVISOR: u32 = 8;
+
+/// At most one round goes out in each gossip interval, however many batches there are.
+#[derive(Debug, Default)]
+pub(super) struct Adverts {
+    queue: TransmitQueue<SeriesId>,
+    next_round: Time,
+}
+
+impl Adverts {
+    pub(super) fn next_due(&self) -> Time {
+        if self.queue.is_empty() { Time::NEVER } else { self.next_round }
+    }
+
+    pub(super) fn note(&mut self, env: &Env, series: SeriesId) {
+        if self.queue.is_empty() {
+            let first = env.now() + env.config.gossip_interval / FIRST_DELAY_DIVISOR;
+            self.next_round = self.next_round.max(first);
+        }
+        self.queue.push(Some(series.0), series);
+        if self.queue.len() > limit::SERIES {
+            self.queue.drop_most_sent();
+        }
+    }
+
+    pub(super) fn poll(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        log: &Log,
+    ) {
+        if env.now() < self.next_due() {
+            return;
+        }
+        self.next_round = env.now() + env.config.gossip_interval;
+        let count = env.config.gossip_nodes;
+        let peers = peers::sample(env, members, count, |_| true);
+        if peers.is_empty() {
+            self.queue = TransmitQueue::default();
+        }
+        for peer in peers {
+            let mut datagram = out.datagram(Route::to(&peer, &env.config));
+            self.queue.fill(u32::MAX, ROUNDS * count as u32, |&series| {
+                datagram.push(&Message::Advert { series, end: log.end_of(series) })
+            });
+            datagram.send();
+        }
+    }
+}

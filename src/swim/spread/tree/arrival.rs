@@ -1,0 +1,41 @@
+//! When this node came into its cluster, which fixes the broadcasts that it is owed.
+
+use super::moment::Moment;
+use crate::swim::io::Env;
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Arrival {
+    /// It has never heard of another member. A seed that it has `dialled` may already list it, and
+    /// broadcast, before the answer is in.
+    Alone {
+        dialled: Option<Moment>,
+    },
+    Arrived,
+}
+
+impl Arrival {
+    pub(super) fn is_alone(self) -> bool {
+        matches!(self, Arrival::Alone { .. })
+    }
+
+    pub(super) fn on_dialling_seed(&mut self, env: &Env) {
+        if let Arrival::Alone { dialled } = self {
+            *dialled = Some(dial_or_now(env, *dialled));
+        }
+    }
+
+    /// This node has heard of, or from, another member. The first time, this returns the moment
+    /// from which it counts as a member.
+    pub(super) fn on_company(&mut self, env: &Env) -> Option<Moment> {
+        let Arrival::Alone { dialled } = std::mem::replace(self, Arrival::Arrived) else {
+            return None;
+        };
+        Some(dial_or_now(env, dialled))
+    }
+}
+
+/// When a seed was dialled, if it may still answer, and otherwise now.
+fn dial_or_now(env: &Env, dialled: Option<Moment>) -> Moment {
+    let now = Moment::now(env);
+    dialled.filter(|dialled| now - *dialled < env.config.tcp_timeout).unwrap_or(now)
+}

@@ -1,0 +1,136 @@
+//! Makes sure, before this node goes, that no broadcast goes with it.
+//!
+//! The node tells random peers how far it has come in each series that it still keeps, until one
+//! answers that it has come as far. A peer that is behind fetches from this node meanwhile.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use super::log::Log;
+use super::moment::Moment;
+use super::series::Mark;
+use super::{peers, repair};
+use crate::delegate::Channel;
+use crate::member::NodeName;
+use crate::swim::io::{Env, Outbox, Ticket};
+use crate::swim::membership::{Membership, TableEntry};
+use crate::time::Time;
+use crate::wire::{Fetch, SeriesId, Supply, limit};
+
+/// A peer that is going too, or that came after the last broadcast, cannot be relied on to pass it
+/// on. It takes this many of those, or all that there are.
+const ENOUGH_UNRELIABLE: usize = 8;
+
+/// How many peers may be yet to answer.
+const MAX_OPEN: usize = 16;
+
+/// An answer is waited for this many times as long as a batch, before another peer is asked.
+const ANSWER_PATIENCE: u32 = 8;
+
+#[derive(Debug, Default)]
+pub(super) struct Confirmation {
+    has_started: bool,
+    /// What a peer has yet to confirm.
+    marks: BTreeMap<SeriesId, (Channel, Mark)>,
+    /// The peers that have confirmed and cannot be relied on.
+    unreliable: BTreeSet<NodeName>,
+    open: BTreeMap<Ticket, NodeName>,
+    next_question: Time,
+}
+
+impl Confirmation {
+    pub(super) fn next_due(&self) -> Time {
+        let may_ask = !self.marks.is_empty() && self.open.len() < MAX_OPEN;
+        if may_ask { self.next_question } else { Time::NEVER }
+    }
+
+    /// Whether this node is on its way out.
+    pub(super) fn has_started(&self) -> bool {
+        self.has_started
+    }
+
+    pub(super) fn is_pending(&self, channel: Channel) -> bool {
+        self.marks.values().any(|(other, _)| *other == channel)
+    }
+
+    pub(super) fn has_dialled(&self, ticket: Ticket) -> bool {
+        self.open.contains_key(&ticket)
+    }
+
+    /// Covers the series that the log still has batches of, or the latest if there are too many. It
+    /// covers this node's own even without batches, since it may be the only one that can tell the
+    /// others what they have missed.
+    pub(super) fn start(&mut self, log: &Log, is_own: impl Fn(SeriesId) -> bool) {
+        if std::mem::replace(&mut self.has_started, true) {
+            return;
+        }
+        let kept = log.iter_from(SeriesId(0)).filter(|(id, series)| {
+            series.holds_any() || (is_own(*id) && series.end().made >= log.horizon())
+        });
+        let mut marks: Vec<_> =
+            kept.map(|(id, series)| (id, (series.channel, series.end()))).collect();
+        marks.retain(|(_, (_, end))| end.serial > 0);
+        marks.sort_unstable_by_key(|(_, (_, end))| end.made);
+        // The other half is room for this node's own series.
+        self.marks = marks.into_iter().rev().take(limit::SERIES / 2).collect();
+    }
+
+    /// This node has sent another batch of its own, which ends at `end`.
+    pub(super) fn on_own_batch(&mut self, series: SeriesId, channel: Channel, end: Mark) {
+        if self.has_started {
+            self.marks.insert(series, (channel, end));
+            self.unreliable.clear();
+        }
+    }
+
+    pub(super) fn poll(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        log: &Log,
+        patience: Duration,
+    ) {
+        if env.now() < self.next_due() {
+            return;
+        }
+        let present = self.unreliable.iter().filter(|name| members.table().get(name).is_some());
+        if present.count() >= members.table().tree_len()
+            || self.unreliable.len() >= ENOUGH_UNRELIABLE
+        {
+            return self.marks.clear();
+        }
+        self.next_question = env.now() + patience * ANSWER_PATIENCE;
+        let is_new = |entry: &TableEntry| !self.unreliable.contains(entry.record.name());
+        if let Some(peer) = peers::sample(env, members, 1, is_new).pop() {
+            let gaps =
+                self.marks.iter().map(|(id, (_, end))| (*id, end.serial..end.serial)).collect();
+            let fetch = Fetch { gaps, ..repair::request(env, log) };
+            self.open.insert(repair::dial(env, out, members, &peer, fetch), peer.name().into());
+        }
+    }
+
+    pub(super) fn on_reply(
+        &mut self,
+        env: &Env,
+        ticket: Ticket,
+        supply: Option<&Supply>,
+        patience: Duration,
+    ) {
+        let Some(peer) = self.open.remove(&ticket) else { return };
+        self.next_question = self.next_question.min(env.now() + patience);
+        let Some(supply) = supply else { return };
+        let ends: BTreeMap<SeriesId, u32> =
+            supply.heads.iter().map(|it| (it.series(), it.end.0)).collect();
+        if self.marks.iter().any(|(id, (_, end))| ends.get(id) < Some(&end.serial)) {
+            return;
+        }
+        let came = Moment::now(env).minus(supply.tenure);
+        if !supply.tenure.is_zero() && self.marks.values().any(|(_, end)| came <= end.made) {
+            self.marks.clear();
+        } else {
+            self.unreliable.insert(peer);
+            self.next_question = env.now();
+        }
+    }
+}

@@ -1,0 +1,464 @@
+//! The broadcast tree: brings each broadcast to each member exactly once, and in its origin's order.
+//!
+//! An origin numbers its broadcasts and gathers them into batches ([`drafts`]). A batch goes down a
+//! tree, one copy for each member ([`branches`], [`push`], [`pace`]). Every node keeps the recent
+//! batches ([`log`], [`series`]), and fetches those that it lacks from any other ([`adverts`],
+//! [`wants`], [`repair`], [`supply`]). What is in order goes to the delegates ([`deliveries`]).
+//! Before a node goes, a peer must have all that it has ([`confirm`]). This file routes between
+//! those parts.
+
+mod adverts;
+mod arrival;
+mod branches;
+mod confirm;
+mod deliveries;
+mod drafts;
+mod log;
+mod moment;
+mod news;
+mod pace;
+mod peers;
+mod push;
+mod repair;
+mod series;
+mod supply;
+mod wants;
+
+use std::time::Duration;
+
+pub(crate) use deliveries::Delivery;
+pub(crate) use moment::Moment;
+pub(crate) use news::carries_news;
+
+use self::adverts::Adverts;
+use self::arrival::Arrival;
+use self::branches::Branches;
+use self::confirm::Confirmation;
+use self::deliveries::{Deliveries, Run};
+use self::drafts::Drafts;
+use self::log::Log;
+use self::news::News;
+use self::pace::Pace;
+use self::push::Pusher;
+use self::repair::Repair;
+use self::series::{KeptBatch, Release};
+use crate::delegate::Channel;
+use crate::error::{Cause, Error};
+use crate::member::Member;
+use crate::stats::Counter;
+use crate::swim::exit::drain::BroadcastLoad;
+use crate::swim::io::{Env, Outbox, Output, Route, Ticket};
+use crate::swim::membership::Membership;
+use crate::time::Time;
+use crate::wire::{
+    Batch, Claim, Digest, Fetch, Frame, Message, NameTag, SeriesId, StreamMessage, Supply,
+};
+
+const NOT_JOINED: &str =
+    "some broadcasts reached only this node, which has not found its cluster yet";
+
+#[derive(Debug)]
+pub(crate) struct Tree {
+    arrival: Arrival,
+    drafts: Drafts,
+    pusher: Pusher,
+    branches: Branches,
+    pace: Pace,
+    log: Log,
+    adverts: Adverts,
+    repair: Repair,
+    deliveries: Deliveries,
+    confirmation: Confirmation,
+    news: News,
+    /// When the next batch can go, as of the last [`flush`](Self::flush).
+    next_push: Time,
+}
+
+impl Tree {
+    pub(crate) fn new(env: &Env) -> Tree {
+        Tree {
+            arrival: Arrival::Alone { dialled: None },
+            drafts: Drafts::default(),
+            pusher: Pusher::default(),
+            branches: Branches::new(env),
+            pace: Pace::default(),
+            log: Log::new(),
+            adverts: Adverts::default(),
+            repair: Repair::default(),
+            deliveries: Deliveries::default(),
+            confirmation: Confirmation::default(),
+            news: News::default(),
+            next_push: Time::NEVER,
+        }
+    }
+
+    pub(crate) fn next_due(&self) -> Time {
+        let due = [self.adverts.next_due(), self.repair.next_due(), self.confirmation.next_due()];
+        due.into_iter().fold(self.next_push, Time::min)
+    }
+
+    /// How many broadcasts wait to be sent or relayed.
+    pub(crate) fn queued(&self) -> usize {
+        self.drafts.len() + self.pusher.len()
+    }
+
+    /// About how much memory the kept batches take.
+    pub(crate) fn kept_bytes(&self) -> usize {
+        self.log.size()
+    }
+
+    /// What to put in a ping, so that its receiver can tell whether it lacks something.
+    pub(crate) fn digest(&self) -> Option<Digest> {
+        Some(self.log.digest()).filter(|digest| *digest != Digest::default())
+    }
+
+    pub(crate) fn on_dialling_seed(&mut self, env: &Env) {
+        self.arrival.on_dialling_seed(env);
+    }
+
+    pub(crate) fn on_member_changed(&mut self, env: &Env, members: &Membership, member: &Member) {
+        self.on_company(env);
+        self.branches.on_member_changed(members, member);
+    }
+
+    /// This node has heard of, or from, another member.
+    fn on_company(&mut self, env: &Env) {
+        if let Some(since) = self.arrival.on_company(env) {
+            self.log.raise_horizon(since);
+            // To the cluster, what was broadcast during the join is broadcast now.
+            self.drafts.renew(env);
+        }
+    }
+
+    /// Fails while a broadcast on `channel` would have to be refused.
+    pub(crate) fn ensure_room(&self, env: &Env, channel: Channel) -> Result<(), Error> {
+        if !self.arrival.is_alone() {
+            self.drafts.ensure_room(channel)?;
+        }
+        self.deliveries.ensure_room(env, channel)
+    }
+
+    /// Starts a broadcast that there is [room](Self::ensure_room) for. `is_joining` says whether the
+    /// node is looking for its cluster.
+    pub(crate) fn broadcast(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        (channel, payload): (Channel, &[u8]),
+        is_joining: impl FnOnce(&Env) -> bool,
+    ) {
+        self.deliver(env, out, channel, &env.name().clone(), payload);
+        let has_audience = match self.arrival.is_alone() {
+            true => is_joining(env),
+            // A member that is held as failed may only be cut off, and then comes back for it.
+            false => !members.table().is_empty() || members.departed().failed_len() > 0,
+        };
+        if has_audience && self.drafts.ensure_room(channel).is_ok() {
+            self.drafts.push(env, channel, payload, out.max_broadcast_len());
+        } else if has_audience {
+            out.warn(Counter::QueueDrops, format_args!("{NOT_JOINED}"));
+        }
+    }
+
+    /// Hands the delegate on `channel` a broadcast that did not come by the tree.
+    pub(crate) fn deliver(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        channel: Channel,
+        origin: &str,
+        payload: &[u8],
+    ) {
+        if out.channels().contains(&channel) {
+            self.deliveries.push(
+                env,
+                out,
+                channel,
+                Run::single(origin.into(), payload, Moment::now(env)),
+            );
+        }
+    }
+
+    pub(crate) fn on_handled(&mut self, out: &mut Outbox, channel: Channel) {
+        self.deliveries.on_handled(out, channel);
+    }
+
+    /// Handles a batch that came in a datagram, and that is for the members up to `last` too.
+    pub(crate) fn on_batch(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        batch: &Batch<'_>,
+        last: Option<NameTag>,
+    ) {
+        self.on_company(env);
+        self.drafts.on_batch(env);
+        self.accept(env, out, batch);
+        // It may have been fetched before it came, and the members below still count on it.
+        if let Some(last) = last.filter(|last| !self.branches.is_leaf(*last))
+            && let Some(batch) = self.log.take_for_relay(batch.series(), batch.serials.0)
+        {
+            self.pusher.relay(out, batch, last);
+        }
+        self.release(env, out);
+    }
+
+    /// Puts a peer's batch in the log, unless it is there or is no longer needed.
+    fn accept(&mut self, env: &Env, out: &Outbox, batch: &Batch<'_>) {
+        let (series, (first, end), now) = (batch.series(), batch.serials, Moment::now(env));
+        if self.drafts.is_own(series) || self.log.get(series).is_some_and(|it| !it.lacks(first)) {
+            return out.count_many(Counter::DuplicateBroadcasts, (end - first) as usize);
+        }
+        if self.repair.has_asked_for(series, first) {
+            out.count_many(Counter::FetchedBroadcasts, (end - first) as usize);
+        }
+        let origin = self.log.open(series, batch.origin, batch.channel);
+        self.log.insert(KeptBatch::from_wire(batch, origin, now), now);
+        self.adverts.note(env, series);
+        self.repair.note(env, &self.log, (series, end), None);
+    }
+
+    /// The node named `peer` has the series' broadcasts below this serial.
+    pub(crate) fn on_advert(&mut self, env: &Env, peer: Option<&str>, end: (SeriesId, u32)) {
+        self.on_company(env);
+        if !self.drafts.is_own(end.0) {
+            self.repair.note(env, &self.log, end, peer);
+        }
+    }
+
+    /// Handles the digest in a ping, with the name of its sender.
+    pub(crate) fn on_digest(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        digest: (&str, Digest),
+    ) {
+        self.repair.on_digest(env, out, members, &self.log, digest);
+    }
+
+    /// Answers the wants among a datagram's `messages`. The batches go to the address that the table
+    /// has for `peer`, so that a forged source cannot aim them at a stranger.
+    pub(crate) fn on_wants(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        members: &Membership,
+        peer: &str,
+        messages: &[Message<'_>],
+    ) {
+        if let Some(entry) = members.table().get(peer) {
+            let peer = Route::to(&entry.record, &env.config);
+            supply::answer_wants(env, out, (&self.log, &mut self.pace), peer, messages);
+        }
+    }
+
+    pub(crate) fn on_fetch(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        peer: Option<&str>,
+        fetch: &Fetch,
+    ) -> Supply {
+        for (series, gap) in fetch.gaps.iter().filter(|(_, gap)| gap.is_empty()) {
+            self.on_advert(env, peer, (*series, gap.end));
+        }
+        // A peer whose datagrams do not get out has no other way to show what it has.
+        let theirs = Digest(fetch.buckets.iter().fold(0, |all, bucket| all ^ bucket.0));
+        if theirs != Digest::default() && theirs != self.log.digest() {
+            self.repair.compare(env, out, members, &self.log, peer);
+        }
+        let tenure = match self.confirmation.has_started() {
+            true => Duration::ZERO,
+            false => Moment::now(env) - self.log.horizon(),
+        };
+        supply::answer(env, &self.log, &mut self.pace, fetch, tenure)
+    }
+
+    pub(crate) fn has_dialled(&self, ticket: Ticket) -> bool {
+        self.repair.has_dialled(ticket) || self.confirmation.has_dialled(ticket)
+    }
+
+    pub(crate) fn on_reply(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        ticket: Ticket,
+        reply: Result<Option<Frame>, Cause>,
+    ) {
+        out.push(Output::HangUp { ticket });
+        let (peer, supply) = match &reply {
+            Ok(Some(Frame { header: Some(header), message: StreamMessage::Supply(supply) })) => {
+                (Some(&*header.sender), Some(supply))
+            }
+            _ => (None, None),
+        };
+        if supply.is_none() {
+            out.count(Counter::FailedFetches);
+        }
+        if self.confirmation.has_dialled(ticket) {
+            return self.confirmation.on_reply(env, ticket, supply, self.repair.patience(env));
+        }
+        for batch in supply.into_iter().flat_map(Supply::batches) {
+            self.accept(env, out, &batch);
+        }
+        // After a fetch of batches another peer is asked, which spreads the work of a long repair.
+        let informant = peer.filter(|_| self.repair.is_comparison(ticket));
+        for head in supply.iter().flat_map(|supply| &supply.heads) {
+            if !self.drafts.is_own(head.series()) {
+                self.repair.on_head(env, &mut self.log, informant, head);
+            }
+        }
+        self.repair.on_ended(ticket);
+        self.release(env, out);
+    }
+
+    /// The transport had no room for a datagram.
+    pub(crate) fn on_congestion(&mut self, env: &Env) {
+        self.pace.on_congestion(env);
+    }
+
+    /// Sends the batches that the pace allows. Call it after every input.
+    pub(crate) fn flush(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
+        // While another member may hold this node's name, peers would take its broadcasts for that one's.
+        let may_speak = !members.has_rival() && !self.arrival.is_alone();
+        loop {
+            let own_due = if may_speak { self.drafts.next_due(env) } else { Time::NEVER };
+            self.next_push = if self.pusher.is_empty() { own_due } else { Time::ZERO };
+            if self.next_push != Time::NEVER {
+                self.next_push = self.next_push.max(self.pace.next_free(env));
+            }
+            if self.next_push > env.now() {
+                return;
+            }
+            let own = may_speak.then_some(&mut self.drafts);
+            let (batch, stretch) = self.pusher.pop(env, own).expect("one is due");
+            let last = stretch.unwrap_or(self.branches.whole_ring());
+            push::send(env, out, members, (&mut self.branches, &mut self.pace), (&batch, last));
+            if stretch.is_none() {
+                self.keep_own(env, out, batch);
+            }
+        }
+    }
+
+    fn keep_own(&mut self, env: &Env, out: &mut Outbox, batch: KeptBatch) {
+        self.confirmation.on_own_batch(batch.series, batch.channel, batch.end);
+        self.adverts.note(env, batch.series);
+        self.log.open(batch.series, env.name(), batch.channel);
+        self.log.insert(batch, Moment::now(env));
+        // The delegate was handed these when they were made.
+        self.log.take_releases().for_each(drop);
+        self.release(env, out);
+    }
+
+    /// Keeps the log within its limits, and hands the delegates what has come into order.
+    fn release(&mut self, env: &Env, out: &mut Outbox) {
+        if self.log.trim(&env.config) {
+            out.warn(
+                Counter::QueueDrops,
+                format_args!("forgot the quieter origins of broadcasts: there are too many"),
+            );
+        }
+        for release in self.log.take_releases() {
+            match release {
+                Release::Batch(batch) => {
+                    let (count, made) = (batch.count(), batch.end.made);
+                    let run = Run { origin: batch.origin, payloads: batch.payloads, count, made };
+                    self.deliveries.push(env, out, batch.channel, run);
+                }
+                Release::Missed { origin, channel, count } => {
+                    self.deliveries.push_missed(out, channel, origin, count);
+                }
+            }
+        }
+    }
+
+    /// Does what is due. `round_trip` is a time that few round trips to members exceed.
+    pub(crate) fn poll(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        round_trip: Duration,
+    ) {
+        self.repair.set_round_trip(round_trip);
+        self.adverts.poll(env, out, members, &self.log);
+        self.repair.poll(env, out, members, &mut self.log);
+        self.confirmation.poll(env, out, members, &self.log, self.repair.patience(env));
+        self.release(env, out);
+    }
+
+    /// Call this about once a second.
+    pub(crate) fn on_tick(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
+        self.log.expire(&env.config, Moment::now(env));
+        if self.arrival.is_alone()
+            && self.drafts.drop_older_than(env, env.config.tcp_timeout / 2) > 0
+        {
+            out.warn(Counter::QueueDrops, format_args!("{NOT_JOINED}"));
+        }
+        self.branches.expire(env);
+        self.news.expire(env);
+        self.repair.on_tick(env, out, members, &self.log);
+        self.release(env, out);
+    }
+
+    /// This node is about to go.
+    pub(crate) fn start_drain(&mut self) {
+        self.confirmation.start(&self.log, |series| self.drafts.is_own(series));
+    }
+
+    /// `is_joining` says whether the node is looking for its cluster.
+    pub(crate) fn load(
+        &self,
+        env: &Env,
+        members: &Membership,
+        channel: Channel,
+        is_joining: bool,
+    ) -> BroadcastLoad {
+        let (queued, handled) = self.deliveries.counts(channel);
+        let silence = env.now() - members.last_heard();
+        let is_unheard = |made: Moment| Moment::now(env) - made < silence;
+        let never_got_out = is_joining && self.drafts.has_dropped(channel);
+        BroadcastLoad {
+            queued,
+            handled,
+            unsent: self.drafts.len_on(channel),
+            is_unconfirmed: self.confirmation.is_pending(channel),
+            is_stranded: members.table().is_empty()
+                && (never_got_out || self.drafts.last_made(channel).is_some_and(is_unheard)),
+        }
+    }
+
+    /// Sends an alive claim that starts at this node down a tree, if that reaches every member.
+    pub(crate) fn start_news(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        members: &Membership,
+        member: &Member,
+    ) {
+        let claim = Claim::Alive(member.incarnation, member.record.profile());
+        self.on_news(env, out, members, claim, self.branches.whole_ring());
+    }
+
+    /// Passes on a claim that came down a tree.
+    pub(crate) fn on_news(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        members: &Membership,
+        claim: Claim<'_>,
+        last: NameTag,
+    ) {
+        if carries_news(env, members) {
+            self.news.spread(env, out, members, &mut self.branches, (claim, last));
+        }
+    }
+
+    /// Whether this claim is on its way down a tree.
+    pub(crate) fn carries(&self, member: &Member) -> bool {
+        self.news.is_in_flight(member)
+    }
+}

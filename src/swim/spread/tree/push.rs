@@ -1,0 +1,91 @@
+//! Sends batches down their trees, as fast as the [`Pace`] allows.
+//!
+//! Other nodes' batches go before this node's own. In a cluster that is asked for too much, it is
+//! then the origins whose queues fill, and they are the ones that can slow down.
+
+use std::collections::VecDeque;
+
+use super::branches::Branches;
+use super::drafts::Drafts;
+use super::moment::Moment;
+use super::pace::Pace;
+use super::series::KeptBatch;
+use crate::stats::Counter;
+use crate::swim::io::{Env, Outbox};
+use crate::swim::membership::Membership;
+use crate::time::Time;
+use crate::wire::{Message, NameTag};
+
+/// How many members a node passes a batch to. With eight, 585 members are three hops away, and an
+/// origin can broadcast an eighth of `broadcast_rate`.
+const FANOUT: usize = 8;
+
+/// How many bytes of batches wait to be relayed. Those that are left out get fetched.
+const MAX_RELAYS: usize = 1 << 20;
+
+#[derive(Debug, Default)]
+pub(super) struct Pusher {
+    /// Each with the last tag of the stretch that it is for.
+    relays: VecDeque<(KeptBatch, NameTag)>,
+    size: usize,
+    /// When a batch of our own may go first again, so that relaying cannot starve them altogether.
+    own_turn: Time,
+}
+
+impl Pusher {
+    /// How many broadcasts wait to be relayed.
+    pub(super) fn len(&self) -> usize {
+        self.relays.iter().map(|(batch, _)| batch.count() as usize).sum()
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.relays.is_empty()
+    }
+
+    pub(super) fn relay(&mut self, out: &mut Outbox, batch: KeptBatch, last: NameTag) {
+        if self.size >= MAX_RELAYS {
+            let text = "broadcasts come faster than this node can pass them on; see broadcast_rate";
+            return out.warn(Counter::QueueDrops, format_args!("{text}"));
+        }
+        self.size += batch.size();
+        self.relays.push_back((batch, last));
+    }
+
+    /// The next batch to send and, unless it is from `own`, the stretch that it is for.
+    pub(super) fn pop(
+        &mut self,
+        env: &mut Env,
+        own: Option<&mut Drafts>,
+    ) -> Option<(KeptBatch, Option<NameTag>)> {
+        let has_turn = self.relays.is_empty() || env.now() >= self.own_turn;
+        if let Some(batch) = own.filter(|_| has_turn).and_then(|drafts| drafts.pop(env)) {
+            self.own_turn = env.now() + env.config.probe_interval;
+            return Some((batch, None));
+        }
+        let (batch, last) = self.relays.pop_front()?;
+        self.size -= batch.size();
+        Some((batch, Some(last)))
+    }
+}
+
+/// Sends a batch toward the members up to `last`.
+///
+/// One that is close to the limit, or that comes from a node with larger packets, may not fit.
+/// The members that it does not reach learn of it from adverts.
+pub(super) fn send(
+    env: &Env,
+    out: &mut Outbox,
+    members: &Membership,
+    (branches, pace): (&mut Branches, &mut Pace),
+    (batch, last): (&KeptBatch, NameTag),
+) {
+    let message = Message::Batch(batch.to_wire(Moment::now(env)));
+    for (route, last) in branches.split(env, members, last, FANOUT) {
+        let mut datagram = out.datagram(route);
+        if datagram.push(&message) && last != route.addressee {
+            datagram.push(&Message::Subtree(last));
+        }
+        pace.spend(env, datagram.len());
+        datagram.send();
+    }
+}

@@ -1,0 +1,238 @@
+//! Asks peers for what the tree did not bring.
+//!
+//! Gaps show in three ways: a later batch arrives, a peer advertises, or the digest in a ping
+//! differs from ours. The last finds everything, and the first two are quicker.
+//!
+//! A request goes by datagram, which is quick and copes with heavy loss. If that brings nothing, or
+//! the backlog is long, it goes on a stream too. That moves megabytes, works for a member that no
+//! datagram reaches, and tells us if the batches are gone.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::log::{Log, SERIES_LIFETIME};
+use super::moment::Moment;
+use super::peers;
+use super::series::Mark;
+use super::wants::Wants;
+use crate::member::Record;
+use crate::swim::io::{Env, Outbox, Route, Ticket};
+use crate::swim::membership::Membership;
+use crate::time::Time;
+use crate::wire::{Digest, Fetch, Head, Message, SeriesId, StreamMessage};
+
+/// How many streams may wait for their answers.
+const MAX_OPEN: usize = 16;
+
+/// A node that no member of the tree has pinged for this many probe intervals compares unasked.
+const QUIET_INTERVALS: u32 = 10;
+
+/// A batch is waited for at least this fraction of a gossip interval: 10 ms on a LAN.
+const PATIENCE_DIVISOR: u32 = 20;
+
+/// How many round trips it may take a batch to come down a tree.
+const PATIENCE_ROUND_TRIPS: u32 = 2;
+
+#[derive(Debug, Default)]
+pub(super) struct Repair {
+    wants: Wants,
+    /// The series that each open fetch asks for.
+    open: BTreeMap<Ticket, Vec<SeriesId>>,
+    next_fetch: Time,
+    next_comparison: Time,
+    last_digest: Time,
+    round_trip: Duration,
+}
+
+impl Repair {
+    pub(super) fn next_due(&self) -> Time {
+        self.wants.next_due().max(self.next_fetch)
+    }
+
+    pub(super) fn set_round_trip(&mut self, round_trip: Duration) {
+        self.round_trip = round_trip;
+    }
+
+    /// How long a batch that others have may still be on its way.
+    pub(super) fn patience(&self, env: &Env) -> Duration {
+        (env.config.gossip_interval / PATIENCE_DIVISOR).max(self.round_trip * PATIENCE_ROUND_TRIPS)
+    }
+
+    pub(super) fn has_dialled(&self, ticket: Ticket) -> bool {
+        self.open.contains_key(&ticket)
+    }
+
+    /// The series has broadcasts below this serial, and `informant` has them all.
+    pub(super) fn note(
+        &mut self,
+        env: &Env,
+        log: &Log,
+        end: (SeriesId, u32),
+        informant: Option<&str>,
+    ) {
+        self.wants.note(env, log, end, informant, self.patience(env));
+    }
+
+    /// Fetches the gaps that are overdue.
+    pub(super) fn poll(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        log: &mut Log,
+    ) {
+        if env.now() < self.next_due() {
+            return;
+        }
+        let patience = self.patience(env);
+        let overdue = self.wants.poll(env, log, patience);
+        if overdue.gaps.is_empty() {
+            return;
+        }
+        let Some(peer) = peers::pick(env, members, overdue.informant.as_deref()) else { return };
+        self.next_fetch = env.now() + 2 * patience;
+        let fetch = Fetch { gaps: overdue.gaps, ..request(env, log) };
+        let mut datagram = out.datagram(Route::to(&peer, &env.config));
+        for (series, gap) in &fetch.gaps {
+            let (series, serials, tenure) = (*series, (gap.start, gap.end), fetch.tenure);
+            if !datagram.push(&Message::Want { series, serials, tenure }) {
+                break;
+            }
+        }
+        datagram.send();
+        if overdue.needs_stream && self.open.len() < MAX_OPEN {
+            self.fetch(env, out, members, &peer, fetch);
+        }
+    }
+
+    pub(super) fn has_asked_for(&self, series: SeriesId, serial: u32) -> bool {
+        self.wants.has_asked_for(series, serial)
+    }
+
+    /// Handles the digest in a ping from `peer`.
+    pub(super) fn on_digest(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        log: &Log,
+        (peer, theirs): (&str, Digest),
+    ) {
+        if !members.table().get(peer).is_some_and(|entry| entry.record.versions().has_tree()) {
+            return;
+        }
+        self.last_digest = env.now();
+        if theirs != Digest::default() && theirs != log.digest() {
+            self.compare(env, out, members, log, Some(peer));
+        }
+    }
+
+    /// Call this about once a second.
+    pub(super) fn on_tick(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        log: &Log,
+    ) {
+        if members.table().tree_len() == 0 {
+            self.last_digest = env.now();
+        } else if env.now() >= self.last_digest + env.config.probe_interval * QUIET_INTERVALS {
+            self.last_digest = env.now();
+            self.compare(env, out, members, log, None);
+        }
+    }
+
+    /// Asks a peer where its log differs from ours, at most once in a probe interval.
+    pub(super) fn compare(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        log: &Log,
+        peer: Option<&str>,
+    ) {
+        let may_start = env.now() >= self.next_comparison && self.open.len() < MAX_OPEN;
+        if may_start
+            && !members.has_left()
+            && let Some(peer) = peers::pick(env, members, peer)
+        {
+            self.next_comparison = env.now() + env.config.probe_interval;
+            self.fetch(
+                env,
+                out,
+                members,
+                &peer,
+                Fetch { buckets: log.own_buckets(), ..request(env, log) },
+            );
+        }
+    }
+
+    fn fetch(
+        &mut self,
+        env: &mut Env,
+        out: &mut Outbox,
+        members: &Membership,
+        peer: &Record,
+        fetch: Fetch,
+    ) {
+        let mut series: Vec<SeriesId> = fetch.gaps.iter().map(|(series, _)| *series).collect();
+        series.dedup();
+        self.open.insert(dial(env, out, members, peer, fetch), series);
+    }
+
+    /// Acts on what a peer says of one series, once the batches in its answer are in the log.
+    pub(super) fn on_head(
+        &mut self,
+        env: &Env,
+        log: &mut Log,
+        informant: Option<&str>,
+        head: &Head,
+    ) {
+        let (series, now) = (head.series(), Moment::now(env));
+        let [end, dropped] = [head.end, head.dropped].map(|mark| Mark::from_wire(mark, now));
+        if end.serial <= log.end_of(series) || head.end.1 >= SERIES_LIFETIME {
+            return;
+        }
+        log.open(series, &head.origin, head.channel);
+        if let Some(&before_us) = [end, dropped].iter().find(|mark| mark.made < log.horizon()) {
+            log.skip_to(series, before_us);
+        }
+        let is_denied = dropped.serial > log.end_of(series);
+        self.note(env, log, (series, end.serial), informant.filter(|_| !is_denied));
+        // What is older than the history is gone everywhere, so no other peer need be asked.
+        let has_expired = now - dropped.made >= env.config.broadcast_history;
+        if is_denied && (has_expired || self.wants.on_denied(series)) {
+            log.skip_to(series, dropped);
+        }
+    }
+
+    pub(super) fn on_ended(&mut self, ticket: Ticket) {
+        for series in self.open.remove(&ticket).unwrap_or_default() {
+            self.wants.on_stream_ended(series);
+        }
+    }
+
+    /// Whether this fetch is a comparison, which asks for no batches.
+    pub(super) fn is_comparison(&self, ticket: Ticket) -> bool {
+        self.open.get(&ticket).is_some_and(Vec::is_empty)
+    }
+}
+
+/// A fetch that asks for nothing yet.
+pub(super) fn request(env: &Env, log: &Log) -> Fetch {
+    Fetch { tenure: Moment::now(env) - log.horizon(), ..Fetch::default() }
+}
+
+pub(super) fn dial(
+    env: &mut Env,
+    out: &mut Outbox,
+    members: &Membership,
+    peer: &Record,
+    fetch: Fetch,
+) -> Ticket {
+    let (ticket, frame) =
+        (env.next_ticket(), members.frame(env, peer.name(), StreamMessage::Fetch(fetch)));
+    out.dial(ticket, peer.addr(), frame, env.config.tcp_timeout);
+    ticket
+}

@@ -1,0 +1,200 @@
+//! The series in which this node is known to be behind, and when to fetch them.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use super::log::Log;
+use super::moment::Moment;
+use super::series::Mark;
+use crate::member::NodeName;
+use crate::swim::io::Env;
+use crate::time::Time;
+use crate::util::DeadlineMap;
+use crate::wire::{SeriesId, limit};
+
+/// A gap is given up once this many answers have said that it is no longer kept. One peer may
+/// simply have less memory than the others.
+const DENIALS: u32 = 3;
+
+/// The most gaps of one series in a fetch, so that it leaves room for other series.
+const GAPS_PER_SERIES: usize = 256;
+
+/// After this many requests by datagram have brought nothing, a stream is tried as well.
+const DATAGRAM_ATTEMPTS: u32 = 4;
+
+/// Random peers are asked, to spread the work. But only one may know of a gap, as when it was cut off,
+/// so one attempt in this many goes to the origin, or else to whoever told us.
+const ATTEMPTS_PER_SOURCE: u32 = 8;
+
+/// After this many, they are spaced out. Loss alone seldom defeats so many in a row.
+const QUICK_ATTEMPTS: u32 = 16;
+
+/// A node that is this many broadcasts behind uses a stream from the start.
+const LONG_BACKLOG: u32 = 2048;
+
+/// A stream's answer is waited for this many times as long as a batch, before another is opened.
+const STREAM_PATIENCE: u32 = 16;
+
+#[derive(Debug, Default)]
+pub(super) struct Wants(DeadlineMap<SeriesId, Want>);
+
+#[derive(Debug)]
+struct Want {
+    /// What is lacking below this serial is overdue at the entry's due time.
+    overdue: u32,
+    /// The highest serial that we have heard of. The rest may still be on its way.
+    known: u32,
+    /// The latest peer to say that it is ahead of us, and whether it has been asked since.
+    informant: Option<NodeName>,
+    has_asked_informant: bool,
+    /// Our own end when it last moved, and when that was. The counts are of the time since.
+    progress: (u32, Time),
+    attempts: u32,
+    denials: u32,
+    /// How many streams were opened since one last ended, and when the next may be.
+    streams: (u32, Time),
+}
+
+impl Want {
+    /// Returns whether our end has moved.
+    fn note_end(&mut self, end: u32, now: Time) -> bool {
+        let has_moved = end != self.progress.0;
+        if has_moved {
+            (self.progress, self.attempts, self.denials) = ((end, now), 0, 0);
+        }
+        has_moved
+    }
+
+    /// Whom this attempt should go to, if not to a random peer.
+    fn source(&mut self, origin: Option<&NodeName>) -> Option<NodeName> {
+        if !std::mem::replace(&mut self.has_asked_informant, true) && self.informant.is_some() {
+            return self.informant.clone();
+        }
+        let is_turn = self.attempts > 0 && self.attempts.is_multiple_of(ATTEMPTS_PER_SOURCE);
+        origin.or(self.informant.as_ref()).filter(|_| is_turn).cloned()
+    }
+
+    /// Decides whether this attempt opens a stream.
+    fn takes_stream(&mut self, env: &Env, patience: Duration) -> bool {
+        let (opened, next) = self.streams;
+        let is_needed =
+            self.attempts >= DATAGRAM_ATTEMPTS || self.known - self.progress.0 >= LONG_BACKLOG;
+        let takes = is_needed && env.now() >= next;
+        if takes {
+            self.streams = (opened + 1, backoff(env, patience * STREAM_PATIENCE, opened));
+        }
+        takes
+    }
+}
+
+/// The time after `span`, doubled so many times, up to a limit.
+fn backoff(env: &Env, span: Duration, doublings: u32) -> Time {
+    let longest = span.max(2 * env.config.probe_interval);
+    env.now() + longest.min(span * (1 << doublings.min(10)))
+}
+
+/// What to ask one peer for.
+#[derive(Debug, Default)]
+pub(super) struct Overdue {
+    pub(super) gaps: Vec<(SeriesId, Range<u32>)>,
+    pub(super) informant: Option<NodeName>,
+    pub(super) needs_stream: bool,
+}
+
+impl Wants {
+    pub(super) fn next_due(&self) -> Time {
+        self.0.next_due()
+    }
+
+    /// Notes that the series has broadcasts up to `known`. Any that we lack get `patience` to come
+    /// by themselves. Series beyond the limit are left to the comparison of digests.
+    pub(super) fn note(
+        &mut self,
+        env: &Env,
+        log: &Log,
+        (series, known): (SeriesId, u32),
+        informant: Option<&str>,
+        patience: Duration,
+    ) {
+        let end = log.end_of(series);
+        if known <= end {
+            return;
+        }
+        let informant = informant.map(NodeName::from);
+        if let Some(want) = self.0.get_mut(&series) {
+            want.known = want.known.max(known);
+            want.has_asked_informant &= informant.is_none();
+            want.informant = informant.or(want.informant.take());
+        } else if self.0.len() < limit::SERIES {
+            let progress = (end, env.now());
+            let want = Want {
+                overdue: known,
+                known,
+                informant,
+                has_asked_informant: false,
+                progress,
+                attempts: 0,
+                denials: 0,
+                streams: (0, Time::ZERO),
+            };
+            self.0.insert(series, env.now() + patience, want);
+        }
+    }
+
+    /// Takes the gaps that are overdue. A series that has not moved for as long as anyone keeps
+    /// its batches is given up.
+    pub(super) fn poll(&mut self, env: &Env, log: &mut Log, patience: Duration) -> Overdue {
+        let (mut found, now) = (Overdue::default(), env.now());
+        while found.gaps.len() + GAPS_PER_SERIES <= limit::SERIES
+            && let Some((series, mut want)) = self.0.pop_due(now)
+        {
+            let end = log.end_of(series);
+            want.note_end(end, now);
+            let is_overdue = end < std::mem::replace(&mut want.overdue, want.known);
+            if end >= want.known {
+                continue;
+            }
+            if now - want.progress.1 > env.config.broadcast_history {
+                log.skip_to(series, Mark { serial: want.known, made: Moment::now(env) });
+                continue;
+            }
+            let mut due = now + patience;
+            if is_overdue {
+                match log.get(series) {
+                    Some(held) => {
+                        let gaps = held.gaps(want.known).take(GAPS_PER_SERIES);
+                        found.gaps.extend(gaps.map(|gap| (series, gap)));
+                    }
+                    None => found.gaps.push((series, 0..want.known)),
+                }
+                let origin = log.get(series).map(|held| &held.origin);
+                found.informant = found.informant.or_else(|| want.source(origin));
+                found.needs_stream |= want.takes_stream(env, patience);
+                due = backoff(env, 2 * patience, want.attempts.saturating_sub(QUICK_ATTEMPTS));
+                want.attempts += 1;
+            }
+            self.0.insert(series, due, want);
+        }
+        found
+    }
+
+    /// Whether the batch at this serial has been asked for.
+    pub(super) fn has_asked_for(&self, series: SeriesId, serial: u32) -> bool {
+        self.0.get(&series).is_some_and(|want| want.attempts > 0 && serial < want.overdue)
+    }
+
+    /// A stream that asked for this series has ended.
+    pub(super) fn on_stream_ended(&mut self, series: SeriesId) {
+        if let Some(want) = self.0.get_mut(&series) {
+            want.streams = (0, Time::ZERO);
+        }
+    }
+
+    /// A peer no longer keeps what we lack. Returns whether to give that up.
+    pub(super) fn on_denied(&mut self, series: SeriesId) -> bool {
+        self.0.get_mut(&series).is_some_and(|want| {
+            want.denials += 1;
+            want.denials >= DENIALS
+        })
+    }
+}
