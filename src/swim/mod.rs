@@ -32,9 +32,9 @@ pub(crate) mod scale;
 mod spread;
 
 pub(crate) use direct::messages::ReportTo;
-pub(crate) use direct::requests::ReplyClaim;
 pub(crate) use failure::watch::LinkEvent;
 pub use io::Farewell;
-pub(crate) use io::{Answer, Datagrams, Notice, Outcome, Output, Question, Rng, Ticket};
+pub(crate) use io::{
+    Answer, Datagrams, Delivery, Moment, Notice, Outcome, Output, Question, ReplyClaim, Rng, Ticket,
+};
 pub(crate) use router::Swim;
-pub(crate) use spread::tree::{Delivery, Moment};

@@ -5,16 +5,15 @@
 //! a varint length and a body. Readers skip kinds that they do not know, so later versions can add
 //! to it.
 
-use twox_hash::XxHash3_64;
-
 use super::WireError;
+use super::hash::{Digest, NameTag};
 use super::message::{Accusation, Broadcast, Claim, Message, SeqNo};
 use super::reader::{Reader, put_addr, put_measured, put_millis, put_name, put_sized, put_varint};
 use super::request::{RequestHead, ResponseHead};
 use super::tree::{Batch, SeriesId, read_gap};
 use super::watch::Testimony;
 use crate::delegate::Channel;
-use crate::member::{Incarnation, Profile, Record, Versions};
+use crate::member::{Incarnation, Profile, Versions};
 
 /// The one byte that msgpack never uses.
 const MAGIC: u8 = 0xc1;
@@ -55,45 +54,6 @@ pub(super) mod item {
     pub(in crate::wire) const REQUEST: u8 = 29;
     pub(in crate::wire) const RESPONSE: u8 = 30;
     pub(in crate::wire) const ACK_PAYLOAD: u8 = 31;
-}
-
-/// A short hash of the name that a packet or stream is meant for.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct NameTag(pub(crate) u32);
-
-impl NameTag {
-    /// For whoever is at the address.
-    pub(crate) const ANYONE: NameTag = NameTag(0);
-
-    pub(crate) fn of(name: &[u8]) -> NameTag {
-        if name.is_empty() {
-            return NameTag::ANYONE;
-        }
-        NameTag((XxHash3_64::oneshot(name) as u32).max(1))
-    }
-
-    /// Whether a node tagged `local` may act on traffic with this tag.
-    pub(crate) fn admits(self, local: NameTag) -> bool {
-        self == NameTag::ANYONE || self == local
-    }
-}
-
-/// Sums up a set of live members, or of series. They are added and taken out in any order, by XOR.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Digest(pub(crate) u32);
-
-impl Digest {
-    /// Adds a member that is not in the set, or takes out one that is.
-    pub(crate) fn toggle(&mut self, record: &Record, incarnation: Incarnation) {
-        self.0 ^= XxHash3_64::oneshot_with_seed(incarnation.0.into(), record.as_bytes()) as u32;
-    }
-
-    /// Likewise for a series of which nothing below `end` is needed.
-    pub(crate) fn toggle_series(&mut self, series: SeriesId, end: u32) {
-        if end > 0 {
-            self.0 ^= XxHash3_64::oneshot_with_seed(end.into(), &series.0.to_be_bytes()) as u32;
-        }
-    }
 }
 
 /// A block that is being read.

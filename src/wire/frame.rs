@@ -8,13 +8,14 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::extension::{self, Block, Digest, NameTag, item};
+use super::extension::{Block, item};
+use super::hash::{Digest, NameTag};
 use super::message::{Message, SeqNo, put};
-use super::msgpack::{self, Raw, Text};
+use super::msgpack::{Raw, Text};
 use super::reader::{Reader, put_addr, put_millis, with_ip_bytes};
 use super::request::{RequestHead, ResponseHead};
 use super::tree::{Fetch, Supply};
-use super::{WireError, body, kind, limit};
+use super::{WireError, body, extension, kind, limit, msgpack};
 use crate::delegate::{Channel, MAX_STREAM_PAYLOAD};
 use crate::member::{Incarnation, Member, MemberState, NodeName, Record};
 

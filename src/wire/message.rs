@@ -3,13 +3,13 @@
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
-use super::extension::{Digest, NameTag};
-use super::msgpack::{self, Raw, Text};
+use super::hash::{Digest, NameTag};
+use super::msgpack::{Raw, Text};
 use super::reader::{Reader, ip_from_bytes, with_ip_bytes};
 use super::request::{RequestHead, ResponseHead};
 use super::tree::{Batch, SeriesId};
 use super::watch::Testimony;
-use super::{WireError, body, kind};
+use super::{WireError, body, kind, msgpack};
 use crate::delegate::Channel;
 use crate::member::{Incarnation, Profile};
 

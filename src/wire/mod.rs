@@ -11,6 +11,7 @@ mod error;
 mod extension;
 mod frame;
 mod framer;
+mod hash;
 mod lzw;
 mod message;
 mod msgpack;
@@ -25,9 +26,9 @@ mod tests;
 
 pub(crate) use envelope::{Envelope, Hints, Scratch, Side};
 pub(crate) use error::WireError;
-pub(crate) use extension::{Digest, NameTag};
 pub(crate) use frame::{Frame, Header, State, StreamMessage};
 pub(crate) use framer::Framer;
+pub(crate) use hash::{Digest, NameTag};
 pub(crate) use message::{Accusation, Broadcast, Claim, Message, Ping, SeqNo};
 pub(crate) use packet::{Dialect, Packet, PacketBuilder};
 pub(crate) use request::{RequestHead, RequestId, RequestStatus, RequestStep, ResponseHead};

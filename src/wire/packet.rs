@@ -4,10 +4,11 @@ use std::net::SocketAddr;
 
 use smallvec::SmallVec;
 
-use super::extension::{self, Block, Digest, NameTag, item};
+use super::extension::{Block, item};
+use super::hash::{Digest, NameTag};
 use super::message::Message;
 use super::reader::Reader;
-use super::{WireError, kind, limit};
+use super::{WireError, extension, kind, limit};
 use crate::delegate::Channel;
 
 /// A decoded datagram. It is decoded whole before any of it is acted on, so a malformed one changes

@@ -5,11 +5,22 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use super::extension::{Digest, NameTag};
+use twox_hash::XxHash3_64;
+
+use super::hash::{Digest, NameTag};
 use super::reader::{Reader, put_measured, put_millis, put_name, put_sized, put_varint};
 use super::{WireError, limit};
 use crate::delegate::Channel;
 use crate::member::NodeName;
+
+impl Digest {
+    /// Adds or takes out a series that is complete up to `end`.
+    pub(crate) fn toggle_series(&mut self, series: SeriesId, end: u32) {
+        if end > 0 {
+            self.0 ^= XxHash3_64::oneshot_with_seed(end.into(), &series.0.to_be_bytes()) as u32;
+        }
+    }
+}
 
 /// Names the broadcasts that one process makes on one channel. They are numbered from zero.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -35,7 +35,7 @@ pub enum TransportFault {
 }
 
 impl TransportContext {
-    pub(crate) fn new(node: Arc<Node>) -> (TransportContext, Release) {
+    pub(in crate::net) fn new(node: Arc<Node>) -> (TransportContext, Release) {
         let (node, release) = Tracked::new(node);
         (TransportContext(node), release)
     }

@@ -12,6 +12,7 @@ use crate::delegate::{Channel, Handover};
 use crate::stats::Counter;
 use crate::swim::direct::requests::RequestLoad;
 use crate::swim::io::{Env, Outbox, Output, Question, Ticket};
+use crate::swim::spread::tree::BroadcastLoad;
 use crate::time::Time;
 
 /// How often to look at the queues, and at first to ask a delegate that is not done.
@@ -34,20 +35,6 @@ pub(crate) struct ChannelLoad {
     pub(crate) gossiping: usize,
     pub(crate) requests: RequestLoad,
     pub(crate) broadcasts: BroadcastLoad,
-}
-
-/// What the broadcast tree has for one channel.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct BroadcastLoad {
-    /// Broadcasts ever queued for its delegate, and how many of them it has handled.
-    pub(crate) queued: u64,
-    pub(crate) handled: u64,
-    /// This node's own broadcasts that have yet to go out.
-    pub(crate) unsent: usize,
-    /// Whether no peer has yet confirmed that it has the recent broadcasts.
-    pub(crate) is_unconfirmed: bool,
-    /// Whether this node has lost every member, and has broadcast since it last heard one.
-    pub(crate) is_stranded: bool,
 }
 
 /// What follows a drain.

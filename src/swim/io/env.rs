@@ -7,7 +7,7 @@ use std::time::Duration;
 use rand::RngExt;
 use twox_hash::XxHash3_64;
 
-use super::output::Ticket;
+use super::ticket::Ticket;
 use crate::config::{AllowList, Config};
 use crate::delegate::MAX_STREAM_PAYLOAD;
 use crate::error::Error;

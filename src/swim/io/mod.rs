@@ -1,15 +1,21 @@
 //! What every component reads from and writes to, in place of clocks, sockets and delegates.
 
+mod delegate_calls;
 mod env;
+mod moment;
 mod outbox;
 mod output;
 mod questions;
 pub(super) mod refusal;
 mod route;
+mod ticket;
 
+pub(crate) use delegate_calls::{Answer, Delivery, Notice, Question, ReplyClaim};
 pub(crate) use env::{Env, NameHasher, Rng};
+pub(crate) use moment::Moment;
 pub(crate) use outbox::{Datagram, Outbox};
 pub use output::Farewell;
-pub(crate) use output::{Answer, Datagrams, Notice, Outcome, Output, Question, Ticket};
+pub(crate) use output::{Datagrams, Outcome, Output};
 pub(crate) use questions::{Questions, for_each_delegate, remove_refused};
 pub(crate) use route::{Contact, Route};
+pub(crate) use ticket::Ticket;

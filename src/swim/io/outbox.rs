@@ -5,8 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, mem};
 
-use super::output::{Datagrams, Notice, Outcome, Output, Ticket};
+use super::delegate_calls::Notice;
+use super::env::Env;
+use super::output::{Datagrams, Outcome, Output};
 use super::route::Route;
+use super::ticket::Ticket;
 use crate::config::Config;
 use crate::delegate::Channel;
 use crate::error::Error;
@@ -182,6 +185,18 @@ impl Outbox {
             *next = self.now + WARNING_INTERVAL;
             self.push(Output::Warn { counter, text: text.to_string() });
         }
+    }
+
+    /// Whether `addr` is within `allowed_networks`. If not, that is counted and logged.
+    pub(crate) fn vet_address(&mut self, env: &Env, addr: SocketAddr) -> bool {
+        let allowed = env.allows(addr);
+        if !allowed {
+            self.warn(
+                Counter::NotAllowed,
+                format_args!("ignored {addr}: it is outside allowed_networks"),
+            );
+        }
+        allowed
     }
 
     /// Lets the next warning of this kind through, however recent the last was.

@@ -6,20 +6,14 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::delegate::{Channel, Handover, Peer};
+use super::delegate_calls::{Notice, Question};
+use super::ticket::Ticket;
+use crate::delegate::Channel;
 use crate::diagnosis::Diagnosis;
 use crate::error::Error;
-use crate::member::{Member, NodeName};
 use crate::seed::Lookup;
 use crate::stats::Counter;
-use crate::swim::direct::requests::ReplyClaim;
-use crate::swim::spread::tree::Delivery;
 use crate::wire::{Frame, Hints, PacketBuilder, Signal};
-
-/// Identifies a stream, a lookup, a question or a user's call, so that its result can be matched to
-/// it later. A node never issues the same ticket twice.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct Ticket(pub(in crate::swim) u64);
 
 /// One thing for the driver to do.
 #[derive(Debug)]
@@ -48,107 +42,6 @@ pub(crate) enum Output {
     /// Log this. The core does not log by itself, because a log subscriber is user code and must
     /// not run under the node's lock.
     Warn { counter: Counter, text: String },
-}
-
-/// A call to one delegate that needs no answer.
-#[derive(Debug)]
-pub(crate) enum Notice {
-    Tick,
-    /// The delegate's feed has events.
-    Events,
-    Message {
-        from: Peer,
-        payload: Bytes,
-    },
-    /// A message whose sender was promised delivery. The driver must not drop it, and reports to
-    /// [`Swim::handle_delivered`](crate::swim::Swim::handle_delivered).
-    Reliable {
-        from: Peer,
-        payload: Bytes,
-    },
-    /// The driver must not drop it, and the claim goes back to [`Swim::reply`](crate::swim::Swim::reply).
-    Request {
-        from: Peer,
-        claim: ReplyClaim,
-        payload: Bytes,
-    },
-    Undelivered {
-        to: NodeName,
-        payload: Bytes,
-        error: Error,
-    },
-    /// The driver must not drop it, and reports to
-    /// [`Swim::handle_broadcasts_done`](crate::swim::Swim::handle_broadcasts_done).
-    Broadcasts(Vec<Delivery>),
-    Ack {
-        member: Member,
-        rtt: Duration,
-        payload: Bytes,
-    },
-}
-
-impl Notice {
-    /// About how many bytes it holds on to.
-    pub(crate) fn size_hint(&self) -> usize {
-        match self {
-            // Broadcasts are counted where they wait their turn.
-            Notice::Tick | Notice::Events | Notice::Broadcasts(_) => 0,
-            Notice::Message { payload, .. }
-            | Notice::Reliable { payload, .. }
-            | Notice::Request { payload, .. }
-            | Notice::Undelivered { payload, .. }
-            | Notice::Ack { payload, .. } => payload.len(),
-        }
-    }
-}
-
-/// A call to one delegate whose [`Answer`] the protocol needs.
-#[derive(Clone, Debug)]
-pub(crate) enum Question {
-    LocalState {
-        peer: Peer,
-        join: bool,
-    },
-    /// Whether to go on with a join, and which of the candidates to admit.
-    Review {
-        join: Option<(Peer, Vec<Member>)>,
-        candidates: Vec<Member>,
-    },
-    MergeState {
-        peer: Peer,
-        join: bool,
-        state: Bytes,
-    },
-    HandOver,
-}
-
-impl Question {
-    /// About how many bytes it holds on to.
-    pub(crate) fn size_hint(&self) -> usize {
-        match self {
-            Question::LocalState { .. } | Question::HandOver => 0,
-            Question::Review { join, candidates } => {
-                Member::SIZE_HINT
-                    * (candidates.len() + join.as_ref().map_or(0, |(_, all)| all.len()))
-            }
-            Question::MergeState { state, .. } => state.len(),
-        }
-    }
-}
-
-/// What one delegate answered, or several together.
-#[derive(Debug)]
-pub(crate) enum Answer {
-    /// The states that are not empty.
-    States(Vec<(Channel, Bytes)>),
-    /// Go on, without these candidates, each refused for the reason given.
-    Admitted {
-        except: Vec<(Member, String)>,
-    },
-    Refused(String),
-    HandedOver(Handover),
-    /// The question has no result, or the delegates did not answer in time.
-    None,
 }
 
 /// The result of a user's call that succeeded.

@@ -5,9 +5,11 @@
 
 use std::collections::HashSet;
 
+use super::delegate_calls::{Answer, Question};
 use super::env::Env;
 use super::outbox::Outbox;
-use super::output::{Answer, Output, Question, Ticket};
+use super::output::Output;
+use super::ticket::Ticket;
 use crate::delegate::Channel;
 use crate::member::Member;
 use crate::stats::Counter;

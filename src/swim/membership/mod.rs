@@ -15,6 +15,7 @@ mod local;
 mod merge;
 mod ring;
 mod rival;
+mod routable;
 mod rule;
 mod shuffled_set;
 mod suspicion;

@@ -164,7 +164,7 @@ impl Swim {
 
     /// Whether to look at traffic from `from` at all.
     pub(crate) fn admits_source(&mut self, from: SocketAddr) -> bool {
-        screen::address(&self.env, &mut self.out, from)
+        self.out.vet_address(&self.env, from)
     }
 
     pub(crate) fn handle_packet(
@@ -268,7 +268,7 @@ impl Swim {
                     accused = accused.max(is_ours.then_some(accusation.incarnation));
                 }
                 Claim::Alive(_, profile) => {
-                    if !screen::member(&mut self.out, &self.members, from, &profile) {
+                    if !self.members.is_routable(&mut self.out, from, &profile) {
                         continue;
                     }
                     if let Some(last) = subtree {

@@ -5,7 +5,7 @@
 
 mod calls;
 mod inputs;
-pub(super) mod screen;
+mod screen;
 mod spread;
 #[cfg(test)]
 mod tests;

@@ -2,57 +2,9 @@
 
 use std::net::SocketAddr;
 
-use crate::member::Profile;
 use crate::stats::Counter;
 use crate::swim::io::{Contact, Env, Outbox, refusal};
-use crate::swim::membership::Membership;
 use crate::wire::{Frame, Message, NameTag, Packet, StreamMessage, WireError};
-
-/// Whether `addr` is within `allowed_networks`.
-pub(crate) fn address(env: &Env, out: &mut Outbox, addr: SocketAddr) -> bool {
-    let allowed = env.allows(addr);
-    if !allowed {
-        out.warn(
-            Counter::NotAllowed,
-            format_args!("ignored {addr}: it is outside allowed_networks"),
-        );
-    }
-    allowed
-}
-
-/// Refuses a loopback address that we hear of from another host, where it would lead to our own.
-pub(crate) fn loopback(
-    members: &Membership,
-    from: SocketAddr,
-    claimed: &Profile<'_>,
-) -> Result<(), String> {
-    let Profile { name, addr, .. } = claimed;
-    if !addr.ip().to_canonical().is_loopback() || from.ip().is_loopback() {
-        return Ok(());
-    }
-    let own = members.local().addr().ip();
-    if own.is_loopback() || own == from.ip() {
-        return Ok(());
-    }
-    Err(format!(
-        "{name:?} advertises the loopback address {addr} on another host; set its `bind` or `advertise`"
-    ))
-}
-
-/// Whether a member that we hear of from `from` can be reached from here at all.
-pub(crate) fn member(
-    out: &mut Outbox,
-    members: &Membership,
-    from: SocketAddr,
-    claimed: &Profile<'_>,
-) -> bool {
-    let result = loopback(members, from, claimed);
-    result
-        .map_err(|reason| {
-            out.warn(Counter::RejectedClaims, format_args!("ignored a member: {reason}"))
-        })
-        .is_ok()
-}
 
 /// Whether traffic is addressed to this node. Traffic for another name means that we have the
 /// address of a former member, perhaps of another cluster, and acting on it could merge the two.
@@ -68,13 +20,13 @@ fn addressee(env: &Env, out: &mut Outbox, from: SocketAddr, addressee: NameTag) 
 }
 
 /// Returns a datagram that may be acted on, with what it reveals about its sender.
-pub(crate) fn packet<'p, 'a>(
+pub(super) fn packet<'p, 'a>(
     env: &Env,
     out: &mut Outbox,
     from: SocketAddr,
     packet: Result<&'p Packet<'a>, &WireError>,
 ) -> Option<(&'p Packet<'a>, Contact)> {
-    if !address(env, out, from) {
+    if !out.vet_address(env, from) {
         return None;
     }
     let packet = packet
@@ -106,7 +58,7 @@ pub(crate) fn packet<'p, 'a>(
 }
 
 /// Returns a stream's request that may be acted on, or else the answer to give, if any.
-pub(crate) fn request(
+pub(super) fn request(
     env: &Env,
     out: &mut Outbox,
     from: SocketAddr,

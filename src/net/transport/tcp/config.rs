@@ -4,8 +4,6 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-#[cfg(feature = "tls-no-provider")]
-use super::tls::Files;
 use crate::error::Error;
 
 const MOST_CONNECTIONS: usize = 1 << 16;
@@ -33,6 +31,15 @@ pub struct TcpConfig {
     pub(super) server_name: Option<String>,
     pub(super) max_connections: usize,
     pub(super) idle_timeout: Duration,
+}
+
+/// The three PEM files of mutual TLS.
+#[cfg(feature = "tls-no-provider")]
+#[derive(Clone, Debug)]
+pub(super) struct Files {
+    pub(super) ca: PathBuf,
+    pub(super) cert: PathBuf,
+    pub(super) key: PathBuf,
 }
 
 impl TcpConfig {

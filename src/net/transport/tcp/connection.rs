@@ -10,8 +10,9 @@ use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
+use super::duplex::{Duplex, Wire};
 use super::frame::OPENER;
-use super::security::{Duplex, Security, Wire};
+use super::security::Security;
 
 /// How long a peer has to close its end, after we have closed ours.
 pub(super) const LINGER: Duration = Duration::from_secs(1);

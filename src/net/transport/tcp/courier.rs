@@ -12,10 +12,11 @@ use tokio::net::TcpStream;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::connection::{self, LINGER, write_frame};
+use super::connection;
+use super::connection::{LINGER, write_frame};
+use super::duplex::Wire;
 use super::endpoint::Endpoint;
 use super::refusal::Refusal;
-use super::security::Wire;
 
 /// Time for the kernel to repeat a lost SYN once. After that its pauses grow, and a new attempt finds
 /// a mended network sooner.
@@ -87,7 +88,8 @@ impl Courier {
     }
 
     async fn deliver(&mut self, frame: &[u8]) -> io::Result<()> {
-        let (generation, limit) = (self.endpoint.security.generation(), self.endpoint.timeout());
+        let (generation, limit) =
+            (self.endpoint.security.generation(), self.endpoint.node.timeout());
         let heard: bool = self.heard.swap(false, Relaxed);
         if let Some(line) = &mut self.line {
             if line.generation == generation
@@ -118,7 +120,7 @@ impl Courier {
 
     async fn fail(&mut self, error: &io::Error) {
         self.line = None;
-        self.endpoint.report_failure(self.to, error);
+        self.endpoint.node.report_failure(self.to, error);
         if !self.frames.is_closed() {
             sleep(REDIAL_PAUSE).await;
         }

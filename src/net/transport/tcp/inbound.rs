@@ -16,11 +16,11 @@ use tokio::time::{sleep, timeout};
 
 use super::config::SPARE_CONNECTIONS;
 use super::connection::{LINGER, TcpConnection, linger, write_frame};
+use super::duplex::Wire;
 use super::endpoint::Endpoint;
 use super::frame;
 use super::frame::{Frame, FrameError, OPENER};
 use super::pool::Pool;
-use super::security::Wire;
 use crate::member::canonical;
 use crate::net::TransportFault;
 use crate::net::listen::is_out_of_descriptors;
@@ -97,7 +97,7 @@ impl Reception {
                 self.listener.lock().as_ref().map_or(Poll::Pending, |it| it.poll_accept(cx))
             });
             match accept.await {
-                Ok((tcp, source)) if self.endpoint.admits(source) => {
+                Ok((tcp, source)) if self.endpoint.node.admits(source) => {
                     let (this, permit) = (self.clone(), self.greetings.admit().await);
                     tasks.spawn(async move { this.serve(tcp, canonical(source), permit).await });
                 }
@@ -108,7 +108,7 @@ impl Reception {
                         self.kept.make_room();
                     }
                     let text = format!("cannot accept a connection: {error}");
-                    self.endpoint.report(TransportFault::Io, &text);
+                    self.endpoint.node.report(TransportFault::Io, &text);
                     sleep(ACCEPT_PAUSE).await;
                 }
             }
@@ -119,7 +119,7 @@ impl Reception {
     async fn serve(&self, tcp: TcpStream, source: SocketAddr, permit: InboundPermit) {
         let greeted = tokio::select! {
             biased;
-            greeted = timeout(self.endpoint.timeout(), self.greet(tcp, source)) => greeted,
+            greeted = timeout(self.endpoint.node.timeout(), self.greet(tcp, source)) => greeted,
             () = permit.evicted() => return self.shed(source, "too many connections are waiting"),
         };
         match greeted {
@@ -147,7 +147,7 @@ impl Reception {
         let mut wire: Wire = match self.endpoint.security.accept(tcp).await {
             Ok(wire) => wire,
             Err((error, tcp)) => {
-                self.endpoint.report_failure(source, &error);
+                self.endpoint.node.report_failure(source, &error);
                 linger(tcp).await;
                 return None;
             }
@@ -155,14 +155,14 @@ impl Reception {
         match frame::read(&mut wire, source).await {
             // A load balancer's health check ends without a frame.
             Ok(frame) => return Some((wire, frame?)),
-            Err(FrameError::Io(error)) => self.endpoint.report_failure(source, &error),
+            Err(FrameError::Io(error)) => self.endpoint.node.report_failure(source, &error),
             Err(error) => {
                 let hint: &str = match error {
                     FrameError::OtherTransport(_) => "",
                     _ => "; it may be a node with UDP, and both need the same transport",
                 };
                 let text = format!("no connection with {source}: {error}{hint}");
-                self.endpoint.report(TransportFault::Handshake, &text);
+                self.endpoint.node.report(TransportFault::Handshake, &text);
                 // A node of another transport knows ours by this.
                 write_frame(&mut wire, OPENER).await.ok()?;
                 linger(wire).await;
@@ -204,21 +204,21 @@ impl Reception {
     ) -> bool {
         // A frame's time starts with its first byte.
         if let Err(error) = reader.fill_buf().await {
-            self.endpoint.report_failure(source, &error);
+            self.endpoint.node.report_failure(source, &error);
             return false;
         }
         let malformed = |error: FrameError| {
             let text = format!("closed a connection from {source}: {error}");
-            self.endpoint.report(TransportFault::Malformed, &text);
+            self.endpoint.node.report(TransportFault::Malformed, &text);
         };
-        match timeout(self.endpoint.timeout(), frame::read(reader, source)).await {
+        match timeout(self.endpoint.node.timeout(), frame::read(reader, source)).await {
             Ok(Ok(Some(Frame::Packet(packet, from)))) => {
                 self.pass_on(packet, from).await;
                 return true;
             }
             Ok(Ok(None)) => {}
             Ok(Ok(Some(Frame::Opener))) => malformed(FrameError::Invalid("kind")),
-            Ok(Err(FrameError::Io(error))) => self.endpoint.report_failure(source, &error),
+            Ok(Err(FrameError::Io(error))) => self.endpoint.node.report_failure(source, &error),
             Ok(Err(error)) => malformed(error),
             Err(_) => self.shed(source, "no whole frame within tcp_timeout"),
         }
@@ -234,6 +234,6 @@ impl Reception {
 
     fn shed(&self, source: SocketAddr, why: &str) {
         let text = format!("closed a connection from {source}: {why}");
-        self.endpoint.report(TransportFault::Limit, &text);
+        self.endpoint.node.report(TransportFault::Limit, &text);
     }
 }

@@ -7,9 +7,11 @@
 mod config;
 mod connection;
 mod courier;
+mod duplex;
 mod endpoint;
 pub(crate) mod frame;
 mod inbound;
+mod node_contact;
 mod pool;
 mod refusal;
 mod security;
@@ -27,6 +29,7 @@ pub use connection::TcpConnection;
 
 use self::endpoint::Endpoint;
 use self::inbound::Inbound;
+use self::node_contact::NodeContact;
 use self::pool::Pool;
 use self::security::Security;
 use super::socket;
@@ -62,7 +65,7 @@ impl TcpTransport {
         let cannot_bind = |reason: io::Error| Error::Bind { addr, reason };
         let listener = socket::listen(addr).map_err(cannot_bind)?;
         let addr: SocketAddr = listener.local_addr().map_err(cannot_bind)?;
-        let endpoint = Arc::new(Endpoint::new(addr, config, security));
+        let endpoint = Arc::new(Endpoint { config, security, node: NodeContact::new(addr) });
         let pool = Arc::new(Pool::new(endpoint.clone()));
         let inbound = Inbound::new(listener, endpoint.clone(), Arc::downgrade(&pool));
         Ok(TcpTransport { endpoint, pool, inbound, tasks: OnceLock::new() })
@@ -72,7 +75,7 @@ impl TcpTransport {
         self.tasks.get_or_init(|| {
             let (mut tasks, endpoint) = (JoinSet::new(), self.endpoint.clone());
             tasks.spawn(self.inbound.listen());
-            tasks.spawn(async move { endpoint.security.maintain(&endpoint).await });
+            tasks.spawn(async move { endpoint.security.maintain(&endpoint.node).await });
             tasks
         });
         &self.inbound
@@ -83,11 +86,12 @@ impl Transport for TcpTransport {
     type Stream = TcpConnection;
 
     fn local_addr(&self) -> SocketAddr {
-        self.endpoint.addr
+        self.endpoint.node.addr
     }
 
     async fn send_to(&self, datagram: &[u8], to: SocketAddr) -> io::Result<()> {
-        self.pool.send(frame::packet(self.endpoint.advertised_addr(), datagram)?, canonical(to))
+        self.pool
+            .send(frame::packet(self.endpoint.node.advertised_addr(), datagram)?, canonical(to))
     }
 
     async fn recv_from(&self, buffer: &mut [u8]) -> io::Result<(usize, SocketAddr)> {
@@ -106,7 +110,7 @@ impl Transport for TcpTransport {
     }
 
     fn on_start(&self, cx: &TransportContext) {
-        self.endpoint.attach(cx);
+        self.endpoint.node.attach(cx);
     }
 
     fn datagrams_use_streams(&self) -> bool {
@@ -117,7 +121,7 @@ impl Transport for TcpTransport {
 impl fmt::Debug for TcpTransport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("TcpTransport")
-            .field("addr", &self.endpoint.addr)
+            .field("addr", &self.endpoint.node.addr)
             .field("config", &self.endpoint.config)
             .finish_non_exhaustive()
     }

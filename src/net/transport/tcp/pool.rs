@@ -87,7 +87,7 @@ impl Pool {
         if lost_packets {
             let text = "gave up a connection, since too many peers were dialled at once; \
                         raise max_connections";
-            self.endpoint.report(TransportFault::Limit, text);
+            self.endpoint.node.report(TransportFault::Limit, text);
         }
         Ok(())
     }

@@ -5,21 +5,14 @@ use std::net::SocketAddr;
 #[cfg(feature = "tls-no-provider")]
 use std::sync::Arc;
 
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 
 use super::config::TcpConfig;
-use super::endpoint::Endpoint;
+use super::duplex::Wire;
+use super::node_contact::NodeContact;
 #[cfg(feature = "tls-no-provider")]
 use super::tls::Tls;
 use crate::error::Error;
-
-/// A connection whose handshake, if it needs one, is done.
-pub(super) type Wire = Box<dyn Duplex>;
-
-pub(super) trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
-
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
 
 #[derive(Clone)]
 pub(super) enum Security {
@@ -65,11 +58,11 @@ impl Security {
     }
 
     /// Keeps the credentials in step with their files.
-    pub(super) async fn maintain(&self, endpoint: &Endpoint) {
+    pub(super) async fn maintain(&self, node: &NodeContact) {
         match self {
             Security::Plain => {}
             #[cfg(feature = "tls-no-provider")]
-            Security::Tls(tls) => tls.maintain(endpoint).await,
+            Security::Tls(tls) => tls.maintain(node).await,
         }
     }
 }

@@ -13,13 +13,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-pub(crate) use responder::{ReplyClaim, RequestLoad};
+pub(crate) use responder::RequestLoad;
 
 use self::asker::Asker;
 use self::responder::{ReplyPath, Responder};
 use crate::delegate::{Channel, Peer};
 use crate::error::{Cause, Error};
-use crate::swim::io::{Contact, Env, Outbox, Route, Ticket};
+use crate::swim::io::{Contact, Env, Outbox, ReplyClaim, Route, Ticket};
 use crate::swim::membership::Membership;
 use crate::time::Time;
 use crate::wire::{Frame, RequestHead, ResponseHead, StreamMessage};

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use super::fits_datagram;
 use crate::config::MAX_REQUEST_TIMEOUT;
 use crate::delegate::{Channel, Peer};
-use crate::swim::io::{Env, Notice, Outbox, Output, Route};
+use crate::swim::io::{Env, Notice, Outbox, Output, ReplyClaim, Route};
 use crate::time::Time;
 use crate::util::DeadlineMap;
 use crate::wire::{Message, RequestHead, RequestId, RequestStatus, RequestStep, ResponseHead};
@@ -47,14 +47,6 @@ impl ReplyPath {
             ReplyPath::Stream(route) => route,
         }
     }
-}
-
-/// Goes to the delegate with a request, and must come back with the reply.
-#[derive(Debug)]
-pub(crate) struct ReplyClaim {
-    id: RequestId,
-    channel: Channel,
-    len: usize,
 }
 
 /// What one channel's delegate owes to askers.

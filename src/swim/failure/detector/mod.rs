@@ -33,7 +33,6 @@ use crate::error::{Cause, Error};
 use crate::member::Record;
 use crate::swim::io::{Contact, Datagram, Env, Outbox, Route, Ticket};
 use crate::swim::membership::{Evidence, Membership, TableEntry};
-use crate::swim::router::screen;
 use crate::time::Time;
 use crate::wire::{Frame, Message, Packet, Ping, SeqNo};
 
@@ -269,7 +268,7 @@ impl Detector {
         (target, nack): (SocketAddr, bool),
     ) {
         let target = members.with_default_port(target);
-        if screen::address(env, out, target) {
+        if out.vet_address(env, target) {
             let purpose = PingPurpose::Relay { requester, seq: ping.seq, nack };
             self.ping(env, out, members, Record::bare(ping.node, target), purpose);
         }

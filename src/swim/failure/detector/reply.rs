@@ -7,7 +7,6 @@
 use crate::member::canonical;
 use crate::swim::io::{Contact, Env, Outbox, Route};
 use crate::swim::membership::Membership;
-use crate::swim::router::screen;
 use crate::wire::Ping;
 
 #[derive(Clone, Copy, Debug)]
@@ -32,6 +31,6 @@ impl ReplyRoutes {
         let main = Contact { addr, ..contact }.reply_route(ping.source_node);
         let needs_copy = contact.runs_swimlist && addr != contact.addr;
         let copy = needs_copy.then(|| contact.reply_route(ping.source_node));
-        screen::address(env, out, addr).then_some(ReplyRoutes { main, copy })
+        out.vet_address(env, addr).then_some(ReplyRoutes { main, copy })
     }
 }

@@ -9,7 +9,6 @@ use crate::error::Cause;
 use crate::member::{Member, Profile, Record};
 use crate::swim::io::{Env, Outbox};
 use crate::swim::membership::Membership;
-use crate::swim::router::screen;
 
 /// A list that can be merged.
 #[derive(Debug, Default)]
@@ -54,7 +53,7 @@ impl Vetting {
         let slice: Vec<Member> = self.unchecked.by_ref().take(SLICE).collect();
         slice.iter().try_for_each(|member| self.check_sender(members, peer, member))?;
         for member in slice {
-            if screen::member(out, members, peer.addr, &member.record.profile()) {
+            if members.is_routable(out, peer.addr, &member.record.profile()) {
                 self.keep(env, out, members, member)?;
             }
         }
@@ -85,7 +84,7 @@ impl Vetting {
         if peer.name().is_some() && member.record == members.local().record {
             return Err(Cause::Itself);
         }
-        screen::loopback(members, peer.addr, &member.record.profile()).map_err(Cause::Rejected)
+        members.ensure_routable(peer.addr, &member.record.profile()).map_err(Cause::Rejected)
     }
 
     fn keep(

@@ -1,7 +1,6 @@
 //! When this node came into its cluster, which fixes the broadcasts that it is owed.
 
-use super::moment::Moment;
-use crate::swim::io::Env;
+use crate::swim::io::{Env, Moment};
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Arrival {

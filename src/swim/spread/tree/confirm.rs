@@ -7,12 +7,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::log::Log;
-use super::moment::Moment;
 use super::series::Mark;
 use super::{peers, repair};
 use crate::delegate::Channel;
 use crate::member::NodeName;
-use crate::swim::io::{Env, Outbox, Ticket};
+use crate::swim::io::{Env, Moment, Outbox, Ticket};
 use crate::swim::membership::{Membership, TableEntry};
 use crate::time::Time;
 use crate::wire::{Fetch, SeriesId, Supply, limit};

@@ -7,23 +7,15 @@ use std::collections::{BTreeMap, VecDeque};
 
 use bytes::{Buf, Bytes};
 
-use super::moment::Moment;
 use crate::delegate::Channel;
 use crate::error::Error;
 use crate::member::NodeName;
 use crate::stats::Counter;
-use crate::swim::io::{Env, Notice, Outbox, Output};
+use crate::swim::io::{Delivery, Env, Moment, Notice, Outbox, Output};
 use crate::wire::{append_payload, limit, split_payload};
 
 /// How many broadcasts a delegate is handed at once.
 const WINDOW: usize = 64;
-
-/// One call to a delegate.
-#[derive(Debug)]
-pub(crate) enum Delivery {
-    Broadcast { origin: NodeName, payload: Bytes, made: Moment },
-    Missed { origin: NodeName, count: u64 },
-}
 
 /// One origin's payloads, in the form that they have in a batch.
 #[derive(Debug)]

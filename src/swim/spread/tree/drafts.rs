@@ -9,11 +9,10 @@ use std::time::Duration;
 
 use rand::RngExt;
 
-use super::moment::Moment;
 use super::series::{KeptBatch, Mark};
 use crate::delegate::Channel;
 use crate::error::Error;
-use crate::swim::io::Env;
+use crate::swim::io::{Env, Moment};
 use crate::time::Time;
 use crate::wire::{SeriesId, append_payload};
 

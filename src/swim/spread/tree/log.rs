@@ -3,11 +3,11 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use super::moment::Moment;
 use super::series::{KeptBatch, Mark, Release, Series};
 use crate::config::{Config, MAX_BROADCAST_HISTORY};
 use crate::delegate::Channel;
 use crate::member::NodeName;
+use crate::swim::io::Moment;
 use crate::wire::{Digest, SeriesId, limit};
 
 /// A quiet series is remembered for this long, so that a node which was away can count its misses.

@@ -14,7 +14,6 @@ mod confirm;
 mod deliveries;
 mod drafts;
 mod log;
-mod moment;
 mod news;
 mod pace;
 mod peers;
@@ -26,8 +25,6 @@ mod wants;
 
 use std::time::Duration;
 
-pub(crate) use deliveries::Delivery;
-pub(crate) use moment::Moment;
 pub(crate) use news::carries_news;
 
 use self::adverts::Adverts;
@@ -46,7 +43,7 @@ use crate::delegate::Channel;
 use crate::error::{Cause, Error};
 use crate::member::Member;
 use crate::stats::Counter;
-use crate::swim::exit::drain::BroadcastLoad;
+use crate::swim::io::Moment;
 use crate::swim::io::{Env, Outbox, Output, Route, Ticket};
 use crate::swim::membership::Membership;
 use crate::time::Time;
@@ -56,6 +53,20 @@ use crate::wire::{
 
 const NOT_JOINED: &str =
     "some broadcasts reached only this node, which has not found its cluster yet";
+
+/// What the broadcast tree has for one channel.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct BroadcastLoad {
+    /// Broadcasts ever queued for its delegate, and how many of them it has handled.
+    pub(crate) queued: u64,
+    pub(crate) handled: u64,
+    /// This node's own broadcasts that have yet to go out.
+    pub(crate) unsent: usize,
+    /// Whether no peer has yet confirmed that it has the recent broadcasts.
+    pub(crate) is_unconfirmed: bool,
+    /// Whether this node has lost every member, and has broadcast since it last heard one.
+    pub(crate) is_stranded: bool,
+}
 
 #[derive(Debug)]
 pub(crate) struct Tree {

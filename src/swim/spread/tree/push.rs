@@ -7,11 +7,10 @@ use std::collections::VecDeque;
 
 use super::branches::Branches;
 use super::drafts::Drafts;
-use super::moment::Moment;
 use super::pace::Pace;
 use super::series::KeptBatch;
 use crate::stats::Counter;
-use crate::swim::io::{Env, Outbox};
+use crate::swim::io::{Env, Moment, Outbox};
 use crate::swim::membership::Membership;
 use crate::time::Time;
 use crate::wire::{Message, NameTag};

@@ -11,12 +11,11 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::log::{Log, SERIES_LIFETIME};
-use super::moment::Moment;
 use super::peers;
 use super::series::Mark;
 use super::wants::Wants;
 use crate::member::Record;
-use crate::swim::io::{Env, Outbox, Route, Ticket};
+use crate::swim::io::{Env, Moment, Outbox, Route, Ticket};
 use crate::swim::membership::Membership;
 use crate::time::Time;
 use crate::wire::{Digest, Fetch, Head, Message, SeriesId, StreamMessage};

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::moment::Moment;
 use crate::delegate::Channel;
 use crate::member::NodeName;
+use crate::swim::io::Moment;
 use crate::wire::{Batch, Head, SeriesId};
 
 /// The point in a series just before `serial`, and when the broadcast before it was made.

@@ -6,9 +6,8 @@ use std::time::Duration;
 use rand::RngExt;
 
 use super::log::{Log, bucket_of};
-use super::moment::Moment;
 use super::pace::Pace;
-use crate::swim::io::{Env, Outbox, Route};
+use crate::swim::io::{Env, Moment, Outbox, Route};
 use crate::wire::{Fetch, Message, SeriesId, Supply, limit};
 
 /// A peer is given batches from this long before it came, since its request took time to arrive.

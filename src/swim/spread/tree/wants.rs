@@ -4,10 +4,9 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::log::Log;
-use super::moment::Moment;
 use super::series::Mark;
 use crate::member::NodeName;
-use crate::swim::io::Env;
+use crate::swim::io::{Env, Moment};
 use crate::time::Time;
 use crate::util::DeadlineMap;
 use crate::wire::{SeriesId, limit};

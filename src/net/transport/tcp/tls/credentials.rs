@@ -14,11 +14,12 @@ use rustls::version::TLS13;
 use rustls::{ClientConfig, ServerConfig};
 
 use super::certificate::{Facts, date};
-use super::explain;
-use super::files::{Contents, Files, Part};
-use super::provider::{self, MAX_RESUMABLE_PEERS};
+use super::files::{Contents, Part};
+use super::provider::MAX_RESUMABLE_PEERS;
 use super::trust::{Role, Trust};
+use super::{explain, provider};
 use crate::error::Error;
+use crate::net::transport::tcp::config::Files;
 
 /// The size of one peer's cache, in rustls's unit of tickets.
 const TICKETS: usize = 16;

@@ -3,23 +3,17 @@
 use std::fmt::Display;
 use std::fs::File;
 use std::io::Read;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use zeroize::Zeroizing;
 
 use crate::error::Error;
+use crate::net::transport::tcp::config::Files;
 
 /// More than any bundle of authorities, so that the wrong path gives an error and not a full memory.
 const MAX_LEN: u64 = 4 << 20;
-
-#[derive(Clone, Debug)]
-pub(in crate::net::transport::tcp) struct Files {
-    pub(in crate::net::transport::tcp) ca: PathBuf,
-    pub(in crate::net::transport::tcp) cert: PathBuf,
-    pub(in crate::net::transport::tcp) key: PathBuf,
-}
 
 /// One of the three files.
 #[derive(Clone, Copy, Debug)]

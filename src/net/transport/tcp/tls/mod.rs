@@ -21,15 +21,14 @@ use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
-pub(super) use files::Files;
-
 use self::credentials::Credentials;
 use self::reload::Reloader;
 use self::session::Session;
 use self::trust::Role;
-use super::endpoint::Endpoint;
+use super::config::Files;
+use super::duplex::Wire;
+use super::node_contact::NodeContact;
 use super::refusal::Refusal;
-use super::security::Wire;
 use crate::error::Error;
 
 /// The first byte that a TLS client sends.
@@ -68,8 +67,8 @@ impl Tls {
         self.credentials.read().generation
     }
 
-    pub(super) async fn maintain(&self, endpoint: &Endpoint) {
-        Reloader::new(self, endpoint).run().await;
+    pub(super) async fn maintain(&self, node: &NodeContact) {
+        Reloader::new(self, node).run().await;
     }
 
     pub(super) async fn connect(

@@ -11,9 +11,10 @@ use tokio::time::{Instant, sleep};
 use super::Tls;
 use super::certificate::date;
 use super::credentials::Credentials;
-use super::files::{Contents, Files};
+use super::files::Contents;
 use crate::error::Error;
-use crate::net::transport::tcp::endpoint::Endpoint;
+use crate::net::transport::tcp::config::Files;
+use crate::net::transport::tcp::node_contact::NodeContact;
 
 /// The files are read, and not only dated, since a mounted secret changes by a swap of symlinks.
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
@@ -23,7 +24,7 @@ const REMINDER_INTERVAL: Duration = Duration::from_secs(60);
 
 pub(super) struct Reloader<'a> {
     tls: &'a Tls,
-    endpoint: &'a Endpoint,
+    node: &'a NodeContact,
     /// The latest reading. It is acted on only if the next is the same, since the three files are not
     /// written at one stroke.
     latest: Result<Contents, String>,
@@ -33,9 +34,9 @@ pub(super) struct Reloader<'a> {
 }
 
 impl<'a> Reloader<'a> {
-    pub(super) fn new(tls: &'a Tls, endpoint: &'a Endpoint) -> Reloader<'a> {
+    pub(super) fn new(tls: &'a Tls, node: &'a NodeContact) -> Reloader<'a> {
         let latest = Ok(tls.credentials().contents.clone());
-        Reloader { tls, endpoint, latest, failure: None, next_review: Instant::now() }
+        Reloader { tls, node, latest, failure: None, next_review: Instant::now() }
     }
 
     pub(super) async fn run(mut self) {
@@ -67,7 +68,7 @@ impl<'a> Reloader<'a> {
     }
 
     fn apply(&mut self, contents: Contents) -> Result<(), String> {
-        let (old, addr) = (self.tls.credentials(), self.endpoint.advertised_addr().ip());
+        let (old, addr) = (self.tls.credentials(), self.node.advertised_addr().ip());
         if contents == old.contents {
             return Ok(());
         }
@@ -94,10 +95,10 @@ impl<'a> Reloader<'a> {
     fn review(&mut self) {
         self.next_review = Instant::now() + REMINDER_INTERVAL;
         let failure = self.failure.iter().map(|why| format!("keeping the old TLS files: {why}"));
-        let fault = self.tls.credentials().fault(self.endpoint.advertised_addr().ip());
+        let fault = self.tls.credentials().fault(self.node.advertised_addr().ip());
         let faults: Vec<String> = failure.chain(fault).collect();
         let text: Option<String> = (!faults.is_empty()).then(|| faults.join("; "));
-        self.endpoint.report_credentials(text.as_deref());
+        self.node.report_credentials(text.as_deref());
     }
 }
 

@@ -3,7 +3,7 @@
 use std::ops::Sub;
 use std::time::Duration;
 
-use crate::swim::io::Env;
+use super::env::Env;
 
 /// Microseconds since this node started. Unlike the protocol's clock, it runs on through pauses,
 /// because broadcasts grow older meanwhile.
@@ -15,21 +15,21 @@ pub(crate) struct Moment(i64);
 
 impl Moment {
     /// Before any broadcast that a node would want.
-    pub(super) const LONG_AGO: Moment = Moment(i64::MIN / 2);
+    pub(crate) const LONG_AGO: Moment = Moment(i64::MIN / 2);
 
     pub(crate) fn at(uptime: Duration) -> Moment {
         Moment(uptime.as_micros() as i64)
     }
 
-    pub(super) fn now(env: &Env) -> Moment {
+    pub(crate) fn now(env: &Env) -> Moment {
         Moment::at(env.uptime())
     }
 
-    pub(super) fn minus(self, age: Duration) -> Moment {
+    pub(crate) fn minus(self, age: Duration) -> Moment {
         Moment(self.0.saturating_sub(age.as_micros() as i64))
     }
 
-    pub(super) fn just_after(self) -> Moment {
+    pub(crate) fn just_after(self) -> Moment {
         Moment(self.0 + 1)
     }
 }
