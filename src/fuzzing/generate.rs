@@ -88,7 +88,7 @@ fn fetch(u: &mut Unstructured<'_>) -> Result<Fetch> {
         let (one, other) = (number(u)?, number(u)?);
         Ok((series(u)?, one.min(other)..one.max(other)))
     })?;
-    Ok(Fetch { tenure: millis(u)?, gaps, buckets: list(u, 4, |u| number(u).map(Digest))? })
+    Ok(Fetch { membership_age: millis(u)?, gaps, buckets: list(u, 4, |u| number(u).map(Digest))? })
 }
 
 fn supply(u: &mut Unstructured<'_>) -> Result<Supply> {
@@ -164,7 +164,7 @@ pub(super) fn message<'a>(u: &mut Unstructured<'a>, seq: SeqNo) -> Result<Messag
             Message::Want {
                 series: series(u)?,
                 serials: (one.min(other), one.max(other)),
-                tenure: millis(u)?,
+                membership_age: millis(u)?,
             }
         }
         23 | 24 => Message::Request(request(u)?, bytes(u, 1400)?),

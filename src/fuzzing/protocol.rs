@@ -180,9 +180,9 @@ impl Subject {
                 Output::Notify { channel, notice: Notice::Broadcasts(_) } => {
                     self.swim.at(self.now, |swim| swim.handle_broadcasts_done(channel));
                 }
-                Output::Notify { notice: Notice::Request { claim, payload, .. }, .. } => {
+                Output::Notify { notice: Notice::Request { token, payload, .. }, .. } => {
                     let echo = Ok(payload.repeat(2).into());
-                    self.swim.at(self.now, |swim| swim.reply(claim, echo));
+                    self.swim.at(self.now, |swim| swim.reply(token, echo));
                 }
                 _ => {}
             }

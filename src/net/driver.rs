@@ -14,8 +14,8 @@ use super::address::watch::AddressWatch;
 use super::callbacks::delegate_queues::{CallbackWatch, DelegateQueues};
 use super::clock::Clock;
 use super::event_loop::EventLoop;
-use super::release::{Release, Tracked};
 use super::stream::Streams;
+use super::tracked::{DropSignal, Tracked};
 use super::transport::Transport;
 use super::transport::context::TransportContext;
 use super::{listen, telemetry};
@@ -41,8 +41,8 @@ pub(crate) struct Driver {
     pub(crate) node: Arc<Node>,
     address: Option<Arc<AddressWatch>>,
     stop: Notify,
-    port: Release,
-    transport_tasks: Release,
+    port: DropSignal,
+    transport_tasks: DropSignal,
     callbacks: CallbackWatch,
     gate: Arc<CallbackGate>,
     runtime: Handle,

@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use tokio::task::JoinSet;
 
-use super::release::Tracked;
 use super::sender::DatagramSender;
 use super::stream::Streams;
 use super::stream::inbound_limiter::InboundLimiter;
+use super::tracked::Tracked;
 use super::transport::Transport;
 use crate::member::canonical;
 use crate::node::Node;

@@ -10,10 +10,10 @@ mod clock;
 mod driver;
 mod event_loop;
 mod listen;
-mod release;
 mod sender;
 mod stream;
 mod telemetry;
+mod tracked;
 pub(crate) mod transport;
 
 pub(crate) use address::advertise::{advertised_addr, effective_bind};

@@ -14,7 +14,7 @@ use crate::error::Error;
 use crate::event::Event;
 use crate::member::Member;
 use crate::stats::Counter;
-use crate::swim::{Answer, Delivery, Moment, Notice, Question, ReplyClaim, Ticket};
+use crate::swim::{Answer, Delivery, Moment, Notice, Question, ReplyToken, Ticket};
 use crate::wire::limit;
 
 /// What a panic in a delegate does.
@@ -141,8 +141,8 @@ impl Delegates {
                 self.guard("on_message", || delegate.on_message(cx, &from, payload))
             }
             Notice::Reliable { from, payload } => self.deliver_reliable(attached, &from, payload),
-            Notice::Request { from, claim, payload } => {
-                let request: Request = self.request(from, claim, payload);
+            Notice::Request { from, token, payload } => {
+                let request: Request = self.request(from, token, payload);
                 self.guard("on_request", || delegate.on_request(cx, request))
             }
             Notice::Undelivered { to, payload, error } => {
@@ -171,12 +171,12 @@ impl Delegates {
         Some(())
     }
 
-    fn request(&self, from: Peer, claim: ReplyClaim, payload: Bytes) -> Request {
+    fn request(&self, from: Peer, token: ReplyToken, payload: Bytes) -> Request {
         let node: Weak<Node> = Arc::downgrade(&self.node);
         Request::new(from, payload, move |reply| {
             let node: Arc<Node> = node.upgrade().ok_or(Error::Stopped)?;
             node.call(|swim| {
-                swim.reply(claim, reply);
+                swim.reply(token, reply);
                 Ok(())
             })
         })

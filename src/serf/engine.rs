@@ -16,8 +16,8 @@ use super::message::{
     self, Body, EventMessage, EventSlot, FLAG_ACK, FLAG_NO_GOSSIP, JoinIntent, LeaveIntent,
     Message, QueryMessage, ReplyMessage, SlotEvent, State,
 };
-use super::post::{self, Post, ReturnAddress};
 use super::query::{self, MAX_TIMEOUT, OpenQuery, Query, Replies};
+use super::sender::{self, ReturnAddress, SerfSender};
 use super::vote::{self, Ballot};
 use super::warnings::Warnings;
 use crate::{Bytes, Context, Error, Event, Exclusion, Handover, Member};
@@ -41,7 +41,7 @@ pub(super) enum Delivery {
 pub(super) struct Engine {
     is_shared: bool,
     replay_events: bool,
-    post: Post,
+    post: SerfSender,
     intents: Intents,
     pub(super) absentees: Absentees,
     events: History,
@@ -69,7 +69,7 @@ impl Engine {
         Engine {
             is_shared: config.is_shared,
             replay_events: config.replay_events,
-            post: Post::new(config.is_shared),
+            post: SerfSender::new(config.is_shared),
             intents: Intents::default(),
             absentees: Absentees::default(),
             events: History::default(),
@@ -91,8 +91,8 @@ impl Engine {
     pub(super) fn send_event(&mut self, cx: &Context, event: &SlotEvent) -> Result<(), SerfError> {
         let time: u64 = self.events.window.clock.now();
         let message: Bytes = encode_event(time, event);
-        post::check_len("an encoded event", &message)?;
-        let is_joining = || cx.join_status().searching_for().is_some() && !post::has_peers(cx);
+        sender::check_len("an encoded event", &message)?;
+        let is_joining = || cx.join_status().searching_for().is_some() && !sender::has_peers(cx);
         self.send_early_events(cx);
         if self.early.unsent_len() > 0 || (!self.has_had_peers && is_joining()) {
             cx.local_member()?;
@@ -114,13 +114,13 @@ impl Engine {
     fn note_own_event(&mut self, cx: &Context, time: u64, event: &SlotEvent) {
         self.events.note(time, event);
         if !self.early.has_clock() {
-            self.early.on_stamped(event, time, !post::has_peers(cx));
+            self.early.on_stamped(event, time, !sender::has_peers(cx));
         }
     }
 
     /// Sends the events that have waited for the join, once they can go out.
     fn send_early_events(&mut self, cx: &Context) {
-        if self.early.unsent_len() == 0 || !post::has_peers(cx) || cx.join_status().has_rival() {
+        if self.early.unsent_len() == 0 || !sender::has_peers(cx) || cx.join_status().has_rival() {
             return;
         }
         while let Some(Unsent { event, time }) = self.early.pop() {
@@ -149,7 +149,7 @@ impl Engine {
         };
         let (bytes, filters) =
             (message.encode(), Filters::compile(&message.filters).map_err(invalid_query)?);
-        post::check_len("an encoded query", &bytes)?;
+        sender::check_len("an encoded query", &bytes)?;
         self.post.spread(cx, bytes)?;
 
         let expected: BTreeSet<String> = members
@@ -184,9 +184,8 @@ impl Engine {
         let (from, payload) = (cx.local_name().into(), Blob(payload));
         let reply = ReplyMessage { flags, from, id: to.id, l_time: to.l_time, payload };
         match self.open.get_mut(&(to.l_time, to.id)) {
-            Some(own) => {
-                post::check_len("an encoded answer", &reply.encode()).map(|()| own.on_reply(reply))
-            }
+            Some(own) => sender::check_len("an encoded answer", &reply.encode())
+                .map(|()| own.on_reply(reply)),
             None => self.post.reply(cx, to, &reply),
         }
     }

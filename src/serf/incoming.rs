@@ -11,7 +11,7 @@ use futures_core::Stream;
 use tokio::sync::mpsc;
 
 use super::error::SerfError;
-use super::post::ReturnAddress;
+use super::sender::ReturnAddress;
 use super::{Alarm, Serf};
 use crate::Bytes;
 

@@ -50,8 +50,8 @@ mod intents;
 mod keys;
 mod lamport;
 mod message;
-mod post;
 mod query;
+mod sender;
 mod vivaldi;
 mod vote;
 mod warnings;
@@ -77,7 +77,7 @@ use self::error::not_in_cluster;
 use self::incoming::{ReceivedQuery, Subscribers};
 use self::keys::KeyQuery;
 use self::message::{Body, SlotEvent, State};
-use self::post::ReturnAddress;
+use self::sender::ReturnAddress;
 use self::vivaldi::{Coordinate, Vivaldi};
 use crate::{Bytes, Channel, Context, Delegate, Error, Event, Handover, Member, Peer, Request};
 

@@ -35,6 +35,6 @@ pub(crate) use direct::messages::ReportTo;
 pub(crate) use failure::watch::LinkEvent;
 pub use io::Farewell;
 pub(crate) use io::{
-    Answer, Datagrams, Delivery, Moment, Notice, Outcome, Output, Question, ReplyClaim, Rng, Ticket,
+    Answer, Datagrams, Delivery, Moment, Notice, Outcome, Output, Question, ReplyToken, Rng, Ticket,
 };
 pub(crate) use router::Swim;

@@ -128,7 +128,7 @@ pub(super) fn read_message<'a>(
         item::WANT => Message::Want {
             series: SeriesId::read(&mut body)?,
             serials: read_gap(&mut body)?,
-            tenure: body.millis()?,
+            membership_age: body.millis()?,
         },
         item::LOG_DIGEST => Message::LogDigest(Digest(body.u32()?)),
         item::REQUEST => Message::Request(RequestHead::read(&mut body)?, body.rest()),
@@ -177,11 +177,11 @@ pub(super) fn put_message(out: &mut Vec<u8>, message: &Message<'_>) -> bool {
             series.write(out);
             put_varint(out, end);
         }),
-        Message::Want { series, serials, tenure } => put_item(out, item::WANT, |out| {
+        Message::Want { series, serials, membership_age } => put_item(out, item::WANT, |out| {
             series.write(out);
             put_varint(out, serials.0);
             put_varint(out, serials.1);
-            put_millis(out, tenure);
+            put_millis(out, membership_age);
         }),
         Message::LogDigest(digest) => {
             put_item(out, item::LOG_DIGEST, |out| out.extend(digest.0.to_be_bytes()));

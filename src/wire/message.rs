@@ -79,11 +79,11 @@ pub(crate) enum Message<'a> {
         end: u32,
     },
     /// Asks for the batches of this series from one serial up to another, in datagrams. The sender
-    /// wants none that are older than its `tenure` in the cluster.
+    /// wants none that are older than its `membership_age` in the cluster.
     Want {
         series: SeriesId,
         serials: (u32, u32),
-        tenure: Duration,
+        membership_age: Duration,
     },
     /// The sender's digest of how far it has come in each series.
     LogDigest(Digest),

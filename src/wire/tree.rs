@@ -103,7 +103,7 @@ impl<'a> Batch<'a> {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Fetch {
     /// How long the sender has been in the cluster. It wants nothing older.
-    pub(crate) tenure: Duration,
+    pub(crate) membership_age: Duration,
     /// The serials that it lacks. An empty range asks for none, and says that the sender has all
     /// below it.
     pub(crate) gaps: Vec<(SeriesId, Range<u32>)>,
@@ -113,9 +113,9 @@ pub(crate) struct Fetch {
 
 impl Fetch {
     pub(super) fn read(mut body: Reader<'_>) -> Result<Fetch, WireError> {
-        let (tenure, mut digests) = (body.millis()?, Reader(body.sized()?));
+        let (membership_age, mut digests) = (body.millis()?, Reader(body.sized()?));
         WireError::check("the number of buckets", digests.0.len() / 4, limit::SERIES)?;
-        let mut fetch = Fetch { tenure, ..Fetch::default() };
+        let mut fetch = Fetch { membership_age, ..Fetch::default() };
         while !digests.is_empty() {
             fetch.buckets.push(Digest(digests.u32()?));
         }
@@ -129,7 +129,7 @@ impl Fetch {
     }
 
     pub(super) fn write(&self, out: &mut Vec<u8>) {
-        put_millis(out, self.tenure);
+        put_millis(out, self.membership_age);
         put_list(out, &self.buckets, |digest, out| out.extend(digest.0.to_be_bytes()));
         put_list(out, &self.gaps, |(series, gap), out| {
             series.write(out);
@@ -143,7 +143,7 @@ impl Fetch {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Supply {
     /// How long the sender has been in the cluster, or zero if it is about to go.
-    pub(crate) tenure: Duration,
+    pub(crate) membership_age: Duration,
     pub(crate) heads: Vec<Head>,
     /// Whole batches, each behind its length.
     batches: Vec<u8>,
@@ -169,8 +169,8 @@ impl Head {
 }
 
 impl Supply {
-    pub(crate) fn new(tenure: Duration) -> Supply {
-        Supply { tenure, ..Supply::default() }
+    pub(crate) fn new(membership_age: Duration) -> Supply {
+        Supply { membership_age, ..Supply::default() }
     }
 
     pub(crate) fn push(&mut self, batch: &Batch<'_>) {
@@ -209,7 +209,7 @@ impl Supply {
     }
 
     pub(super) fn write(&self, out: &mut Vec<u8>) {
-        put_millis(out, self.tenure);
+        put_millis(out, self.membership_age);
         put_list(out, &self.heads, |head, out| {
             put_name(out, &head.origin);
             out.extend_from_slice(&head.life.to_be_bytes());

@@ -10,7 +10,7 @@ use tokio::runtime::Handle;
 use super::job_queue::JobQueue;
 use super::shared_threads;
 use crate::delegate::Channel;
-use crate::net::release::Release;
+use crate::net::tracked::DropSignal;
 use crate::node::Delegates;
 use crate::swim::{Notice, Question, Ticket};
 
@@ -41,7 +41,7 @@ struct ChannelQueues {
 /// The user's handle's view of the queues. It does not keep the delegates alive.
 #[derive(Default)]
 pub(crate) struct CallbackWatch {
-    queues: Vec<(QueueId, Release)>,
+    queues: Vec<(QueueId, DropSignal)>,
     notice_queues: Vec<(QueueId, Channel)>,
 }
 
@@ -124,7 +124,7 @@ impl CallbackWatch {
     /// callback that calls this does not wait for its own queue.
     pub(crate) fn finished(&self) -> impl Future<Output = ()> + use<> {
         let others = self.queues.iter().filter(|(id, _)| Some(*id) != CURRENT_QUEUE.get());
-        let releases: Vec<Release> = others.map(|(_, release)| release.clone()).collect();
+        let releases: Vec<DropSignal> = others.map(|(_, release)| release.clone()).collect();
         async move {
             for release in releases {
                 release.wait().await;

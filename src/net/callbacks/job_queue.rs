@@ -6,7 +6,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::shared_threads;
-use crate::net::release::{Release, Tracked};
+use crate::net::tracked::{DropSignal, Tracked};
 
 const MAX_JOBS: usize = 4096;
 const MAX_BYTES: usize = 64 << 20;
@@ -33,11 +33,11 @@ struct QueueState<Job> {
 }
 
 impl<Job: Send + 'static> JobQueue<Job> {
-    /// The [`Release`] ends when the queue has been dropped and its last job is done.
+    /// The [`DropSignal`] ends when the queue has been dropped and its last job is done.
     pub(super) fn new(
         max_running: usize,
         run: impl Fn(Job) + Send + Sync + 'static,
-    ) -> (JobQueue<Job>, Release) {
+    ) -> (JobQueue<Job>, DropSignal) {
         let state = Mutex::new(QueueState { jobs: VecDeque::new(), bytes: 0, runners: 0 });
         let (core, release) = Tracked::new(QueueCore { state, run: Box::new(run) });
         (JobQueue { core, max_running }, release)

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::member::canonical;
-use crate::net::release::{Release, Tracked};
+use crate::net::tracked::{DropSignal, Tracked};
 use crate::node::Node;
 use crate::stats::Counter;
 use crate::swim::Swim;
@@ -35,7 +35,7 @@ pub enum TransportFault {
 }
 
 impl TransportContext {
-    pub(in crate::net) fn new(node: Arc<Node>) -> (TransportContext, Release) {
+    pub(in crate::net) fn new(node: Arc<Node>) -> (TransportContext, DropSignal) {
         let (node, release) = Tracked::new(node);
         (TransportContext(node), release)
     }

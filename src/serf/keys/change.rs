@@ -1,6 +1,6 @@
 //! The single steps of a change of keys, each checked so that it cuts no member off.
 
-use super::canvass::{Canvass, Whom::Everyone};
+use super::poll::{KeyPoll, Whom::Everyone};
 use super::{IN_FLIGHT, KeyQuery, KeyReport, blame};
 use crate::Key;
 use crate::serf::{Serf, SerfError};
@@ -14,7 +14,7 @@ impl Serf {
     ///
     /// [`SerfError::Keys`] or [`SerfError::NotInCluster`] if this node cannot ask.
     pub async fn list_keys(&self) -> Result<KeyReport, SerfError> {
-        Canvass::new(self, "listing the keys").await?.list(Everyone).await
+        KeyPoll::new(self, "listing the keys").await?.list(Everyone).await
     }
 
     /// Has every member accept `key` too.
@@ -25,7 +25,7 @@ impl Serf {
     /// or did not answer.
     pub async fn install_key(&self, key: &Key) -> Result<(), SerfError> {
         let step = "installing the key";
-        Canvass::new(self, step).await?.order(step, Everyone, KeyQuery::Install, key).await
+        KeyPoll::new(self, step).await?.order(step, Everyone, KeyQuery::Install, key).await
     }
 
     /// Has every member encrypt with `key`, after checking that all of them have it.
@@ -36,7 +36,7 @@ impl Serf {
     /// and if this node has never met another.
     pub async fn use_key(&self, key: &Key) -> Result<(), SerfError> {
         let step = "checking that every member has the key";
-        let canvass = Canvass::for_change(self, step).await?;
+        let canvass = KeyPoll::for_change(self, step).await?;
         let report: KeyReport = canvass.list(Everyone).await?;
         let lacking = report.names_where(|keys| !keys.contains(key));
         report.ensure_complete(step, blame(lacking, "lacks the key"))?;
@@ -51,7 +51,7 @@ impl Serf {
     /// and if this node has never met another.
     pub async fn remove_key(&self, key: &Key) -> Result<(), SerfError> {
         let step = "checking that no member needs the key";
-        let canvass = Canvass::for_change(self, step).await?;
+        let canvass = KeyPoll::for_change(self, step).await?;
         let check = async || {
             let report: KeyReport = canvass.list(Everyone).await?;
             let users = report.names_where(|keys| keys.first() == Some(key));

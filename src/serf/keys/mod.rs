@@ -1,8 +1,8 @@
 //! Changing the encryption keys of a whole cluster, with Serf's four key queries.
 
 mod answer;
-mod canvass;
 mod change;
+mod poll;
 mod report;
 mod rotate;
 

@@ -7,7 +7,7 @@
 use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use super::canvass::{Canvass, Whom};
+use super::poll::{KeyPoll, Whom};
 use super::{IN_FLIGHT, KeyQuery, KeyReport, Problems, blame, departed};
 use crate::serf::{Serf, SerfError};
 use crate::{Key, MemberState};
@@ -29,7 +29,7 @@ impl Drop for Turn<'_> {
 }
 
 struct Rotation<'a> {
-    canvass: Canvass<'a>,
+    canvass: KeyPoll<'a>,
     key: &'a Key,
     /// The members that are known to have the new key.
     holders: BTreeSet<String>,
@@ -52,7 +52,7 @@ impl Serf {
     /// As for each of those steps, and if a member is rotating already. The cluster is whole after
     /// any of them.
     pub async fn rotate_key(&self, key: &Key) -> Result<KeyReport, SerfError> {
-        let canvass = Canvass::for_change(self, CHECKING).await?;
+        let canvass = KeyPoll::for_change(self, CHECKING).await?;
         if self.0.is_rotating.swap(true, SeqCst) {
             return Err(canvass.own_fault(CHECKING, BUSY));
         }
@@ -121,7 +121,7 @@ impl Rotation<'_> {
 
     /// Waits for what is on its way, and makes sure that every member encrypts with the new key.
     async fn check(&mut self, step: &'static str) -> Result<Attempt, SerfError> {
-        let (canvass, key): (&Canvass<'_>, &Key) = (&self.canvass, self.key);
+        let (canvass, key): (&KeyPoll<'_>, &Key) = (&self.canvass, self.key);
         let has_switched = |keys: &[Key]| keys.first() == Some(key);
         canvass.cx.sleep(IN_FLIGHT).await?;
         loop {

@@ -73,7 +73,7 @@ struct ChannelDrain {
     next_ask: Time,
     times_asked: u32,
     /// It has said in its own words what it left undone, so its messages are not counted out too.
-    has_explained: bool,
+    reported_failure: bool,
     /// When its turn starts even if an earlier delegate is not done.
     latest_start: Time,
     /// The load when the present drain began.
@@ -121,13 +121,13 @@ impl ChannelDrain {
             None => failures.push(format!("the delegate on {channel:?} did not hand over")),
             Some(Handover::Pending(reason) | Handover::Failed(reason)) => {
                 failures.push(reason);
-                self.has_explained = true;
+                self.reported_failure = true;
             }
             finished => self.answer = finished,
         }
         self.asked = None;
         let mut lost = load.undelivered - self.at_start.undelivered;
-        if self.has_explained || self.answer == Some(Handover::Confirmed) {
+        if self.reported_failure || self.answer == Some(Handover::Confirmed) {
             (lost, unsent.0, unshared) = (0, 0, false);
         }
         let describe = |(count, what): (u64, &str)| {
@@ -294,7 +294,7 @@ fn take_turns(env: &Env, delegates: &[Channel]) -> Vec<ChannelDrain> {
         asked: None,
         next_ask: Time::ZERO,
         times_asked: 0,
-        has_explained: false,
+        reported_failure: false,
         latest_start,
         at_start: ChannelLoad::default(),
         is_caller: false,

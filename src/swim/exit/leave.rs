@@ -14,7 +14,7 @@ pub(crate) struct Leave {
     callers: Vec<Ticket>,
     unanswered: usize,
     /// Whether there may have been anyone to hand over to, when the leave was asked for.
-    had_company: bool,
+    had_peers: bool,
     /// Whether the drain left work undone.
     incomplete: bool,
     result: Option<Farewell>,
@@ -44,8 +44,8 @@ impl Leave {
         peers.into_iter().map(|peer| peer.record).collect()
     }
 
-    pub(crate) fn add_caller(&mut self, out: &mut Outbox, ticket: Ticket, has_company: bool) {
-        self.had_company |= has_company && self.result.is_none();
+    pub(crate) fn add_caller(&mut self, out: &mut Outbox, ticket: Ticket, has_peers: bool) {
+        self.had_peers |= has_peers && self.result.is_none();
         self.callers.push(ticket);
         self.report(out);
     }
@@ -63,7 +63,7 @@ impl Leave {
     fn report(&mut self, out: &mut Outbox) {
         let result = match self.result {
             None => return,
-            Some(Farewell::Alone) if !self.had_company => Farewell::Alone,
+            Some(Farewell::Alone) if !self.had_peers => Farewell::Alone,
             Some(_) if self.incomplete => Farewell::Incomplete,
             Some(result) => result,
         };

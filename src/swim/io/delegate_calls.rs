@@ -26,10 +26,10 @@ pub(crate) enum Notice {
         from: Peer,
         payload: Bytes,
     },
-    /// The driver must not drop it, and the claim goes back to [`Swim::reply`](crate::swim::Swim::reply).
+    /// The driver must not drop it, and the token goes back to [`Swim::reply`](crate::swim::Swim::reply).
     Request {
         from: Peer,
-        claim: ReplyClaim,
+        token: ReplyToken,
         payload: Bytes,
     },
     Undelivered {
@@ -120,7 +120,7 @@ pub(crate) enum Delivery {
 
 /// Goes to the delegate with a request, and must come back with the reply.
 #[derive(Debug)]
-pub(crate) struct ReplyClaim {
+pub(crate) struct ReplyToken {
     pub(in crate::swim) id: RequestId,
     pub(in crate::swim) channel: Channel,
     pub(in crate::swim) len: usize,

@@ -10,7 +10,7 @@ pub(super) mod refusal;
 mod route;
 mod ticket;
 
-pub(crate) use delegate_calls::{Answer, Delivery, Notice, Question, ReplyClaim};
+pub(crate) use delegate_calls::{Answer, Delivery, Notice, Question, ReplyToken};
 pub(crate) use env::{Env, NameHasher, Rng};
 pub(crate) use moment::Moment;
 pub(crate) use outbox::{Datagram, Outbox};

@@ -4,8 +4,8 @@
 //! delegates decide on [`admission`]. [`forget`] ends the retries of members that are gone for good.
 
 pub(super) mod admission;
+pub(super) mod cluster_check;
 pub(super) mod discovery;
 pub(super) mod forget;
-pub(super) mod glance;
 pub(super) mod seed_answer;
 pub(super) mod sync;

@@ -66,7 +66,7 @@ impl Table {
     }
 
     /// Whether some swimlist member gets broadcasts only by gossip, as far as we know.
-    pub(crate) fn has_first_release(&self) -> bool {
+    pub(crate) fn has_version_1(&self) -> bool {
         self.in_tree < self.len(Audience::Swimlist)
     }
 

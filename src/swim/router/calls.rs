@@ -16,7 +16,7 @@ use crate::keyring::Keyring;
 use crate::member::{Departure, Member, MemberState, NodeName, Tags};
 use crate::seed::Seed;
 use crate::stats::Gauges;
-use crate::swim::ReplyClaim;
+use crate::swim::ReplyToken;
 use crate::swim::direct::messages;
 use crate::swim::direct::messages::{ReliableMessage, ReportTo};
 use crate::swim::exit::drain::AfterDrain;
@@ -234,10 +234,10 @@ impl Swim {
     /// and one probe interval. `caller` is the channel of the delegate whose callback waits for it.
     pub(crate) fn leave(&mut self, caller: Option<Channel>) -> Ticket {
         let ticket = self.env.next_ticket();
-        let has_company = !self.members.table().is_empty()
+        let has_peers = !self.members.table().is_empty()
             || self.members.departed().failed_len() > 0
             || self.join_status().searching_for().is_some();
-        self.leave.add_caller(&mut self.out, ticket, has_company);
+        self.leave.add_caller(&mut self.out, ticket, has_peers);
         if !self.members.has_left() {
             self.start_drain(AfterDrain::Leave, caller);
         }
@@ -299,8 +299,8 @@ impl Swim {
     }
 
     /// A delegate has answered a request, or refused it for a reason.
-    pub(crate) fn reply(&mut self, claim: ReplyClaim, reply: Result<Bytes, String>) {
-        self.requests.reply(&mut self.env, &mut self.out, &self.members, claim, reply);
+    pub(crate) fn reply(&mut self, token: ReplyToken, reply: Result<Bytes, String>) {
+        self.requests.reply(&mut self.env, &mut self.out, &self.members, token, reply);
     }
 
     pub(crate) fn send_stream(

@@ -24,7 +24,7 @@ use super::exit::leave::Leave;
 use super::failure::checkup::Checkups;
 use super::failure::detector::{Detector, Finding, PingPurpose, call_witnesses};
 use super::failure::reachability::Reachability;
-use super::failure::watch::{CheckPing, Watch, WatchStep};
+use super::failure::watch::{CheckPing, CrashWatch, WatchStep};
 use super::io::{Contact, Env, NameHasher, Outbox, Outcome, Rng, Ticket};
 use super::join::admission::Admission;
 use super::join::discovery::{Discovery, DiscoveryStep};
@@ -51,7 +51,7 @@ pub(crate) struct Swim {
 
     members: Membership,
     detector: Detector,
-    watch: Watch,
+    watch: CrashWatch,
     gossip: Gossip,
     tree: Tree,
     sync: StateSync,
@@ -104,7 +104,7 @@ impl Swim {
             members: Membership::new(&config, local.clone(), hasher),
             detector: Detector::new(&config, first_probe),
             // On the probe ticker's phase, so that an idle node wakes once for both.
-            watch: Watch::new(&env, local.addr(), first_probe),
+            watch: CrashWatch::new(&env, local.addr(), first_probe),
             gossip,
             tree: Tree::new(&env),
             sync: StateSync::new(push_pull_phase + config.push_pull_interval),

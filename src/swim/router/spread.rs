@@ -32,7 +32,7 @@ impl Swim {
 
     /// Whether every swimlist member gets the broadcasts on `channel`.
     pub(crate) fn broadcast_reaches_all(&self, channel: Channel) -> bool {
-        channel == Channel::SHARED || !self.members.table().has_first_release()
+        channel == Channel::SHARED || !self.members.table().has_version_1()
     }
 
     /// Whether a broadcast that was refused for lack of room is worth trying again. It is true once
@@ -65,7 +65,7 @@ impl Swim {
     }
 
     fn needs_gossiped_copy(&self, channel: Channel) -> bool {
-        channel == Channel::SHARED && self.members.table().has_first_release()
+        channel == Channel::SHARED && self.members.table().has_version_1()
     }
 
     pub(super) fn on_gossiped_broadcast(&mut self, broadcast: Broadcast<'_>) {

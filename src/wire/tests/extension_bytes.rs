@@ -78,7 +78,7 @@ fn trailer_items_keep_their_bytes() {
             "01 02 0162  18 09 1e964e1f00000001 07".into(),
         ),
         (
-            Message::Want { series: batch().series(), serials: (5, 7), tenure: span },
+            Message::Want { series: batch().series(), serials: (5, 7), membership_age: span },
             "01 02 0162  1c 0c 1e964e1f00000001 05 07 ac02".into(),
         ),
         (Message::LogDigest(Digest(7)), "19 04 00000007".into()),
@@ -102,9 +102,11 @@ fn trailer_items_keep_their_bytes() {
 fn stream_items_keep_their_bytes() {
     let member = Member::new(Record::new(profile()), Incarnation(5), MemberState::Suspect);
     let delegates = vec![(CHANNEL, Bytes::from("x"))];
-    let tenure = Duration::from_millis(9);
-    let fetch = Fetch { tenure, gaps: vec![(batch().series(), 5..7)], buckets: vec![Digest(7)] };
-    let (mut supply, end, dropped) = (Supply::new(tenure), (7, batch().age), (2, batch().interval));
+    let membership_age = Duration::from_millis(9);
+    let fetch =
+        Fetch { membership_age, gaps: vec![(batch().series(), 5..7)], buckets: vec![Digest(7)] };
+    let (mut supply, end, dropped) =
+        (Supply::new(membership_age), (7, batch().age), (2, batch().interval));
     supply.heads.push(Head { origin: "a".into(), life: 1, channel: CHANNEL, end, dropped });
     supply.push(&batch());
     for (message, items) in [

@@ -19,7 +19,7 @@ use self::asker::Asker;
 use self::responder::{ReplyPath, Responder};
 use crate::delegate::{Channel, Peer};
 use crate::error::{Cause, Error};
-use crate::swim::io::{Contact, Env, Outbox, ReplyClaim, Route, Ticket};
+use crate::swim::io::{Contact, Env, Outbox, ReplyToken, Route, Ticket};
 use crate::swim::membership::Membership;
 use crate::time::Time;
 use crate::wire::{Frame, RequestHead, ResponseHead, StreamMessage};
@@ -108,10 +108,10 @@ impl Requests {
         env: &mut Env,
         out: &mut Outbox,
         members: &Membership,
-        claim: ReplyClaim,
+        token: ReplyToken,
         reply: Result<Bytes, String>,
     ) {
-        if let Some((head, payload)) = self.responder.reply(env, out, claim, reply) {
+        if let Some((head, payload)) = self.responder.reply(env, out, token, reply) {
             self.asker.on_response(env, out, members, head, payload);
         }
     }

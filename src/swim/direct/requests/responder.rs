@@ -8,7 +8,7 @@ use bytes::Bytes;
 use super::fits_datagram;
 use crate::config::MAX_REQUEST_TIMEOUT;
 use crate::delegate::{Channel, Peer};
-use crate::swim::io::{Env, Notice, Outbox, Output, ReplyClaim, Route};
+use crate::swim::io::{Env, Notice, Outbox, Output, ReplyToken, Route};
 use crate::time::Time;
 use crate::util::DeadlineMap;
 use crate::wire::{Message, RequestHead, RequestId, RequestStatus, RequestStep, ResponseHead};
@@ -152,11 +152,11 @@ impl Responder {
             return say(status);
         }
         self.accept(env, path, &head, payload.len());
-        let claim = ReplyClaim { id, channel: head.channel, len: payload.len() };
+        let token = ReplyToken { id, channel: head.channel, len: payload.len() };
         // This bypasses the limit on notices, since `MAX_UNANSWERED` bounds these.
         out.push(Output::Notify {
             channel: head.channel,
-            notice: Notice::Request { from, claim, payload },
+            notice: Notice::Request { from, token, payload },
         });
         // Most replies come at once, and a datagram for this would be wasted.
         if let ReplyPath::Datagram(_) = path { None } else { say(RequestStatus::Working) }
@@ -206,7 +206,7 @@ impl Responder {
         &mut self,
         env: &Env,
         out: &mut Outbox,
-        ReplyClaim { id, channel, len }: ReplyClaim,
+        ReplyToken { id, channel, len }: ReplyToken,
         reply: Result<Bytes, String>,
     ) -> Option<(ResponseHead, Bytes)> {
         let load = self.loads.entry(channel).or_default();

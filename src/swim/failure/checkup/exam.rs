@@ -11,7 +11,7 @@ use crate::exclusion::Exclusion;
 use crate::member::Record;
 use crate::swim::failure::reachability;
 use crate::swim::io::{Env, Outbox, Route, refusal};
-use crate::swim::join::glance;
+use crate::swim::join::cluster_check;
 use crate::swim::membership::Membership;
 use crate::wire::{Digest, Frame, Message, Ping, SeqNo, StreamMessage};
 
@@ -28,7 +28,7 @@ const MTU: &str = "small packets arrive and large ones do not, so the path's MTU
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Step {
     TcpPing,
-    Glance,
+    ClusterCheck,
     LargeRequest,
     Ping,
     LargePing,
@@ -38,7 +38,7 @@ pub(super) enum Step {
 impl Step {
     const ALL: [Step; 6] = [
         Step::TcpPing,
-        Step::Glance,
+        Step::ClusterCheck,
         Step::LargeRequest,
         Step::Ping,
         Step::LargePing,
@@ -90,7 +90,7 @@ impl Exam {
         let understood = passed(Check::Key);
         let is_useful = |step: &Step| match step {
             Step::TcpPing => true,
-            Step::Glance => understood,
+            Step::ClusterCheck => understood,
             Step::LargeRequest => {
                 understood && !failed(Check::LargeTcp) && env.config.wire_extensions
             }
@@ -110,7 +110,7 @@ impl Exam {
         let message = match self.step {
             // Without a name, so that it does not count as proof that the peer is reachable.
             Step::TcpPing => StreamMessage::Ping { seq: env.next_seq(), node: "".into() },
-            Step::Glance => glance::request(),
+            Step::ClusterCheck => cluster_check::request(),
             Step::LargeRequest => {
                 let buckets = (0..LARGE_REQUEST).map(|_| Digest(env.rng.random())).collect();
                 StreamMessage::Pull { buckets, delegates: Vec::new() }
@@ -131,12 +131,12 @@ impl Exam {
             (_, Err(Cause::TimedOut(_) | Cause::Closed)) => self.report.fail(Check::LargeTcp, MTU),
             (_, Err(cause)) => self.report.fail(Check::Cluster, cause),
             (
-                Step::Glance,
+                Step::ClusterCheck,
                 Ok(StreamMessage::PushPull { state, .. } | StreamMessage::Delta(state)),
             ) => {
                 // A node that is alone would join any cluster that its seeds lead to.
                 let is_alone = members.table().is_empty() && members.departed().len() == 0;
-                match glance::judge(members, &state.members, None) {
+                match cluster_check::judge(members, &state.members, None) {
                     Err(cause) if !is_alone => {
                         self.report.fail(Check::Cluster, cause);
                         self.takes_udp = false;

@@ -38,7 +38,7 @@ const REVIEWS_PER_INTERVAL: u32 = 4;
 
 /// This node's links, and its checks. Without crash detection it has none, and is never due.
 #[derive(Debug)]
-pub(crate) struct Watch {
+pub(crate) struct CrashWatch {
     watchers: Watchers,
     subjects: Subjects,
     crashes: CrashChecks,
@@ -51,10 +51,10 @@ pub(crate) struct Watch {
     next_denial: Time,
 }
 
-impl Watch {
-    pub(crate) fn new(env: &Env, own_addr: SocketAddr, first_beat: Time) -> Watch {
+impl CrashWatch {
+    pub(crate) fn new(env: &Env, own_addr: SocketAddr, first_beat: Time) -> CrashWatch {
         let if_on = |time: Time| if env.config.watches() { time } else { Time::NEVER };
-        Watch {
+        CrashWatch {
             watchers: Watchers::new(own_addr),
             subjects: Subjects::default(),
             crashes: CrashChecks::default(),

@@ -1,4 +1,4 @@
-//! What the parts of [`Watch`](super::Watch) are told, and what they return.
+//! What the parts of [`CrashWatch`](super::CrashWatch) are told, and what they return.
 
 use std::time::Duration;
 
@@ -23,7 +23,7 @@ pub(crate) enum WatchStep {
     /// Probe this member out of turn.
     Probe(Record),
     /// Look for a sign of this member's process, and report to
-    /// [`Watch::on_checked`](super::Watch::on_checked).
+    /// [`CrashWatch::on_checked`](super::CrashWatch::on_checked).
     PingProcess(CheckPing),
     /// Likewise, for a sign of its host.
     PingHost(CheckPing),

@@ -12,30 +12,30 @@ fn heartbeat(intervals: u8) -> LinkEvent {
 }
 
 /// A watch whose own heartbeats never come due.
-fn idle(f: &Fixture) -> Watch {
-    Watch::new(&f.env, addr(0), Time::NEVER)
+fn idle(f: &Fixture) -> CrashWatch {
+    CrashWatch::new(&f.env, addr(0), Time::NEVER)
 }
 
-fn poll(f: &mut Fixture, watch: &mut Watch) -> Option<WatchStep> {
+fn poll(f: &mut Fixture, watch: &mut CrashWatch) -> Option<WatchStep> {
     f.advance_to(watch.next_due());
     watch.poll(&mut f.env, &mut f.out, &f.members)
 }
 
 fn event(
     f: &mut Fixture,
-    watch: &mut Watch,
+    watch: &mut CrashWatch,
     ticket: Ticket,
     event: LinkEvent,
 ) -> Option<WatchStep> {
     watch.on_link_event(&mut f.env, &mut f.out, &f.members, (ticket, event), Duration::ZERO)
 }
 
-fn hear(f: &mut Fixture, watch: &mut Watch, message: Message<'_>) -> Option<WatchStep> {
+fn hear(f: &mut Fixture, watch: &mut CrashWatch, message: Message<'_>) -> Option<WatchStep> {
     watch.on_message(&mut f.env, &mut f.out, &f.members, contact(addr(9)).reply_route(""), message)
 }
 
 /// Has `m{id}` ask to be watched, and returns its link if that is agreed.
-fn request(f: &mut Fixture, watch: &mut Watch, id: u8) -> Option<Ticket> {
+fn request(f: &mut Fixture, watch: &mut CrashWatch, id: u8) -> Option<Ticket> {
     let (ticket, member) = (f.env.next_ticket(), record(id));
     let from = (member.name(), member.addr());
     let answer = watch.on_request(&f.env, &mut f.out, &f.members, ticket, from, SECOND);
@@ -45,7 +45,7 @@ fn request(f: &mut Fixture, watch: &mut Watch, id: u8) -> Option<Ticket> {
 }
 
 /// Lets every watcher accept its link, and returns the links.
-fn link_to_watchers(f: &mut Fixture, watch: &mut Watch) -> Vec<Ticket> {
+fn link_to_watchers(f: &mut Fixture, watch: &mut CrashWatch) -> Vec<Ticket> {
     watch.on_member_changed();
     poll(f, watch);
     let dials = f.out.take_outputs();
@@ -70,7 +70,7 @@ fn queries(f: &mut Fixture) -> Vec<SeqNo> {
 #[test]
 fn each_interval_has_one_heartbeat_and_each_promise_is_kept() {
     let mut f = Fixture::new(20);
-    let mut watch = Watch::new(&f.env, addr(0), Time::ZERO + SECOND);
+    let mut watch = CrashWatch::new(&f.env, addr(0), Time::ZERO + SECOND);
     let links = link_to_watchers(&mut f, &mut watch);
     assert_eq!((links.len(), f.out.take_outputs().len()), (4, 4));
     for (second, link) in (1..=12).zip(links.iter().cycle()) {
@@ -208,7 +208,7 @@ fn a_lost_host_needs_two_different_witnesses() {
 #[test]
 fn without_crash_detection_there_are_no_links() {
     let mut f = Fixture::with(Config::lan().crash_detection(false), &[], 5);
-    let mut watch = Watch::new(&f.env, addr(0), Time::ZERO);
+    let mut watch = CrashWatch::new(&f.env, addr(0), Time::ZERO);
     watch.on_member_changed();
     assert_eq!((request(&mut f, &mut watch, 1), watch.next_due()), (None, Time::NEVER));
 }

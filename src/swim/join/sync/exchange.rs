@@ -24,7 +24,7 @@ use crate::stats::Counter;
 use crate::swim::io::{
     Answer, Env, Outbox, Question, Ticket, for_each_delegate, refusal, remove_refused,
 };
-use crate::swim::join::glance;
+use crate::swim::join::cluster_check;
 use crate::swim::membership::Membership;
 use crate::wire::{Digest, Frame, State, StreamMessage};
 
@@ -35,7 +35,7 @@ pub(super) enum Next {
     Ask(Vec<(Channel, Question)>),
     /// The peer's reply to this request.
     Dial(Frame),
-    /// Nothing: the glance showed a seed that we may join, so a whole exchange follows.
+    /// Nothing: the cluster_check showed a seed that we may join, so a whole exchange follows.
     Redial,
     /// Its next [turn](Exchange::resume) at a long task.
     Turn,
@@ -59,7 +59,7 @@ enum Form {
     Buckets(Vec<Digest>),
     /// The dialler sends nothing, and looks at the seed's list to see whose cluster it is in. The
     /// seed's address once belonged to the member of this name.
-    Glance(NodeName),
+    ClusterCheck(NodeName),
 }
 
 /// Work on a whole list or table, which is done a slice at a time.
@@ -139,7 +139,7 @@ impl Exchange {
         join: Ticket,
     ) -> Box<Exchange> {
         let (peer, form) =
-            (Peer { addr, name: None }, former_holder.map_or(Form::Full, Form::Glance));
+            (Peer { addr, name: None }, former_holder.map_or(Form::Full, Form::ClusterCheck));
         Exchange::new(env.next_ticket(), SyncReason::Join(join), peer, form, true)
     }
 
@@ -202,7 +202,7 @@ impl Exchange {
         let question = Question::LocalState { peer: self.peer.clone(), join: self.join };
         let mut questions = for_each_delegate(out, question);
         questions.retain(|(channel, _)| !shared_only || *channel == Channel::SHARED);
-        if questions.is_empty() || matches!(self.form, Form::Glance(_)) {
+        if questions.is_empty() || matches!(self.form, Form::ClusterCheck(_)) {
             return self.send_our_side(env, out, members, Vec::new());
         }
         self.stage = Stage::Gather;
@@ -229,7 +229,7 @@ impl Exchange {
             Form::Full => {
                 StreamMessage::PushPull { join, state: State { members: everyone(), delegates } }
             }
-            Form::Glance(_) => glance::request(),
+            Form::ClusterCheck(_) => cluster_check::request(),
             Form::Summary => StreamMessage::Pull { buckets: Vec::new(), delegates },
             Form::Buckets(buckets) => {
                 StreamMessage::Pull { buckets: mem::take(buckets), delegates }
@@ -305,9 +305,9 @@ impl Exchange {
         }
         match message {
             StreamMessage::PushPull { state, .. } | StreamMessage::Delta(state) => {
-                if let Form::Glance(former_holder) = &self.form {
+                if let Form::ClusterCheck(former_holder) = &self.form {
                     let was_there = Record::bare(former_holder, self.peer.addr);
-                    return match glance::judge(members, &state.members, Some(&was_there)) {
+                    return match cluster_check::judge(members, &state.members, Some(&was_there)) {
                         Ok(()) => Next::Redial,
                         Err(cause) => Next::End(Err(cause)),
                     };

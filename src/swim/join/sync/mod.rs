@@ -19,7 +19,7 @@ use std::vec;
 
 use self::exchange::{Exchange, Next};
 use self::lists::SyncReason;
-use self::repair::Repair;
+use self::repair::TableRepair;
 use super::seed_answer::{SeedAnswer, SeedMerged};
 use crate::delegate::Peer;
 use crate::error::{Cause, Error};
@@ -86,7 +86,7 @@ impl MergeBatch {
 #[derive(Debug)]
 pub(crate) struct StateSync {
     next_push_pull: Time,
-    repair: Repair,
+    repair: TableRepair,
     asking: Questions<Box<Exchange>>,
     dialling: BTreeMap<Ticket, Box<Exchange>>,
     /// These have more slices to do, and take turns.
@@ -99,7 +99,7 @@ impl StateSync {
     pub(crate) fn new(first_push_pull: Time) -> StateSync {
         StateSync {
             next_push_pull: first_push_pull,
-            repair: Repair::default(),
+            repair: TableRepair::default(),
             asking: Questions::default(),
             dialling: BTreeMap::new(),
             working: VecDeque::new(),

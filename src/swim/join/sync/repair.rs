@@ -17,7 +17,7 @@ const MIN_PAUSE: u32 = 2;
 
 /// At most one repair runs at a time.
 #[derive(Debug, Default)]
-pub(super) struct Repair {
+pub(super) struct TableRepair {
     /// The peer to repair from next.
     next_peer: Option<Record>,
     running: bool,
@@ -26,7 +26,7 @@ pub(super) struct Repair {
     backoff: Duration,
 }
 
-impl Repair {
+impl TableRepair {
     pub(super) fn next_due(&self) -> Time {
         if self.next_peer.is_some() && !self.running { self.not_before } else { Time::NEVER }
     }

@@ -64,7 +64,7 @@ impl Confirmation {
             return;
         }
         let kept = log.iter_from(SeriesId(0)).filter(|(id, series)| {
-            series.holds_any() || (is_own(*id) && series.end().made >= log.horizon())
+            series.holds_any() || (is_own(*id) && series.end().made >= log.deliver_from())
         });
         let mut marks: Vec<_> =
             kept.map(|(id, series)| (id, (series.channel, series.end()))).collect();
@@ -124,8 +124,9 @@ impl Confirmation {
         if self.marks.iter().any(|(id, (_, end))| ends.get(id) < Some(&end.serial)) {
             return;
         }
-        let came = Moment::now(env).minus(supply.tenure);
-        if !supply.tenure.is_zero() && self.marks.values().any(|(_, end)| came <= end.made) {
+        let came = Moment::now(env).minus(supply.membership_age);
+        if !supply.membership_age.is_zero() && self.marks.values().any(|(_, end)| came <= end.made)
+        {
             self.marks.clear();
         } else {
             self.unreliable.insert(peer);

@@ -161,7 +161,7 @@ impl Drafts {
     }
 
     /// Has all that wait count as made now.
-    pub(super) fn renew(&mut self, env: &Env) {
+    pub(super) fn restamp(&mut self, env: &Env) {
         let drafts = self.channels.iter_mut().flat_map(|drafts| &mut drafts.queue);
         drafts.for_each(|draft| draft.last_made = Moment::now(env));
     }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use super::series::{KeptBatch, Mark, Release, Series};
+use super::series::{InOrder, KeptBatch, Mark, Series};
 use crate::config::{Config, MAX_BROADCAST_HISTORY};
 use crate::delegate::Channel;
 use crate::member::NodeName;
@@ -13,10 +13,10 @@ use crate::wire::{Digest, SeriesId, limit};
 /// A quiet series is remembered for this long, so that a node which was away can count its misses.
 pub(super) const SERIES_LIFETIME: Duration = Duration::from_secs(24 * 3600);
 
-/// The horizon is never further back than this. A series that comes back after it was forgotten
-/// is then behind the horizon, even from a peer whose clock runs slow.
-const LONGEST_TENURE: Duration = Duration::from_secs(23 * 3600);
-const _: () = assert!(MAX_BROADCAST_HISTORY.as_secs() < LONGEST_TENURE.as_secs());
+/// The deliver_from is never further back than this. A series that comes back after it was forgotten
+/// is then behind the deliver_from, even from a peer whose clock runs slow.
+const LONGEST_MEMBERSHIP_AGE: Duration = Duration::from_secs(23 * 3600);
+const _: () = assert!(MAX_BROADCAST_HISTORY.as_secs() < LONGEST_MEMBERSHIP_AGE.as_secs());
 
 /// Beyond this, the quieter half of the series is forgotten.
 const MAX_SERIES: usize = 65_536;
@@ -30,24 +30,24 @@ pub(super) struct Log {
     series: BTreeMap<SeriesId, Series>,
     digest: Digest,
     /// This node is owed the broadcasts that were made from this moment on.
-    horizon: Moment,
+    deliver_from: Moment,
     /// The channel that takes the most memory gives way first, so a busy one spares the others.
-    arrivals: BTreeMap<Channel, Arrivals>,
+    history: BTreeMap<Channel, ChannelHistory>,
     size: usize,
     last_sweep: Moment,
     /// What has come into order since [`take_releases`](Self::take_releases) was last called.
-    releases: Vec<Release>,
+    releases: Vec<InOrder>,
 }
 
 /// One channel's batches, oldest first.
 #[derive(Debug, Default)]
-struct Arrivals {
-    queue: VecDeque<Arrival>,
+struct ChannelHistory {
+    queue: VecDeque<HistoryEntry>,
     size: usize,
 }
 
 #[derive(Debug)]
-struct Arrival {
+struct HistoryEntry {
     at: Moment,
     series: SeriesId,
     serial: u32,
@@ -60,8 +60,8 @@ impl Log {
         Log {
             series: BTreeMap::new(),
             digest: Digest::default(),
-            horizon: start,
-            arrivals: BTreeMap::new(),
+            deliver_from: start,
+            history: BTreeMap::new(),
             size: 0,
             last_sweep: start,
             releases: Vec::new(),
@@ -77,12 +77,12 @@ impl Log {
         self.size
     }
 
-    pub(super) fn horizon(&self) -> Moment {
-        self.horizon
+    pub(super) fn deliver_from(&self) -> Moment {
+        self.deliver_from
     }
 
-    pub(super) fn raise_horizon(&mut self, to: Moment) {
-        self.horizon = self.horizon.max(to);
+    pub(super) fn raise_deliver_from(&mut self, to: Moment) {
+        self.deliver_from = self.deliver_from.max(to);
     }
 
     pub(super) fn get(&self, id: SeriesId) -> Option<&Series> {
@@ -120,13 +120,13 @@ impl Log {
     /// Keeps a batch that its open series [lacks](Series::lacks).
     pub(super) fn insert(&mut self, batch: KeptBatch, now: Moment) {
         let (series, serial, size) = (batch.series, batch.start.serial, batch.size());
-        let arrivals = self.arrivals.entry(batch.channel).or_default();
-        arrivals.queue.push_back(Arrival { at: now, series, serial, size: size as u32 });
-        arrivals.size += size;
+        let history = self.history.entry(batch.channel).or_default();
+        history.queue.push_back(HistoryEntry { at: now, series, serial, size: size as u32 });
+        history.size += size;
         self.size += size;
-        self.update(series, |series, horizon, out| {
+        self.update(series, |series, deliver_from, out| {
             series.insert(batch);
-            series.advance(Mark::START, horizon, out);
+            series.advance(Mark::START, deliver_from, out);
         });
     }
 
@@ -136,25 +136,25 @@ impl Log {
 
     /// Waits no longer for what this series lacks below `mark`.
     pub(super) fn skip_to(&mut self, id: SeriesId, mark: Mark) {
-        self.update(id, |series, horizon, out| series.advance(mark, horizon, out));
+        self.update(id, |series, deliver_from, out| series.advance(mark, deliver_from, out));
     }
 
-    pub(super) fn take_releases(&mut self) -> impl Iterator<Item = Release> {
+    pub(super) fn take_releases(&mut self) -> impl Iterator<Item = InOrder> {
         self.releases.drain(..)
     }
 
     /// Comes back within the limits of memory. Returns whether series had to be forgotten.
     pub(super) fn trim(&mut self, config: &Config) -> bool {
         while self.size > config.broadcast_memory {
-            let largest = self.arrivals.iter().max_by_key(|(_, arrivals)| arrivals.size);
-            self.drop_oldest(*largest.expect("the size is that of the arrivals").0);
+            let largest = self.history.iter().max_by_key(|(_, history)| history.size);
+            self.drop_oldest(*largest.expect("the size is that of the history").0);
         }
         let has_too_many = self.series.len() > MAX_SERIES;
         if has_too_many {
             let mut times: Vec<Moment> = self.series.values().map(|it| it.end().made).collect();
             let cutoff = times.select_nth_unstable(MAX_SERIES / 2).1.just_after();
             self.retain(|series| series.end().made >= cutoff);
-            self.raise_horizon(cutoff);
+            self.raise_deliver_from(cutoff);
         }
         has_too_many
     }
@@ -162,15 +162,16 @@ impl Log {
     /// Drops what has been kept for long enough.
     pub(super) fn expire(&mut self, config: &Config, now: Moment) {
         let cutoff = now.minus(config.broadcast_history);
-        let is_old = |arrivals: &Arrivals| arrivals.queue.front().is_some_and(|it| it.at < cutoff);
-        for channel in self.arrivals.keys().copied().collect::<Vec<Channel>>() {
-            while self.arrivals.get(&channel).is_some_and(is_old) {
+        let is_old =
+            |history: &ChannelHistory| history.queue.front().is_some_and(|it| it.at < cutoff);
+        for channel in self.history.keys().copied().collect::<Vec<Channel>>() {
+            while self.history.get(&channel).is_some_and(is_old) {
                 self.drop_oldest(channel);
             }
         }
         if now - self.last_sweep >= SWEEP_INTERVAL {
             self.last_sweep = now;
-            self.raise_horizon(now.minus(LONGEST_TENURE));
+            self.raise_deliver_from(now.minus(LONGEST_MEMBERSHIP_AGE));
             let cutoff = now.minus(SERIES_LIFETIME);
             self.retain(|series| series.holds_any() || series.end().made >= cutoff);
         }
@@ -186,24 +187,28 @@ impl Log {
     }
 
     fn drop_oldest(&mut self, channel: Channel) {
-        let Some(arrivals) = self.arrivals.get_mut(&channel) else { return };
-        let Some(Arrival { series, serial, size, .. }) = arrivals.queue.pop_front() else { return };
-        arrivals.size -= size as usize;
+        let Some(history) = self.history.get_mut(&channel) else { return };
+        let Some(HistoryEntry { series, serial, size, .. }) = history.queue.pop_front() else {
+            return;
+        };
+        history.size -= size as usize;
         self.size -= size as usize;
-        if arrivals.queue.is_empty() {
-            self.arrivals.remove(&channel);
+        if history.queue.is_empty() {
+            self.history.remove(&channel);
         }
-        self.update(series, |series, horizon, out| series.drop_through(serial, horizon, out));
+        self.update(series, |series, deliver_from, out| {
+            series.drop_through(serial, deliver_from, out)
+        });
     }
 
     fn update(
         &mut self,
         id: SeriesId,
-        change: impl FnOnce(&mut Series, Moment, &mut Vec<Release>),
+        change: impl FnOnce(&mut Series, Moment, &mut Vec<InOrder>),
     ) {
         let Some(series) = self.series.get_mut(&id) else { return };
         self.digest.toggle_series(id, series.end().serial);
-        change(series, self.horizon, &mut self.releases);
+        change(series, self.deliver_from, &mut self.releases);
         self.digest.toggle_series(id, series.end().serial);
     }
 }

@@ -8,11 +8,11 @@
 //! those parts.
 
 mod adverts;
-mod arrival;
 mod branches;
 mod confirm;
 mod deliveries;
 mod drafts;
+mod join_state;
 mod log;
 mod news;
 mod pace;
@@ -28,17 +28,17 @@ use std::time::Duration;
 pub(crate) use news::carries_news;
 
 use self::adverts::Adverts;
-use self::arrival::Arrival;
 use self::branches::Branches;
 use self::confirm::Confirmation;
 use self::deliveries::{Deliveries, Run};
 use self::drafts::Drafts;
+use self::join_state::JoinState;
 use self::log::Log;
 use self::news::News;
 use self::pace::Pace;
 use self::push::Pusher;
-use self::repair::Repair;
-use self::series::{KeptBatch, Release};
+use self::repair::GapRepair;
+use self::series::{InOrder, KeptBatch};
 use crate::delegate::Channel;
 use crate::error::{Cause, Error};
 use crate::member::Member;
@@ -70,14 +70,14 @@ pub(crate) struct BroadcastLoad {
 
 #[derive(Debug)]
 pub(crate) struct Tree {
-    arrival: Arrival,
+    join_state: JoinState,
     drafts: Drafts,
     pusher: Pusher,
     branches: Branches,
     pace: Pace,
     log: Log,
     adverts: Adverts,
-    repair: Repair,
+    repair: GapRepair,
     deliveries: Deliveries,
     confirmation: Confirmation,
     news: News,
@@ -88,14 +88,14 @@ pub(crate) struct Tree {
 impl Tree {
     pub(crate) fn new(env: &Env) -> Tree {
         Tree {
-            arrival: Arrival::Alone { dialled: None },
+            join_state: JoinState::Alone { dialled: None },
             drafts: Drafts::default(),
             pusher: Pusher::default(),
             branches: Branches::new(env),
             pace: Pace::default(),
             log: Log::new(),
             adverts: Adverts::default(),
-            repair: Repair::default(),
+            repair: GapRepair::default(),
             deliveries: Deliveries::default(),
             confirmation: Confirmation::default(),
             news: News::default(),
@@ -124,26 +124,26 @@ impl Tree {
     }
 
     pub(crate) fn on_dialling_seed(&mut self, env: &Env) {
-        self.arrival.on_dialling_seed(env);
+        self.join_state.on_dialling_seed(env);
     }
 
     pub(crate) fn on_member_changed(&mut self, env: &Env, members: &Membership, member: &Member) {
-        self.on_company(env);
+        self.on_first_peer(env);
         self.branches.on_member_changed(members, member);
     }
 
     /// This node has heard of, or from, another member.
-    fn on_company(&mut self, env: &Env) {
-        if let Some(since) = self.arrival.on_company(env) {
-            self.log.raise_horizon(since);
+    fn on_first_peer(&mut self, env: &Env) {
+        if let Some(since) = self.join_state.on_first_peer(env) {
+            self.log.raise_deliver_from(since);
             // To the cluster, what was broadcast during the join is broadcast now.
-            self.drafts.renew(env);
+            self.drafts.restamp(env);
         }
     }
 
     /// Fails while a broadcast on `channel` would have to be refused.
     pub(crate) fn ensure_room(&self, env: &Env, channel: Channel) -> Result<(), Error> {
-        if !self.arrival.is_alone() {
+        if !self.join_state.is_alone() {
             self.drafts.ensure_room(channel)?;
         }
         self.deliveries.ensure_room(env, channel)
@@ -160,7 +160,7 @@ impl Tree {
         is_joining: impl FnOnce(&Env) -> bool,
     ) {
         self.deliver(env, out, channel, &env.name().clone(), payload);
-        let has_audience = match self.arrival.is_alone() {
+        let has_audience = match self.join_state.is_alone() {
             true => is_joining(env),
             // A member that is held as failed may only be cut off, and then comes back for it.
             false => !members.table().is_empty() || members.departed().failed_len() > 0,
@@ -203,7 +203,7 @@ impl Tree {
         batch: &Batch<'_>,
         last: Option<NameTag>,
     ) {
-        self.on_company(env);
+        self.on_first_peer(env);
         self.drafts.on_batch(env);
         self.accept(env, out, batch);
         // It may have been fetched before it came, and the members below still count on it.
@@ -232,7 +232,7 @@ impl Tree {
 
     /// The node named `peer` has the series' broadcasts below this serial.
     pub(crate) fn on_advert(&mut self, env: &Env, peer: Option<&str>, end: (SeriesId, u32)) {
-        self.on_company(env);
+        self.on_first_peer(env);
         if !self.drafts.is_own(end.0) {
             self.repair.note(env, &self.log, end, peer);
         }
@@ -281,11 +281,11 @@ impl Tree {
         if theirs != Digest::default() && theirs != self.log.digest() {
             self.repair.compare(env, out, members, &self.log, peer);
         }
-        let tenure = match self.confirmation.has_started() {
+        let membership_age = match self.confirmation.has_started() {
             true => Duration::ZERO,
-            false => Moment::now(env) - self.log.horizon(),
+            false => Moment::now(env) - self.log.deliver_from(),
         };
-        supply::answer(env, &self.log, &mut self.pace, fetch, tenure)
+        supply::answer(env, &self.log, &mut self.pace, fetch, membership_age)
     }
 
     pub(crate) fn has_dialled(&self, ticket: Ticket) -> bool {
@@ -334,7 +334,7 @@ impl Tree {
     /// Sends the batches that the pace allows. Call it after every input.
     pub(crate) fn flush(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
         // While another member may hold this node's name, peers would take its broadcasts for that one's.
-        let may_speak = !members.has_rival() && !self.arrival.is_alone();
+        let may_speak = !members.has_rival() && !self.join_state.is_alone();
         loop {
             let own_due = if may_speak { self.drafts.next_due(env) } else { Time::NEVER };
             self.next_push = if self.pusher.is_empty() { own_due } else { Time::ZERO };
@@ -374,12 +374,12 @@ impl Tree {
         }
         for release in self.log.take_releases() {
             match release {
-                Release::Batch(batch) => {
+                InOrder::Batch(batch) => {
                     let (count, made) = (batch.count(), batch.end.made);
                     let run = Run { origin: batch.origin, payloads: batch.payloads, count, made };
                     self.deliveries.push(env, out, batch.channel, run);
                 }
-                Release::Missed { origin, channel, count } => {
+                InOrder::Missed { origin, channel, count } => {
                     self.deliveries.push_missed(out, channel, origin, count);
                 }
             }
@@ -404,7 +404,7 @@ impl Tree {
     /// Call this about once a second.
     pub(crate) fn on_tick(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
         self.log.expire(&env.config, Moment::now(env));
-        if self.arrival.is_alone()
+        if self.join_state.is_alone()
             && self.drafts.drop_older_than(env, env.config.tcp_timeout / 2) > 0
         {
             out.warn(Counter::QueueDrops, format_args!("{NOT_JOINED}"));

@@ -33,7 +33,7 @@ const PATIENCE_DIVISOR: u32 = 20;
 const PATIENCE_ROUND_TRIPS: u32 = 2;
 
 #[derive(Debug, Default)]
-pub(super) struct Repair {
+pub(super) struct GapRepair {
     wants: Wants,
     /// The series that each open fetch asks for.
     open: BTreeMap<Ticket, Vec<SeriesId>>,
@@ -43,7 +43,7 @@ pub(super) struct Repair {
     round_trip: Duration,
 }
 
-impl Repair {
+impl GapRepair {
     pub(super) fn next_due(&self) -> Time {
         self.wants.next_due().max(self.next_fetch)
     }
@@ -93,8 +93,9 @@ impl Repair {
         let fetch = Fetch { gaps: overdue.gaps, ..request(env, log) };
         let mut datagram = out.datagram(Route::to(&peer, &env.config));
         for (series, gap) in &fetch.gaps {
-            let (series, serials, tenure) = (*series, (gap.start, gap.end), fetch.tenure);
-            if !datagram.push(&Message::Want { series, serials, tenure }) {
+            let (series, serials, membership_age) =
+                (*series, (gap.start, gap.end), fetch.membership_age);
+            if !datagram.push(&Message::Want { series, serials, membership_age }) {
                 break;
             }
         }
@@ -194,7 +195,8 @@ impl Repair {
             return;
         }
         log.open(series, &head.origin, head.channel);
-        if let Some(&before_us) = [end, dropped].iter().find(|mark| mark.made < log.horizon()) {
+        if let Some(&before_us) = [end, dropped].iter().find(|mark| mark.made < log.deliver_from())
+        {
             log.skip_to(series, before_us);
         }
         let is_denied = dropped.serial > log.end_of(series);
@@ -220,7 +222,7 @@ impl Repair {
 
 /// A fetch that asks for nothing yet.
 pub(super) fn request(env: &Env, log: &Log) -> Fetch {
-    Fetch { tenure: Moment::now(env) - log.horizon(), ..Fetch::default() }
+    Fetch { membership_age: Moment::now(env) - log.deliver_from(), ..Fetch::default() }
 }
 
 pub(super) fn dial(

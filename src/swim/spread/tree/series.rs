@@ -84,7 +84,7 @@ impl KeptBatch {
 
 /// What a series has for its delegate.
 #[derive(Debug)]
-pub(super) enum Release {
+pub(super) enum InOrder {
     Batch(KeptBatch),
     /// These were made while this node was in the cluster, and it will never get them.
     Missed {
@@ -95,7 +95,7 @@ pub(super) enum Release {
 }
 
 /// Each broadcast below `end` has been released once and in order, or reported as missed, or was
-/// made before the `horizon`, when this node came into the cluster.
+/// made before the `deliver_from`, when this node came into the cluster.
 #[derive(Debug)]
 pub(super) struct Series {
     pub(super) origin: NodeName,
@@ -169,11 +169,14 @@ impl Series {
     }
 
     /// Releases all that is in order, waiting no longer for anything below `give_up`.
-    pub(super) fn advance(&mut self, give_up: Mark, horizon: Moment, out: &mut Vec<Release>) {
+    pub(super) fn advance(&mut self, give_up: Mark, deliver_from: Moment, out: &mut Vec<InOrder>) {
         loop {
             let next = self.batches(self.end.serial..u32::MAX).next();
             let reached = self.end.serial.max(give_up.serial);
-            match next.filter(|it| it.start.serial <= reached || it.start.made < horizon).cloned() {
+            match next
+                .filter(|it| it.start.serial <= reached || it.start.made < deliver_from)
+                .cloned()
+            {
                 Some(batch) => {
                     // A delay in transit makes a batch seem young, and a later mark can show that.
                     let is_bounded = batch.start.serial <= give_up.serial;
@@ -182,31 +185,38 @@ impl Series {
                     } else {
                         batch.start.made
                     };
-                    self.skip_to(Mark { made, ..batch.start }, horizon, out);
+                    self.skip_to(Mark { made, ..batch.start }, deliver_from, out);
                     self.end = batch.end;
-                    if batch.end.made >= horizon {
-                        out.push(Release::Batch(batch));
+                    if batch.end.made >= deliver_from {
+                        out.push(InOrder::Batch(batch));
                     }
                 }
-                None if give_up.serial > self.end.serial => self.skip_to(give_up, horizon, out),
+                None if give_up.serial > self.end.serial => {
+                    self.skip_to(give_up, deliver_from, out)
+                }
                 None => return,
             }
         }
     }
 
-    fn skip_to(&mut self, mark: Mark, horizon: Moment, out: &mut Vec<Release>) {
+    fn skip_to(&mut self, mark: Mark, deliver_from: Moment, out: &mut Vec<InOrder>) {
         let count = mark.serial - self.end.serial;
-        if count > 0 && mark.made >= horizon {
+        if count > 0 && mark.made >= deliver_from {
             self.dropped = mark;
-            out.push(Release::Missed { origin: self.origin.clone(), channel: self.channel, count });
+            out.push(InOrder::Missed { origin: self.origin.clone(), channel: self.channel, count });
         }
         self.end = mark;
     }
 
     /// Stops keeping the batch that starts at `serial` and all before it, releasing any that wait.
-    pub(super) fn drop_through(&mut self, serial: u32, horizon: Moment, out: &mut Vec<Release>) {
+    pub(super) fn drop_through(
+        &mut self,
+        serial: u32,
+        deliver_from: Moment,
+        out: &mut Vec<InOrder>,
+    ) {
         let Some(end) = self.batches.get(&serial).map(|(batch, _)| batch.end) else { return };
-        self.advance(end, horizon, out);
+        self.advance(end, deliver_from, out);
         while self.batches.first_key_value().is_some_and(|(first, _)| *first <= serial) {
             self.batches.pop_first();
         }
@@ -243,35 +253,35 @@ mod tests {
     }
 
     #[test]
-    fn a_gap_below_a_mark_from_before_the_horizon_is_no_miss() {
+    fn a_gap_below_a_mark_from_before_the_join_is_no_miss() {
         let (mut series, mut out) = (Series::new("a".into(), Channel::SHARED), Vec::new());
         let (origin, channel, payloads) = (series.origin.clone(), series.channel, Bytes::new());
         let [start, end] = [1, 2].map(|n| Mark { made: mark(9).made, ..mark(n) });
         series.insert(KeptBatch { origin, series: SeriesId(1), channel, start, end, payloads });
         series.advance(mark(3), mark(5).made, &mut out);
-        assert!(matches!(out[..], [Release::Batch(_)]), "{out:?}");
+        assert!(matches!(out[..], [InOrder::Batch(_)]), "{out:?}");
     }
 
     proptest! {
         #![proptest_config(seeded(500))]
 
         #[test]
-        fn each_broadcast_since_the_horizon_is_released_once_in_order_or_counted(
+        fn each_broadcast_since_the_join_is_released_once_in_order_or_counted(
             steps in prop::collection::vec((0..10u8, 0..20u32), 0..80),
             joined in 0..10u32,
         ) {
             let (mut series, mut out) = (Series::new("a".into(), Channel::SHARED), Vec::new());
-            let horizon = mark(joined).made.just_after();
-            series.advance(mark(joined), horizon, &mut out);
+            let deliver_from = mark(joined).made.just_after();
+            series.advance(mark(joined), deliver_from, &mut out);
             let mut arrived = Vec::new();
             for (action, n) in steps {
                 match action {
-                    0 => series.drop_through(2 * n, horizon, &mut out),
+                    0 => series.drop_through(2 * n, deliver_from, &mut out),
                     _ if series.lacks(2 * n) => {
                         let (origin, channel) = (series.origin.clone(), series.channel);
                         let (start, end, payloads) = (mark(n), mark(n + 1), Bytes::new());
                         series.insert(KeptBatch { origin, series: SeriesId(1), channel, start, end, payloads });
-                        series.advance(Mark::START, horizon, &mut out);
+                        series.advance(Mark::START, deliver_from, &mut out);
                         arrived.push(2 * n);
                     }
                     _ => {}
@@ -284,17 +294,17 @@ mod tests {
                     prop_assert_eq!(in_a_gap, series.lacks(2 * serial));
                 }
             }
-            series.advance(mark(20), horizon, &mut out);
+            series.advance(mark(20), deliver_from, &mut out);
 
             let (mut next, mut released) = (2 * joined, Vec::new());
             for release in out {
                 match release {
-                    Release::Batch(batch) => {
+                    InOrder::Batch(batch) => {
                         released.push(next);
                         prop_assert_eq!(batch.start.serial, next);
                         next = batch.end.serial;
                     }
-                    Release::Missed { count, .. } => next += count,
+                    InOrder::Missed { count, .. } => next += count,
                 }
             }
             arrived.sort_unstable();

@@ -27,9 +27,10 @@ pub(super) fn answer_wants(
 ) {
     let now = Moment::now(env);
     let wanted = messages.iter().filter_map(|message| match *message {
-        Message::Want { series, serials, tenure } => {
-            Some(log.get(series)?.batches_since(serials.0..serials.1, now.minus(tenure + MARGIN)))
-        }
+        Message::Want { series, serials, membership_age } => Some(
+            log.get(series)?
+                .batches_since(serials.0..serials.1, now.minus(membership_age + MARGIN)),
+        ),
         _ => None,
     });
     let mut batches = wanted.flatten().map(|batch| Message::Batch(batch.to_wire(now))).peekable();
@@ -54,10 +55,10 @@ pub(super) fn answer(
     log: &Log,
     pace: &mut Pace,
     fetch: &Fetch,
-    tenure: Duration,
+    membership_age: Duration,
 ) -> Supply {
-    let (mut supply, now) = (Supply::new(tenure), Moment::now(env));
-    let (oldest, allowance) = (now.minus(fetch.tenure + MARGIN), pace.allowance(env));
+    let (mut supply, now) = (Supply::new(membership_age), Moment::now(env));
+    let (oldest, allowance) = (now.minus(fetch.membership_age + MARGIN), pace.allowance(env));
     let gaps = fetch.gaps.iter().filter_map(|(id, gap)| Some((log.get(*id)?, gap.clone())));
     for batch in gaps.flat_map(|(series, gap)| series.batches_since(gap, oldest)) {
         if supply.size_hint() >= allowance {

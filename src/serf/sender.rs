@@ -43,15 +43,15 @@ pub(super) fn has_peers(cx: &Context) -> bool {
 }
 
 #[derive(Debug)]
-pub(super) struct Post {
+pub(super) struct SerfSender {
     is_shared: bool,
     /// The replies that are on their way as requests, each with its query's deadline.
     replies: Vec<(Response, Duration)>,
 }
 
-impl Post {
-    pub(super) fn new(is_shared: bool) -> Post {
-        Post { is_shared, replies: Vec::new() }
+impl SerfSender {
+    pub(super) fn new(is_shared: bool) -> SerfSender {
+        SerfSender { is_shared, replies: Vec::new() }
     }
 
     /// Starts one of this node's messages on its way to every member. On the shared channel, that

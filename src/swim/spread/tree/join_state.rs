@@ -3,30 +3,30 @@
 use crate::swim::io::{Env, Moment};
 
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Arrival {
+pub(super) enum JoinState {
     /// It has never heard of another member. A seed that it has `dialled` may already list it, and
     /// broadcast, before the answer is in.
     Alone {
         dialled: Option<Moment>,
     },
-    Arrived,
+    Joined,
 }
 
-impl Arrival {
+impl JoinState {
     pub(super) fn is_alone(self) -> bool {
-        matches!(self, Arrival::Alone { .. })
+        matches!(self, JoinState::Alone { .. })
     }
 
     pub(super) fn on_dialling_seed(&mut self, env: &Env) {
-        if let Arrival::Alone { dialled } = self {
+        if let JoinState::Alone { dialled } = self {
             *dialled = Some(dial_or_now(env, *dialled));
         }
     }
 
     /// This node has heard of, or from, another member. The first time, this returns the moment
     /// from which it counts as a member.
-    pub(super) fn on_company(&mut self, env: &Env) -> Option<Moment> {
-        let Arrival::Alone { dialled } = std::mem::replace(self, Arrival::Arrived) else {
+    pub(super) fn on_first_peer(&mut self, env: &Env) -> Option<Moment> {
+        let JoinState::Alone { dialled } = std::mem::replace(self, JoinState::Joined) else {
             return None;
         };
         Some(dial_or_now(env, dialled))

@@ -35,17 +35,17 @@ pub(super) enum Whom<'a> {
 }
 
 /// Asks on behalf of a node that can speak for its cluster.
-pub(super) struct Canvass<'a> {
+pub(super) struct KeyPoll<'a> {
     serf: &'a Serf,
     pub(super) cx: Context,
 }
 
-impl Canvass<'_> {
+impl KeyPoll<'_> {
     pub(super) async fn new<'a>(
         serf: &'a Serf,
         step: &'static str,
-    ) -> Result<Canvass<'a>, SerfError> {
-        let canvass = Canvass { serf, cx: serf.joined().await? };
+    ) -> Result<KeyPoll<'a>, SerfError> {
+        let canvass = KeyPoll { serf, cx: serf.joined().await? };
         let keyring = canvass.cx.keyring()?;
         let why: &str = if keyring.keys().is_empty() {
             "has no key, so its cluster is not encrypted"
@@ -63,8 +63,8 @@ impl Canvass<'_> {
     pub(super) async fn for_change<'a>(
         serf: &'a Serf,
         step: &'static str,
-    ) -> Result<Canvass<'a>, SerfError> {
-        let canvass: Canvass<'a> = Canvass::new(serf, step).await?;
+    ) -> Result<KeyPoll<'a>, SerfError> {
+        let canvass: KeyPoll<'a> = KeyPoll::new(serf, step).await?;
         if canvass.is_alone() && canvass.cx.departed().is_empty() {
             let why = "has met no other member since it started, and would be locked out of a \
                        cluster that it has yet to find; join it first or, if it is the only node, \

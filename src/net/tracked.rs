@@ -13,9 +13,9 @@ pub(super) struct Tracked<T> {
 }
 
 impl<T> Tracked<T> {
-    pub(super) fn new(value: T) -> (Arc<Tracked<T>>, Release) {
+    pub(super) fn new(value: T) -> (Arc<Tracked<T>>, DropSignal) {
         let (alive, release) = watch::channel(());
-        (Arc::new(Tracked { value, _alive: alive }), Release(release))
+        (Arc::new(Tracked { value, _alive: alive }), DropSignal(release))
     }
 }
 
@@ -29,9 +29,9 @@ impl<T> Deref for Tracked<T> {
 
 /// Waits for a [`Tracked`] value to be dropped.
 #[derive(Clone)]
-pub(super) struct Release(watch::Receiver<()>);
+pub(super) struct DropSignal(watch::Receiver<()>);
 
-impl Release {
+impl DropSignal {
     pub(super) async fn wait(mut self) {
         // Nothing is ever sent, so this returns when the sender is dropped.
         let _ = self.0.changed().await;
