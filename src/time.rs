@@ -10,6 +10,11 @@ pub(crate) struct Time(u64);
 impl Time {
     pub(crate) const ZERO: Time = Time(0);
     pub(crate) const NEVER: Time = Time(u64::MAX);
+
+    /// How long it is from `now` until this time, unless it never comes.
+    pub(crate) fn left(self, now: Time) -> Option<Duration> {
+        (self != Time::NEVER).then(|| self - now)
+    }
 }
 
 impl Add<Duration> for Time {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::task::JoinSet;
+use tokio::time::sleep;
 
 use super::sender::DatagramSender;
 use super::stream::Streams;
@@ -14,6 +15,7 @@ use super::transport::Transport;
 use crate::member::canonical;
 use crate::node::Node;
 use crate::stats::Counter;
+use crate::util::Backoff;
 use crate::wire::Scratch;
 
 /// Any UDP payload fits: peers may be set to larger packets than ours.
@@ -82,7 +84,8 @@ pub(super) fn is_out_of_descriptors(error: &io::Error) -> bool {
 /// Keeps a lasting error, such as running out of descriptors, from becoming a busy loop.
 #[derive(Debug, Default)]
 struct ErrorStreak {
-    pause: Duration,
+    /// `None` until the first error, which causes no pause.
+    backoff: Option<Backoff>,
 }
 
 impl ErrorStreak {
@@ -91,15 +94,15 @@ impl ErrorStreak {
     const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 
     fn reset(&mut self) {
-        self.pause = Duration::ZERO;
+        self.backoff = None;
     }
 
     async fn pause(&mut self, node: &Node, action: &str, error: &io::Error) {
         let error = error.to_string();
         node.with(|swim| swim.warn(Counter::IoErrors, format_args!("cannot {action}: {error}")));
-        if !self.pause.is_zero() {
-            tokio::time::sleep(self.pause).await;
+        match &mut self.backoff {
+            Some(backoff) => sleep(backoff.next(Self::FIRST_PAUSE, Self::LONGEST_PAUSE)).await,
+            None => self.backoff = Some(Backoff::default()),
         }
-        self.pause = (self.pause * 2).clamp(Self::FIRST_PAUSE, Self::LONGEST_PAUSE);
     }
 }

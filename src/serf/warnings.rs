@@ -1,18 +1,17 @@
 //! Warnings, at a limited rate.
 
 use std::fmt;
-use std::time::Duration;
 
 use crate::Context;
-
-const INTERVAL: Duration = Duration::from_secs(10);
+use crate::time::Time;
+use crate::util::Throttle;
 
 /// Keeps the first warning since the last that was logged, and counts them all.
 #[derive(Debug, Default)]
 pub(super) struct Warnings {
     waiting: Option<String>,
     total: u64,
-    next: Duration,
+    throttle: Throttle,
 }
 
 impl Warnings {
@@ -23,8 +22,8 @@ impl Warnings {
 
     /// What to log now, and how many there have been in all.
     pub(super) fn take(&mut self, cx: &Context) -> Option<(String, u64)> {
-        let text: String = self.waiting.take_if(|_| cx.uptime() >= self.next)?;
-        self.next = cx.uptime() + INTERVAL;
+        let text: String =
+            self.waiting.take_if(|_| self.throttle.admit(Time::ZERO + cx.uptime()))?;
         Some((text, self.total))
     }
 }

@@ -7,7 +7,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::data::entry::{Entry, Kind, Moment};
+use super::data::entry::{Entry, Kind};
 use super::data::ephemeral;
 use super::data::origin::Origin;
 use super::data::reader::StoreClock;
@@ -29,6 +29,7 @@ use super::sync::summary::{Comparison, Summaries};
 use super::sync::{inbound, reconcile, summary};
 use super::wire::message::{Batch, PullRequest, SnapshotInfo, StoreMessage, Write};
 use super::wire::status::PeerStatus;
+use crate::time::Time;
 use crate::{Cause, Context, Error, Event, Exclusion, Handover};
 
 /// Joining a large cluster brings thousands of events at once, and readiness walks the members. So
@@ -47,7 +48,7 @@ pub(super) struct Engine {
     exclusion: Option<Exclusion>,
     /// Whether another member may turn out to hold the node's name.
     has_rival: bool,
-    next_event_review: Moment,
+    next_event_review: Time,
     outbox: StoreOutbox,
     local: LocalWriter,
     summaries: Summaries,
@@ -296,7 +297,7 @@ impl Engine {
             self.flushes.on_refusal(name, format!("{name:?} has gone"), now);
         }
         if now >= self.next_event_review {
-            self.next_event_review = now.plus(EVENT_REVIEW_INTERVAL);
+            self.next_event_review = now + EVENT_REVIEW_INTERVAL;
             self.poll(replica);
         }
     }

@@ -1,9 +1,10 @@
 //! Fixtures for the unit tests of the store's components.
 
 use super::config::StoreConfig;
-use super::data::entry::{Entry, Kind, Moment, OriginId, Stamp};
+use super::data::entry::{Entry, Kind, OriginId, Stamp};
 use super::data::replica::Replica;
 use crate::sim::{Cluster, Setup};
+use crate::time::Time;
 use crate::{Config, Context};
 
 /// The origin of every [`entry`].
@@ -46,7 +47,7 @@ pub(super) fn entry(
         writer: replica.origin_or_insert(ORIGIN, writer).unwrap().writer.clone(),
         seq,
         stamp: Stamp(seq),
-        deadline: Moment::NEVER,
+        deadline: Time::NEVER,
         hops: 1,
         via: None,
     }

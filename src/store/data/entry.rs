@@ -8,6 +8,8 @@ use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
+use crate::time::Time;
+
 /// What each entry counts for against the size limit, besides its key and value.
 const OVERHEAD: usize = 128;
 
@@ -79,23 +81,6 @@ impl Writer {
     }
 }
 
-/// Store time: monotonic nanoseconds, local to one replica. Only durations cross the network.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Moment(u64);
-
-impl Moment {
-    pub(crate) const NEVER: Moment = Moment(u64::MAX);
-
-    pub(crate) fn plus(self, span: Duration) -> Moment {
-        Moment(self.0.saturating_add(u64::try_from(span.as_nanos()).unwrap_or(u64::MAX)))
-    }
-
-    /// The time left until this moment, unless it never comes.
-    pub(crate) fn left(self, now: Moment) -> Option<Duration> {
-        (self != Moment::NEVER).then(|| Duration::from_nanos(self.0.saturating_sub(now.0)))
-    }
-}
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Kind {
     Value,
@@ -116,7 +101,7 @@ pub(crate) struct Entry {
     pub(crate) seq: u64,
     pub(crate) stamp: Stamp,
     /// When a value expires, or a tombstone is dropped.
-    pub(crate) deadline: Moment,
+    pub(crate) deadline: Time,
     pub(crate) hops: u8,
     /// The peer that it came from.
     pub(crate) via: Option<Arc<str>>,
@@ -170,7 +155,7 @@ impl Entry {
     }
 
     /// The same write without its value, which keeps beating older writes until `deadline`.
-    pub(crate) fn to_tombstone(&self, deadline: Moment) -> Entry {
+    pub(crate) fn to_tombstone(&self, deadline: Time) -> Entry {
         Entry {
             data: self.key_bytes().into(),
             kind: Kind::Tombstone,

@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-use super::entry::{Entry, Kind, Moment, Stamp};
+use super::entry::{Entry, Kind, Stamp};
 use crate::store::error::StoreError;
+use crate::time::Time;
 
 /// A snapshot of one entry. Cheap to clone.
 #[derive(Clone)]
@@ -18,7 +19,7 @@ pub struct Info {
 }
 
 impl Info {
-    pub(crate) fn new(entry: Arc<Entry>, now: Moment) -> Info {
+    pub(crate) fn new(entry: Arc<Entry>, now: Time) -> Info {
         Info { ttl: entry.deadline.left(now), hops: entry.shortest_hops(), entry }
     }
 

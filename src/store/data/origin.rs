@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use twox_hash::XxHash3_64;
 
-use super::entry::{Entry, Kind, Moment, Writer};
+use super::entry::{Entry, Kind, Writer};
+use crate::time::Time;
 use crate::util::Ranges;
 
 /// The most origins that a replica remembers at once.
@@ -26,9 +27,9 @@ pub(crate) struct Origin {
     /// How many of the entries are ephemeral.
     ephemerals: usize,
     /// While the writer is not a member: when to remove its ephemeral entries, which are hidden.
-    pub(crate) absent_until: Option<Moment>,
+    pub(crate) absent_until: Option<Time>,
     /// While none of its writes is held: when to forget it.
-    pub(crate) forget_at: Option<Moment>,
+    pub(crate) forget_at: Option<Time>,
 }
 
 impl Origin {

@@ -4,26 +4,27 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 
-use super::entry::{Entry, Moment};
+use super::entry::Entry;
 use super::index::KeyIndex;
 use super::info::Info;
 use crate::Context;
+use crate::time::Time;
 
 /// The replica's time, as one node's uptime gives it.
 #[derive(Clone, Debug)]
 pub(crate) struct StoreClock {
     cx: Context,
     /// The replica's time when that node started.
-    started: Moment,
+    started: Time,
 }
 
 impl StoreClock {
-    pub(crate) fn new(cx: Context, started: Moment) -> StoreClock {
+    pub(crate) fn new(cx: Context, started: Time) -> StoreClock {
         StoreClock { cx, started }
     }
 
-    pub(crate) fn now(&self) -> Moment {
-        self.started.plus(self.cx.uptime())
+    pub(crate) fn now(&self) -> Time {
+        self.started + self.cx.uptime()
     }
 }
 
@@ -48,7 +49,7 @@ impl Reader {
     pub(crate) fn get(&self, key: &str) -> Option<Info> {
         let entry = self.index.get(key.as_bytes())?;
         // The clock would be a large part of the cost, and only a TTL needs it.
-        let now = if entry.deadline == Moment::NEVER { Moment::default() } else { self.now() };
+        let now = if entry.deadline == Time::NEVER { Time::ZERO } else { self.now() };
         is_current(&entry, now).then(|| Info::new(entry, now))
     }
 
@@ -59,11 +60,11 @@ impl Reader {
         self.index.list(prefix.as_bytes(), view)
     }
 
-    fn now(&self) -> Moment {
+    fn now(&self) -> Time {
         self.clock.read().as_ref().map(StoreClock::now).unwrap_or_default()
     }
 }
 
-fn is_current(entry: &Entry, now: Moment) -> bool {
+fn is_current(entry: &Entry, now: Time) -> bool {
     entry.is_shown() && now < entry.deadline
 }

@@ -5,13 +5,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::task::Waker;
 
-use super::entry::{ByDeadline, Entry, Moment, OriginId, Stamp, Writer};
+use super::entry::{ByDeadline, Entry, OriginId, Stamp, Writer};
 use super::index::KeyIndex;
 use super::info::Info;
 use super::origin::{MAX_ORIGINS, Origin};
 use super::watch::{Change, Watch, Watchers};
 use crate::store::config::StoreConfig;
 use crate::store::error::StoreError;
+use crate::time::Time;
 
 /// The entries, indexed by key, by origin and by deadline. It does no I/O, and tells watchers of
 /// every change that a user could see.
@@ -22,7 +23,7 @@ use crate::store::error::StoreError;
 #[derive(Debug)]
 pub(crate) struct Replica {
     config: StoreConfig,
-    now: Moment,
+    now: Time,
     /// The latest stamp issued or seen.
     clock: Stamp,
     origins: BTreeMap<OriginId, Origin>,
@@ -39,7 +40,7 @@ impl Replica {
     pub(crate) fn new(config: StoreConfig) -> Replica {
         Replica {
             config,
-            now: Moment::default(),
+            now: Time::ZERO,
             clock: Stamp::default(),
             origins: BTreeMap::new(),
             watchers: Watchers::default(),
@@ -56,7 +57,7 @@ impl Replica {
     }
 
     /// The time of the last [`advance`](Self::advance).
-    pub(crate) fn now(&self) -> Moment {
+    pub(crate) fn now(&self) -> Time {
         self.now
     }
 
@@ -215,12 +216,12 @@ impl Replica {
     pub(crate) fn replace_with_tombstone(&mut self, entry: &Arc<Entry>, why: fn(Info) -> Change) {
         // The lifetime counts from the expiry, so that a node that was paused drops the tombstone
         // at the same time as the others.
-        let deadline = entry.deadline.min(self.now).plus(self.config.tombstone_lifetime);
+        let deadline = entry.deadline.min(self.now) + self.config.tombstone_lifetime;
         self.replace(Some(entry), &Arc::new(entry.to_tombstone(deadline)), why);
     }
 
     /// Moves time forward, expiring the values and dropping the tombstones that are due.
-    pub(crate) fn advance(&mut self, now: Moment) {
+    pub(crate) fn advance(&mut self, now: Time) {
         self.expire(now, usize::MAX);
         while let Some(entry) = if_due(self.tombstones.first(), self.now) {
             self.drop_tombstone(&entry);
@@ -229,7 +230,7 @@ impl Replica {
 
     /// Moves the clock, and expires up to `limit` entries. Call [`advance`](Self::advance) before
     /// anything else is done.
-    pub(crate) fn expire(&mut self, now: Moment, limit: usize) {
+    pub(crate) fn expire(&mut self, now: Time, limit: usize) {
         self.now = self.now.max(now);
         for _ in 0..limit {
             let Some(entry) = if_due(self.expiring.first(), self.now) else { break };
@@ -250,7 +251,7 @@ impl Replica {
             entries.iter().filter_map(|entry| replica.visible(entry)).collect::<Vec<Info>>()
         };
         let before = visible(self);
-        let absent_until = (!present).then(|| self.now.plus(self.config.forget_origins_after));
+        let absent_until = (!present).then(|| self.now + self.config.forget_origins_after);
         self.origins.entry(id).and_modify(|origin| origin.absent_until = absent_until);
         writer.set_absent(!present);
         for change in before
@@ -264,7 +265,7 @@ impl Replica {
 
     /// Sets a deadline for each origin that has no entries left, and forgets those past it.
     pub(crate) fn forget_empty_origins(&mut self) {
-        let (now, forget_at) = (self.now, self.now.plus(self.config.forget_origins_after));
+        let (now, forget_at) = (self.now, self.now + self.config.forget_origins_after);
         self.origins.retain(|_, origin| {
             !origin.is_empty() || *origin.forget_at.get_or_insert(forget_at) > now
         });
@@ -289,7 +290,7 @@ impl Replica {
         // The `seen` sets keep removed writes from returning even without their tombstones, so a
         // full store can drop the oldest early.
         while self.size() > self.config.max_size
-            && let Some(oldest) = if_due(self.tombstones.first(), Moment::NEVER)
+            && let Some(oldest) = if_due(self.tombstones.first(), Time::NEVER)
         {
             self.drop_tombstone(&oldest);
         }
@@ -309,7 +310,7 @@ impl Replica {
             return;
         }
         self.live_size += entry.size();
-        if entry.deadline != Moment::NEVER {
+        if entry.deadline != Time::NEVER {
             self.expiring.insert(ByDeadline(entry.clone()));
         }
     }
@@ -329,6 +330,6 @@ impl Replica {
     }
 }
 
-fn if_due(first: Option<&ByDeadline>, now: Moment) -> Option<Arc<Entry>> {
+fn if_due(first: Option<&ByDeadline>, now: Time) -> Option<Arc<Entry>> {
     first.filter(|first| first.0.deadline <= now).map(|first| first.0.clone())
 }

@@ -12,9 +12,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::store::data::entry::{Moment, OriginId};
+use crate::store::data::entry::OriginId;
 use crate::store::data::replica::Replica;
 use crate::store::wire::status::PeerStatus;
+use crate::time::Time;
 use crate::util::Ranges;
 
 /// While no peer responds, twice as many are prompted each time that this passes.
@@ -57,8 +58,8 @@ struct FlushRound {
     target: Vec<(OriginId, Ranges)>,
     /// The peers that have been prompted.
     peers: BTreeMap<Box<str>, Candidate>,
-    next_prompt: Moment,
-    last_response: Moment,
+    next_prompt: Time,
+    last_response: Time,
 }
 
 #[derive(Debug, Default)]
@@ -89,7 +90,7 @@ impl Flushes {
     }
 
     /// Whether [`poll`](Self::poll) has anything to do.
-    pub(crate) fn is_due(&self, now: Moment) -> bool {
+    pub(crate) fn is_due(&self, now: Time) -> bool {
         self.requested > self.ended() && self.round.as_ref().is_none_or(|it| now >= it.next_prompt)
     }
 
@@ -114,7 +115,7 @@ impl Flushes {
         let willing = holder.into_iter().chain(others).filter(is_willing);
         let (fresh, prompted): (Vec<&str>, Vec<&str>) =
             willing.partition(|peer| !round.peers.contains_key(*peer));
-        let is_overdue = now >= round.last_response.plus(PATIENCE);
+        let is_overdue = now >= round.last_response + PATIENCE;
         if is_overdue || (fresh.is_empty() && prompted.is_empty() && !searching) {
             let reason = round.hindrance();
             self.end_round(Err(reason));
@@ -125,7 +126,7 @@ impl Flushes {
             true => (&prompted[..], 5 * PROMPT_INTERVAL),
             false => (&fresh[..fresh.len().min(prompted.len() + 1)], PROMPT_INTERVAL),
         };
-        round.next_prompt = now.plus(pause).min(round.last_response.plus(PATIENCE));
+        round.next_prompt = (now + pause).min(round.last_response + PATIENCE);
         for peer in chosen {
             round.peers.entry((*peer).into()).or_default();
         }
@@ -133,7 +134,7 @@ impl Flushes {
     }
 
     /// A peer has sent us its status.
-    pub(crate) fn on_status(&mut self, peer: &str, status: &PeerStatus, now: Moment) {
+    pub(crate) fn on_status(&mut self, peer: &str, status: &PeerStatus, now: Time) {
         if status.leaving {
             self.on_refusal(peer, format!("{peer:?} is leaving too"), now);
         } else if status.full {
@@ -142,7 +143,7 @@ impl Flushes {
     }
 
     /// A peer will not take our writes, so the next is tried at once.
-    pub(crate) fn on_refusal(&mut self, peer: &str, reason: String, now: Moment) {
+    pub(crate) fn on_refusal(&mut self, peer: &str, reason: String, now: Time) {
         self.forget_holder(peer);
         if let Some(round) = &mut self.round
             && let Some(Candidate { refusal: refusal @ None, .. }) = round.peers.get_mut(peer)
@@ -177,7 +178,7 @@ impl Flushes {
         &mut self,
         peer: &Arc<str>,
         status: &PeerStatus,
-        now: Moment,
+        now: Time,
         has: impl Fn(OriginId, &Ranges) -> bool,
     ) {
         let Some(round) = self.round.as_mut().filter(|_| !status.leaving) else { return };
@@ -192,16 +193,16 @@ impl Flushes {
     }
 
     /// A peer has taken a step in a pull from us.
-    pub(crate) fn on_progress(&mut self, peer: &str, now: Moment) {
+    pub(crate) fn on_progress(&mut self, peer: &str, now: Time) {
         if let Some(round) = &mut self.round
             && round.peers.get(peer).is_some_and(|candidate| candidate.refusal.is_none())
         {
-            (round.last_response, round.next_prompt) = (now, now.plus(STEP_TIME));
+            (round.last_response, round.next_prompt) = (now, now + STEP_TIME);
         }
     }
 
     /// We have sent a peer the last chunk of a pull. Returns whether to prompt it for its receipt.
-    pub(crate) fn on_served(&mut self, peer: &str, now: Moment) -> bool {
+    pub(crate) fn on_served(&mut self, peer: &str, now: Time) -> bool {
         let candidate = self.round.as_mut().and_then(|round| round.peers.get_mut(peer));
         let Some(candidate) = candidate.filter(|it| it.refusal.is_none()) else { return false };
         candidate.pulls_served += 1;
@@ -233,7 +234,7 @@ impl FlushRound {
         // from coming back.
         let lasting = replica
             .origins()
-            .filter(|origin| origin.forget_at.is_none_or(|at| at > now.plus(NEARLY_FORGOTTEN)));
+            .filter(|origin| origin.forget_at.is_none_or(|at| at > now + NEARLY_FORGOTTEN));
         FlushRound {
             id,
             target: lasting.map(|origin| (origin.writer.id, origin.seen.clone())).collect(),

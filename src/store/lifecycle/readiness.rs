@@ -11,8 +11,8 @@ use std::time::Duration;
 
 use super::neighbours::Neighbours;
 use crate::JoinStatus;
-use crate::store::data::entry::Moment;
 use crate::store::wire::status::{PeerStatus, Unsynced};
+use crate::time::Time;
 
 /// A member that takes this many pulls and answers none has no store. Only extension version 1 takes
 /// a message for which it has no delegate.
@@ -51,7 +51,7 @@ pub(crate) struct Readiness {
 
 #[derive(Debug)]
 struct Survey {
-    started: Moment,
+    started: Time,
     /// The seed of the latest join.
     seed: Option<Box<str>>,
     /// The members that have nothing that we lack, and lead nowhere else.
@@ -62,7 +62,7 @@ struct Survey {
     leader: Option<Arc<str>>,
     unanswered_pulls: BTreeMap<Arc<str>, u8>,
     /// The latest member to fail, which may have held data, and when.
-    lost: Option<(Box<str>, Moment)>,
+    lost: Option<(Box<str>, Time)>,
     /// Why it is not over, in words.
     obstacle: String,
 }
@@ -74,7 +74,7 @@ enum Cleared {
 }
 
 impl Survey {
-    fn new(started: Moment, seed: Option<&str>) -> Survey {
+    fn new(started: Time, seed: Option<&str>) -> Survey {
         Survey {
             started,
             seed: seed.map(Box::from),
@@ -89,7 +89,7 @@ impl Survey {
 }
 
 impl Readiness {
-    pub(crate) fn new(local_name: &str, wait: Duration, now: Moment) -> Readiness {
+    pub(crate) fn new(local_name: &str, wait: Duration, now: Time) -> Readiness {
         Readiness {
             local_name: local_name.into(),
             wait,
@@ -129,7 +129,7 @@ impl Readiness {
     }
 
     /// Takes in the node's progress. Call it before anything else, for each input.
-    pub(crate) fn update(&mut self, status: &JoinStatus, now: Moment) {
+    pub(crate) fn update(&mut self, status: &JoinStatus, now: Time) {
         let was_searching = self.is_searching();
         self.searching_for = status.searching_for();
         if self.joins != status.joins() {
@@ -175,7 +175,7 @@ impl Readiness {
         &mut self,
         peer: &Arc<str>,
         status: &PeerStatus,
-        now: Moment,
+        now: Time,
         neighbours: impl FnOnce() -> Neighbours,
     ) {
         let Some(survey) = &mut self.survey else { return };
@@ -194,7 +194,7 @@ impl Readiness {
                 }
                 // Delegates that refuse members can keep two tables apart for good.
                 let same_members =
-                    now >= survey.started.plus(self.wait) || theirs.members == neighbours().digest;
+                    now >= survey.started + self.wait || theirs.members == neighbours().digest;
                 if theirs.searching || !same_members {
                     survey.obstacle = format!("{peer:?} is new too, and may yet find more members");
                     return;
@@ -206,7 +206,7 @@ impl Readiness {
 
     /// A pull from `peer` brought writes that are over our limits. A store that had caught up no
     /// longer has, and must not let a newcomer think so.
-    pub(crate) fn on_refused(&mut self, peer: &str, now: Moment) {
+    pub(crate) fn on_refused(&mut self, peer: &str, now: Time) {
         self.founder = false;
         let survey = self.survey.get_or_insert_with(|| Survey::new(now, Some(peer)));
         survey.obstacle = format!("it cannot take all that {peer:?} holds; see its limits");
@@ -243,7 +243,7 @@ impl Readiness {
         self.on_tick();
     }
 
-    pub(crate) fn on_member_failed(&mut self, name: &str, now: Moment) {
+    pub(crate) fn on_member_failed(&mut self, name: &str, now: Time) {
         let Some(survey) = &mut self.survey else { return };
         survey.unanswered_pulls.remove(name);
         if survey.cleared.remove(name).is_none() {
@@ -257,11 +257,7 @@ impl Readiness {
     }
 
     /// Takes the survey one step further. Call it while no pull is running.
-    pub(crate) fn advance(
-        &mut self,
-        neighbours: &Neighbours,
-        now: Moment,
-    ) -> Option<ReadinessStep> {
+    pub(crate) fn advance(&mut self, neighbours: &Neighbours, now: Time) -> Option<ReadinessStep> {
         let (wait, is_searching) = (self.wait, self.is_searching());
         let survey = self.survey.as_mut()?;
         let uncleared =
@@ -274,13 +270,13 @@ impl Readiness {
             return Some(ReadinessStep::PullFrom(peer));
         }
 
-        let lost = survey.lost.as_ref().filter(|(_, at)| now < at.plus(wait));
+        let lost = survey.lost.as_ref().filter(|(_, at)| now < *at + wait);
         let obstacle = match (neighbours.suspects.first(), lost) {
             _ if is_searching => Some(format!("a seed has not answered; it waits up to {wait:?}")),
             (Some(name), _) | (_, Some((name, _))) => Some(format!(
                 "{name:?} does not answer, and may hold data; it waits up to {wait:?}"
             )),
-            _ if neighbours.has_others && now < survey.started.plus(wait) => {
+            _ if neighbours.has_others && now < survey.started + wait => {
                 Some(format!("it waits up to {wait:?} to find a store among the members"))
             }
             _ => None,

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use crate::store::data::entry::Moment;
 use crate::store::data::replica::Replica;
+use crate::time::Time;
 
 /// The shortest time between attempts to rejoin.
 const REJOIN_INTERVAL: Duration = Duration::from_secs(10);
@@ -11,7 +11,7 @@ const REJOIN_INTERVAL: Duration = Duration::from_secs(10);
 /// Paces the node's returns to its seeds while the sentinel key is missing.
 #[derive(Debug, Default)]
 pub(crate) struct Sentinel {
-    next_rejoin: Moment,
+    next_rejoin: Time,
 }
 
 impl Sentinel {
@@ -19,7 +19,7 @@ impl Sentinel {
     pub(crate) fn poll_rejoin(&mut self, replica: &Replica) -> bool {
         let due = replica.now() >= self.next_rejoin && is_missing(replica);
         if due {
-            self.next_rejoin = replica.now().plus(REJOIN_INTERVAL);
+            self.next_rejoin = replica.now() + REJOIN_INTERVAL;
         }
         due
     }

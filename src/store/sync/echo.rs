@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use crate::store::data::entry::Moment;
+use crate::time::Time;
 
 /// A broadcast of our own comes back well within this time.
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -15,18 +15,18 @@ const PATIENCE: Duration = Duration::from_secs(1);
 pub(crate) enum Echo {
     #[default]
     Unasked,
-    AwaitedUntil(Moment),
+    AwaitedUntil(Time),
     Heard,
 }
 
 impl Echo {
-    pub(crate) fn on_sent(&mut self, now: Moment) {
+    pub(crate) fn on_sent(&mut self, now: Time) {
         if matches!(self, Echo::Unasked) {
-            *self = Echo::AwaitedUntil(now.plus(PATIENCE));
+            *self = Echo::AwaitedUntil(now + PATIENCE);
         }
     }
 
-    pub(crate) fn is_missing(self, now: Moment) -> bool {
+    pub(crate) fn is_missing(self, now: Time) -> bool {
         matches!(self, Echo::AwaitedUntil(deadline) if now >= deadline)
     }
 }

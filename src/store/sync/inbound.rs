@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use super::outbox::StoreOutbox;
 use crate::Context;
-use crate::store::data::entry::{Entry, Kind, Moment, OriginId, Stamp};
+use crate::store::data::entry::{Entry, Kind, OriginId, Stamp};
 use crate::store::data::replica::Replica;
 use crate::store::wire::message::{Batch, StoreMessage, Write};
 use crate::store::wire::status::PeerStatus;
+use crate::time::Time;
 
 /// The most separate runs of write numbers that gossip may leave in one origin's `seen` set.
 const MAX_GOSSIP_RUNS: usize = 64;
@@ -90,7 +91,7 @@ pub(crate) fn admit(
         writer,
         seq: write.seq,
         stamp: Stamp(write.stamp),
-        deadline: write.ttl.map_or(Moment::NEVER, |millis| now.plus(Duration::from_millis(millis))),
+        deadline: write.ttl.map_or(Time::NEVER, |millis| now + Duration::from_millis(millis)),
         hops,
         via: Some(from.clone()),
     })

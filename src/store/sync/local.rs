@@ -4,11 +4,12 @@ use std::time::Duration;
 
 use super::outbox::StoreOutbox;
 use crate::Context;
-use crate::store::data::entry::{Entry, Kind, Moment, OriginId, Stamp, Writer};
+use crate::store::data::entry::{Entry, Kind, OriginId, Stamp, Writer};
 use crate::store::data::origin::Origin;
 use crate::store::data::replica::Replica;
 use crate::store::data::watch::Change;
 use crate::store::error::StoreError;
+use crate::time::Time;
 
 /// Stamps, numbers and publishes this node's writes, and corrects what its earlier lives left behind.
 ///
@@ -47,7 +48,7 @@ impl LocalWriter {
         // Skipping a stamp leaves room for the corrections below. Each takes the stamp just after
         // the entry that it corrects, so that it beats that entry and no later one.
         let stamp = Stamp::at(self.cx.wall_clock()).max(replica.clock().next().next());
-        let deadline = ttl.map_or(Moment::NEVER, |ttl| replica.now().plus(ttl));
+        let deadline = ttl.map_or(Time::NEVER, |ttl| replica.now() + ttl);
         self.commit(replica, outbox, Draft { key, value, kind, stamp, deadline })
     }
 
@@ -105,7 +106,7 @@ impl LocalWriter {
                 value: &[],
                 kind: Kind::Tombstone,
                 stamp: entry.stamp.next(),
-                deadline: Moment::NEVER,
+                deadline: Time::NEVER,
             };
             // Without room for an origin of our own, the entry can at least be removed here.
             if self.commit(replica, outbox, tombstone).is_err() {
@@ -122,7 +123,7 @@ impl LocalWriter {
         Draft { key, value, kind, stamp, deadline }: Draft<'_>,
     ) -> Result<(), StoreError> {
         let deadline = match kind {
-            Kind::Tombstone => replica.now().plus(replica.config().tombstone_lifetime),
+            Kind::Tombstone => replica.now() + replica.config().tombstone_lifetime,
             Kind::Value | Kind::Ephemeral => deadline,
         };
         // If the replica has forgotten our origin, its numbering is lost, so we start a new one.
@@ -154,7 +155,7 @@ struct Draft<'a> {
     kind: Kind,
     stamp: Stamp,
     /// When a value expires. A tombstone ignores this, and lasts for the configured lifetime.
-    deadline: Moment,
+    deadline: Time,
 }
 
 #[cfg(test)]

@@ -3,22 +3,20 @@
 use std::fmt::Display;
 use std::slice;
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::echo::Echo;
-use crate::store::data::entry::{Entry, Moment, OriginId};
+use crate::store::data::entry::{Entry, OriginId};
 use crate::store::data::replica::Replica;
 use crate::store::stats::StoreStats;
 use crate::store::wire::message::{Batch, StoreMessage};
 use crate::store::wire::status::PeerStatus;
+use crate::time::Time;
+use crate::util::Throttle;
 use crate::{Context, Error};
 
 /// With this many messages waiting to be gossiped, further writes are only announced. A pull moves
 /// a burst much faster, and a TTL does not count down while its write waits in the queue.
 const GOSSIP_BACKLOG: usize = 32;
-
-/// The shortest time between warnings, so that a faulty peer cannot flood the log.
-const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
 /// Gives messages to the node, and counts those that it accepts.
 ///
@@ -33,7 +31,7 @@ pub(crate) struct StoreOutbox {
     echo: Echo,
     /// Logging runs user code, so a warning waits here until the store's lock is released.
     warning: Option<String>,
-    next_warning: Moment,
+    throttle: Throttle,
 }
 
 impl StoreOutbox {
@@ -44,7 +42,7 @@ impl StoreOutbox {
             stats: StoreStats::default(),
             echo: Echo::default(),
             warning: None,
-            next_warning: Moment::default(),
+            throttle: Throttle::default(),
         }
     }
 
@@ -121,10 +119,9 @@ impl StoreOutbox {
         self.enqueue(&key, &StoreMessage::Announce { origin, seq });
     }
 
-    /// Queues a warning, unless there was one within [`WARNING_INTERVAL`].
-    pub(crate) fn warn(&mut self, now: Moment, text: impl Display) {
-        if now >= self.next_warning {
-            self.next_warning = now.plus(WARNING_INTERVAL);
+    /// Queues a warning, unless there was one just now.
+    pub(crate) fn warn(&mut self, now: Time, text: impl Display) {
+        if self.throttle.admit(now) {
             self.warning = Some(text.to_string());
         }
     }

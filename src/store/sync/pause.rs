@@ -3,8 +3,9 @@
 
 use std::time::Duration;
 
-use crate::store::data::entry::Moment;
 use crate::store::data::replica::Replica;
+use crate::time::Time;
+use crate::util::Backoff;
 
 /// The first pause is a second for each this many bytes that were refused, within these bounds.
 const REFUSED_BYTES_PER_SECOND: usize = 1 << 20;
@@ -22,10 +23,10 @@ pub(crate) struct Refused {
 /// The pause doubles while nothing changes. It ends as soon as the replica has made room.
 #[derive(Debug, Default)]
 pub(crate) struct RefusalPause {
-    length: Duration,
-    until: Moment,
+    backoff: Backoff,
+    until: Time,
     /// When it would end if it had not doubled.
-    earliest_end: Moment,
+    earliest_end: Time,
     live_size: usize,
 }
 
@@ -34,20 +35,16 @@ impl RefusalPause {
         replica.now() < self.until && replica.live_size() >= self.live_size
     }
 
-    pub(crate) fn on_refused(&mut self, now: Moment, Refused { bytes, live_size }: Refused) {
+    pub(crate) fn on_refused(&mut self, now: Time, Refused { bytes, live_size }: Refused) {
         let first = Duration::from_secs((bytes / REFUSED_BYTES_PER_SECOND) as u64);
         let first = first.clamp(SHORTEST, LONGEST);
-        let length = (self.length * 2).clamp(first, LONGEST);
-        *self = RefusalPause {
-            length,
-            until: now.plus(length),
-            earliest_end: now.plus(first),
-            live_size,
-        };
+        self.until = now + self.backoff.next(first, LONGEST);
+        (self.earliest_end, self.live_size) = (now + first, live_size);
     }
 
     /// A peer has new writes, which may be removals that make room.
     pub(crate) fn on_news(&mut self) {
-        (self.length, self.until) = (Duration::ZERO, self.earliest_end);
+        self.backoff.reset();
+        self.until = self.earliest_end;
     }
 }

@@ -20,7 +20,7 @@ use std::time::Duration;
 use super::outbox::StoreOutbox;
 use super::pause::{RefusalPause, Refused};
 use crate::Context;
-use crate::store::data::entry::{Entry, Moment, OriginId};
+use crate::store::data::entry::{Entry, OriginId};
 use crate::store::data::origin::Origin;
 use crate::store::data::replica::Replica;
 use crate::store::stats::StoreStats;
@@ -28,6 +28,7 @@ use crate::store::wire::message::{
     MAX_BUCKETS, PullRequest, SESSION_TIMEOUT, Session, SnapshotInfo, StoreMessage, Write,
 };
 use crate::store::wire::status::PeerStatus;
+use crate::time::Time;
 
 /// With up to this many origins, sending all their `seen` sets is cheaper than comparing buckets
 /// first.
@@ -58,7 +59,7 @@ pub(crate) struct Pulls {
     /// The pulls that have yet to start, in order.
     wanted: VecDeque<WantedPull>,
     pause: RefusalPause,
-    next_direct_pull: Moment,
+    next_direct_pull: Time,
     /// Whether requests ask the peer to list its live writes.
     audit: bool,
     /// The peers whose live writes differed from ours in the latest pull from them. They are asked
@@ -85,7 +86,7 @@ pub(crate) struct OpenPull {
     buckets: usize,
     /// The index of the chunk that comes next.
     next_index: u32,
-    last_heard: Moment,
+    last_heard: Time,
     /// The peer's status in its first reply, which is no later than its snapshot.
     status: Option<PeerStatus>,
     refused: Option<Refused>,
@@ -142,7 +143,7 @@ impl Pulls {
         if entry.hops <= replica.config().max_hops || replica.now() < self.next_direct_pull {
             return;
         }
-        self.next_direct_pull = replica.now().plus(DIRECT_PULL_INTERVAL);
+        self.next_direct_pull = replica.now() + DIRECT_PULL_INTERVAL;
         let writer = &*entry.writer.name;
         if writer != cx.local_name() && cx.member(writer).is_some() {
             stats.direct_pulls += 1;
@@ -194,7 +195,7 @@ impl Pulls {
     }
 
     /// Drops the pulls that have timed out, and returns their peers.
-    pub(crate) fn expire(&mut self, now: Moment) -> Vec<Arc<str>> {
+    pub(crate) fn expire(&mut self, now: Time) -> Vec<Arc<str>> {
         let mut timed_out = Vec::new();
         self.open.retain(|peer, pull| {
             let alive = pull.heard_within(SESSION_TIMEOUT, now);
@@ -271,7 +272,7 @@ impl Pulls {
     /// Finishes the pull if its chunk had an `end`, and otherwise waits for the next chunk.
     pub(crate) fn end_chunk(
         &mut self,
-        now: Moment,
+        now: Time,
         pull: OpenPull,
         end: Option<SnapshotInfo>,
     ) -> Option<FinishedPull> {
@@ -321,7 +322,7 @@ impl Pulls {
         })
     }
 
-    fn keep_open(&mut self, now: Moment, pull: OpenPull) {
+    fn keep_open(&mut self, now: Time, pull: OpenPull) {
         self.open.insert(pull.peer.clone(), OpenPull { last_heard: now, ..pull });
     }
 
@@ -361,8 +362,8 @@ impl OpenPull {
         refused.bytes += Entry::size_of(write.key.as_bytes(), write.value.unwrap_or_default());
     }
 
-    fn heard_within(&self, span: Duration, now: Moment) -> bool {
-        self.last_heard.plus(span) > now
+    fn heard_within(&self, span: Duration, now: Time) -> bool {
+        self.last_heard + span > now
     }
 
     fn finish(self, snapshot: Option<SnapshotInfo>) -> FinishedPull {
@@ -402,7 +403,7 @@ mod tests {
 
         pulls.start_next(&cx, &replica, &mut outbox);
         assert_eq!(pulls.session_with(&peer), None);
-        replica.advance(replica.now().plus(Duration::from_secs(2)));
+        replica.advance(replica.now() + Duration::from_secs(2));
         pulls.start_next(&cx, &replica, &mut outbox);
         assert!(pulls.session_with(&peer).is_some());
     }
@@ -423,8 +424,8 @@ mod tests {
         let (replica, mut pulls) = (empty_replica(), Pulls::default());
         pulls.want_all(&peer);
         pulls.start_next(&cx, &replica, &mut StoreOutbox::new(cx.clone()));
-        assert!(pulls.expire(replica.now().plus(SESSION_TIMEOUT / 2)).is_empty());
-        assert_eq!(pulls.expire(replica.now().plus(SESSION_TIMEOUT)), [Arc::from(peer)]);
+        assert!(pulls.expire(replica.now() + SESSION_TIMEOUT / 2).is_empty());
+        assert_eq!(pulls.expire(replica.now() + SESSION_TIMEOUT), [Arc::from(peer)]);
         assert!(pulls.is_free(&empty_replica()));
     }
 }

@@ -49,7 +49,7 @@ fn adopt_seen(replica: &mut Replica, peer: &str, snapshot: &SnapshotInfo) {
         };
         origin.seen.union(&coverage.seen);
         if origin.is_empty() {
-            let theirs = coverage.forget_in.map(|seconds| now.plus(Duration::from_secs(seconds)));
+            let theirs = coverage.forget_in.map(|seconds| now + Duration::from_secs(seconds));
             origin.forget_at = origin.forget_at.into_iter().chain(theirs).min();
         }
         if origin.is_named(peer) {

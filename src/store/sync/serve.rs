@@ -4,13 +4,14 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use super::outbox::StoreOutbox;
-use crate::store::data::entry::{Entry, Moment, OriginId};
+use crate::store::data::entry::{Entry, OriginId};
 use crate::store::data::origin::Origin;
 use crate::store::data::replica::Replica;
 use crate::store::stats::StoreStats;
 use crate::store::wire::message::{
     Batch, Coverage, PullRequest, SESSION_TIMEOUT, Session, SnapshotInfo, StoreMessage,
 };
+use crate::time::Time;
 use crate::util::Ranges;
 
 /// A chunk is closed once its entries hold this many bytes.
@@ -30,7 +31,7 @@ pub(crate) struct Offers(BTreeMap<Box<str>, Offer>);
 #[derive(Debug)]
 struct Offer {
     session: Session,
-    last_heard: Moment,
+    last_heard: Time,
     progress: OfferProgress,
 }
 
@@ -146,7 +147,7 @@ impl Offers {
     /// Returns the chunk that the peer asks for. Asking for any but the next one ends the pull.
     pub(crate) fn on_next(
         &mut self,
-        now: Moment,
+        now: Time,
         stats: &mut StoreStats,
         peer: &str,
         session: Session,
@@ -161,14 +162,14 @@ impl Offers {
     }
 
     /// Drops the pulls whose peers have gone silent.
-    pub(crate) fn expire(&mut self, now: Moment) {
-        self.0.retain(|_, offer| offer.last_heard.plus(SESSION_TIMEOUT) > now);
+    pub(crate) fn expire(&mut self, now: Time) {
+        self.0.retain(|_, offer| offer.last_heard + SESSION_TIMEOUT > now);
     }
 
     /// Splits a chunk off the snapshot, and keeps the rest for the peer's next request.
     fn next_chunk(
         &mut self,
-        now: Moment,
+        now: Time,
         stats: &mut StoreStats,
         peer: &str,
         session: Session,
@@ -195,7 +196,7 @@ impl Offers {
     /// the peer times out and tries someone else.
     fn keep(
         &mut self,
-        now: Moment,
+        now: Time,
         stats: &mut StoreStats,
         peer: &str,
         session: Session,
@@ -229,7 +230,7 @@ impl OutgoingChunk {
     }
 }
 
-fn coverage(origin: &Origin, audit: bool, now: Moment) -> Coverage {
+fn coverage(origin: &Origin, audit: bool, now: Time) -> Coverage {
     Coverage {
         origin: origin.writer.id,
         name: origin.writer.name.to_string(),

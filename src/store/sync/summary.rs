@@ -4,15 +4,15 @@
 
 use super::outbox::StoreOutbox;
 use crate::Context;
-use crate::store::data::entry::Moment;
 use crate::store::data::replica::Replica;
 use crate::store::wire::message::StoreMessage;
 use crate::store::wire::status::PeerStatus;
+use crate::time::Time;
 
 /// Sends our digest to a random peer once in each `sync_interval`.
 #[derive(Debug, Default)]
 pub(crate) struct Summaries {
-    next_due: Moment,
+    next_due: Time,
 }
 
 /// How a peer's digest compares with ours.
@@ -29,13 +29,13 @@ impl Summaries {
         if replica.now() >= self.next_due
             && let Some(peer) = cx.random_peers(1).pop()
         {
-            self.next_due = replica.now().plus(replica.config().sync_interval);
+            self.next_due = replica.now() + replica.config().sync_interval;
             outbox.send(peer.name(), &message(replica, false));
         }
     }
 
     /// Brings the next summary forward, when there is reason to think that we lack something.
-    pub(crate) fn send_at_next_tick(&mut self, now: Moment) {
+    pub(crate) fn send_at_next_tick(&mut self, now: Time) {
         self.next_due = now;
     }
 }

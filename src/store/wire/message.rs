@@ -8,8 +8,9 @@ use serde::{Deserialize, Serialize};
 
 use super::status::PeerStatus;
 use crate::MAX_NAME_LEN;
-use crate::store::data::entry::{Entry, Kind, Moment, OriginId, Stamp};
+use crate::store::data::entry::{Entry, Kind, OriginId, Stamp};
 use crate::store::data::origin::MAX_ORIGINS;
+use crate::time::Time;
 use crate::util::{MAX_SEQ, Ranges};
 
 const VERSION: u8 = 1;
@@ -117,7 +118,7 @@ pub(crate) struct Coverage {
 
 impl<'a> Batch<'a> {
     /// The wire form of one or more entries that share a writer.
-    pub(crate) fn new(entries: &'a [Arc<Entry>], now: Moment) -> Batch<'a> {
+    pub(crate) fn new(entries: &'a [Arc<Entry>], now: Time) -> Batch<'a> {
         let writer = &entries[0].writer;
         let write = |entry: &'a Arc<Entry>| Write {
             seq: entry.seq,

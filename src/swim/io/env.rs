@@ -14,6 +14,7 @@ use crate::error::Error;
 use crate::keyring::Keyring;
 use crate::member::{NodeName, Record};
 use crate::time::Time;
+use crate::util::jitter;
 use crate::wire::{NameTag, SeqNo};
 
 /// The algorithm is fixed, so that a seed gives the same run on every platform.
@@ -151,10 +152,9 @@ impl Env {
         Some(pause)
     }
 
-    /// A time between 75 % and 100 % of `span` from now, so that nodes that back off together do
-    /// not retry together.
-    pub(crate) fn jittered(&mut self, span: Duration) -> Time {
-        self.now + span.mul_f64(self.rng.random_range(0.75..=1.0))
+    /// When to retry after about `pause`.
+    pub(crate) fn jittered(&mut self, pause: Duration) -> Time {
+        self.now + jitter(pause, &mut self.rng)
     }
 
     pub(crate) fn next_ticket(&mut self) -> Ticket {

@@ -17,12 +17,10 @@ use crate::event::Event;
 use crate::member::{Member, MemberState, NodeName};
 use crate::stats::{Counter, Counters};
 use crate::time::Time;
+use crate::util::Throttle;
 use crate::wire::{
     Accusation, Claim, Dialect, Envelope, Frame, Hints, Message, PacketBuilder, Ping, SeqNo, Signal,
 };
-
-/// Each kind of warning is logged at most this often. Its counter has the true number.
-const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
 /// Notices are dropped once this many outputs wait for the driver.
 const MAX_OUTPUTS: usize = 16_384;
@@ -40,7 +38,8 @@ pub(crate) struct Outbox {
     events: Vec<Event>,
     counters: Arc<Counters>,
     now: Time,
-    next_warning: [Time; Counter::COUNT],
+    /// One for each kind of warning. Its counter has the true number.
+    throttles: [Throttle; Counter::COUNT],
 }
 
 impl Outbox {
@@ -59,7 +58,7 @@ impl Outbox {
             events: Vec::new(),
             counters,
             now: Time::ZERO,
-            next_warning: [Time::ZERO; Counter::COUNT],
+            throttles: [Throttle::default(); Counter::COUNT],
         }
     }
 
@@ -180,9 +179,7 @@ impl Outbox {
 
     /// Like [`warn`](Self::warn), for something that has been counted already.
     pub(crate) fn log(&mut self, counter: Counter, text: fmt::Arguments<'_>) {
-        let next = &mut self.next_warning[counter as usize];
-        if self.now >= *next {
-            *next = self.now + WARNING_INTERVAL;
+        if self.throttles[counter as usize].admit(self.now) {
             self.push(Output::Warn { counter, text: text.to_string() });
         }
     }
@@ -201,7 +198,7 @@ impl Outbox {
 
     /// Lets the next warning of this kind through, however recent the last was.
     pub(crate) fn allow_warning(&mut self, counter: Counter) {
-        self.next_warning[counter as usize] = self.now;
+        self.throttles[counter as usize] = Throttle::default();
     }
 
     /// Whether there are datagrams or outputs to take.

@@ -12,9 +12,10 @@ use crate::stats::Counter;
 use crate::swim::io::{Env, Outbox};
 use crate::swim::scale;
 use crate::time::Time;
+use crate::util::Backoff;
 
-/// The longest [`RefutationDelay`], as a power of two of probe intervals.
-const MAX_DELAY_LOG2: u32 = 5;
+/// The longest [`RefutationDelay`], in probe intervals.
+const LONGEST_DELAY: u32 = 32;
 
 /// After this many probe intervals without a long pause, earlier ones no longer count.
 const PAUSES_FORGOTTEN_AFTER: u32 = 300;
@@ -41,8 +42,8 @@ pub(super) struct LocalNode {
 /// before it refutes, and that time doubles with each further pause.
 #[derive(Debug, Default)]
 struct RefutationDelay {
-    long_pauses: u32,
-    last_pause: Time,
+    backoff: Backoff,
+    last_pause: Option<Time>,
     until: Time,
 }
 
@@ -303,14 +304,12 @@ impl LocalNode {
             return;
         }
         let delay = &mut self.delay;
-        if now - delay.last_pause > interval * PAUSES_FORGOTTEN_AFTER {
-            delay.long_pauses = 0;
+        let earlier: Option<Time> = delay.last_pause.replace(now);
+        if earlier.is_some_and(|earlier| now - earlier <= interval * PAUSES_FORGOTTEN_AFTER) {
+            delay.until = now + delay.backoff.next(interval * 2, interval * LONGEST_DELAY);
+        } else {
+            delay.backoff.reset();
         }
-        if delay.long_pauses > 0 {
-            delay.until = now + interval * (1 << delay.long_pauses);
-        }
-        delay.long_pauses = (delay.long_pauses + 1).min(MAX_DELAY_LOG2);
-        delay.last_pause = now;
     }
 }
 

@@ -16,6 +16,7 @@ use crate::stats::Counter;
 use crate::swim::io::{Env, Notice, Outbox, Outcome, Ticket, refusal};
 use crate::swim::membership::Membership;
 use crate::time::Time;
+use crate::util::Backoff;
 use crate::util::DeadlineMap;
 use crate::wire::{Frame, StreamMessage};
 
@@ -72,7 +73,7 @@ struct SendQueue {
     open: usize,
     /// How many streams may be open.
     window: usize,
-    pause: Duration,
+    backoff: Backoff,
     paused_until: Time,
     last_dial: Time,
     last_accepted: Time,
@@ -282,7 +283,7 @@ impl SendQueue {
             waiting: BTreeMap::new(),
             open: 0,
             window: 1,
-            pause: Duration::ZERO,
+            backoff: Backoff::default(),
             paused_until: Time::ZERO,
             last_dial: Time::ZERO,
             last_accepted: Time::ZERO,
@@ -301,7 +302,7 @@ impl SendQueue {
 
     fn on_accepted(&mut self, env: &Env) {
         self.window = (self.window + 1).min(MAX_WINDOW);
-        self.pause /= 2;
+        self.backoff.halve();
         self.last_accepted = env.now();
     }
 
@@ -321,8 +322,7 @@ impl SendQueue {
             self.waiting.insert(tried.ticket, tried);
             // Streams that were open together are refused together, and share one pause.
             if env.now() >= self.paused_until {
-                self.pause = (self.pause * 2).clamp(FIRST_PAUSE, LONGEST_PAUSE);
-                self.paused_until = env.jittered(self.pause);
+                self.paused_until = env.jittered(self.backoff.next(FIRST_PAUSE, LONGEST_PAUSE));
             }
         }
         while let Some(oldest) = self.waiting.first_entry()

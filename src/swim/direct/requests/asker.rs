@@ -14,6 +14,7 @@ use crate::stats::Counter;
 use crate::swim::io::{Env, Outbox, Outcome, Output, Route, Ticket, refusal};
 use crate::swim::membership::Membership;
 use crate::time::Time;
+use crate::util::Backoff;
 use crate::util::DeadlineMap;
 use crate::wire::{
     Frame, Message, RequestHead, RequestId, RequestStatus, RequestStep, ResponseHead, StreamMessage,
@@ -74,7 +75,8 @@ struct OpenRequest {
     /// Both are uptimes, which count pauses: the member's clock runs on while ours stands still.
     first_sent: Option<Duration>,
     deadline: Duration,
-    wait: Duration,
+    first_wait: Duration,
+    backoff: Backoff,
     silent_datagrams: u32,
     has_large_answer: bool,
     dial: Option<Ticket>,
@@ -145,7 +147,8 @@ impl Asker {
             payload: Some(payload),
             first_sent: None,
             deadline: env.uptime() + timeout,
-            wait: SHORTEST_WAIT.max(round_trip * 2),
+            first_wait: SHORTEST_WAIT.max(round_trip * 2),
+            backoff: Backoff::default(),
             silent_datagrams: 0,
             has_large_answer: false,
             dial: None,
@@ -338,9 +341,9 @@ impl Asker {
                 request.silent_datagrams += 1;
             }
         }
-        let due: Time = env.now() + request.wait.min(request.time_left(env));
-        request.wait = env.config.probe_interval.min(request.wait * 2);
-        self.requests.insert(ticket, due, request);
+        let longest: Duration = env.config.probe_interval.max(request.first_wait);
+        let wait: Duration = request.backoff.next(request.first_wait, longest);
+        self.requests.insert(ticket, env.now() + wait.min(request.time_left(env)), request);
     }
 
     fn dial(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership, ticket: Ticket) {

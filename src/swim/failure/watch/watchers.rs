@@ -6,7 +6,6 @@
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::num::NonZeroU8;
-use std::time::Duration;
 
 use super::step::LinkEvent;
 use crate::error::Cause;
@@ -15,6 +14,7 @@ use crate::stats::Counter;
 use crate::swim::io::{Env, Outbox, Output, Ticket};
 use crate::swim::membership::Membership;
 use crate::time::Time;
+use crate::util::Backoff;
 use crate::wire::{Frame, Signal, StreamMessage};
 
 /// A link on which nothing has come for this many of its dialler's probe intervals is given up. A
@@ -39,7 +39,7 @@ struct Link {
     watcher: Record,
     state: LinkState,
     /// Grows until the link has lasted long enough for the watcher's first heartbeat.
-    backoff: Duration,
+    backoff: Backoff,
     /// When the watcher last answered, or else when it was chosen.
     last_heard: Time,
     /// Whether the latest dial got no answer of any kind.
@@ -79,8 +79,8 @@ impl Link {
 
     fn back_off(&mut self, env: &mut Env) {
         let interval = env.config.probe_interval;
-        self.backoff = (self.backoff * 2).clamp(interval / 4, interval * MAX_BACKOFF_INTERVALS);
-        self.state = LinkState::Waiting { until: env.jittered(self.backoff) };
+        let pause = self.backoff.next(interval / 4, interval * MAX_BACKOFF_INTERVALS);
+        self.state = LinkState::Waiting { until: env.jittered(pause) };
     }
 }
 
@@ -139,7 +139,7 @@ impl Watchers {
                 self.links.push_back(Link {
                     watcher: watcher.clone(),
                     state: LinkState::Waiting { until: env.now() },
-                    backoff: Duration::ZERO,
+                    backoff: Backoff::default(),
                     last_heard: env.now(),
                     timed_out: false,
                 });
@@ -230,7 +230,7 @@ impl Watchers {
     ) -> Option<Record> {
         let link = self.links.iter_mut().find(|link| link.held_ticket() == Some(ticket))?;
         if let LinkEvent::Signal(Signal::Heartbeat(_)) = event {
-            (link.last_heard, link.backoff) = (env.now(), Duration::ZERO);
+            (link.last_heard, link.backoff) = (env.now(), Backoff::default());
         } else {
             link.back_off(env);
         }

@@ -12,6 +12,7 @@ use crate::member::{Member, Record};
 use crate::swim::io::{Env, Rng};
 use crate::swim::membership::{Cursor, Departed, Membership};
 use crate::time::Time;
+use crate::util::Backoff;
 
 /// In each round, about this many nodes of the whole cluster try any one failed member.
 const TRIES_PER_MEMBER: usize = 3;
@@ -26,7 +27,7 @@ const LATEST: usize = 16;
 #[derive(Debug, Default)]
 pub(super) struct Reconnect {
     next_round: Option<Time>,
-    backoff: Duration,
+    backoff: Backoff,
     cursor: Cursor,
     next_exchange: Time,
 }
@@ -38,8 +39,13 @@ impl Reconnect {
 
     /// Starts the backoff again from its shortest interval.
     pub(super) fn retry_soon(&mut self, env: &mut Env) {
-        self.backoff = env.config.probe_interval.min(env.config.reconnect_ceiling);
-        self.next_round = Some(env.jittered(self.backoff).min(self.next_due()));
+        self.backoff.reset();
+        let pause: Duration = self.next_pause(env);
+        self.next_round = Some(env.jittered(pause).min(self.next_due()));
+    }
+
+    fn next_pause(&mut self, env: &Env) -> Duration {
+        self.backoff.next(env.config.probe_interval, env.config.reconnect_ceiling)
     }
 
     /// The failed members to ping now.
@@ -48,8 +54,8 @@ impl Reconnect {
             return Vec::new();
         }
         let (failed, size) = (members.departed().failed_len(), members.cluster_size());
-        self.backoff = (self.backoff * 2).min(env.config.reconnect_ceiling);
-        self.next_round = (failed > 0).then(|| env.jittered(self.backoff));
+        let pause: Duration = self.next_pause(env);
+        self.next_round = (failed > 0).then(|| env.jittered(pause));
         // This node's share of the cluster's tries, rounded up or down at random.
         let share = (TRIES_PER_MEMBER * failed + env.rng.random_range(0..size)) / size;
         (0..share.min(failed).min(TRIES_PER_NODE))

@@ -12,6 +12,7 @@ use crate::stats::Counter;
 use crate::swim::io::{Env, Outbox};
 use crate::swim::membership::Membership;
 use crate::time::Time;
+use crate::util::Backoff;
 use crate::util::DeadlineMap;
 
 const MAX_SEEDS: usize = 1024;
@@ -22,7 +23,7 @@ pub(super) struct Seeds(DeadlineMap<Seed, SeedState>);
 
 #[derive(Debug, Default)]
 struct SeedState {
-    backoff: Duration,
+    backoff: Backoff,
     /// The member that each of its addresses has belonged to.
     names: BTreeMap<SocketAddr, NodeName>,
 }
@@ -142,11 +143,11 @@ impl Seeds {
     }
 
     pub(super) fn on_joined(&mut self, env: &mut Env, seed: &Seed, learned: bool) {
-        let (first, ceiling) = (env.config.probe_interval, env.config.reconnect_ceiling);
         // A seed that taught us something may stand for further islands, so it is tried again soon.
-        self.back_off(env, seed, |last| {
-            if learned { first } else { first.max(last * 2) }.min(ceiling)
-        });
+        if let Some(state) = self.0.get_mut(seed).filter(|_| learned) {
+            state.backoff.reset();
+        }
+        self.back_off(env, seed, env.config.probe_interval);
     }
 
     /// No address let us in or, if there are no `failures`, none needed to.
@@ -172,14 +173,13 @@ impl Seeds {
         } else if failed {
             out.count(Counter::FailedSeeds);
         }
-        let (first, ceiling) = (env.config.probe_interval / 2, env.config.reconnect_ceiling);
-        self.back_off(env, seed, |last| (last * 2).max(first).min(ceiling));
+        self.back_off(env, seed, env.config.probe_interval / 2);
     }
 
-    fn back_off(&mut self, env: &mut Env, seed: &Seed, next: impl FnOnce(Duration) -> Duration) {
+    fn back_off(&mut self, env: &mut Env, seed: &Seed, first: Duration) {
         if let Some(mut state) = self.0.remove(seed) {
-            state.backoff = next(state.backoff);
-            self.0.insert(seed.clone(), env.jittered(state.backoff), state);
+            let pause: Duration = state.backoff.next(first, env.config.reconnect_ceiling);
+            self.0.insert(seed.clone(), env.jittered(pause), state);
         }
     }
 }

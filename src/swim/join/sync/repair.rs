@@ -10,6 +10,7 @@ use crate::member::Record;
 use crate::swim::io::Env;
 use crate::swim::membership::{Audience, Membership};
 use crate::time::Time;
+use crate::util::Backoff;
 use crate::wire::Digest;
 
 /// The shortest pause between repairs, in gossip intervals.
@@ -23,7 +24,7 @@ pub(super) struct TableRepair {
     running: bool,
     not_before: Time,
     /// Grows while repairs bring nothing, as when a delegate refuses a member that others admit.
-    backoff: Duration,
+    backoff: Backoff,
 }
 
 impl TableRepair {
@@ -40,7 +41,7 @@ impl TableRepair {
         theirs: Digest,
     ) {
         if theirs == members.digest() {
-            self.backoff = Duration::ZERO;
+            self.backoff.reset();
             self.not_before = self.not_before.min(env.now() + min_pause(&env.config));
         } else if let Some(entry) = members.table().get(name) {
             self.request(entry.record.clone());
@@ -64,9 +65,10 @@ impl TableRepair {
     pub(super) fn on_ended(&mut self, env: &mut Env, members: &Membership, learned: bool) {
         let (shortest, longest) = (min_pause(&env.config), env.config.reconnect_ceiling);
         self.running = false;
-        self.backoff =
-            if learned { shortest } else { (self.backoff * 2).min(longest).max(shortest) };
-        self.not_before = env.now() + self.backoff;
+        if learned {
+            self.backoff.reset();
+        }
+        self.not_before = env.now() + self.backoff.next(shortest, longest.max(shortest));
         if learned && self.next_peer.is_none() {
             // Where there was one gap there are likely more, and that peer had gaps of its own.
             self.next_peer = members.table().pick_unsuspected(&mut env.rng, Audience::Swimlist);

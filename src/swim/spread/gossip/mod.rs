@@ -21,7 +21,7 @@ use self::backlog::{Backlog, QueueId, QueuedMessage, transmit_limit};
 use self::broadcasts::SeenBroadcasts;
 use self::held::HeldClaims;
 use self::verdicts::Verdicts;
-use super::burst::BurstBudget;
+use super::burst;
 use crate::delegate::Channel;
 use crate::error::Error;
 use crate::member::{Member, NodeName};
@@ -29,6 +29,7 @@ use crate::stats::Counter;
 use crate::swim::io::{Datagram, Env, NameHasher, Outbox, Route};
 use crate::swim::membership::{Audience, Membership};
 use crate::time::Time;
+use crate::util::TokenBucket;
 use crate::wire::{Broadcast, Dialect, SeriesId};
 
 /// How many claims may be queued beyond one for each live member.
@@ -53,7 +54,7 @@ pub(crate) struct Gossip {
 
     /// The audiences for which something was queued since the last burst.
     fresh: Vec<Audience>,
-    burst_budget: BurstBudget,
+    burst_budget: TokenBucket,
     /// Whether the next burst goes out even if the budget is spent.
     urgent: bool,
 
@@ -72,7 +73,7 @@ impl Gossip {
             next_tick: first_tick,
             ticking: false,
             fresh: Vec::new(),
-            burst_budget: BurstBudget::default(),
+            burst_budget: TokenBucket::default(),
             urgent: false,
             life,
             next_serial: 0,
@@ -317,7 +318,7 @@ impl Gossip {
     ) {
         let limit = transmit_limit(env, members.table(), audience) as usize;
         let count = (limit - limit / 4).min(receivers(env, members, audience));
-        if urgent || self.burst_budget.take(count as u32, env.now(), env.config.gossip_interval) {
+        if urgent || burst::take(&mut self.burst_budget, env, count as u32) {
             for (nth, route) in (1..).zip(random_routes(env, members, audience, count)) {
                 self.send(env, out, members, route, nth);
             }

@@ -14,6 +14,7 @@ use crate::delegate::Channel;
 use crate::error::Error;
 use crate::swim::io::{Env, Moment};
 use crate::time::Time;
+use crate::util::TokenBucket;
 use crate::wire::{SeriesId, append_payload};
 
 /// A channel's queue is full when it has both this many broadcasts and this many bytes.
@@ -37,8 +38,8 @@ const LONGEST_WAIT: u32 = 10;
 pub(super) struct Drafts {
     /// They take turns, and the first is next.
     channels: VecDeque<ChannelDrafts>,
-    /// Each batch moves this on by one unit.
-    busy_until: Time,
+    /// Each batch costs one unit. While this is in debt, batches count as frequent.
+    recent_batches: TokenBucket,
 }
 
 #[derive(Debug)]
@@ -168,8 +169,9 @@ impl Drafts {
 
     /// Notes that a batch has gone by, this node's or another's.
     pub(super) fn on_batch(&mut self, env: &Env) {
-        let limit = env.now() + unit(env) * (FREE_BATCHES + LONGEST_WAIT);
-        self.busy_until = (self.busy_until.max(env.now()) + unit(env)).min(limit);
+        let (now, deepest) = (env.now(), unit(env) * (FREE_BATCHES + LONGEST_WAIT));
+        let room: Duration = deepest.saturating_sub(self.recent_batches.spent(now));
+        self.recent_batches.spend(now, unit(env).min(room));
     }
 
     fn due(&self, env: &Env, drafts: &ChannelDrafts) -> Time {
@@ -177,8 +179,8 @@ impl Drafts {
             None => Time::NEVER,
             Some(_) if drafts.queue.len() > 1 => Time::ZERO,
             Some(draft) => {
-                let calm = (self.busy_until - Time::ZERO).saturating_sub(unit(env) * FREE_BATCHES);
-                (Time::ZERO + calm).min(draft.opened + unit(env) * LONGEST_WAIT)
+                let calm: Time = self.recent_batches.free_at(unit(env) * FREE_BATCHES);
+                calm.min(draft.opened + unit(env) * LONGEST_WAIT)
             }
         }
     }

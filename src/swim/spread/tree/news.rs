@@ -7,8 +7,9 @@ use super::branches::Branches;
 use crate::member::{Incarnation, Member, NodeName};
 use crate::swim::io::{Env, Outbox};
 use crate::swim::membership::{Audience, Membership};
-use crate::swim::spread::burst::BurstBudget;
+use crate::swim::spread::burst;
 use crate::util::DeadlineMap;
+use crate::util::TokenBucket;
 use crate::wire::{Claim, Message, NameTag};
 
 /// A claim is small, so its tree can be wider than a batch's: 273 members are two hops away.
@@ -26,7 +27,7 @@ pub(crate) fn carries_news(env: &Env, members: &Membership) -> bool {
 #[derive(Debug, Default)]
 pub(super) struct News {
     /// One token for each claim that goes by. A storm is left to gossip, which batches it.
-    budget: BurstBudget,
+    budget: TokenBucket,
     /// The claims that are on their way down a tree. One may wait for the delegates before it is
     /// applied.
     in_flight: DeadlineMap<NodeName, Incarnation>,
@@ -47,7 +48,7 @@ impl News {
         (claim, last): (Claim<'_>, NameTag),
     ) {
         let Claim::Alive(incarnation, profile) = claim else { return };
-        if !self.budget.take(1, env.now(), env.config.gossip_interval) {
+        if !burst::take(&mut self.budget, env, 1) {
             return;
         }
         self.in_flight.insert(

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use crate::swim::io::Env;
 use crate::time::Time;
+use crate::util::TokenBucket;
 
 /// The most that goes out at once. It fits a socket's send buffer, and a tenth of a second.
 const MAX_BURST: f64 = (192 << 10) as f64;
@@ -21,10 +22,9 @@ const DOUBLING_SECONDS: f64 = 4.0;
 /// The failed sends of one burst count as one sign of congestion.
 const HALVING_INTERVAL: Duration = Duration::from_millis(20);
 
-/// A token bucket that may go into debt, kept as the time at which it will be full again.
 #[derive(Debug, Default)]
 pub(super) struct Pace {
-    full_at: Time,
+    bucket: TokenBucket,
     /// The share of `broadcast_rate` that was allowed after the last congestion, and when that was.
     congested: Option<(f64, Time)>,
 }
@@ -47,20 +47,20 @@ impl Pace {
 
     /// From when on the next datagrams may go.
     pub(super) fn next_free(&self, env: &Env) -> Time {
-        Time::ZERO + (self.full_at - Time::ZERO).saturating_sub(self.burst(env))
+        self.bucket.free_at(self.burst(env))
     }
 
     /// How many bytes of batches a peer may be given now. That can put the bucket in debt, so a
     /// node that is busy sending still repairs, and its own broadcasts wait.
     pub(super) fn allowance(&self, env: &Env) -> usize {
-        let left = (self.burst(env) * 2).saturating_sub(self.full_at - env.now());
+        let left = (self.burst(env) * 2).saturating_sub(self.bucket.spent(env.now()));
         (left.as_secs_f64() * self.rate(env)) as usize
     }
 
     /// Pays for one datagram or stream message.
     pub(super) fn spend(&mut self, env: &Env, bytes: usize) {
         let cost = Duration::from_secs_f64((bytes + HEADERS) as f64 / self.rate(env));
-        self.full_at = self.full_at.max(env.now()) + cost;
+        self.bucket.spend(env.now(), cost);
     }
 
     /// The transport had no room for a datagram, so the link is slower than the rate.
@@ -69,7 +69,8 @@ impl Pace {
         if self.congested.is_none_or(|(_, since)| now >= since + HALVING_INTERVAL) {
             self.congested = Some(((self.share(now) / 2.0).max(LEAST_SHARE), now));
             // A pause lets the buffer empty, so that the next ack finds room.
-            self.full_at = self.full_at.max(now + self.burst(env) + HALVING_INTERVAL);
+            let debt: Duration = self.burst(env) + HALVING_INTERVAL;
+            self.bucket.spend(now, debt.saturating_sub(self.bucket.spent(now)));
         }
     }
 }
