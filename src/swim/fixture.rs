@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use rand::SeedableRng;
 
+use super::Ctx;
 use super::io::{Contact, Datagrams, Env, NameHasher, Outbox, Output, Rng};
 use super::membership::{Applied, ClaimPolicy, Membership};
 use crate::config::Config;
@@ -60,6 +61,10 @@ impl Fixture {
         }
         f.out.take_events();
         f
+    }
+
+    pub(super) fn ctx(&mut self) -> Ctx<'_> {
+        Ctx { env: &mut self.env, out: &mut self.out, members: &self.members }
     }
 
     pub(super) fn hear(&mut self, claim: Claim<'_>) -> Applied {

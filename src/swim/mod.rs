@@ -19,6 +19,7 @@
 //! | [`direct`] | the application's messages and requests to one member |
 //! | [`exit`] | finishes this node's work, and says goodbye |
 
+mod ctx;
 mod direct;
 mod exit;
 mod failure;
@@ -38,3 +39,5 @@ pub(crate) use io::{
     Answer, Datagrams, Delivery, Moment, Notice, Outcome, Output, Question, ReplyToken, Rng, Ticket,
 };
 pub(crate) use router::Swim;
+
+use self::ctx::Ctx;

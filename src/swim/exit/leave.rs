@@ -1,8 +1,9 @@
 //! Finds out whether anyone heard that this node left. It starts when the [drain](super::drain) ends.
 
 use crate::member::Record;
-use crate::swim::io::{Env, Farewell, Outbox, Outcome, Ticket};
-use crate::swim::membership::{Audience, Membership};
+use crate::swim::Ctx;
+use crate::swim::io::{Farewell, Outbox, Outcome, Ticket};
+use crate::swim::membership::Audience;
 
 /// How many members are told directly that this node leaves.
 const MEMBERS_TOLD: usize = 8;
@@ -23,24 +24,20 @@ pub(crate) struct Leave {
 impl Leave {
     /// Picks the members to tell directly. Each one's ping ends in a call to
     /// [`on_ping_ended`](Self::on_ping_ended).
-    pub(crate) fn start(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
-        incomplete: bool,
-    ) -> Vec<Record> {
+    pub(crate) fn start(&mut self, ctx: &mut Ctx<'_>, incomplete: bool) -> Vec<Record> {
         self.incomplete = incomplete;
-        if members.announcement().is_none() {
+        if ctx.members.announcement().is_none() {
             self.result = Some(Farewell::Withheld);
-            self.report(out);
+            self.report(ctx.out);
             return Vec::new();
         }
         let peers =
-            members.table().sample(&mut env.rng, Audience::Everyone, MEMBERS_TOLD, |_| true);
+            ctx.members
+                .table()
+                .sample(&mut ctx.env.rng, Audience::Everyone, MEMBERS_TOLD, |_| true);
         self.unanswered = peers.len();
         self.result = peers.is_empty().then_some(Farewell::Alone);
-        self.report(out);
+        self.report(ctx.out);
         peers.into_iter().map(|peer| peer.record).collect()
     }
 

@@ -7,6 +7,7 @@
 use std::net::SocketAddr;
 
 use crate::exclusion::Exclusion;
+use crate::swim::Ctx;
 use crate::swim::io::{Env, Outbox, Route};
 use crate::swim::membership::{Audience, Membership};
 use crate::time::Time;
@@ -51,28 +52,30 @@ impl Reachability {
     }
 
     /// Runs a round if one is due, and then returns whether this node is unreachable.
-    pub(crate) fn poll(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
-    ) -> Option<bool> {
-        if env.now() < self.next_round {
+    pub(crate) fn poll(&mut self, ctx: &mut Ctx<'_>) -> Option<bool> {
+        if ctx.env.now() < self.next_round {
             return None;
         }
-        let lost_name = matches!(members.exclusion(), Some(Exclusion::NameTaken { .. }));
-        if members.table().is_empty() || members.has_left() || lost_name {
+        let lost_name = matches!(ctx.members.exclusion(), Some(Exclusion::NameTaken { .. }));
+        if ctx.members.table().is_empty() || ctx.members.has_left() || lost_name {
             // Nobody has a reason to ping it.
-            *self = Reachability::new(env);
+            *self = Reachability::new(ctx.env);
             return Some(false);
         }
-        let began = self.last_round.replace(env.now());
-        if began.is_some_and(|began| members.last_heard() > began) {
+        let began = self.last_round.replace(ctx.env.now());
+        if began.is_some_and(|began| ctx.members.last_heard() > began) {
             self.rounds_in_vain = self.rounds_in_vain.saturating_add(1);
         }
-        self.next_round = env.now() + env.config.probe_interval;
-        for helper in members.table().sample(&mut env.rng, Audience::Everyone, HELPERS, |_| true) {
-            ask_for_ping(out, members, Route::to(&helper.record, &env.config), env.next_seq());
+        self.next_round = ctx.env.now() + ctx.env.config.probe_interval;
+        for helper in
+            ctx.members.table().sample(&mut ctx.env.rng, Audience::Everyone, HELPERS, |_| true)
+        {
+            ask_for_ping(
+                ctx.out,
+                ctx.members,
+                Route::to(&helper.record, &ctx.env.config),
+                ctx.env.next_seq(),
+            );
         }
         Some(self.rounds_in_vain >= ROUNDS_IN_VAIN)
     }

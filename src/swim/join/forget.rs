@@ -7,8 +7,8 @@ use std::collections::BTreeMap;
 
 use crate::error::{Cause, Error};
 use crate::member::{Member, Record};
-use crate::swim::io::{Env, Outbox, Outcome, Output, Ticket};
-use crate::swim::membership::Membership;
+use crate::swim::Ctx;
+use crate::swim::io::{Outcome, Output, Ticket};
 use crate::wire::{Frame, StreamMessage};
 
 /// How many members one call tells at a time.
@@ -35,36 +35,22 @@ impl Forgetting {
         self.dials.contains_key(&ticket)
     }
 
-    pub(crate) fn start(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
-        forgotten: Vec<Member>,
-    ) -> Ticket {
-        let records = members.table().iter().map(|entry| entry.record.clone());
-        let untold = records.filter(|record| env.uses_extensions_with(record)).collect();
-        let ticket = env.next_ticket();
-        self.advance(
-            env,
-            out,
-            members,
-            ticket,
-            Call { forgotten, untold, open: 0, failures: Vec::new() },
-        );
+    pub(crate) fn start(&mut self, ctx: &mut Ctx<'_>, forgotten: Vec<Member>) -> Ticket {
+        let records = ctx.members.table().iter().map(|entry| entry.record.clone());
+        let untold = records.filter(|record| ctx.env.uses_extensions_with(record)).collect();
+        let ticket = ctx.env.next_ticket();
+        self.advance(ctx, ticket, Call { forgotten, untold, open: 0, failures: Vec::new() });
         ticket
     }
 
     pub(crate) fn on_reply(
         &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         dial: Ticket,
         reply: Result<Option<Frame>, Cause>,
     ) {
         let Some((ticket, told)) = self.dials.remove(&dial) else { return };
-        out.push(Output::HangUp { ticket: dial });
+        ctx.out.push(Output::HangUp { ticket: dial });
         let mut call = self.calls.remove(&ticket).expect("a call outlives its dials");
         call.open -= 1;
         let failure = match reply.map(|frame| frame.map(|frame| frame.message)) {
@@ -74,32 +60,26 @@ impl Forgetting {
             Err(cause) => Some(cause),
         };
         call.failures.extend(failure.map(|cause| (told.name().to_owned(), cause)));
-        self.advance(env, out, members, ticket, call);
+        self.advance(ctx, ticket, call);
     }
 
-    fn advance(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
-        ticket: Ticket,
-        mut call: Call,
-    ) {
+    fn advance(&mut self, ctx: &mut Ctx<'_>, ticket: Ticket, mut call: Call) {
         while call.open < WINDOW
             && let Some(member) = call.untold.pop()
         {
             let request = StreamMessage::Forget(call.forgotten.clone());
-            let (dial, frame) = (env.next_ticket(), members.frame(env, member.name(), request));
-            out.dial(dial, member.addr(), frame, env.config.tcp_timeout);
+            let (dial, frame) =
+                (ctx.env.next_ticket(), ctx.members.frame(ctx.env, member.name(), request));
+            ctx.out.dial(dial, member.addr(), frame, ctx.env.config.tcp_timeout);
             self.dials.insert(dial, (ticket, member));
             call.open += 1;
         }
         if call.open > 0 {
             self.calls.insert(ticket, call);
         } else if call.failures.is_empty() {
-            out.finish(ticket, Ok(Outcome::Forgotten));
+            ctx.out.finish(ticket, Ok(Outcome::Forgotten));
         } else {
-            out.finish(ticket, Err(Error::NotForgotten { failures: call.failures }));
+            ctx.out.finish(ticket, Err(Error::NotForgotten { failures: call.failures }));
         }
     }
 }

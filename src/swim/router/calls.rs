@@ -16,6 +16,7 @@ use crate::keyring::Keyring;
 use crate::member::{Departure, Member, MemberState, NodeName, Tags};
 use crate::seed::Seed;
 use crate::stats::Gauges;
+use crate::swim::Ctx;
 use crate::swim::ReplyToken;
 use crate::swim::direct::messages;
 use crate::swim::direct::messages::{ReliableMessage, ReportTo};
@@ -105,8 +106,7 @@ impl Swim {
     pub(crate) fn join(&mut self, seeds: Vec<Seed>) -> Result<Ticket, Error> {
         self.members.ensure_not_left()?;
         self.sync.ensure_room()?;
-        let (ticket, steps) =
-            self.discovery.join(&mut self.env, &mut self.out, &self.members, seeds);
+        let (ticket, steps) = self.discovery.join(ctx!(self), seeds);
         self.on_discovery_steps(steps);
         Ok(ticket)
     }
@@ -115,7 +115,7 @@ impl Swim {
     /// run to its end.
     pub(crate) fn cancel(&mut self, ticket: Ticket) {
         self.sleepers.remove(&ticket);
-        self.requests.cancel(&mut self.env, &mut self.out, &self.members, ticket);
+        self.requests.cancel(ctx!(self), ticket);
         let step = self.discovery.cancel(ticket);
         self.on_discovery_steps(step);
     }
@@ -161,7 +161,7 @@ impl Swim {
             .map(|name| self.members.departed_member(name))
             .collect::<Result<_, _>>()?;
         self.apply_forget(&forgotten, &self.env.name().clone());
-        Ok(self.forgetting.start(&mut self.env, &mut self.out, &self.members, forgotten))
+        Ok(self.forgetting.start(ctx!(self), forgotten))
     }
 
     /// Holds a failed member as having left, here only.
@@ -192,7 +192,7 @@ impl Swim {
     /// Tries the paths to the seeds and to some members.
     pub(crate) fn diagnose(&mut self) -> Result<Ticket, Error> {
         self.members.ensure_not_left()?;
-        self.checkups.start(&mut self.env, &mut self.out, &self.members, self.discovery.seeds())
+        self.checkups.start(ctx!(self), self.discovery.seeds())
     }
 
     /// The driver is reading a peers file, and will call [`recall`](Self::recall) even if that fails.
@@ -275,7 +275,7 @@ impl Swim {
         to: &str,
         payload: &[u8],
     ) -> Result<(), Error> {
-        messages::send_datagram(&self.env, &mut self.out, &self.members, to, channel, payload)
+        messages::send_datagram(ctx!(self), to, channel, payload)
     }
 
     pub(crate) fn send_datagram_to(
@@ -295,12 +295,12 @@ impl Swim {
     ) -> Result<Ticket, Error> {
         let Swim { env, out, members, detector, requests, .. } = self;
         let round_trip = detector.timely_round_trip(&env.config);
-        requests.ask(env, out, members, (channel, to, payload), round_trip)
+        requests.ask(&mut Ctx { env, out, members }, (channel, to, payload), round_trip)
     }
 
     /// A delegate has answered a request, or refused it for a reason.
     pub(crate) fn reply(&mut self, token: ReplyToken, reply: Result<Bytes, String>) {
-        self.requests.reply(&mut self.env, &mut self.out, &self.members, token, reply);
+        self.requests.reply(ctx!(self), token, reply);
     }
 
     pub(crate) fn send_stream(
@@ -311,7 +311,7 @@ impl Swim {
         report_to: ReportTo,
     ) -> Result<Ticket, Error> {
         let message = ReliableMessage { to: to.into(), channel, payload, report_to };
-        self.messenger.send(&mut self.env, &mut self.out, &self.members, message)
+        self.messenger.send(ctx!(self), message)
     }
 
     /// Queues a delegate's message to be gossiped, in place of the one with the same key.

@@ -10,6 +10,7 @@ use crate::error::Cause;
 use crate::event::Event;
 use crate::member::{Incarnation, Member};
 use crate::stats::Counter;
+use crate::swim::Ctx;
 use crate::swim::LinkEvent;
 use crate::swim::direct::messages;
 use crate::swim::failure::detector::{ProbePing, ProbeStep, ReplyRoutes};
@@ -24,9 +25,9 @@ impl Swim {
     pub(crate) fn at<R>(&mut self, now: Time, input: impl FnOnce(&mut Swim) -> R) -> R {
         self.advance_clock(now);
         let result = input(self);
-        self.requests.flush(&mut self.env, &mut self.out, &self.members);
-        self.gossip.flush(&mut self.env, &mut self.out, &self.members);
-        self.tree.flush(&mut self.env, &mut self.out, &self.members);
+        self.requests.flush(ctx!(self));
+        self.gossip.flush(ctx!(self));
+        self.tree.flush(ctx!(self));
         self.update_deadline();
         result
     }
@@ -53,31 +54,29 @@ impl Swim {
     pub(crate) fn handle_timeout(&mut self) {
         self.poll_refutation();
         self.poll_exclusion();
-        while let Some(step) = self.watch.poll(&mut self.env, &mut self.out, &self.members) {
+        while let Some(step) = self.watch.poll(ctx!(self)) {
             self.on_watch_step(Some(step));
         }
         self.poll_probe_ticker();
-        while let Some(found) =
-            self.detector.poll_pings(&mut self.env, &mut self.out, &self.members)
-        {
+        while let Some(found) = self.detector.poll_pings(ctx!(self)) {
             self.on_findings(found);
         }
         while let Some(applied) = self.members.poll_suspicions(&mut self.env, &mut self.out) {
             self.on_applied(applied);
         }
-        self.gossip.poll_tick(&mut self.env, &mut self.out, &self.members);
+        self.gossip.poll_tick(ctx!(self));
         let round_trip = self.detector.timely_round_trip(&self.env.config);
-        self.tree.poll(&mut self.env, &mut self.out, &self.members, round_trip);
-        self.sync.poll_push_pull(&mut self.env, &mut self.out, &self.members);
+        self.tree.poll(ctx!(self), round_trip);
+        self.sync.poll_push_pull(ctx!(self));
         self.admission.expire(&self.env, &mut self.out);
         self.poll_exchanges();
         self.poll_discovery();
-        self.messenger.poll(&mut self.env, &mut self.out, &self.members);
-        self.requests.poll(&mut self.env, &mut self.out, &self.members);
+        self.messenger.poll(ctx!(self));
+        self.requests.poll(ctx!(self));
         while let Some((ticket, ())) = self.sleepers.pop_due(self.env.now()) {
             self.out.finish(ticket, Ok(Outcome::Slept));
         }
-        self.checkups.poll(&mut self.env, &mut self.out, &self.members);
+        self.checkups.poll(ctx!(self));
         self.poll_drain();
         self.poll_housekeeping();
     }
@@ -86,9 +85,7 @@ impl Swim {
         if let Some(applied) = self.members.poll_rival(&self.env) {
             self.on_applied(applied);
         }
-        if let Some(unreachable) =
-            self.reachability.poll(&mut self.env, &mut self.out, &self.members)
-        {
+        if let Some(unreachable) = self.reachability.poll(ctx!(self)) {
             self.set_unreachable(unreachable);
         }
     }
@@ -101,8 +98,7 @@ impl Swim {
     }
 
     fn poll_probe_ticker(&mut self) {
-        while let Some(step) = self.detector.poll_probe(&mut self.env, &mut self.out, &self.members)
-        {
+        while let Some(step) = self.detector.poll_probe(ctx!(self)) {
             match step {
                 ProbeStep::RoundDue => {
                     if let Some(target) = self.members.next_to_probe(&mut self.env.rng) {
@@ -126,24 +122,19 @@ impl Swim {
     }
 
     fn poll_exchanges(&mut self) {
-        while let Some(step) = self.sync.poll_questions(&mut self.env, &mut self.out, &self.members)
-        {
+        while let Some(step) = self.sync.poll_questions(ctx!(self)) {
             self.on_sync_step(Some(step));
         }
-        let step = self.sync.poll_slice(&mut self.env, &mut self.out, &self.members);
+        let step = self.sync.poll_slice(ctx!(self));
         self.on_sync_step(step);
-        self.sync.poll_repair(&mut self.env, &mut self.out, &self.members);
+        self.sync.poll_repair(ctx!(self));
     }
 
     fn poll_discovery(&mut self) {
-        while let Some(steps) =
-            self.discovery.poll_seeds(&mut self.env, &mut self.out, &self.members)
-        {
+        while let Some(steps) = self.discovery.poll_seeds(ctx!(self)) {
             self.on_discovery_steps(steps);
         }
-        while let Some(steps) =
-            self.discovery.poll_joins(&mut self.env, &mut self.out, &self.members)
-        {
+        while let Some(steps) = self.discovery.poll_joins(ctx!(self)) {
             self.on_discovery_steps(steps);
         }
         let steps = self.discovery.poll_reconnect(&mut self.env, &self.members);
@@ -156,8 +147,8 @@ impl Swim {
         }
         self.next_housekeeping = self.env.now() + HOUSEKEEPING_INTERVAL;
         self.members.expire(&self.env);
-        self.gossip.drop_news_if_alone(&self.env, &mut self.out, &self.members);
-        self.tree.on_tick(&mut self.env, &mut self.out, &self.members);
+        self.gossip.drop_news_if_alone(ctx!(self));
+        self.tree.on_tick(ctx!(self));
         self.requests.on_tick(&self.env);
         self.out.notify_all(|_| Notice::Tick);
     }
@@ -180,21 +171,24 @@ impl Swim {
         let subtree = packet.subtree();
         let accused = self.handle_claims(from, packet, subtree);
         if let Some(peer) = packet.sender {
-            self.tree.on_wants(&self.env, &mut self.out, &self.members, peer, &packet.messages);
+            self.tree.on_wants(ctx!(self), peer, &packet.messages);
         }
         for message in &packet.messages {
             let Swim { env, out, members, detector, tree, .. } = self;
             match *message {
                 Message::Ping(ping) => {
-                    tree.on_digest(env, out, members, (ping.source_node, packet.log_digest()));
+                    tree.on_digest(
+                        &mut Ctx { env, out, members },
+                        (ping.source_node, packet.log_digest()),
+                    );
                     self.handle_ping(contact, &ping, accused.is_some());
                 }
                 Message::IndirectPing { ping, target, nack } => {
-                    if let Some(routes) = ReplyRoutes::of(env, out, members, contact, &ping) {
+                    if let Some(routes) =
+                        ReplyRoutes::of(&mut Ctx { env, out, members }, contact, &ping)
+                    {
                         detector.on_indirect_ping(
-                            env,
-                            out,
-                            members,
+                            &mut Ctx { env, out, members },
                             routes.main,
                             &ping,
                             (target, nack),
@@ -203,16 +197,14 @@ impl Swim {
                 }
                 Message::Ack { seq, .. } => {
                     members.answer_accusation(out, contact.reply_route(""), accused);
-                    self.checkups.on_ack(env, out, members, seq);
+                    self.checkups.on_ack(&mut Ctx { env, out, members }, seq);
                     let findings = detector.on_ack(env, out, contact, seq, packet);
                     self.on_findings(findings);
                 }
                 Message::Nack { seq } => detector.on_nack(seq),
                 Message::Witness { seq, node } => {
                     detector.on_witness_request(
-                        env,
-                        out,
-                        members,
+                        &mut Ctx { env, out, members },
                         contact.reply_route(""),
                         seq,
                         node,
@@ -222,7 +214,8 @@ impl Swim {
                 | Message::HostQuery { .. }
                 | Message::Testimony { .. } => {
                     let peer = contact.reply_route("");
-                    let step = self.watch.on_message(env, out, members, peer, *message);
+                    let step =
+                        self.watch.on_message(&mut Ctx { env, out, members }, peer, *message);
                     self.on_watch_step(step);
                 }
                 Message::User { channel, payload } => {
@@ -238,7 +231,11 @@ impl Swim {
                     self.requests.on_datagram_request(env, out, from, head, payload);
                 }
                 Message::Response(head, payload) => {
-                    self.requests.on_datagram_response(env, out, members, head, payload);
+                    self.requests.on_datagram_response(
+                        &mut Ctx { env, out, members },
+                        head,
+                        payload,
+                    );
                 }
                 Message::Claim(_)
                 | Message::AckPayload(..)
@@ -272,7 +269,7 @@ impl Swim {
                         continue;
                     }
                     if let Some(last) = subtree {
-                        self.tree.on_news(&self.env, &mut self.out, &self.members, claim, last);
+                        self.tree.on_news(ctx!(self), claim, last);
                     }
                 }
             }
@@ -293,7 +290,7 @@ impl Swim {
         }
         let Swim { env, out, members, detector, gossip, .. } = self;
         let Some(ReplyRoutes { main: route, copy }) =
-            ReplyRoutes::of(env, out, members, contact, ping)
+            ReplyRoutes::of(&mut Ctx { env, out, members }, contact, ping)
         else {
             return;
         };
@@ -330,7 +327,7 @@ impl Swim {
         let peer = Peer { addr: from, name: frame.header.as_ref().map(|it| it.sender.clone()) };
         let answer = match frame.message {
             StreamMessage::PushPull { .. } | StreamMessage::Pull { .. } => {
-                let step = sync.on_request(env, out, members, ticket, peer, frame);
+                let step = sync.on_request(&mut Ctx { env, out, members }, ticket, peer, frame);
                 self.on_sync_step(step);
                 return ticket;
             }
@@ -351,18 +348,21 @@ impl Swim {
             }
             StreamMessage::Watch { addr, interval } => {
                 let subject = (peer.name().unwrap_or_default(), addr);
-                Some(self.watch.on_request(env, out, members, ticket, subject, interval))
+                Some(self.watch.on_request(
+                    &mut Ctx { env, out, members },
+                    ticket,
+                    subject,
+                    interval,
+                ))
             }
             StreamMessage::Fetch(fetch) => Some(StreamMessage::Supply(self.tree.on_fetch(
-                env,
-                out,
-                members,
+                &mut Ctx { env, out, members },
                 peer.name(),
                 &fetch,
             ))),
             StreamMessage::Request(head, payload) => {
                 let from = (from, peer.name().unwrap_or_default());
-                self.requests.on_stream_request(env, out, members, from, head, payload)
+                self.requests.on_stream_request(&mut Ctx { env, out, members }, from, head, payload)
             }
             StreamMessage::Ack { .. }
             | StreamMessage::Response(..)
@@ -388,7 +388,7 @@ impl Swim {
 
     /// The connection of a dial with a ping has been accepted, perhaps only by the peer's kernel.
     pub(crate) fn handle_connected(&mut self, ticket: Ticket) {
-        let findings = self.detector.on_connected(&self.env, &mut self.out, &self.members, ticket);
+        let findings = self.detector.on_connected(ctx!(self), ticket);
         self.on_findings(findings);
     }
 
@@ -396,7 +396,7 @@ impl Swim {
     pub(crate) fn handle_link(&mut self, ticket: Ticket, event: LinkEvent) {
         let Swim { env, out, members, detector, watch, .. } = self;
         let round_trip = detector.round_trip_bound(&env.config);
-        let step = watch.on_link_event(env, out, members, (ticket, event), round_trip);
+        let step = watch.on_link_event(&mut Ctx { env, out, members }, (ticket, event), round_trip);
         self.on_watch_step(step);
     }
 
@@ -407,7 +407,7 @@ impl Swim {
             && let Some(peer) =
                 sync.dialled_peer(ticket).or_else(|| messenger.dialled_peer(members, ticket))
         {
-            checkups.on_timeout(env, out, members, &peer);
+            checkups.on_timeout(&mut Ctx { env, out, members }, &peer);
         }
         let awaited = detector.has_dialled(ticket)
             || sync.has_dialled(ticket)
@@ -416,23 +416,23 @@ impl Swim {
             members.on_traffic(env);
         }
         if detector.has_dialled(ticket) {
-            let findings = detector.on_reply(env, out, members, ticket, reply);
+            let findings = detector.on_reply(&mut Ctx { env, out, members }, ticket, reply);
             self.on_findings(findings);
         } else if sync.has_dialled(ticket) {
-            let step = sync.on_reply(env, out, members, ticket, reply);
+            let step = sync.on_reply(&mut Ctx { env, out, members }, ticket, reply);
             self.on_sync_step(step);
         } else if self.watch.has_dialled(ticket) {
             self.watch.on_reply(env, out, ticket, reply);
         } else if self.tree.has_dialled(ticket) {
             self.tree.on_reply(env, out, ticket, reply);
         } else if self.requests.has_dialled(ticket) {
-            self.requests.on_reply(env, out, members, ticket, reply);
+            self.requests.on_reply(&mut Ctx { env, out, members }, ticket, reply);
         } else if checkups.has_dialled(ticket) {
-            checkups.on_reply(env, out, members, ticket, reply);
+            checkups.on_reply(&mut Ctx { env, out, members }, ticket, reply);
         } else if forgetting.has_dialled(ticket) {
-            forgetting.on_reply(env, out, members, ticket, reply);
+            forgetting.on_reply(&mut Ctx { env, out, members }, ticket, reply);
         } else {
-            messenger.on_reply(env, out, members, ticket, reply);
+            messenger.on_reply(&mut Ctx { env, out, members }, ticket, reply);
         }
     }
 
@@ -443,9 +443,9 @@ impl Swim {
     ) {
         let Swim { env, out, members, discovery, checkups, .. } = self;
         if checkups.is_resolving(lookup) {
-            return checkups.on_resolved(env, out, members, lookup, result);
+            return checkups.on_resolved(&mut Ctx { env, out, members }, lookup, result);
         }
-        let steps = discovery.on_resolved(env, out, members, lookup, result);
+        let steps = discovery.on_resolved(&mut Ctx { env, out, members }, lookup, result);
         self.on_discovery_steps(steps);
     }
 
@@ -460,7 +460,7 @@ impl Swim {
             return drain.on_answer(env, question, handover);
         }
         if sync.awaits(question) {
-            let step = sync.on_answer(env, out, members, question, answer);
+            let step = sync.on_answer(&mut Ctx { env, out, members }, question, answer);
             return self.on_sync_step(step);
         }
         for member in admission.on_answer(out, question, answer) {

@@ -3,6 +3,13 @@
 //! This file routes what the components return. [`inputs`] routes what the driver feeds in, once
 //! [`screen`] has let it through, and [`calls`] what the user asks for.
 
+/// Lends a component its [`Ctx`]. A method could not, since it would borrow the component too.
+macro_rules! ctx {
+    ($swim:ident) => {
+        &mut Ctx { env: &mut $swim.env, out: &mut $swim.out, members: &$swim.members }
+    };
+}
+
 mod calls;
 mod inputs;
 mod screen;
@@ -38,6 +45,7 @@ use crate::delegate::Channel;
 use crate::error::Error;
 use crate::member::{Member, MemberState, Record};
 use crate::stats::Counters;
+use crate::swim::Ctx;
 use crate::time::Time;
 use crate::util::DeadlineMap;
 
@@ -162,7 +170,7 @@ impl Swim {
                 let Swim { env, out, members, discovery, messenger, .. } = self;
                 discovery.on_member_changed(env, &member);
                 if !member.state.is_live() {
-                    messenger.on_departure(env, out, members, member.name());
+                    messenger.on_departure(&mut Ctx { env, out, members }, member.name());
                     self.requests.on_departure(out, member.name());
                 }
                 self.watch.on_member_changed();
@@ -222,7 +230,7 @@ impl Swim {
     }
 
     fn start_ping(&mut self, target: Record, purpose: PingPurpose) {
-        self.detector.ping(&mut self.env, &mut self.out, &self.members, target, purpose);
+        self.detector.ping(ctx!(self), target, purpose);
     }
 
     /// Routes what the detector found out.
@@ -230,7 +238,7 @@ impl Swim {
         for finding in findings {
             self.on_finding(finding);
         }
-        self.detector.open_waiting(&mut self.env, &mut self.out, &self.members);
+        self.detector.open_waiting(ctx!(self));
     }
 
     fn on_finding(&mut self, finding: Finding) {
@@ -240,7 +248,7 @@ impl Swim {
             Finding::ProbeFailed { target, seq } => {
                 let (applied, newly_suspected) = members.on_probe_failed(env, out, &target);
                 if newly_suspected {
-                    call_witnesses(env, out, members, &target.record, seq);
+                    call_witnesses(&mut Ctx { env, out, members }, &target.record, seq);
                 }
                 self.on_applied(applied);
             }
@@ -253,11 +261,12 @@ impl Swim {
                 self.on_applied(applied);
             }
             Finding::HostSilent(seen) => {
-                let step = watch.on_host_silent(env, out, members, &seen);
+                let step = watch.on_host_silent(&mut Ctx { env, out, members }, &seen);
                 self.on_watch_step(step);
             }
             Finding::Checked { target, check, evidence } => {
-                let step = watch.on_checked(env, out, members, &target, check, &evidence);
+                let step =
+                    watch.on_checked(&mut Ctx { env, out, members }, &target, check, &evidence);
                 self.on_watch_step(step);
             }
             Finding::Verified { target, verification, evidence } => {
@@ -319,11 +328,11 @@ impl Swim {
             if let Some(merged) = batch.finish(&self.members) {
                 self.discovery.on_seed_merged(&self.members, merged);
             }
-            step = self.sync.on_merged(&mut self.env, &mut self.out, &self.members, batch);
+            step = self.sync.on_merged(ctx!(self), batch);
         }
         if let Some(SyncStep::SeedAnswered(answer)) = step {
             let Swim { env, out, members, discovery, .. } = self;
-            let steps = discovery.on_seed_answered(env, out, members, answer);
+            let steps = discovery.on_seed_answered(&mut Ctx { env, out, members }, answer);
             self.on_discovery_steps(steps);
         }
     }
@@ -335,16 +344,20 @@ impl Swim {
             match step {
                 DiscoveryStep::DialSeed { addr, former_holder, join } => {
                     tree.on_dialling_seed(env);
-                    sync.join(env, out, members, addr, former_holder, join);
+                    sync.join(&mut Ctx { env, out, members }, addr, former_holder, join);
                 }
                 DiscoveryStep::PingFormerMember(member) => {
-                    detector.ping(env, out, members, member, PingPurpose::Reconnect);
+                    detector.ping(&mut Ctx { env, out, members }, member, PingPurpose::Reconnect);
                 }
                 DiscoveryStep::SyncWithFormerMember(member) => {
-                    sync.reconnect(env, out, members, &member)
+                    sync.reconnect(&mut Ctx { env, out, members }, &member)
                 }
                 DiscoveryStep::FindSwimlistPeer(member) => {
-                    detector.ping(env, out, members, member, PingPurpose::FindSwimlistPeer);
+                    detector.ping(
+                        &mut Ctx { env, out, members },
+                        member,
+                        PingPurpose::FindSwimlistPeer,
+                    );
                 }
                 DiscoveryStep::Joined(join) => {
                     sync.drop_undialled(join);
@@ -367,7 +380,7 @@ impl Swim {
         if self.env.now() < self.drain.next_due() {
             return;
         }
-        self.gossip.hurry(&mut self.env, &mut self.out, &self.members);
+        self.gossip.hurry(ctx!(self));
         self.drain.handed_over().for_each(|channel| self.requests.close(channel));
         let load = self.channel_loads();
         for then in self.drain.poll(&mut self.env, &mut self.out, load) {
@@ -385,12 +398,12 @@ impl Swim {
     fn say_goodbye(&mut self) {
         self.members.leave(&mut self.out);
         self.out.channels().iter().for_each(|channel| self.requests.close(*channel));
-        self.watch.review(&self.env, &mut self.out, &self.members);
+        self.watch.review(ctx!(self));
         self.gossip.announce_urgently(&mut self.out, &self.members);
         let cancelled = self.discovery.on_leave(&mut self.out);
         self.on_discovery_steps(cancelled);
         let incomplete = !self.drain.unfinished().is_empty();
-        for member in self.leave.start(&mut self.env, &mut self.out, &self.members, incomplete) {
+        for member in self.leave.start(ctx!(self), incomplete) {
             self.start_ping(member, PingPurpose::Farewell);
         }
     }

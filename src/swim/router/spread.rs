@@ -7,6 +7,7 @@ use super::Swim;
 use crate::delegate::Channel;
 use crate::error::Error;
 use crate::member::{Member, MemberState};
+use crate::swim::Ctx;
 use crate::swim::io::Env;
 use crate::swim::spread::tree;
 use crate::wire::Broadcast;
@@ -26,7 +27,7 @@ impl Swim {
         }
         let Swim { env, out, members, tree, discovery, .. } = self;
         let is_joining = |env: &Env| discovery.status(env).searching_for().is_some();
-        tree.broadcast(env, out, members, (channel, payload), is_joining);
+        tree.broadcast(&mut Ctx { env, out, members }, (channel, payload), is_joining);
         Ok(())
     }
 
@@ -79,7 +80,7 @@ impl Swim {
     /// Call [`spread_claim`](Self::spread_claim) next.
     pub(super) fn start_news(&mut self, member: &Member) {
         if member.state == MemberState::Alive {
-            self.tree.start_news(&self.env, &mut self.out, &self.members, member);
+            self.tree.start_news(ctx!(self), member);
         }
     }
 

@@ -13,6 +13,7 @@ use crate::delegate::{Channel, MAX_STREAM_PAYLOAD, Peer};
 use crate::error::{Cause, Error};
 use crate::member::NodeName;
 use crate::stats::Counter;
+use crate::swim::Ctx;
 use crate::swim::io::{Env, Notice, Outbox, Outcome, Ticket, refusal};
 use crate::swim::membership::Membership;
 use crate::time::Time;
@@ -127,16 +128,14 @@ impl Messenger {
 
     pub(crate) fn send(
         &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         message: ReliableMessage,
     ) -> Result<Ticket, Error> {
         Error::check_len("a reliable message", message.payload.len(), MAX_STREAM_PAYLOAD)?;
-        let recipient = members.recipient(env, message.channel, &message.to)?;
+        let recipient = ctx.members.recipient(ctx.env, message.channel, &message.to)?;
         if !recipient.is_extended() {
             let what = "an encrypted message to a Go node";
-            Error::check_len(what, message.payload.len(), env.stream_room_for_go(0))?;
+            Error::check_len(what, message.payload.len(), ctx.env.stream_room_for_go(0))?;
         }
         let key: QueueKey = (message.to.clone(), message.channel);
         let queued = self.queues.get(&key).map_or(0, |queue| queue.waiting.len() + queue.open);
@@ -150,41 +149,33 @@ impl Messenger {
             return Err(Error::QueueFull { queue, limit: MAX_PER_CHANNEL });
         }
         totals.unfinished += 1;
-        let ticket = env.next_ticket();
+        let ticket = ctx.env.next_ticket();
         let mut queue = self.queues.remove(&key).unwrap_or_else(SendQueue::new);
-        queue.waiting.insert(ticket, Unfinished { ticket, queued_at: env.now(), message });
-        self.advance(env, out, members, key, queue);
+        queue.waiting.insert(ticket, Unfinished { ticket, queued_at: ctx.env.now(), message });
+        self.advance(ctx, key, queue);
         Ok(ticket)
     }
 
     /// Goes on with the queues that may dial again.
-    pub(crate) fn poll(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
-        while let Some((key, queue)) = self.queues.pop_due(env.now()) {
-            self.advance(env, out, members, key, queue);
+    pub(crate) fn poll(&mut self, ctx: &mut Ctx<'_>) {
+        while let Some((key, queue)) = self.queues.pop_due(ctx.env.now()) {
+            self.advance(ctx, key, queue);
         }
     }
 
     /// Fails the messages that wait for a member that has left or failed.
-    pub(crate) fn on_departure(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
-        name: &str,
-    ) {
+    pub(crate) fn on_departure(&mut self, ctx: &mut Ctx<'_>, name: &str) {
         for channel in self.totals.keys().copied().collect::<Vec<Channel>>() {
             let key: QueueKey = (name.into(), channel);
             if let Some(queue) = self.queues.remove(&key) {
-                self.advance(env, out, members, key, queue);
+                self.advance(ctx, key, queue);
             }
         }
     }
 
     pub(crate) fn on_reply(
         &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         dial: Ticket,
         reply: Result<Option<Frame>, Cause>,
     ) {
@@ -199,18 +190,18 @@ impl Messenger {
         });
         match result {
             Ok(()) => {
-                queue.on_accepted(env);
-                self.finish(out, unfinished, Ok(()));
+                queue.on_accepted(ctx.env);
+                self.finish(ctx.out, unfinished, Ok(()));
             }
             Err(cause) => {
-                for failed in queue.on_not_accepted(env, unfinished, &cause) {
+                for failed in queue.on_not_accepted(ctx.env, unfinished, &cause) {
                     let error =
                         Error::Unreachable { name: key.0.to_string(), cause: cause.clone() };
-                    self.finish(out, failed, Err(error));
+                    self.finish(ctx.out, failed, Err(error));
                 }
             }
         }
-        self.advance(env, out, members, key, queue);
+        self.advance(ctx, key, queue);
     }
 
     /// Fails every message, because this node stops.
@@ -226,36 +217,29 @@ impl Messenger {
     }
 
     /// Opens the streams that `queue` may open now, and keeps it if it has messages left.
-    fn advance(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
-        key: QueueKey,
-        mut queue: SendQueue,
-    ) {
+    fn advance(&mut self, ctx: &mut Ctx<'_>, key: QueueKey, mut queue: SendQueue) {
         let (name, channel) = (&key.0, key.1);
         loop {
-            let next_dial = queue.next_dial(env);
+            let next_dial = queue.next_dial(ctx.env);
             let Some(next) = queue.waiting.first_entry() else { break };
             // The member is looked up each time, since it may have gone or moved meanwhile.
-            match members.recipient(env, channel, name) {
-                Err(error) => self.finish(out, next.remove(), Err(error)),
-                Ok(_) if env.now() < next_dial => break,
+            match ctx.members.recipient(ctx.env, channel, name) {
+                Err(error) => self.finish(ctx.out, next.remove(), Err(error)),
+                Ok(_) if ctx.env.now() < next_dial => break,
                 Ok(to) => {
-                    let (dial, unfinished) = (env.next_ticket(), next.remove());
+                    let (dial, unfinished) = (ctx.env.next_ticket(), next.remove());
                     let payload = unfinished.message.payload.clone();
                     let request = StreamMessage::User { channel, payload, sender_retries: true };
-                    let frame = members.frame(env, name, request);
-                    out.dial(dial, to.addr(), frame, env.config.tcp_timeout);
-                    let expects_ack = env.uses_extensions_with(&to);
+                    let frame = ctx.members.frame(ctx.env, name, request);
+                    ctx.out.dial(dial, to.addr(), frame, ctx.env.config.tcp_timeout);
+                    let expects_ack = ctx.env.uses_extensions_with(&to);
                     self.dials.insert(dial, Dial { unfinished, expects_ack });
-                    (queue.open, queue.last_dial) = (queue.open + 1, env.now());
+                    (queue.open, queue.last_dial) = (queue.open + 1, ctx.env.now());
                 }
             }
         }
         if queue.open + queue.waiting.len() > 0 {
-            self.queues.insert(key, queue.next_dial(env), queue);
+            self.queues.insert(key, queue.next_dial(ctx.env), queue);
         }
     }
 

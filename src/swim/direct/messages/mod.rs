@@ -19,22 +19,20 @@ use crate::delegate::{Channel, Peer};
 use crate::error::{Cause, Error};
 use crate::member::{NodeName, canonical};
 use crate::stats::Counter;
+use crate::swim::Ctx;
 use crate::swim::io::{Contact, Env, Notice, Outbox, Route, refusal};
-use crate::swim::membership::Membership;
 use crate::wire::{Message, SeqNo, StreamMessage};
 
 pub(crate) fn send_datagram(
-    env: &Env,
-    out: &mut Outbox,
-    members: &Membership,
+    ctx: &mut Ctx<'_>,
     to: &str,
     channel: Channel,
     payload: &[u8],
 ) -> Result<(), Error> {
-    Error::check_len("a best-effort message", payload.len(), out.max_message_len())?;
-    let to = members.recipient(env, channel, to)?;
-    out.ensure_datagram_room()?;
-    out.send(Route::to(&to, &env.config), &Message::User { channel, payload });
+    Error::check_len("a best-effort message", payload.len(), ctx.out.max_message_len())?;
+    let to = ctx.members.recipient(ctx.env, channel, to)?;
+    ctx.out.ensure_datagram_room()?;
+    ctx.out.send(Route::to(&to, &ctx.env.config), &Message::User { channel, payload });
     Ok(())
 }
 

@@ -10,7 +10,7 @@ fn send(f: &mut Fixture, messenger: &mut Messenger, to: &str, count: usize) {
     for _ in 0..count {
         let (channel, payload, report_to) = (Channel::SHARED, Bytes::new(), ReportTo::Caller);
         let message = ReliableMessage { to: to.into(), channel, payload, report_to };
-        messenger.send(&mut f.env, &mut f.out, &f.members, message).unwrap();
+        messenger.send(&mut f.ctx(), message).unwrap();
     }
 }
 
@@ -29,7 +29,7 @@ fn outputs(f: &mut Fixture) -> (Vec<Ticket>, Vec<Option<Error>>) {
 
 fn answer(f: &mut Fixture, messenger: &mut Messenger, dial: Ticket, message: StreamMessage) {
     let reply = Ok(Some(Frame { header: None, message }));
-    messenger.on_reply(&mut f.env, &mut f.out, &f.members, dial, reply);
+    messenger.on_reply(&mut f.ctx(), dial, reply);
 }
 
 #[test]
@@ -59,7 +59,7 @@ fn a_busy_delegate_is_tried_again_until_it_has_taken_nothing_for_the_timeout() {
             break results;
         }
         f.advance_to(messenger.next_due());
-        messenger.poll(&mut f.env, &mut f.out, &f.members);
+        messenger.poll(&mut f.ctx());
     };
     let is_busy = |error: &Option<Error>| {
         matches!(error, Some(Error::Unreachable { cause: Cause::DelegateBusy, .. }))
@@ -76,7 +76,7 @@ fn the_messages_that_wait_for_a_member_fail_when_it_departs() {
     send(&mut f, &mut messenger, "m1", 3);
     send(&mut f, &mut messenger, "m2", 3);
     let _ = f.hear(Claim::Dead(accusation("m1", 1, "m2")));
-    messenger.on_departure(&mut f.env, &mut f.out, &f.members, "m1");
+    messenger.on_departure(&mut f.ctx(), "m1");
     let (_, results) = outputs(&mut f);
     assert!(matches!(
         results[..],

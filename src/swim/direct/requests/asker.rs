@@ -11,8 +11,8 @@ use crate::delegate::{Channel, MAX_STREAM_PAYLOAD};
 use crate::error::{Cause, Error};
 use crate::member::{NodeName, Record};
 use crate::stats::Counter;
+use crate::swim::Ctx;
 use crate::swim::io::{Env, Outbox, Outcome, Output, Route, Ticket, refusal};
-use crate::swim::membership::Membership;
 use crate::time::Time;
 use crate::util::Backoff;
 use crate::util::DeadlineMap;
@@ -117,15 +117,13 @@ impl Asker {
 
     pub(super) fn start(
         &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         (channel, to, payload): (Channel, &str, Bytes),
         round_trip: Duration,
     ) -> Result<Ticket, Error> {
-        env.ensure_extensions()?;
+        ctx.env.ensure_extensions()?;
         Error::check_len("a request", payload.len(), MAX_STREAM_PAYLOAD)?;
-        if !members.live_record(to)?.is_extended() {
+        if !ctx.members.live_record(to)?.is_extended() {
             return Err(Error::NotSwimlist { name: to.into() });
         }
         if self.recipients.get(to).is_some_and(|recipient| recipient.open.len() >= MAX_PER_MEMBER) {
@@ -137,16 +135,16 @@ impl Asker {
         if self.requests.len() >= MAX_OPEN {
             return Err(Error::QueueFull { queue: "queue of requests", limit: MAX_OPEN });
         }
-        out.count(Counter::Requests);
-        self.life.get_or_insert_with(|| env.rng.random());
+        ctx.out.count(Counter::Requests);
+        self.life.get_or_insert_with(|| ctx.env.rng.random());
         let (ticket, to, timeout) =
-            (env.next_ticket(), NodeName::from(to), env.config.request_timeout);
+            (ctx.env.next_ticket(), NodeName::from(to), ctx.env.config.request_timeout);
         let request = OpenRequest {
             to: to.clone(),
             channel,
             payload: Some(payload),
             first_sent: None,
-            deadline: env.uptime() + timeout,
+            deadline: ctx.env.uptime() + timeout,
             first_wait: SHORTEST_WAIT.max(round_trip * 2),
             backoff: Backoff::default(),
             silent_datagrams: 0,
@@ -154,32 +152,26 @@ impl Asker {
             dial: None,
             obstacle: None,
         };
-        self.requests.insert(ticket, env.now() + timeout, request);
+        self.requests.insert(ticket, ctx.env.now() + timeout, request);
         let recipient = self.recipients.entry(to.clone()).or_default();
         recipient.open.insert(ticket);
         recipient.unsent.insert(ticket);
-        self.advance(env, out, members, &to);
+        self.advance(ctx, &to);
         Ok(ticket)
     }
 
-    pub(super) fn cancel(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
-        ticket: Ticket,
-    ) {
-        if let Some(request) = self.close(out, ticket) {
-            self.advance(env, out, members, &request.to);
+    pub(super) fn cancel(&mut self, ctx: &mut Ctx<'_>, ticket: Ticket) {
+        if let Some(request) = self.close(ctx.out, ticket) {
+            self.advance(ctx, &request.to);
         }
     }
 
-    pub(super) fn poll(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
-        while let Some((&ticket, request)) = self.requests.first_due(env.now()) {
+    pub(super) fn poll(&mut self, ctx: &mut Ctx<'_>) {
+        while let Some((&ticket, request)) = self.requests.first_due(ctx.env.now()) {
             let to: NodeName = request.to.clone();
-            if request.time_left(env).is_zero() {
+            if request.time_left(ctx.env).is_zero() {
                 let (name, cause) =
-                    (to.to_string(), request.cause_of_timeout(env.config.request_timeout));
+                    (to.to_string(), request.cause_of_timeout(ctx.env.config.request_timeout));
                 let recipient = self.recipients.get_mut(&to).expect("it has an open request");
                 let error = match request.first_sent {
                     Some(_) => {
@@ -190,11 +182,11 @@ impl Asker {
                         cause: recipient.obstacle.clone().unwrap_or(cause),
                     },
                 };
-                self.finish(out, ticket, Err(error));
+                self.finish(ctx.out, ticket, Err(error));
             } else {
-                self.attempt(env, out, members, ticket);
+                self.attempt(ctx, ticket);
             }
-            self.advance(env, out, members, &to);
+            self.advance(ctx, &to);
         }
     }
 
@@ -221,9 +213,7 @@ impl Asker {
 
     pub(super) fn on_response(
         &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         ResponseHead { id, status }: ResponseHead,
         payload: Bytes,
     ) {
@@ -258,31 +248,33 @@ impl Asker {
             }
         };
         if let Some(result) = result {
-            self.send_receipt(env, out, members, ticket);
-            self.finish(out, ticket, result);
+            self.send_receipt(ctx, ticket);
+            self.finish(ctx.out, ticket, result);
         }
-        self.advance(env, out, members, &to);
+        self.advance(ctx, &to);
     }
 
     pub(super) fn on_reply(
         &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         dial: Ticket,
         reply: Result<Option<Frame>, Cause>,
     ) {
         let Some(&ticket) = self.dials.get(&dial) else { return };
-        self.hang_up(out, ticket);
+        self.hang_up(ctx.out, ticket);
         let request = self.requests.get_mut(&ticket).expect("a request outlives its stream");
         let to: NodeName = request.to.clone();
         match reply.map(|frame| frame.map(|frame| frame.message)) {
             Ok(Some(StreamMessage::Response(head, payload))) => {
-                self.on_response(env, out, members, head, payload);
+                self.on_response(ctx, head, payload);
             }
             Ok(Some(StreamMessage::Ack { .. })) => {
                 let cause = Cause::Version("its release takes no requests".to_owned());
-                self.finish(out, ticket, Err(Error::Unreachable { name: to.to_string(), cause }));
+                self.finish(
+                    ctx.out,
+                    ticket,
+                    Err(Error::Unreachable { name: to.to_string(), cause }),
+                );
             }
             Ok(Some(StreamMessage::Error { text, .. })) => {
                 request.obstacle = Some(refusal::cause_of(&text))
@@ -290,24 +282,24 @@ impl Asker {
             Ok(_) => request.obstacle = Some(Cause::Closed),
             Err(cause) => request.obstacle = Some(cause),
         }
-        self.advance(env, out, members, &to);
+        self.advance(ctx, &to);
     }
 
     /// Sends and dials for as many of the requests to `to` as its windows allow.
-    fn advance(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership, to: &str) {
+    fn advance(&mut self, ctx: &mut Ctx<'_>, to: &str) {
         while let Some(recipient) = self.recipients.get_mut(to) {
             // One whose time is up stays unsent, so that its caller may safely ask another member.
             let next = recipient.unsent.first().and_then(|ticket| self.requests.get(ticket));
             if recipient.in_flight.len() < WINDOW
-                && next.is_some_and(|request| !request.time_left(env).is_zero())
+                && next.is_some_and(|request| !request.time_left(ctx.env).is_zero())
                 && let Some(ticket) = recipient.unsent.pop_first()
             {
                 recipient.in_flight.insert(ticket);
-                self.attempt(env, out, members, ticket);
+                self.attempt(ctx, ticket);
             } else if recipient.streams < STREAM_WINDOW
                 && let Some(ticket) = recipient.undialled.pop_first()
             {
-                self.dial(env, out, members, ticket);
+                self.dial(ctx, ticket);
             } else {
                 break;
             }
@@ -316,18 +308,18 @@ impl Asker {
 
     /// Sends a datagram for the request if one will do, lines it up for a stream if it needs one,
     /// and sets the time of the next attempt.
-    fn attempt(&mut self, env: &Env, out: &mut Outbox, members: &Membership, ticket: Ticket) {
+    fn attempt(&mut self, ctx: &mut Ctx<'_>, ticket: Ticket) {
         let mut request = self.requests.remove(&ticket).expect("only an open request is tried");
-        request.first_sent.get_or_insert(env.uptime());
-        let (head, payload) = (self.head(env, ticket, &request), request.payload());
-        if env.is_own_name(&request.to) {
+        request.first_sent.get_or_insert(ctx.env.uptime());
+        let (head, payload) = (self.head(ctx.env, ticket, &request), request.payload());
+        if ctx.env.is_own_name(&request.to) {
             self.to_self.push_back((head, payload));
         } else {
             // Extension version 1 ignores such a datagram, and answers a stream with a plain ack.
-            let member: Option<Record> = members.live_record(&request.to).ok();
+            let member: Option<Record> = ctx.members.live_record(&request.to).ok();
             let route = member
-                .filter(|member| member.versions().has_tree() && fits_datagram(out, &payload))
-                .map(|member| Route::to(&member, &env.config));
+                .filter(|member| member.versions().has_tree() && fits_datagram(ctx.out, &payload))
+                .map(|member| Route::to(&member, &ctx.env.config));
             if route.is_none()
                 || request.has_large_answer
                 || request.silent_datagrams >= SILENT_DATAGRAMS
@@ -337,36 +329,39 @@ impl Asker {
                 recipient.undialled.insert(ticket);
             }
             if let Some(route) = route {
-                out.send(route, &Message::Request(head, &payload));
+                ctx.out.send(route, &Message::Request(head, &payload));
                 request.silent_datagrams += 1;
             }
         }
-        let longest: Duration = env.config.probe_interval.max(request.first_wait);
+        let longest: Duration = ctx.env.config.probe_interval.max(request.first_wait);
         let wait: Duration = request.backoff.next(request.first_wait, longest);
-        self.requests.insert(ticket, env.now() + wait.min(request.time_left(env)), request);
+        self.requests.insert(ticket, ctx.env.now() + wait.min(request.time_left(ctx.env)), request);
     }
 
-    fn dial(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership, ticket: Ticket) {
+    fn dial(&mut self, ctx: &mut Ctx<'_>, ticket: Ticket) {
         let Some(request) = self.requests.get(&ticket).filter(|it| it.dial.is_none()) else {
             return;
         };
-        let Ok(member) = members.live_record(&request.to) else { return };
-        let message = StreamMessage::Request(self.head(env, ticket, request), request.payload());
-        let (dial, frame) = (env.next_ticket(), members.frame(env, member.name(), message));
-        out.dial(dial, member.addr(), frame, env.config.tcp_timeout);
+        let Ok(member) = ctx.members.live_record(&request.to) else { return };
+        let message =
+            StreamMessage::Request(self.head(ctx.env, ticket, request), request.payload());
+        let (dial, frame) =
+            (ctx.env.next_ticket(), ctx.members.frame(ctx.env, member.name(), message));
+        ctx.out.dial(dial, member.addr(), frame, ctx.env.config.tcp_timeout);
         self.dials.insert(dial, ticket);
         self.recipients.get_mut(member.name()).expect("it has an open request").streams += 1;
         self.requests.get_mut(&ticket).expect("it was just seen").dial = Some(dial);
     }
 
     /// Lets the member drop its copy of the answer. If this is lost, a later request's floor does.
-    fn send_receipt(&mut self, env: &Env, out: &mut Outbox, members: &Membership, ticket: Ticket) {
+    fn send_receipt(&mut self, ctx: &mut Ctx<'_>, ticket: Ticket) {
         let Some(request) = self.requests.get(&ticket) else { return };
-        let head = RequestHead { step: RequestStep::Receipt, ..self.head(env, ticket, request) };
-        if env.is_own_name(&request.to) {
+        let head =
+            RequestHead { step: RequestStep::Receipt, ..self.head(ctx.env, ticket, request) };
+        if ctx.env.is_own_name(&request.to) {
             self.to_self.push_back((head, Bytes::new()));
-        } else if let Ok(member) = members.live_record(&request.to) {
-            out.send(Route::to(&member, &env.config), &Message::Request(head, &[]));
+        } else if let Ok(member) = ctx.members.live_record(&request.to) {
+            ctx.out.send(Route::to(&member, &ctx.env.config), &Message::Request(head, &[]));
         }
     }
 

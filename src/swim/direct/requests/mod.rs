@@ -19,8 +19,8 @@ use self::asker::Asker;
 use self::responder::{ReplyPath, Responder};
 use crate::delegate::{Channel, Peer};
 use crate::error::{Cause, Error};
+use crate::swim::Ctx;
 use crate::swim::io::{Contact, Env, Outbox, ReplyToken, Route, Ticket};
-use crate::swim::membership::Membership;
 use crate::time::Time;
 use crate::wire::{Frame, RequestHead, ResponseHead, StreamMessage};
 
@@ -52,29 +52,21 @@ impl Requests {
     /// Starts a request. `round_trip` is a time that few round trips exceed.
     pub(crate) fn ask(
         &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         request: (Channel, &str, Bytes),
         round_trip: Duration,
     ) -> Result<Ticket, Error> {
-        self.asker.start(env, out, members, request, round_trip)
+        self.asker.start(ctx, request, round_trip)
     }
 
     /// Gives up a request that nobody waits for any more.
-    pub(crate) fn cancel(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
-        ticket: Ticket,
-    ) {
-        self.asker.cancel(env, out, members, ticket);
+    pub(crate) fn cancel(&mut self, ctx: &mut Ctx<'_>, ticket: Ticket) {
+        self.asker.cancel(ctx, ticket);
     }
 
-    pub(crate) fn poll(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
-        self.asker.poll(env, out, members);
-        self.responder.poll(env, out);
+    pub(crate) fn poll(&mut self, ctx: &mut Ctx<'_>) {
+        self.asker.poll(ctx);
+        self.responder.poll(ctx.env, ctx.out);
     }
 
     pub(crate) fn on_tick(&mut self, env: &Env) {
@@ -91,13 +83,19 @@ impl Requests {
     }
 
     /// Handles what this node has asked of itself. Call it after every input.
-    pub(crate) fn flush(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
+    pub(crate) fn flush(&mut self, ctx: &mut Ctx<'_>) {
         while let Some((head, payload)) = self.asker.next_to_self() {
-            let from = Peer { addr: members.local().addr(), name: Some(env.name().clone()) };
-            let response =
-                self.responder.on_request(env, out, (from, ReplyPath::Local), head, payload);
+            let from =
+                Peer { addr: ctx.members.local().addr(), name: Some(ctx.env.name().clone()) };
+            let response = self.responder.on_request(
+                ctx.env,
+                ctx.out,
+                (from, ReplyPath::Local),
+                head,
+                payload,
+            );
             if let Some((head, payload)) = response {
-                self.asker.on_response(env, out, members, head, payload);
+                self.asker.on_response(ctx, head, payload);
             }
         }
     }
@@ -105,14 +103,12 @@ impl Requests {
     /// A delegate has answered a request, or refused it for a reason.
     pub(crate) fn reply(
         &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         token: ReplyToken,
         reply: Result<Bytes, String>,
     ) {
-        if let Some((head, payload)) = self.responder.reply(env, out, token, reply) {
-            self.asker.on_response(env, out, members, head, payload);
+        if let Some((head, payload)) = self.responder.reply(ctx.env, ctx.out, token, reply) {
+            self.asker.on_response(ctx, head, payload);
         }
     }
 
@@ -136,39 +132,34 @@ impl Requests {
     /// Returns what to write on the stream.
     pub(crate) fn on_stream_request(
         &mut self,
-        env: &Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         (addr, sender): (SocketAddr, &str),
         head: RequestHead,
         payload: Bytes,
     ) -> Option<StreamMessage> {
-        let route = members.table().get(sender).map(|entry| Route::to(&entry.record, &env.config));
+        let route =
+            ctx.members.table().get(sender).map(|entry| Route::to(&entry.record, &ctx.env.config));
         let asker = (Peer { addr, name: Some(sender.into()) }, ReplyPath::Stream(route));
-        let (head, payload) = self.responder.on_request(env, out, asker, head, payload)?;
+        let (head, payload) = self.responder.on_request(ctx.env, ctx.out, asker, head, payload)?;
         Some(StreamMessage::Response(head, payload))
     }
 
     pub(crate) fn on_datagram_response(
         &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         head: ResponseHead,
         payload: &[u8],
     ) {
         self.asker.on_datagram(head);
-        self.asker.on_response(env, out, members, head, Bytes::copy_from_slice(payload));
+        self.asker.on_response(ctx, head, Bytes::copy_from_slice(payload));
     }
 
     pub(crate) fn on_reply(
         &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         dial: Ticket,
         reply: Result<Option<Frame>, Cause>,
     ) {
-        self.asker.on_reply(env, out, members, dial, reply);
+        self.asker.on_reply(ctx, dial, reply);
     }
 }

@@ -9,8 +9,9 @@ use crate::diagnosis::{Check, PeerReport};
 use crate::error::Cause;
 use crate::exclusion::Exclusion;
 use crate::member::Record;
+use crate::swim::Ctx;
 use crate::swim::failure::reachability;
-use crate::swim::io::{Env, Outbox, Route, refusal};
+use crate::swim::io::{Env, Route, refusal};
 use crate::swim::join::cluster_check;
 use crate::swim::membership::Membership;
 use crate::wire::{Digest, Frame, Message, Ping, SeqNo, StreamMessage};
@@ -152,22 +153,16 @@ impl Exam {
     }
 
     /// Sends one datagram of the present step.
-    pub(super) fn attempt(
-        &mut self,
-        env: &Env,
-        out: &mut Outbox,
-        members: &Membership,
-        seq: SeqNo,
-    ) {
+    pub(super) fn attempt(&mut self, ctx: &mut Ctx<'_>, seq: SeqNo) {
         self.attempts_made += 1;
-        let route = Route::compatible(&self.target, &env.config);
+        let route = Route::compatible(&self.target, &ctx.env.config);
         if self.step == Step::ReachBack {
-            return reachability::ask_for_ping(out, members, route, seq);
+            return reachability::ask_for_ping(ctx.out, ctx.members, route, seq);
         }
         // By turns, the ack is asked to go to our advertised address and to the datagram's source.
         // Either may be the only one that works.
-        let source_addr = (self.attempts_made % 2 == 1).then(|| members.local().addr());
-        let mut datagram = out.datagram(route);
+        let source_addr = (self.attempts_made % 2 == 1).then(|| ctx.members.local().addr());
+        let mut datagram = ctx.out.datagram(route);
         datagram.push(&Message::Ping(Ping {
             seq,
             node: self.target.name(),

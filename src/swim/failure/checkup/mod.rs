@@ -16,6 +16,7 @@ use crate::error::{Cause, Error};
 use crate::member::canonical;
 use crate::seed::Seed;
 use crate::stats::Counter;
+use crate::swim::Ctx;
 use crate::swim::io::{Env, Outbox, Outcome, Output, Ticket};
 use crate::swim::membership::{Audience, Membership};
 use crate::time::Time;
@@ -78,52 +79,44 @@ impl Checkups {
     /// Starts a user's checkup.
     pub(crate) fn start<'a>(
         &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         seeds: impl Iterator<Item = &'a Seed>,
     ) -> Result<Ticket, Error> {
         if self.calls.len() >= MAX_CALLS {
             return Err(Error::QueueFull { queue: "list of running checkups", limit: MAX_CALLS });
         }
-        let ticket = env.next_ticket();
+        let ticket = ctx.env.next_ticket();
         // It counts as unfinished while its parts are being started.
         self.calls.insert(ticket, Call { unfinished: 1, ..Call::default() });
         for seed in seeds.take(MAX_SEEDS) {
             match seed {
                 Seed::Addr(addr) => {
-                    self.examine(
-                        env,
-                        out,
-                        members,
-                        ticket,
-                        PeerReport::new(seed.to_string(), Some(*addr)),
-                    );
+                    self.examine(ctx, ticket, PeerReport::new(seed.to_string(), Some(*addr)));
                 }
                 Seed::Name(name) => {
-                    let (lookup, timeout) = (env.next_ticket(), env.config.tcp_timeout);
-                    out.push(Output::Resolve { ticket: lookup, lookup: name.clone(), timeout });
+                    let (lookup, timeout) = (ctx.env.next_ticket(), ctx.env.config.tcp_timeout);
+                    ctx.out.push(Output::Resolve { ticket: lookup, lookup: name.clone(), timeout });
                     self.lookups.insert(lookup, (ticket, seed.clone()));
                     self.call(ticket).unfinished += 1;
                 }
             }
         }
-        let live = members.table().sample(&mut env.rng, Audience::Everyone, MAX_MEMBERS, |_| true);
+        let live =
+            ctx.members.table().sample(&mut ctx.env.rng, Audience::Everyone, MAX_MEMBERS, |_| true);
         // A node that has lost everyone wants to know why.
-        let lost = members.departed().failed().take(if live.is_empty() { MAX_MEMBERS } else { 0 });
+        let lost =
+            ctx.members.departed().failed().take(if live.is_empty() { MAX_MEMBERS } else { 0 });
         for record in live.iter().map(|entry| &entry.record).chain(lost.map(|gone| &gone.record)) {
             let report = PeerReport::new(record.name().to_owned(), Some(record.addr()));
-            self.examine(env, out, members, ticket, report);
+            self.examine(ctx, ticket, report);
         }
-        self.on_part_ended(out, members, ticket, None);
+        self.on_part_ended(ctx.out, ctx.members, ticket, None);
         Ok(ticket)
     }
 
     pub(crate) fn on_resolved(
         &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         lookup: Ticket,
         result: Result<Vec<SocketAddr>, String>,
     ) {
@@ -136,51 +129,38 @@ impl Checkups {
                 for addr in addrs.into_iter().take(MAX_ADDRESSES).map(canonical) {
                     let mut report = PeerReport::new(seed.to_string(), Some(addr));
                     report.pass(Check::Dns);
-                    self.examine(env, out, members, ticket, report);
+                    self.examine(ctx, ticket, report);
                 }
             }
             Err(reason) => unresolved
                 .insert(PeerReport::new(seed.to_string(), None))
                 .fail(Check::Dns, Cause::Unresolved(reason)),
         }
-        self.on_part_ended(out, members, ticket, unresolved);
+        self.on_part_ended(ctx.out, ctx.members, ticket, unresolved);
     }
 
     /// Adds the exam of an address to a call, unless that is our own or has had one.
-    fn examine(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
-        ticket: Ticket,
-        mut report: PeerReport,
-    ) {
+    fn examine(&mut self, ctx: &mut Ctx<'_>, ticket: Ticket, mut report: PeerReport) {
         let call = self.call(ticket);
         let is_new =
-            |addr: &SocketAddr| *addr != members.local().addr() && call.examined.insert(*addr);
+            |addr: &SocketAddr| *addr != ctx.members.local().addr() && call.examined.insert(*addr);
         let Some(addr) = report.addr.filter(is_new) else { return };
-        if !env.allows(addr) {
+        if !ctx.env.allows(addr) {
             report.fail(Check::Tcp, "it is outside allowed_networks");
             return call.reports.push(report);
         }
         call.unfinished += 1;
-        let holder = members.table().iter().find(|entry| entry.record.addr() == addr);
+        let holder = ctx.members.table().iter().find(|entry| entry.record.addr() == addr);
         let peer = Peer { addr, name: holder.map(|entry| entry.record.name().into()) };
-        self.advance(env, out, members, (Some(ticket), Exam::new(members, report, &peer, false)));
+        self.advance(ctx, (Some(ticket), Exam::new(ctx.members, report, &peer, false)));
     }
 
     /// A stream to `peer` has timed out.
-    pub(crate) fn on_timeout(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
-        peer: &Peer,
-    ) {
-        if env.now() >= self.next_mtu_exam {
-            self.next_mtu_exam = env.now() + env.config.probe_interval * MTU_EXAM_INTERVALS;
+    pub(crate) fn on_timeout(&mut self, ctx: &mut Ctx<'_>, peer: &Peer) {
+        if ctx.env.now() >= self.next_mtu_exam {
+            self.next_mtu_exam = ctx.env.now() + ctx.env.config.probe_interval * MTU_EXAM_INTERVALS;
             let report = PeerReport::new(peer.addr.to_string(), Some(peer.addr));
-            self.advance(env, out, members, (None, Exam::new(members, report, peer, true)));
+            self.advance(ctx, (None, Exam::new(ctx.members, report, peer, true)));
         }
     }
 
@@ -197,72 +177,57 @@ impl Checkups {
 
     pub(crate) fn on_reply(
         &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         dial: Ticket,
         reply: Result<Option<Frame>, Cause>,
     ) {
         let Some((call, mut exam)) = self.dials.remove(&dial) else { return };
-        out.push(Output::HangUp { ticket: dial });
-        exam.on_reply(members, reply);
-        self.advance(env, out, members, (call, exam));
+        ctx.out.push(Output::HangUp { ticket: dial });
+        exam.on_reply(ctx.members, reply);
+        self.advance(ctx, (call, exam));
     }
 
-    pub(crate) fn on_ack(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
-        seq: SeqNo,
-    ) {
+    pub(crate) fn on_ack(&mut self, ctx: &mut Ctx<'_>, seq: SeqNo) {
         if let Some((call, mut exam)) = self.pings.remove(&seq) {
             exam.on_acked();
-            self.advance(env, out, members, (call, exam));
+            self.advance(ctx, (call, exam));
         }
     }
 
     /// Repeats the datagrams that are due, or gives up on them.
-    pub(crate) fn poll(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
-        while let Some((seq, (call, mut exam))) = self.pings.pop_due(env.now()) {
+    pub(crate) fn poll(&mut self, ctx: &mut Ctx<'_>) {
+        while let Some((seq, (call, mut exam))) = self.pings.pop_due(ctx.env.now()) {
             if exam.attempts_made < ATTEMPTS {
-                self.attempt(env, out, members, seq, (call, exam));
+                self.attempt(ctx, seq, (call, exam));
             } else {
                 // A step lasts one probe interval, so an older refusal has nothing to do with it.
                 let refusal = self.refusal.as_ref();
                 let refusal =
-                    refusal.filter(|(at, _)| env.now() - *at <= env.config.probe_interval);
-                exam.on_unanswered(env, members, refusal.map(|(_, text)| text.as_str()));
-                self.advance(env, out, members, (call, exam));
+                    refusal.filter(|(at, _)| ctx.env.now() - *at <= ctx.env.config.probe_interval);
+                exam.on_unanswered(ctx.env, ctx.members, refusal.map(|(_, text)| text.as_str()));
+                self.advance(ctx, (call, exam));
             }
         }
     }
 
-    fn attempt(
-        &mut self,
-        env: &Env,
-        out: &mut Outbox,
-        members: &Membership,
-        seq: SeqNo,
-        (call, mut exam): Running,
-    ) {
-        exam.attempt(env, out, members, seq);
-        self.pings.insert(seq, env.now() + env.config.probe_interval / ATTEMPTS, (call, exam));
+    fn attempt(&mut self, ctx: &mut Ctx<'_>, seq: SeqNo, (call, mut exam): Running) {
+        exam.attempt(ctx, seq);
+        self.pings.insert(
+            seq,
+            ctx.env.now() + ctx.env.config.probe_interval / ATTEMPTS,
+            (call, exam),
+        );
     }
 
     /// Takes an exam's next step, or reports on it if there is none.
-    fn advance(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
-        (call, mut exam): Running,
-    ) {
-        let Some(step) = exam.next_step(env) else {
+    fn advance(&mut self, ctx: &mut Ctx<'_>, (call, mut exam): Running) {
+        let Some(step) = exam.next_step(ctx.env) else {
             return match (call, exam.report.fault()) {
-                (Some(ticket), _) => self.on_part_ended(out, members, ticket, Some(exam.report)),
+                (Some(ticket), _) => {
+                    self.on_part_ended(ctx.out, ctx.members, ticket, Some(exam.report))
+                }
                 (None, Some(fault)) if exam.report.blames_mtu() => {
-                    out.warn(
+                    ctx.out.warn(
                         Counter::MtuProblems,
                         format_args!("streams to {} time out: {fault}", exam.addr()),
                     );
@@ -270,18 +235,18 @@ impl Checkups {
                 (None, _) => {}
             };
         };
-        let Some(request) = exam.request(env, members) else {
-            let seq = env.next_seq();
-            return self.attempt(env, out, members, seq, (call, exam));
+        let Some(request) = exam.request(ctx.env, ctx.members) else {
+            let seq = ctx.env.next_seq();
+            return self.attempt(ctx, seq, (call, exam));
         };
         let timeout = match step {
             Step::TcpPing => {
-                env.config.tcp_timeout.min(env.config.probe_interval * TCP_PING_INTERVALS)
+                ctx.env.config.tcp_timeout.min(ctx.env.config.probe_interval * TCP_PING_INTERVALS)
             }
-            _ => env.config.tcp_timeout,
+            _ => ctx.env.config.tcp_timeout,
         };
-        let dial = env.next_ticket();
-        out.dial(dial, exam.addr(), request, timeout);
+        let dial = ctx.env.next_ticket();
+        ctx.out.dial(dial, exam.addr(), request, timeout);
         self.dials.insert(dial, (call, exam));
     }
 

@@ -31,6 +31,7 @@ use crate::config::Config;
 use crate::delegate::Channel;
 use crate::error::{Cause, Error};
 use crate::member::Record;
+use crate::swim::Ctx;
 use crate::swim::io::{Contact, Datagram, Env, Outbox, Route, Ticket};
 use crate::swim::membership::{Evidence, Membership, TableEntry};
 use crate::time::Time;
@@ -125,13 +126,8 @@ impl Detector {
     }
 
     /// Runs the probe ticker up to the next thing that it needs. Call it until it returns `None`.
-    pub(crate) fn poll_probe(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
-    ) -> Option<ProbeStep> {
-        self.prober.poll(env, out, members, &mut self.tcp)
+    pub(crate) fn poll_probe(&mut self, ctx: &mut Ctx<'_>) -> Option<ProbeStep> {
+        self.prober.poll(ctx, &mut self.tcp)
     }
 
     /// Starts the round that [`ProbeStep::RoundDue`] announced.
@@ -150,76 +146,51 @@ impl Detector {
     }
 
     /// Starts a one-off ping, now or when its turn comes.
-    pub(crate) fn ping(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
-        target: Record,
-        purpose: PingPurpose,
-    ) {
-        match self.one_offs.add(out, members, OneOffPing::new(target, purpose)) {
-            Some(ping) => self.open(env, out, members, ping),
-            None => self.open_waiting(env, out, members),
+    pub(crate) fn ping(&mut self, ctx: &mut Ctx<'_>, target: Record, purpose: PingPurpose) {
+        match self.one_offs.add(ctx.out, ctx.members, OneOffPing::new(target, purpose)) {
+            Some(ping) => self.open(ctx, ping),
+            None => self.open_waiting(ctx),
         }
     }
 
     /// Opens the waiting pings that there is room for. Call it after acting on [`Findings`], which
     /// may have made some of them unnecessary.
-    pub(crate) fn open_waiting(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
-        while let Some(ping) = self.one_offs.next_to_open(members) {
-            self.open(env, out, members, ping);
+    pub(crate) fn open_waiting(&mut self, ctx: &mut Ctx<'_>) {
+        while let Some(ping) = self.one_offs.next_to_open(ctx.members) {
+            self.open(ctx, ping);
         }
     }
 
-    fn open(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
-        mut ping: OneOffPing,
-    ) {
-        let mut seq = env.next_seq();
+    fn open(&mut self, ctx: &mut Ctx<'_>, mut ping: OneOffPing) {
+        let mut seq = ctx.env.next_seq();
         while self.one_offs.is_open(seq) || self.prober.awaits(seq) {
-            seq = env.next_seq();
+            seq = ctx.env.next_seq();
         }
-        ping.started = env.now();
-        self.attempt(env, out, members, seq, ping);
+        ping.started = ctx.env.now();
+        self.attempt(ctx, seq, ping);
     }
 
-    fn attempt(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
-        seq: SeqNo,
-        mut ping: OneOffPing,
-    ) {
-        let attempts = ping.purpose.attempts(&env.config);
-        ping.send(env, out, members, seq);
+    fn attempt(&mut self, ctx: &mut Ctx<'_>, seq: SeqNo, mut ping: OneOffPing) {
+        let attempts = ping.purpose.attempts(&ctx.env.config);
+        ping.send(ctx, seq);
         if attempts.tcp_with.contains(&ping.attempts_made) {
-            let timeout = (ping.started + attempts.span) - env.now();
-            self.tcp.start(env, out, members, &ping.target, seq, timeout);
+            let timeout = (ping.started + attempts.span) - ctx.env.now();
+            self.tcp.start(ctx, &ping.target, seq, timeout);
         }
         ping.attempts_made += 1;
-        self.one_offs.await_ack(seq, env.now() + attempts.span / attempts.count, ping);
+        self.one_offs.await_ack(seq, ctx.env.now() + attempts.span / attempts.count, ping);
     }
 
     /// Repeats the one-off pings that are due, up to the first that has run out of attempts. Call
     /// it until it returns `None`.
-    pub(crate) fn poll_pings(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
-    ) -> Option<Findings> {
+    pub(crate) fn poll_pings(&mut self, ctx: &mut Ctx<'_>) -> Option<Findings> {
         loop {
-            let (seq, ping) = self.one_offs.pop_due(env.now())?;
-            if ping.attempts_made >= ping.purpose.attempts(&env.config).count {
+            let (seq, ping) = self.one_offs.pop_due(ctx.env.now())?;
+            if ping.attempts_made >= ping.purpose.attempts(&ctx.env.config).count {
                 self.one_offs.release(&ping);
-                return Some(ping.unanswered(env, out, members));
+                return Some(ping.unanswered(ctx));
             }
-            self.attempt(env, out, members, seq, ping);
+            self.attempt(ctx, seq, ping);
         }
     }
 
@@ -260,35 +231,31 @@ impl Detector {
     /// Another node asks us, as its helper, to ping a node at `target`.
     pub(crate) fn on_indirect_ping(
         &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         requester: Route,
         ping: &Ping<'_>,
         (target, nack): (SocketAddr, bool),
     ) {
-        let target = members.with_default_port(target);
-        if out.vet_address(env, target) {
+        let target = ctx.members.with_default_port(target);
+        if ctx.out.vet_address(ctx.env, target) {
             let purpose = PingPurpose::Relay { requester, seq: ping.seq, nack };
-            self.ping(env, out, members, Record::bare(ping.node, target), purpose);
+            self.ping(ctx, Record::bare(ping.node, target), purpose);
         }
     }
 
     /// Another node asks us to check the member `name` for ourselves.
     pub(crate) fn on_witness_request(
         &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         requester: Route,
         seq: SeqNo,
         name: &str,
     ) {
-        let Some(seen) = members.table().get(name).cloned() else {
-            return members.tell_of_departure(out, Some(requester), name);
+        let Some(seen) = ctx.members.table().get(name).cloned() else {
+            return ctx.members.tell_of_departure(ctx.out, Some(requester), name);
         };
         let target = seen.record.clone();
-        self.ping(env, out, members, target, PingPurpose::Witness { requester, seq, seen });
+        self.ping(ctx, target, PingPurpose::Witness { requester, seq, seen });
     }
 
     pub(crate) fn on_ack(
@@ -313,36 +280,21 @@ impl Detector {
     }
 
     /// The target's host has accepted the connection of a TCP ping.
-    pub(crate) fn on_connected(
-        &mut self,
-        env: &Env,
-        out: &mut Outbox,
-        members: &Membership,
-        ticket: Ticket,
-    ) -> Findings {
+    pub(crate) fn on_connected(&mut self, ctx: &mut Ctx<'_>, ticket: Ticket) -> Findings {
         let Some(seq) = self.tcp.seq_of(ticket) else { return Findings::new() };
-        self.on_host_answered(env, out, members, seq, Evidence::Paused)
+        self.on_host_answered(ctx, seq, Evidence::Paused)
     }
 
-    fn on_host_answered(
-        &mut self,
-        env: &Env,
-        out: &mut Outbox,
-        members: &Membership,
-        seq: SeqNo,
-        evidence: Evidence,
-    ) -> Findings {
+    fn on_host_answered(&mut self, ctx: &mut Ctx<'_>, seq: SeqNo, evidence: Evidence) -> Findings {
         self.prober.on_host_answered(seq);
         let ended = self.one_offs.on_evidence(seq, evidence);
-        ended.map(|ping| ping.unanswered(env, out, members)).unwrap_or_default()
+        ended.map(|ping| ping.unanswered(ctx)).unwrap_or_default()
     }
 
     /// A TCP ping has ended.
     pub(crate) fn on_reply(
         &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         ticket: Ticket,
         reply: Result<Option<Frame>, Cause>,
     ) -> Findings {
@@ -354,10 +306,10 @@ impl Detector {
                 findings.push(Finding::Heard { name, contact });
             }
             (TcpResult::Acked { contact, .. }, false) => {
-                findings = self.on_ack(env, out, contact, seq, &Packet::default());
+                findings = self.on_ack(ctx.env, ctx.out, contact, seq, &Packet::default());
             }
             (TcpResult::Rejected, _) => {
-                findings = self.on_host_answered(env, out, members, seq, Evidence::Rejected);
+                findings = self.on_host_answered(ctx, seq, Evidence::Rejected);
             }
         }
         findings

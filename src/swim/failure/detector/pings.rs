@@ -7,6 +7,7 @@ use super::finding::{Finding, Findings, PacedKind, PingPurpose};
 use crate::error::{Cause, Error};
 use crate::member::{NodeName, Record};
 use crate::stats::Counter;
+use crate::swim::Ctx;
 use crate::swim::io::{Contact, Env, Outbox, Outcome, Route};
 use crate::swim::membership::{Audience, Evidence, Membership, Verification};
 use crate::time::Time;
@@ -62,19 +63,19 @@ impl OneOffPing {
     /// Sends one attempt over UDP. The address may now belong to a Go node of another cluster, which
     /// acts on whatever rides along. So there is no gossip, and a departed member hears of its
     /// departure only after it has answered there.
-    pub(super) fn send(&self, env: &Env, out: &mut Outbox, members: &Membership, seq: SeqNo) {
+    pub(super) fn send(&self, ctx: &mut Ctx<'_>, seq: SeqNo) {
         let name = self.target.name();
-        let mut datagram = out.datagram(Route::compatible(&self.target, &env.config));
-        datagram.push(&Message::Ping(datagram.make_ping(seq, name, members.local())));
+        let mut datagram = ctx.out.datagram(Route::compatible(&self.target, &ctx.env.config));
+        datagram.push(&Message::Ping(datagram.make_ping(seq, name, ctx.members.local())));
         match self.purpose {
-            PingPurpose::Farewell => drop(datagram.push_claim(members.local())),
+            PingPurpose::Farewell => drop(datagram.push_claim(ctx.members.local())),
             PingPurpose::Verify(Verification::Returned) => {
-                members.append_accusation(env, &mut datagram, name);
+                ctx.members.append_accusation(ctx.env, &mut datagram, name);
             }
             // Its answer to an accusation could be the very claim that has us ping it.
             PingPurpose::Verify(Verification::NameHolder(_)) => {}
-            _ if members.is_suspect(&self.target) => {
-                members.append_accusation(env, &mut datagram, name);
+            _ if ctx.members.is_suspect(&self.target) => {
+                ctx.members.append_accusation(ctx.env, &mut datagram, name);
             }
             _ => {}
         }
@@ -121,20 +122,21 @@ impl OneOffPing {
     }
 
     /// Ends a ping that had no ack.
-    pub(super) fn unanswered(self, env: &Env, out: &mut Outbox, members: &Membership) -> Findings {
+    pub(super) fn unanswered(self, ctx: &mut Ctx<'_>) -> Findings {
         let OneOffPing { target, purpose, evidence, .. } = self;
         let mut findings = Findings::new();
         match purpose {
             PingPurpose::RoundTrip(ticket) => {
-                let cause = Cause::TimedOut(env.config.probe_timeout);
-                out.finish(ticket, Err(Error::Unreachable { name: target.name().into(), cause }));
+                let cause = Cause::TimedOut(ctx.env.config.probe_timeout);
+                ctx.out
+                    .finish(ticket, Err(Error::Unreachable { name: target.name().into(), cause }));
             }
             PingPurpose::Relay { requester, seq, nack: true } => {
-                out.send(requester, &Message::Nack { seq });
+                ctx.out.send(requester, &Message::Nack { seq });
             }
             PingPurpose::Witness { seen, .. } => {
                 findings.extend(
-                    members.is_suspect(&target).then_some(Finding::SuspicionConfirmed(seen)),
+                    ctx.members.is_suspect(&target).then_some(Finding::SuspicionConfirmed(seen)),
                 );
             }
             PingPurpose::ReportedDead(seen) => findings.push(Finding::DeathPlausible(seen)),

@@ -16,6 +16,7 @@ use super::tcp::TcpPings;
 use crate::config::Config;
 use crate::member::Record;
 use crate::stats::Counter;
+use crate::swim::Ctx;
 use crate::swim::io::{Contact, Datagram, Env, Notice, Outbox, Route};
 use crate::swim::membership::{Audience, Membership, TableEntry};
 use crate::time::Time;
@@ -203,38 +204,36 @@ impl Prober {
         self.round.as_ref().is_some_and(|round| round.seq == seq)
     }
 
-    pub(super) fn poll(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
-        tcp: &mut TcpPings,
-    ) -> Option<ProbeStep> {
-        while env.now() >= self.next_due() {
+    pub(super) fn poll(&mut self, ctx: &mut Ctx<'_>, tcp: &mut TcpPings) -> Option<ProbeStep> {
+        while ctx.env.now() >= self.next_due() {
             let Some(round) = &mut self.round else {
                 if let Some(member) = self.overdue.pop_front() {
-                    let entry = members.table().get_if_same_addr(&member).filter(|it| !it.suspect);
-                    let Some(target) = entry.filter(|_| !members.has_left()) else { continue };
-                    return Some(ProbeStep::Send(vec![self.start_round(env, out, target.clone())]));
+                    let entry =
+                        ctx.members.table().get_if_same_addr(&member).filter(|it| !it.suspect);
+                    let Some(target) = entry.filter(|_| !ctx.members.has_left()) else { continue };
+                    return Some(ProbeStep::Send(vec![self.start_round(
+                        ctx.env,
+                        ctx.out,
+                        target.clone(),
+                    )]));
                 }
-                self.next_round = env.now() + env.config.probe_interval;
-                return (!members.has_left()).then_some(ProbeStep::RoundDue);
+                self.next_round = ctx.env.now() + ctx.env.config.probe_interval;
+                return (!ctx.members.has_left()).then_some(ProbeStep::RoundDue);
             };
             let Phase::Indirect(indirect) = &mut round.phase else {
-                out.count(Counter::IndirectProbes);
-                self.lossy_until = env.now() + env.config.probe_interval * LOSS_MEMORY;
-                let timeout = round.ends - env.now();
-                let dialled =
-                    tcp.start(env, out, members, &round.target.record, round.seq, timeout);
-                return Some(ProbeStep::Send(round.ask_helpers(env, members, dialled)));
+                ctx.out.count(Counter::IndirectProbes);
+                self.lossy_until = ctx.env.now() + ctx.env.config.probe_interval * LOSS_MEMORY;
+                let timeout = round.ends - ctx.env.now();
+                let dialled = tcp.start(ctx, &round.target.record, round.seq, timeout);
+                return Some(ProbeStep::Send(round.ask_helpers(ctx.env, ctx.members, dialled)));
             };
-            if indirect.second_ping.take_if(|due| *due <= env.now()).is_some() {
+            if indirect.second_ping.take_if(|due| *due <= ctx.env.now()).is_some() {
                 return Some(ProbeStep::Send(vec![round.ping(None)]));
             }
             if indirect.host_deadline.take().is_some() {
                 return Some(ProbeStep::Found(Finding::HostSilent(round.target.clone())));
             }
-            if let Some(failure) = self.end_round(env, out, members) {
+            if let Some(failure) = self.end_round(ctx) {
                 return Some(ProbeStep::Found(failure));
             }
         }
@@ -259,29 +258,30 @@ impl Prober {
     }
 
     /// Ends a round that had no ack over UDP. It has failed unless TCP brought one.
-    fn end_round(&mut self, env: &Env, out: &mut Outbox, members: &Membership) -> Option<Finding> {
+    fn end_round(&mut self, ctx: &mut Ctx<'_>) -> Option<Finding> {
         let Round { target, seq, phase: Phase::Indirect(indirect), .. } = self.round.take()? else {
             return None;
         };
         if indirect.acked_over_tcp {
             self.awareness.improve();
             let name = target.record.name();
-            if env.config.datagrams_use_streams {
-                out.warn(Counter::TcpOnlyProbes, format_args!(
+            if ctx.env.config.datagrams_use_streams {
+                ctx.out.warn(Counter::TcpOnlyProbes, format_args!(
                     "{name:?} answers streams but not packets; it may be unable to connect to this node"
                 ));
                 return None;
             }
-            let advice = match (target.record.addr().is_ipv4(), members.local().addr().is_ipv4()) {
-                (false, true) => {
-                    "it has IPv6 and this node IPv4, so both must be bound to a wildcard"
-                }
-                (true, false) => {
-                    "it has IPv4 and this node IPv6, so both must be bound to a wildcard"
-                }
-                _ => "check for a firewall or loss",
-            };
-            out.warn(
+            let advice =
+                match (target.record.addr().is_ipv4(), ctx.members.local().addr().is_ipv4()) {
+                    (false, true) => {
+                        "it has IPv6 and this node IPv4, so both must be bound to a wildcard"
+                    }
+                    (true, false) => {
+                        "it has IPv4 and this node IPv6, so both must be bound to a wildcard"
+                    }
+                    _ => "check for a firewall or loss",
+                };
+            ctx.out.warn(
                 Counter::TcpOnlyProbes,
                 format_args!("{name:?} answers over TCP but not UDP; {advice}"),
             );
@@ -293,7 +293,7 @@ impl Prober {
             0 => 1,
             expected => expected.saturating_sub(indirect.nacks),
         });
-        out.count(Counter::FailedProbes);
+        ctx.out.count(Counter::FailedProbes);
         Some(Finding::ProbeFailed { target, seq })
     }
 
@@ -367,16 +367,13 @@ impl Prober {
 }
 
 /// Asks some swimlist members to check `target` for themselves.
-pub(crate) fn call_witnesses(
-    env: &mut Env,
-    out: &mut Outbox,
-    members: &Membership,
-    target: &Record,
-    seq: SeqNo,
-) {
-    let count = if env.config.wire_extensions { WITNESSES } else { 0 };
-    for witness in pick_others(env, members, target, Audience::Swimlist, count) {
-        out.send(Route::to(&witness, &env.config), &Message::Witness { seq, node: target.name() });
+pub(crate) fn call_witnesses(ctx: &mut Ctx<'_>, target: &Record, seq: SeqNo) {
+    let count = if ctx.env.config.wire_extensions { WITNESSES } else { 0 };
+    for witness in pick_others(ctx.env, ctx.members, target, Audience::Swimlist, count) {
+        ctx.out.send(
+            Route::to(&witness, &ctx.env.config),
+            &Message::Witness { seq, node: target.name() },
+        );
     }
 }
 

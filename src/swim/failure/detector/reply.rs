@@ -5,8 +5,8 @@
 //! address, only the second does. So where they differ, a swimlist node is answered at both.
 
 use crate::member::canonical;
-use crate::swim::io::{Contact, Env, Outbox, Route};
-use crate::swim::membership::Membership;
+use crate::swim::Ctx;
+use crate::swim::io::{Contact, Route};
 use crate::wire::Ping;
 
 #[derive(Clone, Copy, Debug)]
@@ -19,18 +19,12 @@ pub(crate) struct ReplyRoutes {
 
 impl ReplyRoutes {
     /// `None` if the ping gives an address that is not allowed.
-    pub(crate) fn of(
-        env: &Env,
-        out: &mut Outbox,
-        members: &Membership,
-        contact: Contact,
-        ping: &Ping<'_>,
-    ) -> Option<ReplyRoutes> {
-        let listed = || Some(members.table().get(ping.source_node)?.record.addr());
+    pub(crate) fn of(ctx: &mut Ctx<'_>, contact: Contact, ping: &Ping<'_>) -> Option<ReplyRoutes> {
+        let listed = || Some(ctx.members.table().get(ping.source_node)?.record.addr());
         let addr = ping.source_addr.map(canonical).or_else(listed).unwrap_or(contact.addr);
         let main = Contact { addr, ..contact }.reply_route(ping.source_node);
         let needs_copy = contact.runs_swimlist && addr != contact.addr;
         let copy = needs_copy.then(|| contact.reply_route(ping.source_node));
-        out.vet_address(env, addr).then_some(ReplyRoutes { main, copy })
+        ctx.out.vet_address(ctx.env, addr).then_some(ReplyRoutes { main, copy })
     }
 }

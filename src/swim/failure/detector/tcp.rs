@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use crate::error::Cause;
 use crate::member::{NodeName, Record};
-use crate::swim::io::{Contact, Env, Outbox, Ticket};
-use crate::swim::membership::Membership;
+use crate::swim::Ctx;
+use crate::swim::io::{Contact, Ticket};
 use crate::wire::{Frame, SeqNo, StreamMessage};
 
 /// The TCP pings whose streams are open. Each has the number of the UDP ping that it backs up.
@@ -44,21 +44,20 @@ impl TcpPings {
     /// Returns false, and does nothing, if TCP pings are turned off or the target is too old for them.
     pub(super) fn start(
         &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         target: &Record,
         seq: SeqNo,
         timeout: Duration,
     ) -> bool {
-        if !(env.config.tcp_pings && target.versions().answers_tcp_pings()) {
+        if !(ctx.env.config.tcp_pings && target.versions().answers_tcp_pings()) {
             return false;
         }
         let (ticket, name, addr) =
-            (env.next_ticket(), NodeName::from(target.name()), target.addr());
-        let frame = members.frame(env, &name, StreamMessage::Ping { seq, node: name.clone() });
+            (ctx.env.next_ticket(), NodeName::from(target.name()), target.addr());
+        let frame =
+            ctx.members.frame(ctx.env, &name, StreamMessage::Ping { seq, node: name.clone() });
         self.0.insert(ticket, TcpPing { seq, name, addr });
-        out.dial(ticket, addr, frame, timeout);
+        ctx.out.dial(ticket, addr, frame, timeout);
         true
     }
 

@@ -5,7 +5,7 @@ use crate::swim::membership::Verification;
 
 fn poll(f: &mut Fixture, detector: &mut Detector) -> Option<ProbeStep> {
     f.advance_to(detector.next_due());
-    detector.poll_probe(&mut f.env, &mut f.out, &f.members)
+    detector.poll_probe(&mut f.ctx())
 }
 
 /// A detector that has just sent a probe to `m1`, and that probe's number.
@@ -54,7 +54,7 @@ fn an_ack_over_tcp_alone_saves_the_member() {
     let (mut detector, seq) = probing(&mut f);
     let ticket = time_out(&mut f, &mut detector);
     let ack = Frame { header: None, message: crate::wire::StreamMessage::Ack { seq } };
-    detector.on_reply(&mut f.env, &mut f.out, &f.members, ticket, Ok(Some(ack)));
+    detector.on_reply(&mut f.ctx(), ticket, Ok(Some(ack)));
     assert!(matches!(poll(&mut f, &mut detector), Some(ProbeStep::RoundDue)));
 }
 
@@ -63,7 +63,7 @@ fn a_refused_connection_only_lets_the_probe_fail() {
     let mut f = Fixture::new(6);
     let (mut detector, _) = probing(&mut f);
     let ticket = time_out(&mut f, &mut detector);
-    let found = detector.on_reply(&mut f.env, &mut f.out, &f.members, ticket, Err(Cause::Refused));
+    let found = detector.on_reply(&mut f.ctx(), ticket, Err(Cause::Refused));
     assert!(found.is_empty() && f.sent().is_empty());
     let step = poll(&mut f, &mut detector);
     assert!(matches!(step, Some(ProbeStep::Found(Finding::ProbeFailed { .. }))));
@@ -75,7 +75,7 @@ fn a_host_is_reported_silent_unless_it_takes_the_connection() {
         let mut f = Fixture::with(Config::lan().host_timeout(Duration::from_secs(2)), &[], 6);
         let (mut detector, _) = probing(&mut f);
         let ticket = time_out(&mut f, &mut detector);
-        connects.then(|| detector.on_connected(&f.env, &mut f.out, &f.members, ticket));
+        connects.then(|| detector.on_connected(&mut f.ctx(), ticket));
         let step = poll(&mut f, &mut detector);
         assert_eq!(matches!(step, Some(ProbeStep::Found(Finding::HostSilent(_)))), !connects);
     }
@@ -107,10 +107,10 @@ fn a_pause_of_our_own_drops_the_round() {
 fn a_one_off_ping_is_repeated_and_then_reported_silent() {
     let (mut f, mut detector) = (Fixture::new(0), Detector::new(&Config::lan(), Time::NEVER));
     let purpose = PingPurpose::Verify(Verification::ReportedAlive { informant: None });
-    detector.ping(&mut f.env, &mut f.out, &f.members, record(1), purpose);
+    detector.ping(&mut f.ctx(), record(1), purpose);
     let findings = loop {
         f.advance_to(detector.next_due());
-        if let Some(findings) = detector.poll_pings(&mut f.env, &mut f.out, &f.members) {
+        if let Some(findings) = detector.poll_pings(&mut f.ctx()) {
             break findings;
         }
     };
@@ -122,7 +122,7 @@ fn a_one_off_ping_is_repeated_and_then_reported_silent() {
 fn paced_pings_take_turns_and_are_not_started_twice() {
     let (mut f, mut detector) = (Fixture::new(0), Detector::new(&Config::lan(), Time::NEVER));
     for id in (1..=65).chain(1..=65) {
-        detector.ping(&mut f.env, &mut f.out, &f.members, record(id), PingPurpose::Reconnect);
+        detector.ping(&mut f.ctx(), record(id), PingPurpose::Reconnect);
     }
     let sent = f.sent();
     assert_eq!(sent.len(), 64);
@@ -132,6 +132,6 @@ fn paced_pings_take_turns_and_are_not_started_twice() {
             detector.on_ack(&f.env, &mut f.out, contact(from), ping.seq, &Default::default());
         assert!(matches!(&findings[..], [Finding::Reconnected(member)] if member.addr() == from));
     }
-    detector.open_waiting(&mut f.env, &mut f.out, &f.members);
+    detector.open_waiting(&mut f.ctx());
     assert!(matches!(f.sent()[..], [(to, _)] if to == addr(65)));
 }

@@ -11,6 +11,7 @@ use super::step::{CheckPing, WatchStep};
 use crate::config::MAX_HOST_TIMEOUT;
 use crate::member::NodeName;
 use crate::stats::Counter;
+use crate::swim::Ctx;
 use crate::swim::io::{Env, Outbox, Route, Ticket};
 use crate::swim::membership::{Evidence, Membership, TableEntry};
 use crate::time::Time;
@@ -59,18 +60,12 @@ impl HostChecks {
     }
 
     /// Our probe has had no sign of this member's host.
-    pub(super) fn on_silence(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
-        seen: &TableEntry,
-    ) -> Option<WatchStep> {
-        let (span, node) = (env.config.active_host_timeout()?, seen.record.name());
-        let step = self.start(env, out, seen, span);
+    pub(super) fn on_silence(&mut self, ctx: &mut Ctx<'_>, seen: &TableEntry) -> Option<WatchStep> {
+        let (span, node) = (ctx.env.config.active_host_timeout()?, seen.record.name());
+        let step = self.start(ctx.env, ctx.out, seen, span);
         if let Some(check) = self.0.get_mut(node).filter(|check| check.panel.is_none()) {
-            let panel = check.panel.insert(Panel::new(env, members, &seen.record));
-            panel.ask(out, |seq| Message::HostQuery { seq, node, span });
+            let panel = check.panel.insert(Panel::new(ctx.env, ctx.members, &seen.record));
+            panel.ask(ctx.out, |seq| Message::HostQuery { seq, node, span });
         }
         step
     }
@@ -127,24 +122,22 @@ impl HostChecks {
 
     pub(super) fn on_checked(
         &mut self,
-        env: &Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         name: &str,
         ticket: Ticket,
         evidence: &Evidence,
     ) -> Option<WatchStep> {
         self.0.get(name).filter(|check| check.pinging == Some(ticket))?;
         if *evidence != Evidence::Silent {
-            self.on_sign_of_life(out, name);
+            self.on_sign_of_life(ctx.out, name);
             return None;
         }
         let mut check = self.0.remove(name)?;
         check.pinging = None;
-        check.testify(out, Testimony::HostUnreachable);
+        check.testify(ctx.out, Testimony::HostUnreachable);
         check.panel.as_ref()?;
-        self.0.insert(name.into(), env.now() + env.config.probe_timeout, check);
-        self.decide(out, members, name)
+        self.0.insert(name.into(), ctx.env.now() + ctx.env.config.probe_timeout, check);
+        self.decide(ctx.out, ctx.members, name)
     }
 
     pub(super) fn on_testimony(

@@ -27,8 +27,9 @@ use self::subjects::Subjects;
 use self::watchers::Watchers;
 use crate::error::Cause;
 use crate::member::{Record, canonical};
+use crate::swim::Ctx;
 use crate::swim::io::{Env, Outbox, Route, Ticket};
-use crate::swim::membership::{Evidence, Membership, TableEntry};
+use crate::swim::membership::{Evidence, TableEntry};
 use crate::time::Time;
 use crate::wire::{Frame, Message, SeqNo, Signal, StreamMessage, Testimony};
 
@@ -90,63 +91,56 @@ impl CrashWatch {
     }
 
     /// Brings the links into line with the members now. After a leave, it closes them all.
-    pub(crate) fn review(&mut self, env: &Env, out: &mut Outbox, members: &Membership) {
-        if env.config.watches() {
-            self.watchers.review(env, out, members);
-            self.subjects.review(out, members);
+    pub(crate) fn review(&mut self, ctx: &mut Ctx<'_>) {
+        if ctx.env.config.watches() {
+            self.watchers.review(ctx);
+            self.subjects.review(ctx.out, ctx.members);
             self.next_review = Time::NEVER;
         }
     }
 
     /// Does what is due, up to the first thing that another component must do. Call it until it
     /// returns `None`.
-    pub(crate) fn poll(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
-    ) -> Option<WatchStep> {
-        let (now, interval) = (env.now(), env.config.probe_interval);
+    pub(crate) fn poll(&mut self, ctx: &mut Ctx<'_>) -> Option<WatchStep> {
+        let (now, interval) = (ctx.env.now(), ctx.env.config.probe_interval);
         if now < self.next_due() {
             return None;
         }
         if now >= self.next_review {
             self.earliest_review = now + interval / REVIEWS_PER_INTERVAL;
-            self.review(env, out, members);
+            self.review(ctx);
         }
         if now >= self.next_beat {
             self.next_beat = now + interval;
             // This one also catches changes of this node, and of a member's version.
-            self.review(env, out, members);
-            self.watchers.beat(env, out);
+            self.review(ctx);
+            self.watchers.beat(ctx.env, ctx.out);
         }
         if now >= self.next_denial {
             self.next_denial = Time::NEVER;
-            deny_crash(env, out, members);
+            deny_crash(ctx);
         }
-        self.watchers.poll(env, out, members);
-        self.crashes.poll(env, out);
-        self.hosts.expire(env);
-        self.subjects.poll(env, out).map(WatchStep::Probe)
+        self.watchers.poll(ctx);
+        self.crashes.poll(ctx.env, ctx.out);
+        self.hosts.expire(ctx.env);
+        self.subjects.poll(ctx.env, ctx.out).map(WatchStep::Probe)
     }
 
     /// Answers a request to watch the node `name` at `addr`. A plain ack declines it.
     pub(crate) fn on_request(
         &mut self,
-        env: &Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         ticket: Ticket,
         (name, addr): (&str, SocketAddr),
         interval: Duration,
     ) -> StreamMessage {
         // The address keeps a duplicate from taking the link of the member whose name it has.
-        let member = members.table().get(name).filter(|it| it.record.addr() == canonical(addr));
+        let member = ctx.members.table().get(name).filter(|it| it.record.addr() == canonical(addr));
         let is_admitted = member.is_some_and(|member| {
-            self.on_sign_of_life(env, out, name);
-            env.config.watches()
-                && !members.has_left()
-                && self.subjects.admit(env, out, &member.record, ticket, interval)
+            self.on_sign_of_life(ctx.env, ctx.out, name);
+            ctx.env.config.watches()
+                && !ctx.members.has_left()
+                && self.subjects.admit(ctx.env, ctx.out, &member.record, ticket, interval)
         });
         if is_admitted {
             StreamMessage::Watching
@@ -168,29 +162,27 @@ impl CrashWatch {
     /// Something has happened on a link. `round_trip` is a time that few round trips exceed.
     pub(crate) fn on_link_event(
         &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         (ticket, event): (Ticket, LinkEvent),
         round_trip: Duration,
     ) -> Option<WatchStep> {
-        let (member, side) = match self.subjects.on_event(env, out, ticket, event) {
+        let (member, side) = match self.subjects.on_event(ctx.env, ctx.out, ticket, event) {
             Some(subject) => (subject, LinkSide::Inbound),
-            None => (self.watchers.on_event(env, ticket, event)?, LinkSide::Outbound),
+            None => (self.watchers.on_event(ctx.env, ticket, event)?, LinkSide::Outbound),
         };
         match (event, side) {
             (LinkEvent::Closed, _) => {
                 // Not at once, since this process may be the next of several that are being killed.
                 if matches!(side, LinkSide::Outbound) {
-                    let due = env.now() + crash::earliest_query(&env.config);
+                    let due = ctx.env.now() + crash::earliest_query(&ctx.env.config);
                     self.next_denial = self.next_denial.min(due);
                 }
-                self.crashes.on_closed(env, members, &member, side, round_trip)
+                self.crashes.on_closed(ctx.env, ctx.members, &member, side, round_trip)
             }
             // No heartbeat can be missed any more, so a probe takes its place.
             (LinkEvent::Broken, LinkSide::Inbound) => Some(WatchStep::Probe(member)),
             (LinkEvent::Signal(Signal::Heartbeat(_)), _) => {
-                self.hosts.on_sign_of_life(out, member.name());
+                self.hosts.on_sign_of_life(ctx.out, member.name());
                 None
             }
             (LinkEvent::Broken | LinkEvent::Signal(Signal::Goodbye), _) => None,
@@ -207,23 +199,19 @@ impl CrashWatch {
     /// Our probe has had no sign of this member's host.
     pub(crate) fn on_host_silent(
         &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         seen: &TableEntry,
     ) -> Option<WatchStep> {
-        if self.is_tcp_dropped(env, seen.record.name()) {
+        if self.is_tcp_dropped(ctx.env, seen.record.name()) {
             return None;
         }
-        self.hosts.on_silence(env, out, members, seen)
+        self.hosts.on_silence(ctx, seen)
     }
 
     /// The ping that a [`CheckPing`] asked for has ended.
     pub(crate) fn on_checked(
         &mut self,
-        env: &Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         target: &Record,
         check: Ticket,
         evidence: &Evidence,
@@ -231,49 +219,47 @@ impl CrashWatch {
         let name = target.name();
         if self.crashes.awaits(name, check) {
             let is_linked = self.is_linked(name);
-            return self.crashes.on_checked(env, out, name, evidence, is_linked);
+            return self.crashes.on_checked(ctx.env, ctx.out, name, evidence, is_linked);
         }
-        self.hosts.on_checked(env, out, members, name, check, evidence)
+        self.hosts.on_checked(ctx, name, check, evidence)
     }
 
     /// Takes a query or a testimony from the node at `peer`, and ignores any other message.
     pub(crate) fn on_message(
         &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         peer: Route,
         message: Message<'_>,
     ) -> Option<WatchStep> {
         let (seq, node, testimony) = match message {
-            _ if !env.config.watches() => return None,
+            _ if !ctx.env.config.watches() => return None,
             Message::CrashQuery { seq, node } if self.is_linked(node) => {
                 (seq, node, Testimony::Objection)
             }
             Message::CrashQuery { seq, node } => (seq, node, self.crashes.testimony(node)?),
-            Message::HostQuery { seq, node, .. } if self.is_tcp_dropped(env, node) => {
+            Message::HostQuery { seq, node, .. } if self.is_tcp_dropped(ctx.env, node) => {
                 (seq, node, Testimony::Objection)
             }
             Message::HostQuery { seq, node, span } => {
                 return self.hosts.on_query(
-                    env,
-                    out,
+                    ctx.env,
+                    ctx.out,
                     (peer, seq),
-                    members.table().get(node)?,
+                    ctx.members.table().get(node)?,
                     span,
                 );
             }
             Message::Testimony { node, testimony: Testimony::Running, .. } => {
-                self.on_sign_of_life(env, out, node);
+                self.on_sign_of_life(ctx.env, ctx.out, node);
                 return None;
             }
             Message::Testimony { seq, node, testimony } => {
                 self.crashes.on_testimony(node, seq, testimony);
-                return self.hosts.on_testimony(out, members, node, seq, testimony);
+                return self.hosts.on_testimony(ctx.out, ctx.members, node, seq, testimony);
             }
             _ => return None,
         };
-        out.send(peer, &Message::Testimony { seq, node, testimony });
+        ctx.out.send(peer, &Message::Testimony { seq, node, testimony });
         None
     }
 
@@ -290,9 +276,12 @@ impl CrashWatch {
 
 /// Tells this node's neighbours that it is running. If a watcher's forwarder closed our link, that
 /// watcher is asking them about us, and our own forwarder may be keeping their pings out.
-fn deny_crash(env: &Env, out: &mut Outbox, members: &Membership) {
-    let (seq, node, testimony) = (SeqNo::default(), &**env.name(), Testimony::Running);
-    for neighbour in members.table().ring_neighbours(&members.local().record) {
-        out.send(Route::to(&neighbour, &env.config), &Message::Testimony { seq, node, testimony });
+fn deny_crash(ctx: &mut Ctx<'_>) {
+    let (seq, node, testimony) = (SeqNo::default(), &**ctx.env.name(), Testimony::Running);
+    for neighbour in ctx.members.table().ring_neighbours(&ctx.members.local().record) {
+        ctx.out.send(
+            Route::to(&neighbour, &ctx.env.config),
+            &Message::Testimony { seq, node, testimony },
+        );
     }
 }

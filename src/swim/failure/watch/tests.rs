@@ -18,7 +18,7 @@ fn idle(f: &Fixture) -> CrashWatch {
 
 fn poll(f: &mut Fixture, watch: &mut CrashWatch) -> Option<WatchStep> {
     f.advance_to(watch.next_due());
-    watch.poll(&mut f.env, &mut f.out, &f.members)
+    watch.poll(&mut f.ctx())
 }
 
 fn event(
@@ -27,18 +27,18 @@ fn event(
     ticket: Ticket,
     event: LinkEvent,
 ) -> Option<WatchStep> {
-    watch.on_link_event(&mut f.env, &mut f.out, &f.members, (ticket, event), Duration::ZERO)
+    watch.on_link_event(&mut f.ctx(), (ticket, event), Duration::ZERO)
 }
 
 fn hear(f: &mut Fixture, watch: &mut CrashWatch, message: Message<'_>) -> Option<WatchStep> {
-    watch.on_message(&mut f.env, &mut f.out, &f.members, contact(addr(9)).reply_route(""), message)
+    watch.on_message(&mut f.ctx(), contact(addr(9)).reply_route(""), message)
 }
 
 /// Has `m{id}` ask to be watched, and returns its link if that is agreed.
 fn request(f: &mut Fixture, watch: &mut CrashWatch, id: u8) -> Option<Ticket> {
     let (ticket, member) = (f.env.next_ticket(), record(id));
     let from = (member.name(), member.addr());
-    let answer = watch.on_request(&f.env, &mut f.out, &f.members, ticket, from, SECOND);
+    let answer = watch.on_request(&mut f.ctx(), ticket, from, SECOND);
     event(f, watch, ticket, heartbeat(4));
     f.out.take_outputs();
     (answer == StreamMessage::Watching).then_some(ticket)
@@ -134,8 +134,7 @@ fn a_crash_needs_a_second_witness_and_no_sign_of_life() {
         for (seq, testimony) in queries(&mut f).into_iter().zip(said.clone()) {
             hear(&mut f, &mut watch, Message::Testimony { seq, node: "m1", testimony });
         }
-        let step =
-            watch.on_checked(&f.env, &mut f.out, &f.members, &ping.target, ping.check, &evidence);
+        let step = watch.on_checked(&mut f.ctx(), &ping.target, ping.check, &evidence);
         assert_eq!(matches!(step, Some(WatchStep::Failed(_))), crashed, "{said:?} {evidence:?}");
     }
 }
@@ -154,8 +153,7 @@ fn without_a_witness_both_links_must_close_together() {
         };
         f.advance_to(f.env.now() + Duration::from_millis(gap));
         event(&mut f, &mut watch, inbound, LinkEvent::Closed);
-        let step =
-            watch.on_checked(&f.env, &mut f.out, &f.members, &target, check, &Evidence::Rejected);
+        let step = watch.on_checked(&mut f.ctx(), &target, check, &Evidence::Rejected);
         assert_eq!(matches!(step, Some(WatchStep::Failed(_))), crashed, "{gap} ms apart");
     }
 }
@@ -182,20 +180,11 @@ fn a_link_that_stands_is_an_objection() {
 fn a_lost_host_needs_two_different_witnesses() {
     let mut f = Fixture::with(Config::lan().host_timeout(2 * SECOND), &[], 9);
     let (mut watch, seen) = (idle(&f), f.members.table().get("m1").unwrap().clone());
-    let Some(WatchStep::PingHost(ping)) =
-        watch.on_host_silent(&mut f.env, &mut f.out, &f.members, &seen)
-    else {
+    let Some(WatchStep::PingHost(ping)) = watch.on_host_silent(&mut f.ctx(), &seen) else {
         panic!("no check")
     };
     let asked = queries(&mut f);
-    let own = watch.on_checked(
-        &f.env,
-        &mut f.out,
-        &f.members,
-        &ping.target,
-        ping.check,
-        &Evidence::Silent,
-    );
+    let own = watch.on_checked(&mut f.ctx(), &ping.target, ping.check, &Evidence::Silent);
     assert!(own.is_none() && ping.span == 2 * SECOND);
     let failed = [asked[0], asked[0], SeqNo(0), asked[1]].map(|seq| {
         let testimony =

@@ -11,8 +11,8 @@ use super::step::LinkEvent;
 use crate::error::Cause;
 use crate::member::Record;
 use crate::stats::Counter;
+use crate::swim::Ctx;
 use crate::swim::io::{Env, Outbox, Output, Ticket};
-use crate::swim::membership::Membership;
 use crate::time::Time;
 use crate::util::Backoff;
 use crate::wire::{Frame, Signal, StreamMessage};
@@ -122,15 +122,16 @@ impl Watchers {
     }
 
     /// Closes the links to members that should no longer watch this node, and adds the missing ones.
-    pub(super) fn review(&mut self, env: &Env, out: &mut Outbox, members: &Membership) {
-        let is_member = members.announcement().is_some_and(|local| local.state.is_live());
-        let wanted = || members.table().watchers().filter(|_| is_member && !members.has_rival());
+    pub(super) fn review(&mut self, ctx: &mut Ctx<'_>) {
+        let is_member = ctx.members.announcement().is_some_and(|local| local.state.is_live());
+        let wanted =
+            || ctx.members.table().watchers().filter(|_| is_member && !ctx.members.has_rival());
         let has_moved =
-            std::mem::replace(&mut self.own_addr, members.local().addr()) != self.own_addr;
+            std::mem::replace(&mut self.own_addr, ctx.members.local().addr()) != self.own_addr;
         self.links.retain(|link| {
             let keep = !has_moved && wanted().any(|watcher| watcher.is_same_node(&link.watcher));
             if !keep {
-                link.close(out);
+                link.close(ctx.out);
             }
             keep
         });
@@ -138,9 +139,9 @@ impl Watchers {
             if !self.links.iter().any(|link| link.watcher.is_same_node(watcher)) {
                 self.links.push_back(Link {
                     watcher: watcher.clone(),
-                    state: LinkState::Waiting { until: env.now() },
+                    state: LinkState::Waiting { until: ctx.env.now() },
                     backoff: Backoff::default(),
-                    last_heard: env.now(),
+                    last_heard: ctx.env.now(),
                     timed_out: false,
                 });
             }
@@ -148,13 +149,13 @@ impl Watchers {
     }
 
     /// Dials the links that are due.
-    pub(super) fn poll(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
+    pub(super) fn poll(&mut self, ctx: &mut Ctx<'_>) {
         for link in &mut self.links {
-            if matches!(link.state, LinkState::Waiting { until } if until <= env.now()) {
-                let (ticket, interval) = (env.next_ticket(), env.config.probe_interval);
+            if matches!(link.state, LinkState::Waiting { until } if until <= ctx.env.now()) {
+                let (ticket, interval) = (ctx.env.next_ticket(), ctx.env.config.probe_interval);
                 let request = StreamMessage::Watch { addr: self.own_addr, interval };
-                let frame = members.frame(env, link.watcher.name(), request);
-                out.dial(ticket, link.watcher.addr(), frame, env.config.tcp_timeout);
+                let frame = ctx.members.frame(ctx.env, link.watcher.name(), request);
+                ctx.out.dial(ticket, link.watcher.addr(), frame, ctx.env.config.tcp_timeout);
                 link.state = LinkState::Dialling(ticket);
             }
         }

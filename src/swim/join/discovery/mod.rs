@@ -23,6 +23,7 @@ use crate::delegate::JoinStatus;
 use crate::error::{Cause, Error};
 use crate::member::{Member, MemberState, NodeName, Record, canonical};
 use crate::seed::Seed;
+use crate::swim::Ctx;
 use crate::swim::io::{Env, Outbox, Outcome, Output, Ticket};
 use crate::swim::membership::{Audience, Membership};
 use crate::time::Time;
@@ -108,57 +109,52 @@ impl Discovery {
     /// Starts a user's join through any of `seeds`. The ticket is finished when it ends.
     pub(crate) fn join(
         &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         seeds: Vec<Seed>,
     ) -> (Ticket, Vec<DiscoveryStep>) {
         for seed in &seeds {
-            self.search.open(Lead::Seed(seed.clone()), env.now());
+            self.search.open(Lead::Seed(seed.clone()), ctx.env.now());
         }
-        self.start_join(env, out, members, Caller::User, seeds)
+        self.start_join(ctx, Caller::User, seeds)
     }
 
     fn start_join(
         &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         caller: Caller,
         seeds: Vec<Seed>,
     ) -> (Ticket, Vec<DiscoveryStep>) {
-        let (cluster_size, joins) = (members.cluster_size(), self.search.joins());
-        let mut join = Join::new(JoinStart { time: env.now(), cluster_size, joins }, caller, seeds);
-        let ticket = env.next_ticket();
+        let (cluster_size, joins) = (ctx.members.cluster_size(), self.search.joins());
+        let mut join =
+            Join::new(JoinStart { time: ctx.env.now(), cluster_size, joins }, caller, seeds);
+        let ticket = ctx.env.next_ticket();
         for seed in join.seeds.clone() {
             match &seed {
                 Seed::Addr(addr) => {
-                    self.add_addresses(env, members, &mut join, &seed, vec![*addr]);
+                    self.add_addresses(ctx.env, ctx.members, &mut join, &seed, vec![*addr]);
                 }
                 Seed::Name(name) => {
-                    let (lookup, timeout) = (env.next_ticket(), env.config.tcp_timeout);
-                    out.push(Output::Resolve { ticket: lookup, lookup: name.clone(), timeout });
+                    let (lookup, timeout) = (ctx.env.next_ticket(), ctx.env.config.tcp_timeout);
+                    ctx.out.push(Output::Resolve { ticket: lookup, lookup: name.clone(), timeout });
                     self.lookups.insert(lookup, (ticket, seed));
                 }
             }
         }
-        (ticket, self.advance(env, out, members, ticket, join))
+        (ticket, self.advance(ctx, ticket, join))
     }
 
     pub(crate) fn on_resolved(
         &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         lookup: Ticket,
         result: Result<Vec<SocketAddr>, String>,
     ) -> Vec<DiscoveryStep> {
         let Some((ticket, seed)) = self.lookups.remove(&lookup) else { return Vec::new() };
         let Some(mut join) = self.joins.remove(&ticket) else { return Vec::new() };
         if let Some(addrs) = join.on_resolved(&seed, result) {
-            self.add_addresses(env, members, &mut join, &seed, addrs);
+            self.add_addresses(ctx.env, ctx.members, &mut join, &seed, addrs);
         }
-        self.advance(env, out, members, ticket, join)
+        self.advance(ctx, ticket, join)
     }
 
     /// A user's join dials every address of a seed. A background join skips those of live members.
@@ -180,14 +176,7 @@ impl Discovery {
     }
 
     /// Dials what the join may dial now, or ends it if it has nothing left to try.
-    fn advance(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
-        ticket: Ticket,
-        mut join: Join,
-    ) -> Vec<DiscoveryStep> {
+    fn advance(&mut self, ctx: &mut Ctx<'_>, ticket: Ticket, mut join: Join) -> Vec<DiscoveryStep> {
         let addrs = join.take_dials();
         let dial = |addr: SocketAddr| {
             let former_holder = join.former_holders.get(&addr).cloned();
@@ -199,12 +188,12 @@ impl Discovery {
         } else if join.caller == Caller::User {
             self.close_leads(&join);
             let tried_others = join.failures.iter().any(|failure| failure.cause != Cause::Itself);
-            if tried_others && members.table().is_empty() {
+            if tried_others && ctx.members.table().is_empty() {
                 self.search.open(Lead::FailedJoin, join.start.time);
             }
-            out.finish(ticket, Err(Error::Join { failures: join.failures }));
+            ctx.out.finish(ticket, Err(Error::Join { failures: join.failures }));
         } else {
-            self.seeds.on_not_joined(env, out, members, &join.seeds[0], &join.failures);
+            self.seeds.on_not_joined(ctx, &join.seeds[0], &join.failures);
         }
         steps
     }
@@ -232,9 +221,7 @@ impl Discovery {
 
     pub(crate) fn on_seed_answered(
         &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         answer: SeedAnswer,
     ) -> Vec<DiscoveryStep> {
         let SeedAnswer { join: ticket, addr, result, redirect, runs_swimlist, learned } = answer;
@@ -243,23 +230,28 @@ impl Discovery {
         }
         let Some(mut join) = self.joins.remove(&ticket) else { return Vec::new() };
         if let Err(cause) = result {
-            join.add_redirects(env, members.local().addr(), addr, redirect);
-            join.on_dial_failed(env, addr, cause);
-            return self.advance(env, out, members, ticket, join);
+            join.add_redirects(ctx.env, ctx.members.local().addr(), addr, redirect);
+            join.on_dial_failed(ctx.env, addr, cause);
+            return self.advance(ctx, ticket, join);
         }
         match join.caller {
             Caller::User => {
                 // The join has worked even if its seeds are too many to remember.
-                let _ = self.seeds.add(env, join.seeds.clone(), env.config.reconnect_ceiling);
+                let _ =
+                    self.seeds.add(ctx.env, join.seeds.clone(), ctx.env.config.reconnect_ceiling);
                 self.close_leads(&join);
-                out.finish(ticket, Ok(Outcome::Joined(addr)));
+                ctx.out.finish(ticket, Ok(Outcome::Joined(addr)));
             }
-            Caller::Background => self.seeds.on_joined(env, &join.seeds[0], learned),
+            Caller::Background => self.seeds.on_joined(ctx.env, &join.seeds[0], learned),
         }
         let mut steps = vec![DiscoveryStep::Joined(ticket)];
-        if env.config.wire_extensions && !runs_swimlist {
-            let all =
-                members.table().sample(&mut env.rng, Audience::Everyone, MAX_SEARCHED, |_| true);
+        if ctx.env.config.wire_extensions && !runs_swimlist {
+            let all = ctx.members.table().sample(
+                &mut ctx.env.rng,
+                Audience::Everyone,
+                MAX_SEARCHED,
+                |_| true,
+            );
             steps
                 .extend(all.into_iter().map(|entry| DiscoveryStep::FindSwimlistPeer(entry.record)));
         }
@@ -267,26 +259,16 @@ impl Discovery {
     }
 
     /// Starts a try of one seed that is due. Call it until it returns `None`.
-    pub(crate) fn poll_seeds(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
-    ) -> Option<Vec<DiscoveryStep>> {
-        let seed = self.seeds.poll(env)?;
-        Some(self.start_join(env, out, members, Caller::Background, vec![seed]).1)
+    pub(crate) fn poll_seeds(&mut self, ctx: &mut Ctx<'_>) -> Option<Vec<DiscoveryStep>> {
+        let seed = self.seeds.poll(ctx.env)?;
+        Some(self.start_join(ctx, Caller::Background, vec![seed]).1)
     }
 
     /// Starts the next wave of one join that is due. Call it until it returns `None`.
-    pub(crate) fn poll_joins(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
-    ) -> Option<Vec<DiscoveryStep>> {
-        let (ticket, mut join) = self.joins.pop_due(env.now())?;
-        join.next_wave(env);
-        Some(self.advance(env, out, members, ticket, join))
+    pub(crate) fn poll_joins(&mut self, ctx: &mut Ctx<'_>) -> Option<Vec<DiscoveryStep>> {
+        let (ticket, mut join) = self.joins.pop_due(ctx.env.now())?;
+        join.next_wave(ctx.env);
+        Some(self.advance(ctx, ticket, join))
     }
 
     pub(crate) fn poll_reconnect(

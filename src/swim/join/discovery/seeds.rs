@@ -9,7 +9,8 @@ use crate::error::{Cause, Error, Failures, SeedFailure};
 use crate::member::{NodeName, Record};
 use crate::seed::Seed;
 use crate::stats::Counter;
-use crate::swim::io::{Env, Outbox};
+use crate::swim::Ctx;
+use crate::swim::io::Env;
 use crate::swim::membership::Membership;
 use crate::time::Time;
 use crate::util::Backoff;
@@ -153,27 +154,25 @@ impl Seeds {
     /// No address let us in or, if there are no `failures`, none needed to.
     pub(super) fn on_not_joined(
         &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         seed: &Seed,
         failures: &[SeedFailure],
     ) {
         let failed = failures.iter().any(|failure| failure.cause != Cause::Itself);
-        if failed && members.table().is_empty() {
-            out.warn(
+        if failed && ctx.members.table().is_empty() {
+            ctx.out.warn(
                 Counter::FailedSeeds,
                 format_args!("cannot join yet, and will keep trying: {}", Failures(failures)),
             );
         } else if let Some(failure) = failures.iter().find(|failure| is_refusal(&failure.cause)) {
-            out.warn(
+            ctx.out.warn(
                 Counter::FailedSeeds,
                 format_args!("a seed is not in this cluster: {failure}"),
             );
         } else if failed {
-            out.count(Counter::FailedSeeds);
+            ctx.out.count(Counter::FailedSeeds);
         }
-        self.back_off(env, seed, env.config.probe_interval / 2);
+        self.back_off(ctx.env, seed, ctx.env.config.probe_interval / 2);
     }
 
     fn back_off(&mut self, env: &mut Env, seed: &Seed, first: Duration) {

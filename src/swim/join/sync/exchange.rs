@@ -21,6 +21,7 @@ use crate::delegate::{Channel, MAX_STREAM_PAYLOAD, Peer};
 use crate::error::{Cause, Error};
 use crate::member::{Member, NodeName, Record};
 use crate::stats::Counter;
+use crate::swim::Ctx;
 use crate::swim::io::{
     Answer, Env, Outbox, Question, Ticket, for_each_delegate, refusal, remove_refused,
 };
@@ -189,40 +190,34 @@ impl Exchange {
     }
 
     /// Collects the delegates' states, and then sends our side.
-    pub(super) fn gather(&mut self, env: &Env, out: &mut Outbox, members: &Membership) -> Next {
+    pub(super) fn gather(&mut self, ctx: &mut Ctx<'_>) -> Next {
         if let Form::Buckets(theirs) = &self.form {
             let hashing = match self.reason {
                 SyncReason::Request => Hashing::new(theirs.len()),
-                _ => Hashing::own(members),
+                _ => Hashing::own(ctx.members),
             };
-            return self.begin(env, out, members, Task::Hash(hashing));
+            return self.begin(ctx, Task::Hash(hashing));
         }
         // A named channel's state goes only to a peer that is known to run swimlist.
         let shared_only = matches!(self.form, Form::Full) && !self.peer_runs_swimlist;
         let question = Question::LocalState { peer: self.peer.clone(), join: self.join };
-        let mut questions = for_each_delegate(out, question);
+        let mut questions = for_each_delegate(ctx.out, question);
         questions.retain(|(channel, _)| !shared_only || *channel == Channel::SHARED);
         if questions.is_empty() || matches!(self.form, Form::ClusterCheck(_)) {
-            return self.send_our_side(env, out, members, Vec::new());
+            return self.send_our_side(ctx, Vec::new());
         }
         self.stage = Stage::Gather;
         Next::Ask(questions)
     }
 
-    fn send_our_side(
-        &mut self,
-        env: &Env,
-        out: &mut Outbox,
-        members: &Membership,
-        delegates: Vec<(Channel, Bytes)>,
-    ) -> Next {
+    fn send_our_side(&mut self, ctx: &mut Ctx<'_>, delegates: Vec<(Channel, Bytes)>) -> Next {
         let (reader, join) = (self.peer.name().unwrap_or_default(), self.join);
-        let everyone = || lists::listing(env, members, reader);
+        let everyone = || lists::listing(ctx.env, ctx.members, reader);
         if self.reason == SyncReason::Request {
             let list = if matches!(self.form, Form::Full) { everyone() } else { Vec::new() };
-            return self.respond(env, out, members, State { members: list, delegates });
+            return self.respond(ctx, State { members: list, delegates });
         }
-        if members.has_left() {
+        if ctx.members.has_left() {
             return Next::Abandon;
         }
         let request = match &mut self.form {
@@ -235,41 +230,36 @@ impl Exchange {
                 StreamMessage::Pull { buckets: mem::take(buckets), delegates }
             }
         };
-        Next::Dial(members.frame(env, reader, request))
+        Next::Dial(ctx.members.frame(ctx.env, reader, request))
     }
 
-    fn respond(&self, env: &Env, out: &mut Outbox, members: &Membership, state: State) -> Next {
+    fn respond(&self, ctx: &mut Ctx<'_>, state: State) -> Next {
         let reply = match self.peer_runs_swimlist {
             true => StreamMessage::Delta(state),
             false => StreamMessage::PushPull { join: self.join, state },
         };
-        out.respond(self.ticket, Some(members.frame(env, "", reply)));
+        ctx.out.respond(self.ticket, Some(ctx.members.frame(ctx.env, "", reply)));
         Next::Merge
     }
 
-    fn begin(&mut self, env: &Env, out: &mut Outbox, members: &Membership, task: Task) -> Next {
+    fn begin(&mut self, ctx: &mut Ctx<'_>, task: Task) -> Next {
         self.task = Some(task);
-        self.resume(env, out, members)
+        self.resume(ctx)
     }
 
     /// Does the next slice of its long task, which is a merge if it has no other.
-    pub(super) fn resume(&mut self, env: &Env, out: &mut Outbox, members: &Membership) -> Next {
+    pub(super) fn resume(&mut self, ctx: &mut Ctx<'_>) -> Next {
         let Some(mut task) = self.task.take() else { return Next::Merge };
         let next = match &mut task {
-            Task::Vet(vetting) => {
-                vetting.step(env, out, members, &self.peer).transpose().map(|it| match it {
-                    Ok(vetted) => self.on_vetted(env, out, members, vetted),
-                    Err(cause) => self.refuse(env, out, members, cause),
-                })
-            }
-            Task::Hash(hashing) => {
-                hashing.step(members).map(|ours| self.on_hashed(env, out, members, ours))
-            }
+            Task::Vet(vetting) => vetting.step(ctx, &self.peer).transpose().map(|it| match it {
+                Ok(vetted) => self.on_vetted(ctx, vetted),
+                Err(cause) => self.refuse(ctx, cause),
+            }),
+            Task::Hash(hashing) => hashing.step(ctx.members).map(|ours| self.on_hashed(ctx, ours)),
             Task::List(differing) => {
-                let list = differing.step(env, members, self.peer.name().unwrap_or_default());
-                list.map(|list| {
-                    self.respond(env, out, members, State { members: list, ..State::default() })
-                })
+                let list =
+                    differing.step(ctx.env, ctx.members, self.peer.name().unwrap_or_default());
+                list.map(|list| self.respond(ctx, State { members: list, ..State::default() }))
             }
         };
         next.unwrap_or_else(|| {
@@ -278,27 +268,15 @@ impl Exchange {
         })
     }
 
-    fn on_hashed(
-        &mut self,
-        env: &Env,
-        out: &mut Outbox,
-        members: &Membership,
-        ours: Vec<Digest>,
-    ) -> Next {
+    fn on_hashed(&mut self, ctx: &mut Ctx<'_>, ours: Vec<Digest>) -> Next {
         if let (Form::Buckets(theirs), SyncReason::Request) = (&self.form, self.reason) {
-            return self.begin(env, out, members, Task::List(Differing::new(&ours, theirs)));
+            return self.begin(ctx, Task::List(Differing::new(&ours, theirs)));
         }
         self.form = Form::Buckets(ours);
-        self.send_our_side(env, out, members, Vec::new())
+        self.send_our_side(ctx, Vec::new())
     }
 
-    pub(super) fn on_reply(
-        &mut self,
-        env: &Env,
-        out: &mut Outbox,
-        members: &Membership,
-        Frame { header, message }: Frame,
-    ) -> Next {
+    pub(super) fn on_reply(&mut self, ctx: &mut Ctx<'_>, Frame { header, message }: Frame) -> Next {
         if let Some(header) = header {
             self.peer_runs_swimlist = true;
             self.peer.name = Some(header.sender);
@@ -307,13 +285,14 @@ impl Exchange {
             StreamMessage::PushPull { state, .. } | StreamMessage::Delta(state) => {
                 if let Form::ClusterCheck(former_holder) = &self.form {
                     let was_there = Record::bare(former_holder, self.peer.addr);
-                    return match cluster_check::judge(members, &state.members, Some(&was_there)) {
+                    return match cluster_check::judge(ctx.members, &state.members, Some(&was_there))
+                    {
                         Ok(()) => Next::Redial,
                         Err(cause) => Next::End(Err(cause)),
                     };
                 }
                 self.theirs = state;
-                self.review(env, out, members)
+                self.review(ctx)
             }
             StreamMessage::Error { text, redirect } => {
                 self.redirect = redirect;
@@ -327,73 +306,58 @@ impl Exchange {
     }
 
     /// Checks the peer's list, and lets the delegates refuse it or some of its members.
-    pub(super) fn review(&mut self, env: &Env, out: &mut Outbox, members: &Membership) -> Next {
+    pub(super) fn review(&mut self, ctx: &mut Ctx<'_>) -> Next {
         let vetting = Vetting::new(mem::take(&mut self.theirs.members), self.join);
-        self.begin(env, out, members, Task::Vet(vetting))
+        self.begin(ctx, Task::Vet(vetting))
     }
 
-    fn on_vetted(
-        &mut self,
-        env: &Env,
-        out: &mut Outbox,
-        members: &Membership,
-        vetted: Vetted,
-    ) -> Next {
+    fn on_vetted(&mut self, ctx: &mut Ctx<'_>, vetted: Vetted) -> Next {
         let Vetted { members: list, candidates, shown } = vetted;
-        self.policy = ListPolicy::new(env, members, self.reason, &self.peer, &list);
+        self.policy = ListPolicy::new(ctx.env, ctx.members, self.reason, &self.peer, &list);
         self.theirs.members = list;
-        let join = (self.join && out.has_delegates()).then(|| (self.peer.clone(), shown));
+        let join = (self.join && ctx.out.has_delegates()).then(|| (self.peer.clone(), shown));
         if join.is_none() && candidates.is_empty() {
-            return self.accept(env, out, members);
+            return self.accept(ctx);
         }
         self.stage = Stage::Review;
-        Next::Ask(for_each_delegate(out, Question::Review { join, candidates }))
+        Next::Ask(for_each_delegate(ctx.out, Question::Review { join, candidates }))
     }
 
-    fn accept(&mut self, env: &Env, out: &mut Outbox, members: &Membership) -> Next {
-        if self.reason == SyncReason::Request {
-            self.gather(env, out, members)
-        } else {
-            Next::Merge
-        }
+    fn accept(&mut self, ctx: &mut Ctx<'_>) -> Next {
+        if self.reason == SyncReason::Request { self.gather(ctx) } else { Next::Merge }
     }
 
-    fn refuse(&self, env: &Env, out: &mut Outbox, members: &Membership, cause: Cause) -> Next {
+    fn refuse(&self, ctx: &mut Ctx<'_>, cause: Cause) -> Next {
         if self.reason == SyncReason::Request {
-            out.respond(self.ticket, Some(members.frame(env, "", refusal::because(&cause))));
+            ctx.out.respond(
+                self.ticket,
+                Some(ctx.members.frame(ctx.env, "", refusal::because(&cause))),
+            );
         }
         Next::End(Err(cause))
     }
 
-    pub(super) fn on_answer(
-        &mut self,
-        env: &Env,
-        out: &mut Outbox,
-        members: &Membership,
-        answer: Answer,
-    ) -> Next {
+    pub(super) fn on_answer(&mut self, ctx: &mut Ctx<'_>, answer: Answer) -> Next {
         match (self.stage, answer) {
             (Stage::Gather, Answer::States(states)) => {
                 let room = match self.form {
                     Form::Full if !self.peer_runs_swimlist => {
-                        env.stream_room_for_go(lists::max_encoded_len(members))
+                        ctx.env.stream_room_for_go(lists::max_encoded_len(ctx.members))
                     }
                     _ => MAX_STREAM_PAYLOAD,
                 };
-                let states = within_limit(out, states, room);
-                self.send_our_side(env, out, members, states)
+                let states = within_limit(ctx.out, states, room);
+                self.send_our_side(ctx, states)
             }
-            (Stage::Gather, _) => self.send_our_side(env, out, members, Vec::new()),
+            (Stage::Gather, _) => self.send_our_side(ctx, Vec::new()),
             (Stage::Review, Answer::Admitted { except }) => {
-                remove_refused(out, &mut self.theirs.members, &except);
-                self.accept(env, out, members)
+                remove_refused(ctx.out, &mut self.theirs.members, &except);
+                self.accept(ctx)
             }
-            (Stage::Review, Answer::Refused(reason)) => {
-                self.refuse(env, out, members, Cause::Rejected(reason))
-            }
+            (Stage::Review, Answer::Refused(reason)) => self.refuse(ctx, Cause::Rejected(reason)),
             (Stage::Review, _) => {
                 let cause = Cause::Rejected("a delegate did not answer in time".into());
-                self.refuse(env, out, members, cause)
+                self.refuse(ctx, cause)
             }
             (Stage::Deliver, _) => Next::End(Ok(())),
         }

@@ -25,6 +25,7 @@ use crate::delegate::Peer;
 use crate::error::{Cause, Error};
 use crate::member::{Member, NodeName, Record};
 use crate::stats::Counter;
+use crate::swim::Ctx;
 use crate::swim::io::{Answer, Contact, Env, Outbox, Output, Questions, Rng, Ticket, refusal};
 use crate::swim::membership::{Audience, ClaimPolicy, Membership, SenderStatus};
 use crate::swim::scale;
@@ -137,22 +138,24 @@ impl StateSync {
 
     /// The push/pull ticker: starts an exchange with one random member. With a Go node it sends
     /// the whole table, and with a swimlist node a digest. The delegates' states go with either.
-    pub(crate) fn poll_push_pull(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
-        if env.now() < self.next_push_pull {
+    pub(crate) fn poll_push_pull(&mut self, ctx: &mut Ctx<'_>) {
+        if ctx.env.now() < self.next_push_pull {
             return;
         }
         self.next_push_pull =
-            env.now() + scale::push_pull_interval(&env.config, members.cluster_size());
-        if let Some(peer) = members.table().pick_unsuspected(&mut env.rng, Audience::Everyone) {
-            let exchange = Exchange::with_member(env, members, &peer, SyncReason::Periodic);
-            self.start(env, out, members, exchange);
+            ctx.env.now() + scale::push_pull_interval(&ctx.env.config, ctx.members.cluster_size());
+        if let Some(peer) =
+            ctx.members.table().pick_unsuspected(&mut ctx.env.rng, Audience::Everyone)
+        {
+            let exchange = Exchange::with_member(ctx.env, ctx.members, &peer, SyncReason::Periodic);
+            self.start(ctx, exchange);
         }
     }
 
-    pub(crate) fn poll_repair(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
-        if let Some(peer) = self.repair.poll(env, members) {
-            let exchange = Exchange::with_member(env, members, &peer, SyncReason::Repair);
-            self.start(env, out, members, exchange);
+    pub(crate) fn poll_repair(&mut self, ctx: &mut Ctx<'_>) {
+        if let Some(peer) = self.repair.poll(ctx.env, ctx.members) {
+            let exchange = Exchange::with_member(ctx.env, ctx.members, &peer, SyncReason::Repair);
+            self.start(ctx, exchange);
         }
     }
 
@@ -160,38 +163,24 @@ impl StateSync {
     /// [`SyncStep::SeedAnswered`].
     pub(crate) fn join(
         &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         seed: SocketAddr,
         former_holder: Option<NodeName>,
         join: Ticket,
     ) {
-        let exchange = Exchange::with_seed(env, seed, former_holder, join);
-        self.start(env, out, members, exchange);
+        let exchange = Exchange::with_seed(ctx.env, seed, former_holder, join);
+        self.start(ctx, exchange);
     }
 
     /// Starts an exchange with a member that answers again after it was thought to be gone.
-    pub(crate) fn reconnect(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
-        peer: &Record,
-    ) {
-        let exchange = Exchange::with_member(env, members, peer, SyncReason::Reconnect);
-        self.start(env, out, members, exchange);
+    pub(crate) fn reconnect(&mut self, ctx: &mut Ctx<'_>, peer: &Record) {
+        let exchange = Exchange::with_member(ctx.env, ctx.members, peer, SyncReason::Reconnect);
+        self.start(ctx, exchange);
     }
 
-    fn start(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
-        mut exchange: Box<Exchange>,
-    ) {
-        let next = exchange.gather(env, out, members);
-        let step = self.advance(env, out, members, exchange, next);
+    fn start(&mut self, ctx: &mut Ctx<'_>, mut exchange: Box<Exchange>) {
+        let next = exchange.gather(ctx);
+        let step = self.advance(ctx, exchange, next);
         debug_assert!(step.is_none(), "nothing comes of an exchange before the peer replies");
     }
 
@@ -218,25 +207,23 @@ impl StateSync {
     /// Takes part in the exchange that a peer asks for, or turns it away if too many are open.
     pub(crate) fn on_request(
         &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         ticket: Ticket,
         peer: Peer,
         request: Frame,
     ) -> Option<SyncStep> {
-        if self.serving.len() + self.unserved() >= env.config.max_streams {
-            turn_away(env, out, members, ticket, peer.addr);
+        if self.serving.len() + self.unserved() >= ctx.env.config.max_streams {
+            turn_away(ctx, ticket, peer.addr);
             return None;
         }
         self.serving.insert(ticket);
         let header = request.header.clone();
         let mut exchange = Exchange::requested(ticket, peer, request);
         if let Some(header) = header.filter(|_| exchange.is_summary()) {
-            self.repair.on_digest(env, members, &header.sender, header.digest);
+            self.repair.on_digest(ctx.env, ctx.members, &header.sender, header.digest);
         }
-        let next = exchange.review(env, out, members);
-        self.advance(env, out, members, exchange, next)
+        let next = exchange.review(ctx);
+        self.advance(ctx, exchange, next)
     }
 
     /// How many exchanges are at work that `serving` does not count.
@@ -251,9 +238,7 @@ impl StateSync {
 
     pub(crate) fn on_reply(
         &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         ticket: Ticket,
         reply: Result<Option<Frame>, Cause>,
     ) -> Option<SyncStep> {
@@ -263,40 +248,33 @@ impl StateSync {
                 if let Some(header) = frame.header.as_ref().filter(|_| exchange.is_summary())
                     && let StreamMessage::Delta(_) | StreamMessage::PushPull { .. } = frame.message
                 {
-                    self.repair.on_digest(env, members, &header.sender, header.digest);
+                    self.repair.on_digest(ctx.env, ctx.members, &header.sender, header.digest);
                 }
-                exchange.on_reply(env, out, members, frame)
+                exchange.on_reply(ctx, frame)
             }
             Err(cause) => Next::End(Err(cause)),
         };
-        self.advance(env, out, members, exchange, next)
+        self.advance(ctx, exchange, next)
     }
 
     pub(crate) fn on_answer(
         &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         question: Ticket,
         answer: Answer,
     ) -> Option<SyncStep> {
         let (mut exchange, answer) = self.asking.on_answer(question, answer)?;
-        let next = exchange.on_answer(env, out, members, answer);
-        self.advance(env, out, members, exchange, next)
+        let next = exchange.on_answer(ctx, answer);
+        self.advance(ctx, exchange, next)
     }
 
     /// Goes on with the exchanges whose delegates did not answer in time. Call it until it returns
     /// `None`.
-    pub(crate) fn poll_questions(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
-    ) -> Option<SyncStep> {
+    pub(crate) fn poll_questions(&mut self, ctx: &mut Ctx<'_>) -> Option<SyncStep> {
         loop {
-            let (mut exchange, answer) = self.asking.pop_expired(env, out)?;
-            let next = exchange.on_answer(env, out, members, answer);
-            if let Some(step) = self.advance(env, out, members, exchange, next) {
+            let (mut exchange, answer) = self.asking.pop_expired(ctx.env, ctx.out)?;
+            let next = exchange.on_answer(ctx, answer);
+            if let Some(step) = self.advance(ctx, exchange, next) {
                 return Some(step);
             }
         }
@@ -304,30 +282,23 @@ impl StateSync {
 
     /// Does the next slice of a long task. Call it once for each timeout, so that other input gets in
     /// between slices.
-    pub(crate) fn poll_slice(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
-    ) -> Option<SyncStep> {
+    pub(crate) fn poll_slice(&mut self, ctx: &mut Ctx<'_>) -> Option<SyncStep> {
         let mut exchange = self.working.pop_front()?;
-        let next = exchange.resume(env, out, members);
-        self.advance(env, out, members, exchange, next)
+        let next = exchange.resume(ctx);
+        self.advance(ctx, exchange, next)
     }
 
     pub(crate) fn on_merged(
         &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         MergeBatch { mut exchange, .. }: MergeBatch,
     ) -> Option<SyncStep> {
         if exchange.has_members_to_merge() {
             self.working.push_back(exchange);
             return None;
         }
-        let next = exchange.deliver(out);
-        self.advance(env, out, members, exchange, next)
+        let next = exchange.deliver(ctx.out);
+        self.advance(ctx, exchange, next)
     }
 
     /// Schedules a repair if a swimlist node that we heard from directly knows what we do not.
@@ -349,27 +320,30 @@ impl StateSync {
     /// Parks an exchange where it will be found when the thing that it waits for happens.
     fn advance(
         &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         exchange: Box<Exchange>,
         next: Next,
     ) -> Option<SyncStep> {
         match next {
-            Next::Ask(questions) => self.asking.ask(env, out, questions, exchange),
+            Next::Ask(questions) => self.asking.ask(ctx.env, ctx.out, questions, exchange),
             Next::Dial(frame) => {
-                out.dial(exchange.ticket, exchange.peer.addr, frame, env.config.tcp_timeout);
+                ctx.out.dial(
+                    exchange.ticket,
+                    exchange.peer.addr,
+                    frame,
+                    ctx.env.config.tcp_timeout,
+                );
                 self.dialling.insert(exchange.ticket, exchange);
             }
             Next::Redial => {
-                out.push(Output::HangUp { ticket: exchange.ticket });
+                ctx.out.push(Output::HangUp { ticket: exchange.ticket });
                 if let SyncReason::Join(join) = exchange.reason {
-                    self.join(env, out, members, exchange.peer.addr, None, join);
+                    self.join(ctx, exchange.peer.addr, None, join);
                 }
             }
             Next::Turn => self.working.push_back(exchange),
-            Next::Merge => return Some(next_batch(members, exchange)),
-            Next::End(result) => return self.end(env, out, members, *exchange, result),
+            Next::Merge => return Some(next_batch(ctx.members, exchange)),
+            Next::End(result) => return self.end(ctx, *exchange, result),
             Next::Abandon => {}
         }
         None
@@ -377,31 +351,29 @@ impl StateSync {
 
     fn end(
         &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         exchange: Exchange,
         result: Result<(), Cause>,
     ) -> Option<SyncStep> {
         let Exchange { reason, peer: Peer { addr, .. }, learned, redirect, .. } = exchange;
         if reason != SyncReason::Request {
-            out.push(Output::HangUp { ticket: exchange.ticket });
+            ctx.out.push(Output::HangUp { ticket: exchange.ticket });
         }
         match (&result, reason) {
-            (Ok(()), _) => out.count(Counter::Syncs),
+            (Ok(()), _) => ctx.out.count(Counter::Syncs),
             // A join reports its own failures, and reaching oneself through a seed is normal.
             (Err(Cause::Itself), _) | (Err(_), SyncReason::Join(_)) => {
-                out.count(Counter::FailedSyncs);
+                ctx.out.count(Counter::FailedSyncs);
             }
             (Err(cause), _) => {
-                out.warn(
+                ctx.out.warn(
                     Counter::FailedSyncs,
                     format_args!("state exchange with {addr} failed: {cause}"),
                 );
             }
         }
         if reason == SyncReason::Repair {
-            self.repair.on_ended(env, members, learned);
+            self.repair.on_ended(ctx.env, ctx.members, learned);
         }
         let SyncReason::Join(join) = reason else { return None };
         let runs_swimlist = exchange.peer_runs_swimlist;
@@ -417,17 +389,13 @@ fn next_batch(members: &Membership, mut exchange: Box<Exchange>) -> SyncStep {
 }
 
 /// Tells a dialler that we are busy, and which members to try instead.
-fn turn_away(
-    env: &mut Env,
-    out: &mut Outbox,
-    members: &Membership,
-    ticket: Ticket,
-    from: SocketAddr,
-) {
-    out.warn(Counter::ShedStreams, format_args!("turned {from} away: max_streams is reached"));
+fn turn_away(ctx: &mut Ctx<'_>, ticket: Ticket, from: SocketAddr) {
+    ctx.out.warn(Counter::ShedStreams, format_args!("turned {from} away: max_streams is reached"));
     let others =
-        members.table().sample(&mut env.rng, Audience::Everyone, REDIRECTS, |entry| !entry.suspect);
+        ctx.members
+            .table()
+            .sample(&mut ctx.env.rng, Audience::Everyone, REDIRECTS, |entry| !entry.suspect);
     let redirect = others.iter().map(|entry| entry.record.addr()).collect();
     let busy = StreamMessage::Error { text: refusal::text_of(&Cause::Busy), redirect };
-    out.respond(ticket, Some(members.frame(env, "", busy)));
+    ctx.out.respond(ticket, Some(ctx.members.frame(ctx.env, "", busy)));
 }

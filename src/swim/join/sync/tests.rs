@@ -15,7 +15,7 @@ fn push_pull(members: Vec<Member>) -> Frame {
 
 fn request(f: &mut Fixture, sync: &mut StateSync, frame: Frame) -> Option<SyncStep> {
     let (ticket, peer) = (f.env.next_ticket(), Peer { addr: addr(9), name: None });
-    sync.on_request(&mut f.env, &mut f.out, &f.members, ticket, peer, frame)
+    sync.on_request(&mut f.ctx(), ticket, peer, frame)
 }
 
 fn response(f: &mut Fixture) -> StreamMessage {
@@ -27,16 +27,16 @@ fn response(f: &mut Fixture) -> StreamMessage {
 fn a_join_sends_our_table_and_returns_the_seed_s_members() {
     let (mut f, mut sync) = (Fixture::new(0), StateSync::new(Time::NEVER));
     let join = f.env.next_ticket();
-    sync.join(&mut f.env, &mut f.out, &f.members, addr(1), None, join);
+    sync.join(&mut f.ctx(), addr(1), None, join);
     let Output::Dial { ticket, frame, .. } = f.output() else { panic!("no dial") };
     assert_eq!(frame.message, push_pull(vec![alive(0, 1)]).message);
 
     let reply = Ok(Some(push_pull(vec![alive(1, 1)])));
-    let step = sync.on_reply(&mut f.env, &mut f.out, &f.members, ticket, reply);
+    let step = sync.on_reply(&mut f.ctx(), ticket, reply);
     let Some(SyncStep::Merge(mut batch)) = step else { panic!("{step:?}") };
     let (member, policy) = batch.next(&mut f.env.rng).unwrap();
     assert_eq!((member, policy.trusted), (alive(1, 1), true));
-    let step = sync.on_merged(&mut f.env, &mut f.out, &f.members, batch);
+    let step = sync.on_merged(&mut f.ctx(), batch);
     assert!(matches!(step, Some(SyncStep::SeedAnswered(SeedAnswer { result: Ok(()), .. }))));
 }
 
@@ -50,9 +50,9 @@ fn take_turns(f: &mut Fixture, sync: &mut StateSync) -> Vec<usize> {
     let mut sizes = Vec::new();
     while sync.next_due() != Time::NEVER {
         sizes.push(0);
-        if let Some(SyncStep::Merge(batch)) = sync.poll_slice(&mut f.env, &mut f.out, &f.members) {
+        if let Some(SyncStep::Merge(batch)) = sync.poll_slice(&mut f.ctx()) {
             *sizes.last_mut().unwrap() = batch.members.len();
-            assert!(sync.on_merged(&mut f.env, &mut f.out, &f.members, batch).is_none());
+            assert!(sync.on_merged(&mut f.ctx(), batch).is_none());
         }
     }
     sizes
@@ -76,7 +76,7 @@ fn large_tables_are_hashed_in_slices_and_differ_only_where_they_do() {
     });
     let (f, sync) = &mut asker;
     sync.repair.request(record(1));
-    sync.poll_repair(&mut f.env, &mut f.out, &f.members);
+    sync.poll_repair(&mut f.ctx());
     assert_eq!(take_turns(f, sync).len(), 2);
     let Output::Dial { frame, .. } = f.output() else { panic!("no dial") };
 
@@ -108,7 +108,7 @@ fn a_delegate_that_stays_silent_refuses_the_join() {
         Output::Ask { question: Question::Review { join: Some(_), .. }, .. }
     ));
     assert_eq!(f.advance_to(sync.next_due()).as_secs(), 5);
-    assert!(sync.poll_questions(&mut f.env, &mut f.out, &f.members).is_none());
+    assert!(sync.poll_questions(&mut f.ctx()).is_none());
     assert!(matches!(response(&mut f), StreamMessage::Error { .. }));
 }
 
@@ -116,11 +116,11 @@ fn a_delegate_that_stays_silent_refuses_the_join() {
 fn the_ticker_sends_a_swimlist_node_only_the_delegates_states() {
     let mut f = Fixture::with(Config::lan(), &[Channel::SHARED], 1);
     let mut sync = StateSync::new(Time::ZERO);
-    sync.poll_push_pull(&mut f.env, &mut f.out, &f.members);
+    sync.poll_push_pull(&mut f.ctx());
     let Output::Ask { ticket, .. } = f.output() else { panic!("no question") };
     let delegates = vec![(Channel::SHARED, Bytes::from("state"))];
     let answer = Answer::States(delegates.clone());
-    assert!(sync.on_answer(&mut f.env, &mut f.out, &f.members, ticket, answer).is_none());
+    assert!(sync.on_answer(&mut f.ctx(), ticket, answer).is_none());
     let Output::Dial { frame, .. } = f.output() else { panic!("no dial") };
     assert_eq!(frame.message, StreamMessage::Pull { buckets: Vec::new(), delegates });
 }
@@ -133,7 +133,7 @@ fn a_differing_digest_starts_a_repair_that_lists_only_what_differs() {
         sync.on_contact(&f.env, &f.members, "m1", contact, SenderStatus::Member);
         assert_eq!(sync.next_due(), due);
     }
-    sync.poll_repair(&mut f.env, &mut f.out, &f.members);
+    sync.poll_repair(&mut f.ctx());
     let Output::Dial { frame, .. } = f.output() else { panic!("no dial") };
 
     let mut peer = Fixture::new(41);

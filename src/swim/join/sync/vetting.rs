@@ -7,7 +7,7 @@ use super::versions::VersionCheck;
 use crate::delegate::Peer;
 use crate::error::Cause;
 use crate::member::{Member, Profile, Record};
-use crate::swim::io::{Env, Outbox};
+use crate::swim::Ctx;
 use crate::swim::membership::Membership;
 
 /// A list that can be merged.
@@ -40,34 +40,28 @@ impl Vetting {
     }
 
     /// Checks one slice. After the last, it returns the list.
-    pub(super) fn step(
-        &mut self,
-        env: &Env,
-        out: &mut Outbox,
-        members: &Membership,
-        peer: &Peer,
-    ) -> Result<Option<Vetted>, Cause> {
+    pub(super) fn step(&mut self, ctx: &mut Ctx<'_>, peer: &Peer) -> Result<Option<Vetted>, Cause> {
         if self.len == 0 {
             return Ok(Some(Vetted::default()));
         }
         let slice: Vec<Member> = self.unchecked.by_ref().take(SLICE).collect();
-        slice.iter().try_for_each(|member| self.check_sender(members, peer, member))?;
+        slice.iter().try_for_each(|member| self.check_sender(ctx.members, peer, member))?;
         for member in slice {
-            if members.is_routable(out, peer.addr, &member.record.profile()) {
-                self.keep(env, out, members, member)?;
+            if ctx.members.is_routable(ctx.out, peer.addr, &member.record.profile()) {
+                self.keep(ctx, member)?;
             }
         }
         if self.unchecked.len() > 0 {
             return Ok(None);
         }
-        for entry in members.table().iter().skip(self.position).take(SLICE) {
+        for entry in ctx.members.table().iter().skip(self.position).take(SLICE) {
             self.versions.add(&entry.record)?;
         }
         self.position += SLICE;
-        if self.position < members.cluster_size() {
+        if self.position < ctx.members.cluster_size() {
             return Ok(None);
         }
-        self.versions.add(&members.local().record)?;
+        self.versions.add(&ctx.members.local().record)?;
         Ok(Some(std::mem::take(&mut self.vetted)))
     }
 
@@ -87,25 +81,19 @@ impl Vetting {
         members.ensure_routable(peer.addr, &member.record.profile()).map_err(Cause::Rejected)
     }
 
-    fn keep(
-        &mut self,
-        env: &Env,
-        out: &Outbox,
-        members: &Membership,
-        mut member: Member,
-    ) -> Result<(), Cause> {
+    fn keep(&mut self, ctx: &mut Ctx<'_>, mut member: Member) -> Result<(), Cause> {
         if member.addr().port() == 0 {
             let profile = member.record.profile();
-            let addr = members.with_default_port(profile.addr);
+            let addr = ctx.members.with_default_port(profile.addr);
             member.record = Record::new(Profile { addr, ..profile });
         }
         if member.state.is_live() {
             self.versions.add(&member.record)?;
         }
-        if out.has_delegates() && members.needs_admission(env, &member) {
+        if ctx.out.has_delegates() && ctx.members.needs_admission(ctx.env, &member) {
             self.vetted.candidates.push(member.clone());
         }
-        if out.has_delegates() && self.is_join {
+        if ctx.out.has_delegates() && self.is_join {
             self.vetted.shown.push(member.clone());
         }
         self.vetted.members.push(member);

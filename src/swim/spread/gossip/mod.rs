@@ -26,6 +26,7 @@ use crate::delegate::Channel;
 use crate::error::Error;
 use crate::member::{Member, NodeName};
 use crate::stats::Counter;
+use crate::swim::Ctx;
 use crate::swim::io::{Datagram, Env, NameHasher, Outbox, Route};
 use crate::swim::membership::{Audience, Membership};
 use crate::time::Time;
@@ -111,16 +112,16 @@ impl Gossip {
 
     /// Sends some of the application's messages without waiting for the ticker, because this node
     /// is about to go.
-    pub(crate) fn hurry(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
+    pub(crate) fn hurry(&mut self, ctx: &mut Ctx<'_>) {
         for audience in [Audience::Swimlist, Audience::Everyone] {
             let waiting = |backlog: &Backlog| backlog.message_count(|id| id.audience() == audience);
             if waiting(&self.backlog) == 0 {
                 continue;
             }
-            let routes = random_routes(env, members, audience, DRAIN_DATAGRAMS);
+            let routes = random_routes(ctx.env, ctx.members, audience, DRAIN_DATAGRAMS);
             for route in routes.into_iter().cycle().take(DRAIN_DATAGRAMS) {
                 if waiting(&self.backlog) > 0 {
-                    self.send(env, out, members, route, ANY_TRANSMITS);
+                    self.send(ctx, route, ANY_TRANSMITS);
                 }
             }
         }
@@ -170,14 +171,14 @@ impl Gossip {
 
     /// Drops the broadcasts, and the claims about others, when nobody is left to tell. They would wait
     /// until a peer appeared, and be out of date by then.
-    pub(crate) fn drop_news_if_alone(&mut self, env: &Env, out: &mut Outbox, members: &Membership) {
-        if receivers(env, members, Audience::Swimlist) == 0 {
+    pub(crate) fn drop_news_if_alone(&mut self, ctx: &mut Ctx<'_>) {
+        if receivers(ctx.env, ctx.members, Audience::Swimlist) == 0 {
             self.backlog.clear_broadcasts();
         }
-        let is_alone = receivers(env, members, Audience::Everyone) == 0;
-        if is_alone && self.backlog.has_claim_besides(members.local()) {
+        let is_alone = receivers(ctx.env, ctx.members, Audience::Everyone) == 0;
+        if is_alone && self.backlog.has_claim_besides(ctx.members.local()) {
             self.backlog.clear_claims();
-            self.announce(out, members);
+            self.announce(ctx.out, ctx.members);
         }
     }
 
@@ -262,80 +263,68 @@ impl Gossip {
     }
 
     /// The gossip ticker: sends what is queued to a few random members.
-    pub(crate) fn poll_tick(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
-        while let Some(member) = self.held.pop_due(env) {
-            self.push_claim(out, members, member);
+    pub(crate) fn poll_tick(&mut self, ctx: &mut Ctx<'_>) {
+        while let Some(member) = self.held.pop_due(ctx.env) {
+            self.push_claim(ctx.out, ctx.members, member);
         }
-        if env.now() < self.tick_due() {
+        if ctx.env.now() < self.tick_due() {
             return;
         }
-        self.next_tick = env.now() + env.config.gossip_interval;
-        self.verdicts.pass_on(env, out, members);
-        let mut swimlist_targets = env.config.gossip_nodes;
-        if self.can_send(env, members, Audience::Everyone) {
-            for route in random_routes(env, members, Audience::Everyone, env.config.gossip_nodes) {
+        self.next_tick = ctx.env.now() + ctx.env.config.gossip_interval;
+        self.verdicts.pass_on(ctx);
+        let mut swimlist_targets = ctx.env.config.gossip_nodes;
+        if self.can_send(ctx.env, ctx.members, Audience::Everyone) {
+            for route in
+                random_routes(ctx.env, ctx.members, Audience::Everyone, ctx.env.config.gossip_nodes)
+            {
                 swimlist_targets -= usize::from(route.dialect == Dialect::Extended);
-                self.send(env, out, members, route, ANY_TRANSMITS);
+                self.send(ctx, route, ANY_TRANSMITS);
             }
         }
         // Among many Go nodes, the picks above would seldom include a swimlist node.
-        if swimlist_targets > 0 && self.can_send(env, members, Audience::Swimlist) {
-            for route in random_routes(env, members, Audience::Swimlist, swimlist_targets) {
-                self.send(env, out, members, route, ANY_TRANSMITS);
+        if swimlist_targets > 0 && self.can_send(ctx.env, ctx.members, Audience::Swimlist) {
+            for route in random_routes(ctx.env, ctx.members, Audience::Swimlist, swimlist_targets) {
+                self.send(ctx, route, ANY_TRANSMITS);
             }
         }
     }
 
     /// Sends what has just been queued, and starts or stops the ticker. Call it after every input.
-    pub(crate) fn flush(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
+    pub(crate) fn flush(&mut self, ctx: &mut Ctx<'_>) {
         let urgent = mem::take(&mut self.urgent);
         while let Some(audience) = self.fresh.pop() {
-            if env.config.eager_gossip && self.backlog.has_any_for(audience) {
-                self.burst(env, out, members, audience, urgent);
+            if ctx.env.config.eager_gossip && self.backlog.has_any_for(audience) {
+                self.burst(ctx, audience, urgent);
             }
         }
-        let pending = self.can_send(env, members, Audience::Everyone)
-            || self.can_send(env, members, Audience::Swimlist)
+        let pending = self.can_send(ctx.env, ctx.members, Audience::Everyone)
+            || self.can_send(ctx.env, ctx.members, Audience::Swimlist)
             || !self.verdicts.is_empty();
-        if pending && !self.ticking && self.next_tick < env.now() {
+        if pending && !self.ticking && self.next_tick < ctx.env.now() {
             // The ticker keeps the phase that it would have had if it had never stopped.
-            let interval = env.config.gossip_interval;
-            let into_tick = (env.now() - self.next_tick).as_nanos() % interval.as_nanos();
-            self.next_tick = env.now() + (interval - Duration::from_nanos(into_tick as u64));
+            let interval = ctx.env.config.gossip_interval;
+            let into_tick = (ctx.env.now() - self.next_tick).as_nanos() % interval.as_nanos();
+            self.next_tick = ctx.env.now() + (interval - Duration::from_nanos(into_tick as u64));
         }
         self.ticking = pending;
     }
 
     /// Spends three quarters of the new messages' transmissions at once, so that news takes a few
     /// network hops and not a few ticks. The rest go out on ticks, in case the burst was lost.
-    fn burst(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
-        audience: Audience,
-        urgent: bool,
-    ) {
-        let limit = transmit_limit(env, members.table(), audience) as usize;
-        let count = (limit - limit / 4).min(receivers(env, members, audience));
-        if urgent || burst::take(&mut self.burst_budget, env, count as u32) {
-            for (nth, route) in (1..).zip(random_routes(env, members, audience, count)) {
-                self.send(env, out, members, route, nth);
+    fn burst(&mut self, ctx: &mut Ctx<'_>, audience: Audience, urgent: bool) {
+        let limit = transmit_limit(ctx.env, ctx.members.table(), audience) as usize;
+        let count = (limit - limit / 4).min(receivers(ctx.env, ctx.members, audience));
+        if urgent || burst::take(&mut self.burst_budget, ctx.env, count as u32) {
+            for (nth, route) in (1..).zip(random_routes(ctx.env, ctx.members, audience, count)) {
+                self.send(ctx, route, nth);
             }
         }
     }
 
     /// Sends a datagram of the messages whose count of transmissions is under `sent_fewer_than`.
-    fn send(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
-        route: Route,
-        sent_fewer_than: u32,
-    ) {
-        let mut datagram = out.datagram(route);
-        self.backlog.fill(env, members, &mut datagram, sent_fewer_than);
+    fn send(&mut self, ctx: &mut Ctx<'_>, route: Route, sent_fewer_than: u32) {
+        let mut datagram = ctx.out.datagram(route);
+        self.backlog.fill(ctx.env, ctx.members, &mut datagram, sent_fewer_than);
         datagram.send();
     }
 

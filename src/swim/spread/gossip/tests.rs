@@ -9,7 +9,7 @@ fn gossip() -> Gossip {
 }
 
 fn flush(f: &mut Fixture, gossip: &mut Gossip) -> usize {
-    gossip.flush(&mut f.env, &mut f.out, &f.members);
+    gossip.flush(&mut f.ctx());
     f.sent().len()
 }
 
@@ -31,7 +31,7 @@ fn news_goes_out_mostly_at_once_and_then_the_ticker_stops() {
     gossip.announce(&mut f.out, &f.members);
     assert_eq!(flush(&mut f, &mut gossip), 6);
     assert_eq!(f.advance_to(gossip.next_due()).as_millis(), 50);
-    gossip.poll_tick(&mut f.env, &mut f.out, &f.members);
+    gossip.poll_tick(&mut f.ctx());
     assert_eq!((flush(&mut f, &mut gossip), gossip.next_due()), (2, Time::NEVER));
 }
 
@@ -60,7 +60,7 @@ fn a_failure_that_still_holds_goes_to_every_watcher_on_the_next_tick() {
     assert_eq!(flush(&mut f, &mut gossip), 0);
 
     f.advance_to(gossip.next_due());
-    gossip.poll_tick(&mut f.env, &mut f.out, &f.members);
+    gossip.poll_tick(&mut f.ctx());
     let verdict = vec![Message::Claim(Claim::Dead(accusation("m1", 1, "m3")))];
     let expected: Vec<_> =
         f.members.table().watchers().map(|it| (it.addr(), verdict.clone())).collect();
@@ -73,7 +73,7 @@ fn a_node_that_is_left_alone_keeps_not_even_one_verdict_for_later() {
     let (mut f, mut gossip) = (Fixture::new(1), gossip());
     let _ = f.hear(Claim::Dead(accusation("m1", 1, "m0")));
     gossip.push_claim(&mut f.out, &f.members, f.members.lookup("m1").unwrap());
-    gossip.drop_news_if_alone(&f.env, &mut f.out, &f.members);
+    gossip.drop_news_if_alone(&mut f.ctx());
     let messages = piggyback(&mut f, &mut gossip, &record(2));
     assert!(matches!(messages[..], [Message::Claim(Claim::Alive(..))]), "{messages:?}");
 }

@@ -5,8 +5,8 @@
 //! failure in a table is only grounds for suspicion, so that node would wait the whole floor.
 
 use crate::member::{Member, MemberState, Record};
-use crate::swim::io::{Env, Outbox, Route};
-use crate::swim::membership::Membership;
+use crate::swim::Ctx;
+use crate::swim::io::Route;
 
 /// How many are passed on in one gossip interval. Any more are left to gossip.
 const MAX_PER_TICK: usize = 256;
@@ -28,14 +28,14 @@ impl Verdicts {
     }
 
     /// Sends the failures that still hold to each of this node's watchers.
-    pub(super) fn pass_on(&mut self, env: &Env, out: &mut Outbox, members: &Membership) {
+    pub(super) fn pass_on(&mut self, ctx: &mut Ctx<'_>) {
         let noted = std::mem::take(&mut self.0);
-        let current = noted.iter().filter_map(|record| members.lookup(record.name()));
+        let current = noted.iter().filter_map(|record| ctx.members.lookup(record.name()));
         let failed: Vec<Member> = current.filter(|it| it.state == MemberState::Failed).collect();
-        for watcher in members.table().watchers().filter(|_| env.config.watches()) {
+        for watcher in ctx.members.table().watchers().filter(|_| ctx.env.config.watches()) {
             let mut rest = failed.as_slice();
             while !rest.is_empty() {
-                let mut datagram = out.datagram(Route::to(watcher, &env.config));
+                let mut datagram = ctx.out.datagram(Route::to(watcher, &ctx.env.config));
                 let fitted = rest.iter().take_while(|member| datagram.push_claim(member)).count();
                 datagram.send();
                 rest = &rest[fitted.max(1)..];

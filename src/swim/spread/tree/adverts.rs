@@ -4,8 +4,8 @@
 
 use super::log::Log;
 use super::peers;
-use crate::swim::io::{Env, Outbox, Route};
-use crate::swim::membership::Membership;
+use crate::swim::Ctx;
+use crate::swim::io::{Env, Route};
 use crate::time::Time;
 use crate::util::TransmitQueue;
 use crate::wire::{Message, SeriesId, limit};
@@ -40,24 +40,18 @@ impl Adverts {
         }
     }
 
-    pub(super) fn poll(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
-        log: &Log,
-    ) {
-        if env.now() < self.next_due() {
+    pub(super) fn poll(&mut self, ctx: &mut Ctx<'_>, log: &Log) {
+        if ctx.env.now() < self.next_due() {
             return;
         }
-        self.next_round = env.now() + env.config.gossip_interval;
-        let count = env.config.gossip_nodes;
-        let peers = peers::sample(env, members, count, |_| true);
+        self.next_round = ctx.env.now() + ctx.env.config.gossip_interval;
+        let count = ctx.env.config.gossip_nodes;
+        let peers = peers::sample(ctx.env, ctx.members, count, |_| true);
         if peers.is_empty() {
             self.queue = TransmitQueue::default();
         }
         for peer in peers {
-            let mut datagram = out.datagram(Route::to(&peer, &env.config));
+            let mut datagram = ctx.out.datagram(Route::to(&peer, &ctx.env.config));
             self.queue.fill(u32::MAX, ROUNDS * count as u32, |&series| {
                 datagram.push(&Message::Advert { series, end: log.end_of(series) })
             });

@@ -11,8 +11,9 @@ use super::series::Mark;
 use super::{peers, repair};
 use crate::delegate::Channel;
 use crate::member::NodeName;
-use crate::swim::io::{Env, Moment, Outbox, Ticket};
-use crate::swim::membership::{Membership, TableEntry};
+use crate::swim::Ctx;
+use crate::swim::io::{Env, Moment, Ticket};
+use crate::swim::membership::TableEntry;
 use crate::time::Time;
 use crate::wire::{Fetch, SeriesId, Supply, limit};
 
@@ -82,30 +83,23 @@ impl Confirmation {
         }
     }
 
-    pub(super) fn poll(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
-        log: &Log,
-        patience: Duration,
-    ) {
-        if env.now() < self.next_due() {
+    pub(super) fn poll(&mut self, ctx: &mut Ctx<'_>, log: &Log, patience: Duration) {
+        if ctx.env.now() < self.next_due() {
             return;
         }
-        let present = self.unreliable.iter().filter(|name| members.table().get(name).is_some());
-        if present.count() >= members.table().tree_len()
+        let present = self.unreliable.iter().filter(|name| ctx.members.table().get(name).is_some());
+        if present.count() >= ctx.members.table().tree_len()
             || self.unreliable.len() >= ENOUGH_UNRELIABLE
         {
             return self.marks.clear();
         }
-        self.next_question = env.now() + patience * ANSWER_PATIENCE;
+        self.next_question = ctx.env.now() + patience * ANSWER_PATIENCE;
         let is_new = |entry: &TableEntry| !self.unreliable.contains(entry.record.name());
-        if let Some(peer) = peers::sample(env, members, 1, is_new).pop() {
+        if let Some(peer) = peers::sample(ctx.env, ctx.members, 1, is_new).pop() {
             let gaps =
                 self.marks.iter().map(|(id, (_, end))| (*id, end.serial..end.serial)).collect();
-            let fetch = Fetch { gaps, ..repair::request(env, log) };
-            self.open.insert(repair::dial(env, out, members, &peer, fetch), peer.name().into());
+            let fetch = Fetch { gaps, ..repair::request(ctx.env, log) };
+            self.open.insert(repair::dial(ctx, &peer, fetch), peer.name().into());
         }
     }
 

@@ -43,6 +43,7 @@ use crate::delegate::Channel;
 use crate::error::{Cause, Error};
 use crate::member::Member;
 use crate::stats::Counter;
+use crate::swim::Ctx;
 use crate::swim::io::Moment;
 use crate::swim::io::{Env, Outbox, Output, Route, Ticket};
 use crate::swim::membership::Membership;
@@ -153,22 +154,20 @@ impl Tree {
     /// node is looking for its cluster.
     pub(crate) fn broadcast(
         &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         (channel, payload): (Channel, &[u8]),
         is_joining: impl FnOnce(&Env) -> bool,
     ) {
-        self.deliver(env, out, channel, &env.name().clone(), payload);
+        self.deliver(ctx.env, ctx.out, channel, &ctx.env.name().clone(), payload);
         let has_audience = match self.join_state.is_alone() {
-            true => is_joining(env),
+            true => is_joining(ctx.env),
             // A member that is held as failed may only be cut off, and then comes back for it.
-            false => !members.table().is_empty() || members.departed().failed_len() > 0,
+            false => !ctx.members.table().is_empty() || ctx.members.departed().failed_len() > 0,
         };
         if has_audience && self.drafts.ensure_room(channel).is_ok() {
-            self.drafts.push(env, channel, payload, out.max_broadcast_len());
+            self.drafts.push(ctx.env, channel, payload, ctx.out.max_broadcast_len());
         } else if has_audience {
-            out.warn(Counter::QueueDrops, format_args!("{NOT_JOINED}"));
+            ctx.out.warn(Counter::QueueDrops, format_args!("{NOT_JOINED}"));
         }
     }
 
@@ -239,53 +238,38 @@ impl Tree {
     }
 
     /// Handles the digest in a ping, with the name of its sender.
-    pub(crate) fn on_digest(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
-        digest: (&str, Digest),
-    ) {
-        self.repair.on_digest(env, out, members, &self.log, digest);
+    pub(crate) fn on_digest(&mut self, ctx: &mut Ctx<'_>, digest: (&str, Digest)) {
+        self.repair.on_digest(ctx, &self.log, digest);
     }
 
     /// Answers the wants among a datagram's `messages`. The batches go to the address that the table
     /// has for `peer`, so that a forged source cannot aim them at a stranger.
-    pub(crate) fn on_wants(
-        &mut self,
-        env: &Env,
-        out: &mut Outbox,
-        members: &Membership,
-        peer: &str,
-        messages: &[Message<'_>],
-    ) {
-        if let Some(entry) = members.table().get(peer) {
-            let peer = Route::to(&entry.record, &env.config);
-            supply::answer_wants(env, out, (&self.log, &mut self.pace), peer, messages);
+    pub(crate) fn on_wants(&mut self, ctx: &mut Ctx<'_>, peer: &str, messages: &[Message<'_>]) {
+        if let Some(entry) = ctx.members.table().get(peer) {
+            let peer = Route::to(&entry.record, &ctx.env.config);
+            supply::answer_wants(ctx.env, ctx.out, (&self.log, &mut self.pace), peer, messages);
         }
     }
 
     pub(crate) fn on_fetch(
         &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         peer: Option<&str>,
         fetch: &Fetch,
     ) -> Supply {
         for (series, gap) in fetch.gaps.iter().filter(|(_, gap)| gap.is_empty()) {
-            self.on_advert(env, peer, (*series, gap.end));
+            self.on_advert(ctx.env, peer, (*series, gap.end));
         }
         // A peer whose datagrams do not get out has no other way to show what it has.
         let theirs = Digest(fetch.buckets.iter().fold(0, |all, bucket| all ^ bucket.0));
         if theirs != Digest::default() && theirs != self.log.digest() {
-            self.repair.compare(env, out, members, &self.log, peer);
+            self.repair.compare(ctx, &self.log, peer);
         }
         let membership_age = match self.confirmation.has_started() {
             true => Duration::ZERO,
-            false => Moment::now(env) - self.log.deliver_from(),
+            false => Moment::now(ctx.env) - self.log.deliver_from(),
         };
-        supply::answer(env, &self.log, &mut self.pace, fetch, membership_age)
+        supply::answer(ctx.env, &self.log, &mut self.pace, fetch, membership_age)
     }
 
     pub(crate) fn has_dialled(&self, ticket: Ticket) -> bool {
@@ -332,24 +316,24 @@ impl Tree {
     }
 
     /// Sends the batches that the pace allows. Call it after every input.
-    pub(crate) fn flush(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
+    pub(crate) fn flush(&mut self, ctx: &mut Ctx<'_>) {
         // While another member may hold this node's name, peers would take its broadcasts for that one's.
-        let may_speak = !members.has_rival() && !self.join_state.is_alone();
+        let may_speak = !ctx.members.has_rival() && !self.join_state.is_alone();
         loop {
-            let own_due = if may_speak { self.drafts.next_due(env) } else { Time::NEVER };
+            let own_due = if may_speak { self.drafts.next_due(ctx.env) } else { Time::NEVER };
             self.next_push = if self.pusher.is_empty() { own_due } else { Time::ZERO };
             if self.next_push != Time::NEVER {
-                self.next_push = self.next_push.max(self.pace.next_free(env));
+                self.next_push = self.next_push.max(self.pace.next_free(ctx.env));
             }
-            if self.next_push > env.now() {
+            if self.next_push > ctx.env.now() {
                 return;
             }
             let own = may_speak.then_some(&mut self.drafts);
-            let (batch, stretch) = self.pusher.pop(env, own).expect("one is due");
+            let (batch, stretch) = self.pusher.pop(ctx.env, own).expect("one is due");
             let last = stretch.unwrap_or(self.branches.whole_ring());
-            push::send(env, out, members, (&mut self.branches, &mut self.pace), (&batch, last));
+            push::send(ctx, (&mut self.branches, &mut self.pace), (&batch, last));
             if stretch.is_none() {
-                self.keep_own(env, out, batch);
+                self.keep_own(ctx.env, ctx.out, batch);
             }
         }
     }
@@ -387,32 +371,26 @@ impl Tree {
     }
 
     /// Does what is due. `round_trip` is a time that few round trips to members exceed.
-    pub(crate) fn poll(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
-        round_trip: Duration,
-    ) {
+    pub(crate) fn poll(&mut self, ctx: &mut Ctx<'_>, round_trip: Duration) {
         self.repair.set_round_trip(round_trip);
-        self.adverts.poll(env, out, members, &self.log);
-        self.repair.poll(env, out, members, &mut self.log);
-        self.confirmation.poll(env, out, members, &self.log, self.repair.patience(env));
-        self.release(env, out);
+        self.adverts.poll(ctx, &self.log);
+        self.repair.poll(ctx, &mut self.log);
+        self.confirmation.poll(ctx, &self.log, self.repair.patience(ctx.env));
+        self.release(ctx.env, ctx.out);
     }
 
     /// Call this about once a second.
-    pub(crate) fn on_tick(&mut self, env: &mut Env, out: &mut Outbox, members: &Membership) {
-        self.log.expire(&env.config, Moment::now(env));
+    pub(crate) fn on_tick(&mut self, ctx: &mut Ctx<'_>) {
+        self.log.expire(&ctx.env.config, Moment::now(ctx.env));
         if self.join_state.is_alone()
-            && self.drafts.drop_older_than(env, env.config.tcp_timeout / 2) > 0
+            && self.drafts.drop_older_than(ctx.env, ctx.env.config.tcp_timeout / 2) > 0
         {
-            out.warn(Counter::QueueDrops, format_args!("{NOT_JOINED}"));
+            ctx.out.warn(Counter::QueueDrops, format_args!("{NOT_JOINED}"));
         }
-        self.branches.expire(env);
-        self.news.expire(env);
-        self.repair.on_tick(env, out, members, &self.log);
-        self.release(env, out);
+        self.branches.expire(ctx.env);
+        self.news.expire(ctx.env);
+        self.repair.on_tick(ctx, &self.log);
+        self.release(ctx.env, ctx.out);
     }
 
     /// This node is about to go.
@@ -443,28 +421,15 @@ impl Tree {
     }
 
     /// Sends an alive claim that starts at this node down a tree, if that reaches every member.
-    pub(crate) fn start_news(
-        &mut self,
-        env: &Env,
-        out: &mut Outbox,
-        members: &Membership,
-        member: &Member,
-    ) {
+    pub(crate) fn start_news(&mut self, ctx: &mut Ctx<'_>, member: &Member) {
         let claim = Claim::Alive(member.incarnation, member.record.profile());
-        self.on_news(env, out, members, claim, self.branches.whole_ring());
+        self.on_news(ctx, claim, self.branches.whole_ring());
     }
 
     /// Passes on a claim that came down a tree.
-    pub(crate) fn on_news(
-        &mut self,
-        env: &Env,
-        out: &mut Outbox,
-        members: &Membership,
-        claim: Claim<'_>,
-        last: NameTag,
-    ) {
-        if carries_news(env, members) {
-            self.news.spread(env, out, members, &mut self.branches, (claim, last));
+    pub(crate) fn on_news(&mut self, ctx: &mut Ctx<'_>, claim: Claim<'_>, last: NameTag) {
+        if carries_news(ctx.env, ctx.members) {
+            self.news.spread(ctx, &mut self.branches, (claim, last));
         }
     }
 

@@ -5,7 +5,8 @@
 
 use super::branches::Branches;
 use crate::member::{Incarnation, Member, NodeName};
-use crate::swim::io::{Env, Outbox};
+use crate::swim::Ctx;
+use crate::swim::io::Env;
 use crate::swim::membership::{Audience, Membership};
 use crate::swim::spread::burst;
 use crate::util::DeadlineMap;
@@ -41,23 +42,21 @@ impl News {
     /// Passes an alive claim on to the members up to `last`.
     pub(super) fn spread(
         &mut self,
-        env: &Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         branches: &mut Branches,
         (claim, last): (Claim<'_>, NameTag),
     ) {
         let Claim::Alive(incarnation, profile) = claim else { return };
-        if !burst::take(&mut self.budget, env, 1) {
+        if !burst::take(&mut self.budget, ctx.env, 1) {
             return;
         }
         self.in_flight.insert(
             profile.name.into(),
-            env.now() + env.config.gossip_interval,
+            ctx.env.now() + ctx.env.config.gossip_interval,
             incarnation,
         );
-        for (route, last) in branches.split(env, members, last, FANOUT) {
-            let mut datagram = out.datagram(route);
+        for (route, last) in branches.split(ctx.env, ctx.members, last, FANOUT) {
+            let mut datagram = ctx.out.datagram(route);
             datagram.push(&Message::Claim(claim));
             datagram.push(&Message::Subtree(last));
             datagram.send();

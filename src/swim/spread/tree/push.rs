@@ -10,8 +10,8 @@ use super::drafts::Drafts;
 use super::pace::Pace;
 use super::series::KeptBatch;
 use crate::stats::Counter;
+use crate::swim::Ctx;
 use crate::swim::io::{Env, Moment, Outbox};
-use crate::swim::membership::Membership;
 use crate::time::Time;
 use crate::wire::{Message, NameTag};
 
@@ -72,19 +72,17 @@ impl Pusher {
 /// One that is close to the limit, or that comes from a node with larger packets, may not fit.
 /// The members that it does not reach learn of it from adverts.
 pub(super) fn send(
-    env: &Env,
-    out: &mut Outbox,
-    members: &Membership,
+    ctx: &mut Ctx<'_>,
     (branches, pace): (&mut Branches, &mut Pace),
     (batch, last): (&KeptBatch, NameTag),
 ) {
-    let message = Message::Batch(batch.to_wire(Moment::now(env)));
-    for (route, last) in branches.split(env, members, last, FANOUT) {
-        let mut datagram = out.datagram(route);
+    let message = Message::Batch(batch.to_wire(Moment::now(ctx.env)));
+    for (route, last) in branches.split(ctx.env, ctx.members, last, FANOUT) {
+        let mut datagram = ctx.out.datagram(route);
         if datagram.push(&message) && last != route.addressee {
             datagram.push(&Message::Subtree(last));
         }
-        pace.spend(env, datagram.len());
+        pace.spend(ctx.env, datagram.len());
         datagram.send();
     }
 }

@@ -15,8 +15,8 @@ use super::peers;
 use super::series::Mark;
 use super::wants::Wants;
 use crate::member::Record;
-use crate::swim::io::{Env, Moment, Outbox, Route, Ticket};
-use crate::swim::membership::Membership;
+use crate::swim::Ctx;
+use crate::swim::io::{Env, Moment, Route, Ticket};
 use crate::time::Time;
 use crate::wire::{Digest, Fetch, Head, Message, SeriesId, StreamMessage};
 
@@ -73,25 +73,21 @@ impl GapRepair {
     }
 
     /// Fetches the gaps that are overdue.
-    pub(super) fn poll(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
-        log: &mut Log,
-    ) {
-        if env.now() < self.next_due() {
+    pub(super) fn poll(&mut self, ctx: &mut Ctx<'_>, log: &mut Log) {
+        if ctx.env.now() < self.next_due() {
             return;
         }
-        let patience = self.patience(env);
-        let overdue = self.wants.poll(env, log, patience);
+        let patience = self.patience(ctx.env);
+        let overdue = self.wants.poll(ctx.env, log, patience);
         if overdue.gaps.is_empty() {
             return;
         }
-        let Some(peer) = peers::pick(env, members, overdue.informant.as_deref()) else { return };
-        self.next_fetch = env.now() + 2 * patience;
-        let fetch = Fetch { gaps: overdue.gaps, ..request(env, log) };
-        let mut datagram = out.datagram(Route::to(&peer, &env.config));
+        let Some(peer) = peers::pick(ctx.env, ctx.members, overdue.informant.as_deref()) else {
+            return;
+        };
+        self.next_fetch = ctx.env.now() + 2 * patience;
+        let fetch = Fetch { gaps: overdue.gaps, ..request(ctx.env, log) };
+        let mut datagram = ctx.out.datagram(Route::to(&peer, &ctx.env.config));
         for (series, gap) in &fetch.gaps {
             let (series, serials, membership_age) =
                 (*series, (gap.start, gap.end), fetch.membership_age);
@@ -101,7 +97,7 @@ impl GapRepair {
         }
         datagram.send();
         if overdue.needs_stream && self.open.len() < MAX_OPEN {
-            self.fetch(env, out, members, &peer, fetch);
+            self.fetch(ctx, &peer, fetch);
         }
     }
 
@@ -112,73 +108,47 @@ impl GapRepair {
     /// Handles the digest in a ping from `peer`.
     pub(super) fn on_digest(
         &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         log: &Log,
         (peer, theirs): (&str, Digest),
     ) {
-        if !members.table().get(peer).is_some_and(|entry| entry.record.versions().has_tree()) {
+        if !ctx.members.table().get(peer).is_some_and(|entry| entry.record.versions().has_tree()) {
             return;
         }
-        self.last_digest = env.now();
+        self.last_digest = ctx.env.now();
         if theirs != Digest::default() && theirs != log.digest() {
-            self.compare(env, out, members, log, Some(peer));
+            self.compare(ctx, log, Some(peer));
         }
     }
 
     /// Call this about once a second.
-    pub(super) fn on_tick(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
-        log: &Log,
-    ) {
-        if members.table().tree_len() == 0 {
-            self.last_digest = env.now();
-        } else if env.now() >= self.last_digest + env.config.probe_interval * QUIET_INTERVALS {
-            self.last_digest = env.now();
-            self.compare(env, out, members, log, None);
+    pub(super) fn on_tick(&mut self, ctx: &mut Ctx<'_>, log: &Log) {
+        if ctx.members.table().tree_len() == 0 {
+            self.last_digest = ctx.env.now();
+        } else if ctx.env.now()
+            >= self.last_digest + ctx.env.config.probe_interval * QUIET_INTERVALS
+        {
+            self.last_digest = ctx.env.now();
+            self.compare(ctx, log, None);
         }
     }
 
     /// Asks a peer where its log differs from ours, at most once in a probe interval.
-    pub(super) fn compare(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
-        log: &Log,
-        peer: Option<&str>,
-    ) {
-        let may_start = env.now() >= self.next_comparison && self.open.len() < MAX_OPEN;
+    pub(super) fn compare(&mut self, ctx: &mut Ctx<'_>, log: &Log, peer: Option<&str>) {
+        let may_start = ctx.env.now() >= self.next_comparison && self.open.len() < MAX_OPEN;
         if may_start
-            && !members.has_left()
-            && let Some(peer) = peers::pick(env, members, peer)
+            && !ctx.members.has_left()
+            && let Some(peer) = peers::pick(ctx.env, ctx.members, peer)
         {
-            self.next_comparison = env.now() + env.config.probe_interval;
-            self.fetch(
-                env,
-                out,
-                members,
-                &peer,
-                Fetch { buckets: log.own_buckets(), ..request(env, log) },
-            );
+            self.next_comparison = ctx.env.now() + ctx.env.config.probe_interval;
+            self.fetch(ctx, &peer, Fetch { buckets: log.own_buckets(), ..request(ctx.env, log) });
         }
     }
 
-    fn fetch(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        members: &Membership,
-        peer: &Record,
-        fetch: Fetch,
-    ) {
+    fn fetch(&mut self, ctx: &mut Ctx<'_>, peer: &Record, fetch: Fetch) {
         let mut series: Vec<SeriesId> = fetch.gaps.iter().map(|(series, _)| *series).collect();
         series.dedup();
-        self.open.insert(dial(env, out, members, peer, fetch), series);
+        self.open.insert(dial(ctx, peer, fetch), series);
     }
 
     /// Acts on what a peer says of one series, once the batches in its answer are in the log.
@@ -225,15 +195,11 @@ pub(super) fn request(env: &Env, log: &Log) -> Fetch {
     Fetch { membership_age: Moment::now(env) - log.deliver_from(), ..Fetch::default() }
 }
 
-pub(super) fn dial(
-    env: &mut Env,
-    out: &mut Outbox,
-    members: &Membership,
-    peer: &Record,
-    fetch: Fetch,
-) -> Ticket {
-    let (ticket, frame) =
-        (env.next_ticket(), members.frame(env, peer.name(), StreamMessage::Fetch(fetch)));
-    out.dial(ticket, peer.addr(), frame, env.config.tcp_timeout);
+pub(super) fn dial(ctx: &mut Ctx<'_>, peer: &Record, fetch: Fetch) -> Ticket {
+    let (ticket, frame) = (
+        ctx.env.next_ticket(),
+        ctx.members.frame(ctx.env, peer.name(), StreamMessage::Fetch(fetch)),
+    );
+    ctx.out.dial(ticket, peer.addr(), frame, ctx.env.config.tcp_timeout);
     ticket
 }
