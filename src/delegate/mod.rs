@@ -23,7 +23,7 @@ pub use request::{Request, Response};
 
 use crate::error::Error;
 use crate::event::Event;
-use crate::member::{Member, NodeName};
+use crate::member::{Member, NodeName, Record};
 use crate::stats::Counter;
 
 /// The application's hooks into the protocol. Every method has a default.
@@ -318,6 +318,10 @@ pub struct Peer {
 }
 
 impl Peer {
+    pub(crate) fn of(member: &Record) -> Peer {
+        Peer { addr: member.addr(), name: Some(member.name().into()) }
+    }
+
     /// Where the bytes came from or go to. For a stream that the peer dialled, the port is not the
     /// one it listens on.
     pub fn addr(&self) -> SocketAddr {

@@ -92,7 +92,7 @@ impl Subject {
                     Err(Cause::Refused)
                 };
                 u.arbitrary::<bool>()?.then(|| swim.at(now, |swim| swim.handle_connected(ticket)));
-                swim.at(now, |swim| swim.handle_reply(ticket, reply));
+                swim.at(now, |swim| swim.handle_reply(ticket, reply, None));
                 self.streams.push(ticket);
             }
             10 | 11 if !self.streams.is_empty() => {

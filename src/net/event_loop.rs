@@ -57,15 +57,15 @@ impl<T: Transport> EventLoop<T> {
 
     fn perform(&self, tasks: &mut TicketTasks, output: Output) {
         match output {
-            Output::Dial { ticket, to, frame, timeout } => {
+            Output::Dial { ticket, class, to, frame, timeout } => {
                 if let Some(Err(cause)) =
                     self.address.as_ref().map(|own| own.ensure_presentable(to))
                 {
-                    return self.node.with(|swim| swim.handle_reply(ticket, Err(cause)));
+                    return self.node.with(|swim| swim.handle_reply(ticket, Err(cause), None));
                 }
                 let (streams, transport) = (self.streams.clone(), self.transport.clone());
                 tasks.spawn(ticket, async move {
-                    streams.dial(&**transport, ticket, to, frame, timeout).await;
+                    streams.dial(&**transport, (ticket, class), to, frame, timeout).await;
                 });
             }
             Output::Resolve { ticket, lookup, timeout } => {

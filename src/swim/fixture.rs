@@ -7,13 +7,14 @@ use std::time::Duration;
 use rand::SeedableRng;
 
 use super::Ctx;
-use super::io::{Contact, Datagrams, Env, NameHasher, Outbox, Output, Rng};
+use super::io::{Contact, Datagrams, DialReply, Env, NameHasher, Outbox, Output, Rng, Ticket};
 use super::membership::{Applied, ClaimPolicy, Membership};
 use crate::config::Config;
 use crate::delegate::Channel;
+use crate::error::Cause;
 use crate::member::{Incarnation, Member, MemberState, Record, Versions};
 use crate::time::Time;
-use crate::wire::{Accusation, Claim, Envelope, Message, Scratch};
+use crate::wire::{Accusation, Claim, Envelope, Frame, Message, Scratch};
 
 /// The address of the node named `m{id}`. This node is `m0`.
 pub(super) fn addr(id: u8) -> SocketAddr {
@@ -89,6 +90,15 @@ impl Fixture {
             envelope.open_packet(bytes, scratch).unwrap().messages.to_vec()
         };
         datagrams.iter().map(|(to, _, bytes)| (to, decode(bytes))).collect()
+    }
+
+    /// Ends a dial as a driver would, and returns what its owner gets.
+    pub(super) fn reply(
+        &mut self,
+        dial: Ticket,
+        result: Result<Option<Frame>, Cause>,
+    ) -> DialReply {
+        self.out.dials.end(dial, result, None).expect("the dial is open")
     }
 
     /// The one output since the last call, warnings aside.

@@ -11,7 +11,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use self::frame_io::{FrameIo, ReadError};
@@ -21,13 +20,8 @@ use super::transport::Transport;
 use crate::error::Cause;
 use crate::node::{Node, Waiters};
 use crate::stats::Counter;
-use crate::swim::Ticket;
+use crate::swim::{DialClass, ReplyMemory, Ticket};
 use crate::wire::{Frame, Side, Signal, StreamMessage, limit};
-
-/// How many state exchanges, and how many reliable messages and requests, are dialled at once. The
-/// limits are separate, and pings and links have none, so that no kind can make another wait.
-const OPEN_EXCHANGES: usize = 128;
-const OPEN_MESSAGES: usize = 256;
 
 /// The most that is read in answer to a ping or a message, which is an ack or an error.
 const SHORT_REPLY: u64 = 16 << 10;
@@ -36,9 +30,7 @@ const SHORT_REPLY: u64 = 16 << 10;
 pub(super) struct Streams {
     node: Arc<Node>,
     frames: FrameIo,
-    exchanges: Semaphore,
-    messages: Semaphore,
-    /// Bounds the bytes in replies to our own state exchanges.
+    /// Bounds the bytes in long replies to our own dials.
     replies: Arc<InboundLimiter>,
     /// The inbound streams that wait for the protocol's answer.
     responses: Waiters<Option<Frame>>,
@@ -51,8 +43,6 @@ impl Streams {
             frames: FrameIo::new(node.clone()),
             links: Links::new(node.clone()),
             node,
-            exchanges: Semaphore::new(OPEN_EXCHANGES),
-            messages: Semaphore::new(OPEN_MESSAGES),
             replies: InboundLimiter::new(usize::MAX),
             responses: Waiters::default(),
         }
@@ -71,81 +61,56 @@ impl Streams {
     pub(super) async fn dial<T: Transport>(
         &self,
         transport: &T,
-        ticket: Ticket,
+        (ticket, class): (Ticket, DialClass),
         to: SocketAddr,
         frame: Frame,
         limit: Duration,
     ) {
-        let report = |reply| self.node.with(|swim| swim.handle_reply(ticket, reply));
-        if let StreamMessage::Ping { .. }
-        | StreamMessage::User { .. }
-        | StreamMessage::Watch { .. } = frame.message
-        {
-            let link = is_watch(&frame).then(|| self.links.expect(ticket));
-            let (reply, stream) =
-                match self.converse(transport, ticket, to, frame, limit, None).await {
-                    Ok(answered) => answered,
-                    Err(cause) => return report(Err(cause)),
-                };
-            let link = link.filter(|_| reply.as_ref().is_some_and(Frame::opens_link));
-            report(Ok(reply));
-            if let Some(link) = link {
-                link.run(stream).await;
-            }
-            return;
-        }
-
-        // The reply to a state exchange or a request takes a share of the memory for replies.
-        let too_large = || {
-            self.node.counters.bump(Counter::ShedStreams);
-            report(Err(Cause::Io(
-                "its reply was dropped, since too many large ones came at once".into(),
-            )));
-        };
-        let share = self.replies.admit().await;
-        let reply = tokio::select! {
-            biased;
-            () = share.evicted() => return too_large(),
-            reply = self.converse(transport, ticket, to, frame, limit, Some(&share)) => {
-                reply.map(|(reply, _stream)| reply)
-            }
-        };
-        let Ok(Some(frame)) = &reply else { return report(reply) };
-        share.hold(frame.size_hint());
-        if !share.protect() {
-            return too_large();
-        }
-        report(reply);
-        // The protocol holds the reply until it hangs up, which aborts this task.
-        std::future::pending::<()>().await;
-    }
-
-    async fn converse<T: Transport>(
-        &self,
-        transport: &T,
-        ticket: Ticket,
-        to: SocketAddr,
-        frame: Frame,
-        limit: Duration,
-        share: Option<&InboundPermit>,
-    ) -> Result<(Option<Frame>, T::Stream), Cause> {
+        let link = (class == DialClass::Link).then(|| self.links.expect(ticket));
+        let memory = if class.has_long_reply() { Some(self.replies.admit().await) } else { None };
         let converse = async {
-            let (_permit, longest_reply) = match frame.message {
-                StreamMessage::Ping { .. } | StreamMessage::Watch { .. } => (None, SHORT_REPLY),
-                StreamMessage::User { .. } => (self.messages.acquire().await.ok(), SHORT_REPLY),
-                StreamMessage::Request(..) => (self.messages.acquire().await.ok(), u64::MAX),
-                _ => (self.exchanges.acquire().await.ok(), u64::MAX),
-            };
             let mut stream = transport.connect(to).await.map_err(ReadError::Io)?;
-            if matches!(frame.message, StreamMessage::Ping { .. }) {
+            if class == DialClass::Ping {
                 self.node.with(|swim| swim.handle_connected(ticket));
             }
             self.frames.write(&mut stream, frame, Side::Dialler).await.map_err(ReadError::Io)?;
-            let hold = |bytes: usize| share.into_iter().for_each(|share| share.hold(bytes));
-            let mut limited = stream.take(longest_reply);
-            let reply = self.frames.read(&mut limited, Side::Listener, hold).await?;
+            let hold = |bytes: usize| memory.iter().for_each(|memory| memory.hold(bytes));
+            let mut limited = stream.take(if memory.is_some() { u64::MAX } else { SHORT_REPLY });
+            let reply: Option<Frame> = self.frames.read(&mut limited, Side::Listener, hold).await?;
+            hold(reply.as_ref().map_or(0, Frame::size_hint));
             Ok((reply, limited.into_inner()))
         };
+        let evicted = async { Some(memory.as_ref()?.evicted().await) };
+        let ended = tokio::select! {
+            biased;
+            Some(()) = evicted => None,
+            ended = self.within(limit, converse) => Some(ended),
+        };
+        let ended = ended.filter(|_| memory.as_ref().is_none_or(InboundPermit::protect));
+        let (result, stream) = match ended {
+            Some(Ok((reply, stream))) => {
+                let opens_link: bool = reply.as_ref().is_some_and(Frame::opens_link);
+                (Ok(reply), opens_link.then_some(stream))
+            }
+            Some(Err(cause)) => (Err(cause), None),
+            None => {
+                self.node.counters.bump(Counter::ShedStreams);
+                (Err(Cause::Io(REPLY_DROPPED.into())), None)
+            }
+        };
+        let memory: ReplyMemory = memory.map(|memory| Box::new(memory) as _);
+        self.node.with(|swim| swim.handle_reply(ticket, result, memory));
+        if let Some((link, stream)) = link.zip(stream) {
+            link.run(stream).await;
+        }
+    }
+
+    /// Runs a dial for at most `limit`, and names the cause if it fails.
+    async fn within<R>(
+        &self,
+        limit: Duration,
+        converse: impl Future<Output = Result<R, ReadError>>,
+    ) -> Result<R, Cause> {
         match timeout(limit, converse).await {
             Ok(Ok(reply)) => Ok(reply),
             Ok(Err(ReadError::Wire(error))) => {
@@ -197,7 +162,8 @@ impl Streams {
             return shed(CROWDED_OUT);
         }
 
-        let may_link = request.as_ref().is_ok_and(is_watch);
+        let may_link =
+            request.as_ref().is_ok_and(|it| matches!(it.message, StreamMessage::Watch { .. }));
         let ((ticket, response), link) = self.node.with(|swim| {
             let ticket = swim.handle_request(from, request);
             (self.responses.expect(ticket), may_link.then(|| self.links.expect(ticket)))
@@ -232,10 +198,7 @@ impl Streams {
     }
 }
 
-fn is_watch(request: &Frame) -> bool {
-    matches!(request.message, StreamMessage::Watch { .. })
-}
-
+const REPLY_DROPPED: &str = "its reply was dropped, since too many large ones came at once";
 const CROWDED_OUT: &str = "too many connections or bytes are waiting";
 
 /// Tells the protocol when a request's stream closes, however it does.

@@ -311,7 +311,7 @@ impl Simulator {
         let life = self.hosts[id.0].life;
         let end = |ticket: Ticket| StreamEnd { node: id, life, ticket };
         match output {
-            Output::Dial { ticket, to, frame, timeout } => {
+            Output::Dial { ticket, to, frame, timeout, .. } => {
                 self.dial(end(ticket), to, frame, timeout)
             }
             Output::Respond { ticket, frame } => self.respond(end(ticket), node, frame),
@@ -380,7 +380,7 @@ impl Simulator {
                     self.read_frame(&node, bytes, Side::Listener).map_err(|error| error.cause())
                 };
                 let reply = result.and_then(|bytes| bytes.map(read).transpose());
-                node.with(|swim| swim.handle_reply(ticket, reply));
+                node.with(|swim| swim.handle_reply(ticket, reply, None));
             }
             Delivery::Connected(ticket) => node.with(|swim| swim.handle_connected(ticket)),
             Delivery::Link(ticket, event) => node.with(|swim| swim.handle_link(ticket, event)),

@@ -1,6 +1,7 @@
 //! What every component reads from and writes to, in place of clocks, sockets and delegates.
 
 mod delegate_calls;
+mod dials;
 mod env;
 mod moment;
 mod outbox;
@@ -11,11 +12,12 @@ mod route;
 mod ticket;
 
 pub(crate) use delegate_calls::{Answer, Delivery, Notice, Question, ReplyToken};
+pub(crate) use dials::{Dial, DialOwner, DialReply, ReplyMemory};
 pub(crate) use env::{Env, NameHasher, Rng};
 pub(crate) use moment::Moment;
 pub(crate) use outbox::{Datagram, Outbox};
 pub use output::Farewell;
-pub(crate) use output::{Datagrams, Outcome, Output};
+pub(crate) use output::{Datagrams, DialClass, Outcome, Output};
 pub(crate) use questions::{Questions, for_each_delegate, remove_refused};
 pub(crate) use route::{Contact, Route};
 pub(crate) use ticket::Ticket;

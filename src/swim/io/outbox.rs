@@ -2,10 +2,10 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
 use std::{fmt, mem};
 
 use super::delegate_calls::Notice;
+use super::dials::{Dial, Dials};
 use super::env::Env;
 use super::output::{Datagrams, Outcome, Output};
 use super::route::Route;
@@ -31,6 +31,7 @@ pub(crate) struct Outbox {
     local_name: NodeName,
     /// The channels that have a delegate.
     channels: Vec<Channel>,
+    pub(crate) dials: Dials,
     /// The buffers of the one [`Datagram`] that can be under construction.
     packet: PacketBuilder,
     datagrams: Datagrams,
@@ -53,6 +54,7 @@ impl Outbox {
             local_name: local_name.into(),
             channels,
             packet: PacketBuilder::new(local_name, Envelope::packet_capacity(config)),
+            dials: Dials::new(),
             datagrams: Datagrams::default(),
             outputs: Vec::new(),
             events: Vec::new(),
@@ -62,7 +64,7 @@ impl Outbox {
         }
     }
 
-    /// Sets the time by which warnings are rate-limited.
+    /// Sets the time by which dials wait, and warnings are rate-limited.
     pub(crate) fn set_time(&mut self, now: Time) {
         self.now = now;
     }
@@ -105,10 +107,21 @@ impl Outbox {
         self.packet.max_broadcast_payload()
     }
 
-    /// Opens a stream to `to`, and sends `frame` on it.
-    pub(crate) fn dial(&mut self, ticket: Ticket, to: SocketAddr, frame: Frame, timeout: Duration) {
+    /// Opens a stream and sends a request on it, now or when there is room.
+    pub(crate) fn dial(&mut self, dial: Dial) {
         self.count(Counter::StreamsOpened);
-        self.push(Output::Dial { ticket, to, frame, timeout });
+        self.outputs.extend(self.dials.add(dial, self.now));
+        self.open_dials();
+    }
+
+    /// Gives up a dial, so that it gets no reply.
+    pub(crate) fn hang_up(&mut self, ticket: Ticket) {
+        self.outputs.extend(self.dials.hang_up(ticket));
+    }
+
+    /// Opens the waiting dials that there is room for. Call it after every input.
+    pub(crate) fn open_dials(&mut self) {
+        self.outputs.extend(std::iter::from_fn(|| self.dials.open_next(self.now)));
     }
 
     /// Answers the request with this ticket, or closes its stream without an answer.

@@ -19,10 +19,9 @@ use crate::wire::{Frame, Hints, PacketBuilder, Signal};
 #[derive(Debug)]
 pub(crate) enum Output {
     /// Connect, write the frame, read the answer or see the stream close, and report to
-    /// [`Swim::handle_reply`](crate::swim::Swim::handle_reply) within `timeout`. A ping's connection is
-    /// also reported to [`Swim::handle_connected`](crate::swim::Swim::handle_connected).
-    Dial { ticket: Ticket, to: SocketAddr, frame: Frame, timeout: Duration },
-    /// Give up a dial without a report or, if it has been reported, free what its reply holds.
+    /// [`Swim::handle_reply`](crate::swim::Swim::handle_reply) within `timeout`.
+    Dial { ticket: Ticket, class: DialClass, to: SocketAddr, frame: Frame, timeout: Duration },
+    /// Close the stream of a dial, without a report.
     HangUp { ticket: Ticket },
     /// Write the answer to a request, if there is one, and close its stream.
     Respond { ticket: Ticket, frame: Option<Frame> },
@@ -42,6 +41,25 @@ pub(crate) enum Output {
     /// Log this. The core does not log by itself, because a log subscriber is user code and must
     /// not run under the node's lock.
     Warn { counter: Counter, text: String },
+}
+
+/// What a dial is for, which sets its limits. No class can use up the room of pings or links.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum DialClass {
+    /// The driver also reports when the connection is accepted.
+    Ping,
+    /// The stream stays open if the answer [agrees to that](Frame::opens_link).
+    Link,
+    Message,
+    Request,
+    Exchange,
+}
+
+impl DialClass {
+    /// Whether the reply can be more than an ack or an error, and so needs [memory](super::ReplyMemory).
+    pub(crate) fn has_long_reply(self) -> bool {
+        matches!(self, DialClass::Request | DialClass::Exchange)
+    }
 }
 
 /// The result of a user's call that succeeded.

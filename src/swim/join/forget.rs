@@ -8,8 +8,8 @@ use std::collections::BTreeMap;
 use crate::error::{Cause, Error};
 use crate::member::{Member, Record};
 use crate::swim::Ctx;
-use crate::swim::io::{Outcome, Output, Ticket};
-use crate::wire::{Frame, StreamMessage};
+use crate::swim::io::{DialClass, DialOwner, DialReply, Outcome, Ticket};
+use crate::wire::StreamMessage;
 
 /// How many members one call tells at a time.
 const WINDOW: usize = 32;
@@ -18,8 +18,6 @@ const WINDOW: usize = 32;
 #[derive(Debug, Default)]
 pub(crate) struct Forgetting {
     calls: BTreeMap<Ticket, Call>,
-    /// The call and the member that each dial is for.
-    dials: BTreeMap<Ticket, (Ticket, Record)>,
 }
 
 #[derive(Debug)]
@@ -31,10 +29,6 @@ struct Call {
 }
 
 impl Forgetting {
-    pub(crate) fn has_dialled(&self, ticket: Ticket) -> bool {
-        self.dials.contains_key(&ticket)
-    }
-
     pub(crate) fn start(&mut self, ctx: &mut Ctx<'_>, forgotten: Vec<Member>) -> Ticket {
         let records = ctx.members.table().iter().map(|entry| entry.record.clone());
         let untold = records.filter(|record| ctx.env.uses_extensions_with(record)).collect();
@@ -43,23 +37,17 @@ impl Forgetting {
         ticket
     }
 
-    pub(crate) fn on_reply(
-        &mut self,
-        ctx: &mut Ctx<'_>,
-        dial: Ticket,
-        reply: Result<Option<Frame>, Cause>,
-    ) {
-        let Some((ticket, told)) = self.dials.remove(&dial) else { return };
-        ctx.out.push(Output::HangUp { ticket: dial });
+    /// A member has answered for the call with this ticket, or has failed to.
+    pub(crate) fn on_reply(&mut self, ctx: &mut Ctx<'_>, ticket: Ticket, reply: DialReply) {
         let mut call = self.calls.remove(&ticket).expect("a call outlives its dials");
         call.open -= 1;
-        let failure = match reply.map(|frame| frame.map(|frame| frame.message)) {
-            Ok(Some(StreamMessage::Delta(_))) => None,
-            Ok(Some(_)) => Some(Cause::Version("its release cannot forget; restart it".into())),
-            Ok(None) => Some(Cause::Closed),
+        let name: String = reply.peer.name().unwrap_or_default().to_owned();
+        let failure = match reply.into_answer() {
+            Ok(StreamMessage::Delta(_)) => None,
+            Ok(_) => Some(Cause::Version("its release cannot forget; restart it".into())),
             Err(cause) => Some(cause),
         };
-        call.failures.extend(failure.map(|cause| (told.name().to_owned(), cause)));
+        call.failures.extend(failure.map(|cause| (name, cause)));
         self.advance(ctx, ticket, call);
     }
 
@@ -68,10 +56,7 @@ impl Forgetting {
             && let Some(member) = call.untold.pop()
         {
             let request = StreamMessage::Forget(call.forgotten.clone());
-            let (dial, frame) =
-                (ctx.env.next_ticket(), ctx.members.frame(ctx.env, member.name(), request));
-            ctx.out.dial(dial, member.addr(), frame, ctx.env.config.tcp_timeout);
-            self.dials.insert(dial, (ticket, member));
+            ctx.dial(DialOwner::Forget(ticket), DialClass::Exchange, &member, request);
             call.open += 1;
         }
         if call.open > 0 {

@@ -34,7 +34,7 @@ pub(crate) use table::{Audience, Table};
 
 use self::local::LocalNode;
 use self::suspicion::Suspicions;
-use super::io::{Env, NameHasher, Outbox, Rng};
+use super::io::{DialOwner, DialReply, Env, NameHasher, Outbox, Rng};
 use crate::config::Config;
 use crate::delegate::Channel;
 use crate::error::Error;
@@ -261,6 +261,15 @@ impl Membership {
     /// Something valid has arrived from another node.
     pub(crate) fn on_traffic(&mut self, env: &Env) {
         self.last_heard = env.now();
+    }
+
+    /// Counts the answer to a ping, a state exchange or a message as [traffic](Self::on_traffic).
+    pub(crate) fn on_any_reply(&mut self, env: &Env, reply: &DialReply) {
+        let counts =
+            matches!(reply.owner, DialOwner::Detector(_) | DialOwner::Sync | DialOwner::Messenger);
+        if counts && matches!(reply.result, Ok(Some(_))) {
+            self.on_traffic(env);
+        }
     }
 
     /// This process did not run for `pause`.

@@ -16,14 +16,13 @@ use crate::keyring::Keyring;
 use crate::member::{Departure, Member, MemberState, NodeName, Tags};
 use crate::seed::Seed;
 use crate::stats::Gauges;
-use crate::swim::Ctx;
-use crate::swim::ReplyToken;
 use crate::swim::direct::messages;
 use crate::swim::direct::messages::{ReliableMessage, ReportTo};
 use crate::swim::exit::drain::AfterDrain;
 use crate::swim::failure::detector::PingPurpose;
 use crate::swim::io::Ticket;
 use crate::swim::membership::{Audience, TableEntry};
+use crate::swim::{Ctx, ReplyToken};
 
 impl Swim {
     pub(crate) fn local_member(&self) -> Member {

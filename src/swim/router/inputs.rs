@@ -10,12 +10,13 @@ use crate::error::Cause;
 use crate::event::Event;
 use crate::member::{Incarnation, Member};
 use crate::stats::Counter;
-use crate::swim::Ctx;
-use crate::swim::LinkEvent;
 use crate::swim::direct::messages;
 use crate::swim::failure::detector::{ProbePing, ProbeStep, ReplyRoutes};
-use crate::swim::io::{Answer, Contact, Datagrams, Notice, Outcome, Output, Ticket};
+use crate::swim::io::{
+    Answer, Contact, Datagrams, DialOwner, Notice, Outcome, Output, ReplyMemory, Ticket,
+};
 use crate::swim::membership::ClaimPolicy;
+use crate::swim::{Ctx, LinkEvent};
 use crate::time::Time;
 use crate::wire::{Claim, Frame, Message, NameTag, Packet, Ping, State, StreamMessage, WireError};
 
@@ -28,6 +29,7 @@ impl Swim {
         self.requests.flush(ctx!(self));
         self.gossip.flush(ctx!(self));
         self.tree.flush(ctx!(self));
+        self.out.open_dials();
         self.update_deadline();
         result
     }
@@ -54,6 +56,9 @@ impl Swim {
     pub(crate) fn handle_timeout(&mut self) {
         self.poll_refutation();
         self.poll_exclusion();
+        while let Some(dial) = self.out.dials.first_overdue(self.env.now()) {
+            self.handle_reply(dial, Err(Cause::TimedOut(self.env.config.tcp_timeout)), None);
+        }
         while let Some(step) = self.watch.poll(ctx!(self)) {
             self.on_watch_step(Some(step));
         }
@@ -388,8 +393,10 @@ impl Swim {
 
     /// The connection of a dial with a ping has been accepted, perhaps only by the peer's kernel.
     pub(crate) fn handle_connected(&mut self, ticket: Ticket) {
-        let findings = self.detector.on_connected(ctx!(self), ticket);
-        self.on_findings(findings);
+        if let Some(DialOwner::Detector(seq)) = self.out.dials.owner_of(ticket) {
+            let findings = self.detector.on_connected(ctx!(self), seq);
+            self.on_findings(findings);
+        }
     }
 
     /// Something has happened on a link. One that the protocol has closed is ignored.
@@ -401,38 +408,30 @@ impl Swim {
     }
 
     /// A dial is over. `Ok(None)` means that the peer read it and closed without an answer.
-    pub(crate) fn handle_reply(&mut self, ticket: Ticket, reply: Result<Option<Frame>, Cause>) {
-        let Swim { env, out, members, detector, sync, messenger, checkups, forgetting, .. } = self;
-        if matches!(reply, Err(Cause::TimedOut(_)))
-            && let Some(peer) =
-                sync.dialled_peer(ticket).or_else(|| messenger.dialled_peer(members, ticket))
-        {
-            checkups.on_timeout(&mut Ctx { env, out, members }, &peer);
-        }
-        let awaited = detector.has_dialled(ticket)
-            || sync.has_dialled(ticket)
-            || messenger.has_dialled(ticket);
-        if awaited && matches!(reply, Ok(Some(_))) {
-            members.on_traffic(env);
-        }
-        if detector.has_dialled(ticket) {
-            let findings = detector.on_reply(&mut Ctx { env, out, members }, ticket, reply);
-            self.on_findings(findings);
-        } else if sync.has_dialled(ticket) {
-            let step = sync.on_reply(&mut Ctx { env, out, members }, ticket, reply);
-            self.on_sync_step(step);
-        } else if self.watch.has_dialled(ticket) {
-            self.watch.on_reply(env, out, ticket, reply);
-        } else if self.tree.has_dialled(ticket) {
-            self.tree.on_reply(env, out, ticket, reply);
-        } else if self.requests.has_dialled(ticket) {
-            self.requests.on_reply(&mut Ctx { env, out, members }, ticket, reply);
-        } else if checkups.has_dialled(ticket) {
-            checkups.on_reply(&mut Ctx { env, out, members }, ticket, reply);
-        } else if forgetting.has_dialled(ticket) {
-            forgetting.on_reply(&mut Ctx { env, out, members }, ticket, reply);
-        } else {
-            messenger.on_reply(&mut Ctx { env, out, members }, ticket, reply);
+    pub(crate) fn handle_reply(
+        &mut self,
+        ticket: Ticket,
+        result: Result<Option<Frame>, Cause>,
+        memory: ReplyMemory,
+    ) {
+        let Some(reply) = self.out.dials.end(ticket, result, memory) else { return };
+        self.checkups.on_any_reply(ctx!(self), &reply);
+        self.members.on_any_reply(&self.env, &reply);
+        match reply.owner {
+            DialOwner::Detector(seq) => {
+                let findings = self.detector.on_reply(ctx!(self), seq, reply);
+                self.on_findings(findings);
+            }
+            DialOwner::Sync => {
+                let step = self.sync.on_reply(ctx!(self), reply);
+                self.on_sync_step(step);
+            }
+            DialOwner::Watch => self.watch.on_reply(&mut self.env, &mut self.out, reply),
+            DialOwner::Tree => self.tree.on_reply(&self.env, &mut self.out, reply),
+            DialOwner::Messenger => self.messenger.on_reply(ctx!(self), reply),
+            DialOwner::Asker(request) => self.requests.on_reply(ctx!(self), request, reply),
+            DialOwner::Checkup => self.checkups.on_reply(ctx!(self), reply),
+            DialOwner::Forget(call) => self.forgetting.on_reply(ctx!(self), call, reply),
         }
     }
 

@@ -24,6 +24,7 @@ use std::time::Duration;
 
 use rand::{RngExt, SeedableRng};
 
+use super::Ctx;
 use super::direct::messages::{Inbox, Messenger};
 use super::direct::requests::Requests;
 use super::exit::drain::{AfterDrain, ChannelLoad, Drain};
@@ -45,7 +46,6 @@ use crate::delegate::Channel;
 use crate::error::Error;
 use crate::member::{Member, MemberState, Record};
 use crate::stats::Counters;
-use crate::swim::Ctx;
 use crate::time::Time;
 use crate::util::DeadlineMap;
 
@@ -144,6 +144,7 @@ impl Swim {
 
     fn update_deadline(&mut self) {
         let due = [
+            self.out.dials.next_due(),
             self.members.next_due(),
             self.detector.next_due(),
             self.watch.next_due(),

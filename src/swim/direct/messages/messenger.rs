@@ -9,17 +9,15 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::delegate::{Channel, MAX_STREAM_PAYLOAD, Peer};
+use crate::delegate::{Channel, MAX_STREAM_PAYLOAD};
 use crate::error::{Cause, Error};
 use crate::member::NodeName;
 use crate::stats::Counter;
 use crate::swim::Ctx;
-use crate::swim::io::{Env, Notice, Outbox, Outcome, Ticket, refusal};
-use crate::swim::membership::Membership;
+use crate::swim::io::{DialClass, DialOwner, DialReply, Env, Notice, Outbox, Outcome, Ticket};
 use crate::time::Time;
-use crate::util::Backoff;
-use crate::util::DeadlineMap;
-use crate::wire::{Frame, StreamMessage};
+use crate::util::{Backoff, DeadlineMap};
+use crate::wire::StreamMessage;
 
 /// How many messages may be unfinished for one recipient and channel, and for one channel.
 const MAX_PER_RECIPIENT: usize = 4096;
@@ -61,7 +59,7 @@ pub(crate) struct ReliableMessage {
 pub(crate) struct Messenger {
     /// A queue exists while it has a message. It is due when it may next dial.
     queues: DeadlineMap<QueueKey, SendQueue>,
-    dials: BTreeMap<Ticket, Dial>,
+    dials: BTreeMap<Ticket, InFlight>,
     totals: BTreeMap<Channel, Totals>,
 }
 
@@ -88,7 +86,7 @@ struct Unfinished {
 }
 
 #[derive(Debug)]
-struct Dial {
+struct InFlight {
     unfinished: Unfinished,
     /// A swimlist node acks a message. A Go node only closes the stream.
     expects_ack: bool,
@@ -104,16 +102,6 @@ struct Totals {
 impl Messenger {
     pub(crate) fn next_due(&self) -> Time {
         self.queues.next_due()
-    }
-
-    pub(crate) fn has_dialled(&self, ticket: Ticket) -> bool {
-        self.dials.contains_key(&ticket)
-    }
-
-    /// The recipient of a message that waits for its reply.
-    pub(crate) fn dialled_peer(&self, members: &Membership, ticket: Ticket) -> Option<Peer> {
-        let name = &self.dials.get(&ticket)?.unfinished.message.to;
-        Some(Peer { addr: members.table().get(name)?.record.addr(), name: Some(name.clone()) })
     }
 
     /// How many messages on `channel` have neither been accepted nor failed.
@@ -173,21 +161,17 @@ impl Messenger {
         }
     }
 
-    pub(crate) fn on_reply(
-        &mut self,
-        ctx: &mut Ctx<'_>,
-        dial: Ticket,
-        reply: Result<Option<Frame>, Cause>,
-    ) {
-        let Some(Dial { unfinished, expects_ack }) = self.dials.remove(&dial) else { return };
+    pub(crate) fn on_reply(&mut self, ctx: &mut Ctx<'_>, reply: DialReply) {
+        let Some(InFlight { unfinished, expects_ack }) = self.dials.remove(&reply.ticket) else {
+            return;
+        };
         let key: QueueKey = (unfinished.message.to.clone(), unfinished.message.channel);
         let mut queue = self.queues.remove(&key).expect("a queue outlives its dials");
         queue.open -= 1;
-        let result = reply.and_then(|frame| match frame.map(|frame| frame.message) {
-            Some(StreamMessage::Error { text, .. }) => Err(refusal::cause_of(&text)),
-            None if expects_ack => Err(Cause::Closed),
-            _ => Ok(()),
-        });
+        let result: Result<(), Cause> = match reply.result {
+            Ok(None) if !expects_ack => Ok(()),
+            _ => reply.into_answer().map(drop),
+        };
         match result {
             Ok(()) => {
                 queue.on_accepted(ctx.env);
@@ -206,7 +190,8 @@ impl Messenger {
 
     /// Fails every message, because this node stops.
     pub(crate) fn give_up(&mut self, out: &mut Outbox) {
-        for Dial { unfinished, .. } in std::mem::take(&mut self.dials).into_values() {
+        for (dial, InFlight { unfinished, .. }) in std::mem::take(&mut self.dials) {
+            out.hang_up(dial);
             self.finish(out, unfinished, Err(Error::Stopped));
         }
         while let Some((_, queue)) = self.queues.pop_due(Time::NEVER) {
@@ -227,13 +212,12 @@ impl Messenger {
                 Err(error) => self.finish(ctx.out, next.remove(), Err(error)),
                 Ok(_) if ctx.env.now() < next_dial => break,
                 Ok(to) => {
-                    let (dial, unfinished) = (ctx.env.next_ticket(), next.remove());
+                    let unfinished: Unfinished = next.remove();
                     let payload = unfinished.message.payload.clone();
                     let request = StreamMessage::User { channel, payload, sender_retries: true };
-                    let frame = ctx.members.frame(ctx.env, name, request);
-                    ctx.out.dial(dial, to.addr(), frame, ctx.env.config.tcp_timeout);
+                    let dial = ctx.dial(DialOwner::Messenger, DialClass::Message, &to, request);
                     let expects_ack = ctx.env.uses_extensions_with(&to);
-                    self.dials.insert(dial, Dial { unfinished, expects_ack });
+                    self.dials.insert(dial, InFlight { unfinished, expects_ack });
                     (queue.open, queue.last_dial) = (queue.open + 1, ctx.env.now());
                 }
             }

@@ -29,7 +29,8 @@ fn outputs(f: &mut Fixture) -> (Vec<Ticket>, Vec<Option<Error>>) {
 
 fn answer(f: &mut Fixture, messenger: &mut Messenger, dial: Ticket, message: StreamMessage) {
     let reply = Ok(Some(Frame { header: None, message }));
-    messenger.on_reply(&mut f.ctx(), dial, reply);
+    let reply = f.reply(dial, reply);
+    messenger.on_reply(&mut f.ctx(), reply);
 }
 
 #[test]

@@ -12,12 +12,13 @@ use crate::error::{Cause, Error};
 use crate::member::{NodeName, Record};
 use crate::stats::Counter;
 use crate::swim::Ctx;
-use crate::swim::io::{Env, Outbox, Outcome, Output, Route, Ticket, refusal};
+use crate::swim::io::{
+    DialClass, DialOwner, DialReply, Env, Outbox, Outcome, Route, Ticket, refusal,
+};
 use crate::time::Time;
-use crate::util::Backoff;
-use crate::util::DeadlineMap;
+use crate::util::{Backoff, DeadlineMap};
 use crate::wire::{
-    Frame, Message, RequestHead, RequestId, RequestStatus, RequestStep, ResponseHead, StreamMessage,
+    Message, RequestHead, RequestId, RequestStatus, RequestStep, ResponseHead, StreamMessage,
 };
 
 /// How many requests may be open for one member, and in all.
@@ -47,8 +48,6 @@ pub(super) struct Asker {
     /// Due at the next attempt, or at the deadline.
     requests: DeadlineMap<Ticket, OpenRequest>,
     recipients: BTreeMap<NodeName, Recipient>,
-    /// The request that each open stream is for.
-    dials: BTreeMap<Ticket, Ticket>,
     to_self: VecDeque<(RequestHead, Bytes)>,
 }
 
@@ -105,10 +104,6 @@ impl OpenRequest {
 impl Asker {
     pub(super) fn next_due(&self) -> Time {
         self.requests.next_due()
-    }
-
-    pub(super) fn has_dialled(&self, ticket: Ticket) -> bool {
-        self.dials.contains_key(&ticket)
     }
 
     pub(super) fn next_to_self(&mut self) -> Option<(RequestHead, Bytes)> {
@@ -254,30 +249,21 @@ impl Asker {
         self.advance(ctx, &to);
     }
 
-    pub(super) fn on_reply(
-        &mut self,
-        ctx: &mut Ctx<'_>,
-        dial: Ticket,
-        reply: Result<Option<Frame>, Cause>,
-    ) {
-        let Some(&ticket) = self.dials.get(&dial) else { return };
+    pub(super) fn on_reply(&mut self, ctx: &mut Ctx<'_>, ticket: Ticket, reply: DialReply) {
         self.hang_up(ctx.out, ticket);
         let request = self.requests.get_mut(&ticket).expect("a request outlives its stream");
         let to: NodeName = request.to.clone();
-        match reply.map(|frame| frame.map(|frame| frame.message)) {
-            Ok(Some(StreamMessage::Response(head, payload))) => {
+        match reply.into_answer() {
+            Ok(StreamMessage::Response(head, payload)) => {
                 self.on_response(ctx, head, payload);
             }
-            Ok(Some(StreamMessage::Ack { .. })) => {
+            Ok(StreamMessage::Ack { .. }) => {
                 let cause = Cause::Version("its release takes no requests".to_owned());
                 self.finish(
                     ctx.out,
                     ticket,
                     Err(Error::Unreachable { name: to.to_string(), cause }),
                 );
-            }
-            Ok(Some(StreamMessage::Error { text, .. })) => {
-                request.obstacle = Some(refusal::cause_of(&text))
             }
             Ok(_) => request.obstacle = Some(Cause::Closed),
             Err(cause) => request.obstacle = Some(cause),
@@ -345,10 +331,7 @@ impl Asker {
         let Ok(member) = ctx.members.live_record(&request.to) else { return };
         let message =
             StreamMessage::Request(self.head(ctx.env, ticket, request), request.payload());
-        let (dial, frame) =
-            (ctx.env.next_ticket(), ctx.members.frame(ctx.env, member.name(), message));
-        ctx.out.dial(dial, member.addr(), frame, ctx.env.config.tcp_timeout);
-        self.dials.insert(dial, ticket);
+        let dial = ctx.dial(DialOwner::Asker(ticket), DialClass::Request, &member, message);
         self.recipients.get_mut(member.name()).expect("it has an open request").streams += 1;
         self.requests.get_mut(&ticket).expect("it was just seen").dial = Some(dial);
     }
@@ -377,13 +360,13 @@ impl Asker {
         }
     }
 
+    /// Ends the request's stream, if it has one.
     fn hang_up(&mut self, out: &mut Outbox, ticket: Ticket) {
         let Some(request) = self.requests.get_mut(&ticket) else { return };
         if let Some(dial) = request.dial.take() {
-            self.dials.remove(&dial);
             let recipient = self.recipients.get_mut(&request.to).expect("it has an open request");
             recipient.streams -= 1;
-            out.push(Output::HangUp { ticket: dial });
+            out.hang_up(dial);
         }
     }
 

@@ -18,11 +18,11 @@ pub(crate) use responder::RequestLoad;
 use self::asker::Asker;
 use self::responder::{ReplyPath, Responder};
 use crate::delegate::{Channel, Peer};
-use crate::error::{Cause, Error};
+use crate::error::Error;
 use crate::swim::Ctx;
-use crate::swim::io::{Contact, Env, Outbox, ReplyToken, Route, Ticket};
+use crate::swim::io::{Contact, DialReply, Env, Outbox, ReplyToken, Route, Ticket};
 use crate::time::Time;
-use crate::wire::{Frame, RequestHead, ResponseHead, StreamMessage};
+use crate::wire::{RequestHead, ResponseHead, StreamMessage};
 
 /// Whether a request or an answer with this payload goes in a datagram.
 fn fits_datagram(out: &Outbox, payload: &[u8]) -> bool {
@@ -39,10 +39,6 @@ pub(crate) struct Requests {
 impl Requests {
     pub(crate) fn next_due(&self) -> Time {
         self.asker.next_due().min(self.responder.next_due())
-    }
-
-    pub(crate) fn has_dialled(&self, ticket: Ticket) -> bool {
-        self.asker.has_dialled(ticket)
     }
 
     pub(crate) fn load(&self, channel: Channel) -> RequestLoad {
@@ -154,12 +150,7 @@ impl Requests {
         self.asker.on_response(ctx, head, Bytes::copy_from_slice(payload));
     }
 
-    pub(crate) fn on_reply(
-        &mut self,
-        ctx: &mut Ctx<'_>,
-        dial: Ticket,
-        reply: Result<Option<Frame>, Cause>,
-    ) {
-        self.asker.on_reply(ctx, dial, reply);
+    pub(crate) fn on_reply(&mut self, ctx: &mut Ctx<'_>, request: Ticket, reply: DialReply) {
+        self.asker.on_reply(ctx, request, reply);
     }
 }

@@ -11,7 +11,7 @@ use crate::exclusion::Exclusion;
 use crate::member::Record;
 use crate::swim::Ctx;
 use crate::swim::failure::reachability;
-use crate::swim::io::{Env, Route, refusal};
+use crate::swim::io::{Env, Route};
 use crate::swim::join::cluster_check;
 use crate::swim::membership::Membership;
 use crate::wire::{Digest, Frame, Message, Ping, SeqNo, StreamMessage};
@@ -121,11 +121,7 @@ impl Exam {
         Some(members.frame(env, "", message))
     }
 
-    pub(super) fn on_reply(&mut self, members: &Membership, reply: Result<Option<Frame>, Cause>) {
-        let answer = reply.and_then(|frame| match frame.ok_or(Cause::Closed)?.message {
-            StreamMessage::Error { text, .. } => Err(refusal::cause_of(&text)),
-            message => Ok(message),
-        });
+    pub(super) fn on_reply(&mut self, members: &Membership, answer: Result<StreamMessage, Cause>) {
         match (self.step, answer) {
             (Step::TcpPing, answer) => self.report.note_first_stream(answer.map(drop)),
             // Whichever end runs out of patience first closes the stream.

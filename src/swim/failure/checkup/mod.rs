@@ -8,6 +8,7 @@ mod exam;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use self::exam::{ATTEMPTS, Exam, Step};
 use crate::delegate::Peer;
@@ -17,11 +18,13 @@ use crate::member::canonical;
 use crate::seed::Seed;
 use crate::stats::Counter;
 use crate::swim::Ctx;
-use crate::swim::io::{Env, Outbox, Outcome, Output, Ticket};
+use crate::swim::io::{
+    Dial, DialClass, DialOwner, DialReply, Env, Outbox, Outcome, Output, Ticket,
+};
 use crate::swim::membership::{Audience, Membership};
 use crate::time::Time;
 use crate::util::DeadlineMap;
-use crate::wire::{Frame, SeqNo};
+use crate::wire::SeqNo;
 
 /// How many seeds, addresses of one seed, and members a checkup tries.
 const MAX_SEEDS: usize = 16;
@@ -66,10 +69,6 @@ struct Call {
 impl Checkups {
     pub(crate) fn next_due(&self) -> Time {
         self.pings.next_due()
-    }
-
-    pub(crate) fn has_dialled(&self, ticket: Ticket) -> bool {
-        self.dials.contains_key(&ticket)
     }
 
     pub(crate) fn is_resolving(&self, lookup: Ticket) -> bool {
@@ -155,9 +154,13 @@ impl Checkups {
         self.advance(ctx, (Some(ticket), Exam::new(ctx.members, report, &peer, false)));
     }
 
-    /// A stream to `peer` has timed out.
-    pub(crate) fn on_timeout(&mut self, ctx: &mut Ctx<'_>, peer: &Peer) {
-        if ctx.env.now() >= self.next_mtu_exam {
+    /// Looks for an MTU problem if this dial, of any component, timed out with a long request.
+    pub(crate) fn on_any_reply(&mut self, ctx: &mut Ctx<'_>, reply: &DialReply) {
+        let DialReply { owner, peer, result, .. } = reply;
+        let is_member = || peer.name().is_some_and(|name| ctx.members.table().get(name).is_some());
+        let may_be_mtu: bool = matches!(result, Err(Cause::TimedOut(_)))
+            && (*owner == DialOwner::Sync || (*owner == DialOwner::Messenger && is_member()));
+        if may_be_mtu && ctx.env.now() >= self.next_mtu_exam {
             self.next_mtu_exam = ctx.env.now() + ctx.env.config.probe_interval * MTU_EXAM_INTERVALS;
             let report = PeerReport::new(peer.addr.to_string(), Some(peer.addr));
             self.advance(ctx, (None, Exam::new(ctx.members, report, peer, true)));
@@ -175,15 +178,9 @@ impl Checkups {
         is_news
     }
 
-    pub(crate) fn on_reply(
-        &mut self,
-        ctx: &mut Ctx<'_>,
-        dial: Ticket,
-        reply: Result<Option<Frame>, Cause>,
-    ) {
-        let Some((call, mut exam)) = self.dials.remove(&dial) else { return };
-        ctx.out.push(Output::HangUp { ticket: dial });
-        exam.on_reply(ctx.members, reply);
+    pub(crate) fn on_reply(&mut self, ctx: &mut Ctx<'_>, reply: DialReply) {
+        let Some((call, mut exam)) = self.dials.remove(&reply.ticket) else { return };
+        exam.on_reply(ctx.members, reply.into_answer());
         self.advance(ctx, (call, exam));
     }
 
@@ -235,19 +232,18 @@ impl Checkups {
                 (None, _) => {}
             };
         };
-        let Some(request) = exam.request(ctx.env, ctx.members) else {
+        let Some(frame) = exam.request(ctx.env, ctx.members) else {
             let seq = ctx.env.next_seq();
             return self.attempt(ctx, seq, (call, exam));
         };
-        let timeout = match step {
-            Step::TcpPing => {
-                ctx.env.config.tcp_timeout.min(ctx.env.config.probe_interval * TCP_PING_INTERVALS)
-            }
-            _ => ctx.env.config.tcp_timeout,
+        let (class, timeout) = match step {
+            Step::TcpPing => (DialClass::Ping, ctx.env.config.probe_interval * TCP_PING_INTERVALS),
+            _ => (DialClass::Exchange, Duration::MAX),
         };
-        let dial = ctx.env.next_ticket();
-        ctx.out.dial(dial, exam.addr(), request, timeout);
-        self.dials.insert(dial, (call, exam));
+        let (ticket, peer) = (ctx.env.next_ticket(), Peer { addr: exam.addr(), name: None });
+        let timeout: Duration = timeout.min(ctx.env.config.tcp_timeout);
+        ctx.out.dial(Dial { ticket, owner: DialOwner::Checkup, class, peer, frame, timeout });
+        self.dials.insert(ticket, (call, exam));
     }
 
     fn on_part_ended(

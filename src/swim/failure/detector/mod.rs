@@ -26,16 +26,15 @@ pub(crate) use reply::ReplyRoutes;
 
 use self::pings::{OneOffPing, OneOffPings};
 use self::probe::Prober;
-use self::tcp::{TcpPings, TcpResult};
 use crate::config::Config;
 use crate::delegate::Channel;
 use crate::error::{Cause, Error};
 use crate::member::Record;
 use crate::swim::Ctx;
-use crate::swim::io::{Contact, Datagram, Env, Outbox, Route, Ticket};
+use crate::swim::io::{Contact, Datagram, DialReply, Env, Outbox, Route};
 use crate::swim::membership::{Evidence, Membership, TableEntry};
 use crate::time::Time;
-use crate::wire::{Frame, Message, Packet, Ping, SeqNo};
+use crate::wire::{Digest, Frame, Message, Packet, Ping, SeqNo, StreamMessage};
 
 /// The probe round and the one-off pings that await an ack. An ack ends at most one of them, which
 /// its sequence number picks.
@@ -43,7 +42,6 @@ use crate::wire::{Frame, Message, Packet, Ping, SeqNo};
 pub(crate) struct Detector {
     prober: Prober,
     one_offs: OneOffPings,
-    tcp: TcpPings,
     /// What the delegates want in this node's acks. None is empty.
     ack_payloads: BTreeMap<Channel, Bytes>,
 }
@@ -53,7 +51,6 @@ impl Detector {
         Detector {
             prober: Prober::new(config, first_round),
             one_offs: OneOffPings::default(),
-            tcp: TcpPings::default(),
             ack_payloads: BTreeMap::new(),
         }
     }
@@ -85,10 +82,6 @@ impl Detector {
     /// Probes a member out of turn, as soon as no other round is open.
     pub(crate) fn probe_soon(&mut self, member: Record) {
         self.prober.probe_soon(member);
-    }
-
-    pub(crate) fn has_dialled(&self, ticket: Ticket) -> bool {
-        self.tcp.contains(ticket)
     }
 
     /// If an incoming ping is one that this node sent to its own name, the address that it went to.
@@ -127,7 +120,7 @@ impl Detector {
 
     /// Runs the probe ticker up to the next thing that it needs. Call it until it returns `None`.
     pub(crate) fn poll_probe(&mut self, ctx: &mut Ctx<'_>) -> Option<ProbeStep> {
-        self.prober.poll(ctx, &mut self.tcp)
+        self.prober.poll(ctx)
     }
 
     /// Starts the round that [`ProbeStep::RoundDue`] announced.
@@ -175,7 +168,7 @@ impl Detector {
         ping.send(ctx, seq);
         if attempts.tcp_with.contains(&ping.attempts_made) {
             let timeout = (ping.started + attempts.span) - ctx.env.now();
-            self.tcp.start(ctx, &ping.target, seq, timeout);
+            tcp::ping(ctx, &ping.target, seq, timeout);
         }
         ping.attempts_made += 1;
         self.one_offs.await_ack(seq, ctx.env.now() + attempts.span / attempts.count, ping);
@@ -279,9 +272,8 @@ impl Detector {
         self.prober.on_nack(seq);
     }
 
-    /// The target's host has accepted the connection of a TCP ping.
-    pub(crate) fn on_connected(&mut self, ctx: &mut Ctx<'_>, ticket: Ticket) -> Findings {
-        let Some(seq) = self.tcp.seq_of(ticket) else { return Findings::new() };
+    /// The target's host has accepted the connection of the TCP ping with this number.
+    pub(crate) fn on_connected(&mut self, ctx: &mut Ctx<'_>, seq: SeqNo) -> Findings {
         self.on_host_answered(ctx, seq, Evidence::Paused)
     }
 
@@ -291,28 +283,23 @@ impl Detector {
         ended.map(|ping| ping.unanswered(ctx)).unwrap_or_default()
     }
 
-    /// A TCP ping has ended.
-    pub(crate) fn on_reply(
-        &mut self,
-        ctx: &mut Ctx<'_>,
-        ticket: Ticket,
-        reply: Result<Option<Frame>, Cause>,
-    ) -> Findings {
-        let mut findings = Findings::new();
-        let Some((seq, result)) = self.tcp.on_reply(ticket, reply) else { return findings };
-        match (result, self.prober.awaits(seq)) {
-            (TcpResult::Acked { name, contact }, true) => {
-                self.prober.on_tcp_ack(seq);
-                findings.push(Finding::Heard { name, contact });
+    /// The TCP ping with this number has ended.
+    pub(crate) fn on_reply(&mut self, ctx: &mut Ctx<'_>, seq: SeqNo, reply: DialReply) -> Findings {
+        let digest: Option<Digest> = match reply.result {
+            Ok(Some(Frame { header, message })) if message == (StreamMessage::Ack { seq }) => {
+                header.map(|header| header.digest)
             }
-            (TcpResult::Acked { contact, .. }, false) => {
-                findings = self.on_ack(ctx.env, ctx.out, contact, seq, &Packet::default());
+            Ok(_) | Err(Cause::Refused | Cause::Closed) => {
+                return self.on_host_answered(ctx, seq, Evidence::Rejected);
             }
-            (TcpResult::Rejected, _) => {
-                findings = self.on_host_answered(ctx, seq, Evidence::Rejected);
-            }
+            Err(_) => return Findings::new(),
+        };
+        let contact = Contact { addr: reply.peer.addr, runs_swimlist: digest.is_some(), digest };
+        if !self.prober.awaits(seq) {
+            return self.on_ack(ctx.env, ctx.out, contact, seq, &Packet::default());
         }
-        findings
+        self.prober.on_tcp_ack(seq);
+        reply.peer.name.into_iter().map(|name| Finding::Heard { name, contact }).collect()
     }
 
     /// Another node suspects this one.

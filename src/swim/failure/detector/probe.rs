@@ -12,7 +12,7 @@ use bytes::Bytes;
 use super::awareness::Awareness;
 use super::finding::{Finding, Findings};
 use super::rtt::RoundTrips;
-use super::tcp::TcpPings;
+use super::tcp;
 use crate::config::Config;
 use crate::member::Record;
 use crate::stats::Counter;
@@ -204,7 +204,7 @@ impl Prober {
         self.round.as_ref().is_some_and(|round| round.seq == seq)
     }
 
-    pub(super) fn poll(&mut self, ctx: &mut Ctx<'_>, tcp: &mut TcpPings) -> Option<ProbeStep> {
+    pub(super) fn poll(&mut self, ctx: &mut Ctx<'_>) -> Option<ProbeStep> {
         while ctx.env.now() >= self.next_due() {
             let Some(round) = &mut self.round else {
                 if let Some(member) = self.overdue.pop_front() {
@@ -224,7 +224,7 @@ impl Prober {
                 ctx.out.count(Counter::IndirectProbes);
                 self.lossy_until = ctx.env.now() + ctx.env.config.probe_interval * LOSS_MEMORY;
                 let timeout = round.ends - ctx.env.now();
-                let dialled = tcp.start(ctx, &round.target.record, round.seq, timeout);
+                let dialled = tcp::ping(ctx, &round.target.record, round.seq, timeout);
                 return Some(ProbeStep::Send(round.ask_helpers(ctx.env, ctx.members, dialled)));
             };
             if indirect.second_ping.take_if(|due| *due <= ctx.env.now()).is_some() {

@@ -1,6 +1,7 @@
 use super::*;
 use crate::swim::fixture::{Fixture, addr, contact, record};
 use crate::swim::io::Output;
+use crate::swim::io::Ticket;
 use crate::swim::membership::Verification;
 
 fn poll(f: &mut Fixture, detector: &mut Detector) -> Option<ProbeStep> {
@@ -54,16 +55,18 @@ fn an_ack_over_tcp_alone_saves_the_member() {
     let (mut detector, seq) = probing(&mut f);
     let ticket = time_out(&mut f, &mut detector);
     let ack = Frame { header: None, message: crate::wire::StreamMessage::Ack { seq } };
-    detector.on_reply(&mut f.ctx(), ticket, Ok(Some(ack)));
+    let reply = f.reply(ticket, Ok(Some(ack)));
+    detector.on_reply(&mut f.ctx(), seq, reply);
     assert!(matches!(poll(&mut f, &mut detector), Some(ProbeStep::RoundDue)));
 }
 
 #[test]
 fn a_refused_connection_only_lets_the_probe_fail() {
     let mut f = Fixture::new(6);
-    let (mut detector, _) = probing(&mut f);
+    let (mut detector, seq) = probing(&mut f);
     let ticket = time_out(&mut f, &mut detector);
-    let found = detector.on_reply(&mut f.ctx(), ticket, Err(Cause::Refused));
+    let reply = f.reply(ticket, Err(Cause::Refused));
+    let found = detector.on_reply(&mut f.ctx(), seq, reply);
     assert!(found.is_empty() && f.sent().is_empty());
     let step = poll(&mut f, &mut detector);
     assert!(matches!(step, Some(ProbeStep::Found(Finding::ProbeFailed { .. }))));
@@ -73,9 +76,9 @@ fn a_refused_connection_only_lets_the_probe_fail() {
 fn a_host_is_reported_silent_unless_it_takes_the_connection() {
     for connects in [false, true] {
         let mut f = Fixture::with(Config::lan().host_timeout(Duration::from_secs(2)), &[], 6);
-        let (mut detector, _) = probing(&mut f);
-        let ticket = time_out(&mut f, &mut detector);
-        connects.then(|| detector.on_connected(&mut f.ctx(), ticket));
+        let (mut detector, seq) = probing(&mut f);
+        time_out(&mut f, &mut detector);
+        connects.then(|| detector.on_connected(&mut f.ctx(), seq));
         let step = poll(&mut f, &mut detector);
         assert_eq!(matches!(step, Some(ProbeStep::Found(Finding::HostSilent(_)))), !connects);
     }

@@ -25,13 +25,12 @@ use self::crash::{CrashChecks, LinkSide};
 use self::host::HostChecks;
 use self::subjects::Subjects;
 use self::watchers::Watchers;
-use crate::error::Cause;
 use crate::member::{Record, canonical};
 use crate::swim::Ctx;
-use crate::swim::io::{Env, Outbox, Route, Ticket};
+use crate::swim::io::{DialReply, Env, Outbox, Route, Ticket};
 use crate::swim::membership::{Evidence, TableEntry};
 use crate::time::Time;
-use crate::wire::{Frame, Message, SeqNo, Signal, StreamMessage, Testimony};
+use crate::wire::{Message, SeqNo, Signal, StreamMessage, Testimony};
 
 /// The links follow changes of the members at most this often in a probe interval, so that few are
 /// dialled in vain while a large cluster forms.
@@ -79,10 +78,6 @@ impl CrashWatch {
 
     pub(crate) fn subject_count(&self) -> usize {
         self.subjects.held_count()
-    }
-
-    pub(crate) fn has_dialled(&self, ticket: Ticket) -> bool {
-        self.watchers.has_dialled(ticket)
     }
 
     /// Some member has changed, and so may the ring.
@@ -149,14 +144,8 @@ impl CrashWatch {
         }
     }
 
-    pub(crate) fn on_reply(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        ticket: Ticket,
-        reply: Result<Option<Frame>, Cause>,
-    ) {
-        self.watchers.on_reply(env, out, ticket, reply);
+    pub(crate) fn on_reply(&mut self, env: &mut Env, out: &mut Outbox, reply: DialReply) {
+        self.watchers.on_reply(env, out, reply);
     }
 
     /// Something has happened on a link. `round_trip` is a time that few round trips exceed.

@@ -4,6 +4,7 @@ use super::*;
 use crate::config::Config;
 use crate::swim::fixture::{Fixture, addr, contact, record};
 use crate::swim::io::Output;
+use crate::wire::Frame;
 
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -52,7 +53,8 @@ fn link_to_watchers(f: &mut Fixture, watch: &mut CrashWatch) -> Vec<Ticket> {
     let accept = |output| {
         let Output::Dial { ticket, .. } = output else { panic!("{output:?}") };
         let answer = Frame { header: None, message: StreamMessage::Watching };
-        watch.on_reply(&mut f.env, &mut f.out, ticket, Ok(Some(answer)));
+        let reply = f.reply(ticket, Ok(Some(answer)));
+        watch.on_reply(&mut f.env, &mut f.out, reply);
         ticket
     };
     dials.into_iter().map(accept).collect()

@@ -12,10 +12,10 @@ use crate::error::Cause;
 use crate::member::Record;
 use crate::stats::Counter;
 use crate::swim::Ctx;
-use crate::swim::io::{Env, Outbox, Output, Ticket};
+use crate::swim::io::{DialClass, DialOwner, DialReply, Env, Outbox, Ticket};
 use crate::time::Time;
 use crate::util::Backoff;
-use crate::wire::{Frame, Signal, StreamMessage};
+use crate::wire::{Signal, StreamMessage};
 
 /// A link on which nothing has come for this many of its dialler's probe intervals is given up. A
 /// NAT may have forgotten it. From then on failed dials are logged too, since a watcher that had
@@ -72,7 +72,7 @@ impl Link {
     fn close(&self, out: &mut Outbox) {
         match self.state {
             LinkState::Waiting { .. } => {}
-            LinkState::Dialling(ticket) => out.push(Output::HangUp { ticket }),
+            LinkState::Dialling(ticket) => out.hang_up(ticket),
             LinkState::Held(ticket) => out.signal(ticket, Signal::Goodbye),
         }
     }
@@ -117,10 +117,6 @@ impl Watchers {
         self.links.iter().find(|link| link.watcher.name_bytes() == name.as_bytes())
     }
 
-    pub(super) fn has_dialled(&self, ticket: Ticket) -> bool {
-        self.links.iter().any(|link| link.is_dialling(ticket))
-    }
-
     /// Closes the links to members that should no longer watch this node, and adds the missing ones.
     pub(super) fn review(&mut self, ctx: &mut Ctx<'_>) {
         let is_member = ctx.members.announcement().is_some_and(|local| local.state.is_live());
@@ -152,10 +148,9 @@ impl Watchers {
     pub(super) fn poll(&mut self, ctx: &mut Ctx<'_>) {
         for link in &mut self.links {
             if matches!(link.state, LinkState::Waiting { until } if until <= ctx.env.now()) {
-                let (ticket, interval) = (ctx.env.next_ticket(), ctx.env.config.probe_interval);
+                let interval = ctx.env.config.probe_interval;
                 let request = StreamMessage::Watch { addr: self.own_addr, interval };
-                let frame = ctx.members.frame(ctx.env, link.watcher.name(), request);
-                ctx.out.dial(ticket, link.watcher.addr(), frame, ctx.env.config.tcp_timeout);
+                let ticket = ctx.dial(DialOwner::Watch, DialClass::Link, &link.watcher, request);
                 link.state = LinkState::Dialling(ticket);
             }
         }
@@ -189,13 +184,8 @@ impl Watchers {
         self.links.push_back(link);
     }
 
-    pub(super) fn on_reply(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        ticket: Ticket,
-        reply: Result<Option<Frame>, Cause>,
-    ) {
+    pub(super) fn on_reply(&mut self, env: &mut Env, out: &mut Outbox, reply: DialReply) {
+        let DialReply { ticket, result: reply, .. } = reply;
         let Some(index) = self.links.iter().position(|link| link.is_dialling(ticket)) else {
             return;
         };

@@ -13,8 +13,7 @@ use crate::swim::Ctx;
 use crate::swim::io::Env;
 use crate::swim::membership::Membership;
 use crate::time::Time;
-use crate::util::Backoff;
-use crate::util::DeadlineMap;
+use crate::util::{Backoff, DeadlineMap};
 
 const MAX_SEEDS: usize = 1024;
 

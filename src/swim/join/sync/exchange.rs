@@ -23,7 +23,7 @@ use crate::member::{Member, NodeName, Record};
 use crate::stats::Counter;
 use crate::swim::Ctx;
 use crate::swim::io::{
-    Answer, Env, Outbox, Question, Ticket, for_each_delegate, refusal, remove_refused,
+    Answer, Env, Outbox, Question, ReplyMemory, Ticket, for_each_delegate, refusal, remove_refused,
 };
 use crate::swim::join::cluster_check;
 use crate::swim::membership::Membership;
@@ -104,6 +104,8 @@ pub(super) struct Exchange {
     join: bool,
     /// What the peer sent and we have yet to merge.
     theirs: State,
+    /// What the driver has set aside for that, if it came in a reply.
+    pub(super) memory: ReplyMemory,
 }
 
 impl Exchange {
@@ -128,6 +130,7 @@ impl Exchange {
             task: None,
             join,
             theirs: State::default(),
+            memory: None,
         })
     }
 
@@ -158,8 +161,7 @@ impl Exchange {
         };
         let join =
             reason == SyncReason::Reconnect || members.table().get_if_same_addr(target).is_none();
-        let peer = Peer { addr: target.addr(), name: Some(target.name().into()) };
-        Exchange::new(env.next_ticket(), reason, peer, form, join)
+        Exchange::new(env.next_ticket(), reason, Peer::of(target), form, join)
     }
 
     /// The exchange that a peer asks for with a push/pull or a pull. Go on with

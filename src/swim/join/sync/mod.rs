@@ -25,10 +25,12 @@ use crate::delegate::Peer;
 use crate::error::{Cause, Error};
 use crate::member::{Member, NodeName, Record};
 use crate::stats::Counter;
-use crate::swim::Ctx;
-use crate::swim::io::{Answer, Contact, Env, Outbox, Output, Questions, Rng, Ticket, refusal};
+use crate::swim::io::{
+    Answer, Contact, Dial, DialClass, DialOwner, DialReply, Env, Outbox, Questions, Rng, Ticket,
+    refusal,
+};
 use crate::swim::membership::{Audience, ClaimPolicy, Membership, SenderStatus};
-use crate::swim::scale;
+use crate::swim::{Ctx, scale};
 use crate::time::Time;
 use crate::wire::{Digest, Frame, StreamMessage};
 
@@ -123,15 +125,6 @@ impl StateSync {
         Err(Error::QueueFull { queue: "list of outgoing streams", limit: MAX_DIALS })
     }
 
-    pub(crate) fn has_dialled(&self, ticket: Ticket) -> bool {
-        self.dialling.contains_key(&ticket)
-    }
-
-    /// The peer of an exchange that waits for its reply.
-    pub(crate) fn dialled_peer(&self, ticket: Ticket) -> Option<Peer> {
-        self.dialling.get(&ticket).map(|exchange| exchange.peer.clone())
-    }
-
     pub(crate) fn awaits(&self, question: Ticket) -> bool {
         self.asking.is_open(question)
     }
@@ -198,7 +191,7 @@ impl StateSync {
         self.dialling.retain(|ticket, exchange| {
             let cancelled = exchange.reason == SyncReason::Join(join);
             if cancelled {
-                out.push(Output::HangUp { ticket: *ticket });
+                out.hang_up(*ticket);
             }
             !cancelled
         });
@@ -236,14 +229,10 @@ impl StateSync {
         self.serving.remove(&ticket);
     }
 
-    pub(crate) fn on_reply(
-        &mut self,
-        ctx: &mut Ctx<'_>,
-        ticket: Ticket,
-        reply: Result<Option<Frame>, Cause>,
-    ) -> Option<SyncStep> {
-        let mut exchange = self.dialling.remove(&ticket)?;
-        let next = match reply.and_then(|frame| frame.ok_or(Cause::Closed)) {
+    pub(crate) fn on_reply(&mut self, ctx: &mut Ctx<'_>, reply: DialReply) -> Option<SyncStep> {
+        let mut exchange = self.dialling.remove(&reply.ticket)?;
+        exchange.memory = reply.memory;
+        let next = match reply.result.and_then(|frame| frame.ok_or(Cause::Closed)) {
             Ok(frame) => {
                 if let Some(header) = frame.header.as_ref().filter(|_| exchange.is_summary())
                     && let StreamMessage::Delta(_) | StreamMessage::PushPull { .. } = frame.message
@@ -327,16 +316,13 @@ impl StateSync {
         match next {
             Next::Ask(questions) => self.asking.ask(ctx.env, ctx.out, questions, exchange),
             Next::Dial(frame) => {
-                ctx.out.dial(
-                    exchange.ticket,
-                    exchange.peer.addr,
-                    frame,
-                    ctx.env.config.tcp_timeout,
-                );
+                let (ticket, peer) = (exchange.ticket, exchange.peer.clone());
+                let (owner, class) = (DialOwner::Sync, DialClass::Exchange);
+                let timeout = ctx.env.config.tcp_timeout;
+                ctx.out.dial(Dial { ticket, owner, class, peer, frame, timeout });
                 self.dialling.insert(exchange.ticket, exchange);
             }
             Next::Redial => {
-                ctx.out.push(Output::HangUp { ticket: exchange.ticket });
                 if let SyncReason::Join(join) = exchange.reason {
                     self.join(ctx, exchange.peer.addr, None, join);
                 }
@@ -356,9 +342,6 @@ impl StateSync {
         result: Result<(), Cause>,
     ) -> Option<SyncStep> {
         let Exchange { reason, peer: Peer { addr, .. }, learned, redirect, .. } = exchange;
-        if reason != SyncReason::Request {
-            ctx.out.push(Output::HangUp { ticket: exchange.ticket });
-        }
         match (&result, reason) {
             (Ok(()), _) => ctx.out.count(Counter::Syncs),
             // A join reports its own failures, and reaching oneself through a seed is normal.

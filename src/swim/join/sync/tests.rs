@@ -5,6 +5,7 @@ use crate::config::Config;
 use crate::delegate::Channel;
 use crate::member::{Incarnation, MemberState};
 use crate::swim::fixture::{Fixture, addr, alive, contact, record};
+use crate::swim::io::Output;
 use crate::swim::io::Question;
 use crate::wire::State;
 
@@ -31,8 +32,8 @@ fn a_join_sends_our_table_and_returns_the_seed_s_members() {
     let Output::Dial { ticket, frame, .. } = f.output() else { panic!("no dial") };
     assert_eq!(frame.message, push_pull(vec![alive(0, 1)]).message);
 
-    let reply = Ok(Some(push_pull(vec![alive(1, 1)])));
-    let step = sync.on_reply(&mut f.ctx(), ticket, reply);
+    let reply = f.reply(ticket, Ok(Some(push_pull(vec![alive(1, 1)]))));
+    let step = sync.on_reply(&mut f.ctx(), reply);
     let Some(SyncStep::Merge(mut batch)) = step else { panic!("{step:?}") };
     let (member, policy) = batch.next(&mut f.env.rng).unwrap();
     assert_eq!((member, policy.trusted), (alive(1, 1), true));

@@ -53,7 +53,7 @@ impl Confirmation {
         self.marks.values().any(|(other, _)| *other == channel)
     }
 
-    pub(super) fn has_dialled(&self, ticket: Ticket) -> bool {
+    pub(super) fn awaits(&self, ticket: Ticket) -> bool {
         self.open.contains_key(&ticket)
     }
 

@@ -40,12 +40,11 @@ use self::push::Pusher;
 use self::repair::GapRepair;
 use self::series::{InOrder, KeptBatch};
 use crate::delegate::Channel;
-use crate::error::{Cause, Error};
+use crate::error::Error;
 use crate::member::Member;
 use crate::stats::Counter;
 use crate::swim::Ctx;
-use crate::swim::io::Moment;
-use crate::swim::io::{Env, Outbox, Output, Route, Ticket};
+use crate::swim::io::{DialReply, Env, Moment, Outbox, Route, Ticket};
 use crate::swim::membership::Membership;
 use crate::time::Time;
 use crate::wire::{
@@ -272,19 +271,9 @@ impl Tree {
         supply::answer(ctx.env, &self.log, &mut self.pace, fetch, membership_age)
     }
 
-    pub(crate) fn has_dialled(&self, ticket: Ticket) -> bool {
-        self.repair.has_dialled(ticket) || self.confirmation.has_dialled(ticket)
-    }
-
-    pub(crate) fn on_reply(
-        &mut self,
-        env: &Env,
-        out: &mut Outbox,
-        ticket: Ticket,
-        reply: Result<Option<Frame>, Cause>,
-    ) {
-        out.push(Output::HangUp { ticket });
-        let (peer, supply) = match &reply {
+    pub(crate) fn on_reply(&mut self, env: &Env, out: &mut Outbox, reply: DialReply) {
+        let ticket: Ticket = reply.ticket;
+        let (peer, supply) = match &reply.result {
             Ok(Some(Frame { header: Some(header), message: StreamMessage::Supply(supply) })) => {
                 (Some(&*header.sender), Some(supply))
             }
@@ -293,7 +282,7 @@ impl Tree {
         if supply.is_none() {
             out.count(Counter::FailedFetches);
         }
-        if self.confirmation.has_dialled(ticket) {
+        if self.confirmation.awaits(ticket) {
             return self.confirmation.on_reply(env, ticket, supply, self.repair.patience(env));
         }
         for batch in supply.into_iter().flat_map(Supply::batches) {

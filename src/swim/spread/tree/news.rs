@@ -9,8 +9,7 @@ use crate::swim::Ctx;
 use crate::swim::io::Env;
 use crate::swim::membership::{Audience, Membership};
 use crate::swim::spread::burst;
-use crate::util::DeadlineMap;
-use crate::util::TokenBucket;
+use crate::util::{DeadlineMap, TokenBucket};
 use crate::wire::{Claim, Message, NameTag};
 
 /// A claim is small, so its tree can be wider than a batch's: 273 members are two hops away.

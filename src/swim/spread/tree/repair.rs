@@ -16,7 +16,7 @@ use super::series::Mark;
 use super::wants::Wants;
 use crate::member::Record;
 use crate::swim::Ctx;
-use crate::swim::io::{Env, Moment, Route, Ticket};
+use crate::swim::io::{DialClass, DialOwner, Env, Moment, Route, Ticket};
 use crate::time::Time;
 use crate::wire::{Digest, Fetch, Head, Message, SeriesId, StreamMessage};
 
@@ -55,10 +55,6 @@ impl GapRepair {
     /// How long a batch that others have may still be on its way.
     pub(super) fn patience(&self, env: &Env) -> Duration {
         (env.config.gossip_interval / PATIENCE_DIVISOR).max(self.round_trip * PATIENCE_ROUND_TRIPS)
-    }
-
-    pub(super) fn has_dialled(&self, ticket: Ticket) -> bool {
-        self.open.contains_key(&ticket)
     }
 
     /// The series has broadcasts below this serial, and `informant` has them all.
@@ -196,10 +192,5 @@ pub(super) fn request(env: &Env, log: &Log) -> Fetch {
 }
 
 pub(super) fn dial(ctx: &mut Ctx<'_>, peer: &Record, fetch: Fetch) -> Ticket {
-    let (ticket, frame) = (
-        ctx.env.next_ticket(),
-        ctx.members.frame(ctx.env, peer.name(), StreamMessage::Fetch(fetch)),
-    );
-    ctx.out.dial(ticket, peer.addr(), frame, ctx.env.config.tcp_timeout);
-    ticket
+    ctx.dial(DialOwner::Tree, DialClass::Exchange, peer, StreamMessage::Fetch(fetch))
 }

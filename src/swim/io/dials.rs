@@ -1,0 +1,285 @@
+//! The one table of the streams that this node dials.
+//!
+//! A component adds a [`Dial`], and gets exactly one [`DialReply`] unless it hangs up first. The
+//! table decides when the stream may open, and forgets it when it ends.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Debug;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use super::output::{DialClass, Output};
+use super::refusal;
+use super::ticket::Ticket;
+use crate::delegate::Peer;
+use crate::error::Cause;
+use crate::time::Time;
+use crate::util::DeadlineMap;
+use crate::wire::{Frame, SeqNo, StreamMessage};
+
+/// How many state exchanges are open at once, and how many messages and requests together.
+const OPEN_EXCHANGES: usize = 128;
+const OPEN_MESSAGES: usize = 256;
+
+/// The component that gets a dial's reply.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum DialOwner {
+    /// The detector, for the UDP ping with this number.
+    Detector(SeqNo),
+    Watch,
+    Sync,
+    Tree,
+    Messenger,
+    /// The asker, for the request with this ticket.
+    Asker(Ticket),
+    Checkup,
+    /// The user's call to `forget` with this ticket.
+    Forget(Ticket),
+}
+
+/// A request to send on a new stream. The `timeout` includes any wait for room.
+#[derive(Debug)]
+pub(crate) struct Dial {
+    pub(crate) ticket: Ticket,
+    pub(crate) owner: DialOwner,
+    pub(crate) class: DialClass,
+    pub(crate) peer: Peer,
+    pub(crate) frame: Frame,
+    pub(crate) timeout: Duration,
+}
+
+/// A share of the driver's memory for replies. Dropping it gives that back.
+pub(crate) type ReplyMemory = Option<Box<dyn Debug + Send>>;
+
+/// How a dial ended.
+#[derive(Debug)]
+pub(crate) struct DialReply {
+    pub(crate) ticket: Ticket,
+    pub(crate) owner: DialOwner,
+    pub(crate) peer: Peer,
+    /// `Ok(None)` means that the peer read the request, and closed without an answer.
+    pub(crate) result: Result<Option<Frame>, Cause>,
+    /// An owner that keeps the frame keeps this with it.
+    pub(crate) memory: ReplyMemory,
+}
+
+impl DialReply {
+    /// The answer, for an owner to whom a refusal or no answer is a failure like any other.
+    pub(crate) fn into_answer(self) -> Result<StreamMessage, Cause> {
+        match self.result?.ok_or(Cause::Closed)?.message {
+            StreamMessage::Error { text, .. } => Err(refusal::cause_of(&text)),
+            answer => Ok(answer),
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Dials {
+    /// One that waits for room is due at its deadline. The driver times an open one.
+    entries: DeadlineMap<Ticket, Entry>,
+    exchanges: Room,
+    messages: Room,
+}
+
+#[derive(Debug)]
+struct Entry {
+    owner: DialOwner,
+    class: DialClass,
+    peer: Peer,
+    timeout: Duration,
+    /// The request and the deadline, while it waits for room.
+    waiting: Option<(Frame, Time)>,
+}
+
+impl Dials {
+    pub(super) fn new() -> Dials {
+        let [exchanges, messages] = [OPEN_EXCHANGES, OPEN_MESSAGES].map(Room::new);
+        Dials { entries: DeadlineMap::default(), exchanges, messages }
+    }
+
+    pub(crate) fn next_due(&self) -> Time {
+        self.entries.next_due()
+    }
+
+    pub(crate) fn owner_of(&self, ticket: Ticket) -> Option<DialOwner> {
+        self.entries.get(&ticket).map(|entry| entry.owner)
+    }
+
+    /// A dial whose time has run out while it waited for room.
+    pub(crate) fn first_overdue(&self, now: Time) -> Option<Ticket> {
+        self.entries.first_due(now).map(|(ticket, _)| *ticket)
+    }
+
+    fn room(&mut self, class: DialClass) -> Option<&mut Room> {
+        match class {
+            DialClass::Ping | DialClass::Link => None,
+            DialClass::Message | DialClass::Request => Some(&mut self.messages),
+            DialClass::Exchange => Some(&mut self.exchanges),
+        }
+    }
+
+    /// Adds a dial. One of a class without a limit opens at once, and that output is returned.
+    pub(super) fn add(&mut self, dial: Dial, now: Time) -> Option<Output> {
+        let Dial { ticket, owner, class, peer, frame, timeout } = dial;
+        let (addr, waiting) = (peer.addr, Some((frame, now + timeout)));
+        self.entries.insert(ticket, now + timeout, Entry { owner, class, peer, timeout, waiting });
+        let Some(room) = self.room(class) else { return self.open(ticket, now) };
+        room.update(addr, |share| share.waiting.insert(ticket));
+        None
+    }
+
+    /// Opens the next waiting dial that there is room for.
+    pub(super) fn open_next(&mut self, now: Time) -> Option<Output> {
+        let ticket: Ticket = self.exchanges.admit().or_else(|| self.messages.admit())?;
+        self.open(ticket, now)
+    }
+
+    fn open(&mut self, ticket: Ticket, now: Time) -> Option<Output> {
+        let mut entry: Entry = self.entries.remove(&ticket)?;
+        let ((frame, deadline), class, to) = (entry.waiting.take()?, entry.class, entry.peer.addr);
+        self.entries.insert(ticket, Time::NEVER, entry);
+        Some(Output::Dial { ticket, class, to, frame, timeout: deadline - now })
+    }
+
+    /// Ends a dial that has no reply yet. If the driver has it, returns the order to close it.
+    pub(super) fn hang_up(&mut self, ticket: Ticket) -> Option<Output> {
+        self.remove(ticket)?.waiting.is_none().then_some(Output::HangUp { ticket })
+    }
+
+    /// Ends a dial with this result. `None` if its owner has hung up.
+    pub(crate) fn end(
+        &mut self,
+        ticket: Ticket,
+        mut result: Result<Option<Frame>, Cause>,
+        memory: ReplyMemory,
+    ) -> Option<DialReply> {
+        let Entry { owner, peer, timeout, .. } = self.remove(ticket)?;
+        if let Err(Cause::TimedOut(waited)) = &mut result {
+            *waited = timeout;
+        }
+        Some(DialReply { ticket, owner, peer, result, memory })
+    }
+
+    fn remove(&mut self, ticket: Ticket) -> Option<Entry> {
+        let entry: Entry = self.entries.remove(&ticket)?;
+        if let Some(room) = self.room(entry.class) {
+            room.update(entry.peer.addr, |share| {
+                share.open -= usize::from(!share.waiting.remove(&ticket));
+            });
+        }
+        Some(entry)
+    }
+}
+
+/// Shares a limit on open streams between peers, so that those which never answer cannot use it up.
+///
+/// Half of it is kept for peers that have no stream open. The other half goes to whoever has the
+/// fewest, and no peer gets more of it than stays free.
+#[derive(Debug)]
+struct Room {
+    limit: usize,
+    open: usize,
+    shares: BTreeMap<SocketAddr, Share>,
+    /// Each peer's first waiting dial, in the order of how many streams the peer has open.
+    line: BTreeSet<(usize, Ticket, SocketAddr)>,
+}
+
+#[derive(Debug, Default)]
+struct Share {
+    open: usize,
+    waiting: BTreeSet<Ticket>,
+}
+
+impl Room {
+    fn new(limit: usize) -> Room {
+        Room { limit, open: 0, shares: BTreeMap::new(), line: BTreeSet::new() }
+    }
+
+    /// Counts the next waiting dial as open, and returns it, if there is room for it.
+    fn admit(&mut self) -> Option<Ticket> {
+        let &(held, ticket, peer) = self.line.first()?;
+        let limit: usize = if held == 0 { self.limit } else { self.limit / 2 };
+        (self.open + held < limit).then(|| {
+            self.update(peer, |share| share.open += usize::from(share.waiting.remove(&ticket)));
+            ticket
+        })
+    }
+
+    /// Changes one peer's share, and keeps `open` and `line` in step with it.
+    fn update<R>(&mut self, peer: SocketAddr, change: impl FnOnce(&mut Share) -> R) {
+        let mut share: Share = self.shares.remove(&peer).unwrap_or_default();
+        let place = |share: &Share| Some((share.open, *share.waiting.first()?, peer));
+        place(&share).map(|place| self.line.remove(&place));
+        self.open -= share.open;
+        change(&mut share);
+        self.open += share.open;
+        self.line.extend(place(&share));
+        if share.open + share.waiting.len() > 0 {
+            self.shares.insert(peer, share);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::swim::fixture::{Fixture, addr, record};
+
+    /// Dials `peer` so many times, and returns the dials that opened.
+    fn dial(f: &mut Fixture, class: DialClass, peer: u8, count: usize) -> Vec<Ticket> {
+        for _ in 0..count {
+            f.ctx().dial(DialOwner::Messenger, class, &record(peer), StreamMessage::Watching);
+        }
+        opened(f).into_iter().map(|(ticket, _)| ticket).collect()
+    }
+
+    fn opened(f: &mut Fixture) -> Vec<(Ticket, SocketAddr)> {
+        f.out.open_dials();
+        let dial = |output| match output {
+            Output::Dial { ticket, to, .. } => Some((ticket, to)),
+            _ => None,
+        };
+        f.out.take_outputs().into_iter().filter_map(dial).collect()
+    }
+
+    #[test]
+    fn peers_that_never_answer_leave_room_for_every_other() {
+        let mut f = Fixture::new(0);
+        let stuck: usize = (1..=100).map(|id| dial(&mut f, DialClass::Message, id, 32).len()).sum();
+        assert!(stuck < OPEN_MESSAGES, "{stuck}");
+        assert_eq!(dial(&mut f, DialClass::Request, 101, 1).len(), 1);
+        assert_eq!(dial(&mut f, DialClass::Exchange, 1, 1).len(), 1);
+        assert_eq!(dial(&mut f, DialClass::Ping, 1, 1000).len(), 1000);
+    }
+
+    #[test]
+    fn the_limit_holds_and_freed_room_goes_to_the_peer_with_the_fewest_streams() {
+        let mut f = Fixture::new(0);
+        let open: Vec<_> =
+            (1..=200).flat_map(|id| dial(&mut f, DialClass::Exchange, id, 2)).collect();
+        assert_eq!(open.len(), OPEN_EXCHANGES);
+        assert!(f.out.dials.end(open[0], Ok(None), None).is_some());
+        let [(_, to)] = opened(&mut f)[..] else { panic!("not one dial") };
+        assert!(to > addr(64), "{to} has a stream already");
+    }
+
+    #[test]
+    fn a_dial_that_never_gets_room_ends_at_its_deadline() {
+        let mut f = Fixture::new(0);
+        assert_eq!(dial(&mut f, DialClass::Exchange, 1, 33).len(), 32);
+        assert_eq!(f.advance_to(f.out.dials.next_due()).as_secs(), 10);
+        let ticket = f.out.dials.first_overdue(f.env.now()).unwrap();
+        f.out.hang_up(ticket);
+        assert!(f.out.take_outputs().is_empty(), "the driver never knew of it");
+    }
+
+    #[test]
+    fn a_dial_that_was_hung_up_gets_no_reply_and_leaves_nothing_behind() {
+        let mut f = Fixture::new(0);
+        let ticket = dial(&mut f, DialClass::Message, 1, 1)[0];
+        f.out.hang_up(ticket);
+        assert!(matches!(f.output(), Output::HangUp { .. }));
+        assert!(f.out.dials.end(ticket, Ok(None), None).is_none());
+        assert!(f.out.dials.messages.shares.is_empty() && f.out.dials.messages.open == 0);
+    }
+}
