@@ -14,6 +14,7 @@ use crate::event::Event;
 use crate::member::{Incarnation, Member, MemberState, Record, Versions};
 use crate::seed::Seed;
 use crate::swim::{Answer, Datagrams, LinkEvent, Notice, Output, Swim, Ticket};
+use crate::swim::{DelegateCall, QueuedCall};
 use crate::time::Time;
 use crate::wire::{Envelope, Message, NameTag, Packet, Scratch, SeqNo, Signal};
 
@@ -176,14 +177,17 @@ impl Subject {
         for output in self.swim.take_outputs() {
             match output {
                 Output::Dial { ticket, .. } => self.dials.push(ticket),
-                Output::Ask { ticket, .. } => self.questions.push(ticket),
-                Output::Notify { channel, notice: Notice::Broadcasts(_) } => {
-                    self.swim.at(self.now, |swim| swim.handle_broadcasts_done(channel));
-                }
-                Output::Notify { notice: Notice::Request { token, payload, .. }, .. } => {
-                    let echo = Ok(payload.repeat(2).into());
-                    self.swim.at(self.now, |swim| swim.reply(token, echo));
-                }
+                Output::Call(QueuedCall { channel, call, .. }) => match call {
+                    DelegateCall::Ask(ticket, _) => self.questions.push(ticket),
+                    DelegateCall::Notify(Notice::Broadcasts(_)) => {
+                        self.swim.at(self.now, |swim| swim.handle_broadcasts_done(channel));
+                    }
+                    DelegateCall::Notify(Notice::Request { token, payload, .. }) => {
+                        let echo = Ok(payload.repeat(2).into());
+                        self.swim.at(self.now, |swim| swim.reply(token, echo));
+                    }
+                    DelegateCall::Notify(_) => {}
+                },
                 _ => {}
             }
         }

@@ -122,8 +122,8 @@ impl Memberlist {
     /// sends what is queued, and lets the calls that wait for a delegate finish. If that time runs
     /// out, they get a quarter of a second more to hear of the undelivered messages. No callback
     /// starts after it returns. The one exception is a delegate that calls this from an `on_*` method: it
-    /// still gets the reliable messages that were waiting behind that call. Dropping the future
-    /// stops the node at once.
+    /// still gets the reliable messages and the `on_undelivered` calls that were waiting behind that
+    /// one. Dropping the future stops the node at once.
     pub async fn shutdown(&self) {
         self.driver().shutdown().await;
     }

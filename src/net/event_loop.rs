@@ -18,7 +18,6 @@ use super::tracked::Tracked;
 use super::transport::Transport;
 use crate::node::Node;
 use crate::seed::Lookup;
-use crate::stats::Counter;
 use crate::swim::{Output, Ticket};
 use crate::time::Clocks;
 
@@ -75,16 +74,7 @@ impl<T: Transport> EventLoop<T> {
             Output::Respond { ticket, frame } => self.streams.respond(ticket, frame),
             Output::Signal { ticket, signal } => self.streams.signal(ticket, signal),
             Output::Done { ticket, result } => self.node.finish(ticket, result),
-            Output::Notify { channel, notice } => {
-                if !self.delegates.notify(channel, notice) {
-                    self.note_dropped_call();
-                }
-            }
-            Output::Ask { ticket, channel, question } => {
-                if !self.delegates.ask(channel, ticket, question) {
-                    self.note_dropped_call();
-                }
-            }
+            Output::Call(call) => self.delegates.push(call),
             Output::Warn { counter, text } => {
                 let (node, total) = (&*self.node.name, self.node.counters.get(counter));
                 tracing::warn!(target: "swimlist", node, kind = counter.name(), total, "{text}");
@@ -114,15 +104,6 @@ impl<T: Transport> EventLoop<T> {
             }
             node.with(|swim| swim.handle_resolved(ticket, addrs));
         }
-    }
-
-    fn note_dropped_call(&self) {
-        self.node.with(|swim| {
-            swim.warn(
-                Counter::DelegateDrops,
-                format_args!("a delegate is too far behind; dropped a call"),
-            );
-        });
     }
 }
 

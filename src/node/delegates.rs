@@ -14,7 +14,10 @@ use crate::error::Error;
 use crate::event::Event;
 use crate::member::Member;
 use crate::stats::Counter;
-use crate::swim::{Answer, Delivery, Moment, Notice, Question, ReplyToken, Ticket};
+use crate::swim::{
+    Answer, DelegateCall, Delivery, Moment, Notice, Policy, Question, QueuedCall, ReplyToken,
+    Ticket,
+};
 use crate::wire::limit;
 
 /// What a panic in a delegate does.
@@ -40,17 +43,13 @@ pub(crate) struct CallbackGate(OnceLock<Option<Channel>>);
 
 impl CallbackGate {
     /// Closes the gate. `caller` is the channel of a delegate that shuts the node down from one of
-    /// its own callbacks. The reliable messages that wait behind that callback are still delivered.
+    /// its own callbacks. The calls behind that callback that [must be made](Policy::MustDeliver) still are.
     pub(crate) fn close(&self, caller: Option<Channel>) {
         self.0.get_or_init(|| caller);
     }
 
-    fn is_open(&self) -> bool {
-        self.0.get().is_none()
-    }
-
-    fn lets_reliable_through(&self, channel: Channel) -> bool {
-        self.0.get().is_none_or(|caller| *caller == Some(channel))
+    fn admits(&self, channel: Channel, policy: Policy) -> bool {
+        self.0.get().is_none_or(|caller| policy == Policy::MustDeliver && *caller == Some(channel))
     }
 }
 
@@ -99,12 +98,13 @@ impl Delegates {
         let attached = delegates.map(attach).collect();
         let delegates = Delegates { node: node.clone(), attached, panics, gate: Arc::default() };
         for attached in &delegates.attached {
+            let callee = delegates.callee(attached, Policy::MustDeliver);
             if let Some(Err(reason)) =
-                delegates.guard("on_start", || attached.delegate.try_start(&attached.cx))
+                callee.guard("on_start", || attached.delegate.try_start(&attached.cx))
             {
                 return Err(Error::InvalidConfig { field: "delegate", reason });
             }
-            delegates.refresh_ack_payload(attached);
+            callee.refresh_ack_payload();
             node.with(|swim| swim.notify(attached.channel, Notice::Events));
         }
         Ok(delegates)
@@ -123,24 +123,56 @@ impl Delegates {
         self.attached.iter().map(|attached| attached.channel)
     }
 
-    /// Delivers a notice. Calls for one channel must not overlap.
-    pub(crate) fn notify(&self, channel: Channel, notice: Notice) {
-        let attached = self.on_channel(channel);
-        let Attached { delegate, cx, .. } = attached;
+    /// Makes a call. Those of one channel in [`Lane::Notices`](crate::swim::Lane::Notices) must not
+    /// overlap.
+    pub(crate) fn run(&self, QueuedCall { channel, call, place }: QueuedCall) {
+        drop(place);
+        let callee = self.callee(self.on_channel(channel), call.policy());
+        match call {
+            DelegateCall::Notify(notice) => callee.notify(notice),
+            DelegateCall::Ask(ticket, question) => callee.ask(ticket, question),
+        }
+    }
+
+    fn callee<'a>(&'a self, attached: &'a Attached, policy: Policy) -> Callee<'a> {
+        Callee { attached, policy, node: &self.node, panics: self.panics, gate: &self.gate }
+    }
+}
+
+/// One delegate, for the length of one call.
+#[derive(Clone, Copy)]
+struct Callee<'a> {
+    attached: &'a Attached,
+    policy: Policy,
+    node: &'a Arc<Node>,
+    panics: Panics,
+    gate: &'a CallbackGate,
+}
+
+impl Callee<'_> {
+    fn notify(&self, notice: Notice) {
+        let &Attached { ref delegate, ref cx, channel, .. } = self.attached;
         // Events go first, so that a delegate knows a member before it hears from it.
-        while let Some(event) = attached.next_event() {
-            self.guard("on_event", || delegate.on_event(cx, &event));
+        while let Some(event) = self.attached.next_event() {
+            let events = Callee { policy: Policy::MayDrop, ..*self };
+            events.guard("on_event", || delegate.on_event(cx, &event));
         }
         match notice {
             Notice::Events => None,
             Notice::Tick => {
                 self.guard("on_tick", || delegate.on_tick(cx));
-                self.refresh_ack_payload(attached)
+                self.refresh_ack_payload()
             }
             Notice::Message { from, payload } => {
                 self.guard("on_message", || delegate.on_message(cx, &from, payload))
             }
-            Notice::Reliable { from, payload } => self.deliver_reliable(attached, &from, payload),
+            Notice::Reliable { from, payload } => {
+                let (len, started) = (payload.len(), cx.uptime());
+                self.guard("on_message", || delegate.on_message(cx, &from, payload));
+                let took = cx.uptime() - started;
+                self.node.with(|swim| swim.handle_delivered(channel, len, took));
+                None
+            }
             Notice::Request { from, token, payload } => {
                 let request: Request = self.request(from, token, payload);
                 self.guard("on_request", || delegate.on_request(cx, request))
@@ -149,9 +181,7 @@ impl Delegates {
                 self.guard("on_undelivered", || delegate.on_undelivered(cx, &to, payload, &error))
             }
             Notice::Broadcasts(deliveries) => {
-                deliveries
-                    .into_iter()
-                    .for_each(|delivery| self.deliver_broadcast(attached, delivery));
+                deliveries.into_iter().for_each(|delivery| self.deliver_broadcast(delivery));
                 self.node.with(|swim| swim.handle_broadcasts_done(channel));
                 None
             }
@@ -161,18 +191,8 @@ impl Delegates {
         };
     }
 
-    fn deliver_reliable(&self, attached: &Attached, from: &Peer, payload: Bytes) -> Option<()> {
-        let Attached { delegate, channel, cx, .. } = attached;
-        self.gate.lets_reliable_through(*channel).then_some(())?;
-        let (len, started) = (payload.len(), cx.uptime());
-        self.contain("on_message", || delegate.on_message(cx, from, payload));
-        let took = cx.uptime() - started;
-        self.node.with(|swim| swim.handle_delivered(*channel, len, took));
-        Some(())
-    }
-
     fn request(&self, from: Peer, token: ReplyToken, payload: Bytes) -> Request {
-        let node: Weak<Node> = Arc::downgrade(&self.node);
+        let node: Weak<Node> = Arc::downgrade(self.node);
         Request::new(from, payload, move |reply| {
             let node: Arc<Node> = node.upgrade().ok_or(Error::Stopped)?;
             node.call(|swim| {
@@ -182,7 +202,8 @@ impl Delegates {
         })
     }
 
-    fn deliver_broadcast(&self, Attached { delegate, cx, .. }: &Attached, delivery: Delivery) {
+    fn deliver_broadcast(&self, delivery: Delivery) {
+        let Attached { delegate, cx, .. } = self.attached;
         match delivery {
             Delivery::Broadcast { origin, payload, made } => {
                 let age = Moment::at(cx.uptime()) - made;
@@ -196,7 +217,8 @@ impl Delegates {
         };
     }
 
-    fn refresh_ack_payload(&self, attached: &Attached) -> Option<()> {
+    fn refresh_ack_payload(&self) -> Option<()> {
+        let attached: &Attached = self.attached;
         let payload = self.guard("ack_payload", || attached.delegate.ack_payload(&attached.cx))?;
         self.node
             .with(|swim| swim.set_ack_payload(attached.channel, &payload))
@@ -204,23 +226,22 @@ impl Delegates {
             .ok()
     }
 
-    /// Asks the delegate on `channel` a question, and gives the protocol its answer.
-    pub(crate) fn ask(&self, channel: Channel, ticket: Ticket, question: Question) {
+    /// Asks a question, and gives the protocol its answer.
+    fn ask(&self, ticket: Ticket, question: Question) {
         // State that has arrived is worth merging even late.
         let still_wanted = matches!(question, Question::MergeState { .. })
             || self.node.read(|swim| swim.awaits_answer(ticket));
         if !still_wanted {
             return;
         }
-        let attached = self.on_channel(channel);
-        let Attached { delegate, cx, .. } = attached;
+        let &Attached { ref delegate, ref cx, channel, .. } = self.attached;
         let answer = match question {
             Question::LocalState { peer, join } => {
                 let state = self.guard("local_state", || delegate.local_state(cx, &peer, join));
                 let state = state.filter(|state| !state.is_empty());
                 Answer::States(state.map(|state| (channel, state)).into_iter().collect())
             }
-            Question::Review { join, candidates } => self.review(attached, join, candidates),
+            Question::Review { join, candidates } => self.review(join, candidates),
             Question::MergeState { peer, join, state } => {
                 let merge = || delegate.merge_remote_state(cx, &peer, state, join);
                 self.guard("merge_remote_state", merge);
@@ -235,12 +256,8 @@ impl Delegates {
         self.node.with(|swim| swim.handle_answer(ticket, answer));
     }
 
-    fn review(
-        &self,
-        Attached { delegate, cx, .. }: &Attached,
-        join: Option<(Peer, Vec<Member>)>,
-        candidates: Vec<Member>,
-    ) -> Answer {
+    fn review(&self, join: Option<(Peer, Vec<Member>)>, candidates: Vec<Member>) -> Answer {
+        let Attached { delegate, cx, .. } = self.attached;
         // A check that panics has not passed.
         let check = |method: &str, check: &dyn Fn() -> Result<(), String>| {
             self.guard(method, check).unwrap_or_else(|| Err(format!("{method} panicked")))
@@ -259,11 +276,9 @@ impl Delegates {
 
     /// Runs one callback. `None` if it panicked, or if the node has shut down.
     fn guard<R>(&self, method: &str, callback: impl FnOnce() -> R) -> Option<R> {
-        self.gate.is_open().then(|| self.contain(method, callback))?
-    }
-
-    /// Runs one callback. `None` if it panicked.
-    fn contain<R>(&self, method: &str, callback: impl FnOnce() -> R) -> Option<R> {
+        if !self.gate.admits(self.attached.channel, self.policy) {
+            return None;
+        }
         if self.panics != Panics::Contain {
             return Some(callback());
         }

@@ -7,7 +7,10 @@ use std::time::Duration;
 use rand::SeedableRng;
 
 use super::Ctx;
-use super::io::{Contact, Datagrams, DialReply, Env, NameHasher, Outbox, Output, Rng, Ticket};
+use super::io::{
+    Contact, Datagrams, DelegateCall, DialReply, Env, NameHasher, Notice, Outbox, Output, Question,
+    QueuedCall, Rng, Ticket,
+};
 use super::membership::{Applied, ClaimPolicy, Membership};
 use crate::config::Config;
 use crate::delegate::Channel;
@@ -36,6 +39,25 @@ pub(super) fn accusation<'a>(node: &'a str, incarnation: u32, from: &'a str) -> 
 
 pub(super) fn contact(addr: SocketAddr) -> Contact {
     Contact { addr, runs_swimlist: true, digest: None }
+}
+
+/// The notice that this output hands to a delegate, if it is one.
+pub(super) fn notice(output: Output) -> Option<Notice> {
+    match output {
+        Output::Call(QueuedCall { call: DelegateCall::Notify(notice), .. }) => Some(notice),
+        _ => None,
+    }
+}
+
+/// The question that this output must be.
+#[track_caller]
+pub(super) fn question(output: Output) -> (Channel, Ticket, Question) {
+    match output {
+        Output::Call(QueuedCall { channel, call: DelegateCall::Ask(ticket, question), .. }) => {
+            (channel, ticket, question)
+        }
+        other => panic!("not a question: {other:?}"),
+    }
 }
 
 /// The three things that every component is given.

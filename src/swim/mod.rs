@@ -36,8 +36,8 @@ pub(crate) use direct::messages::ReportTo;
 pub(crate) use failure::watch::LinkEvent;
 pub use io::Farewell;
 pub(crate) use io::{
-    Answer, Datagrams, Delivery, DialClass, Moment, Notice, Outcome, Output, Question, ReplyMemory,
-    ReplyToken, Rng, Ticket,
+    Answer, Datagrams, DelegateCall, Delivery, DialClass, Lane, Moment, Notice, Outcome, Output,
+    Policy, Question, QueuedCall, ReplyMemory, ReplyToken, Rng, Ticket,
 };
 pub(crate) use router::Swim;
 

@@ -1,4 +1,4 @@
-//! Decides in which queue each call to a delegate waits, and waits for those calls at the end.
+//! Gives each lane of each delegate a queue, and waits for their calls at the end.
 
 use std::cell::Cell;
 use std::collections::HashMap;
@@ -12,7 +12,7 @@ use super::shared_threads;
 use crate::delegate::Channel;
 use crate::net::tracked::DropSignal;
 use crate::node::Delegates;
-use crate::swim::{Notice, Question, Ticket};
+use crate::swim::{Lane, QueuedCall};
 
 /// How many questions of each kind one delegate answers at once. With more than one, a callback can
 /// itself wait for a join.
@@ -28,61 +28,39 @@ thread_local! {
 }
 
 /// Each delegate has its own queues, so that a stuck one holds up only itself.
-pub(crate) struct DelegateQueues(HashMap<Channel, ChannelQueues>);
-
-struct ChannelQueues {
-    notices: JobQueue<Notice>,
-    states: JobQueue<(Ticket, Question)>,
-    /// The other questions. They are apart from `states`, so that a delegate that is stuck on its
-    /// state can neither keep members out nor hold up a leave.
-    decisions: JobQueue<(Ticket, Question)>,
-}
+pub(crate) struct DelegateQueues(HashMap<(Channel, Lane), JobQueue<QueuedCall>>);
 
 /// The user's handle's view of the queues. It does not keep the delegates alive.
 #[derive(Default)]
 pub(crate) struct CallbackWatch {
-    queues: Vec<(QueueId, DropSignal)>,
-    notice_queues: Vec<(QueueId, Channel)>,
+    queues: Vec<(QueueId, (Channel, Lane), DropSignal)>,
 }
 
 impl DelegateQueues {
     pub(crate) fn new(delegates: Delegates) -> (DelegateQueues, CallbackWatch) {
-        let (delegates, mut watch) = (Arc::new(delegates), CallbackWatch::default());
-        let queues_for = |channel: Channel| {
-            let for_notices = delegates.clone();
-            let (id, notices) =
-                watch.add_queue(1, move |notice| for_notices.notify(channel, notice));
-            watch.notice_queues.push((id, channel));
-            let [states, decisions] = [delegates.clone(), delegates.clone()].map(|delegates| {
-                let ask = move |(ticket, question)| delegates.ask(channel, ticket, question);
-                watch.add_queue(CONCURRENT_QUESTIONS, ask).1
-            });
-            (channel, ChannelQueues { notices, states, decisions })
-        };
-        (DelegateQueues(delegates.attached_channels().map(queues_for).collect()), watch)
-    }
-
-    /// Returns false, and drops the notice, if the delegate is too far behind.
-    pub(crate) fn notify(&self, channel: Channel, notice: Notice) -> bool {
-        let (queue, bytes) = (&self.0[&channel].notices, notice.size_hint());
-        if !matches!(
-            notice,
-            Notice::Reliable { .. } | Notice::Request { .. } | Notice::Broadcasts(_)
-        ) {
-            return queue.try_push(notice, bytes);
+        static QUEUES_MADE: AtomicU64 = AtomicU64::new(0);
+        let delegates = Arc::new(delegates);
+        let (mut queues, mut watch) = (HashMap::new(), CallbackWatch::default());
+        for channel in delegates.attached_channels() {
+            for lane in [Lane::Notices, Lane::States, Lane::Decisions] {
+                let id = QueueId(QUEUES_MADE.fetch_add(1, Relaxed));
+                let (delegates, runtime) = (delegates.clone(), Handle::current());
+                let max_running = if lane == Lane::Notices { 1 } else { CONCURRENT_QUESTIONS };
+                let (queue, dropped) = JobQueue::new(max_running, move |call| {
+                    // Inside the runtime, callbacks can spawn tasks or block on futures.
+                    let _entered = runtime.enter();
+                    CURRENT_QUEUE.set(Some(id));
+                    delegates.run(call);
+                });
+                queues.insert((channel, lane), queue);
+                watch.queues.push((id, (channel, lane), dropped));
+            }
         }
-        queue.push(notice, bytes);
-        true
+        (DelegateQueues(queues), watch)
     }
 
-    /// Returns false, and drops the question, if the delegate is too far behind.
-    pub(crate) fn ask(&self, channel: Channel, ticket: Ticket, question: Question) -> bool {
-        let (queues, bytes) = (&self.0[&channel], question.size_hint());
-        let queue = match question {
-            Question::LocalState { .. } | Question::MergeState { .. } => &queues.states,
-            Question::Review { .. } | Question::HandOver => &queues.decisions,
-        };
-        queue.try_push((ticket, question), bytes)
+    pub(crate) fn push(&self, queued: QueuedCall) {
+        self.0[&(queued.channel, queued.call.lane())].push(queued);
     }
 }
 
@@ -97,37 +75,21 @@ impl Drop for DelegateQueues {
 }
 
 impl CallbackWatch {
-    /// The queue's jobs enter the runtime, so that callbacks can spawn tasks or block on futures.
-    fn add_queue<Job: Send + 'static>(
-        &mut self,
-        max_running: usize,
-        run: impl Fn(Job) + Send + Sync + 'static,
-    ) -> (QueueId, JobQueue<Job>) {
-        static QUEUES_MADE: AtomicU64 = AtomicU64::new(0);
-        let (id, runtime) = (QueueId(QUEUES_MADE.fetch_add(1, Relaxed)), Handle::current());
-        let (queue, release) = JobQueue::new(max_running, move |job| {
-            let _entered = runtime.enter();
-            CURRENT_QUEUE.set(Some(id));
-            run(job);
-        });
-        self.queues.push((id, release));
-        (id, queue)
-    }
-
     /// The channel of the delegate whose messages wait behind the code that calls this, if any.
     pub(crate) fn calling_channel(&self) -> Option<Channel> {
         let current = CURRENT_QUEUE.get()?;
-        self.notice_queues.iter().find(|(id, _)| *id == current).map(|(_, channel)| *channel)
+        let &(_, (channel, lane), _) = self.queues.iter().find(|(id, ..)| *id == current)?;
+        (lane == Lane::Notices).then_some(channel)
     }
 
     /// Waits, once the node has stopped, until every call has been made and has returned. A
     /// callback that calls this does not wait for its own queue.
     pub(crate) fn finished(&self) -> impl Future<Output = ()> + use<> {
-        let others = self.queues.iter().filter(|(id, _)| Some(*id) != CURRENT_QUEUE.get());
-        let releases: Vec<DropSignal> = others.map(|(_, release)| release.clone()).collect();
+        let others = self.queues.iter().filter(|(id, ..)| Some(*id) != CURRENT_QUEUE.get());
+        let signals: Vec<DropSignal> = others.map(|(.., signal)| signal.clone()).collect();
         async move {
-            for release in releases {
-                release.wait().await;
+            for signal in signals {
+                signal.wait().await;
             }
         }
     }

@@ -1,4 +1,4 @@
-//! A bounded queue of calls to user code, which borrows [`shared_threads`] while it has any.
+//! A queue of calls to user code, which borrows [`shared_threads`] while it has any.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -7,9 +7,6 @@ use parking_lot::Mutex;
 
 use super::shared_threads;
 use crate::net::tracked::{DropSignal, Tracked};
-
-const MAX_JOBS: usize = 4096;
-const MAX_BYTES: usize = 64 << 20;
 
 /// Starts jobs in order of arrival, up to `max_running` at once. When it is dropped, the jobs that
 /// wait are still run.
@@ -25,9 +22,7 @@ struct QueueCore<Job> {
 
 /// Invariant: while a job waits, there is a runner.
 struct QueueState<Job> {
-    /// Each with the bytes that it holds.
-    jobs: VecDeque<(Job, usize)>,
-    bytes: usize,
+    jobs: VecDeque<Job>,
     /// How many tasks are taking jobs, or wait for a thread to do so.
     runners: usize,
 }
@@ -38,29 +33,15 @@ impl<Job: Send + 'static> JobQueue<Job> {
         max_running: usize,
         run: impl Fn(Job) + Send + Sync + 'static,
     ) -> (JobQueue<Job>, DropSignal) {
-        let state = Mutex::new(QueueState { jobs: VecDeque::new(), bytes: 0, runners: 0 });
+        let state = Mutex::new(QueueState { jobs: VecDeque::new(), runners: 0 });
         let (core, release) = Tracked::new(QueueCore { state, run: Box::new(run) });
         (JobQueue { core, max_running }, release)
     }
 
-    /// Queues a job that holds `bytes`. Returns false, and drops it, if the queue is full.
-    pub(super) fn try_push(&self, job: Job, bytes: usize) -> bool {
-        let has_room = {
-            let state = self.core.state.lock();
-            state.jobs.is_empty()
-                || (state.jobs.len() < MAX_JOBS && state.bytes + bytes <= MAX_BYTES)
-        };
-        if has_room {
-            self.push(job, bytes);
-        }
-        has_room
-    }
-
-    /// Queues a job whatever the limits. The caller must bound the number of such jobs.
-    pub(super) fn push(&self, job: Job, bytes: usize) {
+    /// The caller must bound the number of jobs that wait.
+    pub(super) fn push(&self, job: Job) {
         let mut state = self.core.state.lock();
-        state.jobs.push_back((job, bytes));
-        state.bytes += bytes;
+        state.jobs.push_back(job);
         if state.runners == self.max_running {
             return;
         }
@@ -79,11 +60,8 @@ impl<Job> QueueCore<Job> {
     /// `None` ends the runner.
     fn next_job(&self) -> Option<Job> {
         let mut state = self.state.lock();
-        let Some((job, bytes)) = state.jobs.pop_front() else {
-            state.runners -= 1;
-            return None;
-        };
-        state.bytes -= bytes;
-        Some(job)
+        let job: Option<Job> = state.jobs.pop_front();
+        state.runners -= usize::from(job.is_none());
+        job
     }
 }

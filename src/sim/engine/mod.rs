@@ -328,10 +328,7 @@ impl Simulator {
                 let result = addrs.ok_or_else(|| "no such name".to_owned());
                 self.deliver_after_hops(2, end(ticket), Delivery::Resolved(ticket, result));
             }
-            Output::Notify { channel, notice } => self.delegates(id).notify(channel, notice),
-            Output::Ask { ticket, channel, question } => {
-                self.delegates(id).ask(channel, ticket, question)
-            }
+            Output::Call(call) => self.delegates(id).run(call),
             Output::Done { ticket, result } if self.awaited == Some((id, ticket)) => {
                 self.outcome = Some(result)
             }

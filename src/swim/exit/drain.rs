@@ -277,7 +277,7 @@ impl Drain {
                 drain.next_ask =
                     env.now() + LONGEST_ASK_INTERVAL.min(POLL_INTERVAL * drain.times_asked / 8);
                 let (ticket, channel) = (*drain.asked.insert(env.next_ticket()), drain.channel);
-                out.push(Output::Ask { ticket, channel, question: Question::HandOver });
+                out.ask(channel, ticket, Question::HandOver);
             }
             earlier_are_done = false;
         }
@@ -314,7 +314,7 @@ fn take_turns(env: &Env, delegates: &[Channel]) -> Vec<ChannelDrain> {
 mod tests {
     use super::*;
     use crate::config::Config;
-    use crate::swim::fixture::Fixture;
+    use crate::swim::fixture::{Fixture, question};
 
     const FIRST: Channel = Channel::SHARED;
     const SECOND: Channel = Channel::named("second");
@@ -335,7 +335,7 @@ mod tests {
                 return (now, first_asked.into_values().collect(), drain.unfinished());
             }
             for output in f.out.take_outputs() {
-                let Output::Ask { ticket, channel, .. } = output else { panic!("{output:?}") };
+                let (channel, ticket, _) = question(output);
                 first_asked.entry(channel).or_insert(now);
                 answer(channel).into_iter().for_each(|it| drain.on_answer(&f.env, ticket, it));
             }

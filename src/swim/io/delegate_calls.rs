@@ -1,14 +1,84 @@
-//! The calls that the protocol makes to delegates, as data.
+//! The calls that the protocol makes to delegates, and the [`Policy`] of each kind.
 
 use std::time::Duration;
 
 use bytes::Bytes;
 
 use super::moment::Moment;
+use super::ticket::Ticket;
 use crate::delegate::{Channel, Handover, Peer};
 use crate::error::Error;
 use crate::member::{Member, NodeName};
 use crate::wire::RequestId;
+
+/// One call to one delegate.
+#[derive(Debug)]
+pub(crate) enum DelegateCall {
+    Notify(Notice),
+    /// The answer goes to [`Swim::handle_answer`](crate::swim::Swim::handle_answer). Several
+    /// delegates can be asked under one ticket.
+    Ask(Ticket, Question),
+}
+
+/// What becomes of a call whose delegate is behind.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Policy {
+    /// It is dropped and counted, once too many like it wait.
+    MayDrop,
+    /// It is never dropped. The component that makes such calls takes on no more while many wait.
+    PushesBack,
+    /// Likewise, and someone has been promised it. It is made even after the delegate has shut its
+    /// node down from an earlier call.
+    MustDeliver,
+}
+
+/// One delegate's calls wait in separate lanes. So a delegate that is stuck on a message or on its
+/// state can neither keep members out nor hold up a leave.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) enum Lane {
+    /// These are made in order, one at a time.
+    Notices,
+    States,
+    Decisions,
+}
+
+impl DelegateCall {
+    pub(crate) fn policy(&self) -> Policy {
+        use {DelegateCall::*, Notice::*, Question::*};
+
+        match self {
+            Notify(Tick | Events | Message { .. } | Ack { .. }) => Policy::MayDrop,
+            Ask(_, LocalState { .. } | MergeState { .. } | Review { .. }) => Policy::MayDrop,
+            Notify(Request { .. } | Broadcasts(_)) | Ask(_, HandOver) => Policy::PushesBack,
+            Notify(Reliable { .. } | Undelivered { .. }) => Policy::MustDeliver,
+        }
+    }
+
+    pub(crate) fn lane(&self) -> Lane {
+        use {DelegateCall::*, Question::*};
+
+        match self {
+            Notify(_) => Lane::Notices,
+            Ask(_, LocalState { .. } | MergeState { .. }) => Lane::States,
+            Ask(_, Review { .. } | HandOver) => Lane::Decisions,
+        }
+    }
+
+    /// About how many bytes a call that may be dropped holds on to.
+    pub(super) fn size_hint(&self) -> usize {
+        use {DelegateCall::*, Notice::*, Question::*};
+
+        match self {
+            Notify(Message { payload, .. } | Ack { payload, .. }) => payload.len(),
+            Ask(_, MergeState { state, .. }) => state.len(),
+            Ask(_, Review { join, candidates }) => {
+                let shown: usize = join.as_ref().map_or(0, |(_, all)| all.len());
+                Member::SIZE_HINT * (candidates.len() + shown)
+            }
+            _ => 0,
+        }
+    }
+}
 
 /// A call to one delegate that needs no answer.
 #[derive(Debug)]
@@ -20,13 +90,13 @@ pub(crate) enum Notice {
         from: Peer,
         payload: Bytes,
     },
-    /// A message whose sender was promised delivery. The driver must not drop it, and reports to
+    /// A message whose sender was promised delivery. The driver reports to
     /// [`Swim::handle_delivered`](crate::swim::Swim::handle_delivered).
     Reliable {
         from: Peer,
         payload: Bytes,
     },
-    /// The driver must not drop it, and the token goes back to [`Swim::reply`](crate::swim::Swim::reply).
+    /// The token goes back to [`Swim::reply`](crate::swim::Swim::reply).
     Request {
         from: Peer,
         token: ReplyToken,
@@ -37,7 +107,7 @@ pub(crate) enum Notice {
         payload: Bytes,
         error: Error,
     },
-    /// The driver must not drop it, and reports to
+    /// The driver reports to
     /// [`Swim::handle_broadcasts_done`](crate::swim::Swim::handle_broadcasts_done).
     Broadcasts(Vec<Delivery>),
     Ack {
@@ -45,21 +115,6 @@ pub(crate) enum Notice {
         rtt: Duration,
         payload: Bytes,
     },
-}
-
-impl Notice {
-    /// About how many bytes it holds on to.
-    pub(crate) fn size_hint(&self) -> usize {
-        match self {
-            // Broadcasts are counted where they wait their turn.
-            Notice::Tick | Notice::Events | Notice::Broadcasts(_) => 0,
-            Notice::Message { payload, .. }
-            | Notice::Reliable { payload, .. }
-            | Notice::Request { payload, .. }
-            | Notice::Undelivered { payload, .. }
-            | Notice::Ack { payload, .. } => payload.len(),
-        }
-    }
 }
 
 /// A call to one delegate whose [`Answer`] the protocol needs.
@@ -80,20 +135,6 @@ pub(crate) enum Question {
         state: Bytes,
     },
     HandOver,
-}
-
-impl Question {
-    /// About how many bytes it holds on to.
-    pub(crate) fn size_hint(&self) -> usize {
-        match self {
-            Question::LocalState { .. } | Question::HandOver => 0,
-            Question::Review { join, candidates } => {
-                Member::SIZE_HINT
-                    * (candidates.len() + join.as_ref().map_or(0, |(_, all)| all.len()))
-            }
-            Question::MergeState { state, .. } => state.len(),
-        }
-    }
 }
 
 /// What one delegate answered, or several together.

@@ -1,5 +1,6 @@
 //! What every component reads from and writes to, in place of clocks, sockets and delegates.
 
+mod call_backlog;
 mod delegate_calls;
 mod dials;
 mod env;
@@ -11,7 +12,10 @@ pub(super) mod refusal;
 mod route;
 mod ticket;
 
-pub(crate) use delegate_calls::{Answer, Delivery, Notice, Question, ReplyToken};
+pub(crate) use call_backlog::QueuedCall;
+pub(crate) use delegate_calls::{
+    Answer, DelegateCall, Delivery, Lane, Notice, Policy, Question, ReplyToken,
+};
 pub(crate) use dials::{Dial, DialOwner, DialReply, ReplyMemory};
 pub(crate) use env::{Env, NameHasher, Rng};
 pub(crate) use moment::Moment;

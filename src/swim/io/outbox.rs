@@ -4,7 +4,8 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::{fmt, mem};
 
-use super::delegate_calls::Notice;
+use super::call_backlog::CallBacklog;
+use super::delegate_calls::{DelegateCall, Notice, Question};
 use super::dials::{Dial, Dials};
 use super::env::Env;
 use super::output::{Datagrams, Outcome, Output};
@@ -22,9 +23,6 @@ use crate::wire::{
     Accusation, Claim, Dialect, Envelope, Frame, Hints, Message, PacketBuilder, Ping, SeqNo, Signal,
 };
 
-/// Notices are dropped once this many outputs wait for the driver.
-const MAX_OUTPUTS: usize = 16_384;
-
 /// Datagrams, dials, events, delegate calls and warnings, each in the order that they were added.
 #[derive(Debug)]
 pub(crate) struct Outbox {
@@ -32,6 +30,7 @@ pub(crate) struct Outbox {
     /// The channels that have a delegate.
     channels: Vec<Channel>,
     pub(crate) dials: Dials,
+    pub(crate) backlog: CallBacklog,
     /// The buffers of the one [`Datagram`] that can be under construction.
     packet: PacketBuilder,
     datagrams: Datagrams,
@@ -55,6 +54,7 @@ impl Outbox {
             channels,
             packet: PacketBuilder::new(local_name, Envelope::packet_capacity(config)),
             dials: Dials::new(),
+            backlog: CallBacklog::default(),
             datagrams: Datagrams::default(),
             outputs: Vec::new(),
             events: Vec::new(),
@@ -158,13 +158,23 @@ impl Outbox {
 
     /// Hands a notice to the delegate on `channel`, if there is one.
     pub(crate) fn notify(&mut self, channel: Channel, notice: Notice) {
-        if !self.channels.contains(&channel) {
-            return;
+        if self.channels.contains(&channel) {
+            self.call(channel, DelegateCall::Notify(notice));
         }
-        if self.outputs.len() < MAX_OUTPUTS {
-            self.push(Output::Notify { channel, notice });
-        } else {
-            self.warn(Counter::DelegateDrops, format_args!("the driver is behind; dropped a call"));
+    }
+
+    /// Asks the delegate on `channel`. If the question is dropped, no answer comes.
+    pub(crate) fn ask(&mut self, channel: Channel, ticket: Ticket, question: Question) {
+        self.call(channel, DelegateCall::Ask(ticket, question));
+    }
+
+    fn call(&mut self, channel: Channel, call: DelegateCall) {
+        match self.backlog.admit(channel, call) {
+            Some(call) => self.push(Output::Call(call)),
+            None => self.warn(
+                Counter::DelegateDrops,
+                format_args!("a delegate is too far behind; dropped a call"),
+            ),
         }
     }
 

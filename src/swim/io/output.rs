@@ -6,9 +6,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::delegate_calls::{Notice, Question};
+use super::call_backlog::QueuedCall;
 use super::ticket::Ticket;
-use crate::delegate::Channel;
 use crate::diagnosis::Diagnosis;
 use crate::error::Error;
 use crate::seed::Lookup;
@@ -31,11 +30,8 @@ pub(crate) enum Output {
     Signal { ticket: Ticket, signal: Signal },
     /// Report to [`Swim::handle_resolved`](crate::swim::Swim::handle_resolved) within `timeout`.
     Resolve { ticket: Ticket, lookup: Lookup, timeout: Duration },
-    /// Tell the delegate on `channel`.
-    Notify { channel: Channel, notice: Notice },
-    /// Ask the delegate on `channel`, and report to
-    /// [`Swim::handle_answer`](crate::swim::Swim::handle_answer). Several delegates can share a ticket.
-    Ask { ticket: Ticket, channel: Channel, question: Question },
+    /// Make this call to a delegate, in its lane. The driver drops none.
+    Call(QueuedCall),
     /// A user's call is over.
     Done { ticket: Ticket, result: Result<Outcome, Error> },
     /// Log this. The core does not log by itself, because a log subscriber is user code and must

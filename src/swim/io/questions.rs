@@ -8,7 +8,6 @@ use std::collections::HashSet;
 use super::delegate_calls::{Answer, Question};
 use super::env::Env;
 use super::outbox::Outbox;
-use super::output::Output;
 use super::ticket::Ticket;
 use crate::delegate::Channel;
 use crate::member::Member;
@@ -57,7 +56,7 @@ impl<Work> Questions<Work> {
         let open = OpenQuestion { work, unanswered: questions.len(), answer: Answer::None };
         self.0.insert(ticket, env.now() + env.config.tcp_timeout / 2, open);
         for (channel, question) in questions {
-            out.push(Output::Ask { ticket, channel, question });
+            out.ask(channel, ticket, question);
         }
     }
 

@@ -11,7 +11,7 @@ use bytes::Bytes;
 
 use crate::delegate::{Channel, Peer};
 use crate::error::Cause;
-use crate::swim::io::{Env, Notice, Outbox, Output};
+use crate::swim::io::{Env, Notice, Outbox};
 
 /// The accepted messages may take this fraction of `drain_timeout` to handle.
 const DRAIN_SHARE: u32 = 4;
@@ -77,8 +77,7 @@ impl Inbox {
         }
         promised.accepted += 1;
         promised.bytes += payload.len();
-        // This bypasses the limit on notices, since the window bounds these.
-        out.push(Output::Notify { channel, notice: Notice::Reliable { from, payload } });
+        out.notify(channel, Notice::Reliable { from, payload });
         Ok(())
     }
 

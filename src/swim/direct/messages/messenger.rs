@@ -132,7 +132,8 @@ impl Messenger {
             return Err(Error::QueueFull { queue, limit: MAX_PER_RECIPIENT });
         }
         let totals = self.totals.entry(message.channel).or_default();
-        if totals.unfinished >= MAX_PER_CHANNEL {
+        // A failure counts until the delegate has been told of it.
+        if totals.unfinished + ctx.out.backlog.promised(message.channel) >= MAX_PER_CHANNEL {
             let queue = "channel's queue of reliable messages";
             return Err(Error::QueueFull { queue, limit: MAX_PER_CHANNEL });
         }

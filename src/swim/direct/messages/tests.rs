@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use super::*;
 use crate::config::Config;
-use crate::swim::fixture::{Fixture, accusation, addr};
+use crate::swim::fixture::{Fixture, accusation, addr, notice};
 use crate::swim::io::{Output, Ticket};
 use crate::wire::{Claim, Frame};
 
@@ -104,4 +104,22 @@ fn a_delegate_is_promised_what_it_can_handle_in_a_quarter_of_the_drain_timeout()
     inbox.on_handled(Channel::SHARED, 0, Duration::from_millis(100));
     assert_eq!(fill(&mut inbox, true), 25);
     assert_eq!(fill(&mut inbox, false), 4096, "a Go node would not try again");
+}
+
+#[test]
+fn every_failure_is_reported_and_pushes_back_until_the_delegate_has_heard_it() {
+    let (mut f, mut messenger) =
+        (Fixture::with(Config::lan(), &[Channel::SHARED], 17), Messenger::default());
+    let send = |f: &mut Fixture, messenger: &mut Messenger, to: &str| {
+        let (channel, payload, report_to) = (Channel::SHARED, Bytes::new(), ReportTo::Delegate);
+        messenger.send(&mut f.ctx(), ReliableMessage { to: to.into(), channel, payload, report_to })
+    };
+    for name in (1..=16).map(|id| format!("m{id}")) {
+        assert!((0..4096).all(|_| send(&mut f, &mut messenger, &name).is_ok()));
+    }
+    messenger.give_up(&mut f.out);
+    assert!(matches!(send(&mut f, &mut messenger, "m17"), Err(Error::QueueFull { .. })));
+    let notices = f.out.take_outputs().into_iter().filter_map(notice);
+    assert_eq!(notices.filter(|it| matches!(it, Notice::Undelivered { .. })).count(), 65_536);
+    assert!(send(&mut f, &mut messenger, "m17").is_ok());
 }

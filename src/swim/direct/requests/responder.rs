@@ -8,7 +8,7 @@ use bytes::Bytes;
 use super::fits_datagram;
 use crate::config::MAX_REQUEST_TIMEOUT;
 use crate::delegate::{Channel, Peer};
-use crate::swim::io::{Env, Notice, Outbox, Output, ReplyToken, Route};
+use crate::swim::io::{Env, Notice, Outbox, ReplyToken, Route};
 use crate::time::Time;
 use crate::util::DeadlineMap;
 use crate::wire::{Message, RequestHead, RequestId, RequestStatus, RequestStep, ResponseHead};
@@ -153,11 +153,7 @@ impl Responder {
         }
         self.accept(env, path, &head, payload.len());
         let token = ReplyToken { id, channel: head.channel, len: payload.len() };
-        // This bypasses the limit on notices, since `MAX_UNANSWERED` bounds these.
-        out.push(Output::Notify {
-            channel: head.channel,
-            notice: Notice::Request { from, token, payload },
-        });
+        out.notify(head.channel, Notice::Request { from, token, payload });
         // Most replies come at once, and a datagram for this would be wasted.
         if let ReplyPath::Datagram(_) = path { None } else { say(RequestStatus::Working) }
     }

@@ -1,7 +1,6 @@
 use super::*;
 use crate::swim::fixture::{Fixture, addr, contact, record};
-use crate::swim::io::Output;
-use crate::swim::io::Ticket;
+use crate::swim::io::{Output, Ticket};
 use crate::swim::membership::Verification;
 
 fn poll(f: &mut Fixture, detector: &mut Detector) -> Option<ProbeStep> {

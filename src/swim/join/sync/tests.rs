@@ -4,9 +4,8 @@ use super::*;
 use crate::config::Config;
 use crate::delegate::Channel;
 use crate::member::{Incarnation, MemberState};
-use crate::swim::fixture::{Fixture, addr, alive, contact, record};
-use crate::swim::io::Output;
-use crate::swim::io::Question;
+use crate::swim::fixture::{Fixture, addr, alive, contact, question, record};
+use crate::swim::io::{Output, Question};
 use crate::wire::State;
 
 fn push_pull(members: Vec<Member>) -> Frame {
@@ -104,10 +103,7 @@ fn a_delegate_that_stays_silent_refuses_the_join() {
     let mut f = Fixture::with(Config::lan(), &[Channel::SHARED], 0);
     let mut sync = StateSync::new(Time::NEVER);
     assert!(request(&mut f, &mut sync, push_pull(vec![alive(9, 1)])).is_none());
-    assert!(matches!(
-        f.output(),
-        Output::Ask { question: Question::Review { join: Some(_), .. }, .. }
-    ));
+    assert!(matches!(question(f.output()).2, Question::Review { join: Some(_), .. }));
     assert_eq!(f.advance_to(sync.next_due()).as_secs(), 5);
     assert!(sync.poll_questions(&mut f.ctx()).is_none());
     assert!(matches!(response(&mut f), StreamMessage::Error { .. }));
@@ -118,7 +114,7 @@ fn the_ticker_sends_a_swimlist_node_only_the_delegates_states() {
     let mut f = Fixture::with(Config::lan(), &[Channel::SHARED], 1);
     let mut sync = StateSync::new(Time::ZERO);
     sync.poll_push_pull(&mut f.ctx());
-    let Output::Ask { ticket, .. } = f.output() else { panic!("no question") };
+    let (_, ticket, _) = question(f.output());
     let delegates = vec![(Channel::SHARED, Bytes::from("state"))];
     let answer = Answer::States(delegates.clone());
     assert!(sync.on_answer(&mut f.ctx(), ticket, answer).is_none());

@@ -11,7 +11,7 @@ use crate::delegate::Channel;
 use crate::error::Error;
 use crate::member::NodeName;
 use crate::stats::Counter;
-use crate::swim::io::{Delivery, Env, Moment, Notice, Outbox, Output};
+use crate::swim::io::{Delivery, Env, Moment, Notice, Outbox};
 use crate::wire::{append_payload, limit, split_payload};
 
 /// How many broadcasts a delegate is handed at once.
@@ -117,8 +117,7 @@ impl Queue {
         self.in_hand = Some(calls.len() as u64);
         let missed = std::mem::take(&mut self.missed).into_iter();
         calls.splice(0..0, missed.map(|(origin, count)| Delivery::Missed { origin, count }));
-        // This bypasses the limit on notices, since there is only ever one of these.
-        out.push(Output::Notify { channel, notice: Notice::Broadcasts(calls) });
+        out.notify(channel, Notice::Broadcasts(calls));
     }
 
     fn pop(&mut self) -> Option<Delivery> {

@@ -1,0 +1,90 @@
+//! Counts the calls that wait for each delegate, and drops those that its [`Policy`] allows.
+//!
+//! That is decided here and not in a driver's queues, so that it holds under every driver.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use super::delegate_calls::{DelegateCall, Lane, Policy};
+use crate::delegate::Channel;
+
+/// How many calls that may be dropped wait in one lane, and how many bytes of them.
+const MAX_CALLS: usize = 4096;
+const MAX_BYTES: usize = 64 << 20;
+
+#[derive(Debug, Default)]
+pub(crate) struct CallBacklog(BTreeMap<(Channel, Lane, Policy), Arc<Waiting>>);
+
+#[derive(Debug, Default)]
+struct Waiting {
+    calls: AtomicUsize,
+    bytes: AtomicUsize,
+}
+
+/// A call that the driver must make. It counts as waiting until its `place` is dropped.
+#[derive(Debug)]
+pub(crate) struct QueuedCall {
+    pub(crate) channel: Channel,
+    pub(crate) call: DelegateCall,
+    pub(crate) place: Place,
+}
+
+#[derive(Debug)]
+pub(crate) struct Place {
+    waiting: Arc<Waiting>,
+    bytes: usize,
+}
+
+impl CallBacklog {
+    /// `None` if the call is dropped.
+    pub(super) fn admit(&mut self, channel: Channel, call: DelegateCall) -> Option<QueuedCall> {
+        let (policy, bytes) = (call.policy(), call.size_hint());
+        let waiting: Arc<Waiting> =
+            self.0.entry((channel, call.lane(), policy)).or_default().clone();
+        let calls_before: usize = waiting.calls.fetch_add(1, Relaxed);
+        let all_bytes: usize = waiting.bytes.fetch_add(bytes, Relaxed) + bytes;
+        let place = Place { waiting, bytes };
+        let fits: bool = calls_before == 0 || (calls_before < MAX_CALLS && all_bytes <= MAX_BYTES);
+        (fits || policy != Policy::MayDrop).then_some(QueuedCall { channel, call, place })
+    }
+
+    /// How many notices wait that must be delivered to the delegate on `channel`.
+    pub(crate) fn promised(&self, channel: Channel) -> usize {
+        let waiting = self.0.get(&(channel, Lane::Notices, Policy::MustDeliver));
+        waiting.map_or(0, |waiting| waiting.calls.load(Relaxed))
+    }
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        self.waiting.calls.fetch_sub(1, Relaxed);
+        self.waiting.bytes.fetch_sub(self.bytes, Relaxed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::error::Error;
+    use crate::swim::io::Notice;
+
+    #[test]
+    fn only_calls_that_may_be_dropped_are_and_only_while_their_delegate_is_behind() {
+        let mut backlog = CallBacklog::default();
+        let mut admit = |channel, notice: fn() -> Notice| -> Vec<QueuedCall> {
+            (0..5000)
+                .filter_map(|_| backlog.admit(channel, DelegateCall::Notify(notice())))
+                .collect()
+        };
+        let ticks = admit(Channel::SHARED, || Notice::Tick);
+        assert_eq!((ticks.len(), admit(Channel::SHARED, || Notice::Events).len()), (MAX_CALLS, 0));
+        assert_eq!(admit(Channel::named("other"), || Notice::Tick).len(), MAX_CALLS);
+        let failure =
+            || Notice::Undelivered { to: "a".into(), payload: "".into(), error: Error::Left };
+        let failures = admit(Channel::SHARED, failure);
+        drop(ticks);
+        assert_eq!(admit(Channel::SHARED, || Notice::Tick).len(), MAX_CALLS);
+        assert_eq!((failures.len(), backlog.promised(Channel::SHARED)), (5000, 5000));
+    }
+}
