@@ -1,7 +1,7 @@
-//! Sets of write numbers, which are mostly one unbroken run from zero.
+//! Sets of serial numbers, which are mostly one unbroken run from zero.
 //!
 //! This is not `rangemap::RangeSet`, because that allocates a B-tree node even for a single run,
-//! which [`Ranges`] keeps inline. A replica has one set for each of up to 65,536 origins. Every
+//! which [`Ranges`] keeps inline. The store has one set for each of up to 65,536 origins. Every
 //! write looks one up and extends it, every digest reads them all, and a pull clones them.
 //!
 //! | for each set of one run | `Ranges` | `rangemap` 1.9.0 |
@@ -76,6 +76,11 @@ impl Ranges {
             .drain(first..last)
             .fold(seq..seq + 1, |a, b| a.start.min(b.start)..a.end.max(b.end));
         self.0.insert(first, joined);
+    }
+
+    /// Adds every number below the highest.
+    pub(crate) fn fill_gaps(&mut self) {
+        self.0 = self.0.last().map(|last| 0..last.end).into_iter().collect();
     }
 
     pub(crate) fn union(&mut self, other: &Ranges) {

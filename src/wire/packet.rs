@@ -6,10 +6,11 @@ use smallvec::SmallVec;
 
 use super::extension::{Block, item};
 use super::hash::{Digest, NameTag};
-use super::message::Message;
+use super::message::{Claim, Message};
 use super::reader::Reader;
 use super::{WireError, extension, kind, limit};
 use crate::delegate::Channel;
+use crate::member::Incarnation;
 
 /// A decoded datagram. It is decoded whole before any of it is acted on, so a malformed one changes
 /// nothing. Pings and acks need no allocation.
@@ -25,6 +26,21 @@ pub(crate) struct Packet<'a> {
 }
 
 impl<'a> Packet<'a> {
+    pub(crate) fn claims(&self) -> impl Iterator<Item = Claim<'a>> {
+        self.messages
+            .iter()
+            .filter_map(|it| if let Message::Claim(claim) = it { Some(*claim) } else { None })
+    }
+
+    /// The highest incarnation at which it says that the member `name` is suspect or gone.
+    pub(crate) fn accusation_of(&self, name: &str) -> Option<Incarnation> {
+        let accusations = self.claims().filter_map(|claim| match claim {
+            Claim::Suspect(it) | Claim::Dead(it) if it.node == name => Some(it.incarnation),
+            _ => None,
+        });
+        accusations.max()
+    }
+
     /// Decodes what is left after the envelope. Without `extensions`, the trailer is ignored.
     pub(super) fn decode(bytes: &'a [u8], extensions: bool) -> Result<Packet<'a>, WireError> {
         let mut packet = Packet::default();

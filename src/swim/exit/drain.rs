@@ -9,9 +9,11 @@
 use std::time::Duration;
 
 use crate::delegate::{Channel, Handover};
+use crate::error::{Cause, Error};
 use crate::stats::Counter;
 use crate::swim::direct::requests::RequestLoad;
 use crate::swim::io::{Env, Outbox, Output, Question, Ticket};
+use crate::swim::membership::Membership;
 use crate::swim::spread::tree::BroadcastLoad;
 use crate::time::Time;
 
@@ -151,17 +153,22 @@ impl Drain {
         self.failures.iter().chain(&self.leftovers).cloned().collect()
     }
 
-    /// Whether reliable messages for `channel` are to be refused. Once its delegate has handed over,
+    /// Fails if reliable messages for `channel` are to be refused. Once its delegate has handed over,
     /// they are if the node is about to stop, or if a later delegate that it may rely on goes next.
-    pub(crate) fn is_closed(&self, out: &Outbox, channel: Channel) -> bool {
-        (self.shutting_down || out.channels().last() != Some(&channel))
+    pub(crate) fn ensure_open(&self, out: &Outbox, channel: Channel) -> Result<(), Cause> {
+        let is_closed = (self.shutting_down || out.channels().last() != Some(&channel))
             && out.channels().contains(&channel)
-            && self.channels.iter().any(|drain| drain.channel == channel && drain.has_finished())
+            && self.handed_over().any(|closed| closed == channel);
+        if is_closed { Err(Cause::ShuttingDown) } else { Ok(()) }
     }
 
-    /// Whether every delegate has handed over, after which the node starts no more broadcasts.
-    pub(crate) fn has_handed_over(&self) -> bool {
-        !self.channels.is_empty() && self.channels.iter().all(ChannelDrain::has_finished)
+    /// Fails once every delegate has handed over, after which the node starts no more broadcasts.
+    pub(crate) fn ensure_broadcasting(&self, members: &Membership) -> Result<(), Error> {
+        members.ensure_not_left()?;
+        if self.channels.is_empty() || !self.channels.iter().all(ChannelDrain::has_finished) {
+            return Ok(());
+        }
+        Err(if self.shutting_down { Error::Stopped } else { Error::Left })
     }
 
     /// The channels whose delegates have handed over.
@@ -172,10 +179,6 @@ impl Drain {
     /// Whether a drain runs that is followed by a goodbye.
     pub(crate) fn is_leaving(&self) -> bool {
         self.waiting.contains(&AfterDrain::Leave)
-    }
-
-    pub(crate) fn is_shutting_down(&self) -> bool {
-        self.shutting_down
     }
 
     /// Starts a drain, or adds to the one that runs. `caller` is the channel of the delegate whose

@@ -41,10 +41,14 @@ impl Leave {
         peers.into_iter().map(|peer| peer.record).collect()
     }
 
-    pub(crate) fn add_caller(&mut self, out: &mut Outbox, ticket: Ticket, has_peers: bool) {
-        self.had_peers |= has_peers && self.result.is_none();
+    /// The user calls `leave`. `is_joining` says whether the node is looking for its cluster.
+    pub(crate) fn add_caller(&mut self, ctx: &mut Ctx<'_>, is_joining: bool) -> Ticket {
+        let (ticket, members) = (ctx.env.next_ticket(), ctx.members);
+        let has_peers = !members.table().is_empty() || members.departed().failed_len() > 0;
+        self.had_peers |= (has_peers || is_joining) && self.result.is_none();
         self.callers.push(ticket);
-        self.report(out);
+        self.report(ctx.out);
+        ticket
     }
 
     pub(crate) fn on_ping_ended(&mut self, out: &mut Outbox, acked: bool) {

@@ -41,9 +41,11 @@ impl Reachability {
         self.next_round
     }
 
-    /// A ping for this node's name has arrived. Returns whether it counted as unreachable until now.
-    pub(crate) fn on_pinged(&mut self, env: &Env) -> bool {
-        std::mem::replace(self, Reachability::new(env)).rounds_in_vain >= ROUNDS_IN_VAIN
+    /// A ping for `name` has arrived. Returns whether that shows that this node is reachable again.
+    /// One without a name shows nothing, since it may not have gone to the advertised address.
+    pub(crate) fn on_pinged(&mut self, env: &Env, name: &str) -> bool {
+        !name.is_empty()
+            && std::mem::replace(self, Reachability::new(env)).rounds_in_vain >= ROUNDS_IN_VAIN
     }
 
     /// Another node's probe of this one has failed.

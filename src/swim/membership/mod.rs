@@ -39,7 +39,7 @@ use crate::config::Config;
 use crate::delegate::Channel;
 use crate::error::Error;
 use crate::exclusion::Exclusion;
-use crate::member::{Incarnation, MAX_META_LEN, Member, MemberState, NodeName, Record};
+use crate::member::{Incarnation, MAX_META_LEN, Member, MemberState, NodeName, Record, Tags};
 use crate::time::Time;
 use crate::util::DeadlineMap;
 use crate::wire::Digest;
@@ -207,6 +207,33 @@ impl Membership {
         Error::check_len("metadata", meta.len(), MAX_META_LEN)?;
         self.ensure_not_left()?;
         Ok(self.local.set_meta(out, meta))
+    }
+
+    /// Sets one tag or, without a value, removes it. Returns whether the metadata changed.
+    pub(crate) fn set_tag(
+        &mut self,
+        out: &mut Outbox,
+        key: &str,
+        value: Option<&str>,
+    ) -> Result<bool, Error> {
+        let mut tags = Tags::decode(self.local().meta())?;
+        match value {
+            Some(value) => tags.0.insert(key.to_owned(), value.to_owned()),
+            None => tags.0.remove(key),
+        };
+        self.set_meta(out, &tags.encode())
+    }
+
+    /// Holds a failed member as having left, on this node only.
+    pub(crate) fn retire(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        name: &str,
+    ) -> Result<Applied, Error> {
+        let member: Member = self.departed_member(name)?;
+        let has_failed: bool = member.state == MemberState::Failed;
+        Ok(if has_failed { self.forget(env, out, &member, env.name()) } else { Applied::Nothing })
     }
 
     /// Returns whether the address changed, and so needs to be gossiped.

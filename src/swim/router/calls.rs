@@ -13,7 +13,7 @@ use crate::delegate::{Channel, JoinStatus};
 use crate::error::Error;
 use crate::exclusion::Exclusion;
 use crate::keyring::Keyring;
-use crate::member::{Departure, Member, MemberState, NodeName, Tags};
+use crate::member::{Departure, Member, NodeName};
 use crate::seed::Seed;
 use crate::stats::Gauges;
 use crate::swim::direct::messages;
@@ -22,6 +22,7 @@ use crate::swim::exit::drain::AfterDrain;
 use crate::swim::failure::detector::PingPurpose;
 use crate::swim::io::Ticket;
 use crate::swim::membership::{Audience, TableEntry};
+use crate::swim::spread::Spread;
 use crate::swim::{Ctx, ReplyToken};
 
 impl Swim {
@@ -65,9 +66,9 @@ impl Swim {
             suspects: self.members.suspect_count(),
             recently_departed: self.members.departed().recent_len(),
             remembered: self.members.departed().len(),
-            queued_claims: self.gossip.queued_claims(),
-            queued_broadcasts: self.gossip.queued_messages() + self.tree.queued(),
-            kept_broadcast_bytes: self.tree.kept_bytes(),
+            queued_claims: self.spread.gossip.queued_claims(),
+            queued_broadcasts: self.spread.gossip.queued_messages() + self.spread.tree.queued(),
+            kept_broadcast_bytes: self.spread.tree.kept_bytes(),
             health_score: self.detector.health_score() as usize,
             watchers: self.watch.watcher_count(),
             watched: self.watch.subject_count(),
@@ -77,20 +78,34 @@ impl Swim {
     }
 
     pub(crate) fn set_meta(&mut self, meta: &[u8]) -> Result<(), Error> {
-        if self.members.set_meta(&mut self.out, meta)? {
-            self.announce_update();
-        }
-        Ok(())
+        self.members.set_meta(&mut self.out, meta).map(|changed| self.announce_update(changed))
     }
 
-    /// Sets one tag or, without a value, removes it.
     pub(crate) fn change_tag(&mut self, key: &str, value: Option<&str>) -> Result<(), Error> {
-        let mut tags = Tags::decode(self.members.local().meta())?;
-        match value {
-            Some(value) => tags.0.insert(key.to_owned(), value.to_owned()),
-            None => tags.0.remove(key),
-        };
-        self.set_meta(&tags.encode())
+        self.members.set_tag(&mut self.out, key, value).map(|changed| self.announce_update(changed))
+    }
+
+    fn announce_update(&mut self, has_changed: bool) {
+        if has_changed {
+            let is_lossy: bool = self.detector.has_seen_loss(&self.env);
+            self.spread.announce_update(ctx!(self), is_lossy);
+        }
+    }
+
+    pub(crate) fn broadcast(&mut self, channel: Channel, payload: &[u8]) -> Result<(), Error> {
+        self.env.ensure_extensions()?;
+        self.drain.ensure_broadcasting(&self.members)?;
+        self.spread.broadcast(ctx!(self), channel, payload, |env| self.discovery.is_joining(env))
+    }
+
+    /// Whether a broadcast that was refused for lack of room is worth trying again.
+    pub(crate) fn take_broadcast_room(&mut self) -> bool {
+        let has_ended = || self.drain.ensure_broadcasting(&self.members).is_err();
+        self.spread.take_room(&self.env, &self.members, has_ended)
+    }
+
+    pub(crate) fn broadcast_reaches_all(&self, channel: Channel) -> bool {
+        Spread::reaches_all(&self.members, channel)
     }
 
     pub(crate) fn set_ack_payload(
@@ -143,7 +158,7 @@ impl Swim {
     /// Advertises another address from now on.
     pub(crate) fn set_addr(&mut self, addr: SocketAddr) {
         if self.members.set_addr(&mut self.out, addr) {
-            self.gossip.announce_urgently(&mut self.out, &self.members);
+            self.spread.gossip.announce_urgently(&mut self.out, &self.members);
             self.discovery.retry_soon(&mut self.env);
         }
     }
@@ -163,14 +178,8 @@ impl Swim {
         Ok(self.forgetting.start(ctx!(self), forgotten))
     }
 
-    /// Holds a failed member as having left, here only.
     pub(crate) fn retire(&mut self, name: &str) -> Result<(), Error> {
-        let member: Member = self.members.departed_member(name)?;
-        if member.state == MemberState::Failed {
-            let applied = self.members.forget(&self.env, &mut self.out, &member, self.env.name());
-            self.on_applied(applied);
-        }
-        Ok(())
+        self.members.retire(&self.env, &mut self.out, name).map(|applied| self.on_applied(applied))
     }
 
     /// Leaves this node's name to `holder`, for as long as that answers.
@@ -226,17 +235,14 @@ impl Swim {
                 self.on_applied(applied);
             }
         }
-        self.gossip.retract_claim(self.members.local());
+        self.spread.gossip.retract_claim(self.members.local());
     }
 
     /// Drains this node, and then tells the cluster that it leaves. It ends within `drain_timeout`
     /// and one probe interval. `caller` is the channel of the delegate whose callback waits for it.
     pub(crate) fn leave(&mut self, caller: Option<Channel>) -> Ticket {
-        let ticket = self.env.next_ticket();
-        let has_peers = !self.members.table().is_empty()
-            || self.members.departed().failed_len() > 0
-            || self.join_status().searching_for().is_some();
-        self.leave.add_caller(&mut self.out, ticket, has_peers);
+        let is_joining: bool = self.discovery.is_joining(&self.env);
+        let ticket: Ticket = self.leave.add_caller(ctx!(self), is_joining);
         if !self.members.has_left() {
             self.start_drain(AfterDrain::Leave, caller);
         }
@@ -292,9 +298,8 @@ impl Swim {
         to: &str,
         payload: Bytes,
     ) -> Result<Ticket, Error> {
-        let Swim { env, out, members, detector, requests, .. } = self;
-        let round_trip = detector.timely_round_trip(&env.config);
-        requests.ask(&mut Ctx { env, out, members }, (channel, to, payload), round_trip)
+        let round_trip = self.detector.timely_round_trip(&self.env.config);
+        self.requests.ask(ctx!(self), (channel, to, payload), round_trip)
     }
 
     /// A delegate has answered a request, or refused it for a reason.
@@ -320,11 +325,11 @@ impl Swim {
         key: Option<&[u8]>,
         payload: &[u8],
     ) -> Result<(), Error> {
-        self.gossip.push_message(&self.out, channel, key, payload)
+        self.spread.gossip.push_message(&self.out, channel, key, payload)
     }
 
     pub(crate) fn queued_messages(&self, channel: Channel) -> usize {
-        self.gossip.queued_on(channel)
+        self.spread.gossip.queued_on(channel)
     }
 
     pub(crate) fn ensure_extensions(&self) -> Result<(), Error> {

@@ -8,7 +8,7 @@ use super::{HOUSEKEEPING_INTERVAL, Swim, screen};
 use crate::delegate::{Channel, Peer};
 use crate::error::Cause;
 use crate::event::Event;
-use crate::member::{Incarnation, Member};
+use crate::member::Member;
 use crate::stats::Counter;
 use crate::swim::direct::messages;
 use crate::swim::failure::detector::{ProbePing, ProbeStep, ReplyRoutes};
@@ -27,8 +27,7 @@ impl Swim {
         self.advance_clock(now);
         let result = input(self);
         self.requests.flush(ctx!(self));
-        self.gossip.flush(ctx!(self));
-        self.tree.flush(ctx!(self));
+        self.spread.flush(ctx!(self));
         self.out.open_dials();
         self.update_deadline();
         result
@@ -69,9 +68,8 @@ impl Swim {
         while let Some(applied) = self.members.poll_suspicions(&mut self.env, &mut self.out) {
             self.on_applied(applied);
         }
-        self.gossip.poll_tick(ctx!(self));
         let round_trip = self.detector.timely_round_trip(&self.env.config);
-        self.tree.poll(ctx!(self), round_trip);
+        self.spread.poll(ctx!(self), round_trip);
         self.sync.poll_push_pull(ctx!(self));
         self.admission.expire(&self.env, &mut self.out);
         self.poll_exchanges();
@@ -95,9 +93,8 @@ impl Swim {
         }
     }
 
-    /// A ping with a name came to the address that we advertise. A nameless one may not have.
     fn on_pinged(&mut self, name: &str) {
-        if !name.is_empty() && self.reachability.on_pinged(&self.env) {
+        if self.reachability.on_pinged(&self.env, name) {
             self.set_unreachable(false);
         }
     }
@@ -119,10 +116,7 @@ impl Swim {
 
     fn send_with_gossip(&mut self, ping: &ProbePing) {
         let mut datagram = ping.write(&self.env, &mut self.out, &self.members);
-        if let Some(digest) = self.tree.digest() {
-            datagram.push(&Message::LogDigest(digest));
-        }
-        self.gossip.fill(&mut self.env, &self.members, &mut datagram);
+        self.spread.fill_probe(&mut self.env, &self.members, &mut datagram);
         datagram.send();
     }
 
@@ -152,8 +146,7 @@ impl Swim {
         }
         self.next_housekeeping = self.env.now() + HOUSEKEEPING_INTERVAL;
         self.members.expire(&self.env);
-        self.gossip.drop_news_if_alone(ctx!(self));
-        self.tree.on_tick(ctx!(self));
+        self.spread.on_tick(ctx!(self));
         self.requests.on_tick(&self.env);
         self.out.notify_all(|_| Notice::Tick);
     }
@@ -173,74 +166,60 @@ impl Swim {
         };
         self.members.on_traffic(&self.env);
         // Claims go first, so that the ack to a ping can carry the refutation of an accusation.
-        let subtree = packet.subtree();
-        let accused = self.handle_claims(from, packet, subtree);
-        if let Some(peer) = packet.sender {
-            self.tree.on_wants(ctx!(self), peer, &packet.messages);
+        let (subtree, accused) = (packet.subtree(), packet.accusation_of(self.env.name()));
+        self.handle_claims(from, packet, subtree);
+        let (sender, back) = (packet.sender, contact.reply_route(""));
+        if let Some(peer) = sender {
+            self.spread.tree.on_wants(ctx!(self), peer, &packet.messages);
         }
         for message in &packet.messages {
-            let Swim { env, out, members, detector, tree, .. } = self;
             match *message {
                 Message::Ping(ping) => {
-                    tree.on_digest(
-                        &mut Ctx { env, out, members },
-                        (ping.source_node, packet.log_digest()),
-                    );
+                    self.spread.tree.on_digest(ctx!(self), (ping.source_node, packet.log_digest()));
                     self.handle_ping(contact, &ping, accused.is_some());
                 }
                 Message::IndirectPing { ping, target, nack } => {
-                    if let Some(routes) =
-                        ReplyRoutes::of(&mut Ctx { env, out, members }, contact, &ping)
-                    {
-                        detector.on_indirect_ping(
-                            &mut Ctx { env, out, members },
-                            routes.main,
-                            &ping,
-                            (target, nack),
-                        );
-                    }
+                    self.detector.on_indirect_ping(ctx!(self), contact, &ping, target, nack);
                 }
                 Message::Ack { seq, .. } => {
-                    members.answer_accusation(out, contact.reply_route(""), accused);
-                    self.checkups.on_ack(&mut Ctx { env, out, members }, seq);
-                    let findings = detector.on_ack(env, out, contact, seq, packet);
+                    self.members.answer_accusation(&mut self.out, back, accused);
+                    self.checkups.on_ack(ctx!(self), seq);
+                    let findings =
+                        self.detector.on_ack(&self.env, &mut self.out, contact, seq, packet);
                     self.on_findings(findings);
                 }
-                Message::Nack { seq } => detector.on_nack(seq),
+                Message::Nack { seq } => self.detector.on_nack(seq),
                 Message::Witness { seq, node } => {
-                    detector.on_witness_request(
-                        &mut Ctx { env, out, members },
-                        contact.reply_route(""),
-                        seq,
-                        node,
-                    );
+                    self.detector.on_witness_request(ctx!(self), back, seq, node)
                 }
                 Message::CrashQuery { .. }
                 | Message::HostQuery { .. }
                 | Message::Testimony { .. } => {
-                    let peer = contact.reply_route("");
-                    let step =
-                        self.watch.on_message(&mut Ctx { env, out, members }, peer, *message);
+                    let step = self.watch.on_message(ctx!(self), back, *message);
                     self.on_watch_step(step);
                 }
                 Message::User { channel, payload } => {
-                    messages::deliver_datagram(out, (from, packet.sender), channel, payload);
+                    messages::deliver_datagram(&mut self.out, (from, sender), channel, payload);
                 }
-                Message::Broadcast(broadcast) => self.on_gossiped_broadcast(broadcast),
-                Message::Batch(batch) => tree.on_batch(env, out, &batch, subtree),
+                Message::Broadcast(it) => self.spread.on_gossiped_broadcast(ctx!(self), it),
+                Message::Batch(batch) => {
+                    self.spread.tree.on_batch(&self.env, &mut self.out, &batch, subtree)
+                }
                 Message::Advert { series, end } => {
-                    tree.on_advert(env, packet.sender, (series, end))
+                    self.spread.tree.on_advert(&self.env, sender, (series, end))
                 }
                 Message::Request(head, payload) => {
-                    let from = (contact, packet.sender.unwrap_or_default());
-                    self.requests.on_datagram_request(env, out, from, head, payload);
-                }
-                Message::Response(head, payload) => {
-                    self.requests.on_datagram_response(
-                        &mut Ctx { env, out, members },
+                    let from = (contact, sender.unwrap_or_default());
+                    self.requests.on_datagram_request(
+                        &self.env,
+                        &mut self.out,
+                        from,
                         head,
                         payload,
                     );
+                }
+                Message::Response(head, payload) => {
+                    self.requests.on_datagram_response(ctx!(self), head, payload)
                 }
                 Message::Claim(_)
                 | Message::AckPayload(..)
@@ -253,29 +232,15 @@ impl Swim {
         }
     }
 
-    /// Returns the highest incarnation at which the datagram's claims accused this node, if any did.
-    fn handle_claims(
-        &mut self,
-        from: SocketAddr,
-        packet: &Packet<'_>,
-        subtree: Option<NameTag>,
-    ) -> Option<Incarnation> {
+    fn handle_claims(&mut self, from: SocketAddr, packet: &Packet<'_>, subtree: Option<NameTag>) {
         let mut candidates: Vec<Member> = Vec::new();
-        let mut accused = None;
-        for message in &packet.messages {
-            let Message::Claim(claim) = *message else { continue };
-            match claim {
-                Claim::Suspect(accusation) | Claim::Dead(accusation) => {
-                    let is_ours = self.env.is_own_name(accusation.node);
-                    accused = accused.max(is_ours.then_some(accusation.incarnation));
+        for claim in packet.claims() {
+            if let Claim::Alive(_, profile) = claim {
+                if !self.members.is_routable(&mut self.out, from, &profile) {
+                    continue;
                 }
-                Claim::Alive(_, profile) => {
-                    if !self.members.is_routable(&mut self.out, from, &profile) {
-                        continue;
-                    }
-                    if let Some(last) = subtree {
-                        self.tree.on_news(ctx!(self), claim, last);
-                    }
+                if let Some(last) = subtree {
+                    self.spread.tree.on_news(ctx!(self), claim, last);
                 }
             }
             let applied =
@@ -285,7 +250,6 @@ impl Swim {
         if !candidates.is_empty() {
             self.admission.ask(&mut self.env, &mut self.out, candidates);
         }
-        accused
     }
 
     fn handle_ping(&mut self, contact: Contact, ping: &Ping<'_>, accused: bool) {
@@ -293,7 +257,7 @@ impl Swim {
             Some(addr) => self.members.on_own_ping(addr),
             None => self.on_pinged(ping.node),
         }
-        let Swim { env, out, members, detector, gossip, .. } = self;
+        let Swim { env, out, members, detector, spread, .. } = self;
         let Some(ReplyRoutes { main: route, copy }) =
             ReplyRoutes::of(&mut Ctx { env, out, members }, contact, ping)
         else {
@@ -303,7 +267,7 @@ impl Swim {
             detector.write_ack(env, out, members, copy, ping, accused).send();
         }
         let mut datagram = detector.write_ack(env, out, members, route, ping, accused);
-        gossip.fill(env, members, &mut datagram);
+        spread.gossip.fill(env, members, &mut datagram);
         datagram.send();
         // A Go node's ping has no digest, so there is nothing to learn from it.
         if contact.runs_swimlist && !ping.source_node.is_empty() {
@@ -319,7 +283,7 @@ impl Swim {
         from: SocketAddr,
         request: Result<Frame, WireError>,
     ) -> Ticket {
-        let Swim { env, out, members, sync, inbox, drain, .. } = self;
+        let Swim { env, out, members, inbox, drain, .. } = self;
         let ticket = env.next_ticket();
         let frame = match screen::request(env, out, from, request) {
             Ok(frame) => frame,
@@ -332,7 +296,7 @@ impl Swim {
         let peer = Peer { addr: from, name: frame.header.as_ref().map(|it| it.sender.clone()) };
         let answer = match frame.message {
             StreamMessage::PushPull { .. } | StreamMessage::Pull { .. } => {
-                let step = sync.on_request(&mut Ctx { env, out, members }, ticket, peer, frame);
+                let step = self.sync.on_request(ctx!(self), ticket, peer, frame);
                 self.on_sync_step(step);
                 return ticket;
             }
@@ -345,29 +309,22 @@ impl Swim {
                 Some(StreamMessage::Delta(State::default()))
             }
             StreamMessage::User { channel, payload, sender_retries } => {
-                let accepted = match drain.is_closed(out, channel) {
-                    true => Err(Cause::ShuttingDown),
-                    false => inbox.accept(env, out, peer, channel, payload, sender_retries),
-                };
+                let accepted = drain
+                    .ensure_open(out, channel)
+                    .and_then(|()| inbox.accept(env, out, peer, channel, payload, sender_retries));
                 messages::receipt(out, from, accepted, frame.header.is_some(), sender_retries)
             }
             StreamMessage::Watch { addr, interval } => {
                 let subject = (peer.name().unwrap_or_default(), addr);
-                Some(self.watch.on_request(
-                    &mut Ctx { env, out, members },
-                    ticket,
-                    subject,
-                    interval,
-                ))
+                Some(self.watch.on_request(ctx!(self), ticket, subject, interval))
             }
-            StreamMessage::Fetch(fetch) => Some(StreamMessage::Supply(self.tree.on_fetch(
-                &mut Ctx { env, out, members },
-                peer.name(),
-                &fetch,
-            ))),
+            StreamMessage::Fetch(fetch) => {
+                let supply = self.spread.tree.on_fetch(ctx!(self), peer.name(), &fetch);
+                Some(StreamMessage::Supply(supply))
+            }
             StreamMessage::Request(head, payload) => {
                 let from = (from, peer.name().unwrap_or_default());
-                self.requests.on_stream_request(&mut Ctx { env, out, members }, from, head, payload)
+                self.requests.on_stream_request(ctx!(self), from, head, payload)
             }
             StreamMessage::Ack { .. }
             | StreamMessage::Response(..)
@@ -401,9 +358,8 @@ impl Swim {
 
     /// Something has happened on a link. One that the protocol has closed is ignored.
     pub(crate) fn handle_link(&mut self, ticket: Ticket, event: LinkEvent) {
-        let Swim { env, out, members, detector, watch, .. } = self;
-        let round_trip = detector.round_trip_bound(&env.config);
-        let step = watch.on_link_event(&mut Ctx { env, out, members }, (ticket, event), round_trip);
+        let round_trip = self.detector.round_trip_bound(&self.env.config);
+        let step = self.watch.on_link_event(ctx!(self), (ticket, event), round_trip);
         self.on_watch_step(step);
     }
 
@@ -427,7 +383,7 @@ impl Swim {
                 self.on_sync_step(step);
             }
             DialOwner::Watch => self.watch.on_reply(&mut self.env, &mut self.out, reply),
-            DialOwner::Tree => self.tree.on_reply(&self.env, &mut self.out, reply),
+            DialOwner::Tree => self.spread.tree.on_reply(&self.env, &mut self.out, reply),
             DialOwner::Messenger => self.messenger.on_reply(ctx!(self), reply),
             DialOwner::Asker(request) => self.requests.on_reply(ctx!(self), request, reply),
             DialOwner::Checkup => self.checkups.on_reply(ctx!(self), reply),
@@ -476,12 +432,12 @@ impl Swim {
 
     /// The delegate on `channel` has handled a [`Notice::Broadcasts`].
     pub(crate) fn handle_broadcasts_done(&mut self, channel: Channel) {
-        self.tree.on_handled(&mut self.out, channel);
+        self.spread.tree.on_handled(&mut self.out, channel);
     }
 
     /// The transport had no room for a datagram to `to`.
     pub(crate) fn handle_congestion(&mut self, to: SocketAddr) {
-        self.tree.on_congestion(&self.env);
+        self.spread.tree.on_congestion(&self.env);
         self.out.warn(
             Counter::QueueDrops,
             format_args!("cannot send to {to}: the send buffer is full"),
@@ -500,18 +456,12 @@ impl Swim {
 
     /// The transport and a peer have refused each other, for the reason in `text`.
     pub(crate) fn handle_refusal(&mut self, text: &str) {
-        self.out.warn(Counter::FailedHandshakes, format_args!("{text}"));
-        self.checkups.on_refusal(&self.env, text);
+        self.checkups.on_refusal(ctx!(self), text);
     }
 
     /// The transport has looked its own credentials over, and found `fault` or none.
     pub(crate) fn handle_credentials(&mut self, fault: Option<&str>) {
-        if self.checkups.on_credentials(fault) {
-            self.out.allow_warning(Counter::CredentialFaults);
-        }
-        if let Some(text) = fault {
-            self.out.warn(Counter::CredentialFaults, format_args!("{text}"));
-        }
+        self.checkups.on_credentials(&mut self.out, fault);
     }
 
     /// Hands a notice to the delegate on `channel`, if there is one.

@@ -13,12 +13,10 @@ macro_rules! ctx {
 mod calls;
 mod inputs;
 mod screen;
-mod spread;
 #[cfg(test)]
 mod tests;
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::net::SocketAddr;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -39,8 +37,7 @@ use super::join::discovery::{Discovery, DiscoveryStep};
 use super::join::forget::Forgetting;
 use super::join::sync::{StateSync, SyncStep};
 use super::membership::{Applied, Membership};
-use super::spread::gossip::Gossip;
-use super::spread::tree::Tree;
+use super::spread::Spread;
 use crate::config::Config;
 use crate::delegate::Channel;
 use crate::error::Error;
@@ -60,8 +57,7 @@ pub(crate) struct Swim {
     members: Membership,
     detector: Detector,
     watch: CrashWatch,
-    gossip: Gossip,
-    tree: Tree,
+    spread: Spread,
     sync: StateSync,
     discovery: Discovery,
     reachability: Reachability,
@@ -74,8 +70,6 @@ pub(crate) struct Swim {
     drain: Drain,
     leave: Leave,
 
-    /// The channels on which a broadcast was refused, until they have room again.
-    refused_broadcasts: Vec<Channel>,
     /// The user's calls that wait only for time to pass.
     sleepers: DeadlineMap<Ticket, ()>,
     next_housekeeping: Time,
@@ -103,18 +97,15 @@ impl Swim {
             config.push_pull_interval,
         ]
         .map(|interval| Time::ZERO + interval.mul_f64(rng.random()));
-        let (gossip, env) = (
-            Gossip::new(hasher, first_gossip, rng.random()),
-            Env::new(config.clone(), local.name(), rng)?,
-        );
+        let life: u32 = rng.random();
+        let env = Env::new(config.clone(), local.name(), rng)?;
         let mut swim = Swim {
             out: Outbox::new(&config, local.name(), channels, counters),
             members: Membership::new(&config, local.clone(), hasher),
             detector: Detector::new(&config, first_probe),
             // On the probe ticker's phase, so that an idle node wakes once for both.
             watch: CrashWatch::new(&env, local.addr(), first_probe),
-            gossip,
-            tree: Tree::new(&env),
+            spread: Spread::new(&env, hasher, first_gossip, life),
             sync: StateSync::new(push_pull_phase + config.push_pull_interval),
             discovery: Discovery::default(),
             reachability: Reachability::new(&env),
@@ -126,7 +117,6 @@ impl Swim {
             requests: Requests::default(),
             drain: Drain::default(),
             leave: Leave::default(),
-            refused_broadcasts: Vec::new(),
             sleepers: DeadlineMap::default(),
             next_housekeeping,
             deadline: Time::NEVER,
@@ -137,7 +127,7 @@ impl Swim {
             return Err(Error::InvalidConfig { field: "allowed_networks", reason });
         }
         swim.discovery.add_seeds(&mut swim.env, config.parsed_seeds()?, Duration::ZERO)?;
-        swim.gossip.announce(&mut swim.out, &swim.members);
+        swim.spread.gossip.announce(&mut swim.out, &swim.members);
         swim.update_deadline();
         Ok(swim)
     }
@@ -148,8 +138,7 @@ impl Swim {
             self.members.next_due(),
             self.detector.next_due(),
             self.watch.next_due(),
-            self.gossip.next_due(),
-            self.tree.next_due(),
+            self.spread.next_due(),
             self.sync.next_due(),
             self.discovery.next_due(),
             self.reachability.next_due(),
@@ -168,18 +157,18 @@ impl Swim {
         match applied {
             Applied::Nothing => {}
             Applied::Changed { member, gossip } => {
-                let Swim { env, out, members, discovery, messenger, .. } = self;
-                discovery.on_member_changed(env, &member);
+                self.discovery.on_member_changed(&mut self.env, &member);
                 if !member.state.is_live() {
-                    messenger.on_departure(&mut Ctx { env, out, members }, member.name());
-                    self.requests.on_departure(out, member.name());
+                    self.messenger.on_departure(ctx!(self), member.name());
+                    self.requests.on_departure(&mut self.out, member.name());
                 }
                 self.watch.on_member_changed();
-                self.tree.on_member_changed(&self.env, &self.members, &member);
+                self.spread.tree.on_member_changed(&self.env, &self.members, &member);
                 if gossip {
-                    self.spread_claim(member);
+                    let is_lossy: bool = self.detector.has_seen_loss(&self.env);
+                    self.spread.spread_claim(ctx!(self), member, is_lossy);
                 } else {
-                    self.gossip.retract_claim(&member);
+                    self.spread.gossip.retract_claim(&member);
                 }
             }
             Applied::NeedsPing { target, verification } => {
@@ -195,7 +184,7 @@ impl Swim {
                 }
                 self.poll_refutation();
             }
-            Applied::Withdrawn => self.gossip.announce(&mut self.out, &self.members),
+            Applied::Withdrawn => self.spread.gossip.announce(&mut self.out, &self.members),
         }
     }
 
@@ -208,7 +197,7 @@ impl Swim {
 
     fn poll_refutation(&mut self) {
         if self.members.poll_refutation(&self.env, &self.out) {
-            self.gossip.announce_urgently(&mut self.out, &self.members);
+            self.spread.gossip.announce_urgently(&mut self.out, &self.members);
         }
     }
 
@@ -219,15 +208,11 @@ impl Swim {
 
     /// Stops retrying these members, on the word of the node named `by`.
     fn apply_forget(&mut self, forgotten: &[Member], by: &str) {
-        let in_use: BTreeSet<SocketAddr> = self.members.live().map(|live| live.addr()).collect();
         for member in forgotten {
             let applied = self.members.forget(&self.env, &mut self.out, member, by);
             self.on_applied(applied);
-            // The address may have passed to a live member, and is then that one's seed.
-            if !in_use.contains(&member.addr()) {
-                self.discovery.forget_seed(member.addr());
-            }
         }
+        self.discovery.on_forgotten(&self.members, forgotten);
     }
 
     fn start_ping(&mut self, target: Record, purpose: PingPurpose) {
@@ -318,12 +303,7 @@ impl Swim {
             while let Some((member, policy)) = batch.next(&mut self.env.rng) {
                 let Swim { env, out, members, .. } = self;
                 let applied = members.merge(env, out, member, batch.peer_name(), policy);
-                // A joiner's seed is the first to know of it.
-                if let (Applied::Changed { member, gossip: true }, _) = &applied
-                    && batch.peer_name() == Some(member.name())
-                {
-                    self.start_news(member);
-                }
+                self.spread.on_merged(ctx!(self), &applied.0, batch.peer_name());
                 self.on_both_applied(applied);
             }
             if let Some(merged) = batch.finish(&self.members) {
@@ -332,8 +312,7 @@ impl Swim {
             step = self.sync.on_merged(ctx!(self), batch);
         }
         if let Some(SyncStep::SeedAnswered(answer)) = step {
-            let Swim { env, out, members, discovery, .. } = self;
-            let steps = discovery.on_seed_answered(&mut Ctx { env, out, members }, answer);
+            let steps = self.discovery.on_seed_answered(ctx!(self), answer);
             self.on_discovery_steps(steps);
         }
     }
@@ -341,36 +320,31 @@ impl Swim {
     /// Routes whom discovery wants to contact.
     fn on_discovery_steps(&mut self, steps: impl IntoIterator<Item = DiscoveryStep>) {
         for step in steps {
-            let Swim { env, out, members, detector, tree, sync, .. } = self;
             match step {
                 DiscoveryStep::DialSeed { addr, former_holder, join } => {
-                    tree.on_dialling_seed(env);
-                    sync.join(&mut Ctx { env, out, members }, addr, former_holder, join);
+                    self.spread.tree.on_dialling_seed(&self.env);
+                    self.sync.join(ctx!(self), addr, former_holder, join);
                 }
                 DiscoveryStep::PingFormerMember(member) => {
-                    detector.ping(&mut Ctx { env, out, members }, member, PingPurpose::Reconnect);
+                    self.start_ping(member, PingPurpose::Reconnect);
                 }
                 DiscoveryStep::SyncWithFormerMember(member) => {
-                    sync.reconnect(&mut Ctx { env, out, members }, &member)
+                    self.sync.reconnect(ctx!(self), &member)
                 }
                 DiscoveryStep::FindSwimlistPeer(member) => {
-                    detector.ping(
-                        &mut Ctx { env, out, members },
-                        member,
-                        PingPurpose::FindSwimlistPeer,
-                    );
+                    self.start_ping(member, PingPurpose::FindSwimlistPeer);
                 }
                 DiscoveryStep::Joined(join) => {
-                    sync.drop_undialled(join);
-                    self.announce_join();
+                    self.sync.drop_undialled(join);
+                    self.spread.announce_join(ctx!(self));
                 }
-                DiscoveryStep::Cancelled(join) => sync.cancel(out, join),
+                DiscoveryStep::Cancelled(join) => self.sync.cancel(&mut self.out, join),
             }
         }
     }
 
     fn start_drain(&mut self, then: AfterDrain, caller: Option<Channel>) {
-        self.tree.start_drain();
+        self.spread.tree.start_drain();
         let load = self.channel_loads();
         self.drain.start(&self.env, &self.out, then, caller, load);
         self.poll_drain();
@@ -381,7 +355,7 @@ impl Swim {
         if self.env.now() < self.drain.next_due() {
             return;
         }
-        self.gossip.hurry(ctx!(self));
+        self.spread.gossip.hurry(ctx!(self));
         self.drain.handed_over().for_each(|channel| self.requests.close(channel));
         let load = self.channel_loads();
         for then in self.drain.poll(&mut self.env, &mut self.out, load) {
@@ -400,7 +374,7 @@ impl Swim {
         self.members.leave(&mut self.out);
         self.out.channels().iter().for_each(|channel| self.requests.close(*channel));
         self.watch.review(ctx!(self));
-        self.gossip.announce_urgently(&mut self.out, &self.members);
+        self.spread.gossip.announce_urgently(&mut self.out, &self.members);
         let cancelled = self.discovery.on_leave(&mut self.out);
         self.on_discovery_steps(cancelled);
         let incomplete = !self.drain.unfinished().is_empty();
@@ -411,17 +385,17 @@ impl Swim {
 
     /// Tells the drain what the other components now have for each channel.
     fn channel_loads(&self) -> impl Fn(Channel) -> ChannelLoad + use<> {
-        let Swim { env, out, members, gossip, tree, messenger, inbox, requests, .. } = self;
-        let is_joining = self.join_status().searching_for().is_some();
+        let Swim { env, out, members, spread, messenger, inbox, requests, .. } = self;
+        let is_joining: bool = self.discovery.is_joining(env);
         let load = |&channel: &Channel| {
             let load = ChannelLoad {
                 accepted: inbox.accepted(channel),
                 handled: inbox.handled(channel),
                 sending: messenger.unfinished(channel),
                 undelivered: messenger.undelivered(channel),
-                gossiping: gossip.sendable_on(members, channel),
+                gossiping: spread.gossip.sendable_on(members, channel),
                 requests: requests.load(channel),
-                broadcasts: tree.load(env, members, channel, is_joining),
+                broadcasts: spread.tree.load(env, members, channel, is_joining),
             };
             (channel, load)
         };

@@ -1,5 +1,175 @@
-//! Brings news and broadcasts to every member, by [`gossip`] or down a [`tree`].
+//! Brings news and broadcasts to every member, and chooses how: by [`gossip`], down a [`tree`], or both.
+//!
+//! Go members know only gossip, and members of extension [`version_1`] get broadcasts only by gossip.
+//! So the tree never replaces gossip for a member that relies on it.
 
-pub(super) mod burst;
+mod burst;
 pub(super) mod gossip;
+#[cfg(test)]
+mod tests;
 pub(super) mod tree;
+mod version_1;
+
+use std::time::Duration;
+
+use self::gossip::Gossip;
+use self::tree::Tree;
+use self::version_1::GossipedBroadcasts;
+use super::Ctx;
+use super::io::{Datagram, Env, NameHasher};
+use super::membership::{Applied, Membership};
+use crate::delegate::Channel;
+use crate::error::Error;
+use crate::member::{Member, MemberState};
+use crate::time::Time;
+use crate::wire::{Broadcast, Message};
+
+/// An input that concerns only one of the two ways goes straight to `gossip` or to `tree`.
+#[derive(Debug)]
+pub(crate) struct Spread {
+    pub(crate) gossip: Gossip,
+    pub(crate) tree: Tree,
+    version_1: GossipedBroadcasts,
+    /// The channels on which a broadcast was refused, until they have room again.
+    refused: Vec<Channel>,
+}
+
+impl Spread {
+    pub(crate) fn new(env: &Env, hasher: NameHasher, first_tick: Time, life: u32) -> Spread {
+        Spread {
+            gossip: Gossip::new(hasher, first_tick),
+            tree: Tree::new(env),
+            version_1: GossipedBroadcasts::new(life),
+            refused: Vec::new(),
+        }
+    }
+
+    pub(crate) fn next_due(&self) -> Time {
+        self.gossip.next_due().min(self.tree.next_due())
+    }
+
+    /// Does what is due. `round_trip` is a time that few round trips to members exceed.
+    pub(crate) fn poll(&mut self, ctx: &mut Ctx<'_>, round_trip: Duration) {
+        self.gossip.poll_tick(ctx);
+        self.tree.poll(ctx, round_trip);
+    }
+
+    /// Call this about once a second.
+    pub(crate) fn on_tick(&mut self, ctx: &mut Ctx<'_>) {
+        self.gossip.drop_news_if_alone(ctx);
+        self.tree.on_tick(ctx);
+    }
+
+    /// Sends what has just been queued. Call it after every input.
+    pub(crate) fn flush(&mut self, ctx: &mut Ctx<'_>) {
+        self.gossip.flush(ctx);
+        self.tree.flush(ctx);
+    }
+
+    /// Adds the digest of the broadcasts to a probe, and fills the rest with gossip.
+    pub(crate) fn fill_probe(
+        &mut self,
+        env: &mut Env,
+        members: &Membership,
+        probe: &mut Datagram<'_>,
+    ) {
+        if let Some(digest) = self.tree.digest() {
+            probe.push(&Message::LogDigest(digest));
+        }
+        self.gossip.fill(env, members, probe);
+    }
+
+    /// Starts a broadcast. `is_joining` says whether the node is looking for its cluster.
+    pub(crate) fn broadcast(
+        &mut self,
+        ctx: &mut Ctx<'_>,
+        channel: Channel,
+        payload: &[u8],
+        is_joining: impl FnOnce(&Env) -> bool,
+    ) -> Result<(), Error> {
+        Error::check_len("a broadcast", payload.len(), ctx.out.max_broadcast_len())?;
+        self.ensure_room(ctx.env, ctx.members, channel).inspect_err(|_| {
+            if !self.refused.contains(&channel) {
+                self.refused.push(channel);
+            }
+        })?;
+        if version_1::needs_copy(ctx.members, channel) {
+            self.version_1.send_copy(ctx.env, &mut self.gossip, payload)?;
+        }
+        self.tree.broadcast(ctx, (channel, payload), is_joining);
+        Ok(())
+    }
+
+    fn ensure_room(&self, env: &Env, members: &Membership, channel: Channel) -> Result<(), Error> {
+        if version_1::needs_copy(members, channel) {
+            self.gossip.ensure_broadcast_room()?;
+        }
+        self.tree.ensure_room(env, channel)
+    }
+
+    /// Whether a broadcast that was refused for lack of room is worth trying again. It is true once
+    /// for each such time. With `has_ended`, the node takes no more, and the caller should learn that.
+    pub(crate) fn take_room(
+        &mut self,
+        env: &Env,
+        members: &Membership,
+        has_ended: impl Fn() -> bool,
+    ) -> bool {
+        let has_room = |&it: &Channel| has_ended() || self.ensure_room(env, members, it).is_ok();
+        let found: bool = self.refused.iter().any(has_room);
+        if found {
+            self.refused.clear();
+        }
+        found
+    }
+
+    /// Whether every swimlist member gets the broadcasts on `channel`.
+    pub(crate) fn reaches_all(members: &Membership, channel: Channel) -> bool {
+        channel == Channel::SHARED || !members.table().has_version_1()
+    }
+
+    pub(crate) fn on_gossiped_broadcast(&mut self, ctx: &mut Ctx<'_>, broadcast: Broadcast<'_>) {
+        if self.version_1.relay(ctx, &mut self.gossip, broadcast) && !broadcast.is_copy() {
+            let Broadcast { origin, payload, .. } = broadcast;
+            self.tree.deliver(ctx.env, ctx.out, Channel::SHARED, origin, payload);
+        }
+    }
+
+    /// An entry in the member list of the node named `peer` has been `applied`. If that node has just
+    /// joined through this one, nobody else knows of it yet, so the news starts down a tree here.
+    pub(crate) fn on_merged(&mut self, ctx: &mut Ctx<'_>, applied: &Applied, peer: Option<&str>) {
+        if let Applied::Changed { member, gossip: true } = applied
+            && peer == Some(member.name())
+            && member.state == MemberState::Alive
+        {
+            self.tree.start_news(ctx, member);
+        }
+    }
+
+    /// Gossips a claim. One that is on its way down a tree waits a moment, unless the network
+    /// `is_lossy`, which would leave whole branches without it.
+    pub(crate) fn spread_claim(&mut self, ctx: &mut Ctx<'_>, member: Member, is_lossy: bool) {
+        if member.state == MemberState::Alive && self.tree.carries(&member) && !is_lossy {
+            self.gossip.hold_claim(ctx.env, member);
+        } else {
+            self.gossip.push_claim(ctx.out, ctx.members, member);
+        }
+    }
+
+    /// Tells the cluster of this node's new metadata.
+    pub(crate) fn announce_update(&mut self, ctx: &mut Ctx<'_>, is_lossy: bool) {
+        let Some(local) = ctx.members.announcement() else {
+            return self.gossip.announce(ctx.out, ctx.members);
+        };
+        self.tree.start_news(ctx, local);
+        self.spread_claim(ctx, local.clone(), is_lossy);
+    }
+
+    /// Tells the cluster that this node has joined. Its seed has sent that down a tree if it could.
+    pub(crate) fn announce_join(&mut self, ctx: &mut Ctx<'_>) {
+        match ctx.members.announcement().filter(|_| tree::carries_news(ctx.env, ctx.members)) {
+            Some(local) => self.gossip.hold_claim(ctx.env, local.clone()),
+            None => self.gossip.announce(ctx.out, ctx.members),
+        }
+    }
+}

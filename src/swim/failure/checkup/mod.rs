@@ -18,9 +18,7 @@ use crate::member::canonical;
 use crate::seed::Seed;
 use crate::stats::Counter;
 use crate::swim::Ctx;
-use crate::swim::io::{
-    Dial, DialClass, DialOwner, DialReply, Env, Outbox, Outcome, Output, Ticket,
-};
+use crate::swim::io::{Dial, DialClass, DialOwner, DialReply, Outbox, Outcome, Output, Ticket};
 use crate::swim::membership::{Audience, Membership};
 use crate::time::Time;
 use crate::util::DeadlineMap;
@@ -167,15 +165,19 @@ impl Checkups {
         }
     }
 
-    pub(crate) fn on_refusal(&mut self, env: &Env, text: &str) {
-        self.refusal = Some((env.now(), text.to_owned()));
+    /// The transport and a peer have refused each other, for the reason in `text`.
+    pub(crate) fn on_refusal(&mut self, ctx: &mut Ctx<'_>, text: &str) {
+        ctx.out.warn(Counter::FailedHandshakes, format_args!("{text}"));
+        self.refusal = Some((ctx.env.now(), text.to_owned()));
     }
 
-    /// Returns whether that is news.
-    pub(crate) fn on_credentials(&mut self, fault: Option<&str>) -> bool {
-        let is_news: bool = self.credential_fault.as_deref() != fault;
-        self.credential_fault = fault.map(str::to_owned);
-        is_news
+    /// The transport has found this fault in its own credentials, or none. A new one is logged at once.
+    pub(crate) fn on_credentials(&mut self, out: &mut Outbox, fault: Option<&str>) {
+        if self.credential_fault.as_deref() != fault {
+            self.credential_fault = fault.map(str::to_owned);
+            out.allow_warning(Counter::CredentialFaults);
+        }
+        fault.inspect(|text| out.warn(Counter::CredentialFaults, format_args!("{text}")));
     }
 
     pub(crate) fn on_reply(&mut self, ctx: &mut Ctx<'_>, reply: DialReply) {

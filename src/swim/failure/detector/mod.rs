@@ -225,10 +225,14 @@ impl Detector {
     pub(crate) fn on_indirect_ping(
         &mut self,
         ctx: &mut Ctx<'_>,
-        requester: Route,
+        from: Contact,
         ping: &Ping<'_>,
-        (target, nack): (SocketAddr, bool),
+        target: SocketAddr,
+        nack: bool,
     ) {
+        let Some(ReplyRoutes { main: requester, .. }) = ReplyRoutes::of(ctx, from, ping) else {
+            return;
+        };
         let target = ctx.members.with_default_port(target);
         if ctx.out.vet_address(ctx.env, target) {
             let purpose = PingPurpose::Relay { requester, seq: ping.seq, nack };

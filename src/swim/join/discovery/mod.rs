@@ -10,7 +10,7 @@ mod seeds;
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -70,6 +70,11 @@ impl Discovery {
 
     pub(crate) fn status(&self, env: &Env) -> JoinStatus {
         self.search.status(env)
+    }
+
+    /// Whether this node may yet find members that it does not know of.
+    pub(crate) fn is_joining(&self, env: &Env) -> bool {
+        self.status(env).searching_for().is_some()
     }
 
     /// The driver is reading a peers file, and will report to [`on_recalled`](Self::on_recalled).
@@ -309,10 +314,14 @@ impl Discovery {
         self.seeds.iter()
     }
 
-    /// Stops trying the seed that is just this address, since its member has been forgotten.
-    pub(crate) fn forget_seed(&mut self, addr: SocketAddr) {
-        self.seeds.remove(&Seed::Addr(addr));
-        self.search.close(&Lead::Seed(Seed::Addr(addr)));
+    /// Stops trying each seed that is just the address of a member that has been forgotten.
+    pub(crate) fn on_forgotten(&mut self, members: &Membership, forgotten: &[Member]) {
+        // An address that has passed to a live member is now that one's seed.
+        let in_use: BTreeSet<SocketAddr> = members.live().map(|live| live.addr()).collect();
+        for addr in forgotten.iter().map(Member::addr).filter(|addr| !in_use.contains(addr)) {
+            self.seeds.remove(&Seed::Addr(addr));
+            self.search.close(&Lead::Seed(Seed::Addr(addr)));
+        }
     }
 
     /// Stops the join with this ticket, if there is one.

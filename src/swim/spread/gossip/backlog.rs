@@ -47,7 +47,7 @@ impl QueueId {
 /// A message of the application's. The payload is a copy, so that a short slice does not keep a
 /// large buffer alive while it waits.
 #[derive(Debug)]
-pub(super) enum QueuedMessage {
+pub(crate) enum QueuedMessage {
     User { channel: Channel, payload: Bytes },
     Broadcast { origin: NodeName, life: u64, serial: u32, payload: Bytes },
 }

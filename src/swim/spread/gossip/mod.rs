@@ -2,10 +2,8 @@
 //!
 //! A message goes out in three ways: in a burst as soon as it is queued, on the gossip ticker, and
 //! in the spare room of pings and acks. A failure also goes round the ring, as [`verdicts`] explains.
-//! Cluster-wide broadcasts come this way only from and for members of extension version 1.
 
 mod backlog;
-mod broadcasts;
 mod held;
 #[cfg(test)]
 mod tests;
@@ -15,23 +13,23 @@ use std::mem;
 use std::time::Duration;
 
 use bytes::Bytes;
-use rand::RngExt;
 
-use self::backlog::{Backlog, QueueId, QueuedMessage, transmit_limit};
-use self::broadcasts::SeenBroadcasts;
+pub(super) use backlog::QueuedMessage;
+
+use self::backlog::{Backlog, QueueId, transmit_limit};
 use self::held::HeldClaims;
 use self::verdicts::Verdicts;
 use super::burst;
 use crate::delegate::Channel;
 use crate::error::Error;
-use crate::member::{Member, NodeName};
+use crate::member::Member;
 use crate::stats::Counter;
 use crate::swim::Ctx;
 use crate::swim::io::{Datagram, Env, NameHasher, Outbox, Route};
 use crate::swim::membership::{Audience, Membership};
 use crate::time::Time;
 use crate::util::TokenBucket;
-use crate::wire::{Broadcast, Dialect, SeriesId};
+use crate::wire::Dialect;
 
 /// How many claims may be queued beyond one for each live member.
 const DEPARTURE_CAPACITY: usize = 4096;
@@ -58,15 +56,10 @@ pub(crate) struct Gossip {
     burst_budget: TokenBucket,
     /// Whether the next burst goes out even if the budget is spent.
     urgent: bool,
-
-    /// Identifies this process as an origin of cluster-wide broadcasts.
-    life: u32,
-    next_serial: u32,
-    seen: SeenBroadcasts,
 }
 
 impl Gossip {
-    pub(crate) fn new(hasher: NameHasher, first_tick: Time, life: u32) -> Gossip {
+    pub(crate) fn new(hasher: NameHasher, first_tick: Time) -> Gossip {
         Gossip {
             backlog: Backlog::new(hasher),
             held: HeldClaims::default(),
@@ -76,9 +69,6 @@ impl Gossip {
             fresh: Vec::new(),
             burst_budget: TokenBucket::default(),
             urgent: false,
-            life,
-            next_serial: 0,
-            seen: SeenBroadcasts::default(),
         }
     }
 
@@ -194,52 +184,16 @@ impl Gossip {
         self.enqueue(key, QueuedMessage::User { channel, payload: Bytes::copy_from_slice(payload) })
     }
 
-    /// Fails while [`push_broadcast`](Self::push_broadcast) would.
+    /// Fails while the queue of gossiped broadcasts is full.
     pub(crate) fn ensure_broadcast_room(&self) -> Result<(), Error> {
         self.backlog.ensure_room(QueueId::Broadcasts)
     }
 
-    /// Gossips a [copy](Broadcast::is_copy) of a broadcast that this node sends down the tree.
-    pub(crate) fn push_broadcast(&mut self, env: &mut Env, payload: &[u8]) -> Result<(), Error> {
-        let (origin, payload) = (env.name().clone(), Bytes::copy_from_slice(payload));
-        let (life, serial) = (SeriesId::new(&origin, self.life).0, self.next_serial);
-        self.enqueue(None, QueuedMessage::Broadcast { origin, life, serial, payload })?;
-        self.seen.insert(life, serial, env.now());
-        self.next_serial = serial.wrapping_add(1);
-        if self.next_serial == 0 {
-            self.life = env.rng.random();
-        }
-        Ok(())
-    }
-
-    /// Relays another node's cluster-wide broadcast, and returns true, unless it was seen before.
-    pub(crate) fn on_broadcast(
+    pub(super) fn enqueue(
         &mut self,
-        env: &Env,
-        out: &mut Outbox,
-        broadcast: Broadcast<'_>,
-    ) -> bool {
-        let Broadcast { origin, life, serial, payload } = broadcast;
-        if !self.seen.insert(life, serial, env.now()) {
-            return false;
-        }
-        if self.seen.skip_gaps_if_full() {
-            out.warn(Counter::QueueDrops, format_args!("gave up on broadcasts that never arrived"));
-        }
-        // One from a node with larger packets than ours would stay in the queue for ever.
-        let fits = origin.len() + payload.len() <= env.name().len() + out.max_broadcast_len();
-        let (origin, payload) = (NodeName::from(origin), Bytes::copy_from_slice(payload));
-        let relayed = QueuedMessage::Broadcast { origin, life, serial, payload };
-        if !fits || self.enqueue(None, relayed).is_err() {
-            out.warn(
-                Counter::QueueDrops,
-                format_args!("did not relay a broadcast: it is too large, or the queue is full"),
-            );
-        }
-        true
-    }
-
-    fn enqueue(&mut self, key: Option<&[u8]>, message: QueuedMessage) -> Result<(), Error> {
+        key: Option<&[u8]>,
+        message: QueuedMessage,
+    ) -> Result<(), Error> {
         let audience = message.queue_id().audience();
         self.backlog.push_message(key, message)?;
         self.mark_fresh(audience);

@@ -5,7 +5,7 @@ use crate::swim::fixture::{Fixture, accusation, alive, record};
 use crate::wire::{Claim, Message};
 
 fn gossip() -> Gossip {
-    Gossip::new(NameHasher(1), Time::ZERO + Duration::from_millis(50), 7)
+    Gossip::new(NameHasher(1), Time::ZERO + Duration::from_millis(50))
 }
 
 fn flush(f: &mut Fixture, gossip: &mut Gossip) -> usize {
@@ -104,12 +104,4 @@ fn a_named_channel_is_kept_from_go_nodes() {
         piggyback(&mut f, &mut gossip, &record(1)),
         [Message::User { channel, payload: b"x" }]
     );
-}
-
-#[test]
-fn a_first_release_broadcast_is_new_once_and_is_relayed() {
-    let (mut f, mut gossip) = (Fixture::with(Config::lan(), &[Channel::SHARED], 3), gossip());
-    let broadcast = Broadcast { origin: "m1", life: 1, serial: 0, payload: b"x" };
-    assert_eq!([(); 2].map(|()| gossip.on_broadcast(&f.env, &mut f.out, broadcast)), [true, false]);
-    assert_eq!(piggyback(&mut f, &mut gossip, &record(2)), [Message::Broadcast(broadcast)]);
 }
