@@ -8,13 +8,13 @@ use rand::SeedableRng;
 
 use super::Ctx;
 use super::io::{
-    Contact, Datagrams, DelegateCall, DialReply, Env, NameHasher, Notice, Outbox, Output, Question,
-    QueuedCall, Rng, Ticket,
+    Contact, Datagrams, DelegateCall, DialReply, Env, NameHasher, Notice, Outbox, Outcome, Output,
+    Question, QueuedCall, Rng, Ticket,
 };
 use super::membership::{Applied, ClaimPolicy, Membership};
 use crate::config::Config;
 use crate::delegate::Channel;
-use crate::error::Cause;
+use crate::error::{Cause, Error};
 use crate::member::{Incarnation, Member, MemberState, Record, Versions};
 use crate::time::Time;
 use crate::wire::{Accusation, Claim, Envelope, Frame, Message, Scratch};
@@ -121,6 +121,20 @@ impl Fixture {
         result: Result<Option<Frame>, Cause>,
     ) -> DialReply {
         self.out.dials.end(dial, result, None).expect("the dial is open")
+    }
+
+    /// The streams that were opened since the last call, and the results of the calls that ended.
+    pub(super) fn dials_and_results(&mut self) -> (Vec<Ticket>, Vec<Result<Outcome, Error>>) {
+        self.out.open_dials();
+        let (mut dials, mut results) = (Vec::new(), Vec::new());
+        for output in self.out.take_outputs() {
+            match output {
+                Output::Dial { ticket, .. } => dials.push(ticket),
+                Output::Done { result, .. } => results.push(result),
+                _ => {}
+            }
+        }
+        (dials, results)
     }
 
     /// The one output since the last call, warnings aside.

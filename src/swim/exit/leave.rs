@@ -73,3 +73,43 @@ impl Leave {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::swim::fixture::Fixture;
+
+    fn farewells(f: &mut Fixture) -> Vec<Farewell> {
+        f.dials_and_results().1.into_iter().map(|it| it.unwrap().farewell()).collect()
+    }
+
+    #[test]
+    fn one_ack_is_enough_and_every_caller_gets_the_same_result() {
+        let (mut f, mut leave) = (Fixture::new(20), Leave::default());
+        leave.add_caller(&mut f.ctx(), false);
+        assert_eq!(leave.start(&mut f.ctx(), false).len(), MEMBERS_TOLD);
+        leave.on_ping_ended(&mut f.out, false);
+        assert_eq!(farewells(&mut f), []);
+        leave.on_ping_ended(&mut f.out, true);
+        leave.add_caller(&mut f.ctx(), false);
+        assert_eq!(farewells(&mut f), [Farewell::Heard; 2]);
+    }
+
+    #[test]
+    fn work_that_is_undone_counts_unless_there_was_nobody_to_hand_it_to() {
+        for (peers, is_joining, incomplete, expected) in [
+            (2, false, false, Farewell::Unheard),
+            (2, false, true, Farewell::Incomplete),
+            (0, false, true, Farewell::Alone),
+            (0, true, true, Farewell::Incomplete),
+            (0, true, false, Farewell::Alone),
+        ] {
+            let (mut f, mut leave) = (Fixture::new(peers), Leave::default());
+            leave.add_caller(&mut f.ctx(), is_joining);
+            for _ in leave.start(&mut f.ctx(), incomplete) {
+                leave.on_ping_ended(&mut f.out, false);
+            }
+            assert_eq!(farewells(&mut f), [expected]);
+        }
+    }
+}

@@ -4,14 +4,11 @@
 //! been pinged for a long while, it asks some members to ping it. If it hears from the cluster round
 //! after round and still no ping arrives, its address does not work. The first ping proves otherwise.
 
-use std::net::SocketAddr;
-
 use crate::exclusion::Exclusion;
 use crate::swim::Ctx;
-use crate::swim::io::{Env, Outbox, Route};
-use crate::swim::membership::{Audience, Membership};
+use crate::swim::io::{Env, Route};
+use crate::swim::membership::Audience;
 use crate::time::Time;
-use crate::wire::{Message, SeqNo};
 
 /// How many probe intervals without a ping give cause for doubt. By chance, that is one gap in
 /// three million.
@@ -72,9 +69,8 @@ impl Reachability {
         for helper in
             ctx.members.table().sample(&mut ctx.env.rng, Audience::Everyone, HELPERS, |_| true)
         {
-            ask_for_ping(
+            ctx.members.ask_for_ping(
                 ctx.out,
-                ctx.members,
                 Route::to(&helper.record, &ctx.env.config),
                 ctx.env.next_seq(),
             );
@@ -83,13 +79,46 @@ impl Reachability {
     }
 }
 
-/// Asks a node, of any implementation, to ping this one at its advertised address and to pass the
-/// ack back under `seq`.
-pub(crate) fn ask_for_ping(out: &mut Outbox, members: &Membership, helper: Route, seq: SeqNo) {
-    let local = members.local();
-    let target: SocketAddr = local.addr();
-    let mut datagram = out.datagram(helper);
-    let ping = datagram.make_ping(seq, local.name(), local);
-    datagram.push(&Message::IndirectPing { ping, target, nack: false });
-    datagram.send();
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::swim::fixture::Fixture;
+
+    /// The verdicts of the next five rounds. With `has_traffic`, the cluster is heard before each.
+    fn rounds(f: &mut Fixture, it: &mut Reachability, has_traffic: bool) -> [bool; 5] {
+        [(); 5].map(|()| {
+            f.advance_to(it.next_due());
+            has_traffic.then(|| f.members.on_traffic(&f.env));
+            it.poll(&mut f.ctx()).unwrap()
+        })
+    }
+
+    #[test]
+    fn traffic_without_pings_makes_it_unreachable_until_a_ping_with_its_name_comes() {
+        let mut f = Fixture::new(5);
+        let mut reachability = Reachability::new(&f.env);
+        assert_eq!(rounds(&mut f, &mut reachability, true), [false, false, false, false, true]);
+        assert_eq!((f.env.uptime().as_secs(), f.sent().len()), (19, 5 * HELPERS));
+        assert_eq!(
+            ["", "m0", "m0"].map(|name| reachability.on_pinged(&f.env, name)),
+            [false, true, false]
+        );
+    }
+
+    #[test]
+    fn a_node_that_hears_nothing_or_is_alone_is_not_unreachable() {
+        for (peers, has_traffic) in [(5, false), (0, true)] {
+            let mut f = Fixture::new(peers);
+            let mut reachability = Reachability::new(&f.env);
+            assert_eq!(rounds(&mut f, &mut reachability, has_traffic), [false; 5]);
+        }
+    }
+
+    #[test]
+    fn an_accusation_brings_the_first_round_forward() {
+        let mut f = Fixture::new(5);
+        let mut reachability = Reachability::new(&f.env);
+        reachability.on_accused(&f.env);
+        assert_eq!(f.advance_to(reachability.next_due()).as_secs(), 1);
+    }
 }

@@ -59,3 +59,46 @@ impl Admission {
         while self.candidates.pop_expired(env, out).is_some() {}
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Config;
+    use crate::delegate::Channel;
+    use crate::swim::fixture::{Fixture, alive, question};
+
+    /// Two delegates have been asked about `m1` and `m2` under the returned ticket.
+    fn asked() -> (Fixture, Admission, Ticket) {
+        let mut f = Fixture::with(Config::lan(), &[Channel::SHARED, Channel::named("other")], 0);
+        let mut admission = Admission::default();
+        admission.ask(&mut f.env, &mut f.out, vec![alive(1, 1), alive(2, 1)]);
+        let questions: Vec<_> = f.out.take_outputs().into_iter().map(question).collect();
+        assert_eq!(questions.len(), 2);
+        (f, admission, questions[0].1)
+    }
+
+    #[test]
+    fn a_member_is_admitted_once_every_delegate_has_answered_and_none_refused_it() {
+        let (mut f, mut admission, ticket) = asked();
+        let admitted = [vec![(alive(1, 1), "no".to_owned())], Vec::new()]
+            .map(|except| admission.on_answer(&mut f.out, ticket, Answer::Admitted { except }));
+        assert_eq!(admitted, [vec![], vec![alive(2, 1)]]);
+    }
+
+    #[test]
+    fn a_late_answer_admits_nobody() {
+        let (mut f, mut admission, ticket) = asked();
+        let all = || Answer::Admitted { except: Vec::new() };
+        admission.on_answer(&mut f.out, ticket, all());
+        assert_eq!(f.advance_to(admission.next_due()).as_secs(), 5);
+        admission.expire(&f.env, &mut f.out);
+        assert_eq!(admission.on_answer(&mut f.out, ticket, all()), []);
+    }
+
+    #[test]
+    fn gossip_is_dropped_while_too_many_questions_are_open() {
+        let (mut f, mut admission, _) = asked();
+        (0..2 * MAX_OPEN).for_each(|_| admission.ask(&mut f.env, &mut f.out, vec![alive(3, 1)]));
+        assert_eq!(admission.candidates.len(), MAX_OPEN);
+    }
+}

@@ -68,3 +68,52 @@ impl Forgetting {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::swim::fixture::{Fixture, alive};
+    use crate::wire::{Frame, SeqNo, State};
+
+    /// Has `peers` members forget one, with the answers that `answer` gives in turn. Returns how many
+    /// were told at a time, and the result.
+    fn run(
+        peers: u8,
+        mut answer: impl FnMut() -> Result<StreamMessage, Cause>,
+    ) -> (Vec<usize>, Result<Outcome, Error>) {
+        let (mut f, mut forgetting, mut waves) =
+            (Fixture::new(peers), Forgetting::default(), Vec::new());
+        let call = forgetting.start(&mut f.ctx(), vec![alive(200, 1)]);
+        loop {
+            let (dials, mut results) = f.dials_and_results();
+            if let Some(result) = results.pop() {
+                return (waves, result);
+            }
+            waves.push(dials.len());
+            for dial in dials {
+                let reply =
+                    f.reply(dial, answer().map(|message| Some(Frame { header: None, message })));
+                forgetting.on_reply(&mut f.ctx(), call, reply);
+            }
+        }
+    }
+
+    #[test]
+    fn every_member_is_told_a_window_at_a_time() {
+        for (peers, expected) in [(0, vec![]), (70, vec![32, 32, 6])] {
+            let (waves, result) = run(peers, || Ok(StreamMessage::Delta(State::default())));
+            assert!(waves == expected && result.is_ok(), "{waves:?}, {result:?}");
+        }
+    }
+
+    #[test]
+    fn a_member_that_is_down_or_only_acks_is_named() {
+        let ack = StreamMessage::Ack { seq: SeqNo(0) };
+        let mut answers =
+            [Err(Cause::Refused), Ok(StreamMessage::Delta(State::default())), Ok(ack)].into_iter();
+        let (_, Err(Error::NotForgotten { failures })) = run(3, || answers.next().unwrap()) else {
+            panic!("no failure")
+        };
+        assert!(matches!(&failures[..], [(a, Cause::Refused), (b, Cause::Version(_))] if a != b));
+    }
+}

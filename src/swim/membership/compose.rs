@@ -4,7 +4,7 @@
 use super::Membership;
 use crate::member::{Incarnation, Member, MemberState, Record};
 use crate::swim::io::{Datagram, Env, Outbox, Route};
-use crate::wire::{Frame, Header, Message, NameTag, StreamMessage};
+use crate::wire::{Frame, Header, Message, NameTag, SeqNo, StreamMessage};
 
 impl Membership {
     /// Puts this node's name and digest on a stream message. `to` names the addressee, or is empty
@@ -46,6 +46,16 @@ impl Membership {
             self.local(),
         )));
         self.append_accusation(env, &mut datagram, suspect.name());
+        datagram.send();
+    }
+
+    /// Asks a node, of any implementation, to ping this one at its advertised address and to pass the
+    /// ack back under `seq`.
+    pub(crate) fn ask_for_ping(&self, out: &mut Outbox, helper: Route, seq: SeqNo) {
+        let local = self.local();
+        let mut datagram = out.datagram(helper);
+        let ping = datagram.make_ping(seq, local.name(), local);
+        datagram.push(&Message::IndirectPing { ping, target: local.addr(), nack: false });
         datagram.send();
     }
 

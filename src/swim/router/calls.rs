@@ -200,7 +200,9 @@ impl Swim {
     /// Tries the paths to the seeds and to some members.
     pub(crate) fn diagnose(&mut self) -> Result<Ticket, Error> {
         self.members.ensure_not_left()?;
-        self.checkups.start(ctx!(self), self.discovery.seeds())
+        let (ticket, steps) = self.checkups.start(ctx!(self), self.discovery.seeds())?;
+        self.on_checkup_steps(steps);
+        Ok(ticket)
     }
 
     /// The driver is reading a peers file, and will call [`recall`](Self::recall) even if that fails.

@@ -79,7 +79,6 @@ impl Swim {
         while let Some((ticket, ())) = self.sleepers.pop_due(self.env.now()) {
             self.out.finish(ticket, Ok(Outcome::Slept));
         }
-        self.checkups.poll(ctx!(self));
         self.poll_drain();
         self.poll_housekeeping();
     }
@@ -183,7 +182,6 @@ impl Swim {
                 }
                 Message::Ack { seq, .. } => {
                     self.members.answer_accusation(&mut self.out, back, accused);
-                    self.checkups.on_ack(ctx!(self), seq);
                     let findings =
                         self.detector.on_ack(&self.env, &mut self.out, contact, seq, packet);
                     self.on_findings(findings);
@@ -386,7 +384,10 @@ impl Swim {
             DialOwner::Tree => self.spread.tree.on_reply(&self.env, &mut self.out, reply),
             DialOwner::Messenger => self.messenger.on_reply(ctx!(self), reply),
             DialOwner::Asker(request) => self.requests.on_reply(ctx!(self), request, reply),
-            DialOwner::Checkup => self.checkups.on_reply(ctx!(self), reply),
+            DialOwner::Checkup => {
+                let step = self.checkups.on_reply(ctx!(self), reply);
+                self.on_checkup_steps(step);
+            }
             DialOwner::Forget(call) => self.forgetting.on_reply(ctx!(self), call, reply),
         }
     }
@@ -396,11 +397,7 @@ impl Swim {
         lookup: Ticket,
         result: Result<Vec<SocketAddr>, String>,
     ) {
-        let Swim { env, out, members, discovery, checkups, .. } = self;
-        if checkups.is_resolving(lookup) {
-            return checkups.on_resolved(&mut Ctx { env, out, members }, lookup, result);
-        }
-        let steps = discovery.on_resolved(&mut Ctx { env, out, members }, lookup, result);
+        let steps = self.discovery.on_resolved(ctx!(self), lookup, result);
         self.on_discovery_steps(steps);
     }
 

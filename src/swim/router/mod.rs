@@ -27,13 +27,13 @@ use super::direct::messages::{Inbox, Messenger};
 use super::direct::requests::Requests;
 use super::exit::drain::{AfterDrain, ChannelLoad, Drain};
 use super::exit::leave::Leave;
-use super::failure::checkup::Checkups;
+use super::failure::checkup::{CheckupStep, Checkups};
 use super::failure::detector::{Detector, Finding, PingPurpose, call_witnesses};
 use super::failure::reachability::Reachability;
 use super::failure::watch::{CheckPing, CrashWatch, WatchStep};
 use super::io::{Contact, Env, NameHasher, Outbox, Outcome, Rng, Ticket};
 use super::join::admission::Admission;
-use super::join::discovery::{Discovery, DiscoveryStep};
+use super::join::discovery::{Discovery, DiscoveryStep, LookupFor};
 use super::join::forget::Forgetting;
 use super::join::sync::{StateSync, SyncStep};
 use super::membership::{Applied, Membership};
@@ -142,7 +142,6 @@ impl Swim {
             self.sync.next_due(),
             self.discovery.next_due(),
             self.reachability.next_due(),
-            self.checkups.next_due(),
             self.admission.next_due(),
             self.messenger.next_due(),
             self.requests.next_due(),
@@ -260,6 +259,10 @@ impl Swim {
                 self.on_both_applied(applied);
             }
             Finding::FarewellEnded { acked } => self.leave.on_ping_ended(out, acked),
+            Finding::PathTested { exam, acked } => {
+                let step = self.checkups.on_path_tested(ctx!(self), exam, acked);
+                self.on_checkup_steps(step);
+            }
             Finding::Reconnected(member) => {
                 let applied = members.on_answered(&member);
                 let step = self.discovery.on_reconnected(env, member);
@@ -338,7 +341,24 @@ impl Swim {
                     self.sync.drop_undialled(join);
                     self.spread.announce_join(ctx!(self));
                 }
+                DiscoveryStep::Resolved { checkup, seed, addrs } => {
+                    self.checkups.on_resolved(ctx!(self), checkup, &seed, addrs)
+                }
                 DiscoveryStep::Cancelled(join) => self.sync.cancel(&mut self.out, join),
+            }
+        }
+    }
+
+    /// Routes what a checkup needs.
+    fn on_checkup_steps(&mut self, steps: impl IntoIterator<Item = CheckupStep>) {
+        for step in steps {
+            match step {
+                CheckupStep::LookUp { checkup, seed } => {
+                    self.discovery.look_up(ctx!(self), LookupFor::Checkup(checkup), seed)
+                }
+                CheckupStep::TestPath { exam, target, test } => {
+                    self.start_ping(target, PingPurpose::Checkup { exam, test })
+                }
             }
         }
     }

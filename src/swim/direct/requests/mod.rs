@@ -7,6 +7,8 @@
 
 mod asker;
 mod responder;
+#[cfg(test)]
+mod tests;
 
 use std::net::SocketAddr;
 use std::time::Duration;

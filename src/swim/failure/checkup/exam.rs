@@ -9,15 +9,11 @@ use crate::diagnosis::{Check, PeerReport};
 use crate::error::Cause;
 use crate::exclusion::Exclusion;
 use crate::member::Record;
-use crate::swim::Ctx;
-use crate::swim::failure::reachability;
-use crate::swim::io::{Env, Route};
+use crate::swim::failure::detector::PathTest;
+use crate::swim::io::Env;
 use crate::swim::join::cluster_check;
 use crate::swim::membership::Membership;
-use crate::wire::{Digest, Frame, Message, Ping, SeqNo, StreamMessage};
-
-/// How many datagrams a step sends within one probe interval before it fails.
-pub(super) const ATTEMPTS: u32 = 8;
+use crate::wire::{Digest, Frame, StreamMessage};
 
 /// How many digests make a request of several TCP segments.
 const LARGE_REQUEST: usize = 1024;
@@ -31,9 +27,7 @@ pub(super) enum Step {
     TcpPing,
     ClusterCheck,
     LargeRequest,
-    Ping,
-    LargePing,
-    ReachBack,
+    Datagrams(PathTest),
 }
 
 impl Step {
@@ -41,9 +35,9 @@ impl Step {
         Step::TcpPing,
         Step::ClusterCheck,
         Step::LargeRequest,
-        Step::Ping,
-        Step::LargePing,
-        Step::ReachBack,
+        Step::Datagrams(PathTest::Ping),
+        Step::Datagrams(PathTest::LargePing),
+        Step::Datagrams(PathTest::ReachBack),
     ];
 }
 
@@ -51,15 +45,13 @@ impl Step {
 pub(super) struct Exam {
     pub(super) report: PeerReport,
     /// The name is empty for a seed, where anyone may answer.
-    target: Record,
+    pub(super) target: Record,
     /// Whether it only looks for an MTU problem, and so ends as soon as that is ruled out.
     mtu_only: bool,
     /// Whether datagrams may and should be tried. A nameless ping makes any node answer with its
     /// gossip, which must not be another cluster's. A balancer need not pass UDP at all.
     takes_udp: bool,
-    steps_taken: usize,
-    step: Step,
-    pub(super) attempts_made: u32,
+    pub(super) step: Step,
 }
 
 impl Exam {
@@ -74,9 +66,7 @@ impl Exam {
             target: Record::bare(peer.name().unwrap_or_default(), peer.addr),
             mtu_only,
             takes_udp: peer.name.is_some() || members.table().is_empty(),
-            steps_taken: 0,
             step: Step::TcpPing,
-            attempts_made: 0,
         }
     }
 
@@ -90,24 +80,27 @@ impl Exam {
         let failed = |check: Check| self.report.passed(check) == Some(false);
         let understood = passed(Check::Key);
         let is_useful = |step: &Step| match step {
-            Step::TcpPing => true,
+            Step::TcpPing => false,
             Step::ClusterCheck => understood,
             Step::LargeRequest => {
                 understood && !failed(Check::LargeTcp) && env.config.wire_extensions
             }
-            Step::Ping if env.config.datagrams_use_streams => self.takes_udp && understood,
-            Step::Ping => self.takes_udp && (understood || (failed(Check::Tcp) && !self.mtu_only)),
-            Step::LargePing => passed(Check::Udp),
-            Step::ReachBack => passed(Check::Udp) && !self.mtu_only,
+            Step::Datagrams(PathTest::Ping) if env.config.datagrams_use_streams => {
+                self.takes_udp && understood
+            }
+            Step::Datagrams(PathTest::Ping) => {
+                self.takes_udp && (understood || (failed(Check::Tcp) && !self.mtu_only))
+            }
+            Step::Datagrams(PathTest::LargePing) => passed(Check::Udp),
+            Step::Datagrams(PathTest::ReachBack) => passed(Check::Udp) && !self.mtu_only,
         };
-        let skipped = Step::ALL[self.steps_taken..].iter().position(is_useful)?;
-        self.step = Step::ALL[self.steps_taken + skipped];
-        (self.steps_taken, self.attempts_made) = (self.steps_taken + skipped + 1, 0);
+        let mut later = Step::ALL.into_iter().skip_while(|step| *step != self.step).skip(1);
+        self.step = later.find(is_useful)?;
         Some(self.step)
     }
 
-    /// The request of the present step, unless that uses datagrams.
-    pub(super) fn request(&self, env: &mut Env, members: &Membership) -> Option<Frame> {
+    /// The request of the present step, which must be one that uses a stream.
+    pub(super) fn request(&self, env: &mut Env, members: &Membership) -> Frame {
         let message = match self.step {
             // Without a name, so that it does not count as proof that the peer is reachable.
             Step::TcpPing => StreamMessage::Ping { seq: env.next_seq(), node: "".into() },
@@ -116,9 +109,9 @@ impl Exam {
                 let buckets = (0..LARGE_REQUEST).map(|_| Digest(env.rng.random())).collect();
                 StreamMessage::Pull { buckets, delegates: Vec::new() }
             }
-            Step::Ping | Step::LargePing | Step::ReachBack => return None,
+            Step::Datagrams(_) => unreachable!("the detector sends these"),
         };
-        Some(members.frame(env, "", message))
+        members.frame(env, "", message)
     }
 
     pub(super) fn on_reply(&mut self, members: &Membership, answer: Result<StreamMessage, Cause>) {
@@ -148,26 +141,6 @@ impl Exam {
         }
     }
 
-    /// Sends one datagram of the present step.
-    pub(super) fn attempt(&mut self, ctx: &mut Ctx<'_>, seq: SeqNo) {
-        self.attempts_made += 1;
-        let route = Route::compatible(&self.target, &ctx.env.config);
-        if self.step == Step::ReachBack {
-            return reachability::ask_for_ping(ctx.out, ctx.members, route, seq);
-        }
-        // By turns, the ack is asked to go to our advertised address and to the datagram's source.
-        // Either may be the only one that works.
-        let source_addr = (self.attempts_made % 2 == 1).then(|| ctx.members.local().addr());
-        let mut datagram = ctx.out.datagram(route);
-        datagram.push(&Message::Ping(Ping {
-            seq,
-            node: self.target.name(),
-            source_addr,
-            source_node: "",
-        }));
-        if self.step == Step::LargePing { datagram.send_at_full_size() } else { datagram.send() }
-    }
-
     /// One of the present step's datagrams was acked.
     pub(super) fn on_acked(&mut self) {
         self.report.pass(self.datagram_check());
@@ -177,11 +150,13 @@ impl Exam {
     pub(super) fn on_unanswered(&mut self, env: &Env, members: &Membership, refusal: Option<&str>) {
         let own = members.local().addr();
         let cause = match (self.step, refusal) {
-            (Step::LargePing, _) => MTU.to_owned(),
+            (Step::Datagrams(PathTest::LargePing), _) => MTU.to_owned(),
             (_, Some(refusal)) => {
                 format!("its answers do not arrive, and a handshake failed: {refusal}")
             }
-            (Step::ReachBack, _) => Exclusion::Unreachable { addr: own }.to_string(),
+            (Step::Datagrams(PathTest::ReachBack), _) => {
+                Exclusion::Unreachable { addr: own }.to_string()
+            }
             _ if env.config.datagrams_use_streams => format!(
                 "it answers streams but not packets, so it cannot connect to this node at {own}; \
                  a firewall keeps that port closed, or `advertise` is wrong"
@@ -197,8 +172,8 @@ impl Exam {
 
     fn datagram_check(&self) -> Check {
         match self.step {
-            Step::LargePing => Check::LargeUdp,
-            Step::ReachBack => Check::ReachBack,
+            Step::Datagrams(PathTest::LargePing) => Check::LargeUdp,
+            Step::Datagrams(PathTest::ReachBack) => Check::ReachBack,
             _ => Check::Udp,
         }
     }

@@ -5,24 +5,26 @@
 //! A checkup changes nothing, here or at the peer.
 
 mod exam;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use self::exam::{ATTEMPTS, Exam, Step};
+use self::exam::{Exam, Step};
+use super::detector::PathTest;
 use crate::delegate::Peer;
 use crate::diagnosis::{Check, Diagnosis, PeerReport};
 use crate::error::{Cause, Error};
-use crate::member::canonical;
+use crate::member::Record;
 use crate::seed::Seed;
 use crate::stats::Counter;
 use crate::swim::Ctx;
-use crate::swim::io::{Dial, DialClass, DialOwner, DialReply, Outbox, Outcome, Output, Ticket};
+use crate::swim::io::{Dial, DialClass, DialOwner, DialReply, Outbox, Outcome, Ticket};
 use crate::swim::membership::{Audience, Membership};
 use crate::time::Time;
-use crate::util::DeadlineMap;
-use crate::wire::SeqNo;
+use crate::wire::Frame;
 
 /// How many seeds, addresses of one seed, and members a checkup tries.
 const MAX_SEEDS: usize = 16;
@@ -38,17 +40,24 @@ const TCP_PING_INTERVALS: u32 = 3;
 /// How many probe intervals pass between two exams that timeouts lead to.
 const MTU_EXAM_INTERVALS: u32 = 60;
 
+/// What another component must do for a checkup.
+#[derive(Debug)]
+pub(crate) enum CheckupStep {
+    /// Look this seed up, and report to [`Checkups::on_resolved`].
+    LookUp { checkup: Ticket, seed: Seed },
+    /// Try datagrams to this node, and report to [`Checkups::on_path_tested`].
+    TestPath { exam: Ticket, target: Record, test: PathTest },
+}
+
 /// An exam, and the ticket of the user's call that it is part of, if any.
 type Running = (Option<Ticket>, Exam);
 
-/// Every exam is in `dials` or in `pings`, and every call has an exam or a lookup, until it ends.
+/// Every call has an exam or a lookup until it ends.
 #[derive(Debug, Default)]
 pub(crate) struct Checkups {
     calls: BTreeMap<Ticket, Call>,
-    lookups: BTreeMap<Ticket, (Ticket, Seed)>,
-    dials: BTreeMap<Ticket, Running>,
-    /// Each is due at its next attempt.
-    pings: DeadlineMap<SeqNo, Running>,
+    /// By the ticket of the dial or the path test that each waits for.
+    exams: BTreeMap<Ticket, Running>,
     next_mtu_exam: Time,
     /// The transport's latest failed handshake, which may be why an answer does not come.
     refusal: Option<(Time, String)>,
@@ -65,35 +74,26 @@ struct Call {
 }
 
 impl Checkups {
-    pub(crate) fn next_due(&self) -> Time {
-        self.pings.next_due()
-    }
-
-    pub(crate) fn is_resolving(&self, lookup: Ticket) -> bool {
-        self.lookups.contains_key(&lookup)
-    }
-
     /// Starts a user's checkup.
     pub(crate) fn start<'a>(
         &mut self,
         ctx: &mut Ctx<'_>,
         seeds: impl Iterator<Item = &'a Seed>,
-    ) -> Result<Ticket, Error> {
+    ) -> Result<(Ticket, Vec<CheckupStep>), Error> {
         if self.calls.len() >= MAX_CALLS {
             return Err(Error::QueueFull { queue: "list of running checkups", limit: MAX_CALLS });
         }
         let ticket = ctx.env.next_ticket();
         // It counts as unfinished while its parts are being started.
         self.calls.insert(ticket, Call { unfinished: 1, ..Call::default() });
+        let mut lookups: Vec<CheckupStep> = Vec::new();
         for seed in seeds.take(MAX_SEEDS) {
             match seed {
                 Seed::Addr(addr) => {
                     self.examine(ctx, ticket, PeerReport::new(seed.to_string(), Some(*addr)));
                 }
-                Seed::Name(name) => {
-                    let (lookup, timeout) = (ctx.env.next_ticket(), ctx.env.config.tcp_timeout);
-                    ctx.out.push(Output::Resolve { ticket: lookup, lookup: name.clone(), timeout });
-                    self.lookups.insert(lookup, (ticket, seed.clone()));
+                Seed::Name(_) => {
+                    lookups.push(CheckupStep::LookUp { checkup: ticket, seed: seed.clone() });
                     self.call(ticket).unfinished += 1;
                 }
             }
@@ -108,30 +108,28 @@ impl Checkups {
             self.examine(ctx, ticket, report);
         }
         self.on_part_ended(ctx.out, ctx.members, ticket, None);
-        Ok(ticket)
+        Ok((ticket, lookups))
     }
 
     pub(crate) fn on_resolved(
         &mut self,
         ctx: &mut Ctx<'_>,
-        lookup: Ticket,
-        result: Result<Vec<SocketAddr>, String>,
+        ticket: Ticket,
+        seed: &Seed,
+        addrs: Result<Vec<SocketAddr>, Cause>,
     ) {
-        let Some((ticket, seed)) = self.lookups.remove(&lookup) else { return };
         let mut unresolved = None;
-        match result.and_then(|addrs| {
-            if addrs.is_empty() { Err("it has no records".into()) } else { Ok(addrs) }
-        }) {
+        match addrs {
             Ok(addrs) => {
-                for addr in addrs.into_iter().take(MAX_ADDRESSES).map(canonical) {
+                for addr in addrs.into_iter().take(MAX_ADDRESSES) {
                     let mut report = PeerReport::new(seed.to_string(), Some(addr));
                     report.pass(Check::Dns);
                     self.examine(ctx, ticket, report);
                 }
             }
-            Err(reason) => unresolved
-                .insert(PeerReport::new(seed.to_string(), None))
-                .fail(Check::Dns, Cause::Unresolved(reason)),
+            Err(cause) => {
+                unresolved.insert(PeerReport::new(seed.to_string(), None)).fail(Check::Dns, cause)
+            }
         }
         self.on_part_ended(ctx.out, ctx.members, ticket, unresolved);
     }
@@ -149,7 +147,7 @@ impl Checkups {
         call.unfinished += 1;
         let holder = ctx.members.table().iter().find(|entry| entry.record.addr() == addr);
         let peer = Peer { addr, name: holder.map(|entry| entry.record.name().into()) };
-        self.advance(ctx, (Some(ticket), Exam::new(ctx.members, report, &peer, false)));
+        self.dial(ctx, (Some(ticket), Exam::new(ctx.members, report, &peer, false)));
     }
 
     /// Looks for an MTU problem if this dial, of any component, timed out with a long request.
@@ -161,7 +159,7 @@ impl Checkups {
         if may_be_mtu && ctx.env.now() >= self.next_mtu_exam {
             self.next_mtu_exam = ctx.env.now() + ctx.env.config.probe_interval * MTU_EXAM_INTERVALS;
             let report = PeerReport::new(peer.addr.to_string(), Some(peer.addr));
-            self.advance(ctx, (None, Exam::new(ctx.members, report, peer, true)));
+            self.dial(ctx, (None, Exam::new(ctx.members, report, peer, true)));
         }
     }
 
@@ -180,72 +178,63 @@ impl Checkups {
         fault.inspect(|text| out.warn(Counter::CredentialFaults, format_args!("{text}")));
     }
 
-    pub(crate) fn on_reply(&mut self, ctx: &mut Ctx<'_>, reply: DialReply) {
-        let Some((call, mut exam)) = self.dials.remove(&reply.ticket) else { return };
+    pub(crate) fn on_reply(&mut self, ctx: &mut Ctx<'_>, reply: DialReply) -> Option<CheckupStep> {
+        let (call, mut exam) = self.exams.remove(&reply.ticket)?;
         exam.on_reply(ctx.members, reply.into_answer());
-        self.advance(ctx, (call, exam));
+        self.advance(ctx, (call, exam))
     }
 
-    pub(crate) fn on_ack(&mut self, ctx: &mut Ctx<'_>, seq: SeqNo) {
-        if let Some((call, mut exam)) = self.pings.remove(&seq) {
+    pub(crate) fn on_path_tested(
+        &mut self,
+        ctx: &mut Ctx<'_>,
+        exam: Ticket,
+        acked: bool,
+    ) -> Option<CheckupStep> {
+        let (call, mut exam) = self.exams.remove(&exam)?;
+        if acked {
             exam.on_acked();
-            self.advance(ctx, (call, exam));
+        } else {
+            // A test lasts one probe interval, so an older refusal has nothing to do with it.
+            let is_recent = |at: Time| ctx.env.now() - at <= ctx.env.config.probe_interval;
+            let refusal = self.refusal.as_ref().filter(|(at, _)| is_recent(*at));
+            exam.on_unanswered(ctx.env, ctx.members, refusal.map(|(_, text)| text.as_str()));
         }
-    }
-
-    /// Repeats the datagrams that are due, or gives up on them.
-    pub(crate) fn poll(&mut self, ctx: &mut Ctx<'_>) {
-        while let Some((seq, (call, mut exam))) = self.pings.pop_due(ctx.env.now()) {
-            if exam.attempts_made < ATTEMPTS {
-                self.attempt(ctx, seq, (call, exam));
-            } else {
-                // A step lasts one probe interval, so an older refusal has nothing to do with it.
-                let refusal = self.refusal.as_ref();
-                let refusal =
-                    refusal.filter(|(at, _)| ctx.env.now() - *at <= ctx.env.config.probe_interval);
-                exam.on_unanswered(ctx.env, ctx.members, refusal.map(|(_, text)| text.as_str()));
-                self.advance(ctx, (call, exam));
-            }
-        }
-    }
-
-    fn attempt(&mut self, ctx: &mut Ctx<'_>, seq: SeqNo, (call, mut exam): Running) {
-        exam.attempt(ctx, seq);
-        self.pings.insert(
-            seq,
-            ctx.env.now() + ctx.env.config.probe_interval / ATTEMPTS,
-            (call, exam),
-        );
+        self.advance(ctx, (call, exam))
     }
 
     /// Takes an exam's next step, or reports on it if there is none.
-    fn advance(&mut self, ctx: &mut Ctx<'_>, (call, mut exam): Running) {
-        let Some(step) = exam.next_step(ctx.env) else {
-            return match (call, exam.report.fault()) {
-                (Some(ticket), _) => {
-                    self.on_part_ended(ctx.out, ctx.members, ticket, Some(exam.report))
-                }
-                (None, Some(fault)) if exam.report.blames_mtu() => {
-                    ctx.out.warn(
-                        Counter::MtuProblems,
-                        format_args!("streams to {} time out: {fault}", exam.addr()),
-                    );
-                }
-                (None, _) => {}
-            };
-        };
-        let Some(frame) = exam.request(ctx.env, ctx.members) else {
-            let seq = ctx.env.next_seq();
-            return self.attempt(ctx, seq, (call, exam));
-        };
-        let (class, timeout) = match step {
+    fn advance(&mut self, ctx: &mut Ctx<'_>, (call, mut exam): Running) -> Option<CheckupStep> {
+        match (exam.next_step(ctx.env), call) {
+            (Some(Step::Datagrams(test)), _) => {
+                let (ticket, target) = (ctx.env.next_ticket(), exam.target.clone());
+                self.exams.insert(ticket, (call, exam));
+                return Some(CheckupStep::TestPath { exam: ticket, target, test });
+            }
+            (Some(_), _) => self.dial(ctx, (call, exam)),
+            (None, Some(call)) => self.on_part_ended(ctx.out, ctx.members, call, Some(exam.report)),
+            (None, None) => {
+                let (fault, addr) =
+                    (exam.report.fault().filter(|_| exam.report.blames_mtu())?, exam.addr());
+                ctx.out.warn(
+                    Counter::MtuProblems,
+                    format_args!("streams to {addr} time out: {fault}"),
+                );
+            }
+        }
+        None
+    }
+
+    /// Starts an exam's present step, which uses a stream.
+    fn dial(&mut self, ctx: &mut Ctx<'_>, (call, exam): Running) {
+        let frame: Frame = exam.request(ctx.env, ctx.members);
+        let (class, timeout) = match exam.step {
             Step::TcpPing => (DialClass::Ping, ctx.env.config.probe_interval * TCP_PING_INTERVALS),
             _ => (DialClass::Exchange, Duration::MAX),
         };
         let (ticket, peer) = (ctx.env.next_ticket(), Peer { addr: exam.addr(), name: None });
         let timeout: Duration = timeout.min(ctx.env.config.tcp_timeout);
         ctx.out.dial(Dial { ticket, owner: DialOwner::Checkup, class, peer, frame, timeout });
-        self.dials.insert(ticket, (call, exam));
+        self.exams.insert(ticket, (call, exam));
     }
 
     fn on_part_ended(

@@ -29,6 +29,8 @@ pub(crate) enum Finding {
     Verified { target: Record, verification: Verification, evidence: Evidence },
     /// A ping for [`PingPurpose::Farewell`] has ended.
     FarewellEnded { acked: bool },
+    /// A ping for [`PingPurpose::Checkup`] has ended.
+    PathTested { exam: Ticket, acked: bool },
     /// A ping for [`PingPurpose::Reconnect`] was answered.
     Reconnected(Record),
 }
@@ -59,6 +61,18 @@ pub(crate) enum PingPurpose {
     Reconnect,
     /// We joined through a Go node, and are looking for a swimlist node among the members.
     FindSwimlistPeer,
+    /// A checkup wants to know whether datagrams get through.
+    Checkup { exam: Ticket, test: PathTest },
+}
+
+/// What a checkup sends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum PathTest {
+    Ping,
+    /// A ping that is padded to `packet_size`.
+    LargePing,
+    /// A request that the target ping this node at its advertised address.
+    ReachBack,
 }
 
 /// How hard to try before a node counts as silent.
@@ -108,6 +122,7 @@ impl PingPurpose {
             Farewell | Verify(Verification::ReportedAlive { .. } | Verification::Returned) => {
                 (4, interval, &[])
             }
+            Checkup { .. } => (8, interval, &[]),
             Reconnect => (2, 2 * timeout, &[1]),
             Verify(_) => (4, interval, &[1]),
         };
@@ -119,9 +134,8 @@ impl PingPurpose {
         use PingPurpose::*;
 
         Some(match self {
-            RoundTrip(_) | Farewell | Relay { .. } | CrashCheck { .. } | HostCheck { .. } => {
-                return None;
-            }
+            RoundTrip(_) | Farewell | Relay { .. } | Checkup { .. } => return None,
+            CrashCheck { .. } | HostCheck { .. } => return None,
             Witness { .. } => PacedKind::Witness,
             Verify(Verification::Unknown { .. }) => PacedKind::Unknown,
             ReportedDead(_) => PacedKind::ReportedDead,

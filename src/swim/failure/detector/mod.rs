@@ -20,7 +20,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-pub(crate) use finding::{Finding, Findings, PingPurpose};
+pub(crate) use finding::{Finding, Findings, PathTest, PingPurpose};
 pub(crate) use probe::{ProbePing, ProbeStep, call_witnesses};
 pub(crate) use reply::ReplyRoutes;
 

@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::net::SocketAddr;
 
-use super::finding::{Finding, Findings, PacedKind, PingPurpose};
+use super::finding::{Finding, Findings, PacedKind, PathTest, PingPurpose};
 use crate::error::{Cause, Error};
 use crate::member::{NodeName, Record};
 use crate::stats::Counter;
@@ -12,7 +12,7 @@ use crate::swim::io::{Contact, Env, Outbox, Outcome, Route};
 use crate::swim::membership::{Audience, Evidence, Membership, Verification};
 use crate::time::Time;
 use crate::util::DeadlineMap;
-use crate::wire::{Message, SeqNo};
+use crate::wire::{Message, Ping, SeqNo};
 
 /// How many pings other nodes or the user may have open at once.
 const MAX_OPEN: usize = 1024;
@@ -64,8 +64,11 @@ impl OneOffPing {
     /// acts on whatever rides along. So there is no gossip, and a departed member hears of its
     /// departure only after it has answered there.
     pub(super) fn send(&self, ctx: &mut Ctx<'_>, seq: SeqNo) {
-        let name = self.target.name();
-        let mut datagram = ctx.out.datagram(Route::compatible(&self.target, &ctx.env.config));
+        let (name, route) = (self.target.name(), Route::compatible(&self.target, &ctx.env.config));
+        if let PingPurpose::Checkup { test, .. } = self.purpose {
+            return self.send_test(ctx, route, seq, test);
+        }
+        let mut datagram = ctx.out.datagram(route);
         datagram.push(&Message::Ping(datagram.make_ping(seq, name, ctx.members.local())));
         match self.purpose {
             PingPurpose::Farewell => drop(datagram.push_claim(ctx.members.local())),
@@ -80,6 +83,18 @@ impl OneOffPing {
             _ => {}
         }
         datagram.send();
+    }
+
+    fn send_test(&self, ctx: &mut Ctx<'_>, route: Route, seq: SeqNo, test: PathTest) {
+        if test == PathTest::ReachBack {
+            return ctx.members.ask_for_ping(ctx.out, route, seq);
+        }
+        // By turns, the ack is asked to go to our advertised address and to the datagram's source.
+        // Either may be the only one that works.
+        let source_addr = self.attempts_made.is_multiple_of(2).then(|| ctx.members.local().addr());
+        let (node, mut datagram) = (self.target.name(), ctx.out.datagram(route));
+        datagram.push(&Message::Ping(Ping { seq, node, source_addr, source_node: "" }));
+        if test == PathTest::LargePing { datagram.send_at_full_size() } else { datagram.send() }
     }
 
     pub(super) fn acked(
@@ -98,6 +113,9 @@ impl OneOffPing {
             PingPurpose::Relay { requester, seq, .. }
             | PingPurpose::Witness { requester, seq, .. } => {
                 out.send(requester, &Message::Ack { seq, payload: &[] });
+            }
+            PingPurpose::Checkup { exam, .. } => {
+                findings.push(Finding::PathTested { exam, acked: true })
             }
             PingPurpose::Farewell => findings.push(Finding::FarewellEnded { acked: true }),
             PingPurpose::Verify(verification) => {
@@ -142,6 +160,9 @@ impl OneOffPing {
             PingPurpose::ReportedDead(seen) => findings.push(Finding::DeathPlausible(seen)),
             PingPurpose::CrashCheck { check, .. } | PingPurpose::HostCheck { check, .. } => {
                 findings.push(Finding::Checked { target, check, evidence });
+            }
+            PingPurpose::Checkup { exam, .. } => {
+                findings.push(Finding::PathTested { exam, acked: false })
             }
             PingPurpose::Farewell => findings.push(Finding::FarewellEnded { acked: false }),
             PingPurpose::Verify(verification) => {

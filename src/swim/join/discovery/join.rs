@@ -103,16 +103,10 @@ impl Join {
     pub(super) fn on_resolved(
         &mut self,
         seed: &Seed,
-        result: Result<Vec<SocketAddr>, String>,
+        addrs: Result<Vec<SocketAddr>, Cause>,
     ) -> Option<Vec<SocketAddr>> {
         self.resolving -= 1;
-        let reason = match result {
-            Ok(addrs) if !addrs.is_empty() => return Some(addrs),
-            Ok(_) => "it has no records".to_owned(),
-            Err(reason) => reason,
-        };
-        self.fail(seed, None, Cause::Unresolved(reason));
-        None
+        addrs.map_err(|cause| self.fail(seed, None, cause)).ok()
     }
 
     /// Adds addresses that `seed` stands for. `own` is this node's address.

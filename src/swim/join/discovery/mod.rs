@@ -48,6 +48,15 @@ pub(crate) enum DiscoveryStep {
     Joined(Ticket),
     /// Nobody waits for this join any more.
     Cancelled(Ticket),
+    /// A lookup for [`LookupFor::Checkup`] has ended.
+    Resolved { checkup: Ticket, seed: Seed, addrs: Result<Vec<SocketAddr>, Cause> },
+}
+
+/// The join or the checkup that needs a seed's addresses.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum LookupFor {
+    Join(Ticket),
+    Checkup(Ticket),
 }
 
 /// The joins in progress and the retry timers. Every join has something to wait for: a lookup, a
@@ -56,8 +65,7 @@ pub(crate) enum DiscoveryStep {
 pub(crate) struct Discovery {
     /// Each is due at its next wave.
     joins: DeadlineMap<Ticket, Join>,
-    /// The join and the seed that each open lookup is for.
-    lookups: BTreeMap<Ticket, (Ticket, Seed)>,
+    lookups: BTreeMap<Ticket, (LookupFor, Seed)>,
     seeds: Seeds,
     reconnect: Reconnect,
     search: Search,
@@ -138,14 +146,18 @@ impl Discovery {
                 Seed::Addr(addr) => {
                     self.add_addresses(ctx.env, ctx.members, &mut join, &seed, vec![*addr]);
                 }
-                Seed::Name(name) => {
-                    let (lookup, timeout) = (ctx.env.next_ticket(), ctx.env.config.tcp_timeout);
-                    ctx.out.push(Output::Resolve { ticket: lookup, lookup: name.clone(), timeout });
-                    self.lookups.insert(lookup, (ticket, seed));
-                }
+                Seed::Name(_) => self.look_up(ctx, LookupFor::Join(ticket), seed),
             }
         }
         (ticket, self.advance(ctx, ticket, join))
+    }
+
+    /// Asks the driver for the addresses of a seed that is a name.
+    pub(crate) fn look_up(&mut self, ctx: &mut Ctx<'_>, purpose: LookupFor, seed: Seed) {
+        let Seed::Name(name) = &seed else { unreachable!("{seed} needs no lookup") };
+        let (ticket, timeout) = (ctx.env.next_ticket(), ctx.env.config.tcp_timeout);
+        ctx.out.push(Output::Resolve { ticket, lookup: name.clone(), timeout });
+        self.lookups.insert(ticket, (purpose, seed));
     }
 
     pub(crate) fn on_resolved(
@@ -154,9 +166,20 @@ impl Discovery {
         lookup: Ticket,
         result: Result<Vec<SocketAddr>, String>,
     ) -> Vec<DiscoveryStep> {
-        let Some((ticket, seed)) = self.lookups.remove(&lookup) else { return Vec::new() };
+        let Some((purpose, seed)) = self.lookups.remove(&lookup) else { return Vec::new() };
+        let addrs: Result<Vec<SocketAddr>, Cause> = match result {
+            Ok(addrs) if addrs.is_empty() => Err(Cause::Unresolved("it has no records".to_owned())),
+            Ok(addrs) => Ok(addrs.into_iter().map(canonical).collect()),
+            Err(reason) => Err(Cause::Unresolved(reason)),
+        };
+        let ticket: Ticket = match purpose {
+            LookupFor::Join(ticket) => ticket,
+            LookupFor::Checkup(checkup) => {
+                return vec![DiscoveryStep::Resolved { checkup, seed, addrs }];
+            }
+        };
         let Some(mut join) = self.joins.remove(&ticket) else { return Vec::new() };
-        if let Some(addrs) = join.on_resolved(&seed, result) {
+        if let Some(addrs) = join.on_resolved(&seed, addrs) {
             self.add_addresses(ctx.env, ctx.members, &mut join, &seed, addrs);
         }
         self.advance(ctx, ticket, join)
