@@ -1,16 +1,15 @@
 //! One simulated host, and the process that may be running on it.
 
-use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicI64;
 use std::time::Duration;
 
-use super::schedule::{Action, Delivery, StreamEnd};
+use super::schedule::{Action, Delivery};
+use super::streams::OpenStreams;
 use super::uplink::Uplink;
 use crate::member::NodeName;
 use crate::node::{Delegates, Node};
-use crate::swim::Ticket;
 use crate::time::Time;
 
 /// A machine with one address. It outlasts the processes that run on it.
@@ -42,8 +41,9 @@ pub(super) struct Process {
     pub(super) backlog: Option<Vec<Delivery>>,
     /// `Some` while it is stalled: what it has sent meanwhile, each with its network delay.
     pub(super) unsent: Option<Vec<(Duration, Action)>>,
-    /// The other ends of the streams that it has accepted and not yet answered.
-    pub(super) diallers: BTreeMap<Ticket, StreamEnd>,
+    /// When it started, or its latest pause ended.
+    pub(super) resumed: Time,
+    pub(super) streams: OpenStreams,
 }
 
 impl Drop for Process {

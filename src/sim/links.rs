@@ -42,6 +42,11 @@ impl Links {
         ends.map(|(end, open)| (*end, open.was_accepted)).collect()
     }
 
+    /// Every open end, with when anything was last written at either end of its link.
+    pub(super) fn last_uses(&self) -> impl Iterator<Item = (StreamEnd, Time)> {
+        self.0.iter().map(|(end, open)| (*end, open.last_used))
+    }
+
     /// Cuts the path of this end's link.
     pub(super) fn cut(&mut self, end: StreamEnd) {
         self.update(end, |open| open.is_cut = true);

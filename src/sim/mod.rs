@@ -45,6 +45,7 @@ mod runtime;
 mod scenarios;
 mod schedule;
 mod setup;
+mod streams;
 mod trace;
 mod uplink;
 

@@ -1,8 +1,8 @@
 //! The simulator's driver: it performs the nodes' outputs on the virtual network, in order of time.
 
+mod leaks;
 mod tcp;
 
-use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,6 +18,7 @@ use super::node_id::NodeId;
 use super::observation::Observation;
 use super::runtime::{SharedState, VirtualRuntime};
 use super::schedule::{Action, Delivery, Schedule, Segment, StreamEnd};
+use super::streams::OpenStreams;
 use super::trace;
 use crate::config::Config;
 use crate::delegate::Delegate;
@@ -50,6 +51,9 @@ pub(in crate::sim) struct Simulator {
     /// The operation that [`run_until_done`](Self::run_until_done) waits for, and then its result.
     awaited: Option<(NodeId, Ticket)>,
     outcome: Option<Result<Outcome, Error>>,
+    next_leak_check: Time,
+    /// The [`leaks::longest_use`] of any node so far.
+    longest_use: Duration,
 }
 
 impl Simulator {
@@ -68,6 +72,8 @@ impl Simulator {
             datagrams: Datagrams::default(),
             awaited: None,
             outcome: None,
+            next_leak_check: Time::ZERO,
+            longest_use: Duration::ZERO,
         }
     }
 
@@ -100,6 +106,7 @@ impl Simulator {
     ) -> Result<(), Error> {
         let (addr, started) = (self.hosts[id.0].addr, self.clock());
         self.end_process(id);
+        self.longest_use = self.longest_use.max(leaks::longest_use(&config));
         let host = &mut self.hosts[id.0];
         let runtime =
             VirtualRuntime { id, shared: self.shared.clone(), started, skew: host.skew.clone() };
@@ -113,15 +120,15 @@ impl Simulator {
             seed: self.rng.random(),
             has_peers_file: false,
         })?;
-        let (delegates, diallers) = (Arc::new(delegates), BTreeMap::new());
         host.process = Some(Process {
             node,
-            delegates,
+            delegates: Arc::new(delegates),
             started,
             alarm: Time::NEVER,
             backlog: None,
             unsent: None,
-            diallers,
+            resumed: started,
+            streams: OpenStreams::default(),
         });
         host.life += 1;
         host.vanished = false;
@@ -161,6 +168,7 @@ impl Simulator {
     /// Ends a pause or a stall, and releases what was held back.
     pub(in crate::sim) fn resume(&mut self, id: NodeId) {
         let Some(process) = &mut self.hosts[id.0].process else { return };
+        process.resumed = self.shared.lock().now;
         let (backlog, unsent) = (process.backlog.take(), process.unsent.take());
         self.hosts[id.0].vanished = false;
         unsent.into_iter().flatten().for_each(|(delay, action)| self.schedule(delay, action));
@@ -222,6 +230,7 @@ impl Simulator {
             return false;
         };
         self.shared.lock().now = time;
+        self.check_for_leaks(time);
         match action {
             Action::Alarm(id) if self.process(id).is_some_and(|process| process.alarm == time) => {
                 self.process(id).expect("just seen").alarm = Time::NEVER;
@@ -311,9 +320,10 @@ impl Simulator {
         let life = self.hosts[id.0].life;
         let end = |ticket: Ticket| StreamEnd { node: id, life, ticket };
         match output {
-            Output::Dial { ticket, to, frame, timeout, .. } => {
-                self.dial(end(ticket), to, frame, timeout)
+            Output::Dial { ticket, class, to, frame, timeout } => {
+                self.dial(end(ticket), class, to, frame, timeout)
             }
+            Output::HangUp { ticket } => self.hang_up(end(ticket)),
             Output::Respond { ticket, frame } => self.respond(end(ticket), node, frame),
             Output::Signal { ticket, signal } => self.signal(end(ticket), node, signal),
             Output::Resolve { ticket, lookup, .. } => {
@@ -337,7 +347,6 @@ impl Simulator {
                 tracing::debug!(target: "swimlist::sim", ?at, node, kind, "{text}");
             }
             Output::Done { ticket, result } => node.finish(ticket, result),
-            Output::HangUp { .. } => {}
         }
     }
 
@@ -370,15 +379,10 @@ impl Simulator {
                 }
                 let request = self.read_frame(&node, bytes, Side::Dialler);
                 let ticket = node.with(|swim| swim.handle_request(from, request));
-                self.process(id).expect("just seen").diallers.insert(ticket, dialler);
+                let accepted = (dialler, self.clock());
+                self.process(id).expect("just seen").streams.accepted.insert(ticket, accepted);
             }
-            Delivery::Reply { ticket, result } => {
-                let read = |bytes: Vec<u8>| {
-                    self.read_frame(&node, bytes, Side::Listener).map_err(|error| error.cause())
-                };
-                let reply = result.and_then(|bytes| bytes.map(read).transpose());
-                node.with(|swim| swim.handle_reply(ticket, reply, None));
-            }
+            Delivery::Reply { ticket, result } => self.on_reply(id, &node, ticket, result),
             Delivery::Connected(ticket) => node.with(|swim| swim.handle_connected(ticket)),
             Delivery::Link(ticket, event) => node.with(|swim| swim.handle_link(ticket, event)),
             Delivery::Closed(ticket) => node.with(|swim| swim.handle_closed(ticket)),

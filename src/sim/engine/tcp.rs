@@ -1,6 +1,7 @@
 //! The simulator's TCP: streams of one request and one answer, and the links that some become.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::Simulator;
@@ -11,8 +12,8 @@ use crate::sim::node_id::NodeId;
 use crate::sim::schedule::{Action, Delivery, Segment, StreamEnd};
 use crate::sim::trace;
 use crate::stats::Counter;
-use crate::swim::LinkEvent;
-use crate::wire::{Frame, Side, Signal, StreamMessage};
+use crate::swim::{DialClass, LinkEvent, Ticket};
+use crate::wire::{Frame, Side, Signal};
 
 /// A lost packet on a link is sent again after this long, which doubles each time, as on Linux.
 const FIRST_RETRY: Duration = Duration::from_millis(200);
@@ -22,21 +23,55 @@ impl Simulator {
     pub(super) fn dial(
         &mut self,
         dialler: StreamEnd,
+        class: DialClass,
         to: SocketAddr,
         frame: Frame,
         timeout: Duration,
     ) {
+        self.process(dialler.node).expect("it runs").streams.dials.insert(dialler.ticket, class);
         self.network.traffic.tcp_connections += 1;
         let delay = self.network.distance_to(dialler.node, to) + self.crossings(1);
         self.schedule(delay, Action::Connect { dialler, to, request: Box::new(frame) });
-        // The node ignores this if an answer has come first.
+        // This is dropped if an answer has come first.
         let timed_out =
             Delivery::Reply { ticket: dialler.ticket, result: Err(Cause::TimedOut(timeout)) };
         self.schedule(timeout, Action::Deliver(dialler.node, dialler.life, timed_out));
     }
 
+    /// Ends a dial without a reply. If its answer is on the way and has opened a link, that closes.
+    pub(super) fn hang_up(&mut self, dialler: StreamEnd) {
+        self.process(dialler.node).map(|process| process.streams.dials.remove(&dialler.ticket));
+        if self.links.is_open(dialler) {
+            self.send_on_link(dialler, LinkEvent::Closed);
+        }
+    }
+
+    /// Gives a node the end of its dial, unless that has ended already.
+    pub(super) fn on_reply(
+        &mut self,
+        id: NodeId,
+        node: &Node,
+        ticket: Ticket,
+        result: Result<Option<Vec<u8>>, Cause>,
+    ) {
+        let (now, life) = (self.clock(), self.hosts[id.0].life);
+        let memory = self.process(id).and_then(|process| process.streams.end_dial(ticket, now));
+        // An answer that comes too late, or a timeout that comes first, leaves no link open.
+        if memory.is_some() != result.is_ok() {
+            self.hang_up(StreamEnd { node: id, life, ticket });
+        }
+        let Some(memory) = memory else { return };
+        let read = |bytes| self.read_frame(node, bytes, Side::Listener).map_err(|it| it.cause());
+        let reply = result.and_then(|bytes| bytes.map(read).transpose());
+        node.with(|swim| swim.handle_reply(ticket, reply, memory));
+    }
+
     /// Handles a connection attempt at its destination. If it gets no answer, the dial times out.
     pub(super) fn connect(&mut self, dialler: StreamEnd, addr: SocketAddr, frame: &Frame) {
+        let is_same_life: bool = self.hosts[dialler.node.0].life == dialler.life;
+        let Some(process) = self.process(dialler.node).filter(|_| is_same_life) else { return };
+        let Some(&class) = process.streams.dials.get(&dialler.ticket) else { return };
+        let sender: Arc<Node> = process.node.clone();
         let Some(to) = self.network.route_connection(&mut self.rng, addr) else { return };
         if self.hosts[dialler.node.0].rejects_own_tcp || self.network.resets_tcp(dialler.node, to) {
             return self.reply(dialler, Err(Cause::Refused));
@@ -49,10 +84,7 @@ impl Simulator {
             return self.reply(dialler, Err(Cause::Refused));
         }
         let life = host.life;
-        let Some(sender) = self.process(dialler.node).map(|process| process.node.clone()) else {
-            return;
-        };
-        if matches!(frame.message, StreamMessage::Ping { .. }) {
+        if class == DialClass::Ping {
             self.deliver_after_hops(1, dialler, Delivery::Connected(dialler.ticket));
         }
         let bytes = sender.envelope.wrap_frame(frame, Side::Dialler, &mut self.scratch);
@@ -77,7 +109,7 @@ impl Simulator {
         }
         let fits = bytes.as_ref().is_none_or(|bytes| bytes.len() <= self.network.mtu);
         let StreamEnd { node: id, ticket, .. } = listener;
-        let dialler = self.process(id).and_then(|process| process.diallers.remove(&ticket));
+        let dialler = self.process(id).and_then(|it| Some(it.streams.accepted.remove(&ticket)?.0));
         if let Some(dialler) = dialler.filter(|it| fits && self.network.carries_tcp(id, it.node)) {
             let host = &self.hosts[dialler.node.0];
             if opens_link && host.life == dialler.life && host.process.is_some() {

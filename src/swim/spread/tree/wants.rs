@@ -8,7 +8,7 @@ use super::series::Mark;
 use crate::member::NodeName;
 use crate::swim::io::{Env, Moment};
 use crate::time::Time;
-use crate::util::DeadlineMap;
+use crate::util::{Backoff, DeadlineMap};
 use crate::wire::{SeriesId, limit};
 
 /// A gap is given up once this many answers have said that it is no longer kept. One peer may
@@ -50,8 +50,9 @@ struct Want {
     progress: (u32, Time),
     attempts: u32,
     denials: u32,
-    /// How many streams were opened since one last ended, and when the next may be.
-    streams: (u32, Time),
+    backoff: Backoff,
+    /// When the next stream may be opened. The wait grows until one ends.
+    streams: (Time, Backoff),
 }
 
 impl Want {
@@ -75,21 +76,19 @@ impl Want {
 
     /// Decides whether this attempt opens a stream.
     fn takes_stream(&mut self, env: &Env, patience: Duration) -> bool {
-        let (opened, next) = self.streams;
+        let (next, backoff) = &mut self.streams;
         let is_needed =
             self.attempts >= DATAGRAM_ATTEMPTS || self.known - self.progress.0 >= LONG_BACKLOG;
-        let takes = is_needed && env.now() >= next;
+        let takes = is_needed && env.now() >= *next;
         if takes {
-            self.streams = (opened + 1, backoff(env, patience * STREAM_PATIENCE, opened));
+            *next = retry_at(env, backoff, patience * STREAM_PATIENCE);
         }
         takes
     }
 }
 
-/// The time after `span`, doubled so many times, up to a limit.
-fn backoff(env: &Env, span: Duration, doublings: u32) -> Time {
-    let longest = span.max(2 * env.config.probe_interval);
-    env.now() + longest.min(span * (1 << doublings.min(10)))
+fn retry_at(env: &Env, backoff: &mut Backoff, first: Duration) -> Time {
+    env.now() + backoff.next(first, first.max(2 * env.config.probe_interval))
 }
 
 /// What to ask one peer for.
@@ -134,7 +133,8 @@ impl Wants {
                 progress,
                 attempts: 0,
                 denials: 0,
-                streams: (0, Time::ZERO),
+                backoff: Backoff::default(),
+                streams: Default::default(),
             };
             self.0.insert(series, env.now() + patience, want);
         }
@@ -169,7 +169,10 @@ impl Wants {
                 let origin = log.get(series).map(|held| &held.origin);
                 found.informant = found.informant.or_else(|| want.source(origin));
                 found.needs_stream |= want.takes_stream(env, patience);
-                due = backoff(env, 2 * patience, want.attempts.saturating_sub(QUICK_ATTEMPTS));
+                if want.attempts <= QUICK_ATTEMPTS {
+                    want.backoff.reset();
+                }
+                due = retry_at(env, &mut want.backoff, 2 * patience);
                 want.attempts += 1;
             }
             self.0.insert(series, due, want);
@@ -185,7 +188,7 @@ impl Wants {
     /// A stream that asked for this series has ended.
     pub(super) fn on_stream_ended(&mut self, series: SeriesId) {
         if let Some(want) = self.0.get_mut(&series) {
-            want.streams = (0, Time::ZERO);
+            want.streams = Default::default();
         }
     }
 
