@@ -59,7 +59,7 @@ impl<'de> DeserializeSeed<'de> for ValueBudget<'_> {
     }
 }
 
-macro_rules! pass_over {
+macro_rules! skip_scalars {
     ($($method:ident($($type:ty)?);)+) => {$(
         fn $method<E: de::Error>(self $(, _: $type)?) -> Result<(), E> {
             Ok(())
@@ -74,7 +74,7 @@ impl<'de> Visitor<'de> for ValueBudget<'_> {
         f.write_str("a value without an extension type")
     }
 
-    pass_over! {
+    skip_scalars! {
         visit_unit(); visit_bool(bool); visit_i64(i64); visit_u64(u64); visit_f64(f64);
         visit_str(&str); visit_bytes(&[u8]);
     }

@@ -14,10 +14,10 @@ const CAPACITY: usize = 256;
 
 /// On a named channel, where times mean nothing else, this one marks an event that was kept. Its
 /// sender's subscribers have had it already.
-pub(super) const KEPT_TIME: u64 = 0;
+pub(super) const HELD_TIME: u64 = 0;
 
-pub(super) fn was_kept(message: &[u8]) -> bool {
-    EventMessage::decode(message).is_ok_and(|event| event.l_time == KEPT_TIME)
+pub(super) fn was_held(message: &[u8]) -> bool {
+    EventMessage::decode(message).is_ok_and(|event| event.l_time == HELD_TIME)
 }
 
 /// An event that is to be sent once there is a peer.
@@ -37,15 +37,15 @@ struct Stamped {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Early {
+pub(super) struct EarlyEvents {
     unsent: VecDeque<Unsent>,
     stamped: VecDeque<Stamped>,
-    has_clock: bool,
+    is_clock_synced: bool,
 }
 
-impl Early {
-    pub(super) fn has_clock(&self) -> bool {
-        self.has_clock
+impl EarlyEvents {
+    pub(super) fn is_clock_synced(&self) -> bool {
+        self.is_clock_synced
     }
 
     pub(super) fn unsent_len(&self) -> usize {
@@ -71,7 +71,7 @@ impl Early {
 
     /// Remembers the latest events that went out before the cluster's clock was known.
     pub(super) fn on_stamped(&mut self, event: &SlotEvent, time: u64, was_alone: bool) {
-        if !self.has_clock {
+        if !self.is_clock_synced {
             if self.stamped.len() == CAPACITY {
                 self.stamped.pop_front();
             }
@@ -81,20 +81,20 @@ impl Early {
 
     /// The first word from a cluster that was there before this node. Its members take no time below
     /// `oldest`, and have had the events in `theirs`.
-    pub(super) fn on_cluster_found(&mut self, oldest: u64, theirs: &[EventSlot]) {
-        self.has_clock = true;
+    pub(super) fn on_existing_cluster(&mut self, oldest: u64, theirs: &[EventSlot]) {
+        self.is_clock_synced = true;
         for Stamped { event, time, was_alone } in std::mem::take(&mut self.stamped) {
             // An equal event, as from an earlier process, would make this one pass for a repeat.
-            let has_double = was_alone
+            let has_duplicate = was_alone
                 && theirs.iter().any(|slot| slot.l_time == time && slot.events.contains(&event));
-            let time: Option<u64> = (time >= oldest && !has_double).then_some(time);
+            let time: Option<u64> = (time >= oldest && !has_duplicate).then_some(time);
             self.unsent.push_back(Unsent { event, time });
         }
     }
 
     /// The first word is from a newcomer, so this node's clock is the cluster's.
-    pub(super) fn on_cluster_founded(&mut self) {
-        self.has_clock = true;
+    pub(super) fn on_new_cluster(&mut self) {
+        self.is_clock_synced = true;
         self.stamped.clear();
     }
 }

@@ -3,11 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use super::absentees::Absentees;
 use super::codec::{Blob, Text};
 use super::config::SerfConfig;
-use super::early::{Early, KEPT_TIME, Unsent};
+use super::early::{EarlyEvents, HELD_TIME, Unsent};
 use super::error::{SerfError, invalid_query};
+use super::failures::ReportedFailures;
 use super::filter::Filters;
 use super::history::History;
 use super::intents::{Intent, Intents};
@@ -18,15 +18,15 @@ use super::message::{
 };
 use super::query::{self, MAX_TIMEOUT, OpenQuery, Query, Replies};
 use super::sender::{self, ReturnAddress, SerfSender};
-use super::vote::{self, Ballot};
+use super::vote::{self, NameVote};
 use super::warnings::Warnings;
 use crate::{Bytes, Context, Error, Event, Exclusion, Handover, Member};
 
 /// A leave intent goes directly to up to this many members, beside the gossip. The goodbye waits a
 /// moment for it if that was all of them, and longer if not.
-const TOLD_DIRECTLY: usize = 64;
-const HEAD_START_IF_ALL_TOLD: Duration = Duration::from_millis(50);
-const HEAD_START: Duration = Duration::from_secs(1);
+const MAX_DIRECT_SENDS: usize = 64;
+const SHORT_LEAVE_DELAY: Duration = Duration::from_millis(50);
+const LONG_LEAVE_DELAY: Duration = Duration::from_secs(1);
 
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(60);
 
@@ -41,24 +41,24 @@ pub(super) enum Delivery {
 pub(super) struct Engine {
     is_shared: bool,
     replay_events: bool,
-    post: SerfSender,
+    sender: SerfSender,
     intents: Intents,
-    pub(super) absentees: Absentees,
+    pub(super) failures: ReportedFailures,
     events: History,
-    early: Early,
+    early: EarlyEvents,
     has_had_peers: bool,
     queries: Window,
     /// This node's own queries, by Lamport time and id.
-    open: BTreeMap<(u64, u32), OpenQuery>,
-    ballot: Option<Ballot>,
+    open_queries: BTreeMap<(u64, u32), OpenQuery>,
+    name_vote: Option<NameVote>,
     /// How many of the node's joins have been followed by a join intent.
     joins_announced: u64,
     /// Whether one waits for the name to be this node's beyond doubt.
-    owes_join: bool,
+    is_join_deferred: bool,
     /// Whether a peer's state has come, or has been waited for long enough.
-    pub(super) is_done_waiting: bool,
+    pub(super) is_join_wait_over: bool,
     /// When the goodbye may follow this node's leave intent, once there is one.
-    goodbye_at: Option<Duration>,
+    may_leave_at: Option<Duration>,
     next_expiry: Duration,
     pub(super) deliveries: Vec<Delivery>,
     pub(super) warnings: Warnings,
@@ -69,19 +69,19 @@ impl Engine {
         Engine {
             is_shared: config.is_shared,
             replay_events: config.replay_events,
-            post: SerfSender::new(config.is_shared),
+            sender: SerfSender::new(config.is_shared),
             intents: Intents::default(),
-            absentees: Absentees::default(),
+            failures: ReportedFailures::default(),
             events: History::default(),
-            early: Early::default(),
+            early: EarlyEvents::default(),
             has_had_peers: false,
             queries: Window::default(),
-            open: BTreeMap::new(),
-            ballot: None,
+            open_queries: BTreeMap::new(),
+            name_vote: None,
             joins_announced: 0,
-            owes_join: false,
-            is_done_waiting: false,
-            goodbye_at: None,
+            is_join_deferred: false,
+            is_join_wait_over: false,
+            may_leave_at: None,
             next_expiry: EXPIRY_INTERVAL,
             deliveries: Vec::new(),
             warnings: Warnings::default(),
@@ -101,19 +101,19 @@ impl Engine {
             }
             self.early.hold(event)?;
         } else {
-            self.post.spread(cx, message)?;
+            self.sender.spread(cx, message)?;
             if !self.is_shared {
                 return Ok(());
             }
-            self.note_own_event(cx, time, event);
+            self.record_own_event(cx, time, event);
         }
         self.deliveries.push(Delivery::Event(event.clone()));
         Ok(())
     }
 
-    fn note_own_event(&mut self, cx: &Context, time: u64, event: &SlotEvent) {
-        self.events.note(time, event);
-        if !self.early.has_clock() {
+    fn record_own_event(&mut self, cx: &Context, time: u64, event: &SlotEvent) {
+        self.events.record(time, event);
+        if !self.early.is_clock_synced() {
             self.early.on_stamped(event, time, !sender::has_peers(cx));
         }
     }
@@ -126,9 +126,9 @@ impl Engine {
         while let Some(Unsent { event, time }) = self.early.pop() {
             if self.is_shared {
                 let time: u64 = time.unwrap_or(self.events.window.clock.now());
-                self.note_own_event(cx, time, &event);
+                self.record_own_event(cx, time, &event);
                 self.gossip(cx, encode_event(time, &event));
-            } else if self.post.spread(cx, encode_event(KEPT_TIME, &event)).is_err() {
+            } else if self.sender.spread(cx, encode_event(HELD_TIME, &event)).is_err() {
                 return self.early.put_back(event);
             }
         }
@@ -150,15 +150,15 @@ impl Engine {
         let (bytes, filters) =
             (message.encode(), Filters::compile(&message.filters).map_err(invalid_query)?);
         sender::check_len("an encoded query", &bytes)?;
-        self.post.spread(cx, bytes)?;
+        self.sender.spread(cx, bytes)?;
 
         let expected: BTreeSet<String> = members
             .iter()
-            .filter(|member| filters.admit(member))
+            .filter(|member| filters.matches(member))
             .map(|member| member.name().to_owned())
             .collect();
         let (open, replies) = OpenQuery::new(cx, &message, timeout, expected);
-        self.open.insert((message.l_time, message.id), open);
+        self.open_queries.insert((message.l_time, message.id), open);
         if self.is_shared {
             self.on_query(cx, message, Duration::ZERO);
         }
@@ -183,10 +183,10 @@ impl Engine {
     ) -> Result<(), Error> {
         let (from, payload) = (cx.local_name().into(), Blob(payload));
         let reply = ReplyMessage { flags, from, id: to.id, l_time: to.l_time, payload };
-        match self.open.get_mut(&(to.l_time, to.id)) {
+        match self.open_queries.get_mut(&(to.l_time, to.id)) {
             Some(own) => sender::check_len("an encoded answer", &reply.encode())
                 .map(|()| own.on_reply(reply)),
-            None => self.post.reply(cx, to, &reply),
+            None => self.sender.reply(cx, to, &reply),
         }
     }
 
@@ -194,17 +194,17 @@ impl Engine {
         match cx.retire(name) {
             // The others remember a failed member that this node may never have met.
             Err(Error::UnknownMember { .. })
-                if self.intents.knows(name) || self.absentees.knows(name) => {}
+                if self.intents.knows(name) || self.failures.knows(name) => {}
             result => result?,
         }
-        self.absentees.remove(name);
-        let message: Bytes = self.make_intent(cx, name, Intent::Leave);
-        if self.is_shared { self.post.gossip(cx, message) } else { self.post.spread(cx, message) }
+        self.failures.remove(name);
+        let bytes: Bytes = self.make_intent(cx, name, Intent::Leave);
+        if self.is_shared { self.sender.gossip(cx, bytes) } else { self.sender.spread(cx, bytes) }
     }
 
     fn make_intent(&mut self, cx: &Context, name: &str, intent: Intent) -> Bytes {
         let (l_time, node): (u64, Text) = (self.intents.clock.now(), name.into());
-        self.intents.note(cx, name, l_time, intent);
+        self.intents.record(cx, name, l_time, intent);
         match intent {
             Intent::Join => JoinIntent { l_time, node }.encode(),
             Intent::Leave => LeaveIntent { l_time, node, prune: false }.encode(),
@@ -229,7 +229,7 @@ impl Engine {
                 self.on_query(cx, query, age) && may_gossip
             }
             Message::Reply(reply) => {
-                if let Some(query) = self.open.get_mut(&(reply.l_time, reply.id)) {
+                if let Some(query) = self.open_queries.get_mut(&(reply.l_time, reply.id)) {
                     query.on_reply(reply);
                 }
                 false
@@ -253,7 +253,7 @@ impl Engine {
         if !self.is_shared || cx.join_status().has_rival() {
             return;
         }
-        match self.post.gossip(cx, message) {
+        match self.sender.gossip(cx, message) {
             Ok(()) | Err(Error::Stopped) => {}
             Err(error) => self.warnings.add(format_args!("did not gossip a message: {error}")),
         }
@@ -261,7 +261,7 @@ impl Engine {
 
     /// Returns whether it is news.
     fn on_intent(&mut self, cx: &Context, name: &str, time: u64, intent: Intent) -> bool {
-        if intent == Intent::Leave && name == cx.local_name() && self.goodbye_at.is_none() {
+        if intent == Intent::Leave && name == cx.local_name() && self.may_leave_at.is_none() {
             self.intents.clock.witness(time);
             if self.intents.is_later(name, time) {
                 self.announce_join(cx);
@@ -269,17 +269,17 @@ impl Engine {
             return false;
         }
         // A broadcast comes once, and its time means nothing.
-        let is_news: bool = !self.is_shared || self.intents.note(cx, name, time, intent);
+        let is_news: bool = !self.is_shared || self.intents.record(cx, name, time, intent);
         if is_news && intent == Intent::Leave {
-            self.absentees.remove(name);
-            let _live_or_unknown = cx.retire(name);
+            self.failures.remove(name);
+            let _may_be_live_or_unknown = cx.retire(name);
         }
         is_news
     }
 
     fn announce_join(&mut self, cx: &Context) {
-        self.owes_join = cx.join_status().has_rival();
-        if self.is_shared && self.goodbye_at.is_none() && !self.owes_join {
+        self.is_join_deferred = cx.join_status().has_rival();
+        if self.is_shared && self.may_leave_at.is_none() && !self.is_join_deferred {
             let message: Bytes = self.make_intent(cx, cx.local_name(), Intent::Join);
             self.gossip(cx, message);
         }
@@ -288,9 +288,9 @@ impl Engine {
     /// Returns whether it is news.
     fn on_user_event(&mut self, cx: &Context, time: u64, event: SlotEvent) -> bool {
         let novelty: Novelty =
-            if self.is_shared { self.events.note(time, &event) } else { Novelty::New };
-        if self.is_shared && novelty == Novelty::New && !self.early.has_clock() {
-            self.early.on_cluster_found(self.events.window.oldest(), &[]);
+            if self.is_shared { self.events.record(time, &event) } else { Novelty::New };
+        if self.is_shared && novelty == Novelty::New && !self.early.is_clock_synced() {
+            self.early.on_existing_cluster(self.events.window.oldest(), &[]);
             self.send_early_events(cx);
         }
         match novelty {
@@ -306,16 +306,16 @@ impl Engine {
 
     /// Returns whether it is news.
     fn on_query(&mut self, cx: &Context, query: QueryMessage, age: Duration) -> bool {
-        if self.is_shared && self.queries.note(query.l_time, query.id.into()) != Novelty::New {
+        if self.is_shared && self.queries.record(query.l_time, query.id.into()) != Novelty::New {
             return false;
         }
-        if let Err(reason) = self.take_query(cx, query, age) {
+        if let Err(reason) = self.accept_query(cx, query, age) {
             self.warnings.add(format_args!("did not take a query: {reason}"));
         }
         true
     }
 
-    fn take_query(
+    fn accept_query(
         &mut self,
         cx: &Context,
         query: QueryMessage,
@@ -323,7 +323,7 @@ impl Engine {
     ) -> Result<(), String> {
         let timeout = Duration::from_nanos(query.timeout.try_into().unwrap_or(0)).min(MAX_TIMEOUT);
         let filters = Filters::compile(&query.filters)?;
-        if age >= timeout || !cx.local_member().is_ok_and(|local| filters.admit(&local)) {
+        if age >= timeout || !cx.local_member().is_ok_and(|local| filters.matches(&local)) {
             return Ok(());
         }
         // Its replies would be taken for those of the member that holds its name.
@@ -354,7 +354,7 @@ impl Engine {
         match event {
             Event::Joined(member) => {
                 self.intents.on_joined(member.name());
-                self.absentees.remove(member.name());
+                self.failures.remove(member.name());
                 self.has_had_peers |= member.name() != cx.local_name();
                 // On the shared channel they wait a moment more, for the seed's clock.
                 if !self.is_shared {
@@ -364,7 +364,7 @@ impl Engine {
             Event::Left(member) | Event::Failed(member)
                 if self.intents.on_departed(cx, member.name()) =>
             {
-                let _back_already = cx.retire(member.name());
+                let _may_have_rejoined = cx.retire(member.name());
             }
             Event::Conflict { existing, other, .. } if existing.name() == cx.local_name() => {
                 self.start_vote(cx, other);
@@ -375,7 +375,7 @@ impl Engine {
 
     fn start_vote(&mut self, cx: &Context, rival: &Member) {
         // A newcomer has given way already.
-        if self.ballot.is_some() || cx.join_status().has_rival() {
+        if self.name_vote.is_some() || cx.join_status().has_rival() {
             return;
         }
         let timeout: Duration = query::default_timeout(cx.members().len());
@@ -383,8 +383,8 @@ impl Engine {
             .ask(cx, &Query::new(vote::QUERY_NAME, cx.local_name().to_owned()).timeout(timeout))
         {
             Ok(replies) => {
-                self.ballot =
-                    Some(Ballot { rival: rival.clone(), replies, deadline: cx.uptime() + timeout })
+                let (rival, deadline) = (rival.clone(), cx.uptime() + timeout);
+                self.name_vote = Some(NameVote { rival, replies, deadline });
             }
             Err(error) => {
                 self.warnings.add(format_args!("cannot hold a vote on this node's name: {error}"))
@@ -393,22 +393,22 @@ impl Engine {
     }
 
     pub(super) fn on_tick(&mut self, cx: &Context) {
-        self.open.retain(|_, query| !query.is_abandoned());
-        self.post.reap(cx, &mut self.warnings);
-        if self.owes_join {
+        self.open_queries.retain(|_, query| !query.is_abandoned());
+        self.sender.reap(cx, &mut self.warnings);
+        if self.is_join_deferred {
             self.announce_join(cx);
         }
         self.send_early_events(cx);
-        if let Some(ballot) = self.ballot.take_if(|ballot| cx.uptime() >= ballot.deadline)
+        if let Some(name_vote) = self.name_vote.take_if(|vote| cx.uptime() >= vote.deadline)
             && let Some(winner) =
-                cx.local_member().ok().and_then(|local| ballot.winning_rival(local.addr()))
+                cx.local_member().ok().and_then(|local| name_vote.winning_rival(local.addr()))
         {
             cx.yield_name(&winner);
         }
         if cx.uptime() >= self.next_expiry {
             self.next_expiry = cx.uptime() + EXPIRY_INTERVAL;
             self.intents.expire(cx.uptime());
-            self.absentees.expire(cx.uptime());
+            self.failures.expire(cx.uptime());
         }
     }
 
@@ -419,7 +419,7 @@ impl Engine {
             events: self.events.slots(),
             ..State::default()
         };
-        self.intents.describe(&mut state);
+        self.intents.fill_state(&mut state);
         state
     }
 
@@ -435,27 +435,27 @@ impl Engine {
         for (name, time) in state.status_l_times {
             self.on_intent(cx, &name.0, time, Intent::Join);
             if !self.intents.has_left(&name.0) && cx.member(&name.0).is_none() {
-                self.absentees.on_listed(&name.0, cx.uptime());
+                self.failures.on_listed_in_state(&name.0, cx.uptime());
             }
         }
 
         let joins: u64 = cx.join_status().joins();
-        let is_from_before = joins > 0 && self.joins_announced == 0 && !self.replay_events;
+        let predates_join = joins > 0 && self.joins_announced == 0 && !self.replay_events;
         let mut slots: Vec<EventSlot> = state.events.into_iter().flatten().collect();
         // A newcomer's clocks are still at their start.
         match joins > 0 || state.l_time.max(state.event_l_time) > 1 {
-            true => self.early.on_cluster_found(self.events.window.oldest(), &slots),
-            false => self.early.on_cluster_founded(),
+            true => self.early.on_existing_cluster(self.events.window.oldest(), &slots),
+            false => self.early.on_new_cluster(),
         }
         slots.sort_by_key(|slot| slot.l_time);
         for (time, event) in
             slots.into_iter().flat_map(|slot| std::iter::repeat(slot.l_time).zip(slot.events))
         {
-            if self.events.note(time, &event) == Novelty::New && !is_from_before {
+            if self.events.record(time, &event) == Novelty::New && !predates_join {
                 self.deliveries.push(Delivery::Event(event));
             }
         }
-        self.is_done_waiting = true;
+        self.is_join_wait_over = true;
         if std::mem::replace(&mut self.joins_announced, joins) != joins {
             self.announce_join(cx);
         }
@@ -471,13 +471,13 @@ impl Engine {
         }
         if self.is_shared
             && cx.is_leaving()
-            && self.goodbye_at.is_none()
+            && self.may_leave_at.is_none()
             && !cx.join_status().has_rival()
         {
             self.announce_leave(cx);
         }
-        match self.post.reap(cx, &mut self.warnings) {
-            0 if self.goodbye_at.is_none_or(|time| cx.uptime() >= time) => Handover::Done,
+        match self.sender.reap(cx, &mut self.warnings) {
+            0 if self.may_leave_at.is_none_or(|time| cx.uptime() >= time) => Handover::Done,
             0 => Handover::Pending("the leave intent had no time to spread".to_owned()),
             count => Handover::Pending(format!("{count} replies to queries were not delivered")),
         }
@@ -485,17 +485,17 @@ impl Engine {
 
     fn announce_leave(&mut self, cx: &Context) {
         let message: Bytes = self.make_intent(cx, cx.local_name(), Intent::Leave);
-        let peers: Vec<Member> = cx.random_peers(TOLD_DIRECTLY);
+        let peers: Vec<Member> = cx.random_peers(MAX_DIRECT_SENDS);
         for peer in &peers {
             let _gossip_follows = cx.send(peer.name(), message.clone());
         }
         self.gossip(cx, message);
-        let head_start: Duration = match peers.len() {
+        let delay: Duration = match peers.len() {
             0 => Duration::ZERO,
-            TOLD_DIRECTLY => HEAD_START,
-            _ => HEAD_START_IF_ALL_TOLD,
+            MAX_DIRECT_SENDS => LONG_LEAVE_DELAY,
+            _ => SHORT_LEAVE_DELAY,
         };
-        self.goodbye_at = Some(cx.uptime() + head_start);
+        self.may_leave_at = Some(cx.uptime() + delay);
     }
 }
 

@@ -51,7 +51,7 @@ impl Filters {
         filters.iter().map(compile).collect::<Result<_, _>>().map(Filters)
     }
 
-    pub(super) fn admit(&self, member: &Member) -> bool {
+    pub(super) fn matches(&self, member: &Member) -> bool {
         self.0.iter().all(|filter| match filter {
             Filter::Names(names) => names.iter().any(|name| name.0 == member.name()),
             Filter::Tag(key, regex) => regex.is_match(tag_for_serf(member, key)),

@@ -46,7 +46,7 @@ pub fn serf(data: &[u8]) {
         let filter =
             TagFilter { tag: "role".into(), expr: String::from_utf8_lossy(&part).as_ref().into() };
         let _may_fail =
-            Filters::compile(&[Blob(filter.encode())]).map(|filters| filters.admit(&local));
+            Filters::compile(&[Blob(filter.encode())]).map(|filters| filters.matches(&local));
     }
     cluster.run_for(Duration::from_millis(5));
     State::decode(&serf.local_state(&cx, &peer, false)).expect("our own state decodes");

@@ -24,12 +24,12 @@ fn size(event: &SlotEvent) -> usize {
 
 impl History {
     /// An event names no sender, so equal events of one time are one event.
-    pub(super) fn note(&mut self, time: u64, event: &SlotEvent) -> Novelty {
+    pub(super) fn record(&mut self, time: u64, event: &SlotEvent) -> Novelty {
         let identity = XxHash3_64::oneshot_with_seed(
             XxHash3_64::oneshot(event.name.0.as_bytes()),
             &event.payload.0,
         );
-        let novelty: Novelty = self.window.note(time, identity);
+        let novelty: Novelty = self.window.record(time, identity);
         if novelty == Novelty::New {
             self.bytes += size(event);
             self.kept.entry(time).or_default().push(event.clone());

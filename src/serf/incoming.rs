@@ -12,7 +12,7 @@ use tokio::sync::mpsc;
 
 use super::error::SerfError;
 use super::sender::ReturnAddress;
-use super::{Alarm, Serf};
+use super::{Serf, Signal};
 use crate::Bytes;
 
 /// How many items wait for one subscriber.
@@ -109,7 +109,7 @@ pub(super) struct Subscribers(Vec<(mpsc::Sender<Incoming>, Arc<AtomicU64>)>);
 
 impl Subscribers {
     /// `stopped` ends when the node does.
-    pub(super) fn add(&mut self, stopped: Alarm) -> Subscription {
+    pub(super) fn add(&mut self, stopped: Signal) -> Subscription {
         let ((sender, receiver), missed) = (mpsc::channel(CAPACITY), Arc::<AtomicU64>::default());
         self.0.retain(|(sender, _)| !sender.is_closed());
         self.0.push((sender, missed.clone()));
@@ -134,7 +134,7 @@ pub struct Subscription {
     receiver: mpsc::Receiver<Incoming>,
     missed: Arc<AtomicU64>,
     /// `None` once the node has stopped.
-    stopped: Option<Alarm>,
+    stopped: Option<Signal>,
 }
 
 impl Subscription {

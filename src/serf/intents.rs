@@ -13,8 +13,8 @@ use crate::Context;
 
 /// For how long an intent about a name that is not a member is kept: a leave as long as Serf
 /// remembers the member, and a join as long as Serf waits for the member to appear.
-const LEAVE_MEMORY: Duration = Duration::from_secs(24 * 3600);
-const JOIN_MEMORY: Duration = Duration::from_secs(300);
+const LEAVE_TTL: Duration = Duration::from_secs(24 * 3600);
+const JOIN_TTL: Duration = Duration::from_secs(300);
 
 /// Beyond this many names, intents are taken only about members.
 const MAX_NAMES: usize = 16_384;
@@ -28,11 +28,11 @@ pub(super) enum Intent {
 #[derive(Debug, Default)]
 pub(super) struct Intents {
     pub(super) clock: LamportClock,
-    latest: BTreeMap<String, Status>,
+    latest: BTreeMap<String, LatestIntent>,
 }
 
 #[derive(Debug)]
-struct Status {
+struct LatestIntent {
     time: u64,
     intent: Intent,
     /// The uptime since which the name has not been a member's, unless it is one.
@@ -41,7 +41,7 @@ struct Status {
 
 impl Intents {
     /// Records an intent. Returns whether it is news, and so is to be passed on.
-    pub(super) fn note(&mut self, cx: &Context, name: &str, time: u64, intent: Intent) -> bool {
+    pub(super) fn record(&mut self, cx: &Context, name: &str, time: u64, intent: Intent) -> bool {
         self.clock.witness(time);
         if let Some(status) = self.latest.get_mut(name) {
             let is_news = time > status.time;
@@ -52,11 +52,11 @@ impl Intents {
         }
         let absent_since: Option<Duration> = cx.member(name).is_none().then(|| cx.uptime());
         let has_room = self.latest.len() < MAX_NAMES && name.len() <= crate::MAX_NAME_LEN;
-        let is_taken = time > 0 && (has_room || absent_since.is_none());
-        if is_taken {
-            self.latest.insert(name.to_owned(), Status { time, intent, absent_since });
+        let is_recorded = time > 0 && (has_room || absent_since.is_none());
+        if is_recorded {
+            self.latest.insert(name.to_owned(), LatestIntent { time, intent, absent_since });
         }
-        is_taken
+        is_recorded
     }
 
     /// Whether a leave about this node at `time` is later than its own latest join.
@@ -87,8 +87,8 @@ impl Intents {
 
     pub(super) fn expire(&mut self, now: Duration) {
         self.latest.retain(|_, status| {
-            let memory = if status.intent == Intent::Leave { LEAVE_MEMORY } else { JOIN_MEMORY };
-            status.absent_since.is_none_or(|since| now < since + memory)
+            let ttl = if status.intent == Intent::Leave { LEAVE_TTL } else { JOIN_TTL };
+            status.absent_since.is_none_or(|since| now < since + ttl)
         });
     }
 
@@ -97,7 +97,7 @@ impl Intents {
     /// A reader takes each name as a join at its time, and each left one as a leave just after it.
     /// So a left member's time is given as one less, and a member that is still leaving is left out.
     /// So is a join of a name that is no member's, which the reader would take for a failed member.
-    pub(super) fn describe(&self, state: &mut State) {
+    pub(super) fn fill_state(&self, state: &mut State) {
         state.l_time = self.clock.now();
         for (name, status) in &self.latest {
             let name = Text::from(name.as_str());

@@ -52,7 +52,7 @@ pub(super) struct Window {
 
 impl Window {
     /// Notes a message, which `identity` tells from others of its time.
-    pub(super) fn note(&mut self, time: u64, identity: u64) -> Novelty {
+    pub(super) fn record(&mut self, time: u64, identity: u64) -> Novelty {
         self.clock.witness(time);
         let oldest: u64 = self.oldest();
         while let Some(slot) = self.seen.first_entry().filter(|slot| *slot.key() < oldest) {
@@ -87,9 +87,9 @@ mod tests {
         let notes = [(1, 7), (1, 8), (1, 7), (512, 7), (1, 7), (513, 7), (1, 9), (2, 9)];
         let (new, repeat, unknown) = (Novelty::New, Novelty::Repeat, Novelty::Unknown);
         assert_eq!(
-            notes.map(|(time, identity)| window.note(time, identity)),
+            notes.map(|(time, identity)| window.record(time, identity)),
             [new, new, repeat, new, repeat, new, unknown, new]
         );
-        assert_eq!((window.note(u64::MAX, 0), window.clock.now()), (new, u64::MAX));
+        assert_eq!((window.record(u64::MAX, 0), window.clock.now()), (new, u64::MAX));
     }
 }

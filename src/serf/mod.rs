@@ -35,12 +35,12 @@
 // under one lock, and sends through `post`. This file hands what comes out of it to `incoming` and
 // `keys`, which can run the user's code.
 
-mod absentees;
 mod codec;
 mod config;
 mod early;
 mod engine;
 mod error;
+mod failures;
 mod filter;
 #[cfg(feature = "fuzzing")]
 pub(crate) mod fuzz;
@@ -89,7 +89,7 @@ const JOIN_WAIT: Duration = Duration::from_secs(5);
 const RETRY_INTERVAL: Duration = Duration::from_millis(10);
 
 /// Ends at some moment that a stream waits for.
-type Alarm = Pin<Box<dyn Future<Output = ()> + Send + Sync>>;
+type Signal = Pin<Box<dyn Future<Output = ()> + Send + Sync>>;
 
 /// The delegate for Serf's features. Clones are cheap and share one; give one to
 /// [`Builder::delegate`](crate::Builder::delegate). It serves one node.
@@ -103,7 +103,7 @@ struct SharedSerf {
     subscribers: Mutex<Subscribers>,
     vivaldi: Mutex<Vivaldi>,
     /// Held from a change of the keys until they are saved, so that the last save has the last keys.
-    key_turn: Mutex<()>,
+    keyring_lock: Mutex<()>,
     is_rotating: AtomicBool,
 }
 
@@ -116,7 +116,7 @@ impl Serf {
             cx: Arc::default(),
             subscribers: Mutex::default(),
             vivaldi: Mutex::default(),
-            key_turn: Mutex::default(),
+            keyring_lock: Mutex::default(),
             is_rotating: AtomicBool::new(false),
         }))
     }
@@ -141,7 +141,7 @@ impl Serf {
         payload: impl Into<Bytes>,
     ) -> Result<(), SerfError> {
         let event = SlotEvent { name: Text(name.into()), payload: Blob(payload.into()) };
-        self.when_there_is_room(|engine, cx| engine.send_event(cx, &event)).await
+        self.send_when_ready(|engine, cx| engine.send_event(cx, &event)).await
     }
 
     /// Sends a query, and returns the stream of its replies. It waits as
@@ -167,7 +167,7 @@ impl Serf {
         if let Some(exclusion) = cx.join_status().exclusion() {
             return Err(not_in_cluster(exclusion));
         }
-        Ok(self.with(&cx, |engine| engine.force_leave(&cx, name))?)
+        Ok(self.with_engine(&cx, |engine| engine.force_leave(&cx, name))?)
     }
 
     /// The round trip between two members, either of which may be this node, as their
@@ -184,25 +184,25 @@ impl Serf {
 
     /// Waits while the node is joining. Before that it does not know who should answer, on the shared
     /// channel its clocks are far behind, and its name may turn out to be taken.
-    async fn joined(&self) -> Result<Context, SerfError> {
+    async fn wait_for_join(&self) -> Result<Context, SerfError> {
         let cx: Context = self.context()?;
-        let give_up: Duration = cx.uptime() + JOIN_WAIT;
+        let deadline: Duration = cx.uptime() + JOIN_WAIT;
         loop {
-            let (status, is_late) = (cx.join_status(), cx.uptime() >= give_up);
+            let (status, timed_out) = (cx.join_status(), cx.uptime() >= deadline);
             let is_joining: bool = match status.joins() {
                 0 => status.searching_for().is_some_and(|time| time < JOIN_WAIT),
                 _ => self.0.config.is_shared,
             };
             match (status.exclusion(), status.has_rival()) {
                 (Some(exclusion), _) => return Err(not_in_cluster(exclusion)),
-                (None, true) if is_late => {
+                (None, true) if timed_out => {
                     return Err(not_in_cluster("another member may hold its name"));
                 }
                 (None, true) => {}
                 (None, false) => {
                     let mut engine = self.0.engine.lock();
-                    engine.is_done_waiting |= is_late;
-                    if engine.is_done_waiting || !is_joining {
+                    engine.is_join_wait_over |= timed_out;
+                    if engine.is_join_wait_over || !is_joining {
                         return Ok(cx);
                     }
                 }
@@ -212,18 +212,18 @@ impl Serf {
     }
 
     async fn ask(&self, query: &Query) -> Result<Replies, SerfError> {
-        self.when_there_is_room(|engine, cx| engine.ask(cx, query)).await
+        self.send_when_ready(|engine, cx| engine.ask(cx, query)).await
     }
 
-    async fn when_there_is_room<T>(
+    async fn send_when_ready<T>(
         &self,
         send: impl Fn(&mut Engine, &Context) -> Result<T, SerfError>,
     ) -> Result<T, SerfError> {
-        let cx: Context = self.joined().await?;
+        let cx: Context = self.wait_for_join().await?;
         // A loop of these would otherwise keep the node's own tasks from running.
         tokio::task::coop::consume_budget().await;
         loop {
-            match self.with(&cx, |engine| send(engine, &cx)) {
+            match self.with_engine(&cx, |engine| send(engine, &cx)) {
                 Err(SerfError::Node(Error::QueueFull { .. })) => {}
                 result => return result,
             }
@@ -232,7 +232,7 @@ impl Serf {
     }
 
     /// Runs `action` on the engine, and then delivers and logs what came of it.
-    fn with<R>(&self, cx: &Context, action: impl FnOnce(&mut Engine) -> R) -> R {
+    fn with_engine<R>(&self, cx: &Context, action: impl FnOnce(&mut Engine) -> R) -> R {
         let mut engine = self.0.engine.lock();
         let result: R = action(&mut engine);
         let (deliveries, warning) =
@@ -282,7 +282,7 @@ impl Serf {
     }
 
     fn warn(&self, cx: &Context, text: fmt::Arguments<'_>) {
-        self.with(cx, |engine| engine.warnings.add(text));
+        self.with_engine(cx, |engine| engine.warnings.add(text));
     }
 }
 
@@ -315,22 +315,22 @@ impl Delegate for Serf {
     }
 
     fn on_tick(&self, cx: &Context) {
-        self.with(cx, |engine| engine.on_tick(cx));
+        self.with_engine(cx, |engine| engine.on_tick(cx));
     }
 
     fn on_event(&self, cx: &Context, event: &Event) {
         if let Event::Left(member) | Event::Failed(member) = event {
             self.0.vivaldi.lock().forget(member.name());
         }
-        self.with(cx, |engine| engine.on_member_event(cx, event));
+        self.with_engine(cx, |engine| engine.on_member_event(cx, event));
     }
 
     fn on_message(&self, cx: &Context, _: &Peer, message: Bytes) {
-        self.with(cx, |engine| engine.on_message(cx, &message, Duration::ZERO));
+        self.with_engine(cx, |engine| engine.on_message(cx, &message, Duration::ZERO));
     }
 
     fn on_request(&self, cx: &Context, request: Request) {
-        self.with(cx, |engine| engine.on_message(cx, request.payload(), Duration::ZERO));
+        self.with_engine(cx, |engine| engine.on_message(cx, request.payload(), Duration::ZERO));
         request.reply(Bytes::new());
     }
 
@@ -340,10 +340,10 @@ impl Delegate for Serf {
     }
 
     fn on_broadcast_with_age(&self, cx: &Context, origin: &str, message: Bytes, age: Duration) {
-        if origin == cx.local_name() && early::was_kept(&message) {
+        if origin == cx.local_name() && early::was_held(&message) {
             return;
         }
-        self.with(cx, |engine| engine.on_message(cx, &message, age));
+        self.with_engine(cx, |engine| engine.on_message(cx, &message, age));
     }
 
     fn on_missed_broadcasts(&self, cx: &Context, origin: &str, count: u64) {
@@ -375,7 +375,7 @@ impl Delegate for Serf {
 
     fn merge_remote_state(&self, cx: &Context, peer: &Peer, state: Bytes, _: bool) {
         match State::decode(&state) {
-            Ok(state) => self.with(cx, |engine| engine.merge(cx, state)),
+            Ok(state) => self.with_engine(cx, |engine| engine.merge(cx, state)),
             Err(error) => {
                 self.warn(cx, format_args!("ignored the state of {}: {error}", peer.addr()))
             }
@@ -383,7 +383,7 @@ impl Delegate for Serf {
     }
 
     fn hand_over(&self, cx: &Context) -> Handover {
-        self.with(cx, |engine| engine.hand_over(cx))
+        self.with_engine(cx, |engine| engine.hand_over(cx))
     }
 }
 

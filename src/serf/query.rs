@@ -12,7 +12,7 @@ use tokio::sync::mpsc;
 use super::codec::{Blob, Text};
 use super::error::{SerfError, invalid_query};
 use super::message::{Body, FLAG_ACK, QueryMessage, ReplyMessage, TagFilter};
-use super::{Alarm, INTERNAL_PREFIX};
+use super::{INTERNAL_PREFIX, Signal};
 use crate::{Bytes, Context, MemberState};
 
 /// The longest that a query stays open, at either end.
@@ -143,14 +143,14 @@ impl OpenQuery {
             replies: sender,
         };
         let timeout = cx.sleep(timeout);
-        let deadline: Alarm = Box::pin(async { drop(timeout.await) });
+        let deadline: Signal = Box::pin(async { drop(timeout.await) });
         let replies = Replies {
             receiver,
             deadline: Some(deadline),
             cx: cx.clone(),
             is_cut_short: false,
             unanswered: expected,
-            last: VecDeque::new(),
+            remaining: VecDeque::new(),
         };
         (open, replies)
     }
@@ -182,12 +182,12 @@ impl OpenQuery {
 pub struct Replies {
     receiver: mpsc::UnboundedReceiver<Reply>,
     /// `None` once the query is over.
-    deadline: Option<Alarm>,
+    deadline: Option<Signal>,
     cx: Context,
     is_cut_short: bool,
     unanswered: BTreeSet<String>,
     /// What had come when it was over.
-    last: VecDeque<Reply>,
+    remaining: VecDeque<Reply>,
 }
 
 impl Replies {
@@ -218,7 +218,7 @@ impl Replies {
     fn close(&mut self) {
         self.deadline = None;
         self.receiver.close();
-        self.last.extend(std::iter::from_fn(|| self.receiver.try_recv().ok()));
+        self.remaining.extend(std::iter::from_fn(|| self.receiver.try_recv().ok()));
     }
 }
 
@@ -233,7 +233,7 @@ impl Stream for Replies {
         }
         let reply: Option<Reply> = match self.deadline {
             Some(_) => task::ready!(self.receiver.poll_recv(cx)),
-            None => self.last.pop_front(),
+            None => self.remaining.pop_front(),
         };
         // The delegate has gone with its node.
         self.is_cut_short |= reply.is_none() && self.deadline.is_some();

@@ -70,7 +70,7 @@ impl Coordinate {
     }
 
     /// Moves `force` seconds away from `other`. `random` gives numbers between -0.5 and 0.5.
-    fn push(&mut self, force: f64, other: &Coordinate, random: &mut impl FnMut() -> f64) {
+    fn apply_force(&mut self, force: f64, other: &Coordinate, random: &mut impl FnMut() -> f64) {
         let mut direction: [f64; DIMENSIONS] = self.offset_from(other);
         let apart: f64 = length(direction);
         if apart > EPSILON {
@@ -89,7 +89,7 @@ impl Coordinate {
 pub(super) struct Vivaldi {
     own: Coordinate,
     /// By how much the latest samples exceeded the raw distance.
-    misfits: VecDeque<f64>,
+    residuals: VecDeque<f64>,
     peers: BTreeMap<String, KnownPeer>,
 }
 
@@ -130,17 +130,17 @@ impl Vivaldi {
 
         let predicted: f64 = own.distance(&theirs);
         let weight: f64 = own.error / EPSILON.max(own.error + theirs.error);
-        let (wrongness, gain) = ((predicted - measured).abs() / measured, ERROR_GAIN * weight);
-        own.error = MAX_ERROR.min(gain * wrongness + (1.0 - gain) * own.error);
-        own.push(MOVE_GAIN * weight * (measured - predicted), &theirs, &mut random);
+        let (sample_error, gain) = ((predicted - measured).abs() / measured, ERROR_GAIN * weight);
+        own.error = MAX_ERROR.min(gain * sample_error + (1.0 - gain) * own.error);
+        own.apply_force(MOVE_GAIN * weight * (measured - predicted), &theirs, &mut random);
 
-        push_bounded(&mut self.misfits, measured - own.raw_distance(&theirs), ADJUSTMENT_SAMPLES);
-        own.adjustment = self.misfits.iter().sum::<f64>() / (2 * ADJUSTMENT_SAMPLES) as f64;
+        push_bounded(&mut self.residuals, measured - own.raw_distance(&theirs), ADJUSTMENT_SAMPLES);
+        own.adjustment = self.residuals.iter().sum::<f64>() / (2 * ADJUSTMENT_SAMPLES) as f64;
 
         let origin = Coordinate::default();
-        own.push(-(origin.distance(own) / GRAVITY).powi(2), &origin, &mut random);
+        own.apply_force(-(origin.distance(own) / GRAVITY).powi(2), &origin, &mut random);
         if !own.is_plausible() {
-            (self.own, self.misfits) = Default::default();
+            (self.own, self.residuals) = Default::default();
         }
         true
     }

@@ -31,14 +31,14 @@ pub(super) fn cast(cx: &Context, name: &str) -> Option<Bytes> {
 
 /// A vote on this node's name that is under way.
 #[derive(Debug)]
-pub(super) struct Ballot {
+pub(super) struct NameVote {
     pub(super) rival: Member,
     pub(super) replies: Replies,
     /// As an uptime.
     pub(super) deadline: Duration,
 }
 
-impl Ballot {
+impl NameVote {
     /// The rival, if it has won. Of two nodes with as many votes, the lower address wins. Without any
     /// vote neither does, since each may be all that the other's cluster has under that name.
     pub(super) fn winning_rival(mut self, own: SocketAddr) -> Option<Member> {

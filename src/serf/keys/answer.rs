@@ -19,7 +19,7 @@ pub(in crate::serf) fn answer(
     payload: &[u8],
 ) -> Option<Bytes> {
     let (keyring, save) = (cx.keyring().ok()?, shared.config.save_keys.as_ref());
-    let _turn = shared.key_turn.lock();
+    let _guard = shared.keyring_lock.lock();
     let mut answer: KeyAnswer = match perform(&keyring, save, query, payload) {
         Ok(answer) => KeyAnswer { result: true, unsaved: Some(save.is_none()), ..answer },
         Err(reason) => {

@@ -1,7 +1,7 @@
 //! The single steps of a change of keys, each checked so that it cuts no member off.
 
-use super::poll::{KeyPoll, Whom::Everyone};
-use super::{IN_FLIGHT, KeyQuery, KeyReport, blame};
+use super::poll::{KeyPoll, Targets::Everyone};
+use super::{IN_FLIGHT_WAIT, KeyQuery, KeyReport, problems_for};
 use crate::Key;
 use crate::serf::{Serf, SerfError};
 
@@ -25,7 +25,7 @@ impl Serf {
     /// or did not answer.
     pub async fn install_key(&self, key: &Key) -> Result<(), SerfError> {
         let step = "installing the key";
-        KeyPoll::new(self, step).await?.order(step, Everyone, KeyQuery::Install, key).await
+        KeyPoll::new(self, step).await?.apply(step, Everyone, KeyQuery::Install, key).await
     }
 
     /// Has every member encrypt with `key`, after checking that all of them have it.
@@ -36,11 +36,11 @@ impl Serf {
     /// and if this node has never met another.
     pub async fn use_key(&self, key: &Key) -> Result<(), SerfError> {
         let step = "checking that every member has the key";
-        let canvass = KeyPoll::for_change(self, step).await?;
-        let report: KeyReport = canvass.list(Everyone).await?;
+        let poll = KeyPoll::for_change(self, step).await?;
+        let report: KeyReport = poll.list(Everyone).await?;
         let lacking = report.names_where(|keys| !keys.contains(key));
-        report.ensure_complete(step, blame(lacking, "lacks the key"))?;
-        canvass.order("switching to the key", Everyone, KeyQuery::Use, key).await
+        report.ensure_complete(step, problems_for(lacking, "lacks the key"))?;
+        poll.apply("switching to the key", Everyone, KeyQuery::Use, key).await
     }
 
     /// Has every member stop accepting `key`, after checking that none encrypts with it.
@@ -51,16 +51,16 @@ impl Serf {
     /// and if this node has never met another.
     pub async fn remove_key(&self, key: &Key) -> Result<(), SerfError> {
         let step = "checking that no member needs the key";
-        let canvass = KeyPoll::for_change(self, step).await?;
+        let poll = KeyPoll::for_change(self, step).await?;
         let check = async || {
-            let report: KeyReport = canvass.list(Everyone).await?;
+            let report: KeyReport = poll.list(Everyone).await?;
             let users = report.names_where(|keys| keys.first() == Some(key));
-            report.ensure_complete(step, blame(users, "encrypts with the key"))
+            report.ensure_complete(step, problems_for(users, "encrypts with the key"))
         };
         check().await?;
-        canvass.cx.sleep(IN_FLIGHT).await?;
+        poll.cx.sleep(IN_FLIGHT_WAIT).await?;
         // A member may have joined meanwhile.
         check().await?;
-        canvass.order("removing a key", Everyone, KeyQuery::Remove, key).await
+        poll.apply("removing a key", Everyone, KeyQuery::Remove, key).await
     }
 }

@@ -16,7 +16,7 @@ use super::SerfError;
 use crate::{Context, MemberState};
 
 /// What was sealed with a key has this long to arrive before that key is removed.
-const IN_FLIGHT: Duration = Duration::from_millis(500);
+const IN_FLIGHT_WAIT: Duration = Duration::from_millis(500);
 
 /// Members' names, each with what is in the way there.
 type Problems = BTreeMap<String, String>;
@@ -50,7 +50,7 @@ impl KeyQuery {
 const NOT_ENFORCED: &str =
     "does not encrypt all of its traffic, so keys cannot safely travel to or from it";
 
-fn blame(names: impl IntoIterator<Item = String>, why: &str) -> Problems {
+fn problems_for(names: impl IntoIterator<Item = String>, why: &str) -> Problems {
     names.into_iter().map(|name| (name, why.to_owned())).collect()
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD;
 
-use super::{KeyQuery, KeyReport, NOT_ENFORCED, Problems, blame, departed, ensure_none};
+use super::{KeyQuery, KeyReport, NOT_ENFORCED, Problems, departed, ensure_none, problems_for};
 use crate::serf::codec::Blob;
 use crate::serf::message::{Body, KeyAnswer, KeyRequest};
 use crate::serf::{Query, Reply, Serf, SerfError};
@@ -19,19 +19,19 @@ const ROUNDS: usize = 3;
 const MAX_FILTER_LEN: usize = 512;
 
 /// Well within the time after which a member that cannot read its probes is declared failed.
-const BRIEF_TIMEOUT: Duration = Duration::from_secs(1);
+const ONCE_TIMEOUT: Duration = Duration::from_secs(1);
 
 const FAILED: &str = "has failed, and could not come back after a change of keys";
 const FAILED_REMEDY: &str = "bring it back or forget it";
 
 /// Whose answers to wait for.
 #[derive(Clone, Copy)]
-pub(super) enum Whom<'a> {
+pub(super) enum Targets<'a> {
     /// Every member, those that join meanwhile included.
     Everyone,
     Only(&'a BTreeSet<String>),
     /// These, once and not for long.
-    Briefly(&'a BTreeSet<String>),
+    Once(&'a BTreeSet<String>),
 }
 
 /// Asks on behalf of a node that can speak for its cluster.
@@ -45,18 +45,18 @@ impl KeyPoll<'_> {
         serf: &'a Serf,
         step: &'static str,
     ) -> Result<KeyPoll<'a>, SerfError> {
-        let canvass = KeyPoll { serf, cx: serf.joined().await? };
-        let keyring = canvass.cx.keyring()?;
+        let poll = KeyPoll { serf, cx: serf.wait_for_join().await? };
+        let keyring = poll.cx.keyring()?;
         let why: &str = if keyring.keys().is_empty() {
             "has no key, so its cluster is not encrypted"
         } else if !keyring.is_enforced() {
             NOT_ENFORCED
-        } else if canvass.cx.join_status().searching_for().is_some() && canvass.is_alone() {
+        } else if poll.cx.join_status().searching_for().is_some() && poll.is_alone() {
             "has not reached its seeds yet"
         } else {
-            return Ok(canvass);
+            return Ok(poll);
         };
-        Err(canvass.own_fault(step, why))
+        Err(poll.local_error(step, why))
     }
 
     /// For a change that would lock this node out if it had a cluster that it does not know of.
@@ -64,21 +64,21 @@ impl KeyPoll<'_> {
         serf: &'a Serf,
         step: &'static str,
     ) -> Result<KeyPoll<'a>, SerfError> {
-        let canvass: KeyPoll<'a> = KeyPoll::new(serf, step).await?;
-        if canvass.is_alone() && canvass.cx.departed().is_empty() {
+        let poll: KeyPoll<'a> = KeyPoll::new(serf, step).await?;
+        if poll.is_alone() && poll.cx.departed().is_empty() {
             let why = "has met no other member since it started, and would be locked out of a \
                        cluster that it has yet to find; join it first or, if it is the only node, \
                        change its own keys with install, use and remove";
-            return Err(canvass.own_fault(step, why));
+            return Err(poll.local_error(step, why));
         }
-        Ok(canvass)
+        Ok(poll)
     }
 
     fn is_alone(&self) -> bool {
         self.cx.members().len() == 1
     }
 
-    pub(super) fn own_fault(&self, step: &'static str, why: &str) -> SerfError {
+    pub(super) fn local_error(&self, step: &'static str, why: &str) -> SerfError {
         SerfError::Keys { step, problems: vec![(self.cx.local_name().to_owned(), why.to_owned())] }
     }
 
@@ -87,39 +87,39 @@ impl KeyPoll<'_> {
     }
 
     /// Has these members make a change, and fails unless all of them have.
-    pub(super) async fn order(
+    pub(super) async fn apply(
         &self,
         step: &'static str,
-        whom: Whom<'_>,
+        targets: Targets<'_>,
         kind: KeyQuery,
         key: &Key,
     ) -> Result<(), SerfError> {
         let raw: Vec<u8> = STANDARD.decode(key.to_base64()).unwrap_or_default();
-        ensure_none(step, self.ask(whom, kind, raw).await?.1)
+        ensure_none(step, self.ask(targets, kind, raw).await?.1)
     }
 
     /// The keys of these members. A member that any of them holds as failed is missing too: it may
     /// only be cut off or down for a while, and would come back with the old keys.
-    pub(super) async fn list(&self, whom: Whom<'_>) -> Result<KeyReport, SerfError> {
-        let (answers, missing) = self.ask(whom, KeyQuery::List, Vec::new()).await?;
+    pub(super) async fn list(&self, targets: Targets<'_>) -> Result<KeyReport, SerfError> {
+        let (answers, missing) = self.ask(targets, KeyQuery::List, Vec::new()).await?;
         let (cx, mut report) = (&self.cx, KeyReport::default());
         let mut failed = Problems::new();
         for (name, answer) in &answers {
             report.add(name, answer);
             let why = format!("{FAILED} ({name:?} saw it fail); {FAILED_REMEDY}");
-            for absent in &answer.failed {
-                failed.entry(absent.0.clone()).or_insert_with(|| why.clone());
+            for member in &answer.failed {
+                failed.entry(member.0.clone()).or_insert_with(|| why.clone());
             }
         }
         let (now, left) = (cx.uptime(), departed(cx, MemberState::Left));
-        let listed: Vec<String> = {
-            let absentees = &mut self.serf.0.engine.lock().absentees;
-            failed.keys().for_each(|name| absentees.on_reported(name, now));
-            absentees.listed(now)
+        let in_states: Vec<String> = {
+            let failures = &mut self.serf.0.engine.lock().failures;
+            failed.keys().for_each(|name| failures.on_named_in_answer(name, now));
+            failures.failed(now)
         };
-        let listed = listed.into_iter().filter(|name| !left.contains(name));
-        let own = departed(cx, MemberState::Failed).into_iter().chain(listed);
-        failed.extend(blame(own, &format!("{FAILED}; {FAILED_REMEDY}")));
+        let in_states = in_states.into_iter().filter(|name| !left.contains(name));
+        let own = departed(cx, MemberState::Failed).into_iter().chain(in_states);
+        failed.extend(problems_for(own, &format!("{FAILED}; {FAILED_REMEDY}")));
         failed.retain(|name, _| !answers.contains_key(name));
         for (name, answer) in answers.iter().filter(|(name, _)| *name != cx.local_name()) {
             if answer.more_failed > 0 {
@@ -135,36 +135,36 @@ impl KeyPoll<'_> {
     /// that has left is excused.
     async fn ask(
         &self,
-        whom: Whom<'_>,
+        targets: Targets<'_>,
         kind: KeyQuery,
         key: Vec<u8>,
     ) -> Result<(BTreeMap<String, KeyAnswer>, Problems), SerfError> {
-        let for_all = Query::new(kind.name(), KeyRequest { key: Blob(key.into()) }.encode());
-        let (mut silent, rounds, for_all): (BTreeSet<String>, usize, Query) = match whom {
-            Whom::Everyone => (self.live(), ROUNDS, for_all),
-            Whom::Only(names) => (names.clone(), ROUNDS, for_all),
-            Whom::Briefly(names) => (names.clone(), 1, for_all.timeout(BRIEF_TIMEOUT)),
+        let base = Query::new(kind.name(), KeyRequest { key: Blob(key.into()) }.encode());
+        let (mut silent, rounds, base): (BTreeSet<String>, usize, Query) = match targets {
+            Targets::Everyone => (self.live(), ROUNDS, base),
+            Targets::Only(names) => (names.clone(), ROUNDS, base),
+            Targets::Once(names) => (names.clone(), 1, base.timeout(ONCE_TIMEOUT)),
         };
-        let is_open: bool = matches!(whom, Whom::Everyone);
+        let is_for_all: bool = matches!(targets, Targets::Everyone);
         let mut answers: BTreeMap<String, KeyAnswer> = BTreeMap::new();
         for round in 0..rounds {
             let mut awaited: BTreeSet<String> = &silent & &self.live();
             let query: Query = match awaited.iter().map(|name| name.len() + 2).sum::<usize>() {
                 0 => break,
-                1..=MAX_FILTER_LEN if round > 0 || !is_open => for_all.clone().nodes(&awaited),
-                _ => for_all.clone(),
+                1..=MAX_FILTER_LEN if round > 0 || !is_for_all => base.clone().nodes(&awaited),
+                _ => base.clone(),
             };
             let mut replies = self.serf.ask(&query).await?;
             while !awaited.is_empty()
                 && let Some(reply) = replies.next().await
             {
                 if let Reply::Answer { from, payload } = reply
-                    && (awaited.remove(&from) || is_open)
+                    && (awaited.remove(&from) || is_for_all)
                 {
                     answers.insert(from, KeyAnswer::decode(&payload).unwrap_or_default());
                 }
             }
-            if is_open {
+            if is_for_all {
                 silent.extend(self.live());
             }
             silent.retain(|name| !answers.contains_key(name));
@@ -173,7 +173,7 @@ impl KeyPoll<'_> {
         self.cx.local_member()?;
         let silent: BTreeSet<String> = &silent - &departed(&self.cx, MemberState::Left);
         let mut problems: Problems =
-            blame(silent, "did not answer; it may be down, or run without Serf's queries");
+            problems_for(silent, "did not answer; it may be down, or run without Serf's queries");
         for (name, answer) in answers.iter().filter(|(_, answer)| !answer.result) {
             problems.insert(name.clone(), format!("refused: {:?}", answer.message.0));
         }

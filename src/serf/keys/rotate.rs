@@ -7,8 +7,8 @@
 use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use super::poll::{KeyPoll, Whom};
-use super::{IN_FLIGHT, KeyQuery, KeyReport, Problems, blame, departed};
+use super::poll::{KeyPoll, Targets};
+use super::{IN_FLIGHT_WAIT, KeyQuery, KeyReport, Problems, departed, problems_for};
 use crate::serf::{Serf, SerfError};
 use crate::{Key, MemberState};
 
@@ -20,16 +20,16 @@ const BUSY: &str = "is rotating the key already; wait until that is over";
 
 /// While it lives, this node's answers say that it rotates. Each rotation says so before it asks, so
 /// of two at least one learns of the other.
-struct Turn<'a>(&'a AtomicBool);
+struct RotationGuard<'a>(&'a AtomicBool);
 
-impl Drop for Turn<'_> {
+impl Drop for RotationGuard<'_> {
     fn drop(&mut self) {
         self.0.store(false, SeqCst);
     }
 }
 
 struct Rotation<'a> {
-    canvass: KeyPoll<'a>,
+    poll: KeyPoll<'a>,
     key: &'a Key,
     /// The members that are known to have the new key.
     holders: BTreeSet<String>,
@@ -39,7 +39,7 @@ struct Rotation<'a> {
 enum Attempt {
     Done(KeyReport),
     /// These members have joined without the new key.
-    Overtaken(BTreeSet<String>),
+    Stragglers(BTreeSet<String>),
 }
 
 impl Serf {
@@ -52,104 +52,104 @@ impl Serf {
     /// As for each of those steps, and if a member is rotating already. The cluster is whole after
     /// any of them.
     pub async fn rotate_key(&self, key: &Key) -> Result<KeyReport, SerfError> {
-        let canvass = KeyPoll::for_change(self, CHECKING).await?;
+        let poll = KeyPoll::for_change(self, CHECKING).await?;
         if self.0.is_rotating.swap(true, SeqCst) {
-            return Err(canvass.own_fault(CHECKING, BUSY));
+            return Err(poll.local_error(CHECKING, BUSY));
         }
-        let _turn = Turn(&self.0.is_rotating);
-        let before: KeyReport = canvass.list(Whom::Everyone).await?;
-        let rivals = before.rotating.iter().filter(|name| *name != canvass.cx.local_name());
-        before.ensure_complete(CHECKING, blame(rivals.cloned(), BUSY))?;
+        let _guard = RotationGuard(&self.0.is_rotating);
+        let before: KeyReport = poll.list(Targets::Everyone).await?;
+        let rotating = before.rotating.iter().filter(|name| *name != poll.cx.local_name());
+        before.ensure_complete(CHECKING, problems_for(rotating.cloned(), BUSY))?;
 
-        let mut rotation = Rotation { canvass, key, holders: BTreeSet::new() };
-        let (in_use, spare): (Vec<&Key>, Vec<&Key>) = (before.distinct_keys().into_iter())
+        let mut rotation = Rotation { poll, key, holders: BTreeSet::new() };
+        let (in_use, unused): (Vec<&Key>, Vec<&Key>) = (before.distinct_keys().into_iter())
             .filter(|other| *other != key)
             .partition(|other| before.members().any(|(_, keys)| keys.first() == Some(other)));
-        rotation.remove_spares(&spare).await?;
+        rotation.remove_unused(&unused).await?;
         let mut stragglers: BTreeSet<String> = BTreeSet::new();
         for _ in 0..ATTEMPTS {
             stragglers = match rotation.attempt().await? {
                 Attempt::Done(report) => return Ok(report),
-                Attempt::Overtaken(stragglers) => stragglers,
+                Attempt::Stragglers(stragglers) => stragglers,
             };
-            rotation.go_back(&in_use).await?;
+            rotation.roll_back(&in_use).await?;
         }
         let why = "joined meanwhile without the new key; rotate when no nodes are starting";
-        let problems = blame(stragglers, why).into_iter().collect();
+        let problems = problems_for(stragglers, why).into_iter().collect();
         Err(SerfError::Keys { step: "taking in new members", problems })
     }
 }
 
 impl Rotation<'_> {
     /// Each rotation that stopped has left a key behind, and a keyring holds only so many.
-    async fn remove_spares(&self, spare: &[&Key]) -> Result<(), SerfError> {
-        if !spare.is_empty() {
-            self.canvass.cx.sleep(IN_FLIGHT).await?;
+    async fn remove_unused(&self, unused: &[&Key]) -> Result<(), SerfError> {
+        if !unused.is_empty() {
+            self.poll.cx.sleep(IN_FLIGHT_WAIT).await?;
         }
-        for key in spare {
+        for key in unused {
             let step = "removing a key that no member uses";
-            self.canvass.order(step, Whom::Everyone, KeyQuery::Remove, key).await?;
+            self.poll.apply(step, Targets::Everyone, KeyQuery::Remove, key).await?;
         }
         Ok(())
     }
 
     async fn attempt(&mut self) -> Result<Attempt, SerfError> {
         let key: &Key = self.key;
-        self.canvass.order("installing the key", Whom::Everyone, KeyQuery::Install, key).await?;
-        let report: KeyReport = self.canvass.list(Whom::Everyone).await?;
+        self.poll.apply("installing the key", Targets::Everyone, KeyQuery::Install, key).await?;
+        let report: KeyReport = self.poll.list(Targets::Everyone).await?;
         report.ensure_complete("checking that every member has the key", Problems::new())?;
         self.holders = report.names_where(|keys| keys.contains(key));
         let lacking: BTreeSet<String> = report.names_where(|keys| !keys.contains(key));
         if !lacking.is_empty() {
-            return Ok(Attempt::Overtaken(lacking));
+            return Ok(Attempt::Stragglers(lacking));
         }
 
-        self.order("switching to the key", KeyQuery::Use, key).await?;
+        self.apply("switching to the key", KeyQuery::Use, key).await?;
         let report: KeyReport = match self.check("checking that every member has switched").await? {
             Attempt::Done(report) => report,
             overtaken => return Ok(overtaken),
         };
         for old in report.distinct_keys().into_iter().filter(|old| *old != key) {
-            self.order("removing a key", KeyQuery::Remove, old).await?;
+            self.apply("removing a key", KeyQuery::Remove, old).await?;
         }
         self.check("checking the result").await
     }
 
-    async fn order(&self, step: &'static str, kind: KeyQuery, key: &Key) -> Result<(), SerfError> {
-        self.canvass.order(step, Whom::Only(&self.holders), kind, key).await
+    async fn apply(&self, step: &'static str, kind: KeyQuery, key: &Key) -> Result<(), SerfError> {
+        self.poll.apply(step, Targets::Only(&self.holders), kind, key).await
     }
 
     /// Waits for what is on its way, and makes sure that every member encrypts with the new key.
     async fn check(&mut self, step: &'static str) -> Result<Attempt, SerfError> {
-        let (canvass, key): (&KeyPoll<'_>, &Key) = (&self.canvass, self.key);
+        let (poll, key): (&KeyPoll<'_>, &Key) = (&self.poll, self.key);
         let has_switched = |keys: &[Key]| keys.first() == Some(key);
-        canvass.cx.sleep(IN_FLIGHT).await?;
+        poll.cx.sleep(IN_FLIGHT_WAIT).await?;
         loop {
-            let report: KeyReport = canvass.list(Whom::Only(&self.holders)).await?;
-            let known = &canvass.live() | &departed(&canvass.cx, MemberState::Failed);
+            let report: KeyReport = poll.list(Targets::Only(&self.holders)).await?;
+            let known = &poll.live() | &departed(&poll.cx, MemberState::Failed);
             let newcomers: BTreeSet<String> = &known - &self.holders;
             if newcomers.is_empty() {
                 let others = report.names_where(|keys| !has_switched(keys));
-                report.ensure_complete(step, blame(others, "encrypts with another key"))?;
+                report.ensure_complete(step, problems_for(others, "encrypts with another key"))?;
                 return Ok(Attempt::Done(report));
             }
-            let switched = canvass.list(Whom::Briefly(&newcomers)).await?.names_where(has_switched);
+            let switched = poll.list(Targets::Once(&newcomers)).await?.names_where(has_switched);
             let stragglers: BTreeSet<String> = &newcomers - &switched;
             self.holders.extend(switched);
             if !stragglers.is_empty() {
-                return Ok(Attempt::Overtaken(stragglers));
+                return Ok(Attempt::Stragglers(stragglers));
             }
         }
     }
 
     /// Has the members encrypt with a key from before the rotation again.
-    async fn go_back(&self, in_use: &[&Key]) -> Result<(), SerfError> {
+    async fn roll_back(&self, in_use: &[&Key]) -> Result<(), SerfError> {
         let step = "going back to the old key for a new member";
         for old in in_use {
-            self.order(step, KeyQuery::Install, old).await?;
+            self.apply(step, KeyQuery::Install, old).await?;
         }
         match in_use.first() {
-            Some(old) => self.order(step, KeyQuery::Use, old).await,
+            Some(old) => self.apply(step, KeyQuery::Use, old).await,
             None => Ok(()),
         }
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 /// For how long a name counts as failed after the last state that listed it.
-const LISTED_FOR: Duration = Duration::from_secs(300);
+const FAILED_FOR: Duration = Duration::from_secs(300);
 
 /// For how long it can be made to leave after it was last heard of.
 const KNOWN_FOR: Duration = Duration::from_secs(24 * 3600);
@@ -12,37 +12,37 @@ const KNOWN_FOR: Duration = Duration::from_secs(24 * 3600);
 const MAX_NAMES: usize = 16_384;
 
 #[derive(Debug, Default)]
-pub(super) struct Absentees(BTreeMap<String, Absentee>);
+pub(super) struct ReportedFailures(BTreeMap<String, Expiry>);
 
 /// Both are uptimes.
 #[derive(Debug, Default)]
-struct Absentee {
-    listed_until: Duration,
+struct Expiry {
+    failed_until: Duration,
     known_until: Duration,
 }
 
-impl Absentees {
+impl ReportedFailures {
     /// A peer's state has a name that is no member's, and has not left. Serf's agents have no other
     /// way to tell of their failed members.
-    pub(super) fn on_listed(&mut self, name: &str, now: Duration) {
-        if let Some(absentee) = self.note(name, now) {
-            absentee.listed_until = now + LISTED_FOR;
+    pub(super) fn on_listed_in_state(&mut self, name: &str, now: Duration) {
+        if let Some(expiry) = self.record(name, now) {
+            expiry.failed_until = now + FAILED_FOR;
         }
     }
 
     /// A member has named it as failed in an answer.
-    pub(super) fn on_reported(&mut self, name: &str, now: Duration) {
-        self.note(name, now);
+    pub(super) fn on_named_in_answer(&mut self, name: &str, now: Duration) {
+        self.record(name, now);
     }
 
-    fn note(&mut self, name: &str, now: Duration) -> Option<&mut Absentee> {
+    fn record(&mut self, name: &str, now: Duration) -> Option<&mut Expiry> {
         let has_room: bool = self.0.len() < MAX_NAMES || self.knows(name);
         if !has_room || name.len() > crate::MAX_NAME_LEN {
             return None;
         }
-        let absentee: &mut Absentee = self.0.entry(name.to_owned()).or_default();
-        absentee.known_until = now + KNOWN_FOR;
-        Some(absentee)
+        let expiry: &mut Expiry = self.0.entry(name.to_owned()).or_default();
+        expiry.known_until = now + KNOWN_FOR;
+        Some(expiry)
     }
 
     /// It has come back, or has been made to leave.
@@ -54,12 +54,12 @@ impl Absentees {
         self.0.contains_key(name)
     }
 
-    pub(super) fn listed(&self, now: Duration) -> Vec<String> {
-        let listed = self.0.iter().filter(|(_, absentee)| now < absentee.listed_until);
-        listed.map(|(name, _)| name.clone()).collect()
+    pub(super) fn failed(&self, now: Duration) -> Vec<String> {
+        let failed = self.0.iter().filter(|(_, expiry)| now < expiry.failed_until);
+        failed.map(|(name, _)| name.clone()).collect()
     }
 
     pub(super) fn expire(&mut self, now: Duration) {
-        self.0.retain(|_, absentee| now < absentee.known_until);
+        self.0.retain(|_, expiry| now < expiry.known_until);
     }
 }
