@@ -1,4 +1,4 @@
-//! Msgpack as Serf writes it, read within limits.
+//! Encodes msgpack as Serf does, and decodes it with limits on depth and on the number of values.
 //!
 //! Go writes byte strings as text whether or not they are UTF-8, and anything empty as nil.
 
@@ -9,10 +9,9 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::Bytes;
 
-/// Maps and lists inside each other.
+/// The deepest allowed nesting of maps and lists.
 const MAX_DEPTH: usize = 10;
 
-/// Why bytes were not a Serf message.
 #[derive(Debug, thiserror::Error)]
 pub(super) enum DecodeError {
     #[error("unexpected message type {0:?}")]
@@ -23,7 +22,7 @@ pub(super) enum DecodeError {
     Msgpack(#[from] rmp_serde::decode::Error),
 }
 
-/// A type byte, and then `body` with its field names.
+/// Encodes the type byte `kind`, followed by `body` with its field names.
 pub(super) fn encode(kind: u8, body: &impl Serialize) -> Vec<u8> {
     let mut bytes: Vec<u8> = vec![kind];
     rmp_serde::encode::write_named(&mut bytes, body).expect("plain structs always fit a Vec");
@@ -39,7 +38,7 @@ pub(super) fn decode<T: DeserializeOwned>(
 ) -> Result<(T, &[u8]), DecodeError> {
     let body: &[u8] =
         bytes.strip_prefix(&[kind]).ok_or(DecodeError::Type(bytes.first().copied()))?;
-    // Counting first bounds the memory: a one-byte value can stand for a whole struct.
+    // Count the values first to bound memory, since one byte can decode to a whole struct.
     let (mut rest, mut values_left): (&[u8], usize) = (body, max_values);
     let mut counter = rmp_serde::Deserializer::new(&mut rest);
     counter.set_max_depth(MAX_DEPTH);
@@ -47,7 +46,7 @@ pub(super) fn decode<T: DeserializeOwned>(
     Ok((rmp_serde::from_slice(&body[..body.len() - rest.len()])?, rest))
 }
 
-/// Passes over one value, and takes one from the budget for it and for each value inside it.
+/// Skips one value, and subtracts one from the budget for it and for each value nested in it.
 struct ValueBudget<'a>(&'a mut usize);
 
 impl<'de> DeserializeSeed<'de> for ValueBudget<'_> {
@@ -92,7 +91,7 @@ impl<'de> Visitor<'de> for ValueBudget<'_> {
     }
 }
 
-/// A byte string.
+/// A byte string, encoded as nil when it is empty.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(super) struct Blob(pub(super) Bytes);
 
@@ -109,7 +108,7 @@ impl<'de> Deserialize<'de> for Blob {
     }
 }
 
-/// Text. Bytes that are not UTF-8 are replaced.
+/// A string. Invalid UTF-8 is replaced during decoding.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(transparent)]
 pub(super) struct Text(pub(super) String);

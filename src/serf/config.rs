@@ -7,8 +7,8 @@ use crate::Key;
 
 pub(super) type SaveKeys = Arc<dyn Fn(&[Key]) -> io::Result<()> + Send + Sync>;
 
-/// A [`Serf`](super::Serf)'s settings. Start from [`shared`](Self::shared) or [`named`](Self::named);
-/// all nodes of a cluster need the same one.
+/// A [`Serf`](super::Serf)'s settings. Start from [`shared`](Self::shared) or
+/// [`named`](Self::named); all nodes of a cluster must make the same choice.
 #[derive(Clone)]
 #[must_use]
 pub struct SerfConfig {
@@ -19,15 +19,15 @@ pub struct SerfConfig {
 }
 
 impl SerfConfig {
-    /// For a cluster with Serf's own agents. It takes the shared channel, and has the node announce
-    /// Serf's versions. Events and queries travel by gossip, as Serf's do.
+    /// For a cluster with Serf's own agents. It uses the shared channel, and makes the node
+    /// announce Serf's protocol versions. Events and queries travel by gossip, as Serf's do.
     pub fn shared() -> SerfConfig {
         SerfConfig { is_shared: true, coordinates: true, ..SerfConfig::named() }
     }
 
-    /// For a cluster of swimlist nodes. It takes a named channel, so it can be added beside your own
-    /// delegate, one node at a time. Events and queries are [broadcasts](crate::Context::broadcast),
-    /// and answers are [requests](crate::Context::request), so packet loss costs none of them.
+    /// For a cluster of swimlist nodes. It uses a named channel, so it can be added node by node
+    /// beside your own delegate. Events and queries are [broadcasts](crate::Context::broadcast),
+    /// and answers are [requests](crate::Context::request), so both survive packet loss.
     pub fn named() -> SerfConfig {
         SerfConfig { is_shared: false, coordinates: false, replay_events: false, save_keys: None }
     }
@@ -39,15 +39,15 @@ impl SerfConfig {
         self
     }
 
-    /// Whether a node that joins gets the recent events from before that too. It works only on the
-    /// shared channel. Default: off.
+    /// Whether a joining node also receives the recent events sent before it joined. This works
+    /// only on the shared channel. Default: off.
     pub fn replay_events(mut self, on: bool) -> SerfConfig {
         self.replay_events = on;
         self
     }
 
-    /// Stores the keys, the primary first, whenever a member has changed them, so that a restart
-    /// finds them. `save` may block. If it fails, so does the change, before its next step.
+    /// Calls `save` with the keys, primary first, after each change that a key query makes, so that
+    /// they survive a restart. It may block. If it fails, the change stops before its next step.
     pub fn save_keys(
         mut self,
         save: impl Fn(&[Key]) -> io::Result<()> + Send + Sync + 'static,

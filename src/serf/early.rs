@@ -1,19 +1,19 @@
-//! This node's events from before it found its cluster.
+//! Holds the events that this node sends before it has found its cluster.
 //!
-//! The node keeps a broadcast for a join only for seconds. On the shared channel, a peer drops an
-//! event whose time is far behind its own clock, and a new node's clock starts at one. So such events
-//! are kept here until the cluster is found, and are then sent in earnest.
+//! Sent at once, they could be lost. A joining node buffers broadcasts for only seconds. On the
+//! shared channel, a new node's Lamport clock starts at 1, and peers drop events whose time is far
+//! behind their own. So the events are held here, and sent (or resent) once the cluster is found.
 
 use std::collections::VecDeque;
 
 use super::error::{SerfError, not_in_cluster};
 use super::message::{Body, EventMessage, EventSlot, SlotEvent};
 
-/// Half of the window, so that these events do not overtake each other out of it.
+/// Half of the deduplication window, so that held events cannot push each other out of it.
 const CAPACITY: usize = 256;
 
-/// On a named channel, where times mean nothing else, this one marks an event that was kept. Its
-/// sender's subscribers have had it already.
+/// Marks a held event on a named channel, where Lamport times are otherwise unused. The sender's
+/// own subscribers got the event when it was held, so the sender ignores the broadcast.
 pub(super) const HELD_TIME: u64 = 0;
 
 pub(super) fn was_held(message: &[u8]) -> bool {
@@ -24,11 +24,11 @@ pub(super) fn was_held(message: &[u8]) -> bool {
 #[derive(Debug)]
 pub(super) struct Unsent {
     pub(super) event: SlotEvent,
-    /// The time that some peers may know it by. Without one, it gets a new one.
+    /// The Lamport time to reuse, since some peers may have seen it. `None` takes a fresh time.
     pub(super) time: Option<u64>,
 }
 
-/// An event that was given a time from this node's own clock.
+/// An event given a Lamport time before this node's clock was synced with the cluster's.
 #[derive(Debug)]
 struct Stamped {
     event: SlotEvent,
@@ -79,12 +79,12 @@ impl EarlyEvents {
         }
     }
 
-    /// The first word from a cluster that was there before this node. Its members take no time below
-    /// `oldest`, and have had the events in `theirs`.
+    /// Queues the stamped events again on first contact with an existing cluster. Its members
+    /// reject Lamport times below `oldest`, and have already seen the events in `theirs`.
     pub(super) fn on_existing_cluster(&mut self, oldest: u64, theirs: &[EventSlot]) {
         self.is_clock_synced = true;
         for Stamped { event, time, was_alone } in std::mem::take(&mut self.stamped) {
-            // An equal event, as from an earlier process, would make this one pass for a repeat.
+            // An identical event, say from before a restart, would make this look like a repeat.
             let has_duplicate = was_alone
                 && theirs.iter().any(|slot| slot.l_time == time && slot.events.contains(&event));
             let time: Option<u64> = (time >= oldest && !has_duplicate).then_some(time);
@@ -92,7 +92,7 @@ impl EarlyEvents {
         }
     }
 
-    /// The first word is from a newcomer, so this node's clock is the cluster's.
+    /// The first contact is a new node, so this node's clock is the cluster's. Nothing is resent.
     pub(super) fn on_new_cluster(&mut self) {
         self.is_clock_synced = true;
         self.stamped.clear();

@@ -1,4 +1,4 @@
-//! Routes Serf's messages to the parts that keep its state. It runs no code of the user's.
+//! Routes Serf's messages to the components that keep its state. It never runs the user's code.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -22,15 +22,15 @@ use super::vote::{self, NameVote};
 use super::warnings::Warnings;
 use crate::{Bytes, Context, Error, Event, Exclusion, Handover, Member};
 
-/// A leave intent goes directly to up to this many members, beside the gossip. The goodbye waits a
-/// moment for it if that was all of them, and longer if not.
+/// A leave intent is gossiped, and also sent directly to up to this many members. The node then
+/// delays its SWIM leave so that the intent arrives first: briefly if it told all, else longer.
 const MAX_DIRECT_SENDS: usize = 64;
 const SHORT_LEAVE_DELAY: Duration = Duration::from_millis(50);
 const LONG_LEAVE_DELAY: Duration = Duration::from_secs(1);
 
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(60);
 
-/// What the engine has for the application, or for the parts that call the application's code.
+/// An event or query to handle once the engine is unlocked, since that may run the user's code.
 #[derive(Debug)]
 pub(super) enum Delivery {
     Event(SlotEvent),
@@ -53,11 +53,11 @@ pub(super) struct Engine {
     name_vote: Option<NameVote>,
     /// How many of the node's joins have been followed by a join intent.
     joins_announced: u64,
-    /// Whether one waits for the name to be this node's beyond doubt.
+    /// Whether a join intent is postponed because another node may hold this node's name.
     is_join_deferred: bool,
-    /// Whether a peer's state has come, or has been waited for long enough.
+    /// Whether a peer's state has arrived, or the wait for the join has timed out once.
     pub(super) is_join_wait_over: bool,
-    /// When the goodbye may follow this node's leave intent, once there is one.
+    /// The uptime at which the SWIM leave may follow. Set when this node sends its leave intent.
     may_leave_at: Option<Duration>,
     next_expiry: Duration,
     pub(super) deliveries: Vec<Delivery>,
@@ -118,7 +118,7 @@ impl Engine {
         }
     }
 
-    /// Sends the events that have waited for the join, once they can go out.
+    /// Sends the events held for the join, once there is a peer and this node's name is undisputed.
     fn send_early_events(&mut self, cx: &Context) {
         if self.early.unsent_len() == 0 || !sender::has_peers(cx) || cx.join_status().has_rival() {
             return;
@@ -192,7 +192,7 @@ impl Engine {
 
     pub(super) fn force_leave(&mut self, cx: &Context, name: &str) -> Result<(), Error> {
         match cx.retire(name) {
-            // The others remember a failed member that this node may never have met.
+            // Other members may remember a failed member that this node has never met.
             Err(Error::UnknownMember { .. })
                 if self.intents.knows(name) || self.failures.knows(name) => {}
             result => result?,
@@ -211,7 +211,7 @@ impl Engine {
         }
     }
 
-    /// Handles a message that was made `age` ago, as far as is known.
+    /// Handles a message created `age` ago. The age is zero where it is unknown, as for gossip.
     pub(super) fn on_message(&mut self, cx: &Context, bytes: &Bytes, age: Duration) {
         let message = match Message::decode(bytes) {
             Ok(message) => message,
@@ -242,14 +242,14 @@ impl Engine {
                 false
             }
         };
-        // The same bytes go on, so that fields which this node does not know survive.
+        // Forward the original bytes, so that fields unknown to this node are preserved.
         if is_news {
             self.gossip(cx, bytes.clone());
         }
     }
 
     fn gossip(&mut self, cx: &Context, message: Bytes) {
-        // The node sends no gossip while its name is in doubt, and would wait for it at its exit.
+        // Gossip is paused while the name is disputed, so a queued message would delay shutdown.
         if !self.is_shared || cx.join_status().has_rival() {
             return;
         }
@@ -259,7 +259,7 @@ impl Engine {
         }
     }
 
-    /// Returns whether it is news.
+    /// Returns whether to gossip the intent. A false leave about this node is refuted with a join.
     fn on_intent(&mut self, cx: &Context, name: &str, time: u64, intent: Intent) -> bool {
         if intent == Intent::Leave && name == cx.local_name() && self.may_leave_at.is_none() {
             self.intents.clock.witness(time);
@@ -268,7 +268,7 @@ impl Engine {
             }
             return false;
         }
-        // A broadcast comes once, and its time means nothing.
+        // A named channel delivers each broadcast once, so it needs no Lamport time check.
         let is_news: bool = !self.is_shared || self.intents.record(cx, name, time, intent);
         if is_news && intent == Intent::Leave {
             self.failures.remove(name);
@@ -285,7 +285,7 @@ impl Engine {
         }
     }
 
-    /// Returns whether it is news.
+    /// Returns whether the event is new, and so should be gossiped onward.
     fn on_user_event(&mut self, cx: &Context, time: u64, event: SlotEvent) -> bool {
         let novelty: Novelty =
             if self.is_shared { self.events.record(time, &event) } else { Novelty::New };
@@ -304,7 +304,7 @@ impl Engine {
         novelty == Novelty::New
     }
 
-    /// Returns whether it is news.
+    /// Returns whether the query is new, even if it is not for this node.
     fn on_query(&mut self, cx: &Context, query: QueryMessage, age: Duration) -> bool {
         if self.is_shared && self.queries.record(query.l_time, query.id.into()) != Novelty::New {
             return false;
@@ -326,7 +326,7 @@ impl Engine {
         if age >= timeout || !cx.local_member().is_ok_and(|local| filters.matches(&local)) {
             return Ok(());
         }
-        // Its replies would be taken for those of the member that holds its name.
+        // This node has lost its name, so its replies would be mistaken for the holder's.
         if is_name_taken(cx) && query.name.0 != vote::QUERY_NAME {
             return Ok(());
         }
@@ -356,7 +356,7 @@ impl Engine {
                 self.intents.on_joined(member.name());
                 self.failures.remove(member.name());
                 self.has_had_peers |= member.name() != cx.local_name();
-                // On the shared channel they wait a moment more, for the seed's clock.
+                // On the shared channel, held events wait for the seed's state and its event clock.
                 if !self.is_shared {
                     self.send_early_events(cx);
                 }
@@ -374,7 +374,7 @@ impl Engine {
     }
 
     fn start_vote(&mut self, cx: &Context, rival: &Member) {
-        // A newcomer has given way already.
+        // A node that joined under a taken name gives way by itself, and needs no vote.
         if self.name_vote.is_some() || cx.join_status().has_rival() {
             return;
         }
@@ -423,7 +423,7 @@ impl Engine {
         state
     }
 
-    /// Takes in a peer's state. Nothing that it brings is gossiped on.
+    /// Merges a peer's push/pull state. The intents and events in it are not gossiped onward.
     pub(super) fn merge(&mut self, cx: &Context, mut state: State) {
         self.intents.clock.catch_up(state.l_time);
         self.events.window.clock.catch_up(state.event_l_time);
@@ -442,7 +442,7 @@ impl Engine {
         let joins: u64 = cx.join_status().joins();
         let predates_join = joins > 0 && self.joins_announced == 0 && !self.replay_events;
         let mut slots: Vec<EventSlot> = state.events.into_iter().flatten().collect();
-        // A newcomer's clocks are still at their start.
+        // If this node joined nobody and the peer's clocks are still at 1, the cluster is new.
         match joins > 0 || state.l_time.max(state.event_l_time) > 1 {
             true => self.early.on_existing_cluster(self.events.window.oldest(), &slots),
             false => self.early.on_new_cluster(),

@@ -9,7 +9,7 @@ pub enum SerfError {
     /// The node refused: a message is too large, a name is unknown, or it has left or stopped.
     #[error(transparent)]
     Node(#[from] crate::Error),
-    /// It is not the delegate of a node.
+    /// This `Serf` has not been started as a node's delegate.
     #[error("this Serf has no node; pass it to a builder's `delegate` and start the node first")]
     Detached,
     /// The node is not in its cluster, so what it sent would reach nobody.
@@ -33,9 +33,9 @@ pub enum SerfError {
     #[error("stopped while {step}: {}", Problems(problems))]
     #[non_exhaustive]
     Keys {
-        /// What was under way, in words. The steps before it are done, and none after it has begun.
+        /// The step that failed, in words. Earlier steps are done, and no later one has begun.
         step: &'static str,
-        /// The name of each member in the way, and why.
+        /// The name of each member that blocked the step, with the reason.
         problems: Vec<(String, String)>,
     },
 }

@@ -1,12 +1,12 @@
-//! The failed members that this node knows only from others, since they failed before it started.
+//! Failed members that peers have reported. This node may have started too late to see them fail.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-/// For how long a name counts as failed after the last state that listed it.
+/// How long a name counts as failed after the last push/pull state that listed it.
 const FAILED_FOR: Duration = Duration::from_secs(300);
 
-/// For how long it can be made to leave after it was last heard of.
+/// How long `force_leave` accepts a name after the last report of it.
 const KNOWN_FOR: Duration = Duration::from_secs(24 * 3600);
 
 const MAX_NAMES: usize = 16_384;
@@ -14,7 +14,7 @@ const MAX_NAMES: usize = 16_384;
 #[derive(Debug, Default)]
 pub(super) struct ReportedFailures(BTreeMap<String, Expiry>);
 
-/// Both are uptimes.
+/// When a name stops counting as failed, and when it is forgotten, as this node's uptime.
 #[derive(Debug, Default)]
 struct Expiry {
     failed_until: Duration,
@@ -22,15 +22,15 @@ struct Expiry {
 }
 
 impl ReportedFailures {
-    /// A peer's state has a name that is no member's, and has not left. Serf's agents have no other
-    /// way to tell of their failed members.
+    /// Records a name in a peer's state that is neither a member nor marked as left. Serf's agents
+    /// have no other way to report their failed members.
     pub(super) fn on_listed_in_state(&mut self, name: &str, now: Duration) {
         if let Some(expiry) = self.record(name, now) {
             expiry.failed_until = now + FAILED_FOR;
         }
     }
 
-    /// A member has named it as failed in an answer.
+    /// Records a name that a member reported as failed in its answer to a key listing.
     pub(super) fn on_named_in_answer(&mut self, name: &str, now: Duration) {
         self.record(name, now);
     }
@@ -45,7 +45,6 @@ impl ReportedFailures {
         Some(expiry)
     }
 
-    /// It has come back, or has been made to leave.
     pub(super) fn remove(&mut self, name: &str) {
         self.0.remove(name);
     }

@@ -1,7 +1,7 @@
-//! The filters that say which members a query is for.
+//! The filters that select which members a query is for.
 //!
-//! They come from the network. A regular expression is matched in time proportional to its compiled
-//! size times the tag's length, and one query's expressions share a limit on that size.
+//! Filters are untrusted input. Matching a regular expression takes time proportional to its
+//! compiled size times the tag's length, so one query's expressions share a limit on that size.
 
 use regex_lite::{Regex, RegexBuilder};
 
@@ -14,7 +14,7 @@ const MAX_EXPRESSION_LEN: usize = 1024;
 const MAX_COMPILED_BYTES: usize = 64 << 10;
 const MAX_NESTING: u32 = 16;
 
-/// A member must pass all of them.
+/// A query's compiled filters. A member must pass all of them.
 #[derive(Debug)]
 pub(super) struct Filters(Vec<Filter>);
 

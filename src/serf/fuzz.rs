@@ -9,11 +9,11 @@ use super::{Incoming, Serf, SerfConfig};
 use crate::sim::{Cluster, Setup};
 use crate::{Bytes, Config, Context, Delegate, Key, Member, Peer};
 
-/// Msgpack never uses this byte, so it can stand between messages.
+/// Splits the input into messages. No msgpack value starts with this byte.
 const SEPARATOR: u8 = 0xc1;
 
-/// Gives each part of `data` to every decoder of a running node, and to its filters as a regular
-/// expression. A repeated message must deliver nothing, and the node's own state must stay readable.
+/// Feeds each part of `data` to every decoder of a running node, and to its filters as a regular
+/// expression. A repeated message must deliver nothing, and the node's own state must still decode.
 pub fn serf(data: &[u8]) {
     let (serf, key) =
         (Serf::new(SerfConfig::shared()), Key::new(&[0; 16]).expect("a valid length"));

@@ -1,4 +1,4 @@
-//! The recent user events on the shared channel, which gossip repeats and push/pulls repair.
+//! Recent user events on the shared channel, kept to drop repeats and to send in push/pulls.
 
 use std::collections::BTreeMap;
 
@@ -7,7 +7,7 @@ use twox_hash::XxHash3_64;
 use super::lamport::{Novelty, Window};
 use super::message::{EventSlot, SlotEvent};
 
-/// The most that is kept for push/pulls, counting some overhead for each event.
+/// The most bytes of events kept for push/pulls, including a fixed overhead for each event.
 const MAX_BYTES: usize = 1 << 20;
 const EVENT_OVERHEAD: usize = 64;
 
@@ -23,7 +23,7 @@ fn size(event: &SlotEvent) -> usize {
 }
 
 impl History {
-    /// An event names no sender, so equal events of one time are one event.
+    /// Events carry no sender, so those with the same time, name and payload count as one.
     pub(super) fn record(&mut self, time: u64, event: &SlotEvent) -> Novelty {
         let identity = XxHash3_64::oneshot_with_seed(
             XxHash3_64::oneshot(event.name.0.as_bytes()),

@@ -15,7 +15,7 @@ use super::sender::ReturnAddress;
 use super::{Serf, Signal};
 use crate::Bytes;
 
-/// How many items wait for one subscriber.
+/// How many items can be queued for one subscriber.
 const CAPACITY: usize = 16_384;
 
 /// One item of a [`Subscription`].
@@ -32,12 +32,12 @@ pub enum Incoming {
     },
     /// A member, perhaps this node, has asked a query whose filters this node passes.
     Query(IncomingQuery),
-    /// So many events and queries will never come: this subscriber fell 16,384 behind, or on a named
+    /// This many events and queries were lost: this subscriber fell 16,384 behind, or on a named
     /// channel its node [missed](crate::Delegate::on_missed_broadcasts) them.
     Missed(u64),
 }
 
-/// A query that this node may answer. Clones share the one answer.
+/// A query that this node may answer. Only one answer can be sent, however many clones there are.
 #[derive(Clone)]
 pub struct IncomingQuery(pub(super) Arc<ReceivedQuery>);
 
@@ -79,8 +79,8 @@ impl IncomingQuery {
     ///
     /// # Errors
     ///
-    /// [`SerfError::QueryClosed`]; [`Error::TooLarge`](crate::Error::TooLarge) over about 950 bytes,
-    /// after which a shorter answer can still be sent.
+    /// [`SerfError::QueryClosed`]; [`Error::TooLarge`](crate::Error::TooLarge) over about 950
+    /// bytes, after which a shorter answer can still be sent.
     pub fn respond(&self, answer: impl Into<Bytes>) -> Result<(), SerfError> {
         let ReceivedQuery { serf, asker, is_answered, .. } = &*self.0;
         let (answer, cx): (Bytes, _) = (answer.into(), serf.context()?);
@@ -108,7 +108,7 @@ impl fmt::Debug for IncomingQuery {
 pub(super) struct Subscribers(Vec<(mpsc::Sender<Incoming>, Arc<AtomicU64>)>);
 
 impl Subscribers {
-    /// `stopped` ends when the node does.
+    /// `stopped` must complete when the node stops.
     pub(super) fn add(&mut self, stopped: Signal) -> Subscription {
         let ((sender, receiver), missed) = (mpsc::channel(CAPACITY), Arc::<AtomicU64>::default());
         self.0.retain(|(sender, _)| !sender.is_closed());

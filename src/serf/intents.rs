@@ -1,7 +1,7 @@
-//! Join and leave intents, by which Serf tells a member that left from one that failed.
+//! An intent is a gossiped message, with a Lamport time, saying that a member joins or leaves.
 //!
-//! Serf does not look at how memberlist says that a member went. It takes a member as having left
-//! only if the latest intent about it is a leave.
+//! Serf ignores whether the SWIM layer reports a departure as a leave or a failure. It counts the
+//! member as having left only if the latest intent about it is a leave, and otherwise as failed.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -11,12 +11,12 @@ use super::lamport::LamportClock;
 use super::message::State;
 use crate::Context;
 
-/// For how long an intent about a name that is not a member is kept: a leave as long as Serf
-/// remembers the member, and a join as long as Serf waits for the member to appear.
+/// How long an intent about a non-member is kept: a leave for as long as Serf remembers a member
+/// that left, and a join for as long as Serf waits for the member to appear.
 const LEAVE_TTL: Duration = Duration::from_secs(24 * 3600);
 const JOIN_TTL: Duration = Duration::from_secs(300);
 
-/// Beyond this many names, intents are taken only about members.
+/// Once this many names are stored, intents about further non-members are ignored.
 const MAX_NAMES: usize = 16_384;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,12 +35,12 @@ pub(super) struct Intents {
 struct LatestIntent {
     time: u64,
     intent: Intent,
-    /// The uptime since which the name has not been a member's, unless it is one.
+    /// The uptime since which no member has had this name. `None` while one has it.
     absent_since: Option<Duration>,
 }
 
 impl Intents {
-    /// Records an intent. Returns whether it is news, and so is to be passed on.
+    /// Records an intent. Returns whether it is new, and so should be gossiped onward.
     pub(super) fn record(&mut self, cx: &Context, name: &str, time: u64, intent: Intent) -> bool {
         self.clock.witness(time);
         if let Some(status) = self.latest.get_mut(name) {
@@ -59,7 +59,7 @@ impl Intents {
         is_recorded
     }
 
-    /// Whether a leave about this node at `time` is later than its own latest join.
+    /// Whether `time` is later than the latest recorded intent about `name`.
     pub(super) fn is_later(&self, name: &str, time: u64) -> bool {
         self.latest.get(name).is_none_or(|status| time > status.time)
     }
@@ -78,7 +78,7 @@ impl Intents {
         }
     }
 
-    /// Returns whether the member had meant to leave.
+    /// Records a departure. Returns whether the member's latest intent was a leave.
     pub(super) fn on_departed(&mut self, cx: &Context, name: &str) -> bool {
         let Some(status) = self.latest.get_mut(name) else { return false };
         status.absent_since = Some(cx.uptime());
@@ -92,11 +92,11 @@ impl Intents {
         });
     }
 
-    /// Fills in the state's part about members.
+    /// Writes the intent clock and each member's latest intent into a push/pull state.
     ///
-    /// A reader takes each name as a join at its time, and each left one as a leave just after it.
-    /// So a left member's time is given as one less, and a member that is still leaving is left out.
-    /// So is a join of a name that is no member's, which the reader would take for a failed member.
+    /// The receiver reads each entry as a join at its time or, if listed as left, as a leave one
+    /// tick later, so leave times are written minus one. Members still leaving are omitted, as are
+    /// joins of non-members, which the receiver would mistake for failed members.
     pub(super) fn fill_state(&self, state: &mut State) {
         state.l_time = self.clock.now();
         for (name, status) in &self.latest {

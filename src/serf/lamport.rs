@@ -1,11 +1,12 @@
-//! Lamport clocks, and the window of times in which gossip's repeats are recognised.
+//! A Lamport time is a logical timestamp: each message gets a higher one than its sender has seen.
+//! Intents, events and queries each have a clock. Repeats are detected in a window of recent times.
 
 use std::collections::BTreeMap;
 
-/// How many of the latest times are remembered. It is Serf's number.
+/// How many of the latest Lamport times are remembered. Serf uses the same number.
 pub(super) const WINDOW: u64 = 512;
 
-/// How many messages may share one time. Nodes that all send at one moment do.
+/// How many messages may share one Lamport time, as happens when many nodes send at once.
 const MAX_PER_TIME: usize = 4096;
 
 /// One more than the highest time that this node has seen.
@@ -28,7 +29,7 @@ impl LamportClock {
         self.0 = self.0.max(time.saturating_add(1));
     }
 
-    /// Moves up to a peer's clock.
+    /// Advances to a peer's clock, if that is ahead.
     pub(super) fn catch_up(&mut self, theirs: u64) {
         self.0 = self.0.max(theirs);
     }
@@ -39,7 +40,7 @@ impl LamportClock {
 pub(super) enum Novelty {
     New,
     Repeat,
-    /// Too old, or one of too many, to tell.
+    /// It may be a repeat: its time is older than the window, or has too many messages already.
     Unknown,
 }
 
@@ -51,7 +52,7 @@ pub(super) struct Window {
 }
 
 impl Window {
-    /// Notes a message, which `identity` tells from others of its time.
+    /// Records a message. `identity` distinguishes it from others with the same Lamport time.
     pub(super) fn record(&mut self, time: u64, identity: u64) -> Novelty {
         self.clock.witness(time);
         let oldest: u64 = self.oldest();

@@ -11,21 +11,21 @@ use serde::{Deserialize, Serialize};
 use super::codec::{self, Blob, DecodeError, Text, or_empty};
 use crate::Bytes;
 
-/// The most bytes in a message that this node makes, which is Serf's limit for a query.
+/// The size limit for messages that this node creates. It is Serf's limit for a query.
 pub(super) const MAX_LEN: usize = 1024;
 
-/// The most in one that it reads. Serf can be set to make events of 9 KiB.
+/// The size limit for received messages. Serf can be configured to send events of 9 KiB.
 const MAX_READ_LEN: usize = 16 << 10;
 const MAX_VALUES: usize = 2048;
 
-/// A state has three values for each member, and five for each event.
+/// A state needs up to three msgpack values for each member, and five for each event.
 const MAX_STATE_VALUES: usize = 1 << 20;
 
-/// In a query, it asks for an ack. In a reply, it says that this is one.
+/// In a query, this flag requests an ack. In a reply, it marks the reply as an ack.
 pub(super) const FLAG_ACK: u32 = 1;
 pub(super) const FLAG_NO_GOSSIP: u32 = 2;
 
-/// A message's fields.
+/// A message body, which is encoded as the type byte `KIND` followed by msgpack.
 pub(super) trait Body: Serialize + DeserializeOwned {
     const KIND: u8;
     const MAX_VALUES: usize = MAX_VALUES;
@@ -132,7 +132,7 @@ maps! {
         payload: Blob,
     }
 
-    /// A member, as a vote on who holds a name.
+    /// An answer in a name vote: the member that the voter knows by the disputed name.
     struct Vote {
         addr: Blob,
         name: Text,
@@ -151,20 +151,20 @@ maps! {
         message: Text,
         primary_key: Text,
         result: bool,
-        /// This field and the rest are swimlist's own. Whether the keys would be lost in a restart.
+        /// Whether a restart would lose the keys. Fields from here on are swimlist extensions.
         #[serde(skip_serializing_if = "is_default")]
         unsaved: Option<bool>,
         /// Whether the member is running a rotation.
         #[serde(skip_serializing_if = "is_default")]
         rotating: bool,
-        /// The members that it holds as failed, and how many more did not fit.
+        /// The members that it considers failed. `more_failed` counts those that did not fit.
         #[serde(skip_serializing_if = "is_default")]
         failed: Vec<Text>,
         #[serde(skip_serializing_if = "is_default")]
         more_failed: u32,
     }
 
-    /// A whole message follows it.
+    /// Asks the receiver to forward the encoded reply that follows this header.
     struct RelayHeader = 9 {
         dest_addr: UdpAddr,
         dest_name: Text,
@@ -192,12 +192,12 @@ impl Body for Vec<Text> {
     const KIND: u8 = 0;
 }
 
-/// `None` is from a voter that does not know the name.
+/// `None` means that the voter knows no member of that name.
 impl Body for Option<Vote> {
     const KIND: u8 = 6;
 }
 
-/// What can come in a datagram or a broadcast.
+/// Any message that can arrive in a datagram, a broadcast or a request.
 #[derive(Debug, PartialEq)]
 pub(super) enum Message<'a> {
     Leave(LeaveIntent),
@@ -205,7 +205,7 @@ pub(super) enum Message<'a> {
     Event(EventMessage),
     Query(QueryMessage),
     Reply(ReplyMessage),
-    /// With the reply to pass on.
+    /// The header, and the encoded reply to forward.
     Relay(RelayHeader, &'a [u8]),
 }
 
@@ -222,7 +222,7 @@ impl Message<'_> {
             Some(ReplyMessage::KIND) => Message::Reply(Body::decode(bytes)?),
             Some(RelayHeader::KIND) => {
                 let (header, reply) = codec::decode(RelayHeader::KIND, bytes, MAX_VALUES)?;
-                // Anything else, such as another relay, would let a peer use this node as a cannon.
+                // Forward only replies, or a peer could send any traffic through this node.
                 ReplyMessage::decode(reply)?;
                 Message::Relay(header, reply)
             }
@@ -238,7 +238,7 @@ pub(super) fn ip_bytes(addr: SocketAddr) -> Blob {
     })
 }
 
-/// `None` unless it could be a member's address.
+/// Decodes an address. Returns `None` if it is malformed or no member could have it.
 pub(super) fn addr_from(Blob(ip): &Blob, port: u16) -> Option<SocketAddr> {
     let v4 = <[u8; 4]>::try_from(&ip[..]).map(IpAddr::from);
     let ip: IpAddr =

@@ -1,8 +1,8 @@
-//! Serf's features on Serf's wire: user events, queries, cluster-wide key changes and coordinates.
+//! Serf's user events, queries, key changes and network coordinates, in Serf's wire format.
 //!
-//! [`Serf`] is an ordinary [`Delegate`], and uses nothing that yours could not. With
-//! [`SerfConfig::shared`] its node is a full member of a cluster of Serf agents. With
-//! [`SerfConfig::named`] it runs among swimlist nodes, beside your own delegate.
+//! [`Serf`] is an ordinary [`Delegate`], built on the public API. With [`SerfConfig::shared`] it
+//! uses the [shared channel](Channel::SHARED), which Go nodes read too, and its node is a full
+//! member of a Serf cluster. With [`SerfConfig::named`] it uses a swimlist-only named channel.
 //!
 //! ```
 //! use swimlist::serf::{Incoming, Query, Reply, Serf, SerfConfig};
@@ -31,9 +31,9 @@
 //! # }
 //! ```
 
-// `engine` routes messages between `intents`, `absentees`, `history`, `early`, `query` and `vote`,
-// under one lock, and sends through `post`. This file hands what comes out of it to `incoming` and
-// `keys`, which can run the user's code.
+// `engine` keeps the protocol state under one lock, and sends through `sender`. This file passes
+// its output to `incoming` and `keys` after unlocking, because they can run the user's code. A
+// "state" is what two delegates swap in a push/pull, the full sync on a join and at intervals.
 
 mod codec;
 mod config;
@@ -81,18 +81,18 @@ use self::sender::ReturnAddress;
 use self::vivaldi::{Coordinate, Vivaldi};
 use crate::{Bytes, Channel, Context, Delegate, Error, Event, Handover, Member, Peer, Request};
 
-/// Queries whose names start with this are for the delegate itself.
+/// Queries with this name prefix are handled by the delegate, and never reach subscribers.
 const INTERNAL_PREFIX: &str = "_serf_";
 
-/// The longest that a new event or query waits for its node to join, and how often it looks.
+/// How long a new event or query waits for the node to join, and how often it checks.
 const JOIN_WAIT: Duration = Duration::from_secs(5);
 const RETRY_INTERVAL: Duration = Duration::from_millis(10);
 
-/// Ends at some moment that a stream waits for.
+/// A future that tells a stream to end, such as a timeout or the node's shutdown.
 type Signal = Pin<Box<dyn Future<Output = ()> + Send + Sync>>;
 
-/// The delegate for Serf's features. Clones are cheap and share one; give one to
-/// [`Builder::delegate`](crate::Builder::delegate). It serves one node.
+/// The delegate for Serf's features. Clones are cheap and share their state; give one to
+/// [`Builder::delegate`](crate::Builder::delegate). It can serve only one node.
 #[derive(Clone)]
 pub struct Serf(Arc<SharedSerf>);
 
@@ -102,13 +102,13 @@ struct SharedSerf {
     engine: Mutex<Engine>,
     subscribers: Mutex<Subscribers>,
     vivaldi: Mutex<Vivaldi>,
-    /// Held from a change of the keys until they are saved, so that the last save has the last keys.
+    /// Held while the keys are changed and saved, so that an older save cannot overwrite a newer.
     keyring_lock: Mutex<()>,
     is_rotating: AtomicBool,
 }
 
 impl Serf {
-    /// A delegate that has no node yet.
+    /// Creates a delegate that is not attached to a node yet.
     pub fn new(config: SerfConfig) -> Serf {
         Serf(Arc::new(SharedSerf {
             engine: Mutex::new(Engine::new(&config)),
@@ -121,7 +121,7 @@ impl Serf {
         }))
     }
 
-    /// A stream of the events and queries from now on. Subscribe before the node starts to miss none.
+    /// Streams all later events and queries. Subscribe before the node starts to miss none.
     pub fn subscribe(&self) -> Subscription {
         let cx: Arc<SetOnce<Context>> = self.0.cx.clone();
         self.0.subscribers.lock().add(Box::pin(async move { cx.wait().await.stopped().await }))
@@ -149,19 +149,19 @@ impl Serf {
     ///
     /// # Errors
     ///
-    /// [`SerfError::InvalidQuery`]; [`Error::TooLarge`] if name, payload and filters have over about
-    /// 880 bytes; [`Error::Left`]; [`SerfError::NotInCluster`].
+    /// [`SerfError::InvalidQuery`]; [`Error::TooLarge`] if name, payload and filters have over
+    /// about 880 bytes; [`Error::Left`]; [`SerfError::NotInCluster`].
     pub async fn query(&self, query: Query) -> Result<Replies, SerfError> {
         query.validate()?;
         self.ask(&query).await
     }
 
-    /// Has every member hold a failed member as having left, so that none dials it again.
+    /// Makes every member mark a failed member as having left, so that none reconnects to it.
     ///
     /// # Errors
     ///
-    /// [`Error::StillMember`]; [`Error::UnknownMember`], unless another member has told of it in its
-    /// state or in a [list of keys](Self::list_keys); [`SerfError::NotInCluster`].
+    /// [`Error::StillMember`]; [`Error::UnknownMember`], unless another member has reported the
+    /// name in a push/pull or a [key listing](Self::list_keys); [`SerfError::NotInCluster`].
     pub fn force_leave(&self, name: &str) -> Result<(), SerfError> {
         let cx: Context = self.context()?;
         if let Some(exclusion) = cx.join_status().exclusion() {
@@ -182,8 +182,8 @@ impl Serf {
         self.0.cx.get().cloned().ok_or(SerfError::Detached)
     }
 
-    /// Waits while the node is joining. Before that it does not know who should answer, on the shared
-    /// channel its clocks are far behind, and its name may turn out to be taken.
+    /// Waits up to [`JOIN_WAIT`] for the join. Until then the node does not know who should answer
+    /// a query, its Lamport clocks lag on the shared channel, and its name may prove to be taken.
     async fn wait_for_join(&self) -> Result<Context, SerfError> {
         let cx: Context = self.context()?;
         let deadline: Duration = cx.uptime() + JOIN_WAIT;
@@ -220,7 +220,7 @@ impl Serf {
         send: impl Fn(&mut Engine, &Context) -> Result<T, SerfError>,
     ) -> Result<T, SerfError> {
         let cx: Context = self.wait_for_join().await?;
-        // A loop of these would otherwise keep the node's own tasks from running.
+        // Yield, or a caller that sends in a loop would starve the node's own tasks.
         tokio::task::coop::consume_budget().await;
         loop {
             match self.with_engine(&cx, |engine| send(engine, &cx)) {
@@ -231,7 +231,7 @@ impl Serf {
         }
     }
 
-    /// Runs `action` on the engine, and then delivers and logs what came of it.
+    /// Runs `action` under the engine's lock, then unlocks to deliver its output and log warnings.
     fn with_engine<R>(&self, cx: &Context, action: impl FnOnce(&mut Engine) -> R) -> R {
         let mut engine = self.0.engine.lock();
         let result: R = action(&mut engine);
@@ -269,7 +269,7 @@ impl Serf {
             };
             return self.publish(&Incoming::Query(IncomingQuery(Arc::new(query))));
         }
-        // Any other, such as Serf's ping, wants only the ack.
+        // Other internal queries, such as Serf's ping, need only the ack that the engine has sent.
         let answer: Option<Bytes> = match KeyQuery::named(&name) {
             Some(query) => keys::answer(self, cx, query, &payload),
             _ if name == vote::QUERY_NAME => vote::cast(cx, &String::from_utf8_lossy(&payload)),
@@ -300,14 +300,14 @@ impl Delegate for Serf {
             .cx
             .set(cx.clone())
             .map_err(|_| "this Serf has served a node already; make one for each")?;
-        // Serf would show empty metadata as an empty role.
+        // Serf shows empty metadata as an empty `role` tag, so publish an empty tag set instead.
         if self.0.config.is_shared && cx.local_member().is_ok_and(|local| local.meta().is_empty()) {
             cx.set_tags([("", ""); 0]).map_err(|error| error.to_string())?;
         }
         Ok(())
     }
 
-    /// The node calls `try_start`. This is for a delegate of the user's that wraps this one.
+    /// Only a user's wrapping delegate calls this. The node itself calls `try_start`.
     fn on_start(&self, cx: &Context) {
         if let Err(reason) = self.try_start(cx) {
             self.warn(cx, format_args!("{reason}"));
@@ -334,7 +334,7 @@ impl Delegate for Serf {
         request.reply(Bytes::new());
     }
 
-    /// The node calls `on_broadcast_with_age`. This is for a delegate of the user's that wraps this one.
+    /// Only a user's wrapping delegate calls this. The node itself calls `on_broadcast_with_age`.
     fn on_broadcast(&self, cx: &Context, origin: &str, message: Bytes) {
         self.on_broadcast_with_age(cx, origin, message, Duration::ZERO);
     }
@@ -356,7 +356,7 @@ impl Delegate for Serf {
     }
 
     fn on_ack(&self, cx: &Context, member: &Member, rtt: Duration, payload: Bytes) {
-        // An ack can be delivered after its member's departure, which would leave an entry behind.
+        // An ack can arrive after its member has gone, and that coordinate would never be removed.
         if !self.0.config.coordinates || payload.is_empty() || cx.member(member.name()).is_none() {
             return;
         }

@@ -1,4 +1,4 @@
-//! A query, from the side of the node that asks.
+//! The asking side of a query. A reply is either an ack, which only confirms receipt, or an answer.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::fmt;
@@ -15,13 +15,14 @@ use super::message::{Body, FLAG_ACK, QueryMessage, ReplyMessage, TagFilter};
 use super::{INTERNAL_PREFIX, Signal};
 use crate::{Bytes, Context, MemberState};
 
-/// The longest that a query stays open, at either end.
+/// The longest that a query stays open, on both the asking and the answering node.
 pub(super) const MAX_TIMEOUT: Duration = Duration::from_secs(3600);
 
-/// The most names that one query takes replies from.
+/// The most members that one query accepts replies from.
 const MAX_REPLIERS: usize = 1 << 18;
 
-/// A question for every member, or for those that pass its filters. [`Serf::query`](super::Serf::query) asks it.
+/// A question for every member, or for those that pass its filters. Send it with
+/// [`Serf::query`](super::Serf::query).
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Query {
@@ -56,14 +57,14 @@ impl Query {
         self
     }
 
-    /// Whether each member that it is for says at once that it has it. Default: off.
+    /// Whether each matching member acknowledges the query as soon as it arrives. Default: off.
     pub fn acks(mut self, on: bool) -> Query {
         self.message.flags = if on { FLAG_ACK } else { 0 };
         self
     }
 
-    /// On the shared channel, a reply is one datagram. With this, a copy also comes through each of
-    /// `count` other members, which rides out loss and broken paths. Default: 0.
+    /// On the shared channel, a reply is one datagram. This also sends a copy through each of
+    /// `count` other members, so that it survives packet loss and broken routes. Default: 0.
     pub fn relays(mut self, count: u8) -> Query {
         self.message.relay_factor = count;
         self
@@ -76,7 +77,7 @@ impl Query {
         self
     }
 
-    /// Checks what only a user can get wrong.
+    /// Checks a user's query. Internal queries skip this, since they use the reserved prefix.
     pub(super) fn validate(&self) -> Result<(), SerfError> {
         if self.message.name.0.is_empty() {
             return Err(invalid_query("it needs a name"));
@@ -97,17 +98,17 @@ pub(super) fn default_timeout(members: usize) -> Duration {
     Duration::from_millis(3200) * (members.max(1).ilog10() + 1)
 }
 
-/// What one member says to a query.
+/// One member's reply to a query.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Reply {
-    /// It has the query. This comes only if [asked for](Query::acks), and before its answer.
+    /// The member received the query. Sent only [on request](Query::acks), and before its answer.
     #[non_exhaustive]
     Ack {
         /// The member's name.
         from: String,
     },
-    /// Its answer.
+    /// The member's answer.
     #[non_exhaustive]
     Answer {
         /// The member's name.
@@ -117,7 +118,7 @@ pub enum Reply {
     },
 }
 
-/// The delegate's end of a query of this node's. It passes each member's ack and answer on once.
+/// The delegate's end of a query that this node asked. It forwards each ack and answer only once.
 #[derive(Debug)]
 pub(super) struct OpenQuery {
     wants_acks: bool,
@@ -127,7 +128,7 @@ pub(super) struct OpenQuery {
 }
 
 impl OpenQuery {
-    /// `expected` are the names of the members that the query is for.
+    /// `expected` names the members that pass the query's filters.
     pub(super) fn new(
         cx: &Context,
         message: &QueryMessage,
@@ -166,7 +167,7 @@ impl OpenQuery {
         if self.acked.len().max(self.answered.len()) >= MAX_REPLIERS {
             return;
         }
-        // An answer stands for an ack that was lost or overtaken.
+        // An answer also counts as an ack, in case the real ack was lost or is late.
         if self.wants_acks && self.acked.insert(from.clone()) {
             let _abandoned = self.replies.send(Reply::Ack { from: from.clone() });
         }
@@ -176,8 +177,8 @@ impl OpenQuery {
     }
 }
 
-/// The replies to a query, as they come. The stream ends at the query's timeout, or as soon as every
-/// member that it is for has answered, or [when its node stops](Self::is_cut_short).
+/// The replies to a query, as they arrive. The stream ends at the query's timeout, once every
+/// matching member has answered, or [when this node stops](Self::is_cut_short).
 #[must_use = "a query's replies are lost unless they are read"]
 pub struct Replies {
     receiver: mpsc::UnboundedReceiver<Reply>,
@@ -186,7 +187,7 @@ pub struct Replies {
     cx: Context,
     is_cut_short: bool,
     unanswered: BTreeSet<String>,
-    /// What had come when it was over.
+    /// Replies that were still unread when the query ended.
     remaining: VecDeque<Reply>,
 }
 
@@ -204,13 +205,13 @@ impl Replies {
         }
     }
 
-    /// The members that the query was for, as this node knew them, whose answers have not been read.
+    /// The matching members, as known when the query was sent, whose answers have not been read.
     pub fn unanswered(&self) -> impl Iterator<Item = &str> {
         self.unanswered.iter().map(String::as_str)
     }
 
-    /// Whether the stream has ended with answers missing because this node left or stopped. The
-    /// [unanswered](Self::unanswered) members are then not to blame.
+    /// Whether the stream ended with answers missing because this node left or stopped. If so, the
+    /// [unanswered](Self::unanswered) members may well be healthy.
     pub fn is_cut_short(&self) -> bool {
         self.is_cut_short && !self.unanswered.is_empty()
     }
@@ -235,7 +236,7 @@ impl Stream for Replies {
             Some(_) => task::ready!(self.receiver.poll_recv(cx)),
             None => self.remaining.pop_front(),
         };
-        // The delegate has gone with its node.
+        // The channel closes before the deadline only if the node's delegate was dropped.
         self.is_cut_short |= reply.is_none() && self.deadline.is_some();
         if let Some(Reply::Answer { from, .. }) = &reply
             && self.unanswered.remove(from)

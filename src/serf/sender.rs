@@ -1,5 +1,5 @@
-//! How messages travel: by Serf's gossip and datagrams on the shared channel, and by broadcasts and
-//! requests on a named one.
+//! Sends messages: by gossip and datagrams on the shared channel, or by broadcasts and requests on
+//! a named one. A relay is a member that forwards a copy of a reply, in case the original is lost.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -8,8 +8,8 @@ use super::message::{self, Body, MAX_LEN, RelayHeader, ReplyMessage, UdpAddr};
 use super::warnings::Warnings;
 use crate::{Bytes, Context, Error, Response};
 
-/// A new event or query waits while this many messages do. Serf warns from twice as many, and drops
-/// an event that 512 later ones have overtaken.
+/// New events and queries wait while the gossip queue holds this many messages. Serf warns at twice
+/// this depth, and drops an event that 512 later ones have overtaken.
 const GOSSIP_BACKLOG: usize = 64;
 
 /// Where the replies to a query go.
@@ -20,7 +20,7 @@ pub(super) struct ReturnAddress {
     pub(super) l_time: u64,
     pub(super) id: u32,
     pub(super) relays: u8,
-    /// As an uptime.
+    /// When the query times out, as this node's uptime.
     pub(super) deadline: Duration,
 }
 
@@ -45,7 +45,7 @@ pub(super) fn has_peers(cx: &Context) -> bool {
 #[derive(Debug)]
 pub(super) struct SerfSender {
     is_shared: bool,
-    /// The replies that are on their way as requests, each with its query's deadline.
+    /// Replies sent as requests and not yet confirmed, each with its query's deadline.
     replies: Vec<(Response, Duration)>,
 }
 
@@ -54,8 +54,8 @@ impl SerfSender {
         SerfSender { is_shared, replies: Vec::new() }
     }
 
-    /// Starts one of this node's messages on its way to every member. On the shared channel, that
-    /// leaves out this node.
+    /// Sends one of this node's own messages to every member. Gossip, which the shared channel
+    /// uses, does not deliver it to this node, whereas a broadcast does.
     pub(super) fn spread(&self, cx: &Context, message: Bytes) -> Result<(), Error> {
         if !self.is_shared {
             return cx.broadcast(message);
@@ -69,12 +69,11 @@ impl SerfSender {
         self.gossip(cx, message)
     }
 
-    /// Gossips a message, unless this node is alone: it would be stale by the time that a peer came.
+    /// Queues a message for gossip. A lone node drops it, since it would be stale when a peer came.
     pub(super) fn gossip(&self, cx: &Context, message: Bytes) -> Result<(), Error> {
         if self.is_shared && has_peers(cx) { cx.broadcast_queue().push(message) } else { Ok(()) }
     }
 
-    /// Sends an ack or an answer.
     pub(super) fn reply(
         &mut self,
         cx: &Context,
@@ -83,7 +82,7 @@ impl SerfSender {
     ) -> Result<(), Error> {
         let message: Bytes = reply.encode();
         check_len("an encoded answer", &message)?;
-        // Two nodes can have one name, and a new asker may not be known yet.
+        // A request is addressed by name, so it needs the asker to be known at this very address.
         let is_known = || cx.member(&to.name).is_some_and(|member| member.addr() == to.addr);
         if !self.is_shared && is_known() {
             self.replies.push((cx.request(&to.name, message), to.deadline));
@@ -108,7 +107,7 @@ impl SerfSender {
         Ok(())
     }
 
-    /// Drops the replies that have arrived, failed or run out of time. Returns how many are left.
+    /// Forgets the replies that were delivered, failed or timed out. Returns how many remain.
     pub(super) fn reap(&mut self, cx: &Context, warnings: &mut Warnings) -> usize {
         self.replies.retain_mut(|(response, deadline)| match response.try_take() {
             None => cx.uptime() < *deadline,

@@ -10,18 +10,18 @@ use super::message::Body;
 
 const DIMENSIONS: usize = 8;
 const MAX_ERROR: f64 = 1.5;
-/// How far one sample moves the error, and the point.
+/// How strongly one sample changes the error estimate, and the position.
 const ERROR_GAIN: f64 = 0.25;
 const MOVE_GAIN: f64 = 0.25;
 const MIN_HEIGHT: f64 = 10e-6;
 /// Pulls the points towards the origin, so that they do not drift off together.
 const GRAVITY: f64 = 150.0;
 const EPSILON: f64 = 1e-6;
-/// How many samples the adjustment is averaged over, and how many of one peer's give their median.
+/// The window sizes of the adjustment's average, and of each peer's median round trip.
 const ADJUSTMENT_SAMPLES: usize = 20;
 const MEDIAN_SAMPLES: usize = 3;
 const MAX_ROUND_TRIP: Duration = Duration::from_secs(10);
-/// No honest number comes near this, and one that did would fling this node's point far away.
+/// The bound on a coordinate's values. A larger one is bogus, and would displace this node's point.
 const MAX_SECONDS: f64 = 1000.0;
 
 /// All numbers but the error are in seconds.
@@ -30,7 +30,7 @@ const MAX_SECONDS: f64 = 1000.0;
 pub(super) struct Coordinate {
     adjustment: f64,
     error: f64,
-    /// The way into the network's core, which every path from this node takes.
+    /// The latency of this node's access link, which is part of its distance to every other node.
     height: f64,
     vec: [f64; DIMENSIONS],
 }
@@ -88,7 +88,7 @@ impl Coordinate {
 #[derive(Debug, Default)]
 pub(super) struct Vivaldi {
     own: Coordinate,
-    /// By how much the latest samples exceeded the raw distance.
+    /// Measured round trip minus raw distance, for each of the latest samples.
     residuals: VecDeque<f64>,
     peers: BTreeMap<String, KnownPeer>,
 }
@@ -109,7 +109,7 @@ impl Vivaldi {
         &self.own
     }
 
-    /// Moves this node's point to fit a measured round trip. Returns false if it is of no use.
+    /// Moves this node's point to fit a measured round trip. Returns false for a bogus sample.
     pub(super) fn observe(
         &mut self,
         name: &str,

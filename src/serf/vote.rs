@@ -1,4 +1,4 @@
-//! The vote on which of two nodes keeps a name that both answer to.
+//! The vote on who keeps a name that two nodes claim. The other claimant is called the rival.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -12,11 +12,11 @@ pub(super) const QUERY_NAME: &str = "_serf_conflict";
 /// Serf's number for a member that is alive.
 const ALIVE: u8 = 1;
 
-/// This node's answer to who holds `name`. A node does not vote for itself.
+/// This node's vote on which address holds `name`. A node never votes for itself.
 pub(super) fn cast(cx: &Context, name: &str) -> Option<Bytes> {
     let holder: Option<SocketAddr> = match cx.join_status().exclusion() {
         _ if name != cx.local_name() => cx.member(name).map(|member| member.addr()),
-        // A Serf agent that gets no vote at all shuts down, so one that has won gets ours.
+        // Having lost the name, vote for its holder: a Serf agent that gets no votes shuts down.
         Some(Exclusion::NameTaken { holder, .. }) => Some(holder),
         _ => return None,
     };
@@ -29,18 +29,18 @@ pub(super) fn cast(cx: &Context, name: &str) -> Option<Bytes> {
     Some(holder.map(vote).encode())
 }
 
-/// A vote on this node's name that is under way.
+/// An open vote on this node's name.
 #[derive(Debug)]
 pub(super) struct NameVote {
     pub(super) rival: Member,
     pub(super) replies: Replies,
-    /// As an uptime.
+    /// When the votes are counted, as this node's uptime.
     pub(super) deadline: Duration,
 }
 
 impl NameVote {
-    /// The rival, if it has won. Of two nodes with as many votes, the lower address wins. Without any
-    /// vote neither does, since each may be all that the other's cluster has under that name.
+    /// Returns the rival if it has more votes, or as many and the lower address. If neither node
+    /// got a vote, there is no evidence for either, so neither gives way.
     pub(super) fn winning_rival(mut self, own: SocketAddr) -> Option<Member> {
         let holder = |reply: Reply| {
             let Reply::Answer { payload, .. } = reply else { return None };

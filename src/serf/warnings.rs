@@ -1,4 +1,4 @@
-//! Warnings, at a limited rate.
+//! Rate-limited warnings.
 
 use std::fmt;
 
@@ -6,7 +6,7 @@ use crate::Context;
 use crate::time::Time;
 use crate::util::Throttle;
 
-/// Keeps the first warning since the last that was logged, and counts them all.
+/// Counts every warning, but keeps the text of only the first since the last log line.
 #[derive(Debug, Default)]
 pub(super) struct Warnings {
     waiting: Option<String>,
@@ -20,7 +20,7 @@ impl Warnings {
         self.waiting.get_or_insert_with(|| text.to_string());
     }
 
-    /// What to log now, and how many there have been in all.
+    /// The warning to log, if the rate limit allows one, and the total count so far.
     pub(super) fn take(&mut self, cx: &Context) -> Option<(String, u64)> {
         let text: String =
             self.waiting.take_if(|_| self.throttle.admit(Time::ZERO + cx.uptime()))?;

@@ -1,4 +1,4 @@
-//! What this node does when a member asks about its keys.
+//! Answers the key queries that this node receives.
 
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -9,7 +9,7 @@ use crate::serf::config::SaveKeys;
 use crate::serf::message::{Body, KeyAnswer, KeyRequest, MAX_LEN};
 use crate::{Bytes, Context, Key, Keyring, MemberState};
 
-/// What the reply around an answer takes beside this node's name, and the fields about failures.
+/// Bytes reserved for the enclosing reply, apart from this node's name, and for the failure fields.
 const OVERHEAD: usize = 96;
 
 pub(in crate::serf) fn answer(
@@ -34,7 +34,7 @@ pub(in crate::serf) fn answer(
     Some(answer.encode())
 }
 
-/// The asker may have started after they failed. Names as many as fit, and counts the others.
+/// Lists failed members, which the asker may never have met. Those that do not fit are counted.
 fn add_failed(cx: &Context, answer: &mut KeyAnswer) {
     let mut len: usize = OVERHEAD + cx.local_name().len() + answer.encode().len();
     for name in departed(cx, MemberState::Failed) {
@@ -52,7 +52,7 @@ fn perform(
     if !keyring.is_enforced() {
         return Err(format!("it {NOT_ENFORCED}"));
     }
-    // The decoder's own message could quote the key.
+    // Discard the decoder's error message, because it could quote the key.
     let key = || {
         let request =
             KeyRequest::decode(payload).map_err(|_| "the request is malformed".to_owned())?;

@@ -1,4 +1,4 @@
-//! The single steps of a change of keys, each checked so that it cuts no member off.
+//! The individual steps of a key change, each checked so that it cuts no member off.
 
 use super::poll::{KeyPoll, Targets::Everyone};
 use super::{IN_FLIGHT_WAIT, KeyQuery, KeyReport, problems_for};
@@ -8,7 +8,7 @@ use crate::serf::{Serf, SerfError};
 /// These need a node that [encrypts all of its traffic](crate::Keyring::is_enforced). Each can be
 /// repeated after an error.
 impl Serf {
-    /// The keys of every member. [`KeyReport::missing`] names those that did not tell theirs.
+    /// Lists every member's keys. [`KeyReport::missing`] names those that did not report theirs.
     ///
     /// # Errors
     ///
@@ -17,7 +17,7 @@ impl Serf {
         KeyPoll::new(self, "listing the keys").await?.list(Everyone).await
     }
 
-    /// Has every member accept `key` too.
+    /// Makes every member accept `key` in addition to its other keys.
     ///
     /// # Errors
     ///
@@ -28,7 +28,7 @@ impl Serf {
         KeyPoll::new(self, step).await?.apply(step, Everyone, KeyQuery::Install, key).await
     }
 
-    /// Has every member encrypt with `key`, after checking that all of them have it.
+    /// Makes every member encrypt with `key`, after checking that all of them have it.
     ///
     /// # Errors
     ///
@@ -43,7 +43,7 @@ impl Serf {
         poll.apply("switching to the key", Everyone, KeyQuery::Use, key).await
     }
 
-    /// Has every member stop accepting `key`, after checking that none encrypts with it.
+    /// Makes every member stop accepting `key`, after checking that none encrypts with it.
     ///
     /// # Errors
     ///

@@ -1,4 +1,4 @@
-//! Changing the encryption keys of a whole cluster, with Serf's four key queries.
+//! Cluster-wide key changes. A node encrypts with its primary key, and accepts any installed key.
 
 mod answer;
 mod change;
@@ -15,10 +15,10 @@ pub use report::KeyReport;
 use super::SerfError;
 use crate::{Context, MemberState};
 
-/// What was sealed with a key has this long to arrive before that key is removed.
+/// How long packets encrypted with a key are given to arrive before that key is removed.
 const IN_FLIGHT_WAIT: Duration = Duration::from_millis(500);
 
-/// Members' names, each with what is in the way there.
+/// Maps the name of each member that blocks a step to the reason.
 type Problems = BTreeMap<String, String>;
 
 /// What a member is asked to do with its keyring.
@@ -46,7 +46,7 @@ impl KeyQuery {
     }
 }
 
-/// Key queries carry keys, and anyone who can send one can change them.
+/// Key queries need full encryption: they carry keys, and whoever can send one can change the keys.
 const NOT_ENFORCED: &str =
     "does not encrypt all of its traffic, so keys cannot safely travel to or from it";
 
@@ -61,7 +61,7 @@ fn ensure_none(step: &'static str, problems: Problems) -> Result<(), SerfError> 
     }
 }
 
-/// The names of the members that this node holds as failed, or as having left.
+/// The names of the departed members that this node has in `state`, either failed or left.
 fn departed(cx: &Context, state: MemberState) -> BTreeSet<String> {
     let departures = cx.departed();
     let members = departures.iter().map(|it| it.member()).filter(|it| it.state() == state);

@@ -1,4 +1,4 @@
-//! Puts one key query to the members, and accounts for each of them.
+//! Sends a key query to the members, and collects an answer or a problem for each of them.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -12,13 +12,13 @@ use crate::serf::message::{Body, KeyAnswer, KeyRequest};
 use crate::serf::{Query, Reply, Serf, SerfError};
 use crate::{Context, Key, MemberState};
 
-/// How often a member that has not answered is asked, since gossip and datagrams can be lost.
+/// How many times a silent member is asked, since gossip and datagrams can be lost.
 const ROUNDS: usize = 3;
 
-/// A query names the members that it waits for if their names take at most this.
+/// A query is filtered to the awaited members only if their names fit in this many bytes.
 const MAX_FILTER_LEN: usize = 512;
 
-/// Well within the time after which a member that cannot read its probes is declared failed.
+/// Short enough to end before a member that cannot decrypt its probes is declared failed.
 const ONCE_TIMEOUT: Duration = Duration::from_secs(1);
 
 const FAILED: &str = "has failed, and could not come back after a change of keys";
@@ -30,11 +30,11 @@ pub(super) enum Targets<'a> {
     /// Every member, those that join meanwhile included.
     Everyone,
     Only(&'a BTreeSet<String>),
-    /// These, once and not for long.
+    /// Only these members, asked a single time with [`ONCE_TIMEOUT`].
     Once(&'a BTreeSet<String>),
 }
 
-/// Asks on behalf of a node that can speak for its cluster.
+/// Sends key queries. Creating one fails if this node allows plaintext or is still seeking seeds.
 pub(super) struct KeyPoll<'a> {
     serf: &'a Serf,
     pub(super) cx: Context,
@@ -59,7 +59,7 @@ impl KeyPoll<'_> {
         Err(poll.local_error(step, why))
     }
 
-    /// For a change that would lock this node out if it had a cluster that it does not know of.
+    /// Like `new`, but refuses if this node has met no peer, since a change could lock it out.
     pub(super) async fn for_change<'a>(
         serf: &'a Serf,
         step: &'static str,
@@ -86,7 +86,7 @@ impl KeyPoll<'_> {
         self.cx.members().iter().map(|member| member.name().to_owned()).collect()
     }
 
-    /// Has these members make a change, and fails unless all of them have.
+    /// Asks the targets to install, use or remove `key`, and fails unless all of them do.
     pub(super) async fn apply(
         &self,
         step: &'static str,
@@ -98,8 +98,8 @@ impl KeyPoll<'_> {
         ensure_none(step, self.ask(targets, kind, raw).await?.1)
     }
 
-    /// The keys of these members. A member that any of them holds as failed is missing too: it may
-    /// only be cut off or down for a while, and would come back with the old keys.
+    /// Lists the targets' keys. A member that any of them considers failed is reported as missing,
+    /// because it may only be partitioned or down for a while, and would return with the old keys.
     pub(super) async fn list(&self, targets: Targets<'_>) -> Result<KeyReport, SerfError> {
         let (answers, missing) = self.ask(targets, KeyQuery::List, Vec::new()).await?;
         let (cx, mut report) = (&self.cx, KeyReport::default());
@@ -131,8 +131,8 @@ impl KeyPoll<'_> {
         Ok(report)
     }
 
-    /// Returns the answers of the members that have done it, and why the others have not. Only one
-    /// that has left is excused.
+    /// Returns the successful answers, and a problem for each member that refused or stayed silent.
+    /// A silent member is ignored only if it has left.
     async fn ask(
         &self,
         targets: Targets<'_>,
@@ -169,7 +169,7 @@ impl KeyPoll<'_> {
             }
             silent.retain(|name| !answers.contains_key(name));
         }
-        // A node that has stopped has no members, which must not pass for all having answered.
+        // A stopped node lists no members, which must not be mistaken for everyone having answered.
         self.cx.local_member()?;
         let silent: BTreeSet<String> = &silent - &departed(&self.cx, MemberState::Left);
         let mut problems: Problems =

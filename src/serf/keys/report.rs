@@ -1,4 +1,4 @@
-//! What the members have said about their keys.
+//! The result of listing the members' keys.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -7,7 +7,7 @@ use crate::Key;
 use crate::serf::SerfError;
 use crate::serf::message::KeyAnswer;
 
-/// The keys of every member that has told them, and the members that have not.
+/// The keys of every member that reported them, and the members that did not.
 #[derive(Clone, Debug, Default)]
 pub struct KeyReport {
     keys: BTreeMap<String, Vec<Key>>,
@@ -23,8 +23,8 @@ impl KeyReport {
         self.keys.iter().map(|(name, keys)| (name.as_str(), keys.as_slice()))
     }
 
-    /// The name of each member that has failed, refused or not answered, and which it is. There is
-    /// none in the report of a rotation.
+    /// The name of each member that has failed, refused or not answered, with the reason. This is
+    /// empty in the report of a rotation.
     pub fn missing(&self) -> impl Iterator<Item = (&str, &str)> {
         self.missing.iter().map(|(name, why)| (name.as_str(), why.as_str()))
     }
@@ -55,7 +55,6 @@ impl KeyReport {
         self.members().filter(|(_, keys)| passes(keys)).map(|(name, _)| name.to_owned()).collect()
     }
 
-    /// Every key that some member has, once.
     pub(super) fn distinct_keys(&self) -> Vec<&Key> {
         let mut distinct: Vec<&Key> = Vec::new();
         for key in self.keys.values().flatten() {
@@ -66,7 +65,7 @@ impl KeyReport {
         distinct
     }
 
-    /// Fails with the members that are missing, and with those in `others`.
+    /// Fails if any member is missing or is in `others`, and names all of them in the error.
     pub(super) fn ensure_complete(
         &self,
         step: &'static str,

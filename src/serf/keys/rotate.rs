@@ -1,8 +1,8 @@
-//! Makes a new key the only one of the whole cluster.
+//! Key rotation, which makes a new key the only one in the cluster.
 //!
-//! A node can join at any moment with only the old key. It is let in for as long as that key is
-//! accepted, but reads nothing once the others have switched. So each step that could cut it off is
-//! followed by a look for such stragglers, and for them the cluster goes back and starts again.
+//! A straggler is a node that joins mid-rotation with only the old key. It is admitted while that
+//! key is accepted, but can decrypt nothing once the others switch. So each step that could cut one
+//! off is followed by a check, and finding one rolls back to the old key and starts again.
 
 use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -12,14 +12,14 @@ use super::{IN_FLIGHT_WAIT, KeyQuery, KeyReport, Problems, departed, problems_fo
 use crate::serf::{Serf, SerfError};
 use crate::{Key, MemberState};
 
-/// How often a rotation starts before it gives way to the nodes that keep joining.
+/// How many times a rotation is tried before it gives up because stragglers keep joining.
 const ATTEMPTS: usize = 3;
 
 const CHECKING: &str = "checking the members";
 const BUSY: &str = "is rotating the key already; wait until that is over";
 
-/// While it lives, this node's answers say that it rotates. Each rotation says so before it asks, so
-/// of two at least one learns of the other.
+/// Clears `is_rotating` on drop. A rotation sets that flag, which key listings report, before it
+/// lists the keys. So of two concurrent rotations, at least one sees the other.
 struct RotationGuard<'a>(&'a AtomicBool);
 
 impl Drop for RotationGuard<'_> {
@@ -35,7 +35,6 @@ struct Rotation<'a> {
     holders: BTreeSet<String>,
 }
 
-/// How one attempt ended, if nothing stopped it.
 enum Attempt {
     Done(KeyReport),
     /// These members have joined without the new key.
@@ -43,14 +42,14 @@ enum Attempt {
 }
 
 impl Serf {
-    /// Makes `key` the only key of the whole cluster: removes the keys that no member encrypts with,
-    /// installs this one, uses it, and removes the rest. It stops before any step that would cut a
-    /// member off, and starts again for a node that joins meanwhile.
+    /// Makes `key` the cluster's only key: removes the keys that no member encrypts with, installs
+    /// this one, switches to it, and removes the rest. It stops before any step that would cut a
+    /// member off, and starts again if a node joins without the new key meanwhile.
     ///
     /// # Errors
     ///
-    /// As for each of those steps, and if a member is rotating already. The cluster is whole after
-    /// any of them.
+    /// As for each of those steps, and if a member is already rotating. The members can still all
+    /// communicate after any of these errors.
     pub async fn rotate_key(&self, key: &Key) -> Result<KeyReport, SerfError> {
         let poll = KeyPoll::for_change(self, CHECKING).await?;
         if self.0.is_rotating.swap(true, SeqCst) {
@@ -81,7 +80,7 @@ impl Serf {
 }
 
 impl Rotation<'_> {
-    /// Each rotation that stopped has left a key behind, and a keyring holds only so many.
+    /// Removes the keys that aborted rotations left behind, because a keyring's size is limited.
     async fn remove_unused(&self, unused: &[&Key]) -> Result<(), SerfError> {
         if !unused.is_empty() {
             self.poll.cx.sleep(IN_FLIGHT_WAIT).await?;
@@ -119,7 +118,7 @@ impl Rotation<'_> {
         self.poll.apply(step, Targets::Only(&self.holders), kind, key).await
     }
 
-    /// Waits for what is on its way, and makes sure that every member encrypts with the new key.
+    /// Waits for packets in flight, then checks that every member encrypts with the new key.
     async fn check(&mut self, step: &'static str) -> Result<Attempt, SerfError> {
         let (poll, key): (&KeyPoll<'_>, &Key) = (&self.poll, self.key);
         let has_switched = |keys: &[Key]| keys.first() == Some(key);
@@ -142,7 +141,7 @@ impl Rotation<'_> {
         }
     }
 
-    /// Has the members encrypt with a key from before the rotation again.
+    /// Reinstalls the keys that were in use before the rotation, and switches back to one of them.
     async fn roll_back(&self, in_use: &[&Key]) -> Result<(), SerfError> {
         let step = "going back to the old key for a new member";
         for old in in_use {
