@@ -43,7 +43,7 @@ impl DatagramSender {
             } else {
                 // A transport's error is user code, so it is formatted outside the lock.
                 let text = format!("cannot send to {to}: {error}");
-                node.with(|swim| swim.warn(Counter::IoErrors, format_args!("{text}")));
+                node.with(|swim| swim.warn(Counter::IoErrors, text));
             }
         }
     }

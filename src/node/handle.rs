@@ -143,6 +143,6 @@ impl NodeHandle for Node {
     }
 
     fn log(&self, counter: Counter, text: &str) {
-        self.with(|swim| swim.log(counter, format_args!("{text}")));
+        self.with(|swim| swim.log(counter, text));
     }
 }

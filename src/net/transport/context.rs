@@ -64,7 +64,7 @@ impl TransportContext {
             TransportFault::Limit => Counter::ShedStreams,
             TransportFault::Io => Counter::IoErrors,
         };
-        self.0.with(|swim| swim.warn(counter, format_args!("{text}")));
+        self.0.with(|swim| swim.warn(counter, text));
     }
 
     /// Says why this node's own credentials are unfit or soon will be, or with `None` that they are

@@ -11,6 +11,7 @@ use std::time::Duration;
 use crate::delegate::{Channel, Handover};
 use crate::error::{Cause, Error};
 use crate::stats::Counter;
+use crate::swim::Ctx;
 use crate::swim::direct::requests::RequestLoad;
 use crate::swim::io::{Env, Outbox, Output, Question, Ticket};
 use crate::swim::membership::Membership;
@@ -185,17 +186,16 @@ impl Drain {
     /// callback waits for it, if one does.
     pub(crate) fn start(
         &mut self,
-        env: &Env,
-        out: &Outbox,
+        ctx: &mut Ctx<'_>,
         then: AfterDrain,
         caller: Option<Channel>,
         load: impl Fn(Channel) -> ChannelLoad,
     ) {
         if self.channels.is_empty() {
-            self.channels = take_turns(env, out.channels());
+            self.channels = take_turns(ctx.env, ctx.out.channels());
         }
         if self.waiting.is_empty() {
-            self.deadline = env.now() + env.config.drain_timeout;
+            self.deadline = ctx.env.now() + ctx.env.config.drain_timeout;
             for drain in &mut self.channels {
                 (drain.at_start, drain.is_caller) = (load(drain.channel), false);
             }
@@ -205,7 +205,7 @@ impl Drain {
         }
         self.shutting_down |= then != AfterDrain::Leave;
         self.waiting.push(then);
-        self.next_poll = env.now();
+        self.next_poll = ctx.env.now();
     }
 
     pub(crate) fn awaits(&self, question: Ticket) -> bool {
@@ -225,8 +225,7 @@ impl Drain {
     /// what is to follow.
     pub(crate) fn poll(
         &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
+        ctx: &mut Ctx<'_>,
         load: impl Fn(Channel) -> ChannelLoad,
     ) -> Vec<AfterDrain> {
         let shutting_down = self.shutting_down;
@@ -237,9 +236,9 @@ impl Drain {
                 && load.requests.unreceipted == 0
                 && drain.awaited(load, shutting_down).iter().all(|(count, _)| *count == 0)
         };
-        if env.now() < self.deadline && !self.channels.iter().all(is_done) {
-            self.ask_delegates(env, out, load);
-            self.next_poll = env.now() + POLL_INTERVAL;
+        if ctx.env.now() < self.deadline && !self.channels.iter().all(is_done) {
+            self.ask_delegates(ctx, load);
+            self.next_poll = ctx.env.now() + POLL_INTERVAL;
             return Vec::new();
         }
         let known = self.failures.len();
@@ -253,18 +252,13 @@ impl Drain {
         if !undone.is_empty() {
             let text = format!("this node exits with work undone: {}", undone.join("; "));
             // It is not rate-limited, since there may be no later chance to log it.
-            out.count(Counter::IncompleteExits);
-            out.push(Output::Warn { counter: Counter::IncompleteExits, text });
+            ctx.out.count(Counter::IncompleteExits);
+            ctx.out.push(Output::Warn { counter: Counter::IncompleteExits, text });
         }
         std::mem::take(&mut self.waiting)
     }
 
-    fn ask_delegates(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        load: impl Fn(Channel) -> ChannelLoad,
-    ) {
+    fn ask_delegates(&mut self, ctx: &mut Ctx<'_>, load: impl Fn(Channel) -> ChannelLoad) {
         let mut earlier_are_done = true;
         for drain in &mut self.channels {
             if drain.has_finished() {
@@ -273,14 +267,14 @@ impl Drain {
                 earlier_are_done &= drain.unhandled(load, load) + drain.unanswered(load) == 0;
                 continue;
             }
-            let has_turn = earlier_are_done || env.now() >= drain.latest_start;
+            let has_turn = earlier_are_done || ctx.env.now() >= drain.latest_start;
             let caught_up = drain.unhandled(drain.at_start, load(drain.channel)) == 0;
-            if has_turn && caught_up && drain.asked.is_none() && env.now() >= drain.next_ask {
+            if has_turn && caught_up && drain.asked.is_none() && ctx.env.now() >= drain.next_ask {
                 drain.times_asked += 1;
                 drain.next_ask =
-                    env.now() + LONGEST_ASK_INTERVAL.min(POLL_INTERVAL * drain.times_asked / 8);
-                let (ticket, channel) = (*drain.asked.insert(env.next_ticket()), drain.channel);
-                out.ask(channel, ticket, Question::HandOver);
+                    ctx.env.now() + LONGEST_ASK_INTERVAL.min(POLL_INTERVAL * drain.times_asked / 8);
+                let (ticket, channel) = (*drain.asked.insert(ctx.env.next_ticket()), drain.channel);
+                ctx.out.ask(channel, ticket, Question::HandOver);
             }
             earlier_are_done = false;
         }
@@ -330,11 +324,11 @@ mod tests {
     ) -> (u128, Vec<u128>, Vec<String>) {
         let (mut f, mut drain) =
             (Fixture::with(Config::lan(), &[FIRST, SECOND], 0), Drain::default());
-        drain.start(&f.env, &f.out, AfterDrain::Leave, None, |channel| load(channel, 0));
+        drain.start(&mut f.ctx(), AfterDrain::Leave, None, |channel| load(channel, 0));
         let mut first_asked = std::collections::BTreeMap::new();
         loop {
             let now = f.advance_to(drain.next_due()).as_millis();
-            if !drain.poll(&mut f.env, &mut f.out, |channel| load(channel, now)).is_empty() {
+            if !drain.poll(&mut f.ctx(), |channel| load(channel, now)).is_empty() {
                 return (now, first_asked.into_values().collect(), drain.unfinished());
             }
             for output in f.out.take_outputs() {

@@ -1,8 +1,9 @@
 //! Collects what the components produce until the driver takes it.
 
+use std::fmt::Display;
+use std::mem;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::{fmt, mem};
 
 use super::call_backlog::CallBacklog;
 use super::delegate_calls::{DelegateCall, Notice, Question};
@@ -171,10 +172,9 @@ impl Outbox {
     fn call(&mut self, channel: Channel, call: DelegateCall) {
         match self.backlog.admit(channel, call) {
             Some(call) => self.push(Output::Call(call)),
-            None => self.warn(
-                Counter::DelegateDrops,
-                format_args!("a delegate is too far behind; dropped a call"),
-            ),
+            None => {
+                self.warn(Counter::DelegateDrops, "a delegate is too far behind; dropped a call")
+            }
         }
     }
 
@@ -195,13 +195,13 @@ impl Outbox {
     }
 
     /// Counts something that went wrong, and has it logged unless its kind was logged just now.
-    pub(crate) fn warn(&mut self, counter: Counter, text: fmt::Arguments<'_>) {
+    pub(crate) fn warn(&mut self, counter: Counter, text: impl Display) {
         self.count(counter);
         self.log(counter, text);
     }
 
     /// Like [`warn`](Self::warn), for something that has been counted already.
-    pub(crate) fn log(&mut self, counter: Counter, text: fmt::Arguments<'_>) {
+    pub(crate) fn log(&mut self, counter: Counter, text: impl Display) {
         if self.throttles[counter as usize].admit(self.now) {
             self.push(Output::Warn { counter, text: text.to_string() });
         }
@@ -308,10 +308,7 @@ impl Datagram<'_> {
             return;
         }
         if outbox.datagrams.is_full() {
-            return outbox.warn(
-                Counter::QueueDrops,
-                format_args!("the transport is behind; dropped a packet"),
-            );
+            return outbox.warn(Counter::QueueDrops, "the transport is behind; dropped a packet");
         }
         outbox.datagrams.push(self.route.addr, hints, &outbox.packet);
     }

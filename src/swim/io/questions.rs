@@ -84,7 +84,7 @@ impl<Work> Questions<Work> {
     /// states are still good, but their admissions are not enough.
     pub(crate) fn pop_expired(&mut self, env: &Env, out: &mut Outbox) -> Option<(Work, Answer)> {
         let (_, OpenQuestion { work, answer, .. }) = self.0.pop_due(env.now())?;
-        out.warn(Counter::DelegateDrops, format_args!("a delegate did not answer in time"));
+        out.warn(Counter::DelegateDrops, "a delegate did not answer in time");
         Some((work, if matches!(answer, Answer::States(_)) { answer } else { Answer::None }))
     }
 

@@ -2,8 +2,9 @@
 
 use crate::member::Member;
 use crate::stats::Counter;
+use crate::swim::Ctx;
 use crate::swim::io::{
-    Answer, Env, Outbox, Question, Questions, Ticket, for_each_delegate, remove_refused,
+    Answer, Outbox, Question, Questions, Ticket, for_each_delegate, remove_refused,
 };
 use crate::time::Time;
 
@@ -22,16 +23,16 @@ impl Admission {
         self.candidates.next_due()
     }
 
-    pub(crate) fn ask(&mut self, env: &mut Env, out: &mut Outbox, candidates: Vec<Member>) {
+    pub(crate) fn ask(&mut self, ctx: &mut Ctx<'_>, candidates: Vec<Member>) {
         if self.candidates.len() >= MAX_OPEN {
-            return out.warn(
+            return ctx.out.warn(
                 Counter::DelegateDrops,
-                format_args!("a delegate is slow to admit members; dropped some gossip"),
+                "a delegate is slow to admit members; dropped some gossip",
             );
         }
         let question = Question::Review { join: None, candidates: candidates.clone() };
-        let questions = for_each_delegate(out, question);
-        self.candidates.ask(env, out, questions, candidates);
+        let questions = for_each_delegate(ctx.out, question);
+        self.candidates.ask(ctx.env, ctx.out, questions, candidates);
     }
 
     pub(crate) fn awaits(&self, ticket: Ticket) -> bool {
@@ -55,8 +56,8 @@ impl Admission {
     }
 
     /// Drops the candidates that the delegates did not decide on in time.
-    pub(crate) fn expire(&mut self, env: &Env, out: &mut Outbox) {
-        while self.candidates.pop_expired(env, out).is_some() {}
+    pub(crate) fn expire(&mut self, ctx: &mut Ctx<'_>) {
+        while self.candidates.pop_expired(ctx.env, ctx.out).is_some() {}
     }
 }
 
@@ -71,7 +72,7 @@ mod tests {
     fn asked() -> (Fixture, Admission, Ticket) {
         let mut f = Fixture::with(Config::lan(), &[Channel::SHARED, Channel::named("other")], 0);
         let mut admission = Admission::default();
-        admission.ask(&mut f.env, &mut f.out, vec![alive(1, 1), alive(2, 1)]);
+        admission.ask(&mut f.ctx(), vec![alive(1, 1), alive(2, 1)]);
         let questions: Vec<_> = f.out.take_outputs().into_iter().map(question).collect();
         assert_eq!(questions.len(), 2);
         (f, admission, questions[0].1)
@@ -91,14 +92,14 @@ mod tests {
         let all = || Answer::Admitted { except: Vec::new() };
         admission.on_answer(&mut f.out, ticket, all());
         assert_eq!(f.advance_to(admission.next_due()).as_secs(), 5);
-        admission.expire(&f.env, &mut f.out);
+        admission.expire(&mut f.ctx());
         assert_eq!(admission.on_answer(&mut f.out, ticket, all()), []);
     }
 
     #[test]
     fn gossip_is_dropped_while_too_many_questions_are_open() {
         let (mut f, mut admission, _) = asked();
-        (0..2 * MAX_OPEN).for_each(|_| admission.ask(&mut f.env, &mut f.out, vec![alive(3, 1)]));
+        (0..2 * MAX_OPEN).for_each(|_| admission.ask(&mut f.ctx(), vec![alive(3, 1)]));
         assert_eq!(admission.candidates.len(), MAX_OPEN);
     }
 }

@@ -144,7 +144,7 @@ impl LocalNode {
                 if before != Some(exclusion) {
                     out.count(Counter::Exclusions);
                 }
-                out.log(Counter::Exclusions, format_args!("{exclusion}"));
+                out.log(Counter::Exclusions, exclusion);
                 Applied::Withdrawn
             }
         }

@@ -219,7 +219,7 @@ impl Swim {
                 self.start_ping(record, PingPurpose::Reconnect);
             }
         }
-        self.discovery.on_recalled(&mut self.env, &self.members, &addrs);
+        self.discovery.on_recalled(ctx!(self), &addrs);
     }
 
     /// Up to `count` members for the peers file.
@@ -291,7 +291,7 @@ impl Swim {
         to: SocketAddr,
         payload: &[u8],
     ) -> Result<(), Error> {
-        messages::send_datagram_to(&self.env, &mut self.out, to, channel, payload)
+        messages::send_datagram_to(ctx!(self), to, channel, payload)
     }
 
     pub(crate) fn request(

@@ -1,6 +1,6 @@
 //! The driver's side of [`Swim`]: routes timeouts, datagrams, streams and answers to the components.
 
-use std::fmt;
+use std::fmt::Display;
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -71,7 +71,7 @@ impl Swim {
         let round_trip = self.detector.timely_round_trip(&self.env.config);
         self.spread.poll(ctx!(self), round_trip);
         self.sync.poll_push_pull(ctx!(self));
-        self.admission.expire(&self.env, &mut self.out);
+        self.admission.expire(ctx!(self));
         self.poll_exchanges();
         self.poll_discovery();
         self.messenger.poll(ctx!(self));
@@ -135,7 +135,7 @@ impl Swim {
         while let Some(steps) = self.discovery.poll_joins(ctx!(self)) {
             self.on_discovery_steps(steps);
         }
-        let steps = self.discovery.poll_reconnect(&mut self.env, &self.members);
+        let steps = self.discovery.poll_reconnect(ctx!(self));
         self.on_discovery_steps(steps);
     }
 
@@ -182,8 +182,7 @@ impl Swim {
                 }
                 Message::Ack { seq, .. } => {
                     self.members.answer_accusation(&mut self.out, back, accused);
-                    let findings =
-                        self.detector.on_ack(&self.env, &mut self.out, contact, seq, packet);
+                    let findings = self.detector.on_ack(ctx!(self), contact, seq, packet);
                     self.on_findings(findings);
                 }
                 Message::Nack { seq } => self.detector.on_nack(seq),
@@ -200,21 +199,13 @@ impl Swim {
                     messages::deliver_datagram(&mut self.out, (from, sender), channel, payload);
                 }
                 Message::Broadcast(it) => self.spread.on_gossiped_broadcast(ctx!(self), it),
-                Message::Batch(batch) => {
-                    self.spread.tree.on_batch(&self.env, &mut self.out, &batch, subtree)
-                }
+                Message::Batch(batch) => self.spread.tree.on_batch(ctx!(self), &batch, subtree),
                 Message::Advert { series, end } => {
                     self.spread.tree.on_advert(&self.env, sender, (series, end))
                 }
                 Message::Request(head, payload) => {
                     let from = (contact, sender.unwrap_or_default());
-                    self.requests.on_datagram_request(
-                        &self.env,
-                        &mut self.out,
-                        from,
-                        head,
-                        payload,
-                    );
+                    self.requests.on_datagram_request(ctx!(self), from, head, payload);
                 }
                 Message::Response(head, payload) => {
                     self.requests.on_datagram_response(ctx!(self), head, payload)
@@ -246,7 +237,7 @@ impl Swim {
             self.on_applied(applied);
         }
         if !candidates.is_empty() {
-            self.admission.ask(&mut self.env, &mut self.out, candidates);
+            self.admission.ask(ctx!(self), candidates);
         }
     }
 
@@ -307,9 +298,15 @@ impl Swim {
                 Some(StreamMessage::Delta(State::default()))
             }
             StreamMessage::User { channel, payload, sender_retries } => {
-                let accepted = drain
-                    .ensure_open(out, channel)
-                    .and_then(|()| inbox.accept(env, out, peer, channel, payload, sender_retries));
+                let accepted = drain.ensure_open(out, channel).and_then(|()| {
+                    inbox.accept(
+                        &mut Ctx { env, out, members },
+                        peer,
+                        channel,
+                        payload,
+                        sender_retries,
+                    )
+                });
                 messages::receipt(out, from, accepted, frame.header.is_some(), sender_retries)
             }
             StreamMessage::Watch { addr, interval } => {
@@ -380,8 +377,8 @@ impl Swim {
                 let step = self.sync.on_reply(ctx!(self), reply);
                 self.on_sync_step(step);
             }
-            DialOwner::Watch => self.watch.on_reply(&mut self.env, &mut self.out, reply),
-            DialOwner::Tree => self.spread.tree.on_reply(&self.env, &mut self.out, reply),
+            DialOwner::Watch => self.watch.on_reply(ctx!(self), reply),
+            DialOwner::Tree => self.spread.tree.on_reply(ctx!(self), reply),
             DialOwner::Messenger => self.messenger.on_reply(ctx!(self), reply),
             DialOwner::Asker(request) => self.requests.on_reply(ctx!(self), request, reply),
             DialOwner::Checkup => {
@@ -442,12 +439,12 @@ impl Swim {
     }
 
     /// Has something logged at a limited rate that `counter` has counted already.
-    pub(crate) fn log(&mut self, counter: Counter, text: fmt::Arguments<'_>) {
+    pub(crate) fn log(&mut self, counter: Counter, text: impl Display) {
         self.out.log(counter, text);
     }
 
     /// Counts something that went wrong in the driver, and has it logged at a limited rate.
-    pub(crate) fn warn(&mut self, counter: Counter, text: fmt::Arguments<'_>) {
+    pub(crate) fn warn(&mut self, counter: Counter, text: impl Display) {
         self.out.warn(counter, text);
     }
 

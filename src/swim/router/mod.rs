@@ -162,7 +162,7 @@ impl Swim {
                     self.requests.on_departure(&mut self.out, member.name());
                 }
                 self.watch.on_member_changed();
-                self.spread.tree.on_member_changed(&self.env, &self.members, &member);
+                self.spread.tree.on_member_changed(ctx!(self), &member);
                 if gossip {
                     let is_lossy: bool = self.detector.has_seen_loss(&self.env);
                     self.spread.spread_claim(ctx!(self), member, is_lossy);
@@ -294,9 +294,9 @@ impl Swim {
     /// Routes what we learn from hearing the node `name` directly.
     fn on_contact(&mut self, name: &str, contact: Contact) {
         let Swim { env, out, members, watch, sync, .. } = self;
-        watch.on_sign_of_life(env, out, name);
+        watch.on_sign_of_life(&mut Ctx { env, out, members }, name);
         if let Some(status) = members.on_contact(env, out, name, contact) {
-            sync.on_contact(env, members, name, contact, status);
+            sync.on_contact(&mut Ctx { env, out, members }, name, contact, status);
         }
     }
 
@@ -366,7 +366,7 @@ impl Swim {
     fn start_drain(&mut self, then: AfterDrain, caller: Option<Channel>) {
         self.spread.tree.start_drain();
         let load = self.channel_loads();
-        self.drain.start(&self.env, &self.out, then, caller, load);
+        self.drain.start(ctx!(self), then, caller, load);
         self.poll_drain();
     }
 
@@ -378,7 +378,7 @@ impl Swim {
         self.spread.gossip.hurry(ctx!(self));
         self.drain.handed_over().for_each(|channel| self.requests.close(channel));
         let load = self.channel_loads();
-        for then in self.drain.poll(&mut self.env, &mut self.out, load) {
+        for then in self.drain.poll(ctx!(self), load) {
             match then {
                 AfterDrain::Leave if self.members.has_left() => {}
                 AfterDrain::Leave => self.say_goodbye(),

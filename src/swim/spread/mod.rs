@@ -131,7 +131,7 @@ impl Spread {
     pub(crate) fn on_gossiped_broadcast(&mut self, ctx: &mut Ctx<'_>, broadcast: Broadcast<'_>) {
         if self.version_1.relay(ctx, &mut self.gossip, broadcast) && !broadcast.is_copy() {
             let Broadcast { origin, payload, .. } = broadcast;
-            self.tree.deliver(ctx.env, ctx.out, Channel::SHARED, origin, payload);
+            self.tree.deliver(ctx, Channel::SHARED, origin, payload);
         }
     }
 

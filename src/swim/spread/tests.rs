@@ -9,7 +9,7 @@ fn cluster(version: u8) -> (Fixture, Spread) {
     let mut f = Fixture::with(Config::lan(), &[Channel::SHARED], 2);
     let _ = f.hear(Claim::Alive(Incarnation(1), record(3).with_extension(version).profile()));
     let mut spread = Spread::new(&f.env, NameHasher(1), Time::NEVER, 7);
-    spread.tree.on_member_changed(&f.env, &f.members, &alive(1, 1));
+    spread.tree.on_member_changed(&mut f.ctx(), &alive(1, 1));
     (f, spread)
 }
 

@@ -70,10 +70,7 @@ impl GossipedBroadcasts {
             return false;
         }
         if self.seen.skip_gaps_if_full() {
-            ctx.out.warn(
-                Counter::QueueDrops,
-                format_args!("gave up on broadcasts that never arrived"),
-            );
+            ctx.out.warn(Counter::QueueDrops, "gave up on broadcasts that never arrived");
         }
         // One from a node with larger packets than ours would stay in the queue for ever.
         let fits =
@@ -83,7 +80,7 @@ impl GossipedBroadcasts {
         if !fits || gossip.enqueue(None, relayed).is_err() {
             ctx.out.warn(
                 Counter::QueueDrops,
-                format_args!("did not relay a broadcast: it is too large, or the queue is full"),
+                "did not relay a broadcast: it is too large, or the queue is full",
             );
         }
         true

@@ -11,7 +11,8 @@ use bytes::Bytes;
 
 use crate::delegate::{Channel, Peer};
 use crate::error::Cause;
-use crate::swim::io::{Env, Notice, Outbox};
+use crate::swim::Ctx;
+use crate::swim::io::{Env, Notice};
 
 /// The accepted messages may take this fraction of `drain_timeout` to handle.
 const DRAIN_SHARE: u32 = 4;
@@ -58,18 +59,17 @@ impl Inbox {
     /// the sender will try again after [`Cause::DelegateBusy`].
     pub(crate) fn accept(
         &mut self,
-        env: &Env,
-        out: &mut Outbox,
+        ctx: &mut Ctx<'_>,
         from: Peer,
         channel: Channel,
         payload: Bytes,
         sender_retries: bool,
     ) -> Result<(), Cause> {
-        if !out.channels().contains(&channel) {
+        if !ctx.out.channels().contains(&channel) {
             return Err(Cause::NoDelegate);
         }
         let promised = self.0.entry(channel).or_default();
-        let window = if sender_retries { promised.window(env) } else { NO_RETRY_WINDOW };
+        let window = if sender_retries { promised.window(ctx.env) } else { NO_RETRY_WINDOW };
         if promised.accepted - promised.handled >= window
             || promised.bytes + payload.len() > MAX_BYTES
         {
@@ -77,7 +77,7 @@ impl Inbox {
         }
         promised.accepted += 1;
         promised.bytes += payload.len();
-        out.notify(channel, Notice::Reliable { from, payload });
+        ctx.out.notify(channel, Notice::Reliable { from, payload });
         Ok(())
     }
 

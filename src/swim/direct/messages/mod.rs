@@ -20,7 +20,7 @@ use crate::error::{Cause, Error};
 use crate::member::{NodeName, canonical};
 use crate::stats::Counter;
 use crate::swim::Ctx;
-use crate::swim::io::{Contact, Env, Notice, Outbox, Route, refusal};
+use crate::swim::io::{Contact, Notice, Outbox, Route, refusal};
 use crate::wire::{Message, SeqNo, StreamMessage};
 
 pub(crate) fn send_datagram(
@@ -38,20 +38,19 @@ pub(crate) fn send_datagram(
 
 /// Like [`send_datagram`], to whoever is at an address.
 pub(crate) fn send_datagram_to(
-    env: &Env,
-    out: &mut Outbox,
+    ctx: &mut Ctx<'_>,
     addr: SocketAddr,
     channel: Channel,
     payload: &[u8],
 ) -> Result<(), Error> {
-    Error::check_len("a best-effort message", payload.len(), out.max_message_len())?;
-    if !env.allows(addr) {
+    Error::check_len("a best-effort message", payload.len(), ctx.out.max_message_len())?;
+    if !ctx.env.allows(addr) {
         return Err(Error::NotAllowed { addr });
     }
-    out.ensure_datagram_room()?;
+    ctx.out.ensure_datagram_room()?;
     let receiver =
         Contact { addr: canonical(addr), runs_swimlist: channel != Channel::SHARED, digest: None };
-    out.send(receiver.reply_route(""), &Message::User { channel, payload });
+    ctx.out.send(receiver.reply_route(""), &Message::User { channel, payload });
     Ok(())
 }
 

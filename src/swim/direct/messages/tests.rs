@@ -91,9 +91,8 @@ fn a_delegate_is_promised_what_it_can_handle_in_a_quarter_of_the_drain_timeout()
         (Fixture::with(Config::lan(), &[Channel::SHARED], 0), Inbox::default());
     let mut fill = |inbox: &mut Inbox, sender_retries| {
         let from = || Peer { addr: addr(1), name: None };
-        let mut accept = || {
-            inbox.accept(&f.env, &mut f.out, from(), Channel::SHARED, Bytes::new(), sender_retries)
-        };
+        let mut accept =
+            || inbox.accept(&mut f.ctx(), from(), Channel::SHARED, Bytes::new(), sender_retries);
         assert_eq!(
             std::iter::repeat_with(&mut accept).find_map(Result::err),
             Some(Cause::DelegateBusy)

@@ -64,7 +64,7 @@ impl Requests {
 
     pub(crate) fn poll(&mut self, ctx: &mut Ctx<'_>) {
         self.asker.poll(ctx);
-        self.responder.poll(ctx.env, ctx.out);
+        self.responder.poll(ctx);
     }
 
     pub(crate) fn on_tick(&mut self, env: &Env) {
@@ -85,13 +85,7 @@ impl Requests {
         while let Some((head, payload)) = self.asker.next_to_self() {
             let from =
                 Peer { addr: ctx.members.local().addr(), name: Some(ctx.env.name().clone()) };
-            let response = self.responder.on_request(
-                ctx.env,
-                ctx.out,
-                (from, ReplyPath::Local),
-                head,
-                payload,
-            );
+            let response = self.responder.on_request(ctx, (from, ReplyPath::Local), head, payload);
             if let Some((head, payload)) = response {
                 self.asker.on_response(ctx, head, payload);
             }
@@ -105,15 +99,14 @@ impl Requests {
         token: ReplyToken,
         reply: Result<Bytes, String>,
     ) {
-        if let Some((head, payload)) = self.responder.reply(ctx.env, ctx.out, token, reply) {
+        if let Some((head, payload)) = self.responder.reply(ctx, token, reply) {
             self.asker.on_response(ctx, head, payload);
         }
     }
 
     pub(crate) fn on_datagram_request(
         &mut self,
-        env: &Env,
-        out: &mut Outbox,
+        ctx: &mut Ctx<'_>,
         (contact, sender): (Contact, &str),
         head: RequestHead,
         payload: &[u8],
@@ -122,8 +115,8 @@ impl Requests {
             (Peer { addr: contact.addr, name: Some(sender.into()) }, contact.reply_route(sender));
         let (asker, payload) =
             ((from, ReplyPath::Datagram(route)), Bytes::copy_from_slice(payload));
-        if let Some((head, payload)) = self.responder.on_request(env, out, asker, head, payload) {
-            responder::send(out, route, head, &payload);
+        if let Some((head, payload)) = self.responder.on_request(ctx, asker, head, payload) {
+            responder::send(ctx.out, route, head, &payload);
         }
     }
 
@@ -138,7 +131,7 @@ impl Requests {
         let route =
             ctx.members.table().get(sender).map(|entry| Route::to(&entry.record, &ctx.env.config));
         let asker = (Peer { addr, name: Some(sender.into()) }, ReplyPath::Stream(route));
-        let (head, payload) = self.responder.on_request(ctx.env, ctx.out, asker, head, payload)?;
+        let (head, payload) = self.responder.on_request(ctx, asker, head, payload)?;
         Some(StreamMessage::Response(head, payload))
     }
 

@@ -8,6 +8,7 @@ use bytes::Bytes;
 use super::fits_datagram;
 use crate::config::MAX_REQUEST_TIMEOUT;
 use crate::delegate::{Channel, Peer};
+use crate::swim::Ctx;
 use crate::swim::io::{Env, Notice, Outbox, ReplyToken, Route};
 use crate::time::Time;
 use crate::util::DeadlineMap;
@@ -122,8 +123,7 @@ impl Responder {
     /// Returns what to say in return, if anything.
     pub(super) fn on_request(
         &mut self,
-        env: &Env,
-        out: &mut Outbox,
+        ctx: &mut Ctx<'_>,
         (from, path): (Peer, ReplyPath),
         head: RequestHead,
         payload: Bytes,
@@ -148,12 +148,12 @@ impl Responder {
                 Progress::Receipted => None,
             };
         }
-        if let Some(status) = self.objection(env, out, &head, payload.len()) {
+        if let Some(status) = self.objection(ctx.env, ctx.out, &head, payload.len()) {
             return say(status);
         }
-        self.accept(env, path, &head, payload.len());
+        self.accept(ctx.env, path, &head, payload.len());
         let token = ReplyToken { id, channel: head.channel, len: payload.len() };
-        out.notify(head.channel, Notice::Request { from, token, payload });
+        ctx.out.notify(head.channel, Notice::Request { from, token, payload });
         // Most replies come at once, and a datagram for this would be wasted.
         if let ReplyPath::Datagram(_) = path { None } else { say(RequestStatus::Working) }
     }
@@ -200,8 +200,7 @@ impl Responder {
     /// Sends a delegate's reply on its way. If the asker is this node, it returns it instead.
     pub(super) fn reply(
         &mut self,
-        env: &Env,
-        out: &mut Outbox,
+        ctx: &mut Ctx<'_>,
         ReplyToken { id, channel, len }: ReplyToken,
         reply: Result<Bytes, String>,
     ) -> Option<(ResponseHead, Bytes)> {
@@ -222,24 +221,23 @@ impl Responder {
         if let ReplyPath::Local = path {
             return Some((ResponseHead { id, status }, payload));
         }
-        self.send_reply(env, out, id, (channel, 0));
+        self.send_reply(ctx, id, (channel, 0));
         None
     }
 
     /// Repeats the replies whose receipts are overdue.
-    pub(super) fn poll(&mut self, env: &Env, out: &mut Outbox) {
-        while let Some((&id, &(channel, repeats))) = self.unreceipted.first_due(env.now()) {
+    pub(super) fn poll(&mut self, ctx: &mut Ctx<'_>) {
+        while let Some((&id, &(channel, repeats))) = self.unreceipted.first_due(ctx.env.now()) {
             self.stop_repeating(id);
             if repeats + 1 < REPEAT_AFTER.len() {
-                self.send_reply(env, out, id, (channel, repeats + 1));
+                self.send_reply(ctx, id, (channel, repeats + 1));
             }
         }
     }
 
     fn send_reply(
         &mut self,
-        env: &Env,
-        out: &mut Outbox,
+        ctx: &mut Ctx<'_>,
         id: RequestId,
         (channel, repeats): (Channel, usize),
     ) {
@@ -249,9 +247,9 @@ impl Responder {
             return;
         };
         if let Some(route) = path.route() {
-            send(out, route, ResponseHead { id, status: *status }, payload);
+            send(ctx.out, route, ResponseHead { id, status: *status }, payload);
         }
-        let due: Time = env.now() + env.config.probe_timeout.mul_f64(REPEAT_AFTER[repeats]);
+        let due: Time = ctx.env.now() + ctx.env.config.probe_timeout.mul_f64(REPEAT_AFTER[repeats]);
         self.unreceipted.insert(id, due, (channel, repeats));
         self.loads.entry(channel).or_default().unreceipted += 1;
     }

@@ -37,7 +37,7 @@ impl End {
         for message in other.f.sent().into_iter().flat_map(|(_, messages)| messages) {
             match message {
                 Message::Request(head, bytes) => {
-                    self.requests.on_datagram_request(&f.env, &mut f.out, from, head, bytes)
+                    self.requests.on_datagram_request(&mut f.ctx(), from, head, bytes)
                 }
                 Message::Response(head, bytes) => {
                     self.requests.on_datagram_response(&mut f.ctx(), head, bytes)

@@ -165,7 +165,7 @@ impl Checkups {
 
     /// The transport and a peer have refused each other, for the reason in `text`.
     pub(crate) fn on_refusal(&mut self, ctx: &mut Ctx<'_>, text: &str) {
-        ctx.out.warn(Counter::FailedHandshakes, format_args!("{text}"));
+        ctx.out.warn(Counter::FailedHandshakes, text);
         self.refusal = Some((ctx.env.now(), text.to_owned()));
     }
 
@@ -175,7 +175,7 @@ impl Checkups {
             self.credential_fault = fault.map(str::to_owned);
             out.allow_warning(Counter::CredentialFaults);
         }
-        fault.inspect(|text| out.warn(Counter::CredentialFaults, format_args!("{text}")));
+        fault.inspect(|text| out.warn(Counter::CredentialFaults, text));
     }
 
     pub(crate) fn on_reply(&mut self, ctx: &mut Ctx<'_>, reply: DialReply) -> Option<CheckupStep> {

@@ -257,18 +257,17 @@ impl Detector {
 
     pub(crate) fn on_ack(
         &mut self,
-        env: &Env,
-        out: &mut Outbox,
+        ctx: &mut Ctx<'_>,
         contact: Contact,
         seq: SeqNo,
         packet: &Packet<'_>,
     ) -> Findings {
         if self.prober.awaits(seq) {
-            return self.prober.on_ack(env, out, contact, packet);
+            return self.prober.on_ack(ctx, contact, packet);
         }
         self.one_offs
             .on_ack(seq)
-            .map(|ping| ping.acked(env, out, contact, packet.former_addrs()))
+            .map(|ping| ping.acked(ctx, contact, packet.former_addrs()))
             .unwrap_or_default()
     }
 
@@ -300,7 +299,7 @@ impl Detector {
         };
         let contact = Contact { addr: reply.peer.addr, runs_swimlist: digest.is_some(), digest };
         if !self.prober.awaits(seq) {
-            return self.on_ack(ctx.env, ctx.out, contact, seq, &Packet::default());
+            return self.on_ack(ctx, contact, seq, &Packet::default());
         }
         self.prober.on_tcp_ack(seq);
         reply.peer.name.into_iter().map(|name| Finding::Heard { name, contact }).collect()

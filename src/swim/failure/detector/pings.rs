@@ -8,7 +8,7 @@ use crate::error::{Cause, Error};
 use crate::member::{NodeName, Record};
 use crate::stats::Counter;
 use crate::swim::Ctx;
-use crate::swim::io::{Contact, Env, Outbox, Outcome, Route};
+use crate::swim::io::{Contact, Outbox, Outcome, Route};
 use crate::swim::membership::{Audience, Evidence, Membership, Verification};
 use crate::time::Time;
 use crate::util::DeadlineMap;
@@ -99,8 +99,7 @@ impl OneOffPing {
 
     pub(super) fn acked(
         self,
-        env: &Env,
-        out: &mut Outbox,
+        ctx: &mut Ctx<'_>,
         contact: Contact,
         former_addrs: Vec<SocketAddr>,
     ) -> Findings {
@@ -108,11 +107,11 @@ impl OneOffPing {
         let mut findings = Findings::new();
         match purpose {
             PingPurpose::RoundTrip(ticket) => {
-                out.finish(ticket, Ok(Outcome::RoundTrip(env.now() - started)));
+                ctx.out.finish(ticket, Ok(Outcome::RoundTrip(ctx.env.now() - started)));
             }
             PingPurpose::Relay { requester, seq, .. }
             | PingPurpose::Witness { requester, seq, .. } => {
-                out.send(requester, &Message::Ack { seq, payload: &[] });
+                ctx.out.send(requester, &Message::Ack { seq, payload: &[] });
             }
             PingPurpose::Checkup { exam, .. } => {
                 findings.push(Finding::PathTested { exam, acked: true })
@@ -222,7 +221,7 @@ impl OneOffPings {
             (None, _) => true,
         };
         if !has_room {
-            out.warn(Counter::QueueDrops, format_args!("too many pings are open; skipped one"));
+            out.warn(Counter::QueueDrops, "too many pings are open; skipped one");
             return None;
         }
         let Some(key) = ping.key() else { return Some(ping) };

@@ -125,24 +125,19 @@ impl Round {
     }
 
     /// Moves on to the indirect phase, and returns the requests to the helpers.
-    fn ask_helpers(
-        &mut self,
-        env: &mut Env,
-        members: &Membership,
-        has_dialled: bool,
-    ) -> Vec<ProbePing> {
-        let count = env.config.indirect_checks;
-        let helpers = pick_others(env, members, &self.target.record, Audience::Everyone, count);
+    fn ask_helpers(&mut self, ctx: &mut Ctx<'_>, has_dialled: bool) -> Vec<ProbePing> {
+        let count = ctx.env.config.indirect_checks;
+        let helpers = pick_others(ctx, &self.target.record, Audience::Everyone, count);
         // If the adaptive timeout ended the direct phase early, the target gets a second ping when
         // the configured timeout is up.
-        let configured_timeout = self.started + env.config.probe_timeout;
-        let checks_host = has_dialled && env.config.active_host_timeout().is_some();
+        let configured_timeout = self.started + ctx.env.config.probe_timeout;
+        let checks_host = has_dialled && ctx.env.config.active_host_timeout().is_some();
         self.phase = Phase::Indirect(Indirect {
             expected_nacks: helpers.iter().filter(|h| h.versions().sends_nacks()).count() as u32,
             nacks: 0,
-            second_ping: (configured_timeout > env.now()).then_some(configured_timeout),
+            second_ping: (configured_timeout > ctx.env.now()).then_some(configured_timeout),
             host_deadline: checks_host
-                .then(|| self.ends.min(env.now() + env.config.probe_timeout / 2)),
+                .then(|| self.ends.min(ctx.env.now() + ctx.env.config.probe_timeout / 2)),
             acked_over_tcp: false,
         });
         helpers.into_iter().map(|helper| self.ping(Some(helper))).collect()
@@ -225,7 +220,7 @@ impl Prober {
                 self.lossy_until = ctx.env.now() + ctx.env.config.probe_interval * LOSS_MEMORY;
                 let timeout = round.ends - ctx.env.now();
                 let dialled = tcp::ping(ctx, &round.target.record, round.seq, timeout);
-                return Some(ProbeStep::Send(round.ask_helpers(ctx.env, ctx.members, dialled)));
+                return Some(ProbeStep::Send(round.ask_helpers(ctx, dialled)));
             };
             if indirect.second_ping.take_if(|due| *due <= ctx.env.now()).is_some() {
                 return Some(ProbeStep::Send(vec![round.ping(None)]));
@@ -300,8 +295,7 @@ impl Prober {
     /// The open round's ack came over UDP, from the target or through a helper.
     pub(super) fn on_ack(
         &mut self,
-        env: &Env,
-        out: &mut Outbox,
+        ctx: &mut Ctx<'_>,
         contact: Contact,
         packet: &Packet<'_>,
     ) -> Findings {
@@ -312,15 +306,15 @@ impl Prober {
             return findings;
         }
         findings.push(Finding::Heard { name: target.record.name().into(), contact });
-        let rtt = env.now() - started;
-        if rtt > env.config.probe_timeout && env.config.adaptive_timeout {
+        let rtt = ctx.env.now() - started;
+        if rtt > ctx.env.config.probe_timeout && ctx.env.config.adaptive_timeout {
             // The ack may answer the second ping, so we know only that the first took too long.
-            self.round_trips.record(env.config.probe_timeout);
+            self.round_trips.record(ctx.env.config.probe_timeout);
             return findings;
         }
         self.round_trips.record(rtt);
         self.timely_trips.record(rtt);
-        out.notify_all(|channel| {
+        ctx.out.notify_all(|channel| {
             let payload = Bytes::copy_from_slice(packet.ack_payload(channel));
             Notice::Ack { member: target.member(), rtt, payload }
         });
@@ -369,7 +363,7 @@ impl Prober {
 /// Asks some swimlist members to check `target` for themselves.
 pub(crate) fn call_witnesses(ctx: &mut Ctx<'_>, target: &Record, seq: SeqNo) {
     let count = if ctx.env.config.wire_extensions { WITNESSES } else { 0 };
-    for witness in pick_others(ctx.env, ctx.members, target, Audience::Swimlist, count) {
+    for witness in pick_others(ctx, target, Audience::Swimlist, count) {
         ctx.out.send(
             Route::to(&witness, &ctx.env.config),
             &Message::Witness { seq, node: target.name() },
@@ -379,13 +373,12 @@ pub(crate) fn call_witnesses(ctx: &mut Ctx<'_>, target: &Record, seq: SeqNo) {
 
 /// Random members that are not suspected, other than `target`.
 fn pick_others(
-    env: &mut Env,
-    members: &Membership,
+    ctx: &mut Ctx<'_>,
     target: &Record,
     audience: Audience,
     count: usize,
 ) -> Vec<Record> {
-    let others = members.table().sample(&mut env.rng, audience, count, |entry| {
+    let others = ctx.members.table().sample(&mut ctx.env.rng, audience, count, |entry| {
         !entry.suspect && entry.record.name_bytes() != target.name_bytes()
     });
     others.into_iter().map(|entry| entry.record).collect()

@@ -31,7 +31,7 @@ fn time_out(f: &mut Fixture, detector: &mut Detector) -> Ticket {
 fn an_ack_ends_the_round() {
     let mut f = Fixture::new(6);
     let (mut detector, seq) = probing(&mut f);
-    let findings = detector.on_ack(&f.env, &mut f.out, contact(addr(1)), seq, &Default::default());
+    let findings = detector.on_ack(&mut f.ctx(), contact(addr(1)), seq, &Default::default());
     assert!(matches!(&findings[..], [Finding::Heard { name, .. }] if &**name == "m1"));
     assert!(matches!(poll(&mut f, &mut detector), Some(ProbeStep::RoundDue)));
     assert_eq!(f.env.uptime().as_millis(), 1000);
@@ -92,7 +92,7 @@ fn an_overdue_member_gets_one_round_out_of_turn() {
     pings[0].write(&f.env, &mut f.out, &f.members).send();
     let (to, messages) = f.sent().remove(0);
     let Message::Ping(ping) = messages[0] else { panic!("{messages:?}") };
-    detector.on_ack(&f.env, &mut f.out, contact(to), ping.seq, &Default::default());
+    detector.on_ack(&mut f.ctx(), contact(to), ping.seq, &Default::default());
     assert_eq!((to, detector.next_due()), (addr(2), Time::NEVER));
 }
 
@@ -130,8 +130,7 @@ fn paced_pings_take_turns_and_are_not_started_twice() {
     assert_eq!(sent.len(), 64);
     for (from, messages) in sent {
         let Message::Ping(ping) = messages[0] else { panic!("{messages:?}") };
-        let findings =
-            detector.on_ack(&f.env, &mut f.out, contact(from), ping.seq, &Default::default());
+        let findings = detector.on_ack(&mut f.ctx(), contact(from), ping.seq, &Default::default());
         assert!(matches!(&findings[..], [Finding::Reconnected(member)] if member.addr() == from));
     }
     detector.open_waiting(&mut f.ctx());

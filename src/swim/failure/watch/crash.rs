@@ -15,8 +15,9 @@ use super::step::{CheckPing, WatchStep};
 use crate::config::Config;
 use crate::member::{NodeName, Record};
 use crate::stats::Counter;
-use crate::swim::io::{Env, Outbox, Ticket};
-use crate::swim::membership::{Evidence, Membership, TableEntry};
+use crate::swim::Ctx;
+use crate::swim::io::{Env, Ticket};
+use crate::swim::membership::{Evidence, TableEntry};
 use crate::time::Time;
 use crate::util::DeadlineMap;
 use crate::wire::{Message, SeqNo, Testimony};
@@ -80,42 +81,41 @@ impl CrashChecks {
     /// A link with `member` was closed without a goodbye.
     pub(super) fn on_closed(
         &mut self,
-        env: &mut Env,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         member: &Record,
         side: LinkSide,
         round_trip: Duration,
     ) -> Option<WatchStep> {
-        let seen = members.table().get_if_same_addr(member)?.clone();
+        let seen = ctx.members.table().get_if_same_addr(member)?.clone();
         let name = NodeName::from(member.name());
         let mut ping = None;
         if self.0.get(&name).is_none_or(|case| case.running.is_none()) {
-            let span = shortest_span(&env.config).max(round_trip * ROUND_TRIPS);
-            let (ticket, between_queries) = (env.next_ticket(), span / ROUND_TRIPS);
-            let panel = Panel::new(env, members, member);
+            let span = shortest_span(&ctx.env.config).max(round_trip * ROUND_TRIPS);
+            let (ticket, between_queries) = (ctx.env.next_ticket(), span / ROUND_TRIPS);
+            let panel = Panel::new(ctx.env, ctx.members, member);
             let running =
                 Some(Check { ticket, seen, panel, queries_left: QUERIES, between_queries });
             let case = Case { running, ..self.0.remove(&name).unwrap_or_default() };
-            self.0.insert(name.clone(), env.now() + between_queries, case);
+            self.0.insert(name.clone(), ctx.env.now() + between_queries, case);
             ping = Some(CheckPing { target: member.clone(), check: ticket, span });
         }
         let case = self.0.get_mut(&name)?;
         match side {
-            LinkSide::Inbound => case.inbound_closed = Some(env.now()),
-            LinkSide::Outbound => case.outbound_closed = Some(env.now()),
+            LinkSide::Inbound => case.inbound_closed = Some(ctx.env.now()),
+            LinkSide::Outbound => case.outbound_closed = Some(ctx.env.now()),
         }
         ping.map(WatchStep::PingProcess)
     }
 
     /// Sends the queries that are due, and forgets old results.
-    pub(super) fn poll(&mut self, env: &Env, out: &mut Outbox) {
-        while let Some((name, mut case)) = self.0.pop_due(env.now()) {
+    pub(super) fn poll(&mut self, ctx: &mut Ctx<'_>) {
+        while let Some((name, mut case)) = self.0.pop_due(ctx.env.now()) {
             let Some(check) = &mut case.running else { continue };
-            check.panel.ask(out, |seq| Message::CrashQuery { seq, node: &name });
+            check.panel.ask(ctx.out, |seq| Message::CrashQuery { seq, node: &name });
             check.queries_left -= 1;
             // After the last query it waits for its ping, which always ends.
             let due = if check.queries_left > 0 {
-                env.now() + check.between_queries
+                ctx.env.now() + check.between_queries
             } else {
                 Time::NEVER
             };
@@ -160,24 +160,23 @@ impl CrashChecks {
     /// still holds a link with the member. Without a verdict, the matter is left to a probe.
     pub(super) fn on_checked(
         &mut self,
-        env: &Env,
-        out: &Outbox,
+        ctx: &mut Ctx<'_>,
         name: &str,
         evidence: &Evidence,
         is_linked: bool,
     ) -> Option<WatchStep> {
         if matches!(evidence, Evidence::Acked(_) | Evidence::Paused) {
-            self.on_sign_of_life(env, name);
+            self.on_sign_of_life(ctx.env, name);
             return None;
         }
         let mut case = self.0.remove(name)?;
         let Check { seen, panel, .. } = case.running.take()?;
-        let has_crashed = !is_linked && case.proves_crash(&env.config, &panel);
-        self.keep(env, name, case);
+        let has_crashed = !is_linked && case.proves_crash(&ctx.env.config, &panel);
+        self.keep(ctx.env, name, case);
         if !has_crashed {
             return Some(WatchStep::Probe(seen.record));
         }
-        out.count(Counter::Crashes);
+        ctx.out.count(Counter::Crashes);
         Some(WatchStep::Failed(seen))
     }
 }

@@ -62,7 +62,7 @@ impl HostChecks {
     /// Our probe has had no sign of this member's host.
     pub(super) fn on_silence(&mut self, ctx: &mut Ctx<'_>, seen: &TableEntry) -> Option<WatchStep> {
         let (span, node) = (ctx.env.config.active_host_timeout()?, seen.record.name());
-        let step = self.start(ctx.env, ctx.out, seen, span);
+        let step = self.start(ctx, seen, span);
         if let Some(check) = self.0.get_mut(node).filter(|check| check.panel.is_none()) {
             let panel = check.panel.insert(Panel::new(ctx.env, ctx.members, &seen.record));
             panel.ask(ctx.out, |seq| Message::HostQuery { seq, node, span });
@@ -74,38 +74,31 @@ impl HostChecks {
     /// `host_timeout`, and not at all without one, so that one node cannot impose its setting.
     pub(super) fn on_query(
         &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
+        ctx: &mut Ctx<'_>,
         asker: (Route, SeqNo),
         seen: &TableEntry,
         span: Duration,
     ) -> Option<WatchStep> {
-        let shortest = env.config.host_timeout?;
-        let step = self.start(env, out, seen, span.min(MAX_HOST_TIMEOUT).max(shortest));
+        let shortest = ctx.env.config.host_timeout?;
+        let step = self.start(ctx, seen, span.min(MAX_HOST_TIMEOUT).max(shortest));
         let check = self.0.get_mut(seen.record.name()).filter(|it| it.askers.len() < MAX_ASKERS);
         if let Some(check) = check {
             check.askers.push(asker);
             if check.pinging.is_none() {
-                check.testify(out, Testimony::HostUnreachable);
+                check.testify(ctx.out, Testimony::HostUnreachable);
             }
         }
         step
     }
 
     /// Starts trying a host, unless that is under way.
-    fn start(
-        &mut self,
-        env: &mut Env,
-        out: &mut Outbox,
-        seen: &TableEntry,
-        span: Duration,
-    ) -> Option<WatchStep> {
-        let (target, ticket) = (seen.record.clone(), env.next_ticket());
+    fn start(&mut self, ctx: &mut Ctx<'_>, seen: &TableEntry, span: Duration) -> Option<WatchStep> {
+        let (target, ticket) = (seen.record.clone(), ctx.env.next_ticket());
         if self.0.get(target.name()).is_some() {
             return None;
         }
         if self.0.len() >= MAX_CHECKS {
-            out.warn(Counter::QueueDrops, format_args!("too many hosts are silent; skipped one"));
+            ctx.out.warn(Counter::QueueDrops, "too many hosts are silent; skipped one");
             return None;
         }
         let check =

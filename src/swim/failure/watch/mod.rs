@@ -27,7 +27,7 @@ use self::subjects::Subjects;
 use self::watchers::Watchers;
 use crate::member::{Record, canonical};
 use crate::swim::Ctx;
-use crate::swim::io::{DialReply, Env, Outbox, Route, Ticket};
+use crate::swim::io::{DialReply, Env, Route, Ticket};
 use crate::swim::membership::{Evidence, TableEntry};
 use crate::time::Time;
 use crate::wire::{Message, SeqNo, Signal, StreamMessage, Testimony};
@@ -109,16 +109,16 @@ impl CrashWatch {
             self.next_beat = now + interval;
             // This one also catches changes of this node, and of a member's version.
             self.review(ctx);
-            self.watchers.beat(ctx.env, ctx.out);
+            self.watchers.beat(ctx);
         }
         if now >= self.next_denial {
             self.next_denial = Time::NEVER;
             deny_crash(ctx);
         }
         self.watchers.poll(ctx);
-        self.crashes.poll(ctx.env, ctx.out);
+        self.crashes.poll(ctx);
         self.hosts.expire(ctx.env);
-        self.subjects.poll(ctx.env, ctx.out).map(WatchStep::Probe)
+        self.subjects.poll(ctx).map(WatchStep::Probe)
     }
 
     /// Answers a request to watch the node `name` at `addr`. A plain ack declines it.
@@ -132,10 +132,10 @@ impl CrashWatch {
         // The address keeps a duplicate from taking the link of the member whose name it has.
         let member = ctx.members.table().get(name).filter(|it| it.record.addr() == canonical(addr));
         let is_admitted = member.is_some_and(|member| {
-            self.on_sign_of_life(ctx.env, ctx.out, name);
+            self.on_sign_of_life(ctx, name);
             ctx.env.config.watches()
                 && !ctx.members.has_left()
-                && self.subjects.admit(ctx.env, ctx.out, &member.record, ticket, interval)
+                && self.subjects.admit(ctx, &member.record, ticket, interval)
         });
         if is_admitted {
             StreamMessage::Watching
@@ -144,8 +144,8 @@ impl CrashWatch {
         }
     }
 
-    pub(crate) fn on_reply(&mut self, env: &mut Env, out: &mut Outbox, reply: DialReply) {
-        self.watchers.on_reply(env, out, reply);
+    pub(crate) fn on_reply(&mut self, ctx: &mut Ctx<'_>, reply: DialReply) {
+        self.watchers.on_reply(ctx, reply);
     }
 
     /// Something has happened on a link. `round_trip` is a time that few round trips exceed.
@@ -155,7 +155,7 @@ impl CrashWatch {
         (ticket, event): (Ticket, LinkEvent),
         round_trip: Duration,
     ) -> Option<WatchStep> {
-        let (member, side) = match self.subjects.on_event(ctx.env, ctx.out, ticket, event) {
+        let (member, side) = match self.subjects.on_event(ctx, ticket, event) {
             Some(subject) => (subject, LinkSide::Inbound),
             None => (self.watchers.on_event(ctx.env, ticket, event)?, LinkSide::Outbound),
         };
@@ -166,7 +166,7 @@ impl CrashWatch {
                     let due = ctx.env.now() + crash::earliest_query(&ctx.env.config);
                     self.next_denial = self.next_denial.min(due);
                 }
-                self.crashes.on_closed(ctx.env, ctx.members, &member, side, round_trip)
+                self.crashes.on_closed(ctx, &member, side, round_trip)
             }
             // No heartbeat can be missed any more, so a probe takes its place.
             (LinkEvent::Broken, LinkSide::Inbound) => Some(WatchStep::Probe(member)),
@@ -179,10 +179,10 @@ impl CrashWatch {
     }
 
     /// We have heard from the process of this name directly.
-    pub(crate) fn on_sign_of_life(&mut self, env: &Env, out: &mut Outbox, name: &str) {
+    pub(crate) fn on_sign_of_life(&mut self, ctx: &mut Ctx<'_>, name: &str) {
         self.subjects.on_sign_of_life(name);
-        self.crashes.on_sign_of_life(env, name);
-        self.hosts.on_sign_of_life(out, name);
+        self.crashes.on_sign_of_life(ctx.env, name);
+        self.hosts.on_sign_of_life(ctx.out, name);
     }
 
     /// Our probe has had no sign of this member's host.
@@ -208,7 +208,7 @@ impl CrashWatch {
         let name = target.name();
         if self.crashes.awaits(name, check) {
             let is_linked = self.is_linked(name);
-            return self.crashes.on_checked(ctx.env, ctx.out, name, evidence, is_linked);
+            return self.crashes.on_checked(ctx, name, evidence, is_linked);
         }
         self.hosts.on_checked(ctx, name, check, evidence)
     }
@@ -230,16 +230,10 @@ impl CrashWatch {
                 (seq, node, Testimony::Objection)
             }
             Message::HostQuery { seq, node, span } => {
-                return self.hosts.on_query(
-                    ctx.env,
-                    ctx.out,
-                    (peer, seq),
-                    ctx.members.table().get(node)?,
-                    span,
-                );
+                return self.hosts.on_query(ctx, (peer, seq), ctx.members.table().get(node)?, span);
             }
             Message::Testimony { node, testimony: Testimony::Running, .. } => {
-                self.on_sign_of_life(ctx.env, ctx.out, node);
+                self.on_sign_of_life(ctx, node);
                 return None;
             }
             Message::Testimony { seq, node, testimony } => {

@@ -6,7 +6,8 @@ use std::time::Duration;
 use super::step::LinkEvent;
 use super::watchers::SILENT_INTERVALS;
 use crate::member::Record;
-use crate::swim::io::{Env, Outbox, Ticket};
+use crate::swim::Ctx;
+use crate::swim::io::{Outbox, Ticket};
 use crate::swim::membership::{Direction, Membership, RingPlace, WATCHERS};
 use crate::time::Time;
 use crate::wire::Signal;
@@ -74,30 +75,29 @@ impl Subjects {
     /// Starts watching `member`, unless every place is taken by one that is nearer on the ring.
     pub(super) fn admit(
         &mut self,
-        env: &Env,
-        out: &mut Outbox,
+        ctx: &mut Ctx<'_>,
         member: &Record,
         ticket: Ticket,
         interval: Duration,
     ) -> bool {
-        self.close_where(out, |subject| subject.member.name_bytes() == member.name_bytes());
+        self.close_where(ctx.out, |subject| subject.member.name_bytes() == member.name_bytes());
         if self.0.len() >= WATCHERS {
-            let place = RingPlace::of(env.name().as_bytes());
+            let place = RingPlace::of(ctx.env.name().as_bytes());
             let distance = |record: &Record| place.distance(Direction::Backward, record);
             let farthest = self.0.iter().map(|subject| distance(&subject.member)).max();
             if farthest <= Some(distance(member)) {
                 return false;
             }
-            self.close_where(out, |subject| Some(distance(&subject.member)) == farthest);
+            self.close_where(ctx.out, |subject| Some(distance(&subject.member)) == farthest);
         }
         self.0.push(Subject {
             member: member.clone(),
             ticket,
             // A member cannot make this node probe more often than it would by itself.
-            interval: interval.max(env.config.probe_interval),
+            interval: interval.max(ctx.env.config.probe_interval),
             last_beat: None,
             beats_until_answer: 1,
-            due: env.now() + env.config.tcp_timeout,
+            due: ctx.env.now() + ctx.env.config.tcp_timeout,
             pulse: Pulse::OnTime,
         });
         true
@@ -117,9 +117,9 @@ impl Subjects {
     }
 
     /// A member whose heartbeat is overdue. Call it until it returns `None`.
-    pub(super) fn poll(&mut self, env: &Env, out: &mut Outbox) -> Option<Record> {
-        let now = env.now();
-        self.close_where(out, |subject| {
+    pub(super) fn poll(&mut self, ctx: &mut Ctx<'_>) -> Option<Record> {
+        let now = ctx.env.now();
+        self.close_where(ctx.out, |subject| {
             let is_given_up = |last: Time| now - last > subject.interval * SILENT_INTERVALS;
             subject.due <= now && subject.last_beat.is_none_or(is_given_up)
         });
@@ -134,8 +134,7 @@ impl Subjects {
     /// Returns the member at the other end, if the ticket is that of a link that counts.
     pub(super) fn on_event(
         &mut self,
-        env: &Env,
-        out: &mut Outbox,
+        ctx: &mut Ctx<'_>,
         ticket: Ticket,
         event: LinkEvent,
     ) -> Option<Record> {
@@ -145,14 +144,14 @@ impl Subjects {
             return subject.last_beat.map(|_| subject.member);
         };
         let subject = &mut self.0[index];
-        let leeway = env.config.probe_timeout / 2;
-        (subject.last_beat, subject.pulse) = (Some(env.now()), Pulse::OnTime);
-        subject.due = env.now() + subject.interval * intervals.get().into() + leeway;
+        let leeway = ctx.env.config.probe_timeout / 2;
+        (subject.last_beat, subject.pulse) = (Some(ctx.env.now()), Pulse::OnTime);
+        subject.due = ctx.env.now() + subject.interval * intervals.get().into() + leeway;
         subject.beats_until_answer -= 1;
         if subject.beats_until_answer == 0 {
             subject.beats_until_answer = ANSWER_EVERY;
             let next = const { NonZeroU8::new(ANSWER_EVERY * WATCHERS as u8).unwrap() };
-            out.signal(ticket, Signal::Heartbeat(next));
+            ctx.out.signal(ticket, Signal::Heartbeat(next));
         }
         Some(subject.member.clone())
     }

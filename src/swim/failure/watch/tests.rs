@@ -54,7 +54,7 @@ fn link_to_watchers(f: &mut Fixture, watch: &mut CrashWatch) -> Vec<Ticket> {
         let Output::Dial { ticket, .. } = output else { panic!("{output:?}") };
         let answer = Frame { header: None, message: StreamMessage::Watching };
         let reply = f.reply(ticket, Ok(Some(answer)));
-        watch.on_reply(&mut f.env, &mut f.out, reply);
+        watch.on_reply(&mut f.ctx(), reply);
         ticket
     };
     dials.into_iter().map(accept).collect()

@@ -158,20 +158,20 @@ impl Watchers {
 
     /// Gives up the links that have gone silent, and sends one heartbeat. Call it in each probe
     /// interval.
-    pub(super) fn beat(&mut self, env: &mut Env, out: &mut Outbox) {
+    pub(super) fn beat(&mut self, ctx: &mut Ctx<'_>) {
         for link in &mut self.links {
-            if link.held_ticket().is_some() && link.is_long_silent(env) {
+            if link.held_ticket().is_some() && link.is_long_silent(ctx.env) {
                 let name = link.watcher.name();
-                out.warn(
+                ctx.out.warn(
                     Counter::FailedWatches,
                     format_args!("the link to {name:?} went silent; is TCP being dropped?"),
                 );
-                link.close(out);
-                link.back_off(env);
+                link.close(ctx.out);
+                link.back_off(ctx.env);
             }
         }
         if let Some(first) = self.links.iter().position(|link| link.held_ticket().is_some()) {
-            self.send_heartbeat(out, first);
+            self.send_heartbeat(ctx.out, first);
         }
     }
 
@@ -184,7 +184,7 @@ impl Watchers {
         self.links.push_back(link);
     }
 
-    pub(super) fn on_reply(&mut self, env: &mut Env, out: &mut Outbox, reply: DialReply) {
+    pub(super) fn on_reply(&mut self, ctx: &mut Ctx<'_>, reply: DialReply) {
         let DialReply { ticket, result: reply, .. } = reply;
         let Some(index) = self.links.iter().position(|link| link.is_dialling(ticket)) else {
             return;
@@ -193,23 +193,23 @@ impl Watchers {
         link.timed_out = matches!(reply, Err(Cause::TimedOut(_)));
         match reply.and_then(|frame| frame.ok_or(Cause::Closed)) {
             Ok(frame) if frame.opens_link() => {
-                (link.state, link.last_heard) = (LinkState::Held(ticket), env.now());
-                return self.send_heartbeat(out, index);
+                (link.state, link.last_heard) = (LinkState::Held(ticket), ctx.env.now());
+                return self.send_heartbeat(ctx.out, index);
             }
             // It does not know this node yet, or knows four nearer ones.
             Ok(_) => {}
-            Err(cause) if link.is_long_silent(env) => {
+            Err(cause) if link.is_long_silent(ctx.env) => {
                 let name = link.watcher.name();
-                out.warn(
+                ctx.out.warn(
                     Counter::FailedWatches,
                     format_args!(
                         "cannot connect to {name:?}, which should watch this node: {cause}"
                     ),
                 );
             }
-            Err(_) => out.count(Counter::FailedWatches),
+            Err(_) => ctx.out.count(Counter::FailedWatches),
         }
-        link.back_off(env);
+        link.back_off(ctx.env);
     }
 
     /// Returns the watcher at the other end, if the ticket is that of a held link.

@@ -91,15 +91,10 @@ impl Discovery {
     }
 
     /// The peers file had members at these addresses, which are now remembered as failed.
-    pub(crate) fn on_recalled(
-        &mut self,
-        env: &mut Env,
-        members: &Membership,
-        addrs: &[SocketAddr],
-    ) {
-        self.search.on_addresses(members, &Lead::PeersFile, addrs);
+    pub(crate) fn on_recalled(&mut self, ctx: &mut Ctx<'_>, addrs: &[SocketAddr]) {
+        self.search.on_addresses(ctx.members, &Lead::PeersFile, addrs);
         if !addrs.is_empty() {
-            self.reconnect.retry_soon(env);
+            self.reconnect.retry_soon(ctx.env);
         }
     }
 
@@ -144,7 +139,7 @@ impl Discovery {
         for seed in join.seeds.clone() {
             match &seed {
                 Seed::Addr(addr) => {
-                    self.add_addresses(ctx.env, ctx.members, &mut join, &seed, vec![*addr]);
+                    self.add_addresses(ctx, &mut join, &seed, vec![*addr]);
                 }
                 Seed::Name(_) => self.look_up(ctx, LookupFor::Join(ticket), seed),
             }
@@ -180,7 +175,7 @@ impl Discovery {
         };
         let Some(mut join) = self.joins.remove(&ticket) else { return Vec::new() };
         if let Some(addrs) = join.on_resolved(&seed, addrs) {
-            self.add_addresses(ctx.env, ctx.members, &mut join, &seed, addrs);
+            self.add_addresses(ctx, &mut join, &seed, addrs);
         }
         self.advance(ctx, ticket, join)
     }
@@ -188,19 +183,18 @@ impl Discovery {
     /// A user's join dials every address of a seed. A background join skips those of live members.
     fn add_addresses(
         &mut self,
-        env: &mut Env,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         join: &mut Join,
         seed: &Seed,
         addrs: Vec<SocketAddr>,
     ) {
         let mut addrs: Vec<SocketAddr> = addrs.into_iter().map(canonical).collect();
-        self.search.on_addresses(members, &Lead::Seed(seed.clone()), &addrs);
+        self.search.on_addresses(ctx.members, &Lead::Seed(seed.clone()), &addrs);
         if join.caller == Caller::Background {
-            let outsiders = self.seeds.outsiders(env, members, seed, addrs);
+            let outsiders = self.seeds.outsiders(ctx, seed, addrs);
             (addrs, join.former_holders) = (outsiders.addrs, outsiders.former_holders);
         }
-        join.add_addresses(env, members.local().addr(), seed, addrs);
+        join.add_addresses(ctx.env, ctx.members.local().addr(), seed, addrs);
     }
 
     /// Dials what the join may dial now, or ends it if it has nothing left to try.
@@ -299,12 +293,8 @@ impl Discovery {
         Some(self.advance(ctx, ticket, join))
     }
 
-    pub(crate) fn poll_reconnect(
-        &mut self,
-        env: &mut Env,
-        members: &Membership,
-    ) -> Vec<DiscoveryStep> {
-        self.reconnect.poll(env, members).into_iter().map(DiscoveryStep::PingFormerMember).collect()
+    pub(crate) fn poll_reconnect(&mut self, ctx: &mut Ctx<'_>) -> Vec<DiscoveryStep> {
+        self.reconnect.poll(ctx).into_iter().map(DiscoveryStep::PingFormerMember).collect()
     }
 
     /// A former member has answered its ping.

@@ -9,8 +9,9 @@ use rand::RngExt;
 use rand::seq::IteratorRandom;
 
 use crate::member::{Member, Record};
+use crate::swim::Ctx;
 use crate::swim::io::{Env, Rng};
-use crate::swim::membership::{Cursor, Departed, Membership};
+use crate::swim::membership::{Cursor, Departed};
 use crate::time::Time;
 use crate::util::Backoff;
 
@@ -49,17 +50,17 @@ impl Reconnect {
     }
 
     /// The failed members to ping now.
-    pub(super) fn poll(&mut self, env: &mut Env, members: &Membership) -> Vec<Record> {
-        if env.now() < self.next_due() {
+    pub(super) fn poll(&mut self, ctx: &mut Ctx<'_>) -> Vec<Record> {
+        if ctx.env.now() < self.next_due() {
             return Vec::new();
         }
-        let (failed, size) = (members.departed().failed_len(), members.cluster_size());
-        let pause: Duration = self.next_pause(env);
-        self.next_round = (failed > 0).then(|| env.jittered(pause));
+        let (failed, size) = (ctx.members.departed().failed_len(), ctx.members.cluster_size());
+        let pause: Duration = self.next_pause(ctx.env);
+        self.next_round = (failed > 0).then(|| ctx.env.jittered(pause));
         // This node's share of the cluster's tries, rounded up or down at random.
-        let share = (TRIES_PER_MEMBER * failed + env.rng.random_range(0..size)) / size;
+        let share = (TRIES_PER_MEMBER * failed + ctx.env.rng.random_range(0..size)) / size;
         (0..share.min(failed).min(TRIES_PER_NODE))
-            .filter_map(|_| self.pick(&mut env.rng, members.departed()))
+            .filter_map(|_| self.pick(&mut ctx.env.rng, ctx.members.departed()))
             .map(|member| member.record.clone())
             .collect()
     }

@@ -11,7 +11,6 @@ use crate::seed::Seed;
 use crate::stats::Counter;
 use crate::swim::Ctx;
 use crate::swim::io::Env;
-use crate::swim::membership::Membership;
 use crate::time::Time;
 use crate::util::{Backoff, DeadlineMap};
 
@@ -100,8 +99,7 @@ impl Seeds {
     /// Picks the addresses to join through, among those that `seed` has now.
     pub(super) fn outsiders(
         &mut self,
-        env: &Env,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         seed: &Seed,
         mut addrs: Vec<SocketAddr>,
     ) -> Outsiders {
@@ -109,16 +107,16 @@ impl Seeds {
         let Some(SeedState { names, .. }) = self.0.get_mut(seed) else { return outsiders };
         addrs.sort_unstable();
         addrs.dedup();
-        addrs.retain(|addr| *addr != members.local().addr());
+        addrs.retain(|addr| *addr != ctx.members.local().addr());
         names.retain(|addr, _| addrs.binary_search(addr).is_ok());
         let is_live = |addr: &SocketAddr, name: &str| {
-            members.table().get(name).is_some_and(|entry| entry.record.addr() == *addr)
+            ctx.members.table().get(name).is_some_and(|entry| entry.record.addr() == *addr)
         };
         if !addrs.iter().all(|addr| names.get(addr).is_some_and(|name| is_live(addr, name))) {
             // Later entries replace earlier ones, so a live member wins, and then the latest to go.
             let departed: Vec<&Record> =
-                members.departed().iter().map(|gone| &gone.record).collect();
-            let live = members.table().iter().map(|entry| &entry.record);
+                ctx.members.departed().iter().map(|gone| &gone.record).collect();
+            let live = ctx.members.table().iter().map(|entry| &entry.record);
             for record in departed.into_iter().rev().chain(live) {
                 if addrs.binary_search(&record.addr()).is_ok() {
                     names.insert(record.addr(), record.name().into());
@@ -128,9 +126,9 @@ impl Seeds {
 
         // A label or a key keeps other clusters out by itself. A node that is alone has no cluster
         // to keep apart from another, so it believes DNS.
-        let is_safe = !env.config.label.is_empty()
-            || env.encrypts()
-            || (members.table().is_empty() && matches!(seed, Seed::Name(_)));
+        let is_safe = !ctx.env.config.label.is_empty()
+            || ctx.env.encrypts()
+            || (ctx.members.table().is_empty() && matches!(seed, Seed::Name(_)));
         for addr in addrs {
             match names.get(&addr) {
                 Some(name) if is_live(&addr, name) => continue,

@@ -86,7 +86,7 @@ fn a_failed_member_is_pinged_and_one_answer_leads_to_an_exchange() {
     let _ = f.hear(Claim::Dead(accusation("m1", 1, "m2")));
     discovery.on_member_changed(&mut f.env, &f.members.lookup("m1").unwrap());
     f.advance_to(discovery.next_due());
-    let steps = discovery.poll_reconnect(&mut f.env, &f.members);
+    let steps = discovery.poll_reconnect(&mut f.ctx());
     assert_eq!(steps, [DiscoveryStep::PingFormerMember(record(1))]);
     let answers = [1, 2].map(|id| discovery.on_reconnected(&f.env, record(id)));
     assert_eq!(answers, [Some(DiscoveryStep::SyncWithFormerMember(record(1))), None]);

@@ -26,8 +26,7 @@ use crate::error::{Cause, Error};
 use crate::member::{Member, NodeName, Record};
 use crate::stats::Counter;
 use crate::swim::io::{
-    Answer, Contact, Dial, DialClass, DialOwner, DialReply, Env, Outbox, Questions, Rng, Ticket,
-    refusal,
+    Answer, Contact, Dial, DialClass, DialOwner, DialReply, Outbox, Questions, Rng, Ticket, refusal,
 };
 use crate::swim::membership::{Audience, ClaimPolicy, Membership, SenderStatus};
 use crate::swim::{Ctx, scale};
@@ -146,7 +145,7 @@ impl StateSync {
     }
 
     pub(crate) fn poll_repair(&mut self, ctx: &mut Ctx<'_>) {
-        if let Some(peer) = self.repair.poll(ctx.env, ctx.members) {
+        if let Some(peer) = self.repair.poll(ctx) {
             let exchange = Exchange::with_member(ctx.env, ctx.members, &peer, SyncReason::Repair);
             self.start(ctx, exchange);
         }
@@ -213,7 +212,7 @@ impl StateSync {
         let header = request.header.clone();
         let mut exchange = Exchange::requested(ticket, peer, request);
         if let Some(header) = header.filter(|_| exchange.is_summary()) {
-            self.repair.on_digest(ctx.env, ctx.members, &header.sender, header.digest);
+            self.repair.on_digest(ctx, &header.sender, header.digest);
         }
         let next = exchange.review(ctx);
         self.advance(ctx, exchange, next)
@@ -237,7 +236,7 @@ impl StateSync {
                 if let Some(header) = frame.header.as_ref().filter(|_| exchange.is_summary())
                     && let StreamMessage::Delta(_) | StreamMessage::PushPull { .. } = frame.message
                 {
-                    self.repair.on_digest(ctx.env, ctx.members, &header.sender, header.digest);
+                    self.repair.on_digest(ctx, &header.sender, header.digest);
                 }
                 exchange.on_reply(ctx, frame)
             }
@@ -293,15 +292,14 @@ impl StateSync {
     /// Schedules a repair if a swimlist node that we heard from directly knows what we do not.
     pub(crate) fn on_contact(
         &mut self,
-        env: &Env,
-        members: &Membership,
+        ctx: &mut Ctx<'_>,
         name: &str,
         contact: Contact,
         status: SenderStatus,
     ) {
         let Some(digest) = contact.digest else { return };
         match status {
-            SenderStatus::Member => self.repair.on_digest(env, members, name, digest),
+            SenderStatus::Member => self.repair.on_digest(ctx, name, digest),
             SenderStatus::Unknown => self.repair.request(Record::bare(name, contact.addr)),
         }
     }
@@ -356,7 +354,7 @@ impl StateSync {
             }
         }
         if reason == SyncReason::Repair {
-            self.repair.on_ended(ctx.env, ctx.members, learned);
+            self.repair.on_ended(ctx, learned);
         }
         let SyncReason::Join(join) = reason else { return None };
         let runs_swimlist = exchange.peer_runs_swimlist;

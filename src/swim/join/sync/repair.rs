@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use crate::config::Config;
 use crate::member::Record;
-use crate::swim::io::Env;
-use crate::swim::membership::{Audience, Membership};
+use crate::swim::Ctx;
+use crate::swim::membership::Audience;
 use crate::time::Time;
 use crate::util::Backoff;
 use crate::wire::Digest;
@@ -33,17 +33,11 @@ impl TableRepair {
     }
 
     /// Compares the digest of the member `name` with ours.
-    pub(super) fn on_digest(
-        &mut self,
-        env: &Env,
-        members: &Membership,
-        name: &str,
-        theirs: Digest,
-    ) {
-        if theirs == members.digest() {
+    pub(super) fn on_digest(&mut self, ctx: &mut Ctx<'_>, name: &str, theirs: Digest) {
+        if theirs == ctx.members.digest() {
             self.backoff.reset();
-            self.not_before = self.not_before.min(env.now() + min_pause(&env.config));
-        } else if let Some(entry) = members.table().get(name) {
+            self.not_before = self.not_before.min(ctx.env.now() + min_pause(&ctx.env.config));
+        } else if let Some(entry) = ctx.members.table().get(name) {
             self.request(entry.record.clone());
         }
     }
@@ -53,25 +47,26 @@ impl TableRepair {
     }
 
     /// The peer to repair from now. That exchange must end in [`on_ended`](Self::on_ended).
-    pub(super) fn poll(&mut self, env: &Env, members: &Membership) -> Option<Record> {
-        if env.now() < self.next_due() {
+    pub(super) fn poll(&mut self, ctx: &mut Ctx<'_>) -> Option<Record> {
+        if ctx.env.now() < self.next_due() {
             return None;
         }
-        let peer = self.next_peer.take().filter(|_| !members.has_left())?;
+        let peer = self.next_peer.take().filter(|_| !ctx.members.has_left())?;
         self.running = true;
         Some(peer)
     }
 
-    pub(super) fn on_ended(&mut self, env: &mut Env, members: &Membership, learned: bool) {
-        let (shortest, longest) = (min_pause(&env.config), env.config.reconnect_ceiling);
+    pub(super) fn on_ended(&mut self, ctx: &mut Ctx<'_>, learned: bool) {
+        let (shortest, longest) = (min_pause(&ctx.env.config), ctx.env.config.reconnect_ceiling);
         self.running = false;
         if learned {
             self.backoff.reset();
         }
-        self.not_before = env.now() + self.backoff.next(shortest, longest.max(shortest));
+        self.not_before = ctx.env.now() + self.backoff.next(shortest, longest.max(shortest));
         if learned && self.next_peer.is_none() {
             // Where there was one gap there are likely more, and that peer had gaps of its own.
-            self.next_peer = members.table().pick_unsuspected(&mut env.rng, Audience::Swimlist);
+            self.next_peer =
+                ctx.members.table().pick_unsuspected(&mut ctx.env.rng, Audience::Swimlist);
         }
     }
 }

@@ -127,7 +127,7 @@ fn a_differing_digest_starts_a_repair_that_lists_only_what_differs() {
     let (mut f, mut sync) = (Fixture::new(40), StateSync::new(Time::NEVER));
     for (digest, due) in [(f.members.digest(), Time::NEVER), (Digest(1), Time::ZERO)] {
         let contact = Contact { digest: Some(digest), ..contact(addr(1)) };
-        sync.on_contact(&f.env, &f.members, "m1", contact, SenderStatus::Member);
+        sync.on_contact(&mut f.ctx(), "m1", contact, SenderStatus::Member);
         assert_eq!(sync.next_due(), due);
     }
     sync.poll_repair(&mut f.ctx());

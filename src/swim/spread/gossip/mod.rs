@@ -108,7 +108,7 @@ impl Gossip {
             if waiting(&self.backlog) == 0 {
                 continue;
             }
-            let routes = random_routes(ctx.env, ctx.members, audience, DRAIN_DATAGRAMS);
+            let routes = random_routes(ctx, audience, DRAIN_DATAGRAMS);
             for route in routes.into_iter().cycle().take(DRAIN_DATAGRAMS) {
                 if waiting(&self.backlog) > 0 {
                     self.send(ctx, route, ANY_TRANSMITS);
@@ -125,10 +125,7 @@ impl Gossip {
         self.mark_fresh(Audience::Everyone);
         if self.backlog.claim_count() > members.cluster_size() + DEPARTURE_CAPACITY {
             self.backlog.drop_most_sent_claim();
-            out.warn(
-                Counter::QueueDrops,
-                format_args!("members churn faster than gossip can tell"),
-            );
+            out.warn(Counter::QueueDrops, "members churn faster than gossip can tell");
         }
     }
 
@@ -228,16 +225,14 @@ impl Gossip {
         self.verdicts.pass_on(ctx);
         let mut swimlist_targets = ctx.env.config.gossip_nodes;
         if self.can_send(ctx.env, ctx.members, Audience::Everyone) {
-            for route in
-                random_routes(ctx.env, ctx.members, Audience::Everyone, ctx.env.config.gossip_nodes)
-            {
+            for route in random_routes(ctx, Audience::Everyone, ctx.env.config.gossip_nodes) {
                 swimlist_targets -= usize::from(route.dialect == Dialect::Extended);
                 self.send(ctx, route, ANY_TRANSMITS);
             }
         }
         // Among many Go nodes, the picks above would seldom include a swimlist node.
         if swimlist_targets > 0 && self.can_send(ctx.env, ctx.members, Audience::Swimlist) {
-            for route in random_routes(ctx.env, ctx.members, Audience::Swimlist, swimlist_targets) {
+            for route in random_routes(ctx, Audience::Swimlist, swimlist_targets) {
                 self.send(ctx, route, ANY_TRANSMITS);
             }
         }
@@ -269,7 +264,7 @@ impl Gossip {
         let limit = transmit_limit(ctx.env, ctx.members.table(), audience) as usize;
         let count = (limit - limit / 4).min(receivers(ctx.env, ctx.members, audience));
         if urgent || burst::take(&mut self.burst_budget, ctx.env, count as u32) {
-            for (nth, route) in (1..).zip(random_routes(ctx.env, ctx.members, audience, count)) {
+            for (nth, route) in (1..).zip(random_routes(ctx, audience, count)) {
                 self.send(ctx, route, nth);
             }
         }
@@ -297,12 +292,7 @@ fn receivers(env: &Env, members: &Membership, audience: Audience) -> usize {
     }
 }
 
-fn random_routes(
-    env: &mut Env,
-    members: &Membership,
-    audience: Audience,
-    count: usize,
-) -> Vec<Route> {
-    let picks = members.table().sample(&mut env.rng, audience, count, |_| true);
-    picks.iter().map(|entry| Route::to(&entry.record, &env.config)).collect()
+fn random_routes(ctx: &mut Ctx<'_>, audience: Audience, count: usize) -> Vec<Route> {
+    let picks = ctx.members.table().sample(&mut ctx.env.rng, audience, count, |_| true);
+    picks.iter().map(|entry| Route::to(&entry.record, &ctx.env.config)).collect()
 }

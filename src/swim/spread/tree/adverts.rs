@@ -46,7 +46,7 @@ impl Adverts {
         }
         self.next_round = ctx.env.now() + ctx.env.config.gossip_interval;
         let count = ctx.env.config.gossip_nodes;
-        let peers = peers::sample(ctx.env, ctx.members, count, |_| true);
+        let peers = peers::sample(ctx, count, |_| true);
         if peers.is_empty() {
             self.queue = TransmitQueue::default();
         }

@@ -95,7 +95,7 @@ impl Confirmation {
         }
         self.next_question = ctx.env.now() + patience * ANSWER_PATIENCE;
         let is_new = |entry: &TableEntry| !self.unreliable.contains(entry.record.name());
-        if let Some(peer) = peers::sample(ctx.env, ctx.members, 1, is_new).pop() {
+        if let Some(peer) = peers::sample(ctx, 1, is_new).pop() {
             let gaps =
                 self.marks.iter().map(|(id, (_, end))| (*id, end.serial..end.serial)).collect();
             let fetch = Fetch { gaps, ..repair::request(ctx.env, log) };

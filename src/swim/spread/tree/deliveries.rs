@@ -11,6 +11,7 @@ use crate::delegate::Channel;
 use crate::error::Error;
 use crate::member::NodeName;
 use crate::stats::Counter;
+use crate::swim::Ctx;
 use crate::swim::io::{Delivery, Env, Moment, Notice, Outbox};
 use crate::wire::{append_payload, limit, split_payload};
 
@@ -68,16 +69,16 @@ impl Deliveries {
         Err(Error::QueueFull { queue: "local delegate's queue of broadcasts, in bytes,", limit })
     }
 
-    pub(super) fn push(&mut self, env: &Env, out: &mut Outbox, channel: Channel, run: Run) {
-        if self.ensure_room(env, channel).is_err() {
-            return self.push_missed(out, channel, run.origin, run.count);
+    pub(super) fn push(&mut self, ctx: &mut Ctx<'_>, channel: Channel, run: Run) {
+        if self.ensure_room(ctx.env, channel).is_err() {
+            return self.push_missed(ctx.out, channel, run.origin, run.count);
         }
-        if out.channels().contains(&channel) {
+        if ctx.out.channels().contains(&channel) {
             let queue = self.0.entry(channel).or_default();
             queue.size += run.payloads.len() + Run::OVERHEAD;
             queue.queued += u64::from(run.count);
             queue.runs.push_back(run);
-            queue.hand_out(out, channel);
+            queue.hand_out(ctx.out, channel);
         }
     }
 

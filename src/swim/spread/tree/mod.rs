@@ -127,9 +127,9 @@ impl Tree {
         self.join_state.on_dialling_seed(env);
     }
 
-    pub(crate) fn on_member_changed(&mut self, env: &Env, members: &Membership, member: &Member) {
-        self.on_first_peer(env);
-        self.branches.on_member_changed(members, member);
+    pub(crate) fn on_member_changed(&mut self, ctx: &mut Ctx<'_>, member: &Member) {
+        self.on_first_peer(ctx.env);
+        self.branches.on_member_changed(ctx.members, member);
     }
 
     /// This node has heard of, or from, another member.
@@ -157,7 +157,7 @@ impl Tree {
         (channel, payload): (Channel, &[u8]),
         is_joining: impl FnOnce(&Env) -> bool,
     ) {
-        self.deliver(ctx.env, ctx.out, channel, &ctx.env.name().clone(), payload);
+        self.deliver(ctx, channel, &ctx.env.name().clone(), payload);
         let has_audience = match self.join_state.is_alone() {
             true => is_joining(ctx.env),
             // A member that is held as failed may only be cut off, and then comes back for it.
@@ -166,25 +166,23 @@ impl Tree {
         if has_audience && self.drafts.ensure_room(channel).is_ok() {
             self.drafts.push(ctx.env, channel, payload, ctx.out.max_broadcast_len());
         } else if has_audience {
-            ctx.out.warn(Counter::QueueDrops, format_args!("{NOT_JOINED}"));
+            ctx.out.warn(Counter::QueueDrops, NOT_JOINED);
         }
     }
 
     /// Hands the delegate on `channel` a broadcast that did not come by the tree.
     pub(crate) fn deliver(
         &mut self,
-        env: &Env,
-        out: &mut Outbox,
+        ctx: &mut Ctx<'_>,
         channel: Channel,
         origin: &str,
         payload: &[u8],
     ) {
-        if out.channels().contains(&channel) {
+        if ctx.out.channels().contains(&channel) {
             self.deliveries.push(
-                env,
-                out,
+                ctx,
                 channel,
-                Run::single(origin.into(), payload, Moment::now(env)),
+                Run::single(origin.into(), payload, Moment::now(ctx.env)),
             );
         }
     }
@@ -194,38 +192,32 @@ impl Tree {
     }
 
     /// Handles a batch that came in a datagram, and that is for the members up to `last` too.
-    pub(crate) fn on_batch(
-        &mut self,
-        env: &Env,
-        out: &mut Outbox,
-        batch: &Batch<'_>,
-        last: Option<NameTag>,
-    ) {
-        self.on_first_peer(env);
-        self.drafts.on_batch(env);
-        self.accept(env, out, batch);
+    pub(crate) fn on_batch(&mut self, ctx: &mut Ctx<'_>, batch: &Batch<'_>, last: Option<NameTag>) {
+        self.on_first_peer(ctx.env);
+        self.drafts.on_batch(ctx.env);
+        self.accept(ctx, batch);
         // It may have been fetched before it came, and the members below still count on it.
         if let Some(last) = last.filter(|last| !self.branches.is_leaf(*last))
             && let Some(batch) = self.log.take_for_relay(batch.series(), batch.serials.0)
         {
-            self.pusher.relay(out, batch, last);
+            self.pusher.relay(ctx.out, batch, last);
         }
-        self.release(env, out);
+        self.release(ctx);
     }
 
     /// Puts a peer's batch in the log, unless it is there or is no longer needed.
-    fn accept(&mut self, env: &Env, out: &Outbox, batch: &Batch<'_>) {
-        let (series, (first, end), now) = (batch.series(), batch.serials, Moment::now(env));
+    fn accept(&mut self, ctx: &mut Ctx<'_>, batch: &Batch<'_>) {
+        let (series, (first, end), now) = (batch.series(), batch.serials, Moment::now(ctx.env));
         if self.drafts.is_own(series) || self.log.get(series).is_some_and(|it| !it.lacks(first)) {
-            return out.count_many(Counter::DuplicateBroadcasts, (end - first) as usize);
+            return ctx.out.count_many(Counter::DuplicateBroadcasts, (end - first) as usize);
         }
         if self.repair.has_asked_for(series, first) {
-            out.count_many(Counter::FetchedBroadcasts, (end - first) as usize);
+            ctx.out.count_many(Counter::FetchedBroadcasts, (end - first) as usize);
         }
         let origin = self.log.open(series, batch.origin, batch.channel);
         self.log.insert(KeptBatch::from_wire(batch, origin, now), now);
-        self.adverts.note(env, series);
-        self.repair.note(env, &self.log, (series, end), None);
+        self.adverts.note(ctx.env, series);
+        self.repair.note(ctx.env, &self.log, (series, end), None);
     }
 
     /// The node named `peer` has the series' broadcasts below this serial.
@@ -246,7 +238,7 @@ impl Tree {
     pub(crate) fn on_wants(&mut self, ctx: &mut Ctx<'_>, peer: &str, messages: &[Message<'_>]) {
         if let Some(entry) = ctx.members.table().get(peer) {
             let peer = Route::to(&entry.record, &ctx.env.config);
-            supply::answer_wants(ctx.env, ctx.out, (&self.log, &mut self.pace), peer, messages);
+            supply::answer_wants(ctx, (&self.log, &mut self.pace), peer, messages);
         }
     }
 
@@ -271,7 +263,7 @@ impl Tree {
         supply::answer(ctx.env, &self.log, &mut self.pace, fetch, membership_age)
     }
 
-    pub(crate) fn on_reply(&mut self, env: &Env, out: &mut Outbox, reply: DialReply) {
+    pub(crate) fn on_reply(&mut self, ctx: &mut Ctx<'_>, reply: DialReply) {
         let ticket: Ticket = reply.ticket;
         let (peer, supply) = match &reply.result {
             Ok(Some(Frame { header: Some(header), message: StreamMessage::Supply(supply) })) => {
@@ -280,23 +272,28 @@ impl Tree {
             _ => (None, None),
         };
         if supply.is_none() {
-            out.count(Counter::FailedFetches);
+            ctx.out.count(Counter::FailedFetches);
         }
         if self.confirmation.awaits(ticket) {
-            return self.confirmation.on_reply(env, ticket, supply, self.repair.patience(env));
+            return self.confirmation.on_reply(
+                ctx.env,
+                ticket,
+                supply,
+                self.repair.patience(ctx.env),
+            );
         }
         for batch in supply.into_iter().flat_map(Supply::batches) {
-            self.accept(env, out, &batch);
+            self.accept(ctx, &batch);
         }
         // After a fetch of batches another peer is asked, which spreads the work of a long repair.
         let informant = peer.filter(|_| self.repair.is_comparison(ticket));
         for head in supply.iter().flat_map(|supply| &supply.heads) {
             if !self.drafts.is_own(head.series()) {
-                self.repair.on_head(env, &mut self.log, informant, head);
+                self.repair.on_head(ctx.env, &mut self.log, informant, head);
             }
         }
         self.repair.on_ended(ticket);
-        self.release(env, out);
+        self.release(ctx);
     }
 
     /// The transport had no room for a datagram.
@@ -322,27 +319,27 @@ impl Tree {
             let last = stretch.unwrap_or(self.branches.whole_ring());
             push::send(ctx, (&mut self.branches, &mut self.pace), (&batch, last));
             if stretch.is_none() {
-                self.keep_own(ctx.env, ctx.out, batch);
+                self.keep_own(ctx, batch);
             }
         }
     }
 
-    fn keep_own(&mut self, env: &Env, out: &mut Outbox, batch: KeptBatch) {
+    fn keep_own(&mut self, ctx: &mut Ctx<'_>, batch: KeptBatch) {
         self.confirmation.on_own_batch(batch.series, batch.channel, batch.end);
-        self.adverts.note(env, batch.series);
-        self.log.open(batch.series, env.name(), batch.channel);
-        self.log.insert(batch, Moment::now(env));
+        self.adverts.note(ctx.env, batch.series);
+        self.log.open(batch.series, ctx.env.name(), batch.channel);
+        self.log.insert(batch, Moment::now(ctx.env));
         // The delegate was handed these when they were made.
         self.log.take_releases().for_each(drop);
-        self.release(env, out);
+        self.release(ctx);
     }
 
     /// Keeps the log within its limits, and hands the delegates what has come into order.
-    fn release(&mut self, env: &Env, out: &mut Outbox) {
-        if self.log.trim(&env.config) {
-            out.warn(
+    fn release(&mut self, ctx: &mut Ctx<'_>) {
+        if self.log.trim(&ctx.env.config) {
+            ctx.out.warn(
                 Counter::QueueDrops,
-                format_args!("forgot the quieter origins of broadcasts: there are too many"),
+                "forgot the quieter origins of broadcasts: there are too many",
             );
         }
         for release in self.log.take_releases() {
@@ -350,10 +347,10 @@ impl Tree {
                 InOrder::Batch(batch) => {
                     let (count, made) = (batch.count(), batch.end.made);
                     let run = Run { origin: batch.origin, payloads: batch.payloads, count, made };
-                    self.deliveries.push(env, out, batch.channel, run);
+                    self.deliveries.push(ctx, batch.channel, run);
                 }
                 InOrder::Missed { origin, channel, count } => {
-                    self.deliveries.push_missed(out, channel, origin, count);
+                    self.deliveries.push_missed(ctx.out, channel, origin, count);
                 }
             }
         }
@@ -365,7 +362,7 @@ impl Tree {
         self.adverts.poll(ctx, &self.log);
         self.repair.poll(ctx, &mut self.log);
         self.confirmation.poll(ctx, &self.log, self.repair.patience(ctx.env));
-        self.release(ctx.env, ctx.out);
+        self.release(ctx);
     }
 
     /// Call this about once a second.
@@ -374,12 +371,12 @@ impl Tree {
         if self.join_state.is_alone()
             && self.drafts.drop_older_than(ctx.env, ctx.env.config.tcp_timeout / 2) > 0
         {
-            ctx.out.warn(Counter::QueueDrops, format_args!("{NOT_JOINED}"));
+            ctx.out.warn(Counter::QueueDrops, NOT_JOINED);
         }
         self.branches.expire(ctx.env);
         self.news.expire(ctx.env);
         self.repair.on_tick(ctx, &self.log);
-        self.release(ctx.env, ctx.out);
+        self.release(ctx);
     }
 
     /// This node is about to go.

@@ -44,7 +44,7 @@ impl Pusher {
     pub(super) fn relay(&mut self, out: &mut Outbox, batch: KeptBatch, last: NameTag) {
         if self.size >= MAX_RELAYS {
             let text = "broadcasts come faster than this node can pass them on; see broadcast_rate";
-            return out.warn(Counter::QueueDrops, format_args!("{text}"));
+            return out.warn(Counter::QueueDrops, text);
         }
         self.size += batch.size();
         self.relays.push_back((batch, last));

@@ -78,7 +78,7 @@ impl GapRepair {
         if overdue.gaps.is_empty() {
             return;
         }
-        let Some(peer) = peers::pick(ctx.env, ctx.members, overdue.informant.as_deref()) else {
+        let Some(peer) = peers::pick(ctx, overdue.informant.as_deref()) else {
             return;
         };
         self.next_fetch = ctx.env.now() + 2 * patience;
@@ -134,7 +134,7 @@ impl GapRepair {
         let may_start = ctx.env.now() >= self.next_comparison && self.open.len() < MAX_OPEN;
         if may_start
             && !ctx.members.has_left()
-            && let Some(peer) = peers::pick(ctx.env, ctx.members, peer)
+            && let Some(peer) = peers::pick(ctx, peer)
         {
             self.next_comparison = ctx.env.now() + ctx.env.config.probe_interval;
             self.fetch(ctx, &peer, Fetch { buckets: log.own_buckets(), ..request(ctx.env, log) });

@@ -7,7 +7,8 @@ use rand::RngExt;
 
 use super::log::{Log, bucket_of};
 use super::pace::Pace;
-use crate::swim::io::{Env, Moment, Outbox, Route};
+use crate::swim::Ctx;
+use crate::swim::io::{Env, Moment, Route};
 use crate::wire::{Fetch, Message, SeriesId, Supply, limit};
 
 /// A peer is given batches from this long before it came, since its request took time to arrive.
@@ -19,13 +20,12 @@ const MAX_DATAGRAMS: usize = 32;
 
 /// Sends what the log has of the gaps that a datagram's `messages` want, as far as the pace allows.
 pub(super) fn answer_wants(
-    env: &Env,
-    out: &mut Outbox,
+    ctx: &mut Ctx<'_>,
     (log, pace): (&Log, &mut Pace),
     peer: Route,
     messages: &[Message<'_>],
 ) {
-    let now = Moment::now(env);
+    let now = Moment::now(ctx.env);
     let wanted = messages.iter().filter_map(|message| match *message {
         Message::Want { series, serials, membership_age } => Some(
             log.get(series)?
@@ -35,15 +35,15 @@ pub(super) fn answer_wants(
     });
     let mut batches = wanted.flatten().map(|batch| Message::Batch(batch.to_wire(now))).peekable();
     for _ in 0..MAX_DATAGRAMS {
-        if pace.allowance(env) == 0 {
+        if pace.allowance(ctx.env) == 0 {
             return;
         }
         // One that does not fit even an empty datagram is left to a stream.
         let Some(first) = batches.next() else { return };
-        let mut datagram = out.datagram(peer);
+        let mut datagram = ctx.out.datagram(peer);
         datagram.push(&first);
         while batches.next_if(|batch| datagram.push(batch)).is_some() {}
-        pace.spend(env, datagram.len());
+        pace.spend(ctx.env, datagram.len());
         datagram.send();
     }
 }
