@@ -24,7 +24,7 @@ use super::sync::local::LocalWriter;
 use super::sync::outbox::StoreOutbox;
 use super::sync::pull::{FinishedPull, OpenPull, Pulls};
 use super::sync::reconcile::LiveWrites;
-use super::sync::serve::{Offers, OutgoingChunk};
+use super::sync::serve::{OutgoingChunk, PullServer};
 use super::sync::summary::{Comparison, Summaries};
 use super::sync::{inbound, reconcile, summary};
 use super::wire::message::{Batch, PullRequest, SnapshotInfo, StoreMessage, Write};
@@ -34,7 +34,7 @@ use crate::{Cause, Context, Error, Event, Exclusion, Handover};
 
 /// Joining a large cluster brings thousands of events at once, and readiness walks the members. So
 /// it looks after at most one event in this time.
-const EVENT_REVIEW_INTERVAL: Duration = Duration::from_millis(10);
+const EVENT_POLL_INTERVAL: Duration = Duration::from_millis(10);
 
 /// The part of a store that lasts for one life of one node. The [`Replica`] can outlive the node,
 /// so it is passed to each call.
@@ -48,12 +48,12 @@ pub(super) struct Engine {
     exclusion: Option<Exclusion>,
     /// Whether another member may turn out to hold the node's name.
     has_rival: bool,
-    next_event_review: Time,
+    next_event_poll: Time,
     outbox: StoreOutbox,
     local: LocalWriter,
     summaries: Summaries,
     pulls: Pulls,
-    offers: Offers,
+    server: PullServer,
     early_requests: EarlyRequests,
     sentinel: Sentinel,
     readiness: Readiness,
@@ -69,12 +69,12 @@ impl Engine {
             leaving: None,
             exclusion: None,
             has_rival: false,
-            next_event_review: started,
+            next_event_poll: started,
             outbox: StoreOutbox::new(cx.clone()),
             local: LocalWriter::new(cx.clone()),
             summaries: Summaries::default(),
             pulls: Pulls::default(),
-            offers: Offers::default(),
+            server: PullServer::default(),
             early_requests: EarlyRequests::default(),
             sentinel: Sentinel::default(),
             readiness: Readiness::new(cx.local_name(), replica.config().founding_wait, started),
@@ -98,28 +98,28 @@ impl Engine {
     pub(super) fn unready_reason(&self) -> Option<String> {
         let leaving = self.leaving.map(|_| "its node is leaving".to_owned());
         let excluded = || self.exclusion.map(|exclusion| exclusion.to_string());
-        leaving.or_else(excluded).or_else(|| self.obstacle().map(str::to_owned))
+        leaving.or_else(excluded).or_else(|| self.unsynced_reason().map(str::to_owned))
     }
 
     /// Fails while a key may be absent only because the store has yet to catch up for the first time.
-    pub(super) fn ensure_data(&mut self, replica: &Replica) -> Result<(), StoreError> {
+    pub(super) fn ensure_caught_up(&mut self, replica: &Replica) -> Result<(), StoreError> {
         if self.has_synced() {
             return Ok(());
         }
         self.poll(replica);
-        self.obstacle()
+        self.unsynced_reason()
             .map_or(Ok(()), |reason| Err(StoreError::NotReady { reason: reason.to_owned() }))
     }
 
-    fn obstacle(&self) -> Option<&str> {
+    fn unsynced_reason(&self) -> Option<&str> {
         let rival = self.has_rival.then_some("another member may hold its node's name");
-        rival.or(self.readiness.obstacle())
+        rival.or(self.readiness.unready_reason())
     }
 
     /// Changes whenever a task that waits for readiness or for a flush should look again.
     pub(super) fn progress(&self) -> (bool, bool, FlushId) {
         (
-            self.exclusion.is_none() && self.obstacle().is_none(),
+            self.exclusion.is_none() && self.unsynced_reason().is_none(),
             self.is_leaving(),
             self.flushes.ended(),
         )
@@ -181,7 +181,7 @@ impl Engine {
             Some(Err(_)) if replica.origins().all(Origin::is_all_ephemeral) => Handover::Confirmed,
             Some(Err(error)) => Handover::Failed(error.to_string()),
             None => {
-                let reason = self.flushes.hindrance();
+                let reason = self.flushes.pending_reason();
                 Handover::Pending(StoreError::NotFlushed { reason }.to_string())
             }
         }
@@ -190,7 +190,7 @@ impl Engine {
     /// Catches up with the node's progress in joining, and does what is due.
     pub(super) fn poll(&mut self, replica: &Replica) {
         self.update_status(replica);
-        self.follow_up(replica);
+        self.start_due_work(replica);
     }
 
     /// Brings what we tell peers about ourselves up to date.
@@ -204,7 +204,7 @@ impl Engine {
     }
 
     /// Starts whatever an input has made possible.
-    fn follow_up(&mut self, replica: &Replica) {
+    fn start_due_work(&mut self, replica: &Replica) {
         let now = replica.now();
         while self.flushes.is_due(now) {
             let Neighbours { mut peers, suspects, .. } = Neighbours::of(&self.cx);
@@ -216,7 +216,7 @@ impl Engine {
             }
         }
         self.pulls.start_next(&self.cx, replica, &mut self.outbox);
-        if self.is_leaving() || !self.readiness.is_surveying() || !self.pulls.is_free(replica) {
+        if self.is_leaving() || !self.readiness.is_surveying() || !self.pulls.is_idle(replica) {
             return;
         }
         match self.readiness.advance(&Neighbours::of(&self.cx), now) {
@@ -225,9 +225,9 @@ impl Engine {
                 self.pulls.want_all(&peer);
                 self.pulls.start_next(&self.cx, replica, &mut self.outbox);
             }
-            Some(ReadinessStep::Tell { peers, unreached }) => {
-                if unreached {
-                    self.outbox.warn_now(format_args!(
+            Some(ReadinessStep::NotifySynced { peers, missed_seed }) => {
+                if missed_seed {
+                    self.outbox.warn_always(format_args!(
                         "a seed has not answered for {:?}, so the stores that have just started \
                          begin a new cluster without it and are ready",
                         replica.config().founding_wait,
@@ -238,7 +238,7 @@ impl Engine {
                     self.outbox.send(&peer, &summary::message(replica, false));
                 }
             }
-            Some(ReadinessStep::FoundedUnreached) => self.outbox.warn_now(format_args!(
+            Some(ReadinessStep::FoundedAlone) => self.outbox.warn_always(format_args!(
                 "no seed has answered for {:?}, so this store starts a new cluster and is ready",
                 replica.config().founding_wait,
             )),
@@ -255,13 +255,13 @@ impl Engine {
     pub(super) fn on_tick(&mut self, replica: &mut Replica) {
         let now = replica.now();
         replica.forget_empty_origins();
-        self.review_ephemerals(replica, |_| true);
+        self.update_ephemerals(replica, |_| true);
 
         for peer in self.pulls.expire(now) {
             self.outbox.stats_mut().failed_pulls += 1;
             self.readiness.on_pull_timed_out(&peer);
         }
-        self.offers.expire(now);
+        self.server.expire(now);
         self.readiness.on_tick();
         self.poll(replica);
         self.summaries.on_tick(&self.cx, replica, &mut self.outbox);
@@ -288,16 +288,16 @@ impl Engine {
             Event::Failed(_) => self.readiness.on_member_failed(name, now),
             _ => return,
         }
-        self.review_ephemerals(replica, |origin| origin.is_named(name));
+        self.update_ephemerals(replica, |origin| origin.is_named(name));
         if matches!(event, Event::Left(_)) {
             ephemeral::on_leave(replica, name);
         }
         if !matches!(event, Event::Joined(_)) {
             self.pulls.on_departure(name);
-            self.flushes.on_refusal(name, format!("{name:?} has gone"), now);
+            self.flushes.rule_out(name, format!("{name:?} has gone"), now);
         }
-        if now >= self.next_event_review {
-            self.next_event_review = now + EVENT_REVIEW_INTERVAL;
+        if now >= self.next_event_poll {
+            self.next_event_poll = now + EVENT_POLL_INTERVAL;
             self.poll(replica);
         }
     }
@@ -308,7 +308,7 @@ impl Engine {
         match error {
             Error::Unreachable { cause: Cause::NoDelegate, .. } => {
                 self.readiness.on_no_store(peer);
-                self.flushes.on_refusal(peer, format!("{peer:?} has no such store"), replica.now());
+                self.flushes.rule_out(peer, format!("{peer:?} has no such store"), replica.now());
             }
             // A fault of the path may end, as when a proxy restarts, so the peer is prompted again.
             // One that has really gone is reported by an event.
@@ -316,7 +316,7 @@ impl Engine {
                 cause: Cause::Refused | Cause::TimedOut(_) | Cause::Closed | Cause::Io(_),
                 ..
             } => {}
-            _ => self.flushes.on_refusal(peer, error.to_string(), replica.now()),
+            _ => self.flushes.rule_out(peer, error.to_string(), replica.now()),
         }
         self.outbox.stats_mut().failed_pulls += u64::from(was_pulling);
         self.readiness.on_unreachable(peer, error);
@@ -345,29 +345,29 @@ impl Engine {
                 self.readiness.on_status(&from, &status);
                 self.flushes.on_status(&from, &status, replica.now());
                 self.on_direct_message(replica, &from, message, status);
-                return self.follow_up(replica);
+                return self.start_due_work(replica);
             }
         }
         self.pulls.start_next(&self.cx, replica, &mut self.outbox);
     }
 
-    /// Applies a write that `origin` broadcast `age` ago.
+    /// Applies a write that `sender` broadcast `age` ago.
     pub(super) fn on_broadcast(
         &mut self,
         replica: &mut Replica,
-        origin: &str,
+        sender: &str,
         bytes: &[u8],
         age: Duration,
     ) {
-        if origin == self.cx.local_name() {
+        if sender == self.cx.local_name() {
             return self.outbox.on_echo();
         }
-        let decoded = inbound::decode(&self.cx, replica, &mut self.outbox, origin, bytes);
+        let decoded = inbound::decode(&self.cx, replica, &mut self.outbox, sender, bytes);
         let Some((StoreMessage::Write(mut batch), _)) = decoded else { return };
         for ttl in batch.writes.iter_mut().filter_map(|write| write.ttl.as_mut()) {
             *ttl = ttl.saturating_sub(age.as_millis() as u64);
         }
-        self.on_writes(replica, &origin.into(), &batch, !self.cx.broadcast_reaches_all());
+        self.on_writes(replica, &sender.into(), &batch, !self.cx.broadcast_reaches_all());
         self.pulls.start_next(&self.cx, replica, &mut self.outbox);
     }
 
@@ -396,7 +396,7 @@ impl Engine {
             // The peer is pulling from us.
             StoreMessage::Compare { session, buckets } => {
                 let buckets =
-                    self.offers.on_compare(replica, outbox.stats_mut(), from, session, &buckets);
+                    self.server.on_compare(replica, outbox.stats_mut(), from, session, &buckets);
                 let matched = buckets.is_empty();
                 outbox.send_reliable(from, &StoreMessage::Differ { session, buckets });
                 if matched {
@@ -407,7 +407,7 @@ impl Engine {
             StoreMessage::Next { session, index } => {
                 self.flushes.on_progress(from, now);
                 if let Some(chunk) =
-                    self.offers.on_next(now, outbox.stats_mut(), from, session, index)
+                    self.server.on_next(now, outbox.stats_mut(), from, session, index)
                 {
                     self.serve(replica, from, chunk);
                 }
@@ -437,12 +437,12 @@ impl Engine {
         match inbound::decode(&self.cx, replica, outbox, &peer, &bytes) {
             Some((StoreMessage::Compare { session, buckets }, _)) => {
                 let buckets =
-                    self.offers.on_compare(replica, outbox.stats_mut(), &peer, session, &buckets);
+                    self.server.on_compare(replica, outbox.stats_mut(), &peer, session, &buckets);
                 outbox.send_reliable(&peer, &StoreMessage::Differ { session, buckets });
             }
             Some((StoreMessage::Pull(request), _)) => {
-                if let Some(wanted) = self.offers.read_request(&peer, request) {
-                    let chunk = self.offers.on_pull(replica, outbox.stats_mut(), &peer, &wanted);
+                if let Some(request) = self.server.resolve(&peer, request) {
+                    let chunk = self.server.on_pull(replica, outbox.stats_mut(), &peer, &request);
                     chunk.send(replica, outbox, &peer);
                 }
             }
@@ -457,10 +457,11 @@ impl Engine {
         request: PullRequest,
         status: &PeerStatus,
     ) {
-        let Some(wanted) = self.offers.read_request(peer, request) else { return };
+        let Some(request) = self.server.resolve(peer, request) else { return };
         self.readiness.on_pulled_by(peer);
-        self.flushes.on_pull(peer, status, replica.now(), |origin, seen| wanted.has(origin, seen));
-        let chunk = self.offers.on_pull(replica, self.outbox.stats_mut(), peer, &wanted);
+        self.flushes
+            .on_pull(peer, status, replica.now(), |origin, seen| request.has_seen(origin, seen));
+        let chunk = self.server.on_pull(replica, self.outbox.stats_mut(), peer, &request);
         self.serve(replica, peer, chunk);
     }
 
@@ -504,12 +505,12 @@ impl Engine {
 
     /// A peer has answered our pull to the end.
     fn on_pull_finished(&mut self, replica: &mut Replica, pull: FinishedPull) {
-        let FinishedPull { peer, status, complete, snapshot, learned } = pull;
+        let FinishedPull { peer, status, complete, snapshot, new_writes } = pull;
         self.outbox.stats_mut().pulls += 1;
         if complete {
             self.readiness.on_caught_up(&peer, &status, replica.now(), || Neighbours::of(&self.cx));
         } else {
-            self.readiness.on_refused(&peer, replica.now());
+            self.readiness.on_over_limit(&peer, replica.now());
         }
         self.update_status(replica);
 
@@ -523,12 +524,12 @@ impl Engine {
             self.summaries.send_at_next_tick(replica.now());
         }
 
-        for (origin, seq) in learned {
+        for (origin, seq) in new_writes {
             self.outbox.announce(origin, seq);
         }
         // The pull may have brought ephemeral entries from an earlier life of this node.
         let cx = self.cx.clone();
-        self.review_ephemerals(replica, |origin| origin.is_named(cx.local_name()));
+        self.update_ephemerals(replica, |origin| origin.is_named(cx.local_name()));
     }
 
     /// Applies writes that came unasked. With `relay`, it gossips those that are new.
@@ -569,7 +570,7 @@ impl Engine {
     }
 
     /// Brings the ephemeral entries of the chosen origins into line with the member list.
-    fn review_ephemerals(&mut self, replica: &mut Replica, which: impl Fn(&Origin) -> bool) {
+    fn update_ephemerals(&mut self, replica: &mut Replica, which: impl Fn(&Origin) -> bool) {
         for writer in ephemeral::writers(replica, which) {
             replica.set_present(writer.id, self.cx.member(&writer.name).is_some());
             // What looks like an earlier life may be the member that holds our name.

@@ -59,7 +59,7 @@ use crate::export::Exporter;
 use crate::{Bytes, Channel, Context, Delegate, Error, Event, Handover, Peer};
 
 /// How many entries a read of a watch may expire, so that it never takes on a mass expiry.
-const EXPIRIES_FOR_A_WATCH: usize = 256;
+const MAX_EXPIRIES_PER_READ: usize = 256;
 
 /// A replicated map from strings to bytes. Of two writes to one key, the later wins everywhere.
 ///
@@ -216,7 +216,7 @@ impl InfoStore {
     /// keys. An expiry is reported within about a second.
     pub fn watch(&self, prefix: impl AsRef<str>) -> Watch {
         let (prefix, store) = (prefix.as_ref(), Arc::downgrade(&self.0));
-        self.with(|state| state.replica.watch(prefix)).of(store)
+        self.with(|state| state.replica.watch(prefix)).with_expiry(store)
     }
 
     /// Waits until a peer has confirmed that it holds everything that this store holds now, removals
@@ -385,7 +385,7 @@ impl Expiry for SharedStore {
     fn expire_some(&self) {
         let Some(mut state) = self.state.try_lock() else { return };
         if let Some(now) = state.engine.as_ref().map(|engine| engine.clock().now()) {
-            state.replica.expire(now, EXPIRIES_FOR_A_WATCH);
+            state.replica.expire(now, MAX_EXPIRIES_PER_READ);
         }
         let wakers = state.replica.take_wakers();
         drop(state);

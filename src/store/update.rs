@@ -63,7 +63,7 @@ impl InfoStore {
     ) -> Result<V, StoreError> {
         loop {
             let old: Option<Info> = self.with_engine(|engine, replica| {
-                engine.ensure_data(replica).map(|()| replica.get(key))
+                engine.ensure_caught_up(replica).map(|()| replica.get(key))
             })??;
             let new: V = change(old.as_ref())?;
             let value: &[u8] = new.as_ref();

@@ -31,7 +31,7 @@ impl Stamp {
 
     /// A stamp so far ahead of `now` that no real clock reaches it. Rejecting stamps from here on
     /// keeps a corrupt one from pushing our clock to where it would overflow.
-    pub(crate) fn horizon(now: SystemTime) -> Stamp {
+    pub(crate) fn upper_bound(now: SystemTime) -> Stamp {
         const MILLENNIUM_MILLIS: u64 = 1000 * 365 * 24 * 3600 * 1000;
         Stamp(Stamp::at(now).0 + (MILLENNIUM_MILLIS << Stamp::COUNTER_BITS))
     }
@@ -133,7 +133,7 @@ impl Entry {
     }
 
     /// Whether users see it until its deadline: it is neither a tombstone nor hidden.
-    pub(crate) fn is_shown(&self) -> bool {
+    pub(crate) fn is_visible(&self) -> bool {
         match self.kind {
             Kind::Value => true,
             Kind::Ephemeral => !self.writer.is_absent.load(Relaxed),

@@ -1,7 +1,7 @@
 //! Decides when to remove the ephemeral entries of a writer that is no longer a member.
 //!
 //! Such entries are hidden at once, by [`Replica::set_present`], and removed only at the deadline
-//! in [`Origin::absent_until`], because a writer that seems to have failed may come back.
+//! in [`Origin::purge_at`], because a writer that seems to have failed may come back.
 
 use std::sync::Arc;
 
@@ -20,7 +20,7 @@ pub(crate) fn writers(replica: &Replica, which: impl Fn(&Origin) -> bool) -> Vec
 pub(crate) fn remove_if_overdue(replica: &mut Replica, id: OriginId) {
     let overdue = replica
         .origin(id)
-        .filter(|origin| origin.absent_until.is_some_and(|until| until <= replica.now()));
+        .filter(|origin| origin.purge_at.is_some_and(|until| until <= replica.now()));
     for entry in overdue.map(Origin::ephemerals).unwrap_or_default() {
         replica.replace_with_tombstone(&entry, Change::Removed);
     }
@@ -31,6 +31,6 @@ pub(crate) fn remove_if_overdue(replica: &mut Replica, id: OriginId) {
 pub(crate) fn on_leave(replica: &mut Replica, name: &str) {
     let soon = replica.now() + replica.config().tombstone_lifetime;
     for origin in replica.origins_mut().filter(|origin| origin.is_named(name)) {
-        origin.absent_until = origin.absent_until.map(|until| until.min(soon));
+        origin.purge_at = origin.purge_at.map(|until| until.min(soon));
     }
 }

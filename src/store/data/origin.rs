@@ -27,7 +27,7 @@ pub(crate) struct Origin {
     /// How many of the entries are ephemeral.
     ephemerals: usize,
     /// While the writer is not a member: when to remove its ephemeral entries, which are hidden.
-    pub(crate) absent_until: Option<Time>,
+    pub(crate) purge_at: Option<Time>,
     /// While none of its writes is held: when to forget it.
     pub(crate) forget_at: Option<Time>,
 }
@@ -40,7 +40,7 @@ impl Origin {
             entries: BTreeMap::new(),
             live_digest: 0,
             ephemerals: 0,
-            absent_until: None,
+            purge_at: None,
             forget_at: None,
         }
     }

@@ -66,5 +66,5 @@ impl Reader {
 }
 
 fn is_current(entry: &Entry, now: Time) -> bool {
-    entry.is_shown() && now < entry.deadline
+    entry.is_visible() && now < entry.deadline
 }

@@ -25,7 +25,7 @@ pub(crate) struct Replica {
     config: StoreConfig,
     now: Time,
     /// The latest stamp issued or seen.
-    clock: Stamp,
+    max_stamp: Stamp,
     origins: BTreeMap<OriginId, Origin>,
     watchers: Watchers,
     by_key: Arc<KeyIndex>,
@@ -41,7 +41,7 @@ impl Replica {
         Replica {
             config,
             now: Time::ZERO,
-            clock: Stamp::default(),
+            max_stamp: Stamp::default(),
             origins: BTreeMap::new(),
             watchers: Watchers::default(),
             by_key: Arc::new(KeyIndex::new()),
@@ -62,13 +62,13 @@ impl Replica {
     }
 
     /// The latest stamp issued or seen.
-    pub(crate) fn clock(&self) -> Stamp {
-        self.clock
+    pub(crate) fn max_stamp(&self) -> Stamp {
+        self.max_stamp
     }
 
     /// Makes sure that later local writes are stamped after `stamp`.
     pub(crate) fn observe_stamp(&mut self, stamp: Stamp) {
-        self.clock = self.clock.max(stamp);
+        self.max_stamp = self.max_stamp.max(stamp);
     }
 
     /// Every origin, in order of id.
@@ -152,7 +152,7 @@ impl Replica {
 
     /// The entry as users see it, or `None` for a tombstone or a hidden ephemeral entry.
     fn visible(&self, entry: &Arc<Entry>) -> Option<Info> {
-        entry.is_shown().then(|| Info::new(entry.clone(), self.now))
+        entry.is_visible().then(|| Info::new(entry.clone(), self.now))
     }
 
     /// The origin with this id, which is added if it is new. At the limit, it takes the place of
@@ -242,7 +242,7 @@ impl Replica {
     /// it may be this node that is cut off, and audits would spread its removals to all the others.
     pub(crate) fn set_present(&mut self, id: OriginId, present: bool) {
         let Some(origin) =
-            self.origins.get(&id).filter(|origin| origin.absent_until.is_none() != present)
+            self.origins.get(&id).filter(|origin| origin.purge_at.is_none() != present)
         else {
             return;
         };
@@ -251,8 +251,8 @@ impl Replica {
             entries.iter().filter_map(|entry| replica.visible(entry)).collect::<Vec<Info>>()
         };
         let before = visible(self);
-        let absent_until = (!present).then(|| self.now + self.config.forget_origins_after);
-        self.origins.entry(id).and_modify(|origin| origin.absent_until = absent_until);
+        let purge_at = (!present).then(|| self.now + self.config.forget_origins_after);
+        self.origins.entry(id).and_modify(|origin| origin.purge_at = purge_at);
         writer.set_absent(!present);
         for change in before
             .into_iter()

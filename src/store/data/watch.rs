@@ -169,7 +169,7 @@ pub(crate) trait Expiry: Send + Sync {
 }
 
 impl Watch {
-    pub(crate) fn of(self, store: Weak<dyn Expiry>) -> Watch {
+    pub(crate) fn with_expiry(self, store: Weak<dyn Expiry>) -> Watch {
         Watch { store: Some(store), ..self }
     }
 

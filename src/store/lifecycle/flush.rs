@@ -22,16 +22,16 @@ use crate::util::Ranges;
 const PROMPT_INTERVAL: Duration = Duration::from_millis(100);
 
 /// A peer that is pulling from us has this long for its next step before others are prompted.
-const STEP_TIME: Duration = Duration::from_secs(2);
+const PULL_STEP_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A flush fails when no peer has responded for this long.
-const PATIENCE: Duration = Duration::from_secs(10);
+const RESPONSE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A peer that still lacks writes after this many pulls is refusing them.
 const MAX_PULLS: u8 = 4;
 
 /// An origin that a peer may forget this soon is left out of the target.
-const NEARLY_FORGOTTEN: Duration = Duration::from_secs(60);
+const FORGET_MARGIN: Duration = Duration::from_secs(60);
 
 /// Identifies one call to flush. A later call has a higher one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -48,7 +48,7 @@ pub(crate) struct Flushes {
     round: Option<FlushRound>,
     /// The peer that was last seen to have all that we had, which is prompted first. It may have
     /// restarted since, so that is never taken for a confirmation.
-    holder: Option<Arc<str>>,
+    preferred: Option<Arc<str>>,
 }
 
 #[derive(Debug)]
@@ -104,20 +104,20 @@ impl Flushes {
     ) -> Vec<Box<str>> {
         let now = replica.now();
         let round = self.round.get_or_insert_with(|| FlushRound::new(self.requested, replica));
-        let holder = self.holder.as_deref();
+        let preferred = self.preferred.as_deref();
         if round.target.is_empty() {
             self.end_round(Ok(()));
             return Vec::new();
         }
 
         let is_willing = |peer: &&str| round.peers.get(*peer).is_none_or(|it| it.refusal.is_none());
-        let others = peers.iter().map(|peer| &**peer).filter(|peer| Some(*peer) != holder);
-        let willing = holder.into_iter().chain(others).filter(is_willing);
+        let others = peers.iter().map(|peer| &**peer).filter(|peer| Some(*peer) != preferred);
+        let willing = preferred.into_iter().chain(others).filter(is_willing);
         let (fresh, prompted): (Vec<&str>, Vec<&str>) =
             willing.partition(|peer| !round.peers.contains_key(*peer));
-        let is_overdue = now >= round.last_response + PATIENCE;
+        let is_overdue = now >= round.last_response + RESPONSE_TIMEOUT;
         if is_overdue || (fresh.is_empty() && prompted.is_empty() && !searching) {
-            let reason = round.hindrance();
+            let reason = round.pending_reason();
             self.end_round(Err(reason));
             return Vec::new();
         }
@@ -126,7 +126,7 @@ impl Flushes {
             true => (&prompted[..], 5 * PROMPT_INTERVAL),
             false => (&fresh[..fresh.len().min(prompted.len() + 1)], PROMPT_INTERVAL),
         };
-        round.next_prompt = (now + pause).min(round.last_response + PATIENCE);
+        round.next_prompt = (now + pause).min(round.last_response + RESPONSE_TIMEOUT);
         for peer in chosen {
             round.peers.entry((*peer).into()).or_default();
         }
@@ -136,15 +136,15 @@ impl Flushes {
     /// A peer has sent us its status.
     pub(crate) fn on_status(&mut self, peer: &str, status: &PeerStatus, now: Time) {
         if status.leaving {
-            self.on_refusal(peer, format!("{peer:?} is leaving too"), now);
+            self.rule_out(peer, format!("{peer:?} is leaving too"), now);
         } else if status.full {
-            self.on_refusal(peer, format!("{peer:?} is full, or has lower limits"), now);
+            self.rule_out(peer, format!("{peer:?} is full, or has lower limits"), now);
         }
     }
 
     /// A peer will not take our writes, so the next is tried at once.
-    pub(crate) fn on_refusal(&mut self, peer: &str, reason: String, now: Time) {
-        self.forget_holder(peer);
+    pub(crate) fn rule_out(&mut self, peer: &str, reason: String, now: Time) {
+        self.stop_preferring(peer);
         if let Some(round) = &mut self.round
             && let Some(Candidate { refusal: refusal @ None, .. }) = round.peers.get_mut(peer)
         {
@@ -155,37 +155,37 @@ impl Flushes {
 
     /// A member is new or has restarted, so what we knew under its name no longer holds.
     pub(crate) fn on_joined(&mut self, name: &str) {
-        self.forget_holder(name);
+        self.stop_preferring(name);
         if let Some(round) = &mut self.round {
             round.peers.remove(name);
         }
     }
 
-    fn forget_holder(&mut self, name: &str) {
-        self.holder.take_if(|holder| &**holder == name);
+    fn stop_preferring(&mut self, name: &str) {
+        self.preferred.take_if(|preferred| &**preferred == name);
     }
 
     /// A peer's replica is the same as ours is now.
     pub(crate) fn on_matched(&mut self, peer: &Arc<str>, status: &PeerStatus) {
         if !status.leaving {
-            self.holder = Some(peer.clone());
+            self.preferred = Some(peer.clone());
             (self.confirmed, self.round) = (self.requested, None);
         }
     }
 
-    /// A peer has asked for what it lacks. `has` says whether it has accounted for some writes.
+    /// A peer has asked for what it lacks. `has_seen` says whether it has accounted for some writes.
     pub(crate) fn on_pull(
         &mut self,
         peer: &Arc<str>,
         status: &PeerStatus,
         now: Time,
-        has: impl Fn(OriginId, &Ranges) -> bool,
+        has_seen: impl Fn(OriginId, &Ranges) -> bool,
     ) {
         let Some(round) = self.round.as_mut().filter(|_| !status.leaving) else { return };
         // Only a pull from us shows the peer a removal whose tombstone is gone.
         let was_served = round.peers.get(&**peer).is_some_and(|it| it.pulls_served > 0);
-        if was_served && round.target.iter().all(|(origin, seen)| has(*origin, seen)) {
-            self.holder = Some(peer.clone());
+        if was_served && round.target.iter().all(|(origin, seen)| has_seen(*origin, seen)) {
+            self.preferred = Some(peer.clone());
             return self.end_round(Ok(()));
         }
         round.peers.entry((&**peer).into()).or_default().is_pulling = true;
@@ -197,7 +197,7 @@ impl Flushes {
         if let Some(round) = &mut self.round
             && round.peers.get(peer).is_some_and(|candidate| candidate.refusal.is_none())
         {
-            (round.last_response, round.next_prompt) = (now, now + STEP_TIME);
+            (round.last_response, round.next_prompt) = (now, now + PULL_STEP_TIMEOUT);
         }
     }
 
@@ -208,14 +208,14 @@ impl Flushes {
         candidate.pulls_served += 1;
         let refuses = candidate.pulls_served > MAX_PULLS;
         if refuses {
-            self.on_refusal(peer, format!("{peer:?} does not take them"), now);
+            self.rule_out(peer, format!("{peer:?} does not take them"), now);
         }
         !refuses
     }
 
     /// Why the present round has not succeeded yet.
-    pub(crate) fn hindrance(&self) -> String {
-        self.round.as_ref().map(FlushRound::hindrance).unwrap_or_default()
+    pub(crate) fn pending_reason(&self) -> String {
+        self.round.as_ref().map(FlushRound::pending_reason).unwrap_or_default()
     }
 
     fn end_round(&mut self, result: Result<(), String>) {
@@ -234,7 +234,7 @@ impl FlushRound {
         // from coming back.
         let lasting = replica
             .origins()
-            .filter(|origin| origin.forget_at.is_none_or(|at| at > now + NEARLY_FORGOTTEN));
+            .filter(|origin| origin.forget_at.is_none_or(|at| at > now + FORGET_MARGIN));
         FlushRound {
             id,
             target: lasting.map(|origin| (origin.writer.id, origin.seen.clone())).collect(),
@@ -244,7 +244,7 @@ impl FlushRound {
         }
     }
 
-    fn hindrance(&self) -> String {
+    fn pending_reason(&self) -> String {
         /// How many peers are named.
         const LISTED: usize = 3;
         if self.peers.is_empty() {

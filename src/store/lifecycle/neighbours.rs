@@ -14,7 +14,7 @@ pub(crate) struct Neighbours {
     /// The members that are suspected.
     pub(crate) suspects: Vec<Box<str>>,
     /// Whether some member is not known to run swimlist. It may turn out to, and to have a store.
-    pub(crate) has_others: bool,
+    pub(crate) has_non_peers: bool,
 }
 
 impl Neighbours {
@@ -31,7 +31,7 @@ impl Neighbours {
                 .filter(|member| member.state() == MemberState::Suspect)
                 .map(name)
                 .collect(),
-            has_others: members.len() > peers.len() + 1,
+            has_non_peers: members.len() > peers.len() + 1,
             peers,
         }
     }

@@ -16,20 +16,20 @@ use crate::time::Time;
 
 /// A member that takes this many pulls and answers none has no store. Only extension version 1 takes
 /// a message for which it has no delegate.
-const SILENT_PULLS: u8 = 3;
+const MAX_UNANSWERED_PULLS: u8 = 3;
 
 /// What the engine must do next for readiness.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum ReadinessStep {
     PullFrom(Box<str>),
     /// The survey has found everyone to be new. These peers can now catch up with us.
-    /// With `unreached`, some seed has never answered, and may hold data.
-    Tell {
+    /// With `missed_seed`, some seed has never answered, and may hold data.
+    NotifySynced {
         peers: Vec<Arc<str>>,
-        unreached: bool,
+        missed_seed: bool,
     },
     /// The store is ready without any peer, because its seeds have been unreachable for so long.
-    FoundedUnreached,
+    FoundedAlone,
 }
 
 /// The store is ready while `survey` is `None`, or it is a `founder`.
@@ -55,20 +55,20 @@ struct Survey {
     /// The seed of the latest join.
     seed: Option<Box<str>>,
     /// The members that have nothing that we lack, and lead nowhere else.
-    cleared: BTreeMap<Arc<str>, Cleared>,
+    checked: BTreeMap<Arc<str>, Checked>,
     /// The members that were asked since the last tick.
     asked: BTreeSet<Box<str>>,
     /// The new peer to whom we leave the survey, until the next tick.
-    leader: Option<Arc<str>>,
+    surveyor: Option<Arc<str>>,
     unanswered_pulls: BTreeMap<Arc<str>, u8>,
     /// The latest member to fail, which may have held data, and when.
-    lost: Option<(Box<str>, Time)>,
+    failed: Option<(Box<str>, Time)>,
     /// Why it is not over, in words.
-    obstacle: String,
+    reason: String,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Cleared {
+enum Checked {
     HasStore,
     HasNoStore,
 }
@@ -78,12 +78,12 @@ impl Survey {
         Survey {
             started,
             seed: seed.map(Box::from),
-            cleared: BTreeMap::new(),
+            checked: BTreeMap::new(),
             asked: BTreeSet::new(),
-            leader: None,
+            surveyor: None,
             unanswered_pulls: BTreeMap::new(),
-            lost: None,
-            obstacle: "it is catching up with the cluster".to_owned(),
+            failed: None,
+            reason: "it is catching up with the cluster".to_owned(),
         }
     }
 }
@@ -112,8 +112,8 @@ impl Readiness {
     }
 
     /// Why the store is not ready, unless it is.
-    pub(crate) fn obstacle(&self) -> Option<&str> {
-        self.survey.as_ref().filter(|_| !self.founder).map(|survey| &*survey.obstacle)
+    pub(crate) fn unready_reason(&self) -> Option<&str> {
+        self.survey.as_ref().filter(|_| !self.founder).map(|survey| &*survey.reason)
     }
 
     /// What to tell peers, unless the store has caught up.
@@ -146,7 +146,7 @@ impl Readiness {
     pub(crate) fn on_tick(&mut self) {
         if let Some(survey) = &mut self.survey {
             survey.asked.clear();
-            survey.leader = None;
+            survey.surveyor = None;
         }
     }
 
@@ -157,14 +157,14 @@ impl Readiness {
         if status.is_synced() {
             // There was a cluster after all.
             self.founder = false;
-            survey.leader = None;
+            survey.surveyor = None;
         }
     }
 
     /// A peer has opened a pull from us, so its status may have changed since we asked.
     pub(crate) fn on_pulled_by(&mut self, peer: &str) {
         if let Some(survey) = &mut self.survey
-            && survey.leader.is_none()
+            && survey.surveyor.is_none()
         {
             survey.asked.remove(peer);
         }
@@ -188,40 +188,40 @@ impl Readiness {
             Some(theirs) => {
                 let goes_first = (!theirs.founder, &**peer) < (!self.founder, &*self.local_name);
                 if goes_first && !self.has_synced {
-                    survey.obstacle = format!("it waits for {peer:?}, which is new too, to sync");
-                    survey.leader = Some(peer.clone());
+                    survey.reason = format!("it waits for {peer:?}, which is new too, to sync");
+                    survey.surveyor = Some(peer.clone());
                     return;
                 }
                 // Delegates that refuse members can keep two tables apart for good.
                 let same_members =
                     now >= survey.started + self.wait || theirs.members == neighbours().digest;
                 if theirs.searching || !same_members {
-                    survey.obstacle = format!("{peer:?} is new too, and may yet find more members");
+                    survey.reason = format!("{peer:?} is new too, and may yet find more members");
                     return;
                 }
             }
         }
-        survey.cleared.insert(peer.clone(), Cleared::HasStore);
+        survey.checked.insert(peer.clone(), Checked::HasStore);
     }
 
     /// A pull from `peer` brought writes that are over our limits. A store that had caught up no
     /// longer has, and must not let a newcomer think so.
-    pub(crate) fn on_refused(&mut self, peer: &str, now: Time) {
+    pub(crate) fn on_over_limit(&mut self, peer: &str, now: Time) {
         self.founder = false;
         let survey = self.survey.get_or_insert_with(|| Survey::new(now, Some(peer)));
-        survey.obstacle = format!("it cannot take all that {peer:?} holds; see its limits");
+        survey.reason = format!("it cannot take all that {peer:?} holds; see its limits");
     }
 
     /// A message to `peer` could not be delivered.
     pub(crate) fn on_unreachable(&mut self, peer: &str, error: &impl std::fmt::Display) {
-        if let Some(survey) = self.survey.as_mut().filter(|it| !it.cleared.contains_key(peer)) {
-            survey.obstacle = format!("it cannot catch up: {error}");
+        if let Some(survey) = self.survey.as_mut().filter(|it| !it.checked.contains_key(peer)) {
+            survey.reason = format!("it cannot catch up: {error}");
         }
     }
 
     pub(crate) fn on_no_store(&mut self, peer: &str) {
         if let Some(survey) = &mut self.survey {
-            survey.cleared.insert(peer.into(), Cleared::HasNoStore);
+            survey.checked.insert(peer.into(), Checked::HasNoStore);
         }
     }
 
@@ -229,7 +229,7 @@ impl Readiness {
         let Some(survey) = &mut self.survey else { return };
         let unanswered = survey.unanswered_pulls.entry(peer.clone()).or_default();
         *unanswered = unanswered.saturating_add(1);
-        if *unanswered >= SILENT_PULLS {
+        if *unanswered >= MAX_UNANSWERED_PULLS {
             self.on_no_store(peer);
         }
     }
@@ -237,7 +237,7 @@ impl Readiness {
     /// A member that left has handed its data to someone, who may be one that we have cleared.
     pub(crate) fn on_member_left(&mut self) {
         if let Some(survey) = &mut self.survey {
-            survey.cleared.clear();
+            survey.checked.clear();
             survey.unanswered_pulls.clear();
         }
         self.on_tick();
@@ -246,55 +246,55 @@ impl Readiness {
     pub(crate) fn on_member_failed(&mut self, name: &str, now: Time) {
         let Some(survey) = &mut self.survey else { return };
         survey.unanswered_pulls.remove(name);
-        if survey.cleared.remove(name).is_none() {
-            survey.lost = Some((name.into(), now));
+        if survey.checked.remove(name).is_none() {
+            survey.failed = Some((name.into(), now));
         }
     }
 
     /// Whether [`advance`](Self::advance) has anything to do.
     pub(crate) fn is_surveying(&self) -> bool {
-        self.survey.as_ref().is_some_and(|survey| survey.leader.is_none())
+        self.survey.as_ref().is_some_and(|survey| survey.surveyor.is_none())
     }
 
     /// Takes the survey one step further. Call it while no pull is running.
     pub(crate) fn advance(&mut self, neighbours: &Neighbours, now: Time) -> Option<ReadinessStep> {
         let (wait, is_searching) = (self.wait, self.is_searching());
         let survey = self.survey.as_mut()?;
-        let uncleared =
-            || neighbours.peers.iter().filter(|peer| !survey.cleared.contains_key(&***peer));
-        if uncleared().next().is_some() {
+        let unchecked =
+            || neighbours.peers.iter().filter(|peer| !survey.checked.contains_key(&***peer));
+        if unchecked().next().is_some() {
             // The seed is the likeliest to have synced.
-            let unasked = uncleared().filter(|peer| !survey.asked.contains(*peer));
+            let unasked = unchecked().filter(|peer| !survey.asked.contains(*peer));
             let peer = unasked.min_by_key(|peer| survey.seed.as_ref() != Some(peer))?.clone();
             survey.asked.insert(peer.clone());
             return Some(ReadinessStep::PullFrom(peer));
         }
 
-        let lost = survey.lost.as_ref().filter(|(_, at)| now < *at + wait);
-        let obstacle = match (neighbours.suspects.first(), lost) {
+        let failed = survey.failed.as_ref().filter(|(_, at)| now < *at + wait);
+        let reason = match (neighbours.suspects.first(), failed) {
             _ if is_searching => Some(format!("a seed has not answered; it waits up to {wait:?}")),
             (Some(name), _) | (_, Some((name, _))) => Some(format!(
                 "{name:?} does not answer, and may hold data; it waits up to {wait:?}"
             )),
-            _ if neighbours.has_others && now < survey.started + wait => {
+            _ if neighbours.has_non_peers && now < survey.started + wait => {
                 Some(format!("it waits up to {wait:?} to find a store among the members"))
             }
             _ => None,
         };
-        if let Some(obstacle) = obstacle {
-            survey.obstacle = obstacle;
+        if let Some(reason) = reason {
+            survey.reason = reason;
             return None;
         }
 
-        let stores = survey.cleared.iter().filter(|(_, cleared)| **cleared == Cleared::HasStore);
+        let stores = survey.checked.iter().filter(|(_, checked)| **checked == Checked::HasStore);
         let stores: Vec<Arc<str>> = stores.map(|(name, _)| name.clone()).collect();
         if !stores.is_empty() {
-            let unreached = self.searching_for.is_some() && !self.has_synced;
+            let missed_seed = self.searching_for.is_some() && !self.has_synced;
             self.finish();
-            return Some(ReadinessStep::Tell { peers: stores, unreached });
+            return Some(ReadinessStep::NotifySynced { peers: stores, missed_seed });
         }
-        let is_news = !std::mem::replace(&mut self.founder, true);
-        (is_news && self.searching_for.is_some()).then_some(ReadinessStep::FoundedUnreached)
+        let just_founded = !std::mem::replace(&mut self.founder, true);
+        (just_founded && self.searching_for.is_some()).then_some(ReadinessStep::FoundedAlone)
     }
 
     fn finish(&mut self) {

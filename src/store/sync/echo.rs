@@ -9,20 +9,20 @@ use std::time::Duration;
 use crate::time::Time;
 
 /// A broadcast of our own comes back well within this time.
-const PATIENCE: Duration = Duration::from_secs(1);
+const ECHO_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) enum Echo {
     #[default]
-    Unasked,
+    NothingSent,
     AwaitedUntil(Time),
-    Heard,
+    Received,
 }
 
 impl Echo {
     pub(crate) fn on_sent(&mut self, now: Time) {
-        if matches!(self, Echo::Unasked) {
-            *self = Echo::AwaitedUntil(now + PATIENCE);
+        if matches!(self, Echo::NothingSent) {
+            *self = Echo::AwaitedUntil(now + ECHO_TIMEOUT);
         }
     }
 

@@ -32,7 +32,7 @@ pub(crate) fn decode<'a>(
     bytes: &'a [u8],
 ) -> Option<(StoreMessage<'a>, PeerStatus)> {
     outbox.stats_mut().bytes_received += bytes.len() as u64;
-    match StoreMessage::decode(bytes, Stamp::horizon(cx.wall_clock())) {
+    match StoreMessage::decode(bytes, Stamp::upper_bound(cx.wall_clock())) {
         Ok((message, status)) => {
             outbox.stats_mut().infos_received += message.write_count();
             Some((message, status))

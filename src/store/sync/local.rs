@@ -47,7 +47,7 @@ impl LocalWriter {
         replica.check_limits(key, (kind != Kind::Tombstone).then_some(value), 0)?;
         // Skipping a stamp leaves room for the corrections below. Each takes the stamp just after
         // the entry that it corrects, so that it beats that entry and no later one.
-        let stamp = Stamp::at(self.cx.wall_clock()).max(replica.clock().next().next());
+        let stamp = Stamp::at(self.cx.wall_clock()).max(replica.max_stamp().next().next());
         let deadline = ttl.map_or(Time::NEVER, |ttl| replica.now() + ttl);
         self.commit(replica, outbox, Draft { key, value, kind, stamp, deadline })
     }
@@ -172,7 +172,7 @@ mod tests {
         local.mark_unsynced(&replica);
         local.write(&mut replica, &mut outbox, "after", b"new", Kind::Value, None).unwrap();
 
-        let stamp = Stamp(replica.clock().0 + 1000);
+        let stamp = Stamp(replica.max_stamp().0 + 1000);
         for (seq, key) in [(0, "before"), (1, "after")] {
             let old = Entry { stamp, ..entry(&mut replica, cx.local_name(), seq, key, b"old") };
             local.override_earlier_life(&mut replica, &mut outbox, &old);

@@ -95,7 +95,7 @@ impl StoreOutbox {
 
     /// One of our own broadcasts has come back to us.
     pub(crate) fn on_echo(&mut self) {
-        self.echo = Echo::Heard;
+        self.echo = Echo::Received;
     }
 
     /// Gossips a write for the stores that get no broadcasts, in place of any queued write to the
@@ -127,7 +127,7 @@ impl StoreOutbox {
     }
 
     /// Queues a warning that comes once, and so must not be left out.
-    pub(crate) fn warn_now(&mut self, text: impl Display) {
+    pub(crate) fn warn_always(&mut self, text: impl Display) {
         self.warning = Some(text.to_string());
     }
 

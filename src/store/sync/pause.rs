@@ -31,7 +31,7 @@ pub(crate) struct RefusalPause {
 }
 
 impl RefusalPause {
-    pub(crate) fn is_on(&self, replica: &Replica) -> bool {
+    pub(crate) fn is_active(&self, replica: &Replica) -> bool {
         replica.now() < self.until && replica.live_size() >= self.live_size
     }
 
@@ -43,7 +43,7 @@ impl RefusalPause {
     }
 
     /// A peer has new writes, which may be removals that make room.
-    pub(crate) fn on_news(&mut self) {
+    pub(crate) fn on_new_writes(&mut self) {
         self.backoff.reset();
         self.until = self.earliest_end;
     }

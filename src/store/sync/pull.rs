@@ -38,7 +38,7 @@ const FEW_ORIGINS: usize = 32;
 const STALLED_AFTER: Duration = Duration::from_secs(2);
 
 /// A chunk may take this long on a slow link, so until then the same peer is not asked again.
-const SLOWEST_CHUNK: Duration = Duration::from_secs(10);
+const MAX_CHUNK_WAIT: Duration = Duration::from_secs(10);
 
 /// The shortest time between pulls whose purpose is to shorten a path.
 const DIRECT_PULL_INTERVAL: Duration = Duration::from_secs(60);
@@ -65,7 +65,7 @@ pub(crate) struct Pulls {
     /// The peers whose live writes differed from ours in the latest pull from them. They are asked
     /// for their lists even if another peer has agreed with us since, because one that is flushing
     /// takes any other request to mean that we have applied its removals.
-    unaudited: BTreeSet<Box<str>>,
+    peers_to_audit: BTreeSet<Box<str>>,
 }
 
 #[derive(Debug)]
@@ -90,7 +90,7 @@ pub(crate) struct OpenPull {
     /// The peer's status in its first reply, which is no later than its snapshot.
     status: Option<PeerStatus>,
     refused: Option<Refused>,
-    learned: BTreeMap<OriginId, u64>,
+    new_writes: BTreeMap<OriginId, u64>,
 }
 
 /// A pull that the peer has answered to the end.
@@ -103,7 +103,7 @@ pub(crate) struct FinishedPull {
     /// `None` if comparing buckets showed that there was nothing to fetch.
     pub(crate) snapshot: Option<SnapshotInfo>,
     /// The number of the last new write from each of up to [`MAX_ANNOUNCED`] origins.
-    pub(crate) learned: BTreeMap<OriginId, u64>,
+    pub(crate) new_writes: BTreeMap<OriginId, u64>,
 }
 
 impl Pulls {
@@ -115,7 +115,7 @@ impl Pulls {
     /// Queues a pull for one write. It is skipped if the write arrives in some other way first.
     pub(crate) fn want_write(&mut self, replica: &Replica, peer: &str, origin: OriginId, seq: u64) {
         if !replica.has_seen(origin, seq) {
-            self.pause.on_news();
+            self.pause.on_new_writes();
             self.want(peer, Some((origin, seq)));
         }
     }
@@ -157,25 +157,25 @@ impl Pulls {
     pub(crate) fn set_audit(&mut self, peer: &str, audit: bool) {
         self.audit = audit;
         if audit {
-            self.unaudited.insert(peer.into());
+            self.peers_to_audit.insert(peer.into());
         } else {
-            self.unaudited.remove(peer);
+            self.peers_to_audit.remove(peer);
         }
     }
 
     pub(crate) fn on_departure(&mut self, peer: &str) {
         self.abandon(peer);
-        self.unaudited.remove(peer);
+        self.peers_to_audit.remove(peer);
     }
 
     /// Whether a pull that is queued now would start at once.
-    pub(crate) fn is_free(&self, replica: &Replica) -> bool {
+    pub(crate) fn is_idle(&self, replica: &Replica) -> bool {
         self.wanted.is_empty() && self.may_start(replica)
     }
 
     /// Whether pulls are paused because writes were over our limits.
     pub(crate) fn is_paused(&self, replica: &Replica) -> bool {
-        self.pause.is_on(replica)
+        self.pause.is_active(replica)
     }
 
     fn may_start(&self, replica: &Replica) -> bool {
@@ -216,7 +216,7 @@ impl Pulls {
         while let Some(WantedPull { peer, write, direct }) = self.wanted.pop_front() {
             let arrived = write.is_some_and(|(origin, seq)| replica.has_seen(origin, seq));
             let open = self.open.get(&peer);
-            if arrived || open.is_some_and(|pull| pull.heard_within(SLOWEST_CHUNK, now)) {
+            if arrived || open.is_some_and(|pull| pull.heard_within(MAX_CHUNK_WAIT, now)) {
                 continue;
             }
             let pull = OpenPull::new(peer, cx.random() as Session, replica);
@@ -317,7 +317,7 @@ impl Pulls {
         StoreMessage::Pull(PullRequest {
             session: pull.session,
             compared: pull.buckets > 0,
-            audit: self.audit || self.unaudited.contains(&*pull.peer),
+            audit: self.audit || self.peers_to_audit.contains(&*pull.peer),
             seen: origins.map(|origin| (origin.writer.id, origin.seen.clone())).collect(),
         })
     }
@@ -344,14 +344,14 @@ impl OpenPull {
             last_heard: replica.now(),
             status: None,
             refused: None,
-            learned: BTreeMap::new(),
+            new_writes: BTreeMap::new(),
         }
     }
 
     /// Records that the pull brought a write that is new here.
     pub(crate) fn record_new(&mut self, entry: &Entry) {
-        if self.learned.len() < MAX_ANNOUNCED || self.learned.contains_key(&entry.writer.id) {
-            self.learned.insert(entry.writer.id, entry.seq);
+        if self.new_writes.len() < MAX_ANNOUNCED || self.new_writes.contains_key(&entry.writer.id) {
+            self.new_writes.insert(entry.writer.id, entry.seq);
         }
     }
 
@@ -367,9 +367,9 @@ impl OpenPull {
     }
 
     fn finish(self, snapshot: Option<SnapshotInfo>) -> FinishedPull {
-        let OpenPull { peer, status, refused, learned, .. } = self;
+        let OpenPull { peer, status, refused, new_writes, .. } = self;
         let status = status.expect("a pull ends with a reply");
-        FinishedPull { peer, status, complete: refused.is_none(), snapshot, learned }
+        FinishedPull { peer, status, complete: refused.is_none(), snapshot, new_writes }
     }
 }
 
@@ -413,9 +413,9 @@ mod tests {
         let (_cluster, cx, peer) = two_nodes();
         let mut pulls = Pulls::default();
         pulls.want_write(&empty_replica(), &peer, ORIGIN, 0);
-        assert!(!pulls.is_free(&empty_replica()));
+        assert!(!pulls.is_idle(&empty_replica()));
         pulls.start_next(&cx, &replica_with(&["key"], b""), &mut StoreOutbox::new(cx.clone()));
-        assert!(pulls.is_free(&empty_replica()));
+        assert!(pulls.is_idle(&empty_replica()));
     }
 
     #[test]
@@ -426,6 +426,6 @@ mod tests {
         pulls.start_next(&cx, &replica, &mut StoreOutbox::new(cx.clone()));
         assert!(pulls.expire(replica.now() + SESSION_TIMEOUT / 2).is_empty());
         assert_eq!(pulls.expire(replica.now() + SESSION_TIMEOUT), [Arc::from(peer)]);
-        assert!(pulls.is_free(&empty_replica()));
+        assert!(pulls.is_idle(&empty_replica()));
     }
 }

@@ -19,24 +19,24 @@ const CHUNK_SIZE: usize = 1 << 20;
 
 /// The most pulls that are remembered between messages. Each holds a pointer to every entry that it
 /// has yet to send.
-const MAX_OFFERS: usize = 32;
+const MAX_SERVED_PULLS: usize = 32;
 
 /// The pulls that peers have open with us, at most one for each peer.
 ///
 /// Invariant: all the chunks of a pull come from one snapshot of the replica. So the `seen` sets in
 /// the last chunk cover no write that the chunks left out, however the replica changes meanwhile.
 #[derive(Debug, Default)]
-pub(crate) struct Offers(BTreeMap<Box<str>, Offer>);
+pub(crate) struct PullServer(BTreeMap<Box<str>, ServedPull>);
 
 #[derive(Debug)]
-struct Offer {
+struct ServedPull {
     session: Session,
     last_heard: Time,
-    progress: OfferProgress,
+    state: ServeState,
 }
 
 #[derive(Debug)]
-enum OfferProgress {
+enum ServeState {
     /// Buckets were compared, and the peer's request comes next. This holds our `seen` sets for the
     /// origins in matching buckets, which the peer has too and so leaves out of its request.
     Compared(BTreeMap<OriginId, Ranges>),
@@ -54,7 +54,7 @@ struct UnsentSnapshot {
 
 /// A peer's request, together with the comparison that came before it.
 #[derive(Debug)]
-pub(crate) struct Wanted {
+pub(crate) struct ResolvedRequest {
     session: Session,
     audit: bool,
     /// Our own `seen` sets of the origins in matching buckets.
@@ -63,14 +63,14 @@ pub(crate) struct Wanted {
     listed: BTreeMap<OriginId, Ranges>,
 }
 
-impl Wanted {
+impl ResolvedRequest {
     fn seen(&self, origin: OriginId) -> Option<&Ranges> {
         self.listed.get(&origin).or(self.shared.get(&origin))
     }
 
     /// Whether the peer has accounted for these writes. One that asks for an audit has not quite:
     /// it has yet to learn which of them are dead.
-    pub(crate) fn has(&self, origin: OriginId, writes: &Ranges) -> bool {
+    pub(crate) fn has_seen(&self, origin: OriginId, writes: &Ranges) -> bool {
         !self.audit && self.seen(origin).unwrap_or(&Ranges::default()).includes(writes)
     }
 }
@@ -85,7 +85,7 @@ pub(crate) struct OutgoingChunk {
     end: Option<SnapshotInfo>,
 }
 
-impl Offers {
+impl PullServer {
     /// Compares a peer's bucket digests with ours, and returns the buckets that differ.
     pub(crate) fn on_compare(
         &mut self,
@@ -103,21 +103,21 @@ impl Offers {
         if !buckets.is_empty() {
             let matching = replica.origins().filter(|origin| !differs(origin.bucket(count)));
             let shared = matching.map(|origin| (origin.writer.id, origin.seen.clone())).collect();
-            self.keep(replica.now(), stats, peer, session, OfferProgress::Compared(shared));
+            self.keep(replica.now(), stats, peer, session, ServeState::Compared(shared));
         }
         buckets
     }
 
     /// Works out what the peer has accounted for. Returns `None` if its request relies on a
     /// comparison that we no longer remember.
-    pub(crate) fn read_request(&mut self, peer: &str, request: PullRequest) -> Option<Wanted> {
+    pub(crate) fn resolve(&mut self, peer: &str, request: PullRequest) -> Option<ResolvedRequest> {
         let PullRequest { session, compared, audit, seen } = request;
         let shared = match (compared, self.take(peer, session)) {
             (false, _) => BTreeMap::new(),
-            (true, Some(OfferProgress::Compared(shared))) => shared,
+            (true, Some(ServeState::Compared(shared))) => shared,
             (true, _) => return None,
         };
-        Some(Wanted { session, audit, shared, listed: seen.into_iter().collect() })
+        Some(ResolvedRequest { session, audit, shared, listed: seen.into_iter().collect() })
     }
 
     /// Takes a snapshot of what the peer lacks, and returns its first chunk.
@@ -126,22 +126,22 @@ impl Offers {
         replica: &Replica,
         stats: &mut StoreStats,
         peer: &str,
-        wanted: &Wanted,
+        request: &ResolvedRequest,
     ) -> OutgoingChunk {
         let nothing = Ranges::default();
         let (mut entries, mut origins) = (VecDeque::new(), Vec::new());
         for origin in replica.origins() {
             let id = &origin.writer.id;
             // An origin in a matching bucket needs no mention, unless it has had writes since.
-            if wanted.shared.get(id) != Some(&origin.seen) {
-                let theirs = wanted.seen(*id).unwrap_or(&nothing);
+            if request.shared.get(id) != Some(&origin.seen) {
+                let theirs = request.seen(*id).unwrap_or(&nothing);
                 entries.extend(origin.held_outside(theirs).cloned());
-                origins.push(coverage(origin, wanted.audit, replica.now()));
+                origins.push(coverage(origin, request.audit, replica.now()));
             }
         }
-        let info = SnapshotInfo { clock: replica.clock().0, origins };
+        let info = SnapshotInfo { clock: replica.max_stamp().0, origins };
         let snapshot = UnsentSnapshot { next_index: 0, entries, info };
-        self.next_chunk(replica.now(), stats, peer, wanted.session, snapshot)
+        self.next_chunk(replica.now(), stats, peer, request.session, snapshot)
     }
 
     /// Returns the chunk that the peer asks for. Asking for any but the next one ends the pull.
@@ -154,16 +154,16 @@ impl Offers {
         index: u32,
     ) -> Option<OutgoingChunk> {
         match self.take(peer, session)? {
-            OfferProgress::Sending(snapshot) if snapshot.next_index == index => {
+            ServeState::Sending(snapshot) if snapshot.next_index == index => {
                 Some(self.next_chunk(now, stats, peer, session, snapshot))
             }
-            OfferProgress::Sending(_) | OfferProgress::Compared(_) => None,
+            ServeState::Sending(_) | ServeState::Compared(_) => None,
         }
     }
 
     /// Drops the pulls whose peers have gone silent.
     pub(crate) fn expire(&mut self, now: Time) {
-        self.0.retain(|_, offer| offer.last_heard + SESSION_TIMEOUT > now);
+        self.0.retain(|_, pull| pull.last_heard + SESSION_TIMEOUT > now);
     }
 
     /// Splits a chunk off the snapshot, and keeps the rest for the peer's next request.
@@ -186,7 +186,7 @@ impl Offers {
             Some(snapshot.info)
         } else {
             snapshot.next_index += 1;
-            self.keep(now, stats, peer, session, OfferProgress::Sending(snapshot));
+            self.keep(now, stats, peer, session, ServeState::Sending(snapshot));
             None
         };
         OutgoingChunk { session, index, entries, end }
@@ -200,18 +200,18 @@ impl Offers {
         stats: &mut StoreStats,
         peer: &str,
         session: Session,
-        progress: OfferProgress,
+        state: ServeState,
     ) {
-        if self.0.len() < MAX_OFFERS || self.0.contains_key(peer) {
-            self.0.insert(peer.into(), Offer { session, last_heard: now, progress });
+        if self.0.len() < MAX_SERVED_PULLS || self.0.contains_key(peer) {
+            self.0.insert(peer.into(), ServedPull { session, last_heard: now, state });
         } else {
             stats.failed_pulls += 1;
         }
     }
 
-    fn take(&mut self, peer: &str, session: Session) -> Option<OfferProgress> {
-        self.0.get(peer).filter(|offer| offer.session == session)?;
-        self.0.remove(peer).map(|offer| offer.progress)
+    fn take(&mut self, peer: &str, session: Session) -> Option<ServeState> {
+        self.0.get(peer).filter(|pull| pull.session == session)?;
+        self.0.remove(peer).map(|pull| pull.state)
     }
 }
 
@@ -248,10 +248,10 @@ mod tests {
 
     const SESSION: Session = 7;
 
-    fn request(seen: &[u64]) -> Wanted {
+    fn request(seen: &[u64]) -> ResolvedRequest {
         let seen = vec![(ORIGIN, seen.iter().copied().collect())];
         let request = PullRequest { session: SESSION, compared: false, audit: false, seen };
-        Offers::default().read_request("peer", request).unwrap()
+        PullServer::default().resolve("peer", request).unwrap()
     }
 
     fn keys(chunk: &OutgoingChunk) -> Vec<&str> {
@@ -261,13 +261,13 @@ mod tests {
     #[test]
     fn chunks_hold_what_the_peer_lacked_when_it_asked() {
         let mut replica = replica_with(&["a", "b", "c"], &vec![0; CHUNK_SIZE]);
-        let (mut offers, mut stats) = (Offers::default(), StoreStats::default());
-        let first = offers.on_pull(&replica, &mut stats, "peer", &request(&[1]));
+        let (mut server, mut stats) = (PullServer::default(), StoreStats::default());
+        let first = server.on_pull(&replica, &mut stats, "peer", &request(&[1]));
         assert_eq!((keys(&first), &first.end), (vec!["a"], &None));
 
         let later = entry(&mut replica, "writer", 3, "d", b"");
         replica.apply(later);
-        let last = offers.on_next(replica.now(), &mut stats, "peer", SESSION, 1).unwrap();
+        let last = server.on_next(replica.now(), &mut stats, "peer", SESSION, 1).unwrap();
         assert_eq!(keys(&last), ["c"]);
         assert_eq!(last.end.unwrap().origins[0].seen, (0..3).collect());
     }
@@ -275,13 +275,13 @@ mod tests {
     #[test]
     fn a_pull_beyond_the_limit_is_counted_and_not_continued() {
         let replica = replica_with(&["a", "b"], &vec![0; CHUNK_SIZE]);
-        let (mut offers, mut stats) = (Offers::default(), StoreStats::default());
-        for peer in 0..MAX_OFFERS {
-            offers.on_pull(&replica, &mut stats, &peer.to_string(), &request(&[]));
+        let (mut server, mut stats) = (PullServer::default(), StoreStats::default());
+        for peer in 0..MAX_SERVED_PULLS {
+            server.on_pull(&replica, &mut stats, &peer.to_string(), &request(&[]));
         }
-        offers.on_pull(&replica, &mut stats, "extra", &request(&[]));
+        server.on_pull(&replica, &mut stats, "extra", &request(&[]));
         assert_eq!(stats.failed_pulls(), 1);
-        assert!(offers.on_next(replica.now(), &mut stats, "extra", SESSION, 1).is_none());
-        assert!(offers.on_next(replica.now(), &mut stats, "0", SESSION, 1).is_some());
+        assert!(server.on_next(replica.now(), &mut stats, "extra", SESSION, 1).is_none());
+        assert!(server.on_next(replica.now(), &mut stats, "0", SESSION, 1).is_some());
     }
 }

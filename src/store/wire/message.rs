@@ -156,10 +156,10 @@ impl<'a> StoreMessage<'a> {
     }
 
     /// Decodes and checks a whole message, so that none of a corrupt one is applied. Stamps from
-    /// `horizon` on count as corrupt.
+    /// `stamp_limit` on count as corrupt.
     pub(crate) fn decode(
         bytes: &'a [u8],
-        horizon: Stamp,
+        stamp_limit: Stamp,
     ) -> Result<(StoreMessage<'a>, PeerStatus), String> {
         let ([version, checksum @ ..], body) =
             bytes.split_first_chunk::<HEADER_LEN>().ok_or("it is cut short")?;
@@ -173,19 +173,19 @@ impl<'a> StoreMessage<'a> {
         decoder.set_max_depth(MAX_DEPTH);
         let message = StoreMessage::deserialize(&mut decoder)
             .map_err(|error| format!("{:?}", error.to_string()))?;
-        let status = PeerStatus::deserialize(&mut decoder).ok().filter(PeerStatus::is_readable);
-        if message.is_in_range(horizon) {
+        let status = PeerStatus::deserialize(&mut decoder).ok().filter(PeerStatus::is_supported);
+        if message.is_in_range(stamp_limit) {
             Ok((message, status.unwrap_or(PeerStatus::UNSTATED)))
         } else {
             Err("a name, number or stamp is out of range".into())
         }
     }
 
-    fn is_in_range(&self, Stamp(horizon): Stamp) -> bool {
+    fn is_in_range(&self, Stamp(stamp_limit): Stamp) -> bool {
         let is_name = |name: &str| (1..=MAX_NAME_LEN).contains(&name.len());
         let valid_batch = |batch: &Batch<'_>| {
             is_name(batch.name)
-                && batch.writes.iter().all(|write| write.seq < MAX_SEQ && write.stamp < horizon)
+                && batch.writes.iter().all(|write| write.seq < MAX_SEQ && write.stamp < stamp_limit)
         };
         match self {
             StoreMessage::Write(batch) => valid_batch(batch),
@@ -194,7 +194,7 @@ impl<'a> StoreMessage<'a> {
             StoreMessage::Pull(request) => request.seen.len() <= MAX_ORIGINS,
             StoreMessage::Chunk { batches, end, .. } => {
                 let valid_end = |end: &SnapshotInfo| {
-                    end.clock < horizon
+                    end.clock < stamp_limit
                         && end.origins.len() <= MAX_ORIGINS
                         && end.origins.iter().all(|origin| is_name(&origin.name))
                 };

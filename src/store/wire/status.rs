@@ -40,7 +40,7 @@ impl PeerStatus {
         self.unsynced.is_none()
     }
 
-    pub(crate) fn is_readable(&self) -> bool {
+    pub(crate) fn is_supported(&self) -> bool {
         self.version == VERSION
     }
 }
