@@ -6,14 +6,14 @@ use std::time::Duration;
 
 use super::data::entry::Entry;
 
-/// The largest key and value that one chunk of a pull is sure to carry.
+/// Upper bounds on `max_key_len` and `max_value_len`, so that any entry fits in a chunk of a pull.
 const KEY_CEILING: usize = 64 << 10;
 const VALUE_CEILING: usize = 8 << 20;
 
 /// The store's timers run on the delegate's tick, which comes once a second.
 const TICK: Duration = Duration::from_secs(1);
 
-/// A store's settings. Give every node the same limits: a node does not take what is over its own.
+/// A store's settings. Give every node the same limits, since each refuses writes over its own.
 ///
 /// [`InfoStore::with_config`](super::InfoStore::with_config) replaces a value that is out of range
 /// with the nearest one in range, and logs a warning. `Deserialize` refuses it.
@@ -55,8 +55,8 @@ impl StoreConfig {
         StoreConfig::default()
     }
 
-    /// Tells several stores on one node apart. Stores replicate with those of the same name.
-    /// Default: empty.
+    /// Distinguishes several stores on one node. A store replicates only with stores of the same
+    /// name. Default: empty.
     pub fn name(mut self, name: impl Into<String>) -> StoreConfig {
         self.name = name.into();
         self
@@ -87,24 +87,23 @@ impl StoreConfig {
         self
     }
 
-    /// How long a removed or expired key still defeats older writes that nobody here has seen yet.
-    /// Writes that were seen stay deleted however long a node is away. Default: 10 minutes.
+    /// How long the tombstone of a removed or expired key is kept, to reject older writes that
+    /// arrive late. Writes already seen stay deleted even after it is dropped. Default: 10 minutes.
     pub fn tombstone_lifetime(mut self, lifetime: Duration) -> StoreConfig {
         self.tombstone_lifetime = lifetime;
         self
     }
 
-    /// How long to remember a writer once none of its entries is left, and to keep a failed
-    /// writer's ephemeral entries hidden. A node that is cut off for longer should restart empty:
-    /// it can bring deleted entries back, and lose live nodes their ephemeral ones. Default: 7
-    /// days.
+    /// How long to remember a writer that has no entries left, and to keep a failed writer's hidden
+    /// ephemeral entries. A node that is cut off for longer should restart empty, or it can bring
+    /// deleted entries back and delete live nodes' ephemeral entries. Default: 7 days.
     pub fn forget_origins_after(mut self, time: Duration) -> StoreConfig {
         self.forget_origins_after = time;
         self
     }
 
-    /// How long a store that has just started waits for seeds and members that do not answer, in case
-    /// they hold data, before it is [ready](super::InfoStore::is_ready) without them. It is at
+    /// How long a store that has just started waits for seeds and members that do not answer, in
+    /// case they hold data, before it is [ready](super::InfoStore::is_ready) without them. It is at
     /// least a second. Default: 30 s.
     pub fn founding_wait(mut self, wait: Duration) -> StoreConfig {
         self.founding_wait = wait;
@@ -119,8 +118,8 @@ impl StoreConfig {
     }
 
     /// A key that some central node keeps writing with a short TTL. While it is missing, the store
-    /// [says so](super::InfoStore::may_be_partitioned) and the node goes back to its seeds.
-    /// Default: none.
+    /// [reports a possible partition](super::InfoStore::may_be_partitioned) and the node retries
+    /// its seeds. Default: none.
     pub fn sentinel(mut self, key: impl Into<String>) -> StoreConfig {
         self.sentinel = Some(key.into());
         self

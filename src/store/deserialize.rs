@@ -4,8 +4,8 @@ use super::config::StoreConfig;
 use crate::settings::{Span, deserialize_setters};
 
 deserialize_setters! {
-    /// With the `serde` feature. Keys are named as the setters, all are optional, and unknown ones
-    /// are refused, as are values out of range. Durations are strings such as `5s`, and sizes are numbers of bytes.
+    /// With the `serde` feature. Keys are named as the setters and are optional. Unknown keys and
+    /// out-of-range values are refused. Durations are strings such as `5s`, and sizes are in bytes.
     StoreConfig {
         start() => StoreConfig::new();
         name: String,

@@ -1,8 +1,8 @@
 //! Connects a replica to a running node.
 //!
 //! [`Engine`] takes each input (a local write, a message, a membership event or a tick), hands it
-//! to the component that deals with it, and routes the result onwards. Components never call one
-//! another, so every interaction between them is in this file.
+//! to the component that deals with it, and routes the result onwards. Components share the replica
+//! and the outbox, and every other interaction between them is in this file.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -32,8 +32,8 @@ use super::wire::status::PeerStatus;
 use crate::time::Time;
 use crate::{Cause, Context, Error, Event, Exclusion, Handover};
 
-/// Joining a large cluster brings thousands of events at once, and readiness walks the members. So
-/// it looks after at most one event in this time.
+/// The shortest time between polls triggered by membership events. Joining a large cluster brings
+/// thousands of events at once, and a poll may walk the whole member list.
 const EVENT_POLL_INTERVAL: Duration = Duration::from_millis(10);
 
 /// The part of a store that lasts for one life of one node. The [`Replica`] can outlive the node,
@@ -42,11 +42,11 @@ const EVENT_POLL_INTERVAL: Duration = Duration::from_millis(10);
 pub(super) struct Engine {
     cx: Context,
     clock: StoreClock,
-    /// The flush that hands everything over, once the node has begun to go.
+    /// The final flush. It is `Some` once the node has begun to leave or shut down.
     leaving: Option<FlushId>,
-    /// Why the node is kept out of its cluster, where no peer's write would reach it.
+    /// Why the node is excluded from its cluster, if it is. Peers' writes do not reach it then.
     exclusion: Option<Exclusion>,
-    /// Whether another member may turn out to hold the node's name.
+    /// Whether the cluster lists this node's name at another address, and that is still unresolved.
     has_rival: bool,
     next_event_poll: Time,
     outbox: StoreOutbox,
@@ -94,14 +94,14 @@ impl Engine {
         self.readiness.has_synced()
     }
 
-    /// Why the store is not ready, unless it is. Call [`poll`](Self::poll) first.
+    /// Why the store is not ready, or `None` if it is. Call [`poll`](Self::poll) first.
     pub(super) fn unready_reason(&self) -> Option<String> {
         let leaving = self.leaving.map(|_| "its node is leaving".to_owned());
         let excluded = || self.exclusion.map(|exclusion| exclusion.to_string());
         leaving.or_else(excluded).or_else(|| self.unsynced_reason().map(str::to_owned))
     }
 
-    /// Fails while a key may be absent only because the store has yet to catch up for the first time.
+    /// Fails until the store has synced or founded a cluster, as keys may not have arrived yet.
     pub(super) fn ensure_caught_up(&mut self, replica: &Replica) -> Result<(), StoreError> {
         if self.has_synced() {
             return Ok(());
@@ -116,7 +116,7 @@ impl Engine {
         rival.or(self.readiness.unready_reason())
     }
 
-    /// Changes whenever a task that waits for readiness or for a flush should look again.
+    /// A value that changes whenever tasks that wait for readiness or a flush should be woken.
     pub(super) fn progress(&self) -> (bool, bool, FlushId) {
         (
             self.exclusion.is_none() && self.unsynced_reason().is_none(),
@@ -149,7 +149,7 @@ impl Engine {
         if self.is_leaving() {
             return Err(StoreError::Leaving);
         }
-        // Under another member's name, it would overwrite or remove that member's entries.
+        // A write under a name that another member holds could overwrite or remove its entries.
         if matches!(self.exclusion, Some(Exclusion::NameTaken { .. })) {
             return Err(StoreError::NameTaken);
         }
@@ -177,7 +177,7 @@ impl Engine {
         self.poll(replica);
         match self.flush_outcome(id) {
             Some(Ok(())) => Handover::Confirmed,
-            // Those entries would be hidden everywhere once their writers have gone.
+            // Ephemeral entries vanish with their writers anyway, so they need no handover.
             Some(Err(_)) if replica.origins().all(Origin::is_all_ephemeral) => Handover::Confirmed,
             Some(Err(error)) => Handover::Failed(error.to_string()),
             None => {
@@ -187,13 +187,13 @@ impl Engine {
         }
     }
 
-    /// Catches up with the node's progress in joining, and does what is due.
+    /// Reads the node's join status, and starts any flush, pull or survey step that is due.
     pub(super) fn poll(&mut self, replica: &Replica) {
         self.update_status(replica);
         self.start_due_work(replica);
     }
 
-    /// Brings what we tell peers about ourselves up to date.
+    /// Reads the node's join status, and refreshes the [`PeerStatus`] that we send to peers.
     fn update_status(&mut self, replica: &Replica) {
         let status = self.cx.join_status();
         (self.exclusion, self.has_rival) = (status.exclusion(), status.has_rival());
@@ -203,7 +203,7 @@ impl Engine {
         self.outbox.set_status(PeerStatus::new(self.is_leaving(), full, unsynced));
     }
 
-    /// Starts whatever an input has made possible.
+    /// Sends the flush prompts that are due, starts the next pull, and advances the survey.
     fn start_due_work(&mut self, replica: &Replica) {
         let now = replica.now();
         while self.flushes.is_due(now) {
@@ -245,7 +245,7 @@ impl Engine {
         }
     }
 
-    /// Our summary, for a state exchange of the node's.
+    /// Our encoded summary, which the node includes in its push/pull state exchange.
     pub(super) fn local_state(&mut self, replica: &Replica, join: bool) -> Vec<u8> {
         self.update_status(replica);
         // In a periodic push/pull both sides send a summary, so neither needs an answer.
@@ -302,7 +302,7 @@ impl Engine {
         }
     }
 
-    /// A message of ours did not reach `peer`.
+    /// Handles the node's report that a message to `peer` could not be delivered.
     pub(super) fn on_undelivered(&mut self, replica: &Replica, peer: &str, error: &Error) {
         let was_pulling = self.pulls.abandon(peer);
         match error {
@@ -310,8 +310,8 @@ impl Engine {
                 self.readiness.on_no_store(peer);
                 self.flushes.rule_out(peer, format!("{peer:?} has no such store"), replica.now());
             }
-            // A fault of the path may end, as when a proxy restarts, so the peer is prompted again.
-            // One that has really gone is reported by an event.
+            // A network error may be temporary, as when a proxy restarts, so a flush keeps trying
+            // this peer. If it has really gone, a membership event reports that.
             Error::Unreachable {
                 cause: Cause::Refused | Cause::TimedOut(_) | Cause::Closed | Cause::Io(_),
                 ..
@@ -371,7 +371,7 @@ impl Engine {
         self.pulls.start_next(&self.cx, replica, &mut self.outbox);
     }
 
-    /// The node has given up on some broadcasts. A pull brings those writes all the same.
+    /// The node missed some broadcasts, so compare digests soon, which leads to a pull of them.
     pub(super) fn on_missed_broadcasts(&mut self, replica: &Replica) {
         self.summaries.send_at_next_tick(replica.now());
     }
@@ -430,7 +430,8 @@ impl Engine {
         }
     }
 
-    /// The request may be from an earlier life of the new member, so nothing is learned from it.
+    /// Answers the request that `peer` sent before we knew it as a member. It may be from an
+    /// earlier life of that peer, so it does not count towards readiness or a flush.
     fn answer_early_request(&mut self, replica: &mut Replica, peer: &str) {
         let Some(bytes) = self.early_requests.take(peer) else { return };
         let (peer, outbox) = (Arc::<str>::from(peer), &mut self.outbox);
@@ -473,7 +474,7 @@ impl Engine {
         }
     }
 
-    /// Applies the writes in a chunk. They are valid even if it came too late for its `pull`.
+    /// Applies the writes in a chunk. They are valid even if no open `pull` was waiting for it.
     fn on_chunk(
         &mut self,
         replica: &mut Replica,
@@ -496,14 +497,14 @@ impl Engine {
         }
     }
 
-    /// A peer's replica is the same as ours.
+    /// Handles a digest comparison that showed that `peer`'s replica equals ours.
     fn on_matched(&mut self, replica: &Replica, peer: &Arc<str>, status: &PeerStatus) {
         self.pulls.set_audit(peer, false);
         self.flushes.on_matched(peer, status);
         self.readiness.on_caught_up(peer, status, replica.now(), || Neighbours::of(&self.cx));
     }
 
-    /// A peer has answered our pull to the end.
+    /// Handles the end of one of our pulls: updates readiness, and merges the peer's `seen` sets.
     fn on_pull_finished(&mut self, replica: &mut Replica, pull: FinishedPull) {
         let FinishedPull { peer, status, complete, snapshot, new_writes } = pull;
         self.outbox.stats_mut().pulls += 1;
@@ -532,7 +533,7 @@ impl Engine {
         self.update_ephemerals(replica, |origin| origin.is_named(cx.local_name()));
     }
 
-    /// Applies writes that came unasked. With `relay`, it gossips those that are new.
+    /// Applies writes that came by broadcast or gossip. With `relay`, gossips the new ones onwards.
     fn on_writes(
         &mut self,
         replica: &mut Replica,
@@ -555,7 +556,7 @@ impl Engine {
         }
     }
 
-    /// Applies one write that came unasked or in a pull, and returns its entry if it is now held.
+    /// Applies one write from a peer, and returns its entry unless it is stale or over a limit.
     fn apply_peer_write(
         &mut self,
         replica: &mut Replica,
@@ -569,11 +570,11 @@ impl Engine {
         replica.apply(entry).ok_or(Rejection::Stale)
     }
 
-    /// Brings the ephemeral entries of the chosen origins into line with the member list.
+    /// Shows, hides or removes the chosen origins' ephemeral entries, to match the member list.
     fn update_ephemerals(&mut self, replica: &mut Replica, which: impl Fn(&Origin) -> bool) {
         for writer in ephemeral::writers(replica, which) {
             replica.set_present(writer.id, self.cx.member(&writer.name).is_some());
-            // What looks like an earlier life may be the member that holds our name.
+            // During a name conflict, a writer with our name may be another running node.
             if self.local.is_earlier_life(&writer) && !self.cx.join_status().has_rival() {
                 self.local.remove_ephemerals(replica, &mut self.outbox, writer.id);
             } else {

@@ -17,7 +17,7 @@ pub enum StoreError {
         /// The limit in bytes.
         limit: usize,
     },
-    /// The store holds entries from as many lives of writers as it can tell apart.
+    /// The store holds entries from too many writers. Each restart of a node counts as a new one.
     #[error(
         "the store holds entries from {limit} lives of writers, its limit; remove some old ones"
     )]
@@ -32,7 +32,7 @@ pub enum StoreError {
     Value {
         /// The entry's key.
         key: String,
-        /// What serde said.
+        /// The error message from serde.
         reason: String,
     },
     /// The store is not the delegate of a running node, so a write would reach nobody.
@@ -57,7 +57,7 @@ pub enum StoreError {
     #[error("no peer has confirmed that it holds the store's entries: {reason}")]
     #[non_exhaustive]
     NotFlushed {
-        /// What became of the peers that were tried.
+        /// Why each peer that was tried has not confirmed.
         reason: String,
     },
 }

@@ -95,7 +95,7 @@ fn run(u: &mut Unstructured<'_>) -> Result<()> {
     while !u.is_empty() {
         match u.choose(&STEPS)? {
             FuzzStep::RawMessage => {
-                // A fuzzer cannot guess a checksum, so the raw bytes get a true one.
+                // A fuzzer cannot guess a checksum, so the raw bytes are given a valid one.
                 let body: &[u8] = u.arbitrary()?;
                 let before = (digest(), store.stats().bad_messages());
                 handle(&[&[1], &crc32fast::hash(body).to_be_bytes()[..], body].concat());

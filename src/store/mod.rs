@@ -1,20 +1,21 @@
 //! Shared keyed state: any node writes a value under a key, and every node can read it soon after.
 //!
-//! The store is an ordinary [`Delegate`] on a named [`Channel`], and uses nothing that yours could
-//! not. `docs/store.md` has its guarantees and the replication invariant behind them.
+//! The store is an ordinary [`Delegate`] on a named [`Channel`], built only on the public delegate
+//! API. `docs/store.md` has its guarantees and the replication invariant behind them.
 
 // Terms used throughout this module:
 //
-// - A *life* of a node is one run of its process. An *origin* is one life of one writer. It has a
-//   random id, and numbers its writes from zero.
+// - A *replica* is one node's copy of the data. A *life* of a node is one run of its process.
+// - An *origin* is one life of one writing node. It has a random id, and numbers its writes from 0.
 // - A replica has *accounted for* a write if it holds it, has held a later write to the same key,
 //   or knows that it was removed or expired. An origin's `seen` set holds those writes' numbers.
 // - A write is *live* while it is held as a value and not as a tombstone.
 // - A *pull* fetches from a peer the writes that we have not accounted for. An *audit* is a pull in
-//   which the peer also lists its live writes.
+//   which the peer also lists its live writes, so that we can drop the ones that it knows are dead.
+// - A *summary* is a message with a digest of the whole replica. A mismatch starts a pull.
+// - A store has *synced* once it has caught up with its cluster (see `lifecycle::readiness`).
 //
-// `data` holds the writes, and `engine` routes between the components in `sync` and `lifecycle`,
-// which keep them in step with peers.
+// `data` holds the replica. `engine` drives the components in `sync` and `lifecycle`.
 
 mod config;
 mod data;
@@ -58,7 +59,7 @@ use self::engine::Engine;
 use crate::export::Exporter;
 use crate::{Bytes, Channel, Context, Delegate, Error, Event, Handover, Peer};
 
-/// How many entries a read of a watch may expire, so that it never takes on a mass expiry.
+/// The most entries that one [`Watch::try_next`] expires, so that a mass expiry cannot stall it.
 const MAX_EXPIRIES_PER_READ: usize = 256;
 
 /// A replicated map from strings to bytes. Of two writes to one key, the later wins everywhere.
@@ -190,7 +191,7 @@ impl InfoStore {
         })?
     }
 
-    /// The entry under `key`. It waits neither for other readers nor for any bulk work of the store.
+    /// The entry under `key`. It is not blocked by other readers or by the store's bulk work.
     pub fn get_info(&self, key: impl AsRef<str>) -> Option<Info> {
         self.0.reader.get(key.as_ref())
     }
@@ -219,8 +220,8 @@ impl InfoStore {
         self.with(|state| state.replica.watch(prefix)).with_expiry(store)
     }
 
-    /// Waits until a peer has confirmed that it holds everything that this store holds now, removals
-    /// included. From then on, it survives a crash of this node.
+    /// Waits until a peer has confirmed that it holds everything that this store holds now,
+    /// removals included. From then on, that data survives a crash of this node.
     ///
     /// # Errors
     ///
@@ -237,23 +238,22 @@ impl InfoStore {
         .await
     }
 
-    /// Whether the store has caught up with its cluster since its node started: with a peer that had
-    /// itself done so or, if everyone that its seeds lead to is new too, with all of them.
+    /// Whether the store has caught up with its cluster since its node started: with one peer that
+    /// had synced or, if every member reachable from its seeds is also new, with all of them.
     ///
-    /// A join returns before that, and until then a key may be absent only because it has not
-    /// arrived. It stays false on a node that is alone, so to decide when to serve, use
-    /// [`is_ready`](Self::is_ready).
+    /// A join returns before the store has synced, so a key may be absent only because it has not
+    /// arrived yet. This stays false on a node that is alone, so use [`is_ready`](Self::is_ready)
+    /// to decide when to serve.
     pub fn has_synced(&self) -> bool {
         self.with(|state| state.engine.as_ref().is_some_and(Engine::has_synced))
     }
 
-    /// Whether the store holds what its cluster holds, so that another node can safely be restarted.
+    /// Whether the store holds its cluster's data, so that another node can safely be restarted.
     ///
-    /// It does once it [has synced](Self::has_synced), or if it founds the cluster: its node has no
-    /// seeds, is its own only seed, or has not reached the others for
-    /// [`founding_wait`](StoreConfig::founding_wait). After a later
-    /// [join](crate::Memberlist::join) it is unready until it has caught up again, and from the start
-    /// of a leave it is unready for good.
+    /// It does once it [has synced](Self::has_synced), or if it starts a new cluster: its node has
+    /// no seeds, is its own only seed, or has not reached the others for
+    /// [`founding_wait`](StoreConfig::founding_wait). After a later [join](crate::Memberlist::join)
+    /// it is unready until it has caught up again. Once a leave has begun, it stays unready.
     pub fn is_ready(&self) -> bool {
         self.unready_reason().is_none()
     }
@@ -286,10 +286,10 @@ impl InfoStore {
         .await
     }
 
-    /// Calls `check` until it gives a result: after each step of progress, and when the node stops.
+    /// Retries `check` until it gives a result, whenever the engine progresses or the node stops.
     async fn wait_for<R>(&self, check: impl Fn() -> Option<R>) -> R {
         loop {
-            // Made before the check, so that no progress after it is missed.
+            // Created before the check, so that a notification in between is not missed.
             let progressed = self.0.progressed.notified();
             if let Some(result) = check() {
                 return result;
@@ -402,8 +402,8 @@ impl Delegate for InfoStore {
         Channel::named(&format!("swimlist.store.{}", self.0.state.lock().replica.config().name))
     }
 
-    /// A store serves one running node. One that outlived its node keeps its entries, and writes
-    /// under a new origin.
+    /// A store serves one running node at a time. If it is given to a new node after the old one
+    /// has stopped, it keeps its entries and writes under a new origin.
     fn try_start(&self, cx: &Context) -> Result<(), String> {
         self.with(|state| {
             let holder = state.engine.as_ref().map(Engine::context).filter(|cx| cx.is_running());
@@ -423,7 +423,7 @@ impl Delegate for InfoStore {
         })
     }
 
-    /// The node calls `try_start`. This is for a delegate of the user's that wraps the store.
+    /// The node calls `try_start` instead. Only a user's delegate that wraps the store calls this.
     fn on_start(&self, cx: &Context) {
         if let Err(reason) = self.try_start(cx) {
             log_warning(&reason);
@@ -446,7 +446,7 @@ impl Delegate for InfoStore {
         }
     }
 
-    /// The node calls `on_broadcast_with_age`. This is for a delegate of the user's that wraps the store.
+    /// The node calls `on_broadcast_with_age` instead. Only a wrapping delegate calls this.
     fn on_broadcast(&self, cx: &Context, origin: &str, message: Bytes) {
         self.on_broadcast_with_age(cx, origin, message, Duration::ZERO);
     }

@@ -50,9 +50,9 @@ store_stats! {
         bytes_sent,
         /// Bytes of the store's messages received.
         bytes_received,
-        /// Pulls from a peer that completed.
+        /// Pulls that a peer answered to the end, even if some of their entries were refused.
         pulls,
-        /// Pulls that timed out, and peers' pulls turned away because too many were open.
+        /// Pulls that timed out or were undeliverable, and peers' pulls dropped as too many.
         failed_pulls,
         /// Pulls from an entry's origin because the entry had come over too many hops.
         direct_pulls,
@@ -68,7 +68,7 @@ store_stats! {
         tombstones,
         /// Bytes held, as [`StoreConfig::max_size`](super::StoreConfig::max_size) counts them.
         size,
-        /// Lives of writers that are remembered.
+        /// Writers that are remembered. Each restart of a node counts as a new writer.
         origins,
         /// The highest hop count that an entry has arrived with.
         highest_hops,

@@ -10,8 +10,8 @@ use super::data::entry::Kind;
 use super::{Info, InfoStore, StoreError};
 
 impl InfoStore {
-    /// Replaces the value under `key` with what `change` makes of the present entry, and returns the
-    /// new value. No other write comes in between **on this node**; if one does, `change` runs again.
+    /// Calls `change` with the current entry under `key`, then writes and returns its result. This
+    /// is atomic **on this node**: if another write to the key intervenes, `change` runs again.
     ///
     /// Two nodes that update one key at once still overwrite each other, so give each node a key of
     /// its own. `change` runs under no lock, and may read the store.
@@ -40,7 +40,7 @@ impl InfoStore {
     ///
     /// # Errors
     ///
-    /// [`StoreError::Value`] if the present value is not a `T`, or as for that method.
+    /// [`StoreError::Value`] if the current value is not a `T`, or as for `update_info`.
     pub fn update_typed<T: Serialize + DeserializeOwned>(
         &self,
         key: impl AsRef<str>,

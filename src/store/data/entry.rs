@@ -15,8 +15,8 @@ const OVERHEAD: usize = 128;
 
 /// A point on a hybrid logical clock. Of two writes to one key, the one with the later stamp wins.
 ///
-/// It is the writer's wall clock, pushed past every stamp that the writer had seen. So a write
-/// beats all that its writer knew of, however wrong the clocks are.
+/// It is the writer's wall clock, advanced past every stamp that the writer had seen. So a write
+/// wins over every write that its node knew of, however wrong the clocks are.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Stamp(pub(crate) u64);
 
@@ -53,13 +53,13 @@ impl Stamp {
 #[serde(transparent)]
 pub(crate) struct OriginId(pub(crate) u64);
 
-/// One life of one writer. Its entries point to it, so that a reader who has found one of them
-/// needs nothing else from the replica.
+/// The name and id of an origin, and the state that reads need. Entries point to it, so that a
+/// reader does not need the replica's lock.
 #[derive(Debug)]
 pub(crate) struct Writer {
     pub(crate) name: Box<str>,
     pub(crate) id: OriginId,
-    /// Whether it is not a member, so that its ephemeral entries are hidden.
+    /// True while the writer is not a member, which hides its ephemeral entries.
     is_absent: AtomicBool,
     /// A pull from the writer itself covered the writes below this number, so they count as one hop
     /// away whichever path they first took.
@@ -97,7 +97,7 @@ pub(crate) struct Entry {
     pub(crate) key_len: u32,
     pub(crate) kind: Kind,
     pub(crate) writer: Arc<Writer>,
-    /// Counts the writer's writes, from zero.
+    /// The write's number: its position among its origin's writes, from zero.
     pub(crate) seq: u64,
     pub(crate) stamp: Stamp,
     /// When a value expires, or a tombstone is dropped.
@@ -132,7 +132,7 @@ impl Entry {
         self.kind != Kind::Tombstone
     }
 
-    /// Whether users see it until its deadline: it is neither a tombstone nor hidden.
+    /// Whether it is neither a tombstone nor hidden. The caller checks the deadline.
     pub(crate) fn is_visible(&self) -> bool {
         match self.kind {
             Kind::Value => true,
@@ -167,7 +167,7 @@ impl Entry {
     }
 }
 
-/// Declares a handle that orders entries by part of themselves. A set of these costs one pointer
+/// Declares a wrapper that orders entries by some of their fields. A set of these costs one pointer
 /// for each entry, where a map would copy its key.
 macro_rules! ordered_by {
     ($name:ident, |$entry:ident| $key:expr) => {

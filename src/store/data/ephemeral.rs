@@ -27,7 +27,7 @@ pub(crate) fn remove_if_overdue(replica: &mut Replica, id: OriginId) {
 }
 
 /// Brings the deadline forward for a member that left on purpose. If it returns, it will write
-/// under a new origin, so its present entries will never be shown again.
+/// under a new origin, so there is no reason to keep its old entries for long.
 pub(crate) fn on_leave(replica: &mut Replica, name: &str) {
     let soon = replica.now() + replica.config().tombstone_lifetime;
     for origin in replica.origins_mut().filter(|origin| origin.is_named(name)) {

@@ -15,14 +15,14 @@ use twox_hash::XxHash3_64;
 
 use super::entry::{ByKey, Entry};
 
-/// With this many, readers seldom share a lock, and growing one of them takes about a millisecond
-/// in a store of a million keys.
+/// With this many shards, readers seldom share a lock, and growing one shard takes about a
+/// millisecond in a store of a million keys.
 const SHARDS: usize = 128;
 
 type Shard = RwLock<HashTable<Arc<Entry>>>;
 
-/// Invariant: the shards together hold the same entries as `sorted`. A change holds `sorted` until it
-/// has changed the shard too, so a listing is never ahead of a lookup or behind it.
+/// Invariant: the shards together hold the same entries as `sorted`. A change keeps `sorted` locked
+/// until it has updated the shard too, so listings and lookups always agree.
 #[derive(Debug)]
 pub(crate) struct KeyIndex {
     /// For lookups. Their order is never used, so the random seed changes no result.
@@ -51,8 +51,8 @@ impl KeyIndex {
         self.shard(hash).read().find(hash, |held| held.key_bytes() == key).cloned()
     }
 
-    /// What `view` makes of the entries whose keys start with `prefix`, in order of key. They are
-    /// all from one moment, so changes wait meanwhile.
+    /// Maps the entries whose keys start with `prefix` through `view`, in order of key. Changes are
+    /// blocked meanwhile, so the result is a consistent snapshot.
     pub(crate) fn list<T>(&self, prefix: &[u8], view: impl Fn(&Arc<Entry>) -> Option<T>) -> Vec<T> {
         let sorted = self.sorted.read();
         let from = sorted.range::<[u8], _>((Bound::Included(prefix), Bound::Unbounded));
@@ -61,7 +61,7 @@ impl KeyIndex {
             .collect()
     }
 
-    /// Holds `entry` in place of any with its key, so that no reader finds the key missing.
+    /// Inserts `entry`, replacing any with its key in one step, so no reader finds the key missing.
     pub(crate) fn put(&self, entry: &Arc<Entry>) {
         let mut sorted = self.sorted.write();
         sorted.replace(ByKey(entry.clone()));
@@ -92,7 +92,7 @@ impl KeyIndex {
         XxHash3_64::oneshot_with_seed(self.seed, key)
     }
 
-    /// A table uses the lowest and the highest bits of a hash, so the shard is picked by others.
+    /// `HashTable` uses the lowest and highest bits of a hash, so the middle bits pick the shard.
     fn shard(&self, hash: u64) -> &Shard {
         &self.shards[(hash >> 32) as usize % SHARDS]
     }

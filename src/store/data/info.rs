@@ -62,8 +62,8 @@ impl Info {
         self.entry.kind == Kind::Ephemeral
     }
 
-    /// How many hops this node is from the origin, by the shortest path that has vouched for the
-    /// entry: 0 at the origin itself.
+    /// How many hops this node is from the origin: 0 at the origin itself, 1 once a pull directly
+    /// from the origin has covered the entry, and otherwise the hops that it arrived over.
     pub fn hops(&self) -> u8 {
         self.hops
     }

@@ -1,5 +1,5 @@
-//! The writes that one node holds. The [`replica`] has them, and the user's reads and watches
-//! see them through the [`index`].
+//! The data that one node holds. The [`replica`] owns the entries, and the user's reads look them
+//! up in the shared [`index`].
 
 pub(super) mod entry;
 pub(super) mod ephemeral;

@@ -17,18 +17,17 @@ pub(crate) const MAX_ORIGINS: usize = 65_536;
 pub(crate) struct Origin {
     pub(crate) writer: Arc<Writer>,
     /// The writes that are accounted for: each is held, or was superseded, removed or expired. This
-    /// is the replication invariant. A pull never fetches these writes, so a number that is added
-    /// for any other reason is a lost write.
+    /// is the replication invariant. A pull never fetches these writes, so adding a number for any
+    /// other reason loses that write.
     pub(crate) seen: Ranges,
     /// The writes that are held, including tombstones, by number.
     entries: BTreeMap<u64, Arc<Entry>>,
     /// The XOR of a hash of each live write's number, so that it can be updated write by write.
     live_digest: u64,
-    /// How many of the entries are ephemeral.
     ephemerals: usize,
-    /// While the writer is not a member: when to remove its ephemeral entries, which are hidden.
+    /// When to remove the writer's hidden ephemeral entries. `Some` while it is not a member.
     pub(crate) purge_at: Option<Time>,
-    /// While none of its writes is held: when to forget it.
+    /// When to forget this origin. It is set only while none of its writes is held.
     pub(crate) forget_at: Option<Time>,
 }
 
@@ -54,7 +53,6 @@ impl Origin {
         (self.writer.id.0 % count as u64) as usize
     }
 
-    /// Whether none of its writes is held.
     pub(crate) fn is_empty(&self) -> bool {
         self.entries.is_empty()
     }
@@ -93,7 +91,7 @@ impl Origin {
             .collect()
     }
 
-    /// The held writes that are not in `seen`. Finding them does not visit the others.
+    /// The held writes whose numbers are not in the given `seen` set, found without a full scan.
     pub(crate) fn held_outside<'a>(
         &'a self,
         seen: &'a Ranges,
@@ -105,7 +103,7 @@ impl Origin {
         self.live_digest
     }
 
-    /// The live digest of only the writes in `seen`, to compare with a peer that has seen those.
+    /// The live digest restricted to a peer's `seen` set, for comparing with that peer's digest.
     pub(crate) fn live_digest_within(&self, seen: &Ranges) -> u64 {
         self.held_outside(seen)
             .fold(self.live_digest, |digest, entry| digest ^ share_of_digest(entry))

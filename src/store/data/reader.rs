@@ -10,7 +10,7 @@ use super::info::Info;
 use crate::Context;
 use crate::time::Time;
 
-/// The replica's time, as one node's uptime gives it.
+/// The replica's monotonic clock. It follows the node's uptime, and carries on across nodes.
 #[derive(Clone, Debug)]
 pub(crate) struct StoreClock {
     cx: Context,
@@ -28,8 +28,8 @@ impl StoreClock {
     }
 }
 
-/// Shows the replica's entries as users see them now. A value is hidden from the moment that its
-/// TTL runs out, although the replica may get round to it only later.
+/// Reads entries from the shared index. A value is hidden from the moment that its TTL runs out,
+/// even if the replica has not expired it yet.
 #[derive(Debug)]
 pub(crate) struct Reader {
     index: Arc<KeyIndex>,
@@ -48,7 +48,7 @@ impl Reader {
 
     pub(crate) fn get(&self, key: &str) -> Option<Info> {
         let entry = self.index.get(key.as_bytes())?;
-        // The clock would be a large part of the cost, and only a TTL needs it.
+        // Reading the clock is a large part of a lookup's cost, so skip it if there is no TTL.
         let now = if entry.deadline == Time::NEVER { Time::ZERO } else { self.now() };
         is_current(&entry, now).then(|| Info::new(entry, now))
     }

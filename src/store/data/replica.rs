@@ -174,7 +174,7 @@ impl Replica {
         Ok(self.origins.entry(id).or_insert_with(|| Origin::new(Writer::new(name, id))))
     }
 
-    /// Checks a write against the limits. `slack` is how far it may take the store past its size.
+    /// Checks a write against the limits, allowing the store to exceed `max_size` by `slack` bytes.
     pub(crate) fn check_limits(
         &self,
         key: &str,
@@ -228,8 +228,8 @@ impl Replica {
         }
     }
 
-    /// Moves the clock, and expires up to `limit` entries. Call [`advance`](Self::advance) before
-    /// anything else is done.
+    /// Moves time forward, and expires at most `limit` values. Overdue ones may remain, so call
+    /// [`advance`](Self::advance) before using the replica in any other way.
     pub(crate) fn expire(&mut self, now: Time, limit: usize) {
         self.now = self.now.max(now);
         for _ in 0..limit {
@@ -238,8 +238,8 @@ impl Replica {
         }
     }
 
-    /// Shows or hides a writer's ephemeral entries. Hidden ones are kept for a long time, because
-    /// it may be this node that is cut off, and audits would spread its removals to all the others.
+    /// Shows or hides a writer's ephemeral entries. Hidden ones are kept for a long time: this node
+    /// may be the one that is cut off, and audits would later spread its removals to all nodes.
     pub(crate) fn set_present(&mut self, id: OriginId, present: bool) {
         let Some(origin) =
             self.origins.get(&id).filter(|origin| origin.purge_at.is_none() != present)
@@ -301,7 +301,7 @@ impl Replica {
         self.by_key.remove(entry.key_bytes());
     }
 
-    /// Enters an entry in its origin, in its deadline index and in the sizes.
+    /// Adds an entry to its origin, its deadline index and the size totals.
     fn link(&mut self, entry: &Arc<Entry>) {
         self.origin_of_mut(entry).link(entry);
         if !entry.is_live() {

@@ -27,19 +27,19 @@ pub enum Change {
 }
 
 impl Change {
-    /// The entry: the new one for `Set`, and otherwise the last.
+    /// The new entry for `Set`, and otherwise the entry that was removed or expired.
     pub fn info(&self) -> &Info {
         let (Change::Set(info) | Change::Removed(info) | Change::Expired(info)) = self;
         info
     }
 }
 
-/// The store's end of every watch. A change costs one lookup for each length that some prefix has,
+/// The queues of all watches, by prefix. A change costs one lookup for each distinct prefix length,
 /// however many watches there are.
 #[derive(Debug, Default)]
 pub(crate) struct Watchers {
     by_prefix: HashMap<Box<[u8]>, Vec<Weak<Mutex<ChangeQueue>>>>,
-    /// The length of every prefix in `by_prefix`, and perhaps of some that have gone.
+    /// The length of every prefix in `by_prefix`. Lengths of removed ones stay until a sweep.
     lengths: BTreeSet<usize>,
     /// How many more watches can be added before the dropped ones are swept out.
     until_sweep: usize,
@@ -151,8 +151,8 @@ impl Drop for Watchers {
     }
 }
 
-/// The stream that [`InfoStore::watch`](crate::store::InfoStore::watch) returns. It ends when the store's
-/// node has stopped and every handle to the store is dropped.
+/// The stream that [`InfoStore::watch`](crate::store::InfoStore::watch) returns. It ends when the
+/// store's node has stopped and every handle to the store is dropped.
 ///
 /// A reader that falls behind gets only the latest change to each key. Applying the changes in
 /// order to an empty map always ends at the store's true contents.
@@ -162,9 +162,9 @@ pub struct Watch {
     store: Option<Weak<dyn Expiry>>,
 }
 
-/// The store, as a watch sees it.
+/// Lets a watch ask its store to expire entries.
 pub(crate) trait Expiry: Send + Sync {
-    /// Expires some of what is due without waiting for the next tick, unless the store is busy.
+    /// Expires a bounded number of overdue entries. Does nothing if the store is locked.
     fn expire_some(&self);
 }
 
@@ -181,7 +181,7 @@ impl Watch {
     /// The next change, if one is waiting.
     pub fn try_next(&mut self) -> Option<Change> {
         let take = || self.queue.lock().take();
-        // A read may already have shown that an entry is gone.
+        // `get_info` hides a value as soon as its TTL ends, so do not wait for a tick to report it.
         take().or_else(|| {
             self.store.as_ref()?.upgrade()?.expire_some();
             take()
@@ -197,7 +197,7 @@ impl Stream for Watch {
         let mut queue = self.queue.lock();
         match queue.take() {
             None if !queue.closed => {
-                // Swapped, so that the old waker is dropped after the lock.
+                // Dropping a waker runs user code, so the old one is dropped after the unlock.
                 std::mem::swap(&mut queue.waker, &mut waker);
                 Poll::Pending
             }

@@ -1,12 +1,12 @@
 //! Makes sure that a peer holds everything that this store holds.
 //!
-//! We *prompt* a peer with a digest that cannot be its own, which makes it pull from us. Its request
-//! lists what it has accounted for, so once we have served it, a request that covers our *target* is
-//! the receipt. After serving any other, we prompt again. This needs no message of its own, so it
-//! works with nodes of extension version 1 too.
+//! We *prompt* a peer by sending it a deliberately wrong digest, which makes it pull from us. Its
+//! pull request lists the writes that it has accounted for. We serve it and prompt again, until a
+//! request covers the *target*: all that we had accounted for when the flush began. That request is
+//! the confirmation. No extra message type is needed, so this works with extension version 1 too.
 //!
-//! A peer that is leaving does not count. Any other will flush in turn when it leaves, and that
-//! covers what it took from us, so the data always has a holder that is not leaving.
+//! A peer that is leaving cannot confirm. Any other peer will flush when it leaves, including what
+//! it took from us, so the data is always held by some node that is not leaving.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -18,36 +18,36 @@ use crate::store::wire::status::PeerStatus;
 use crate::time::Time;
 use crate::util::Ranges;
 
-/// While no peer responds, twice as many are prompted each time that this passes.
+/// The time between batches of prompts. While no peer responds, each batch is twice as large.
 const PROMPT_INTERVAL: Duration = Duration::from_millis(100);
 
-/// A peer that is pulling from us has this long for its next step before others are prompted.
+/// How long to wait for the next request of a peer that is pulling, before prompting others.
 const PULL_STEP_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A flush fails when no peer has responded for this long.
 const RESPONSE_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// A peer that still lacks writes after this many pulls is refusing them.
+/// A peer that still lacks writes after this many pulls is assumed to be refusing them.
 const MAX_PULLS: u8 = 4;
 
-/// An origin that a peer may forget this soon is left out of the target.
+/// An origin due to be forgotten this soon is not in the target, since a peer may forget it first.
 const FORGET_MARGIN: Duration = Duration::from_secs(60);
 
-/// Identifies one call to flush. A later call has a higher one.
+/// Identifies one call to flush. Ids increase with each call.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct FlushId(u64);
 
-/// Runs one round at a time, for all the calls that were made before that round began.
+/// Tracks flush calls. One attempt (a *round*) runs at a time, and serves all calls made before it.
 #[derive(Debug, Default)]
 pub(crate) struct Flushes {
     requested: FlushId,
     /// Every call up to this one has succeeded.
     confirmed: FlushId,
-    /// Every other call up to this one has failed, for this reason.
+    /// Every call up to this one that is not confirmed has failed, for this reason.
     failed: (FlushId, String),
     round: Option<FlushRound>,
-    /// The peer that was last seen to have all that we had, which is prompted first. It may have
-    /// restarted since, so that is never taken for a confirmation.
+    /// The last peer known to hold all our data, which is prompted first. It may have restarted
+    /// since, so it must still confirm again.
     preferred: Option<Arc<str>>,
 }
 
@@ -76,7 +76,7 @@ impl Flushes {
         self.requested
     }
 
-    /// How the call has ended, if it has.
+    /// The result of the call, or `None` while it is pending.
     pub(crate) fn outcome(&self, id: FlushId) -> Option<Result<(), &str>> {
         match &self.failed {
             _ if id <= self.confirmed => Some(Ok(())),
@@ -95,7 +95,7 @@ impl Flushes {
     }
 
     /// Starts or ends a round, and returns the peers to prompt. `peers` are the members that may
-    /// have a store, best first. `searching` says that the node may yet find some.
+    /// have a store, in order of preference. `searching` says that the node may still find more.
     pub(crate) fn poll(
         &mut self,
         replica: &Replica,
@@ -121,7 +121,7 @@ impl Flushes {
             self.end_round(Err(reason));
             return Vec::new();
         }
-        // A prompt or its pull may have been lost, so with nobody new to try it is repeated.
+        // A prompt or its pull may have been lost, so once every peer is prompted, repeat them.
         let (chosen, pause) = match fresh.is_empty() && !prompted.is_empty() {
             true => (&prompted[..], 5 * PROMPT_INTERVAL),
             false => (&fresh[..fresh.len().min(prompted.len() + 1)], PROMPT_INTERVAL),
@@ -133,7 +133,7 @@ impl Flushes {
         chosen.iter().map(|peer| (*peer).into()).collect()
     }
 
-    /// A peer has sent us its status.
+    /// Rules out a peer whose status says that it is leaving or full.
     pub(crate) fn on_status(&mut self, peer: &str, status: &PeerStatus, now: Time) {
         if status.leaving {
             self.rule_out(peer, format!("{peer:?} is leaving too"), now);
@@ -142,7 +142,7 @@ impl Flushes {
         }
     }
 
-    /// A peer will not take our writes, so the next is tried at once.
+    /// Records that `peer` will not take our writes in this round, so the next is tried at once.
     pub(crate) fn rule_out(&mut self, peer: &str, reason: String, now: Time) {
         self.stop_preferring(peer);
         if let Some(round) = &mut self.round
@@ -153,7 +153,7 @@ impl Flushes {
         }
     }
 
-    /// A member is new or has restarted, so what we knew under its name no longer holds.
+    /// Forgets what we knew about a member that has joined, since it may have restarted.
     pub(crate) fn on_joined(&mut self, name: &str) {
         self.stop_preferring(name);
         if let Some(round) = &mut self.round {
@@ -165,7 +165,7 @@ impl Flushes {
         self.preferred.take_if(|preferred| &**preferred == name);
     }
 
-    /// A peer's replica is the same as ours is now.
+    /// Confirms every pending flush, because `peer`'s replica equals ours, unless it is leaving.
     pub(crate) fn on_matched(&mut self, peer: &Arc<str>, status: &PeerStatus) {
         if !status.leaving {
             self.preferred = Some(peer.clone());
@@ -173,7 +173,7 @@ impl Flushes {
         }
     }
 
-    /// A peer has asked for what it lacks. `has_seen` says whether it has accounted for some writes.
+    /// Handles a pull request, which may confirm the round. `has_seen` tests what the peer has.
     pub(crate) fn on_pull(
         &mut self,
         peer: &Arc<str>,
@@ -182,7 +182,7 @@ impl Flushes {
         has_seen: impl Fn(OriginId, &Ranges) -> bool,
     ) {
         let Some(round) = self.round.as_mut().filter(|_| !status.leaving) else { return };
-        // Only a pull from us shows the peer a removal whose tombstone is gone.
+        // The peer must have pulled once already: only that reveals removals with no tombstone.
         let was_served = round.peers.get(&**peer).is_some_and(|it| it.pulls_served > 0);
         if was_served && round.target.iter().all(|(origin, seen)| has_seen(*origin, seen)) {
             self.preferred = Some(peer.clone());
@@ -192,7 +192,7 @@ impl Flushes {
         self.on_progress(peer, now);
     }
 
-    /// A peer has taken a step in a pull from us.
+    /// Extends the round's timeouts, because `peer` has sent another request in its pull.
     pub(crate) fn on_progress(&mut self, peer: &str, now: Time) {
         if let Some(round) = &mut self.round
             && round.peers.get(peer).is_some_and(|candidate| candidate.refusal.is_none())
@@ -201,7 +201,7 @@ impl Flushes {
         }
     }
 
-    /// We have sent a peer the last chunk of a pull. Returns whether to prompt it for its receipt.
+    /// Counts a pull that was served to its end. Returns whether to prompt the peer to confirm.
     pub(crate) fn on_served(&mut self, peer: &str, now: Time) -> bool {
         let candidate = self.round.as_mut().and_then(|round| round.peers.get_mut(peer));
         let Some(candidate) = candidate.filter(|it| it.refusal.is_none()) else { return false };
@@ -213,7 +213,6 @@ impl Flushes {
         !refuses
     }
 
-    /// Why the present round has not succeeded yet.
     pub(crate) fn pending_reason(&self) -> String {
         self.round.as_ref().map(FlushRound::pending_reason).unwrap_or_default()
     }
@@ -230,8 +229,8 @@ impl Flushes {
 impl FlushRound {
     fn new(id: FlushId, replica: &Replica) -> FlushRound {
         let now = replica.now();
-        // An origin without entries is included, since its marks are what keeps its removed entries
-        // from coming back.
+        // An origin without entries is included, since its `seen` set is what keeps its removed
+        // entries from coming back.
         let lasting = replica
             .origins()
             .filter(|origin| origin.forget_at.is_none_or(|at| at > now + FORGET_MARGIN));
@@ -245,7 +244,6 @@ impl FlushRound {
     }
 
     fn pending_reason(&self) -> String {
-        /// How many peers are named.
         const LISTED: usize = 3;
         if self.peers.is_empty() {
             return "there is no other swimlist member".to_owned();

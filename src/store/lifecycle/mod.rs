@@ -1,5 +1,5 @@
-//! A store's start and end: its [`readiness`], the [`flush`] before it goes, and the [`sentinel`]
-//! that notices when it is cut off.
+//! A store's lifecycle: its [`readiness`] after starting, the [`flush`] before its node leaves, and
+//! the [`sentinel`] that detects a partition.
 
 pub(super) mod flush;
 pub(super) mod neighbours;

@@ -1,19 +1,19 @@
-//! The members, as far as readiness and flushing need to know them.
+//! The view of the member list that readiness and flushing use.
 
 use twox_hash::XxHash3_64;
 
 use crate::{Context, Member, MemberState};
 
-/// A snapshot. Taking one walks the member table.
+/// A snapshot of the other members. Taking one walks the whole member table.
 #[derive(Debug, Default)]
 pub(crate) struct Neighbours {
     /// The other swimlist members that are not suspected, sorted. Any of them may have a store.
     pub(crate) peers: Vec<Box<str>>,
     /// A hash of those names and this node's. Two nodes that know the same members agree on it.
     pub(crate) digest: u64,
-    /// The members that are suspected.
     pub(crate) suspects: Vec<Box<str>>,
-    /// Whether some member is not known to run swimlist. It may turn out to, and to have a store.
+    /// Whether another member is missing from `peers`, because it is suspected or is not known to
+    /// run swimlist. It may still turn out to have a store.
     pub(crate) has_non_peers: bool,
 }
 

@@ -1,9 +1,10 @@
-//! Decides whether the store holds what its cluster holds.
+//! Decides whether the store is *ready*, meaning that it holds its cluster's data.
 //!
-//! It does once it has caught up with a peer that itself does. In a new cluster nobody does, so one
-//! store makes a *survey*: it pulls from every member, and checks that each is new too, has
-//! finished looking for other members, and knows the same ones. The others leave the survey to the
-//! founder, or else to the lowest name, and then catch up with that store.
+//! A store syncs by catching up with a peer that has synced. In a new cluster none has, so one
+//! store makes a *survey*: it pulls from every member, and checks that each is also new, has
+//! finished looking for members, and knows the same ones. A store that finds no other is a
+//! *founder*: it is ready, but has not synced. New stores leave the survey to a founder, or else to
+//! the store with the lowest name, and then catch up with that one.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -14,21 +15,21 @@ use crate::JoinStatus;
 use crate::store::wire::status::{PeerStatus, Unsynced};
 use crate::time::Time;
 
-/// A member that takes this many pulls and answers none has no store. Only extension version 1 takes
-/// a message for which it has no delegate.
+/// A member that leaves this many pulls unanswered is assumed to have no store. Nodes of extension
+/// version 1 silently drop a message for which they have no delegate; later ones report it.
 const MAX_UNANSWERED_PULLS: u8 = 3;
 
 /// What the engine must do next for readiness.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum ReadinessStep {
     PullFrom(Box<str>),
-    /// The survey has found everyone to be new. These peers can now catch up with us.
+    /// The survey is over and we have synced, so tell these peers, which can then sync from us.
     /// With `missed_seed`, some seed has never answered, and may hold data.
     NotifySynced {
         peers: Vec<Arc<str>>,
         missed_seed: bool,
     },
-    /// The store is ready without any peer, because its seeds have been unreachable for so long.
+    /// The store has become a founder, because its seeds were unreachable for `founding_wait`.
     FoundedAlone,
 }
 
@@ -39,11 +40,11 @@ pub(crate) struct Readiness {
     /// How long to wait for seeds and members that cannot be reached.
     wait: Duration,
     has_synced: bool,
-    /// The node's count of joins, when we last looked.
+    /// The node's count of successful joins at the last `update`. A change starts a new survey.
     joins: u64,
     /// For how long its seeds have been unreachable, if some are.
     searching_for: Option<Duration>,
-    /// It found no other store, and none that had synced has been in touch since.
+    /// Whether we found no other store, and have not heard from a synced one since.
     founder: bool,
     /// `Some` until the store has caught up, and again after a later join.
     survey: Option<Survey>,
@@ -54,16 +55,16 @@ struct Survey {
     started: Time,
     /// The seed of the latest join.
     seed: Option<Box<str>>,
-    /// The members that have nothing that we lack, and lead nowhere else.
+    /// The members that the survey is done with: we have their data, or they have no store.
     checked: BTreeMap<Arc<str>, Checked>,
-    /// The members that were asked since the last tick.
+    /// The members that we have started a pull from since the last tick.
     asked: BTreeSet<Box<str>>,
-    /// The new peer to whom we leave the survey, until the next tick.
+    /// The unsynced peer that makes the survey instead of us. It is reset at each tick.
     surveyor: Option<Arc<str>>,
     unanswered_pulls: BTreeMap<Arc<str>, u8>,
-    /// The latest member to fail, which may have held data, and when.
+    /// The latest member to fail before it was checked, and when. It may have held data.
     failed: Option<(Box<str>, Time)>,
-    /// Why it is not over, in words.
+    /// Why the survey has not finished, for `InfoStore::unready_reason`.
     reason: String,
 }
 
@@ -111,24 +112,23 @@ impl Readiness {
         self.survey.is_none()
     }
 
-    /// Why the store is not ready, unless it is.
     pub(crate) fn unready_reason(&self) -> Option<&str> {
         self.survey.as_ref().filter(|_| !self.founder).map(|survey| &*survey.reason)
     }
 
-    /// What to tell peers, unless the store has caught up.
+    /// The survey state to report to peers, or `None` if the store has caught up.
     pub(crate) fn unsynced(&self, neighbours: impl FnOnce() -> Neighbours) -> Option<Unsynced> {
         self.survey.as_ref()?;
         let (searching, founder) = (self.is_searching(), self.founder);
         Some(Unsynced { searching, founder, members: neighbours().digest })
     }
 
-    /// Whether the node may yet find members, and we still wait for that.
+    /// Whether some seed has not answered yet, and `founding_wait` has not run out.
     pub(crate) fn is_searching(&self) -> bool {
         self.searching_for.is_some_and(|time| time < self.wait)
     }
 
-    /// Takes in the node's progress. Call it before anything else, for each input.
+    /// Reads the node's join status. Call it first when handling each input.
     pub(crate) fn update(&mut self, status: &JoinStatus, now: Time) {
         let was_searching = self.is_searching();
         self.searching_for = status.searching_for();
@@ -137,12 +137,12 @@ impl Readiness {
             (self.founder, self.survey) = (false, Some(Survey::new(now, status.last_seed())));
         } else if was_searching != self.is_searching() {
             self.founder &= was_searching;
-            // Our answer to a peer's survey has changed, and asking the peers again tells them so.
+            // Our `searching` flag has changed. Pulling from the peers again tells them so.
             self.on_tick();
         }
     }
 
-    /// Lets every member be asked again.
+    /// Allows another pull from every unchecked member, and stops waiting for the `surveyor`.
     pub(crate) fn on_tick(&mut self) {
         if let Some(survey) = &mut self.survey {
             survey.asked.clear();
@@ -150,18 +150,18 @@ impl Readiness {
         }
     }
 
-    /// A peer has sent us its status.
+    /// Records that `peer` has answered, and whether it has synced.
     pub(crate) fn on_status(&mut self, peer: &str, status: &PeerStatus) {
         let Some(survey) = &mut self.survey else { return };
         survey.unanswered_pulls.remove(peer);
         if status.is_synced() {
-            // There was a cluster after all.
+            // A synced store exists, so catch up with it instead of founding or waiting.
             self.founder = false;
             survey.surveyor = None;
         }
     }
 
-    /// A peer has opened a pull from us, so its status may have changed since we asked.
+    /// Allows another pull from a peer that is pulling from us, since its status may have changed.
     pub(crate) fn on_pulled_by(&mut self, peer: &str) {
         if let Some(survey) = &mut self.survey
             && survey.surveyor.is_none()
@@ -170,7 +170,7 @@ impl Readiness {
         }
     }
 
-    /// We have everything that `peer` had when its status was as given.
+    /// Records that we hold everything that `peer` held when it sent `status`.
     pub(crate) fn on_caught_up(
         &mut self,
         peer: &Arc<str>,
@@ -180,7 +180,7 @@ impl Readiness {
     ) {
         let Some(survey) = &mut self.survey else { return };
         match status.unsynced {
-            // After a later join, the members that we knew before say nothing of the new ones.
+            // After a later join, only its seed is sure to have the newly joined members' data.
             None if !self.has_synced || survey.seed.as_deref() == Some(peer) => {
                 return self.finish();
             }
@@ -192,7 +192,7 @@ impl Readiness {
                     survey.surveyor = Some(peer.clone());
                     return;
                 }
-                // Delegates that refuse members can keep two tables apart for good.
+                // Delegates that refuse members can keep two lists different forever, so time out.
                 let same_members =
                     now >= survey.started + self.wait || theirs.members == neighbours().digest;
                 if theirs.searching || !same_members {
@@ -204,15 +204,14 @@ impl Readiness {
         survey.checked.insert(peer.clone(), Checked::HasStore);
     }
 
-    /// A pull from `peer` brought writes that are over our limits. A store that had caught up no
-    /// longer has, and must not let a newcomer think so.
+    /// Makes the store unready, because a pull from `peer` brought writes that are over our limits.
+    /// It lacks some of the cluster's data, so new stores must not sync from it.
     pub(crate) fn on_over_limit(&mut self, peer: &str, now: Time) {
         self.founder = false;
         let survey = self.survey.get_or_insert_with(|| Survey::new(now, Some(peer)));
         survey.reason = format!("it cannot take all that {peer:?} holds; see its limits");
     }
 
-    /// A message to `peer` could not be delivered.
     pub(crate) fn on_unreachable(&mut self, peer: &str, error: &impl std::fmt::Display) {
         if let Some(survey) = self.survey.as_mut().filter(|it| !it.checked.contains_key(peer)) {
             survey.reason = format!("it cannot catch up: {error}");
@@ -234,7 +233,7 @@ impl Readiness {
         }
     }
 
-    /// A member that left has handed its data to someone, who may be one that we have cleared.
+    /// Checks every member again, since the one that left may have handed its data to any of them.
     pub(crate) fn on_member_left(&mut self) {
         if let Some(survey) = &mut self.survey {
             survey.checked.clear();

@@ -8,7 +8,7 @@ use crate::time::Time;
 /// The shortest time between attempts to rejoin.
 const REJOIN_INTERVAL: Duration = Duration::from_secs(10);
 
-/// Paces the node's returns to its seeds while the sentinel key is missing.
+/// Limits how often the node retries its seeds while the sentinel key is missing.
 #[derive(Debug, Default)]
 pub(crate) struct Sentinel {
     next_rejoin: Time,

@@ -1,7 +1,7 @@
-//! Holds the pulls of nodes that we do not know as members yet.
+//! Buffers pull requests from nodes that we do not know as members yet.
 //!
-//! A new node can hear of us before we hear of it. We cannot answer it until then, and it would wait
-//! a long time before it asked again.
+//! A new node can learn of us before we learn of it. We cannot reply until it is a member, and if
+//! we dropped its request it would wait a long time before retrying.
 
 use std::collections::VecDeque;
 use std::sync::Arc;

@@ -1,14 +1,14 @@
-//! Finds out whether the store is given its channel's broadcasts.
+//! Detects whether the store receives broadcasts, by waiting for the *echo* of one of its own.
 //!
-//! A delegate of the user's may wrap the store and pass on only `on_message`, which was enough with
-//! extension version 1. A node delivers its own broadcasts too, so such a store notices that they never
-//! come. Its peers most likely run the same program, and it gossips its writes to them as well.
+//! A user's delegate may wrap the store and forward only `on_message`, which is enough with version
+//! 1 of swimlist's protocol extensions. A node delivers broadcasts to itself too, so such a store
+//! sees no echo. Its peers probably run the same program, so it also gossips its writes.
 
 use std::time::Duration;
 
 use crate::time::Time;
 
-/// A broadcast of our own comes back well within this time.
+/// How long to wait for the echo before concluding that the store receives no broadcasts.
 const ECHO_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, Default)]

@@ -46,8 +46,8 @@ pub(crate) fn decode<'a>(
     }
 }
 
-/// Whether so many of an origin's writes are missing that its gossip should be left to a pull. This
-/// bounds the size of its `seen` set, which each out-of-order write can add a run to.
+/// Whether an origin's `seen` set has so many gaps that its gossiped writes should be pulled
+/// instead. This bounds the size of the set, since each out-of-order write can add a run to it.
 pub(crate) fn is_too_fragmented(replica: &Replica, id: OriginId) -> bool {
     replica.origin(id).is_some_and(|origin| origin.seen.runs() >= MAX_GOSSIP_RUNS)
 }

@@ -11,7 +11,7 @@ use crate::store::data::watch::Change;
 use crate::store::error::StoreError;
 use crate::time::Time;
 
-/// Stamps, numbers and publishes this node's writes, and corrects what its earlier lives left behind.
+/// Stamps, numbers and publishes this node's writes, and corrects entries from its earlier lives.
 ///
 /// Invariant: writes under `origin` are numbered from zero without gaps, and no number is reused.
 #[derive(Debug)]
@@ -45,8 +45,8 @@ impl LocalWriter {
         ttl: Option<Duration>,
     ) -> Result<(), StoreError> {
         replica.check_limits(key, (kind != Kind::Tombstone).then_some(value), 0)?;
-        // Skipping a stamp leaves room for the corrections below. Each takes the stamp just after
-        // the entry that it corrects, so that it beats that entry and no later one.
+        // Skip one stamp. `override_earlier_life` and `remove_ephemerals` use the stamp just after
+        // the entry that they replace, and that must not tie with a later write by the user.
         let stamp = Stamp::at(self.cx.wall_clock()).max(replica.max_stamp().next().next());
         let deadline = ttl.map_or(Time::NEVER, |ttl| replica.now() + ttl);
         self.commit(replica, outbox, Draft { key, value, kind, stamp, deadline })
@@ -108,7 +108,7 @@ impl LocalWriter {
                 stamp: entry.stamp.next(),
                 deadline: Time::NEVER,
             };
-            // Without room for an origin of our own, the entry can at least be removed here.
+            // The origin limit prevents us from writing, so remove the entry only locally.
             if self.commit(replica, outbox, tombstone).is_err() {
                 replica.replace_with_tombstone(&entry, Change::Removed);
             }

@@ -1,5 +1,5 @@
-//! Keeps replicas in step. A [`local`] write is broadcast. A [`summary`] finds out that a peer has
-//! writes that this node lacks, and a [`pull`] fetches them.
+//! Replication. A [`local`] write is broadcast. A [`summary`] detects that a peer's replica differs
+//! from ours, and a [`pull`] fetches the writes that we lack.
 
 pub(super) mod early;
 pub(super) mod echo;

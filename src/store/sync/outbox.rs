@@ -14,14 +14,14 @@ use crate::time::Time;
 use crate::util::Throttle;
 use crate::{Context, Error};
 
-/// With this many messages waiting to be gossiped, further writes are only announced. A pull moves
-/// a burst much faster, and a TTL does not count down while its write waits in the queue.
+/// With this many messages in the gossip queue, further writes are only announced, so that peers
+/// pull them. A pull moves a burst much faster, and a queued write's TTL does not count down.
 const GOSSIP_BACKLOG: usize = 32;
 
 /// Gives messages to the node, and counts those that it accepts.
 ///
-/// Nothing is retried here. A lost step ends its pull, and lost gossip is
-/// repaired when digests are next compared.
+/// Nothing is retried here. A pull that loses a message times out, and lost gossip is repaired when
+/// digests are next compared.
 #[derive(Debug)]
 pub(crate) struct StoreOutbox {
     cx: Context,
@@ -76,7 +76,7 @@ impl StoreOutbox {
     /// Sends a write of this node's to every peer. One that is too large, or that finds the queue
     /// full, is announced instead.
     pub(crate) fn publish(&mut self, replica: &Replica, entry: &Arc<Entry>) {
-        // A peer that comes later, or comes back, pulls it.
+        // With no peer there is nobody to send to. One that joins or returns later pulls the write.
         if self.cx.random_peers(1).is_empty() {
             return;
         }
@@ -119,14 +119,14 @@ impl StoreOutbox {
         self.enqueue(&key, &StoreMessage::Announce { origin, seq });
     }
 
-    /// Queues a warning, unless there was one just now.
+    /// Queues a warning, subject to a rate limit.
     pub(crate) fn warn(&mut self, now: Time, text: impl Display) {
         if self.throttle.admit(now) {
             self.warning = Some(text.to_string());
         }
     }
 
-    /// Queues a warning that comes once, and so must not be left out.
+    /// Queues a warning without the rate limit, for an event that is reported only once.
     pub(crate) fn warn_always(&mut self, text: impl Display) {
         self.warning = Some(text.to_string());
     }

@@ -1,5 +1,5 @@
-//! Holds pulls back after writes were refused, since pulling again at once would only fetch and
-//! refuse them again.
+//! Pauses pulling after writes were refused as over our limits, since pulling again at once would
+//! only fetch and refuse them again.
 
 use std::time::Duration;
 
@@ -7,12 +7,12 @@ use crate::store::data::replica::Replica;
 use crate::time::Time;
 use crate::util::Backoff;
 
-/// The first pause is a second for each this many bytes that were refused, within these bounds.
+/// The first pause lasts one second per this many refused bytes, from `SHORTEST` to `LONGEST`.
 const REFUSED_BYTES_PER_SECOND: usize = 1 << 20;
 const SHORTEST: Duration = Duration::from_secs(2);
 const LONGEST: Duration = Duration::from_secs(30);
 
-/// What one pull refused.
+/// The writes in one pull that were over our limits.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Refused {
     pub(crate) bytes: usize,
@@ -20,7 +20,7 @@ pub(crate) struct Refused {
     pub(crate) live_size: usize,
 }
 
-/// The pause doubles while nothing changes. It ends as soon as the replica has made room.
+/// The pause doubles with each refusal. It ends early if the size of the live entries shrinks.
 #[derive(Debug, Default)]
 pub(crate) struct RefusalPause {
     backoff: Backoff,
@@ -42,7 +42,7 @@ impl RefusalPause {
         (self.earliest_end, self.live_size) = (now + first, live_size);
     }
 
-    /// A peer has new writes, which may be removals that make room.
+    /// Undoes the doubling, because a peer has new writes, which may be removals that make room.
     pub(crate) fn on_new_writes(&mut self) {
         self.backoff.reset();
         self.until = self.earliest_end;

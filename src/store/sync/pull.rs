@@ -1,4 +1,4 @@
-//! The asking side of a pull, which fetches from one peer the writes that we lack.
+//! The client side of a pull, which fetches from one peer the writes that we lack.
 //!
 //! ```text
 //! puller                             server
@@ -30,20 +30,20 @@ use crate::store::wire::message::{
 use crate::store::wire::status::PeerStatus;
 use crate::time::Time;
 
-/// With up to this many origins, sending all their `seen` sets is cheaper than comparing buckets
-/// first.
+/// With more origins than this, a pull first groups them into buckets and compares a digest of each
+/// bucket. With fewer, sending all their `seen` sets is cheaper.
 const FEW_ORIGINS: usize = 32;
 
 /// A pull that has been silent this long no longer holds up a pull from another peer.
 const STALLED_AFTER: Duration = Duration::from_secs(2);
 
-/// A chunk may take this long on a slow link, so until then the same peer is not asked again.
+/// A chunk may take this long on a slow link, so a silent pull is not restarted any sooner.
 const MAX_CHUNK_WAIT: Duration = Duration::from_secs(10);
 
-/// The shortest time between pulls whose purpose is to shorten a path.
+/// The shortest time between pulls from a writer whose entries came over too many hops.
 const DIRECT_PULL_INTERVAL: Duration = Duration::from_secs(60);
 
-/// The most peers that wait to be pulled from, as when many leave at once.
+/// The most pulls that are queued. Many peers can ask for one at once, as when they all leave.
 const MAX_WANTED: usize = 64;
 
 /// The most origins whose new writes are announced after one pull.
@@ -52,7 +52,7 @@ const MAX_ANNOUNCED: usize = 4;
 /// Decides whom to pull from and when, and follows each pull to its end.
 ///
 /// Invariant: at most one pull is open with each peer, and a pull starts only when all open ones
-/// have stalled, so that a node that lacks much does not fetch it from several peers at once.
+/// have stalled, so that a large backlog is not fetched from several peers at once.
 #[derive(Debug, Default)]
 pub(crate) struct Pulls {
     open: BTreeMap<Arc<str>, OpenPull>,
@@ -62,9 +62,9 @@ pub(crate) struct Pulls {
     next_direct_pull: Time,
     /// Whether requests ask the peer to list its live writes.
     audit: bool,
-    /// The peers whose live writes differed from ours in the latest pull from them. They are asked
-    /// for their lists even if another peer has agreed with us since, because one that is flushing
-    /// takes any other request to mean that we have applied its removals.
+    /// The peers whose live writes differed from ours in the latest pull from them. Pulls from
+    /// these stay audits even after another peer has agreed with us, because a peer that is
+    /// flushing takes a request without `audit` as confirmation that we have applied its removals.
     peers_to_audit: BTreeSet<Box<str>>,
 }
 
@@ -87,7 +87,7 @@ pub(crate) struct OpenPull {
     /// The index of the chunk that comes next.
     next_index: u32,
     last_heard: Time,
-    /// The peer's status in its first reply, which is no later than its snapshot.
+    /// The status in the peer's first reply. A later one could claim more than its snapshot holds.
     status: Option<PeerStatus>,
     refused: Option<Refused>,
     new_writes: BTreeMap<OriginId, u64>,
@@ -122,7 +122,7 @@ impl Pulls {
 
     fn want(&mut self, peer: &str, write: Option<(OriginId, u64)>) {
         if let Some(wanted) = self.wanted.iter_mut().find(|wanted| &*wanted.peer == peer) {
-            // With two reasons to pull, the arrival of one write no longer makes it needless.
+            // The pull has a second reason, so it must run even if the first write arrives.
             wanted.write.take_if(|first| Some(*first) != write);
             return;
         }
@@ -152,8 +152,7 @@ impl Pulls {
         }
     }
 
-    /// Notes whether our live writes differ from those of `peer`, which decides whether requests
-    /// from now on ask for a list of them.
+    /// Records whether our live writes differ from those of `peer`. If so, later pulls are audits.
     pub(crate) fn set_audit(&mut self, peer: &str, audit: bool) {
         self.audit = audit;
         if audit {
@@ -183,7 +182,7 @@ impl Pulls {
         !self.is_paused(replica) && !self.open.values().any(is_active)
     }
 
-    /// Drops the pull from a peer that has gone or cannot be reached. Returns whether there was one.
+    /// Drops the queued and open pulls from `peer`. Returns whether one was open.
     pub(crate) fn abandon(&mut self, peer: &str) -> bool {
         self.wanted.retain(|wanted| &*wanted.peer != peer);
         self.open.remove(peer).is_some()

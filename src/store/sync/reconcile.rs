@@ -27,8 +27,8 @@ pub(crate) fn merge(
     complete: bool,
 ) -> LiveWrites {
     replica.observe_stamp(Stamp(snapshot.clock));
-    // The peer's `seen` sets cover the writes that we refused, so adopting them would break the
-    // replication invariant. Comparing live writes still helps, because an audit makes room.
+    // After an incomplete pull, the peer's `seen` sets cover writes that we refused, so adopting
+    // them would lose those writes. Live writes are still compared, since an audit can make room.
     if complete {
         adopt_seen(replica, peer, snapshot);
     }

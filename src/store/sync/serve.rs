@@ -1,4 +1,4 @@
-//! The answering side of a pull, which sends a peer the writes that it lacks, in bounded chunks.
+//! The server side of a pull, which sends a peer the writes that it lacks, in bounded chunks.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -68,8 +68,8 @@ impl ResolvedRequest {
         self.listed.get(&origin).or(self.shared.get(&origin))
     }
 
-    /// Whether the peer has accounted for these writes. One that asks for an audit has not quite:
-    /// it has yet to learn which of them are dead.
+    /// Whether the peer has accounted for these writes. Always false if it asks for an audit,
+    /// because it may still hold writes that we know to be dead.
     pub(crate) fn has_seen(&self, origin: OriginId, writes: &Ranges) -> bool {
         !self.audit && self.seen(origin).unwrap_or(&Ranges::default()).includes(writes)
     }
@@ -132,7 +132,7 @@ impl PullServer {
         let (mut entries, mut origins) = (VecDeque::new(), Vec::new());
         for origin in replica.origins() {
             let id = &origin.writer.id;
-            // An origin in a matching bucket needs no mention, unless it has had writes since.
+            // Skip an origin in a matching bucket, unless its `seen` set has changed since.
             if request.shared.get(id) != Some(&origin.seen) {
                 let theirs = request.seen(*id).unwrap_or(&nothing);
                 entries.extend(origin.held_outside(theirs).cloned());
@@ -192,8 +192,8 @@ impl PullServer {
         OutgoingChunk { session, index, entries, end }
     }
 
-    /// Remembers a pull until its next message. If there is no room, that message is ignored, and
-    /// the peer times out and tries someone else.
+    /// Remembers a pull until its next message. If too many are open, it is dropped, so that
+    /// message is ignored and the peer's pull times out.
     fn keep(
         &mut self,
         now: Time,

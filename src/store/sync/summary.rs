@@ -1,6 +1,6 @@
 //! Finds out whether a peer's replica differs from ours, by comparing one digest of each.
 //!
-//! This is the store's anti-entropy: it catches every write that did not come by itself.
+//! This is the store's anti-entropy: it catches every write that broadcast and gossip missed.
 
 use super::outbox::StoreOutbox;
 use crate::Context;
@@ -45,13 +45,13 @@ pub(crate) fn message(replica: &Replica, is_answer: bool) -> StoreMessage<'stati
     StoreMessage::Summary { digest: replica.digest(), is_answer }
 }
 
-/// A summary that makes its receiver pull from us and answer with its own, whatever it holds.
+/// A summary with an inverted digest, so that even an identical replica pulls from us and answers.
 pub(crate) fn prompt(replica: &Replica) -> StoreMessage<'static> {
     StoreMessage::Summary { digest: !replica.digest(), is_answer: false }
 }
 
-/// Compares a peer's digest with ours. Unless the peer's was itself an answer, it gets ours if the
-/// two differ, so that it pulls too, or if it has not synced, so that it learns that it has.
+/// Compares a peer's digest with ours. Unless its summary was itself an answer, replies with ours
+/// if they differ, so that it pulls too, or if it has not synced, since a match lets it sync.
 pub(crate) fn compare(
     replica: &Replica,
     outbox: &mut StoreOutbox,

@@ -39,20 +39,20 @@ pub(crate) enum StoreMessage<'a> {
     /// A small write, as a broadcast or by gossip.
     #[serde(rename = "w", borrow)]
     Write(Batch<'a>),
-    /// By gossip: the sender has a write that is too large to gossip, or has many.
+    /// Gossiped in place of a write that is too large or part of a burst, so that peers pull it.
     #[serde(rename = "a")]
     Announce { origin: OriginId, seq: u64 },
 
-    /// Opens a pull from a replica with many origins: digests of them, in buckets.
+    /// Opens a pull when the puller has many origins: one digest for each bucket of origins.
     #[serde(rename = "c")]
     Compare { session: Session, buckets: Vec<u32> },
-    /// The buckets that differ.
+    /// Answers `Compare` with the indexes of the buckets whose digests differ.
     #[serde(rename = "d")]
     Differ { session: Session, buckets: Vec<u8> },
     /// Asks for the writes that the puller lacks.
     #[serde(rename = "p")]
     Pull(PullRequest),
-    /// Part of what the puller lacks. The last has an `end`.
+    /// Some of the writes that the puller lacks. Only the last chunk has an `end`.
     #[serde(rename = "k")]
     Chunk { session: Session, index: u32, batches: Vec<Batch<'a>>, end: Option<SnapshotInfo> },
     /// Asks for the chunk with this index.
@@ -89,14 +89,14 @@ pub(crate) struct Write<'a> {
     /// `None` for a tombstone.
     #[serde(with = "serde_bytes", borrow)]
     pub(crate) value: Option<&'a [u8]>,
-    /// Milliseconds left. A duration means the same whatever the two clocks show.
+    /// Milliseconds until expiry. It is relative, so the two nodes' clocks need not agree.
     pub(crate) ttl: Option<u64>,
     pub(crate) ephemeral: bool,
-    /// The sender's distance from the origin.
+    /// How many hops the sender is from the origin.
     pub(crate) hops: u8,
 }
 
-/// Ends a pull: the server's clock, and what it had accounted for when it took its snapshot.
+/// Ends a pull: the server's highest stamp, and what it had accounted for at its snapshot.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct SnapshotInfo {
     pub(crate) clock: u64,
@@ -110,7 +110,7 @@ pub(crate) struct Coverage {
     pub(crate) name: String,
     pub(crate) seen: Ranges,
     pub(crate) live_digest: u64,
-    /// In an audit, the live writes themselves.
+    /// The numbers of the live writes, if the pull is an audit.
     pub(crate) live: Option<Ranges>,
     /// Seconds until the sender forgets this origin, if it holds none of its writes.
     pub(crate) forget_in: Option<u64>,

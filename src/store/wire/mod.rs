@@ -1,4 +1,4 @@
-//! The store's messages as bytes.
+//! The wire format of the store's messages.
 
 pub(super) mod message;
 pub(super) mod status;

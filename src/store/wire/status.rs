@@ -1,26 +1,26 @@
-//! What a store says about itself, after each message that it sends to one peer.
+//! The sender's state, which a store appends to each message that it sends to a single peer.
 
 use serde::{Deserialize, Serialize};
 
 const VERSION: u8 = 1;
 
-/// A second msgpack value after the message. Nodes of extension version 1 do without it. Fields
-/// are encoded by position, and a later version adds a third value in place of changing this one.
+/// A second msgpack value after the message. Nodes of extension version 1 do not send or read it.
+/// Fields are encoded by position, so a later version must add a third value, not change this one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct PeerStatus {
     version: u8,
-    /// It is about to go, so it cannot be left with anything.
+    /// The sender is leaving, so it cannot confirm a flush.
     pub(crate) leaving: bool,
-    /// It has lately refused writes that were over its limits.
+    /// The sender has paused its pulls, because it refused writes that were over its limits.
     pub(crate) full: bool,
-    /// `None` once it has caught up with its cluster.
+    /// `None` once the sender has caught up with its cluster.
     pub(crate) unsynced: Option<Unsynced>,
 }
 
-/// How far a store that has not caught up has come.
+/// The state of a store that has not synced, which its peers need for their readiness surveys.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Unsynced {
-    /// Its node may yet find more members.
+    /// Its node is still waiting for a seed to answer, so it may find more members.
     pub(crate) searching: bool,
     /// It found no cluster, and has started one.
     pub(crate) founder: bool,
@@ -29,7 +29,7 @@ pub(crate) struct Unsynced {
 }
 
 impl PeerStatus {
-    /// What is assumed of a peer that sends none. During an upgrade, those are the ones with the data.
+    /// Assumed if a peer sends no status. It means synced: in an upgrade, old nodes hold the data.
     pub(crate) const UNSTATED: PeerStatus = PeerStatus::new(false, false, None);
 
     pub(crate) const fn new(leaving: bool, full: bool, unsynced: Option<Unsynced>) -> PeerStatus {
