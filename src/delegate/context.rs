@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 
-use super::{BroadcastQueue, Channel, JoinStatus, Later, NodeHandle, Reliability, Response};
+use super::{BroadcastQueue, Channel, JoinStatus, Later, NodeHandle, Response};
 use crate::error::Error;
 use crate::keyring::Keyring;
 use crate::member::{self, Departure, Member, NodeName, Tags};
@@ -232,7 +232,7 @@ impl Context {
     /// [`Error::TooLarge`] over [`BroadcastQueue::max_message_len`], [`Error::UnknownMember`],
     /// [`Error::NotSwimlist`] or [`Error::QueueFull`].
     pub fn send(&self, to: &str, message: impl Into<Bytes>) -> Result<(), Error> {
-        self.node()?.send(self.channel, to, message.into(), Reliability::Datagram)
+        self.node()?.send(self.channel, to, &message.into())
     }
 
     /// Like [`send`](Self::send), to an address at which there need not be a known member.
@@ -256,7 +256,7 @@ impl Context {
     /// As for [`send`](Self::send), with [`MAX_STREAM_PAYLOAD`](crate::MAX_STREAM_PAYLOAD) as the
     /// limit. The queue is full while 4,096 messages wait for that member.
     pub fn send_reliable(&self, to: &str, message: impl Into<Bytes>) -> Result<(), Error> {
-        self.node()?.send(self.channel, to, message.into(), Reliability::Stream)
+        self.node()?.send_reliable(self.channel, to, &message.into())
     }
 
     /// Like [`Memberlist::broadcast`](crate::Memberlist::broadcast), for the delegates on this

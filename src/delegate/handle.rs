@@ -17,13 +17,6 @@ use crate::stats::Counter;
 /// The result of something that the node has begun. Dropping it cancels that.
 pub(crate) type Later<T> = Pin<Box<dyn Future<Output = Result<T, Error>> + Send + Sync>>;
 
-/// How a message to one member travels.
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum Reliability {
-    Datagram,
-    Stream,
-}
-
 /// The node behind a [`Context`](super::Context).
 pub(crate) trait NodeHandle: Send + Sync {
     fn is_running(&self) -> bool;
@@ -41,13 +34,8 @@ pub(crate) trait NodeHandle: Send + Sync {
     fn member(&self, name: &str) -> Option<Member>;
     fn random_peers(&self, channel: Channel, count: usize) -> Vec<Member>;
     fn set_meta(&self, meta: &[u8]) -> Result<(), Error>;
-    fn send(
-        &self,
-        channel: Channel,
-        to: &str,
-        message: Bytes,
-        how: Reliability,
-    ) -> Result<(), Error>;
+    fn send(&self, channel: Channel, to: &str, message: &[u8]) -> Result<(), Error>;
+    fn send_reliable(&self, channel: Channel, to: &str, message: &Bytes) -> Result<(), Error>;
     fn change_tag(&self, key: &str, value: Option<&str>) -> Result<(), Error>;
     fn send_to(&self, channel: Channel, to: SocketAddr, message: &[u8]) -> Result<(), Error>;
     fn request(self: Arc<Self>, channel: Channel, to: &str, payload: Bytes) -> Later<Bytes>;

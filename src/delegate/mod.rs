@@ -16,7 +16,7 @@ use bytes::Bytes;
 
 pub use broadcast_queue::BroadcastQueue;
 pub use context::Context;
-pub(crate) use handle::{Later, NodeHandle, Reliability};
+pub(crate) use handle::{Later, NodeHandle};
 pub use handover::Handover;
 pub use join_status::JoinStatus;
 pub use request::{Request, Response};

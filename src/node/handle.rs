@@ -8,7 +8,7 @@ use bytes::Bytes;
 use tokio::sync::watch;
 
 use super::Node;
-use crate::delegate::{Channel, JoinStatus, Later, NodeHandle, Reliability};
+use crate::delegate::{Channel, JoinStatus, Later, NodeHandle};
 use crate::error::Error;
 use crate::keyring::Keyring;
 use crate::member::{Departure, Member};
@@ -72,18 +72,13 @@ impl NodeHandle for Node {
         self.call(|swim| swim.set_meta(meta))
     }
 
-    fn send(
-        &self,
-        channel: Channel,
-        to: &str,
-        message: Bytes,
-        how: Reliability,
-    ) -> Result<(), Error> {
-        self.call(|swim| match how {
-            Reliability::Datagram => swim.send_datagram(channel, to, &message),
-            Reliability::Stream => {
-                swim.send_stream(channel, to, message.clone(), ReportTo::Delegate).map(drop)
-            }
+    fn send(&self, channel: Channel, to: &str, message: &[u8]) -> Result<(), Error> {
+        self.call(|swim| swim.send_datagram(channel, to, message))
+    }
+
+    fn send_reliable(&self, channel: Channel, to: &str, message: &Bytes) -> Result<(), Error> {
+        self.call(|swim| {
+            swim.send_stream(channel, to, message.clone(), ReportTo::Delegate).map(drop)
         })
     }
 

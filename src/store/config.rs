@@ -4,7 +4,7 @@ use std::fmt::Debug;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::data::entry::Entry;
+use super::data::Entry;
 
 /// Upper bounds on `max_key_len` and `max_value_len`, so that any entry fits in a chunk of a pull.
 const KEY_CEILING: usize = 64 << 10;

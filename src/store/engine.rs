@@ -7,11 +7,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::data::entry::{Entry, Kind};
-use super::data::ephemeral;
-use super::data::origin::Origin;
-use super::data::reader::StoreClock;
-use super::data::replica::Replica;
+use super::data::{Entry, Kind, Origin, Replica, StoreClock, ephemeral};
 use super::error::StoreError;
 use super::lifecycle::flush::{FlushId, Flushes};
 use super::lifecycle::neighbours::Neighbours;
@@ -27,8 +23,7 @@ use super::sync::reconcile::LiveWrites;
 use super::sync::serve::{OutgoingChunk, PullServer};
 use super::sync::summary::{Comparison, Summaries};
 use super::sync::{inbound, reconcile, summary};
-use super::wire::message::{Batch, PullRequest, SnapshotInfo, StoreMessage, Write};
-use super::wire::status::PeerStatus;
+use super::wire::{Batch, PeerStatus, PullRequest, SnapshotInfo, StoreMessage, Write};
 use crate::time::Time;
 use crate::{Cause, Context, Error, Event, Exclusion, Handover};
 
@@ -587,11 +582,11 @@ impl Engine {
 /// What the fuzz target needs in order to build messages that get past the first checks.
 #[cfg(feature = "fuzzing")]
 impl Engine {
-    pub(super) fn local_origin(&self) -> Option<super::data::entry::OriginId> {
+    pub(super) fn local_origin(&self) -> Option<super::data::OriginId> {
         self.local.origin()
     }
 
-    pub(super) fn session_with(&self, peer: &str) -> Option<super::wire::message::Session> {
+    pub(super) fn session_with(&self, peer: &str) -> Option<super::wire::Session> {
         self.pulls.session_with(peer)
     }
 }

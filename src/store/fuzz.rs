@@ -7,9 +7,9 @@ use arbitrary::{Result, Unstructured};
 
 use super::InfoStore;
 use super::config::StoreConfig;
-use super::data::entry::OriginId;
+use super::data::OriginId;
 use super::data::watch::Change;
-use super::wire::message::{Batch, Coverage, PullRequest, SnapshotInfo, StoreMessage, Write};
+use super::wire::{Batch, Coverage, PullRequest, SnapshotInfo, StoreMessage, Write};
 use crate::Config;
 use crate::sim::{Cluster, Setup};
 use crate::util::Ranges;

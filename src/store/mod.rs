@@ -44,16 +44,14 @@ use serde::de::DeserializeOwned;
 use tokio::sync::Notify;
 
 pub use config::StoreConfig;
-pub use data::entry::Stamp;
+pub use data::Stamp;
 pub use data::info::Info;
 pub use data::watch::{Change, Watch};
 pub use error::StoreError;
 pub use stats::StoreStats;
 
-use self::data::entry::Kind;
-use self::data::reader::Reader;
-use self::data::replica::Replica;
 use self::data::watch::Expiry;
+use self::data::{Kind, Reader, Replica};
 use self::engine::Engine;
 #[cfg(feature = "metrics")]
 use crate::export::Exporter;

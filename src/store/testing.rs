@@ -1,8 +1,7 @@
 //! Fixtures for the unit tests of the store's components.
 
 use super::config::StoreConfig;
-use super::data::entry::{Entry, Kind, OriginId, Stamp};
-use super::data::replica::Replica;
+use super::data::{Entry, Kind, OriginId, Replica, Stamp};
 use crate::sim::{Cluster, Setup};
 use crate::time::Time;
 use crate::{Config, Context};

@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::data::entry::Kind;
+use super::data::Kind;
 use super::{Info, InfoStore, StoreError};
 
 impl InfoStore {

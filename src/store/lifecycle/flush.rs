@@ -12,9 +12,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::store::data::entry::OriginId;
-use crate::store::data::replica::Replica;
-use crate::store::wire::status::PeerStatus;
+use crate::store::data::{OriginId, Replica};
+use crate::store::wire::PeerStatus;
 use crate::time::Time;
 use crate::util::Ranges;
 

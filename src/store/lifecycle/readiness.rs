@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use super::neighbours::Neighbours;
 use crate::JoinStatus;
-use crate::store::wire::status::{PeerStatus, Unsynced};
+use crate::store::wire::{PeerStatus, Unsynced};
 use crate::time::Time;
 
 /// A member that leaves this many pulls unanswered is assumed to have no store. Nodes of extension

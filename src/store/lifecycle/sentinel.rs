@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::store::data::replica::Replica;
+use crate::store::data::Replica;
 use crate::time::Time;
 
 /// The shortest time between attempts to rejoin.

@@ -5,10 +5,8 @@ use std::time::Duration;
 
 use super::outbox::StoreOutbox;
 use crate::Context;
-use crate::store::data::entry::{Entry, Kind, OriginId, Stamp};
-use crate::store::data::replica::Replica;
-use crate::store::wire::message::{Batch, StoreMessage, Write};
-use crate::store::wire::status::PeerStatus;
+use crate::store::data::{Entry, Kind, OriginId, Replica, Stamp};
+use crate::store::wire::{Batch, PeerStatus, StoreMessage, Write};
 use crate::time::Time;
 
 /// The most separate runs of write numbers that gossip may leave in one origin's `seen` set.

@@ -4,10 +4,8 @@ use std::time::Duration;
 
 use super::outbox::StoreOutbox;
 use crate::Context;
-use crate::store::data::entry::{Entry, Kind, OriginId, Stamp, Writer};
-use crate::store::data::origin::Origin;
-use crate::store::data::replica::Replica;
 use crate::store::data::watch::Change;
+use crate::store::data::{Entry, Kind, Origin, OriginId, Replica, Stamp, Writer};
 use crate::store::error::StoreError;
 use crate::time::Time;
 

@@ -5,11 +5,9 @@ use std::slice;
 use std::sync::Arc;
 
 use super::echo::Echo;
-use crate::store::data::entry::{Entry, OriginId};
-use crate::store::data::replica::Replica;
+use crate::store::data::{Entry, OriginId, Replica};
 use crate::store::stats::StoreStats;
-use crate::store::wire::message::{Batch, StoreMessage};
-use crate::store::wire::status::PeerStatus;
+use crate::store::wire::{Batch, PeerStatus, StoreMessage};
 use crate::time::Time;
 use crate::util::Throttle;
 use crate::{Context, Error};

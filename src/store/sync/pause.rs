@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use crate::store::data::replica::Replica;
+use crate::store::data::Replica;
 use crate::time::Time;
 use crate::util::Backoff;
 

@@ -20,14 +20,12 @@ use std::time::Duration;
 use super::outbox::StoreOutbox;
 use super::pause::{RefusalPause, Refused};
 use crate::Context;
-use crate::store::data::entry::{Entry, OriginId};
-use crate::store::data::origin::Origin;
-use crate::store::data::replica::Replica;
+use crate::store::data::{Entry, Origin, OriginId, Replica};
 use crate::store::stats::StoreStats;
-use crate::store::wire::message::{
-    MAX_BUCKETS, PullRequest, SESSION_TIMEOUT, Session, SnapshotInfo, StoreMessage, Write,
+use crate::store::wire::{
+    MAX_BUCKETS, PeerStatus, PullRequest, SESSION_TIMEOUT, Session, SnapshotInfo, StoreMessage,
+    Write,
 };
-use crate::store::wire::status::PeerStatus;
 use crate::time::Time;
 
 /// With more origins than this, a pull first groups them into buckets and compares a digest of each

@@ -4,10 +4,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::store::data::entry::{Entry, Stamp};
-use crate::store::data::replica::Replica;
 use crate::store::data::watch::Change;
-use crate::store::wire::message::{Coverage, SnapshotInfo};
+use crate::store::data::{Entry, Replica, Stamp};
+use crate::store::wire::{Coverage, SnapshotInfo};
 
 /// Whether we agree with a peer on which of the writes that it has seen are live.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -4,11 +4,9 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use super::outbox::StoreOutbox;
-use crate::store::data::entry::{Entry, OriginId};
-use crate::store::data::origin::Origin;
-use crate::store::data::replica::Replica;
+use crate::store::data::{Entry, Origin, OriginId, Replica};
 use crate::store::stats::StoreStats;
-use crate::store::wire::message::{
+use crate::store::wire::{
     Batch, Coverage, PullRequest, SESSION_TIMEOUT, Session, SnapshotInfo, StoreMessage,
 };
 use crate::time::Time;

@@ -4,9 +4,8 @@
 
 use super::outbox::StoreOutbox;
 use crate::Context;
-use crate::store::data::replica::Replica;
-use crate::store::wire::message::StoreMessage;
-use crate::store::wire::status::PeerStatus;
+use crate::store::data::Replica;
+use crate::store::wire::{PeerStatus, StoreMessage};
 use crate::time::Time;
 
 /// Sends our digest to a random peer once in each `sync_interval`.

@@ -8,8 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::status::PeerStatus;
 use crate::MAX_NAME_LEN;
-use crate::store::data::entry::{Entry, Kind, OriginId, Stamp};
-use crate::store::data::origin::MAX_ORIGINS;
+use crate::store::data::{Entry, Kind, MAX_ORIGINS, OriginId, Stamp};
 use crate::time::Time;
 use crate::util::{MAX_SEQ, Ranges};
 

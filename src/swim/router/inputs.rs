@@ -63,7 +63,7 @@ impl Swim {
         }
         self.poll_probe_ticker();
         while let Some(found) = self.detector.poll_pings(ctx!(self)) {
-            self.on_findings(found);
+            self.on_ping_result(found);
         }
         while let Some(applied) = self.members.poll_suspicions(&mut self.env, &mut self.out) {
             self.on_applied(applied);
@@ -182,8 +182,8 @@ impl Swim {
                 }
                 Message::Ack { seq, .. } => {
                     self.members.answer_accusation(&mut self.out, back, accused);
-                    let findings = self.detector.on_ack(ctx!(self), contact, seq, packet);
-                    self.on_findings(findings);
+                    let finding = self.detector.on_ack(ctx!(self), contact, seq, packet);
+                    self.on_ping_result(finding);
                 }
                 Message::Nack { seq } => self.detector.on_nack(seq),
                 Message::Witness { seq, node } => {
@@ -346,8 +346,8 @@ impl Swim {
     /// The connection of a dial with a ping has been accepted, perhaps only by the peer's kernel.
     pub(crate) fn handle_connected(&mut self, ticket: Ticket) {
         if let Some(DialOwner::Detector(seq)) = self.out.dials.owner_of(ticket) {
-            let findings = self.detector.on_connected(ctx!(self), seq);
-            self.on_findings(findings);
+            let finding = self.detector.on_connected(ctx!(self), seq);
+            self.on_ping_result(finding);
         }
     }
 
@@ -370,8 +370,8 @@ impl Swim {
         self.members.on_any_reply(&self.env, &reply);
         match reply.owner {
             DialOwner::Detector(seq) => {
-                let findings = self.detector.on_reply(ctx!(self), seq, reply);
-                self.on_findings(findings);
+                let finding = self.detector.on_reply(ctx!(self), seq, reply);
+                self.on_ping_result(finding);
             }
             DialOwner::Sync => {
                 let step = self.sync.on_reply(ctx!(self), reply);

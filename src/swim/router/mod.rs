@@ -218,14 +218,13 @@ impl Swim {
         self.detector.ping(ctx!(self), target, purpose);
     }
 
-    /// Routes what the detector found out.
-    fn on_findings(&mut self, findings: impl IntoIterator<Item = Finding>) {
-        for finding in findings {
-            self.on_finding(finding);
-        }
+    /// Routes what came of a ping, and then lets the next take its turn.
+    fn on_ping_result(&mut self, finding: Option<Finding>) {
+        finding.into_iter().for_each(|finding| self.on_finding(finding));
         self.detector.open_waiting(ctx!(self));
     }
 
+    /// Routes what the detector found out.
     fn on_finding(&mut self, finding: Finding) {
         let Swim { env, out, members, watch, .. } = self;
         match finding {

@@ -2,8 +2,6 @@
 
 use std::time::Duration;
 
-use smallvec::SmallVec;
-
 use crate::config::Config;
 use crate::member::{NodeName, Record};
 use crate::swim::io::{Contact, Route, Ticket};
@@ -34,9 +32,6 @@ pub(crate) enum Finding {
     /// A ping for [`PingPurpose::Reconnect`] was answered.
     Reconnected(Record),
 }
-
-/// What one input led to, in the order in which to act on it.
-pub(crate) type Findings = SmallVec<[Finding; 2]>;
 
 /// Why a node is pinged outside the probe round.
 #[derive(Debug)]

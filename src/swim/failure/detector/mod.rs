@@ -20,7 +20,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-pub(crate) use finding::{Finding, Findings, PathTest, PingPurpose};
+pub(crate) use finding::{Finding, PathTest, PingPurpose};
 pub(crate) use probe::{ProbePing, ProbeStep, call_witnesses};
 pub(crate) use reply::ReplyRoutes;
 
@@ -146,7 +146,7 @@ impl Detector {
         }
     }
 
-    /// Opens the waiting pings that there is room for. Call it after acting on [`Findings`], which
+    /// Opens the waiting pings that there is room for. Call it after acting on a [`Finding`], which
     /// may have made some of them unnecessary.
     pub(crate) fn open_waiting(&mut self, ctx: &mut Ctx<'_>) {
         while let Some(ping) = self.one_offs.next_to_open(ctx.members) {
@@ -176,12 +176,12 @@ impl Detector {
 
     /// Repeats the one-off pings that are due, up to the first that has run out of attempts. Call
     /// it until it returns `None`.
-    pub(crate) fn poll_pings(&mut self, ctx: &mut Ctx<'_>) -> Option<Findings> {
+    pub(crate) fn poll_pings(&mut self, ctx: &mut Ctx<'_>) -> Option<Option<Finding>> {
         loop {
             let (seq, ping) = self.one_offs.pop_due(ctx.env.now())?;
             if ping.attempts_made >= ping.purpose.attempts(&ctx.env.config).count {
                 self.one_offs.release(&ping);
-                return Some(ping.unanswered(ctx));
+                return Some(ping.end(ctx, None));
             }
             self.attempt(ctx, seq, ping);
         }
@@ -261,14 +261,11 @@ impl Detector {
         contact: Contact,
         seq: SeqNo,
         packet: &Packet<'_>,
-    ) -> Findings {
+    ) -> Option<Finding> {
         if self.prober.awaits(seq) {
             return self.prober.on_ack(ctx, contact, packet);
         }
-        self.one_offs
-            .on_ack(seq)
-            .map(|ping| ping.acked(ctx, contact, packet.former_addrs()))
-            .unwrap_or_default()
+        self.one_offs.on_ack(seq)?.end(ctx, Some((contact, packet.former_addrs())))
     }
 
     pub(crate) fn on_nack(&mut self, seq: SeqNo) {
@@ -276,18 +273,27 @@ impl Detector {
     }
 
     /// The target's host has accepted the connection of the TCP ping with this number.
-    pub(crate) fn on_connected(&mut self, ctx: &mut Ctx<'_>, seq: SeqNo) -> Findings {
+    pub(crate) fn on_connected(&mut self, ctx: &mut Ctx<'_>, seq: SeqNo) -> Option<Finding> {
         self.on_host_answered(ctx, seq, Evidence::Paused)
     }
 
-    fn on_host_answered(&mut self, ctx: &mut Ctx<'_>, seq: SeqNo, evidence: Evidence) -> Findings {
+    fn on_host_answered(
+        &mut self,
+        ctx: &mut Ctx<'_>,
+        seq: SeqNo,
+        evidence: Evidence,
+    ) -> Option<Finding> {
         self.prober.on_host_answered(seq);
-        let ended = self.one_offs.on_evidence(seq, evidence);
-        ended.map(|ping| ping.unanswered(ctx)).unwrap_or_default()
+        self.one_offs.on_evidence(seq, evidence)?.end(ctx, None)
     }
 
     /// The TCP ping with this number has ended.
-    pub(crate) fn on_reply(&mut self, ctx: &mut Ctx<'_>, seq: SeqNo, reply: DialReply) -> Findings {
+    pub(crate) fn on_reply(
+        &mut self,
+        ctx: &mut Ctx<'_>,
+        seq: SeqNo,
+        reply: DialReply,
+    ) -> Option<Finding> {
         let digest: Option<Digest> = match reply.result {
             Ok(Some(Frame { header, message })) if message == (StreamMessage::Ack { seq }) => {
                 header.map(|header| header.digest)
@@ -295,14 +301,14 @@ impl Detector {
             Ok(_) | Err(Cause::Refused | Cause::Closed) => {
                 return self.on_host_answered(ctx, seq, Evidence::Rejected);
             }
-            Err(_) => return Findings::new(),
+            Err(_) => return None,
         };
         let contact = Contact { addr: reply.peer.addr, runs_swimlist: digest.is_some(), digest };
         if !self.prober.awaits(seq) {
             return self.on_ack(ctx, contact, seq, &Packet::default());
         }
         self.prober.on_tcp_ack(seq);
-        reply.peer.name.into_iter().map(|name| Finding::Heard { name, contact }).collect()
+        Some(Finding::Heard { name: reply.peer.name?, contact })
     }
 
     /// Another node suspects this one.

@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::net::SocketAddr;
 
-use super::finding::{Finding, Findings, PacedKind, PathTest, PingPurpose};
+use super::finding::{Finding, PacedKind, PathTest, PingPurpose};
 use crate::error::{Cause, Error};
 use crate::member::{NodeName, Record};
 use crate::stats::Counter;
@@ -97,79 +97,53 @@ impl OneOffPing {
         if test == PathTest::LargePing { datagram.send_at_full_size() } else { datagram.send() }
     }
 
-    pub(super) fn acked(
+    /// Ends the ping. `ack` is who answered, and the addresses that it has moved away from.
+    pub(super) fn end(
         self,
         ctx: &mut Ctx<'_>,
-        contact: Contact,
-        former_addrs: Vec<SocketAddr>,
-    ) -> Findings {
-        let OneOffPing { target, purpose, started, .. } = self;
-        let mut findings = Findings::new();
+        ack: Option<(Contact, Vec<SocketAddr>)>,
+    ) -> Option<Finding> {
+        use PingPurpose::*;
+
+        let OneOffPing { target, purpose, started, evidence, .. } = self;
+        let (contact, former_addrs) = ack.unzip();
+        let (acked, evidence) = (contact.is_some(), former_addrs.map_or(evidence, Evidence::Acked));
         match purpose {
-            PingPurpose::RoundTrip(ticket) => {
-                ctx.out.finish(ticket, Ok(Outcome::RoundTrip(ctx.env.now() - started)));
+            RoundTrip(ticket) if acked => {
+                ctx.out.finish(ticket, Ok(Outcome::RoundTrip(ctx.env.now() - started)))
             }
-            PingPurpose::Relay { requester, seq, .. }
-            | PingPurpose::Witness { requester, seq, .. } => {
+            RoundTrip(ticket) => {
+                let (name, cause) =
+                    (target.name().into(), Cause::TimedOut(ctx.env.config.probe_timeout));
+                ctx.out.finish(ticket, Err(Error::Unreachable { name, cause }));
+            }
+            Relay { requester, seq, .. } | Witness { requester, seq, .. } if acked => {
                 ctx.out.send(requester, &Message::Ack { seq, payload: &[] });
             }
-            PingPurpose::Checkup { exam, .. } => {
-                findings.push(Finding::PathTested { exam, acked: true })
+            Relay { requester, seq, nack: true } => ctx.out.send(requester, &Message::Nack { seq }),
+            Relay { .. } => {}
+            Witness { seen, .. } => {
+                return ctx
+                    .members
+                    .is_suspect(&target)
+                    .then_some(Finding::SuspicionConfirmed(seen));
             }
-            PingPurpose::Farewell => findings.push(Finding::FarewellEnded { acked: true }),
-            PingPurpose::Verify(verification) => {
-                findings.push(Finding::Verified {
-                    target,
-                    verification,
-                    evidence: Evidence::Acked(former_addrs),
-                });
+            // With an ack, its refutation came in the same datagram.
+            ReportedDead(seen) => return (!acked).then_some(Finding::DeathPlausible(seen)),
+            CrashCheck { check, .. } | HostCheck { check, .. } => {
+                return Some(Finding::Checked { target, check, evidence });
             }
-            PingPurpose::CrashCheck { check, .. } | PingPurpose::HostCheck { check, .. } => {
-                let evidence = Evidence::Acked(former_addrs);
-                findings.push(Finding::Checked { target, check, evidence });
+            Verify(verification) => {
+                return Some(Finding::Verified { target, verification, evidence });
             }
-            // Its refutation came in the same datagram.
-            PingPurpose::ReportedDead(_) => {}
-            PingPurpose::Reconnect => findings.push(Finding::Reconnected(target)),
-            PingPurpose::FindSwimlistPeer => {
-                findings.push(Finding::Heard { name: target.name().into(), contact });
+            Checkup { exam, .. } => return Some(Finding::PathTested { exam, acked }),
+            Farewell => return Some(Finding::FarewellEnded { acked }),
+            Reconnect => return acked.then_some(Finding::Reconnected(target)),
+            FindSwimlistPeer => {
+                return Some(Finding::Heard { name: target.name().into(), contact: contact? });
             }
         }
-        findings
-    }
-
-    /// Ends a ping that had no ack.
-    pub(super) fn unanswered(self, ctx: &mut Ctx<'_>) -> Findings {
-        let OneOffPing { target, purpose, evidence, .. } = self;
-        let mut findings = Findings::new();
-        match purpose {
-            PingPurpose::RoundTrip(ticket) => {
-                let cause = Cause::TimedOut(ctx.env.config.probe_timeout);
-                ctx.out
-                    .finish(ticket, Err(Error::Unreachable { name: target.name().into(), cause }));
-            }
-            PingPurpose::Relay { requester, seq, nack: true } => {
-                ctx.out.send(requester, &Message::Nack { seq });
-            }
-            PingPurpose::Witness { seen, .. } => {
-                findings.extend(
-                    ctx.members.is_suspect(&target).then_some(Finding::SuspicionConfirmed(seen)),
-                );
-            }
-            PingPurpose::ReportedDead(seen) => findings.push(Finding::DeathPlausible(seen)),
-            PingPurpose::CrashCheck { check, .. } | PingPurpose::HostCheck { check, .. } => {
-                findings.push(Finding::Checked { target, check, evidence });
-            }
-            PingPurpose::Checkup { exam, .. } => {
-                findings.push(Finding::PathTested { exam, acked: false })
-            }
-            PingPurpose::Farewell => findings.push(Finding::FarewellEnded { acked: false }),
-            PingPurpose::Verify(verification) => {
-                findings.push(Finding::Verified { target, verification, evidence });
-            }
-            PingPurpose::Relay { .. } | PingPurpose::Reconnect | PingPurpose::FindSwimlistPeer => {}
-        }
-        findings
+        None
     }
 }
 

@@ -10,7 +10,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::awareness::Awareness;
-use super::finding::{Finding, Findings};
+use super::finding::Finding;
 use super::rtt::RoundTrips;
 use super::tcp;
 use crate::config::Config;
@@ -298,19 +298,18 @@ impl Prober {
         ctx: &mut Ctx<'_>,
         contact: Contact,
         packet: &Packet<'_>,
-    ) -> Findings {
-        let mut findings = Findings::new();
-        let Some(Round { target, started, phase, .. }) = self.round.take() else { return findings };
+    ) -> Option<Finding> {
+        let Round { target, started, phase, .. } = self.round.take()?;
         self.awareness.improve();
         if matches!(phase, Phase::Indirect(_)) && contact.addr != target.record.addr() {
-            return findings;
+            return None;
         }
-        findings.push(Finding::Heard { name: target.record.name().into(), contact });
+        let heard = Some(Finding::Heard { name: target.record.name().into(), contact });
         let rtt = ctx.env.now() - started;
         if rtt > ctx.env.config.probe_timeout && ctx.env.config.adaptive_timeout {
             // The ack may answer the second ping, so we know only that the first took too long.
             self.round_trips.record(ctx.env.config.probe_timeout);
-            return findings;
+            return heard;
         }
         self.round_trips.record(rtt);
         self.timely_trips.record(rtt);
@@ -318,7 +317,7 @@ impl Prober {
             let payload = Bytes::copy_from_slice(packet.ack_payload(channel));
             Notice::Ack { member: target.member(), rtt, payload }
         });
-        findings
+        heard
     }
 
     pub(super) fn on_nack(&mut self, seq: SeqNo) {

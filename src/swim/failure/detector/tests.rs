@@ -31,8 +31,8 @@ fn time_out(f: &mut Fixture, detector: &mut Detector) -> Ticket {
 fn an_ack_ends_the_round() {
     let mut f = Fixture::new(6);
     let (mut detector, seq) = probing(&mut f);
-    let findings = detector.on_ack(&mut f.ctx(), contact(addr(1)), seq, &Default::default());
-    assert!(matches!(&findings[..], [Finding::Heard { name, .. }] if &**name == "m1"));
+    let finding = detector.on_ack(&mut f.ctx(), contact(addr(1)), seq, &Default::default());
+    assert!(matches!(&finding, Some(Finding::Heard { name, .. }) if &**name == "m1"));
     assert!(matches!(poll(&mut f, &mut detector), Some(ProbeStep::RoundDue)));
     assert_eq!(f.env.uptime().as_millis(), 1000);
 }
@@ -66,7 +66,7 @@ fn a_refused_connection_only_lets_the_probe_fail() {
     let ticket = time_out(&mut f, &mut detector);
     let reply = f.reply(ticket, Err(Cause::Refused));
     let found = detector.on_reply(&mut f.ctx(), seq, reply);
-    assert!(found.is_empty() && f.sent().is_empty());
+    assert!(found.is_none() && f.sent().is_empty());
     let step = poll(&mut f, &mut detector);
     assert!(matches!(step, Some(ProbeStep::Found(Finding::ProbeFailed { .. }))));
 }
@@ -110,13 +110,13 @@ fn a_one_off_ping_is_repeated_and_then_reported_silent() {
     let (mut f, mut detector) = (Fixture::new(0), Detector::new(&Config::lan(), Time::NEVER));
     let purpose = PingPurpose::Verify(Verification::ReportedAlive { informant: None });
     detector.ping(&mut f.ctx(), record(1), purpose);
-    let findings = loop {
+    let finding = loop {
         f.advance_to(detector.next_due());
-        if let Some(findings) = detector.poll_pings(&mut f.ctx()) {
-            break findings;
+        if let Some(finding) = detector.poll_pings(&mut f.ctx()) {
+            break finding;
         }
     };
-    assert!(matches!(findings[..], [Finding::Verified { evidence: Evidence::Silent, .. }]));
+    assert!(matches!(finding, Some(Finding::Verified { evidence: Evidence::Silent, .. })));
     assert_eq!((f.sent().len(), f.env.uptime().as_millis()), (4, 1000));
 }
 
@@ -130,8 +130,8 @@ fn paced_pings_take_turns_and_are_not_started_twice() {
     assert_eq!(sent.len(), 64);
     for (from, messages) in sent {
         let Message::Ping(ping) = messages[0] else { panic!("{messages:?}") };
-        let findings = detector.on_ack(&mut f.ctx(), contact(from), ping.seq, &Default::default());
-        assert!(matches!(&findings[..], [Finding::Reconnected(member)] if member.addr() == from));
+        let finding = detector.on_ack(&mut f.ctx(), contact(from), ping.seq, &Default::default());
+        assert!(matches!(&finding, Some(Finding::Reconnected(member)) if member.addr() == from));
     }
     detector.open_waiting(&mut f.ctx());
     assert!(matches!(f.sent()[..], [(to, _)] if to == addr(65)));
