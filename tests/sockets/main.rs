@@ -27,4 +27,5 @@ mod store;
 #[cfg(feature = "cli")]
 mod tcp;
 mod transport;
+mod vanished;
 mod watchers;
