@@ -119,7 +119,7 @@ impl ChannelDrain {
     fn conclude(&mut self, load: ChannelLoad, shutting_down: bool) -> (Vec<String>, Vec<String>) {
         let (channel, mut failures) = (self.channel, Vec::new());
         let [unhandled, mut unsent, others @ ..] = self.awaited(load, shutting_down);
-        let mut unshared = load.broadcasts.is_unconfirmed || load.broadcasts.is_stranded;
+        let mut unconfirmed = load.broadcasts.is_unconfirmed || load.broadcasts.is_stranded;
         match self.answer.replace(Handover::Done) {
             None => failures.push(format!("the delegate on {channel:?} did not hand over")),
             Some(Handover::Pending(reason) | Handover::Failed(reason)) => {
@@ -131,16 +131,16 @@ impl ChannelDrain {
         self.asked = None;
         let mut lost = load.undelivered - self.at_start.undelivered;
         if self.reported_failure || self.answer == Some(Handover::Confirmed) {
-            (lost, unsent.0, unshared) = (0, 0, false);
+            (lost, unsent.0, unconfirmed) = (0, 0, false);
         }
         let describe = |(count, what): (u64, &str)| {
             (count > 0).then(|| format!("{count} {what} on {channel:?}"))
         };
         failures.extend(describe((lost, "reliable messages could not be delivered")));
         let counted = [unhandled, unsent].into_iter().chain(others).filter_map(describe);
-        let unshared =
-            unshared.then(|| format!("no member confirmed the latest broadcasts on {channel:?}"));
-        (failures, counted.chain(unshared).collect())
+        let unconfirmed = unconfirmed
+            .then(|| format!("no member confirmed the latest broadcasts on {channel:?}"));
+        (failures, counted.chain(unconfirmed).collect())
     }
 }
 
@@ -192,7 +192,7 @@ impl Drain {
         load: impl Fn(Channel) -> ChannelLoad,
     ) {
         if self.channels.is_empty() {
-            self.channels = take_turns(ctx.env, ctx.out.channels());
+            self.channels = schedule_turns(ctx.env, ctx.out.channels());
         }
         if self.waiting.is_empty() {
             self.deadline = ctx.env.now() + ctx.env.config.drain_timeout;
@@ -283,7 +283,7 @@ impl Drain {
 
 /// Spreads the delegates' latest starts over the first half of the time, so that one that is stuck
 /// leaves the others time to finish.
-fn take_turns(env: &Env, delegates: &[Channel]) -> Vec<ChannelDrain> {
+fn schedule_turns(env: &Env, delegates: &[Channel]) -> Vec<ChannelDrain> {
     let turn = env.config.drain_timeout / (2 * delegates.len().saturating_sub(1).max(1) as u32);
     let new = |channel: Channel, answer: Option<Handover>, latest_start: Time| ChannelDrain {
         channel,

@@ -15,7 +15,7 @@ use crate::swim::Ctx;
 use crate::swim::io::{Env, Notice};
 
 /// The accepted messages may take this fraction of `drain_timeout` to handle.
-const DRAIN_SHARE: u32 = 4;
+const DRAIN_DIVISOR: u32 = 4;
 
 /// How many messages are accepted before we know how long the delegate takes for one.
 const FIRST_WINDOW: u64 = 4;
@@ -33,11 +33,11 @@ const MAX_BYTES: usize = 64 << 20;
 
 /// Counts the reliable messages that each delegate has been promised.
 #[derive(Debug, Default)]
-pub(crate) struct Inbox(BTreeMap<Channel, Promised>);
+pub(crate) struct Inbox(BTreeMap<Channel, Counts>);
 
 /// A delegate handles its messages in order, so the first `handled` of the `accepted` are done.
 #[derive(Debug, Default)]
-struct Promised {
+struct Counts {
     accepted: u64,
     handled: u64,
     /// The size of those that are not done.
@@ -46,10 +46,10 @@ struct Promised {
     handling_time: Option<Duration>,
 }
 
-impl Promised {
+impl Counts {
     fn window(&self, env: &Env) -> u64 {
         let Some(each) = self.handling_time else { return FIRST_WINDOW };
-        let fitting = (env.config.drain_timeout / DRAIN_SHARE).div_duration_f64(each);
+        let fitting = (env.config.drain_timeout / DRAIN_DIVISOR).div_duration_f64(each);
         (fitting as u64).clamp(MIN_WINDOW, MAX_WINDOW)
     }
 }
@@ -68,35 +68,33 @@ impl Inbox {
         if !ctx.out.channels().contains(&channel) {
             return Err(Cause::NoDelegate);
         }
-        let promised = self.0.entry(channel).or_default();
-        let window = if sender_retries { promised.window(ctx.env) } else { NO_RETRY_WINDOW };
-        if promised.accepted - promised.handled >= window
-            || promised.bytes + payload.len() > MAX_BYTES
-        {
+        let counts = self.0.entry(channel).or_default();
+        let window = if sender_retries { counts.window(ctx.env) } else { NO_RETRY_WINDOW };
+        if counts.accepted - counts.handled >= window || counts.bytes + payload.len() > MAX_BYTES {
             return Err(Cause::DelegateBusy);
         }
-        promised.accepted += 1;
-        promised.bytes += payload.len();
+        counts.accepted += 1;
+        counts.bytes += payload.len();
         ctx.out.notify(channel, Notice::Reliable { from, payload });
         Ok(())
     }
 
     /// The delegate on `channel` has handled a message of `len` bytes, which `took` this long.
     pub(crate) fn on_handled(&mut self, channel: Channel, len: usize, took: Duration) {
-        let Some(promised) = self.0.get_mut(&channel) else { return };
-        promised.handled += 1;
-        promised.bytes -= len;
-        let smoothed = promised.handling_time.map_or(took, |before| (before * 7 + took) / 8);
-        promised.handling_time = Some(smoothed.max(took));
+        let Some(counts) = self.0.get_mut(&channel) else { return };
+        counts.handled += 1;
+        counts.bytes -= len;
+        let smoothed = counts.handling_time.map_or(took, |before| (before * 7 + took) / 8);
+        counts.handling_time = Some(smoothed.max(took));
     }
 
     /// How many messages have ever been accepted on `channel`.
     pub(crate) fn accepted(&self, channel: Channel) -> u64 {
-        self.0.get(&channel).map_or(0, |promised| promised.accepted)
+        self.0.get(&channel).map_or(0, |counts| counts.accepted)
     }
 
     /// How many of those have been handled.
     pub(crate) fn handled(&self, channel: Channel) -> u64 {
-        self.0.get(&channel).map_or(0, |promised| promised.handled)
+        self.0.get(&channel).map_or(0, |counts| counts.handled)
     }
 }

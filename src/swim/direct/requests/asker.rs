@@ -62,7 +62,7 @@ struct Recipient {
     undialled: BTreeSet<Ticket>,
     streams: usize,
     /// Why the latest of its requests to time out did, which is what held up those behind it.
-    obstacle: Option<Cause>,
+    stall_cause: Option<Cause>,
 }
 
 #[derive(Debug)]
@@ -80,7 +80,7 @@ struct OpenRequest {
     has_large_answer: bool,
     dial: Option<Ticket>,
     /// The latest sign of why it is not getting anywhere.
-    obstacle: Option<Cause>,
+    stall_cause: Option<Cause>,
 }
 
 impl OpenRequest {
@@ -93,7 +93,7 @@ impl OpenRequest {
     }
 
     fn cause_of_timeout(&self, timeout: Duration) -> Cause {
-        match &self.obstacle {
+        match &self.stall_cause {
             Some(cause) => cause.clone(),
             None if self.payload.is_none() => Cause::NoReply(timeout),
             None => Cause::TimedOut(timeout),
@@ -145,7 +145,7 @@ impl Asker {
             silent_datagrams: 0,
             has_large_answer: false,
             dial: None,
-            obstacle: None,
+            stall_cause: None,
         };
         self.requests.insert(ticket, ctx.env.now() + timeout, request);
         let recipient = self.recipients.entry(to.clone()).or_default();
@@ -170,11 +170,11 @@ impl Asker {
                 let recipient = self.recipients.get_mut(&to).expect("it has an open request");
                 let error = match request.first_sent {
                     Some(_) => {
-                        Error::NoAnswer { name, cause: recipient.obstacle.insert(cause).clone() }
+                        Error::NoAnswer { name, cause: recipient.stall_cause.insert(cause).clone() }
                     }
                     None => Error::Unreachable {
                         name,
-                        cause: recipient.obstacle.clone().unwrap_or(cause),
+                        cause: recipient.stall_cause.clone().unwrap_or(cause),
                     },
                 };
                 self.finish(ctx.out, ticket, Err(error));
@@ -228,13 +228,13 @@ impl Asker {
                 Some(Err(Error::NoAnswer { name: to.to_string(), cause: Cause::Restarted }))
             }
             RequestStatus::Busy => {
-                request.obstacle = request.payload.is_some().then_some(Cause::DelegateBusy);
+                request.stall_cause = request.payload.is_some().then_some(Cause::DelegateBusy);
                 None
             }
             RequestStatus::Working | RequestStatus::Ready => {
                 let recipient = self.recipients.get_mut(&to).expect("it has an open request");
                 recipient.in_flight.remove(&ticket);
-                (request.payload, request.obstacle) = (None, None);
+                (request.payload, request.stall_cause) = (None, None);
                 if status == RequestStatus::Ready && !request.has_large_answer {
                     request.has_large_answer = true;
                     recipient.undialled.insert(ticket);
@@ -265,8 +265,8 @@ impl Asker {
                     Err(Error::Unreachable { name: to.to_string(), cause }),
                 );
             }
-            Ok(_) => request.obstacle = Some(Cause::Closed),
-            Err(cause) => request.obstacle = Some(cause),
+            Ok(_) => request.stall_cause = Some(Cause::Closed),
+            Err(cause) => request.stall_cause = Some(cause),
         }
         self.advance(ctx, &to);
     }

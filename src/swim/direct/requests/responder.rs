@@ -129,7 +129,7 @@ impl Responder {
         payload: Bytes,
     ) -> Option<(ResponseHead, Bytes)> {
         let id: RequestId = head.id;
-        let say = |status: RequestStatus| Some((ResponseHead { id, status }, Bytes::new()));
+        let respond = |status: RequestStatus| Some((ResponseHead { id, status }, Bytes::new()));
         self.raise_floor(id.life, head.floor());
         if self.askers.get(&id.life).is_some_and(|asker| id.serial < asker.floor) {
             return None;
@@ -141,25 +141,25 @@ impl Responder {
         }
         if let Some(record) = self.record(id) {
             return match &record.progress {
-                Progress::Working => say(RequestStatus::Working),
+                Progress::Working => respond(RequestStatus::Working),
                 Progress::Replied(status, reply) => {
                     Some((ResponseHead { id, status: *status }, reply.clone()))
                 }
                 Progress::Receipted => None,
             };
         }
-        if let Some(status) = self.objection(ctx.env, ctx.out, &head, payload.len()) {
-            return say(status);
+        if let Some(status) = self.rejection(ctx.env, ctx.out, &head, payload.len()) {
+            return respond(status);
         }
         self.accept(ctx.env, path, &head, payload.len());
         let token = ReplyToken { id, channel: head.channel, len: payload.len() };
         ctx.out.notify(head.channel, Notice::Request { from, token, payload });
         // Most replies come at once, and a datagram for this would be wasted.
-        if let ReplyPath::Datagram(_) = path { None } else { say(RequestStatus::Working) }
+        if let ReplyPath::Datagram(_) = path { None } else { respond(RequestStatus::Working) }
     }
 
     /// Why a request that has no record cannot be taken, unless it can.
-    fn objection(
+    fn rejection(
         &self,
         env: &Env,
         out: &Outbox,

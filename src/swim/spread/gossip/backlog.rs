@@ -89,8 +89,8 @@ impl Backlog {
     }
 
     pub(super) fn has_claim_besides(&self, member: &Member) -> bool {
-        let has_its = self.claims.contains(self.hasher.hash(member.record.name_bytes()));
-        self.claims.len() > usize::from(has_its)
+        let has_member = self.claims.contains(self.hasher.hash(member.record.name_bytes()));
+        self.claims.len() > usize::from(has_member)
     }
 
     pub(super) fn message_count(&self, which: impl Fn(QueueId) -> bool) -> usize {

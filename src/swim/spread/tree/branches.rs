@@ -86,14 +86,14 @@ impl Branches {
         }
         let own = self.own.0;
         let ring = self.ring(env, members.table());
-        let stretch = &ring[..ring.partition_point(|(at, _)| *at <= last.0.wrapping_sub(own))];
-        let parts = fanout.min(stretch.len());
+        let segment = &ring[..ring.partition_point(|(at, _)| *at <= last.0.wrapping_sub(own))];
+        let parts = fanout.min(segment.len());
         for part in 0..parts {
-            let [start, end] = [part, part + 1].map(|nth| nth * stretch.len() / parts);
+            let [start, end] = [part, part + 1].map(|nth| nth * segment.len() / parts);
             let before = |(at, _): &(u32, Record)| NameTag(own.wrapping_add(*at).wrapping_sub(1));
-            let last = stretch.get(end).map_or(last, before);
+            let last = segment.get(end).map_or(last, before);
             // A suspect gets its copy, but nobody depends on it for theirs.
-            for (index, (_, member)) in (start..end).zip(&stretch[start..]) {
+            for (index, (_, member)) in (start..end).zip(&segment[start..]) {
                 let route = Route::to(member, &env.config);
                 if index + 1 < end && !members.is_suspect(member) {
                     branches.push((route, last));

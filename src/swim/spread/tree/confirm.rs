@@ -25,7 +25,7 @@ const ENOUGH_UNRELIABLE: usize = 8;
 const MAX_OPEN: usize = 16;
 
 /// An answer is waited for this many times as long as a batch, before another peer is asked.
-const ANSWER_PATIENCE: u32 = 8;
+const ANSWER_WAIT_MULT: u32 = 8;
 
 #[derive(Debug, Default)]
 pub(super) struct Confirmation {
@@ -65,7 +65,7 @@ impl Confirmation {
             return;
         }
         let kept = log.iter_from(SeriesId(0)).filter(|(id, series)| {
-            series.holds_any() || (is_own(*id) && series.end().made >= log.deliver_from())
+            series.has_batches() || (is_own(*id) && series.end().made >= log.deliver_from())
         });
         let mut marks: Vec<_> =
             kept.map(|(id, series)| (id, (series.channel, series.end()))).collect();
@@ -83,7 +83,7 @@ impl Confirmation {
         }
     }
 
-    pub(super) fn poll(&mut self, ctx: &mut Ctx<'_>, log: &Log, patience: Duration) {
+    pub(super) fn poll(&mut self, ctx: &mut Ctx<'_>, log: &Log, grace: Duration) {
         if ctx.env.now() < self.next_due() {
             return;
         }
@@ -93,12 +93,12 @@ impl Confirmation {
         {
             return self.marks.clear();
         }
-        self.next_question = ctx.env.now() + patience * ANSWER_PATIENCE;
+        self.next_question = ctx.env.now() + grace * ANSWER_WAIT_MULT;
         let is_new = |entry: &TableEntry| !self.unreliable.contains(entry.record.name());
         if let Some(peer) = peers::sample(ctx, 1, is_new).pop() {
             let gaps =
                 self.marks.iter().map(|(id, (_, end))| (*id, end.serial..end.serial)).collect();
-            let fetch = Fetch { gaps, ..repair::request(ctx.env, log) };
+            let fetch = Fetch { gaps, ..repair::empty_fetch(ctx.env, log) };
             self.open.insert(repair::dial(ctx, &peer, fetch), peer.name().into());
         }
     }
@@ -108,18 +108,19 @@ impl Confirmation {
         env: &Env,
         ticket: Ticket,
         supply: Option<&Supply>,
-        patience: Duration,
+        grace: Duration,
     ) {
         let Some(peer) = self.open.remove(&ticket) else { return };
-        self.next_question = self.next_question.min(env.now() + patience);
+        self.next_question = self.next_question.min(env.now() + grace);
         let Some(supply) = supply else { return };
         let ends: BTreeMap<SeriesId, u32> =
             supply.heads.iter().map(|it| (it.series(), it.end.0)).collect();
         if self.marks.iter().any(|(id, (_, end))| ends.get(id) < Some(&end.serial)) {
             return;
         }
-        let came = Moment::now(env).minus(supply.membership_age);
-        if !supply.membership_age.is_zero() && self.marks.values().any(|(_, end)| came <= end.made)
+        let joined = Moment::now(env).minus(supply.membership_age);
+        if !supply.membership_age.is_zero()
+            && self.marks.values().any(|(_, end)| joined <= end.made)
         {
             self.marks.clear();
         } else {

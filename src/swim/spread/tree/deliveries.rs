@@ -20,21 +20,21 @@ const WINDOW: usize = 64;
 
 /// One origin's payloads, in the form that they have in a batch.
 #[derive(Debug)]
-pub(super) struct Run {
+pub(super) struct Chunk {
     pub(super) origin: NodeName,
     pub(super) payloads: Bytes,
     pub(super) count: u32,
     pub(super) made: Moment,
 }
 
-impl Run {
+impl Chunk {
     /// What holding one costs besides its payloads.
     const OVERHEAD: usize = 96;
 
-    pub(super) fn single(origin: NodeName, payload: &[u8], made: Moment) -> Run {
+    pub(super) fn single(origin: NodeName, payload: &[u8], made: Moment) -> Chunk {
         let mut payloads = Vec::with_capacity(payload.len() + 3);
         append_payload(&mut payloads, payload);
-        Run { origin, payloads: payloads.into(), count: 1, made }
+        Chunk { origin, payloads: payloads.into(), count: 1, made }
     }
 }
 
@@ -44,14 +44,14 @@ pub(super) struct Deliveries(BTreeMap<Channel, Queue>);
 /// While anything waits, the delegate has a notice in hand.
 #[derive(Debug, Default)]
 struct Queue {
-    runs: VecDeque<Run>,
+    chunks: VecDeque<Chunk>,
     size: usize,
     missed: BTreeMap<NodeName, u64>,
     /// How many broadcasts were ever queued, and how many of them the delegate has handled.
     queued: u64,
     handled: u64,
     /// How many are in the notice that it has in hand, if it has one.
-    in_hand: Option<u64>,
+    outstanding: Option<u64>,
 }
 
 impl Deliveries {
@@ -69,16 +69,16 @@ impl Deliveries {
         Err(Error::QueueFull { queue: "local delegate's queue of broadcasts, in bytes,", limit })
     }
 
-    pub(super) fn push(&mut self, ctx: &mut Ctx<'_>, channel: Channel, run: Run) {
+    pub(super) fn push(&mut self, ctx: &mut Ctx<'_>, channel: Channel, chunk: Chunk) {
         if self.ensure_room(ctx.env, channel).is_err() {
-            return self.push_missed(ctx.out, channel, run.origin, run.count);
+            return self.push_missed(ctx.out, channel, chunk.origin, chunk.count);
         }
         if ctx.out.channels().contains(&channel) {
             let queue = self.0.entry(channel).or_default();
-            queue.size += run.payloads.len() + Run::OVERHEAD;
-            queue.queued += u64::from(run.count);
-            queue.runs.push_back(run);
-            queue.hand_out(ctx.out, channel);
+            queue.size += chunk.payloads.len() + Chunk::OVERHEAD;
+            queue.queued += u64::from(chunk.count);
+            queue.chunks.push_back(chunk);
+            queue.dispatch(ctx.out, channel);
         }
     }
 
@@ -97,42 +97,44 @@ impl Deliveries {
         if queue.missed.len() < limit::SERIES || queue.missed.contains_key(&origin) {
             *queue.missed.entry(origin).or_default() += u64::from(count);
         }
-        queue.hand_out(out, channel);
+        queue.dispatch(out, channel);
     }
 
     /// The delegate on `channel` is done with its notice.
     pub(super) fn on_handled(&mut self, out: &mut Outbox, channel: Channel) {
         if let Some(queue) = self.0.get_mut(&channel) {
-            queue.handled += queue.in_hand.take().unwrap_or_default();
-            queue.hand_out(out, channel);
+            queue.handled += queue.outstanding.take().unwrap_or_default();
+            queue.dispatch(out, channel);
         }
     }
 }
 
 impl Queue {
-    fn hand_out(&mut self, out: &mut Outbox, channel: Channel) {
-        if self.in_hand.is_some() || (self.runs.is_empty() && self.missed.is_empty()) {
+    fn dispatch(&mut self, out: &mut Outbox, channel: Channel) {
+        if self.outstanding.is_some() || (self.chunks.is_empty() && self.missed.is_empty()) {
             return;
         }
         let mut calls: Vec<Delivery> = std::iter::from_fn(|| self.pop()).take(WINDOW).collect();
-        self.in_hand = Some(calls.len() as u64);
+        self.outstanding = Some(calls.len() as u64);
         let missed = std::mem::take(&mut self.missed).into_iter();
         calls.splice(0..0, missed.map(|(origin, count)| Delivery::Missed { origin, count }));
         out.notify(channel, Notice::Broadcasts(calls));
     }
 
     fn pop(&mut self) -> Option<Delivery> {
-        let run = self.runs.front_mut()?;
-        let (payload, rest) = split_payload(&run.payloads).expect("a run has whole payloads");
-        let (payload, used) = (run.payloads.slice_ref(payload), run.payloads.len() - rest.len());
-        let delivery = Delivery::Broadcast { origin: run.origin.clone(), payload, made: run.made };
-        run.payloads.advance(used);
+        let chunk = self.chunks.front_mut()?;
+        let (payload, rest) = split_payload(&chunk.payloads).expect("a run has whole payloads");
+        let (payload, used) =
+            (chunk.payloads.slice_ref(payload), chunk.payloads.len() - rest.len());
+        let delivery =
+            Delivery::Broadcast { origin: chunk.origin.clone(), payload, made: chunk.made };
+        chunk.payloads.advance(used);
         self.size -= used;
-        if run.payloads.is_empty() {
-            self.size -= Run::OVERHEAD;
-            self.runs.pop_front();
-            if self.runs.is_empty() {
-                self.runs.shrink_to(WINDOW);
+        if chunk.payloads.is_empty() {
+            self.size -= Chunk::OVERHEAD;
+            self.chunks.pop_front();
+            if self.chunks.is_empty() {
+                self.chunks.shrink_to(WINDOW);
             }
         }
         Some(delivery)

@@ -162,15 +162,15 @@ impl Drafts {
     }
 
     /// Has all that wait count as made now.
-    pub(super) fn restamp(&mut self, env: &Env) {
+    pub(super) fn reset_timestamps(&mut self, env: &Env) {
         let drafts = self.channels.iter_mut().flat_map(|drafts| &mut drafts.queue);
         drafts.for_each(|draft| draft.last_made = Moment::now(env));
     }
 
     /// Notes that a batch has gone by, this node's or another's.
     pub(super) fn on_batch(&mut self, env: &Env) {
-        let (now, deepest) = (env.now(), unit(env) * (FREE_BATCHES + LONGEST_WAIT));
-        let room: Duration = deepest.saturating_sub(self.recent_batches.spent(now));
+        let (now, max_debt) = (env.now(), unit(env) * (FREE_BATCHES + LONGEST_WAIT));
+        let room: Duration = max_debt.saturating_sub(self.recent_batches.spent(now));
         self.recent_batches.spend(now, unit(env).min(room));
     }
 
@@ -179,8 +179,8 @@ impl Drafts {
             None => Time::NEVER,
             Some(_) if drafts.queue.len() > 1 => Time::ZERO,
             Some(draft) => {
-                let calm: Time = self.recent_batches.free_at(unit(env) * FREE_BATCHES);
-                calm.min(draft.opened + unit(env) * LONGEST_WAIT)
+                let quiet_at: Time = self.recent_batches.free_at(unit(env) * FREE_BATCHES);
+                quiet_at.min(draft.opened + unit(env) * LONGEST_WAIT)
             }
         }
     }

@@ -173,7 +173,7 @@ impl Log {
             self.last_sweep = now;
             self.raise_deliver_from(now.minus(LONGEST_MEMBERSHIP_AGE));
             let cutoff = now.minus(SERIES_LIFETIME);
-            self.retain(|series| series.holds_any() || series.end().made >= cutoff);
+            self.retain(|series| series.has_batches() || series.end().made >= cutoff);
         }
     }
 

@@ -30,7 +30,7 @@ pub(crate) use news::carries_news;
 use self::adverts::Adverts;
 use self::branches::Branches;
 use self::confirm::Confirmation;
-use self::deliveries::{Deliveries, Run};
+use self::deliveries::{Chunk, Deliveries};
 use self::drafts::Drafts;
 use self::join_state::JoinState;
 use self::log::Log;
@@ -137,7 +137,7 @@ impl Tree {
         if let Some(since) = self.join_state.on_first_peer(env) {
             self.log.raise_deliver_from(since);
             // To the cluster, what was broadcast during the join is broadcast now.
-            self.drafts.restamp(env);
+            self.drafts.reset_timestamps(env);
         }
     }
 
@@ -158,14 +158,14 @@ impl Tree {
         is_joining: impl FnOnce(&Env) -> bool,
     ) {
         self.deliver(ctx, channel, &ctx.env.name().clone(), payload);
-        let has_audience = match self.join_state.is_alone() {
+        let has_receivers = match self.join_state.is_alone() {
             true => is_joining(ctx.env),
             // A member that is held as failed may only be cut off, and then comes back for it.
             false => !ctx.members.table().is_empty() || ctx.members.departed().failed_len() > 0,
         };
-        if has_audience && self.drafts.ensure_room(channel).is_ok() {
+        if has_receivers && self.drafts.ensure_room(channel).is_ok() {
             self.drafts.push(ctx.env, channel, payload, ctx.out.max_broadcast_len());
-        } else if has_audience {
+        } else if has_receivers {
             ctx.out.warn(Counter::QueueDrops, NOT_JOINED);
         }
     }
@@ -182,7 +182,7 @@ impl Tree {
             self.deliveries.push(
                 ctx,
                 channel,
-                Run::single(origin.into(), payload, Moment::now(ctx.env)),
+                Chunk::single(origin.into(), payload, Moment::now(ctx.env)),
             );
         }
     }
@@ -260,7 +260,7 @@ impl Tree {
             true => Duration::ZERO,
             false => Moment::now(ctx.env) - self.log.deliver_from(),
         };
-        supply::answer(ctx.env, &self.log, &mut self.pace, fetch, membership_age)
+        supply::answer_fetch(ctx.env, &self.log, &mut self.pace, fetch, membership_age)
     }
 
     pub(crate) fn on_reply(&mut self, ctx: &mut Ctx<'_>, reply: DialReply) {
@@ -275,12 +275,7 @@ impl Tree {
             ctx.out.count(Counter::FailedFetches);
         }
         if self.confirmation.awaits(ticket) {
-            return self.confirmation.on_reply(
-                ctx.env,
-                ticket,
-                supply,
-                self.repair.patience(ctx.env),
-            );
+            return self.confirmation.on_reply(ctx.env, ticket, supply, self.repair.grace(ctx.env));
         }
         for batch in supply.into_iter().flat_map(Supply::batches) {
             self.accept(ctx, &batch);
@@ -304,9 +299,9 @@ impl Tree {
     /// Sends the batches that the pace allows. Call it after every input.
     pub(crate) fn flush(&mut self, ctx: &mut Ctx<'_>) {
         // While another member may hold this node's name, peers would take its broadcasts for that one's.
-        let may_speak = !ctx.members.has_rival() && !self.join_state.is_alone();
+        let may_send_own = !ctx.members.has_rival() && !self.join_state.is_alone();
         loop {
-            let own_due = if may_speak { self.drafts.next_due(ctx.env) } else { Time::NEVER };
+            let own_due = if may_send_own { self.drafts.next_due(ctx.env) } else { Time::NEVER };
             self.next_push = if self.pusher.is_empty() { own_due } else { Time::ZERO };
             if self.next_push != Time::NEVER {
                 self.next_push = self.next_push.max(self.pace.next_free(ctx.env));
@@ -314,11 +309,11 @@ impl Tree {
             if self.next_push > ctx.env.now() {
                 return;
             }
-            let own = may_speak.then_some(&mut self.drafts);
-            let (batch, stretch) = self.pusher.pop(ctx.env, own).expect("one is due");
-            let last = stretch.unwrap_or(self.branches.whole_ring());
+            let own = may_send_own.then_some(&mut self.drafts);
+            let (batch, segment) = self.pusher.pop(ctx.env, own).expect("one is due");
+            let last = segment.unwrap_or(self.branches.whole_ring());
             push::send(ctx, (&mut self.branches, &mut self.pace), (&batch, last));
-            if stretch.is_none() {
+            if segment.is_none() {
                 self.keep_own(ctx, batch);
             }
         }
@@ -346,8 +341,9 @@ impl Tree {
             match release {
                 InOrder::Batch(batch) => {
                     let (count, made) = (batch.count(), batch.end.made);
-                    let run = Run { origin: batch.origin, payloads: batch.payloads, count, made };
-                    self.deliveries.push(ctx, batch.channel, run);
+                    let chunk =
+                        Chunk { origin: batch.origin, payloads: batch.payloads, count, made };
+                    self.deliveries.push(ctx, batch.channel, chunk);
                 }
                 InOrder::Missed { origin, channel, count } => {
                     self.deliveries.push_missed(ctx.out, channel, origin, count);
@@ -361,7 +357,7 @@ impl Tree {
         self.repair.set_round_trip(round_trip);
         self.adverts.poll(ctx, &self.log);
         self.repair.poll(ctx, &mut self.log);
-        self.confirmation.poll(ctx, &self.log, self.repair.patience(ctx.env));
+        self.confirmation.poll(ctx, &self.log, self.repair.grace(ctx.env));
         self.release(ctx);
     }
 
@@ -395,14 +391,14 @@ impl Tree {
         let (queued, handled) = self.deliveries.counts(channel);
         let silence = env.now() - members.last_heard();
         let is_unheard = |made: Moment| Moment::now(env) - made < silence;
-        let never_got_out = is_joining && self.drafts.has_dropped(channel);
+        let was_never_sent = is_joining && self.drafts.has_dropped(channel);
         BroadcastLoad {
             queued,
             handled,
             unsent: self.drafts.len_on(channel),
             is_unconfirmed: self.confirmation.is_pending(channel),
             is_stranded: members.table().is_empty()
-                && (never_got_out || self.drafts.last_made(channel).is_some_and(is_unheard)),
+                && (was_never_sent || self.drafts.last_made(channel).is_some_and(is_unheard)),
         }
     }
 

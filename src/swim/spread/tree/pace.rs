@@ -14,7 +14,7 @@ const BURST_SECONDS: f64 = 0.1;
 const HEADERS: usize = 64;
 
 /// A full send buffer halves the rate, down to this share of the setting.
-const LEAST_SHARE: f64 = 1.0 / 1024.0;
+const MIN_SHARE: f64 = 1.0 / 1024.0;
 
 /// The rate then doubles again in this many seconds, up to the setting.
 const DOUBLING_SECONDS: f64 = 4.0;
@@ -41,19 +41,19 @@ impl Pace {
     }
 
     /// How long the bucket takes to fill.
-    fn burst(&self, env: &Env) -> Duration {
+    fn fill_time(&self, env: &Env) -> Duration {
         Duration::from_secs_f64(BURST_SECONDS.min(MAX_BURST / self.rate(env)))
     }
 
     /// From when on the next datagrams may go.
     pub(super) fn next_free(&self, env: &Env) -> Time {
-        self.bucket.free_at(self.burst(env))
+        self.bucket.free_at(self.fill_time(env))
     }
 
     /// How many bytes of batches a peer may be given now. That can put the bucket in debt, so a
     /// node that is busy sending still repairs, and its own broadcasts wait.
     pub(super) fn allowance(&self, env: &Env) -> usize {
-        let left = (self.burst(env) * 2).saturating_sub(self.bucket.spent(env.now()));
+        let left = (self.fill_time(env) * 2).saturating_sub(self.bucket.spent(env.now()));
         (left.as_secs_f64() * self.rate(env)) as usize
     }
 
@@ -67,9 +67,9 @@ impl Pace {
     pub(super) fn on_congestion(&mut self, env: &Env) {
         let now = env.now();
         if self.congested.is_none_or(|(_, since)| now >= since + HALVING_INTERVAL) {
-            self.congested = Some(((self.share(now) / 2.0).max(LEAST_SHARE), now));
+            self.congested = Some(((self.share(now) / 2.0).max(MIN_SHARE), now));
             // A pause lets the buffer empty, so that the next ack finds room.
-            let debt: Duration = self.burst(env) + HALVING_INTERVAL;
+            let debt: Duration = self.fill_time(env) + HALVING_INTERVAL;
             self.bucket.spend(now, debt.saturating_sub(self.bucket.spent(now)));
         }
     }

@@ -20,7 +20,7 @@ use crate::wire::{Message, NameTag};
 const FANOUT: usize = 8;
 
 /// How many bytes of batches wait to be relayed. Those that are left out get fetched.
-const MAX_RELAYS: usize = 1 << 20;
+const MAX_RELAY_BYTES: usize = 1 << 20;
 
 #[derive(Debug, Default)]
 pub(super) struct Pusher {
@@ -42,7 +42,7 @@ impl Pusher {
     }
 
     pub(super) fn relay(&mut self, out: &mut Outbox, batch: KeptBatch, last: NameTag) {
-        if self.size >= MAX_RELAYS {
+        if self.size >= MAX_RELAY_BYTES {
             let text = "broadcasts come faster than this node can pass them on; see broadcast_rate";
             return out.warn(Counter::QueueDrops, text);
         }

@@ -27,10 +27,10 @@ const MAX_OPEN: usize = 16;
 const QUIET_INTERVALS: u32 = 10;
 
 /// A batch is waited for at least this fraction of a gossip interval: 10 ms on a LAN.
-const PATIENCE_DIVISOR: u32 = 20;
+const GRACE_DIVISOR: u32 = 20;
 
 /// How many round trips it may take a batch to come down a tree.
-const PATIENCE_ROUND_TRIPS: u32 = 2;
+const GRACE_ROUND_TRIPS: u32 = 2;
 
 #[derive(Debug, Default)]
 pub(super) struct GapRepair {
@@ -53,8 +53,8 @@ impl GapRepair {
     }
 
     /// How long a batch that others have may still be on its way.
-    pub(super) fn patience(&self, env: &Env) -> Duration {
-        (env.config.gossip_interval / PATIENCE_DIVISOR).max(self.round_trip * PATIENCE_ROUND_TRIPS)
+    pub(super) fn grace(&self, env: &Env) -> Duration {
+        (env.config.gossip_interval / GRACE_DIVISOR).max(self.round_trip * GRACE_ROUND_TRIPS)
     }
 
     /// The series has broadcasts below this serial, and `informant` has them all.
@@ -65,7 +65,7 @@ impl GapRepair {
         end: (SeriesId, u32),
         informant: Option<&str>,
     ) {
-        self.wants.note(env, log, end, informant, self.patience(env));
+        self.wants.note(env, log, end, informant, self.grace(env));
     }
 
     /// Fetches the gaps that are overdue.
@@ -73,16 +73,16 @@ impl GapRepair {
         if ctx.env.now() < self.next_due() {
             return;
         }
-        let patience = self.patience(ctx.env);
-        let overdue = self.wants.poll(ctx.env, log, patience);
+        let grace = self.grace(ctx.env);
+        let overdue = self.wants.poll(ctx.env, log, grace);
         if overdue.gaps.is_empty() {
             return;
         }
         let Some(peer) = peers::pick(ctx, overdue.informant.as_deref()) else {
             return;
         };
-        self.next_fetch = ctx.env.now() + 2 * patience;
-        let fetch = Fetch { gaps: overdue.gaps, ..request(ctx.env, log) };
+        self.next_fetch = ctx.env.now() + 2 * grace;
+        let fetch = Fetch { gaps: overdue.gaps, ..empty_fetch(ctx.env, log) };
         let mut datagram = ctx.out.datagram(Route::to(&peer, &ctx.env.config));
         for (series, gap) in &fetch.gaps {
             let (series, serials, membership_age) =
@@ -137,7 +137,11 @@ impl GapRepair {
             && let Some(peer) = peers::pick(ctx, peer)
         {
             self.next_comparison = ctx.env.now() + ctx.env.config.probe_interval;
-            self.fetch(ctx, &peer, Fetch { buckets: log.own_buckets(), ..request(ctx.env, log) });
+            self.fetch(
+                ctx,
+                &peer,
+                Fetch { buckets: log.own_buckets(), ..empty_fetch(ctx.env, log) },
+            );
         }
     }
 
@@ -161,9 +165,10 @@ impl GapRepair {
             return;
         }
         log.open(series, &head.origin, head.channel);
-        if let Some(&before_us) = [end, dropped].iter().find(|mark| mark.made < log.deliver_from())
+        if let Some(&before_join) =
+            [end, dropped].iter().find(|mark| mark.made < log.deliver_from())
         {
-            log.skip_to(series, before_us);
+            log.skip_to(series, before_join);
         }
         let is_denied = dropped.serial > log.end_of(series);
         self.note(env, log, (series, end.serial), informant.filter(|_| !is_denied));
@@ -187,7 +192,7 @@ impl GapRepair {
 }
 
 /// A fetch that asks for nothing yet.
-pub(super) fn request(env: &Env, log: &Log) -> Fetch {
+pub(super) fn empty_fetch(env: &Env, log: &Log) -> Fetch {
     Fetch { membership_age: Moment::now(env) - log.deliver_from(), ..Fetch::default() }
 }
 

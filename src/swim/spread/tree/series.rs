@@ -117,7 +117,7 @@ impl Series {
         self.end
     }
 
-    pub(super) fn holds_any(&self) -> bool {
+    pub(super) fn has_batches(&self) -> bool {
         !self.batches.is_empty()
     }
 
@@ -161,9 +161,9 @@ impl Series {
     /// The serials below `limit` that are still needed.
     pub(super) fn gaps(&self, limit: u32) -> impl Iterator<Item = Range<u32>> {
         let mut start = self.end.serial;
-        let held = self.batches(start..limit.max(start)).map(|it| it.start.serial..it.end.serial);
-        held.chain(std::iter::once(limit..limit)).filter_map(move |held| {
-            let gap = std::mem::replace(&mut start, held.end)..held.start;
+        let kept = self.batches(start..limit.max(start)).map(|it| it.start.serial..it.end.serial);
+        kept.chain(std::iter::once(limit..limit)).filter_map(move |kept| {
+            let gap = std::mem::replace(&mut start, kept.end)..kept.start;
             (!gap.is_empty()).then_some(gap)
         })
     }

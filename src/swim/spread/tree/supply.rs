@@ -50,7 +50,7 @@ pub(super) fn answer_wants(
 
 /// Gives what the log has of the peer's gaps, as far as the pace allows, and the heads of those
 /// series and of the buckets that differ.
-pub(super) fn answer(
+pub(super) fn answer_fetch(
     env: &mut Env,
     log: &Log,
     pace: &mut Pace,

@@ -32,7 +32,7 @@ const QUICK_ATTEMPTS: u32 = 16;
 const LONG_BACKLOG: u32 = 2048;
 
 /// A stream's answer is waited for this many times as long as a batch, before another is opened.
-const STREAM_PATIENCE: u32 = 16;
+const STREAM_WAIT_MULT: u32 = 16;
 
 #[derive(Debug, Default)]
 pub(super) struct Wants(DeadlineMap<SeriesId, Want>);
@@ -75,15 +75,15 @@ impl Want {
     }
 
     /// Decides whether this attempt opens a stream.
-    fn takes_stream(&mut self, env: &Env, patience: Duration) -> bool {
+    fn opens_stream(&mut self, env: &Env, grace: Duration) -> bool {
         let (next, backoff) = &mut self.streams;
         let is_needed =
             self.attempts >= DATAGRAM_ATTEMPTS || self.known - self.progress.0 >= LONG_BACKLOG;
-        let takes = is_needed && env.now() >= *next;
-        if takes {
-            *next = retry_at(env, backoff, patience * STREAM_PATIENCE);
+        let opens = is_needed && env.now() >= *next;
+        if opens {
+            *next = retry_at(env, backoff, grace * STREAM_WAIT_MULT);
         }
-        takes
+        opens
     }
 }
 
@@ -112,7 +112,7 @@ impl Wants {
         log: &Log,
         (series, known): (SeriesId, u32),
         informant: Option<&str>,
-        patience: Duration,
+        grace: Duration,
     ) {
         let end = log.end_of(series);
         if known <= end {
@@ -136,13 +136,13 @@ impl Wants {
                 backoff: Backoff::default(),
                 streams: Default::default(),
             };
-            self.0.insert(series, env.now() + patience, want);
+            self.0.insert(series, env.now() + grace, want);
         }
     }
 
     /// Takes the gaps that are overdue. A series that has not moved for as long as anyone keeps
     /// its batches is given up.
-    pub(super) fn poll(&mut self, env: &Env, log: &mut Log, patience: Duration) -> Overdue {
+    pub(super) fn poll(&mut self, env: &Env, log: &mut Log, grace: Duration) -> Overdue {
         let (mut found, now) = (Overdue::default(), env.now());
         while found.gaps.len() + GAPS_PER_SERIES <= limit::SERIES
             && let Some((series, mut want)) = self.0.pop_due(now)
@@ -157,22 +157,22 @@ impl Wants {
                 log.skip_to(series, Mark { serial: want.known, made: Moment::now(env) });
                 continue;
             }
-            let mut due = now + patience;
+            let mut due = now + grace;
             if is_overdue {
                 match log.get(series) {
-                    Some(held) => {
-                        let gaps = held.gaps(want.known).take(GAPS_PER_SERIES);
+                    Some(kept) => {
+                        let gaps = kept.gaps(want.known).take(GAPS_PER_SERIES);
                         found.gaps.extend(gaps.map(|gap| (series, gap)));
                     }
                     None => found.gaps.push((series, 0..want.known)),
                 }
-                let origin = log.get(series).map(|held| &held.origin);
+                let origin = log.get(series).map(|kept| &kept.origin);
                 found.informant = found.informant.or_else(|| want.source(origin));
-                found.needs_stream |= want.takes_stream(env, patience);
+                found.needs_stream |= want.opens_stream(env, grace);
                 if want.attempts <= QUICK_ATTEMPTS {
                     want.backoff.reset();
                 }
-                due = retry_at(env, &mut want.backoff, 2 * patience);
+                due = retry_at(env, &mut want.backoff, 2 * grace);
                 want.attempts += 1;
             }
             self.0.insert(series, due, want);
