@@ -1,9 +1,9 @@
-//! Finishes what this node has taken on, before it leaves or shuts down.
+//! The *drain*: finishes this node's outstanding work before it leaves or shuts down.
 //!
 //! The delegates take turns, in the order in which they were added, so that one can still use a
-//! later one. Each handles the reliable messages that it had been promised, and is then asked to
-//! [hand over](crate::Delegate::hand_over) until it has. After that, it replies to the
-//! requests that it has taken, the queued messages go out, and a peer confirms that it has the
+//! later one. Each handles the reliable messages already accepted for it, and is then asked to
+//! [hand over](crate::Delegate::hand_over) (finish its own work) until it is done. After that, it
+//! replies to its open requests, the queued messages go out, and a peer confirms that it has the
 //! recent broadcasts. Whatever is not done within `drain_timeout` is reported.
 
 use std::time::Duration;
@@ -18,13 +18,13 @@ use crate::swim::membership::Membership;
 use crate::swim::spread::tree::BroadcastLoad;
 use crate::time::Time;
 
-/// How often to look at the queues, and at first to ask a delegate that is not done.
+/// How often to check the queues. It also scales the wait before a busy delegate is asked again.
 const POLL_INTERVAL: Duration = Duration::from_millis(2);
 
-/// A delegate that stays busy is asked less and less often, down to this.
+/// The interval between `hand_over` calls to a busy delegate grows up to this.
 const LONGEST_ASK_INTERVAL: Duration = Duration::from_millis(50);
 
-/// What the other components have for one channel.
+/// A snapshot of the other components' outstanding work on one channel.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct ChannelLoad {
     /// Reliable messages ever accepted for its delegate, and how many of them it has handled.
@@ -40,10 +40,9 @@ pub(crate) struct ChannelLoad {
     pub(crate) broadcasts: BroadcastLoad,
 }
 
-/// What follows a drain.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum AfterDrain {
-    /// The node says goodbye.
+    /// The node announces its leave.
     Leave,
     /// The user's call with this ticket ends, and the node stops.
     Shutdown(Ticket),
@@ -60,28 +59,28 @@ pub(crate) struct Drain {
     deadline: Time,
     next_poll: Time,
     shutting_down: bool,
-    /// What is lost for good.
+    /// Descriptions of the work that has failed permanently.
     failures: Vec<String>,
-    /// What the latest drain left in the queues, where a later one may yet finish it.
+    /// Descriptions of the work that the latest drain left queued, which a later one may finish.
     leftovers: Vec<String>,
 }
 
 #[derive(Debug)]
 struct ChannelDrain {
     channel: Channel,
-    /// What the delegate last answered, if it has.
+    /// The delegate's latest answer to `hand_over`, if any.
     answer: Option<Handover>,
-    /// The question that it has yet to answer.
+    /// The ticket of the `hand_over` call that the delegate has yet to answer.
     asked: Option<Ticket>,
     next_ask: Time,
     times_asked: u32,
-    /// It has said in its own words what it left undone, so its messages are not counted out too.
+    /// The delegate reported its own failure, so skip the generic counts of what was not sent.
     reported_failure: bool,
     /// When its turn starts even if an earlier delegate is not done.
     latest_start: Time,
     /// The load when the present drain began.
     at_start: ChannelLoad,
-    /// The call came from this delegate's own callback, which holds up its messages.
+    /// This delegate's own callback waits for the drain, so it cannot handle messages meanwhile.
     is_caller: bool,
 }
 
@@ -90,17 +89,17 @@ impl ChannelDrain {
         !matches!(self.answer, None | Some(Handover::Pending(_)))
     }
 
-    /// How many of the messages that were accepted up to `load` are still to be waited for.
+    /// How many of the messages that were accepted as of `up_to` the drain must still wait for.
     fn unhandled(&self, up_to: ChannelLoad, now: ChannelLoad) -> u64 {
         if self.is_caller { 0 } else { up_to.accepted.saturating_sub(now.handled) }
     }
 
-    /// How many requests still need a reply that is to be waited for.
+    /// How many unanswered requests the drain must still wait for.
     fn unanswered(&self, load: ChannelLoad) -> u64 {
         if self.is_caller { 0 } else { load.requests.unanswered as u64 }
     }
 
-    /// The load that must be gone before the drain ends.
+    /// The counts that must reach zero for the drain to end, each with its text for the report.
     fn awaited(&self, load: ChannelLoad, shutting_down: bool) -> [(u64, &'static str); 6] {
         let up_to = if shutting_down { load } else { self.at_start };
         let sending = if self.answer == Some(Handover::Confirmed) { 0 } else { load.sending };
@@ -149,13 +148,13 @@ impl Drain {
         if self.waiting.is_empty() { Time::NEVER } else { self.next_poll.min(self.deadline) }
     }
 
-    /// What the drains so far have left undone, in words.
+    /// Describes the work that the drains so far have left undone.
     pub(crate) fn unfinished(&self) -> Vec<String> {
         self.failures.iter().chain(&self.leftovers).cloned().collect()
     }
 
-    /// Fails if reliable messages for `channel` are to be refused. Once its delegate has handed over,
-    /// they are if the node is about to stop, or if a later delegate that it may rely on goes next.
+    /// Fails if reliable messages for `channel` must be refused: its delegate has handed over, and
+    /// either the node is shutting down, or a later delegate, which it may rely on, drains next.
     pub(crate) fn ensure_open(&self, out: &Outbox, channel: Channel) -> Result<(), Cause> {
         let is_closed = (self.shutting_down || out.channels().last() != Some(&channel))
             && out.channels().contains(&channel)
@@ -172,18 +171,17 @@ impl Drain {
         Err(if self.shutting_down { Error::Stopped } else { Error::Left })
     }
 
-    /// The channels whose delegates have handed over.
     pub(crate) fn handed_over(&self) -> impl Iterator<Item = Channel> {
         self.channels.iter().filter(|drain| drain.has_finished()).map(|drain| drain.channel)
     }
 
-    /// Whether a drain runs that is followed by a goodbye.
+    /// Whether a drain is running that will be followed by a leave.
     pub(crate) fn is_leaving(&self) -> bool {
         self.waiting.contains(&AfterDrain::Leave)
     }
 
-    /// Starts a drain, or adds to the one that runs. `caller` is the channel of the delegate whose
-    /// callback waits for it, if one does.
+    /// Starts a drain, or joins the running one. `caller` is the channel of the delegate whose
+    /// callback waits for it, if any.
     pub(crate) fn start(
         &mut self,
         ctx: &mut Ctx<'_>,
@@ -262,7 +260,7 @@ impl Drain {
         let mut earlier_are_done = true;
         for drain in &mut self.channels {
             if drain.has_finished() {
-                // What it took up to then may still need a later delegate.
+                // The messages and requests that it accepted earlier may need a later delegate.
                 let load: ChannelLoad = load(drain.channel);
                 earlier_are_done &= drain.unhandled(load, load) + drain.unanswered(load) == 0;
                 continue;
@@ -281,8 +279,8 @@ impl Drain {
     }
 }
 
-/// Spreads the delegates' latest starts over the first half of the time, so that one that is stuck
-/// leaves the others time to finish.
+/// Spreads the delegates' latest start times over the first half of `drain_timeout`, so that a
+/// stuck delegate leaves the others time to finish.
 fn schedule_turns(env: &Env, delegates: &[Channel]) -> Vec<ChannelDrain> {
     let turn = env.config.drain_timeout / (2 * delegates.len().saturating_sub(1).max(1) as u32);
     let new = |channel: Channel, answer: Option<Handover>, latest_start: Time| ChannelDrain {
@@ -300,7 +298,7 @@ fn schedule_turns(env: &Env, delegates: &[Channel]) -> Vec<ChannelDrain> {
         .zip(delegates)
         .map(|(nth, channel)| new(*channel, None, env.now() + turn * nth))
         .collect();
-    // The handle sends on the shared channel whether or not that has a delegate.
+    // `Memberlist` sends on the shared channel whether or not that has a delegate.
     if !delegates.contains(&Channel::SHARED) {
         drains.push(new(Channel::SHARED, Some(Handover::Done), env.now()));
     }

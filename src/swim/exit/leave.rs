@@ -1,4 +1,4 @@
-//! Finds out whether anyone heard that this node left. It starts when the [drain](super::drain) ends.
+//! Finds out whether any member heard this node's leave, which follows the [drain](super::drain).
 
 use crate::member::Record;
 use crate::swim::Ctx;
@@ -14,7 +14,7 @@ const MEMBERS_TOLD: usize = 8;
 pub(crate) struct Leave {
     callers: Vec<Ticket>,
     unanswered: usize,
-    /// Whether there may have been anyone to hand over to, when the leave was asked for.
+    /// Whether any peer may have existed to take over this node's work when `leave` was called.
     had_peers: bool,
     /// Whether the drain left work undone.
     incomplete: bool,

@@ -1,13 +1,13 @@
-//! Limits how much gossip goes out ahead of the ticks, so that a storm of news cannot multiply the
-//! traffic.
+//! Rate-limits bursts, the gossip that is sent at once instead of on the next gossip tick, so that
+//! a storm of membership changes cannot multiply the traffic.
 
 use crate::swim::io::Env;
 use crate::util::TokenBucket;
 
-/// How many datagrams can go out early at once.
+/// The size of the token bucket, in datagrams.
 const CAPACITY: u32 = 64;
 
-/// How many more can for each gossip interval that passes.
+/// How many tokens are added in each gossip interval.
 const REFILL_PER_TICK: u32 = 3;
 
 /// Takes tokens for all of `datagrams`, or returns false and takes none.

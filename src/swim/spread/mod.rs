@@ -1,7 +1,8 @@
-//! Brings news and broadcasts to every member, and chooses how: by [`gossip`], down a [`tree`], or both.
+//! Disseminates news (membership claims: alive, suspect or dead) and application broadcasts to
+//! every member, by [`gossip`], down a [`tree`], or both.
 //!
-//! Go members know only gossip, and members of extension [`version_1`] get broadcasts only by gossip.
-//! So the tree never replaces gossip for a member that relies on it.
+//! Go members (hashicorp/memberlist) know only gossip, and members of extension [`version_1`] get
+//! broadcasts only by gossip, so the tree never replaces gossip for them.
 
 mod burst;
 pub(super) mod gossip;
@@ -24,7 +25,7 @@ use crate::member::{Member, MemberState};
 use crate::time::Time;
 use crate::wire::{Broadcast, Message};
 
-/// An input that concerns only one of the two ways goes straight to `gossip` or to `tree`.
+/// Coordinates `gossip` and `tree`. An input that concerns only one of them goes straight to it.
 #[derive(Debug)]
 pub(crate) struct Spread {
     pub(crate) gossip: Gossip,
@@ -48,7 +49,7 @@ impl Spread {
         self.gossip.next_due().min(self.tree.next_due())
     }
 
-    /// Does what is due. `round_trip` is a time that few round trips to members exceed.
+    /// Runs the timers that are due. `round_trip` is a high estimate of the round-trip time.
     pub(crate) fn poll(&mut self, ctx: &mut Ctx<'_>, round_trip: Duration) {
         self.gossip.poll_tick(ctx);
         self.tree.poll(ctx, round_trip);
@@ -107,8 +108,8 @@ impl Spread {
         self.tree.ensure_room(env, channel)
     }
 
-    /// Whether a broadcast that was refused for lack of room is worth trying again. It is true once
-    /// for each such time. With `has_ended`, the node takes no more, and the caller should learn that.
+    /// Returns true, once, when a channel that refused a broadcast has room again. It also does so
+    /// if the node `has_ended` broadcasting, so that a waiting caller retries and gets that error.
     pub(crate) fn take_room(
         &mut self,
         env: &Env,
@@ -135,8 +136,8 @@ impl Spread {
         }
     }
 
-    /// An entry in the member list of the node named `peer` has been `applied`. If that node has just
-    /// joined through this one, nobody else knows of it yet, so the news starts down a tree here.
+    /// Handles an entry `applied` from `peer`'s member list. If it shows that `peer` has just
+    /// joined through this node, nobody else knows that yet, so the claim starts down a tree here.
     pub(crate) fn on_merged(&mut self, ctx: &mut Ctx<'_>, applied: &Applied, peer: Option<&str>) {
         if let Applied::Changed { member, gossip: true } = applied
             && peer == Some(member.name())
@@ -146,8 +147,8 @@ impl Spread {
         }
     }
 
-    /// Gossips a claim. One that is on its way down a tree waits a moment, unless the network
-    /// `is_lossy`, which would leave whole branches without it.
+    /// Gossips a claim. If it is also going down a tree, the gossip is delayed briefly, unless the
+    /// network `is_lossy`: one lost datagram would leave a whole subtree without the claim.
     pub(crate) fn spread_claim(&mut self, ctx: &mut Ctx<'_>, member: Member, is_lossy: bool) {
         if member.state == MemberState::Alive && self.tree.carries(&member) && !is_lossy {
             self.gossip.hold_claim(ctx.env, member);
@@ -165,7 +166,7 @@ impl Spread {
         self.spread_claim(ctx, local.clone(), is_lossy);
     }
 
-    /// Tells the cluster that this node has joined. Its seed has sent that down a tree if it could.
+    /// Announces this node's join. The gossip is delayed if the seed can announce it by tree.
     pub(crate) fn announce_join(&mut self, ctx: &mut Ctx<'_>) {
         match ctx.members.announcement().filter(|_| tree::carries_news(ctx.env, ctx.members)) {
             Some(local) => self.gossip.hold_claim(ctx.env, local.clone()),

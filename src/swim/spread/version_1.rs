@@ -1,7 +1,7 @@
-//! Broadcasts to and from members of extension version 1, which have no tree.
+//! Broadcasts to and from members of extension version 1, which predates the broadcast tree.
 //!
-//! Such a broadcast is gossiped, and each swimlist node relays it once. Each run of an origin's
-//! process picks a random `life`, and numbers its broadcasts from zero.
+//! Such a broadcast is gossiped, and each swimlist node relays it once. It is identified by its
+//! origin's `life`, a random id for each process, and a `serial` that counts from zero.
 
 use bytes::Bytes;
 use rand::RngExt;
@@ -17,10 +17,10 @@ use crate::time::Time;
 use crate::util::{DeadlineMap, Ranges};
 use crate::wire::{Broadcast, SeriesId};
 
-/// How many origins are remembered. The one that has been quiet for longest makes room.
+/// How many origins are remembered. The one that has been quiet for longest is evicted first.
 const MAX_ORIGINS: usize = 16_384;
 
-/// How many unbroken runs of serials are remembered, over all origins.
+/// How many runs (ranges of consecutive serials) are remembered, over all origins.
 const MAX_RUNS: usize = 65_536;
 
 /// Whether a broadcast on `channel` must be gossiped besides going down the tree.
@@ -72,7 +72,7 @@ impl GossipedBroadcasts {
         if self.seen.skip_gaps_if_full() {
             ctx.out.warn(Counter::QueueDrops, "gave up on broadcasts that never arrived");
         }
-        // One from a node with larger packets than ours would stay in the queue for ever.
+        // A broadcast that is too large for this node's packets would stay in the queue for ever.
         let fits =
             origin.len() + payload.len() <= ctx.env.name().len() + ctx.out.max_broadcast_len();
         let (origin, payload) = (origin.into(), Bytes::copy_from_slice(payload));

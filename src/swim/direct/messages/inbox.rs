@@ -14,13 +14,13 @@ use crate::error::Cause;
 use crate::swim::Ctx;
 use crate::swim::io::{Env, Notice};
 
-/// The accepted messages may take this fraction of `drain_timeout` to handle.
+/// The *window* (the limit on unhandled messages) is the work for this fraction of `drain_timeout`.
 const DRAIN_DIVISOR: u32 = 4;
 
-/// How many messages are accepted before we know how long the delegate takes for one.
+/// The window until the delegate's handling time has been measured.
 const FIRST_WINDOW: u64 = 4;
 
-/// With two, a callback can wait for a message to its own node.
+/// A window of two lets a callback send a message to its own node and wait for the ack.
 const MIN_WINDOW: u64 = 2;
 const MAX_WINDOW: u64 = 128;
 
@@ -31,7 +31,7 @@ const NO_RETRY_WINDOW: u64 = 4096;
 /// The most bytes that wait for one delegate.
 const MAX_BYTES: usize = 64 << 20;
 
-/// Counts the reliable messages that each delegate has been promised.
+/// Counts the reliable messages that have been accepted for each delegate.
 #[derive(Debug, Default)]
 pub(crate) struct Inbox(BTreeMap<Channel, Counts>);
 
@@ -40,9 +40,9 @@ pub(crate) struct Inbox(BTreeMap<Channel, Counts>);
 struct Counts {
     accepted: u64,
     handled: u64,
-    /// The size of those that are not done.
+    /// The total size of the unhandled messages.
     bytes: usize,
-    /// How long the delegate takes for one. It rises at once, and falls slowly.
+    /// An estimate of the delegate's time per message. It rises at once, and falls slowly.
     handling_time: Option<Duration>,
 }
 
@@ -88,12 +88,10 @@ impl Inbox {
         counts.handling_time = Some(smoothed.max(took));
     }
 
-    /// How many messages have ever been accepted on `channel`.
     pub(crate) fn accepted(&self, channel: Channel) -> u64 {
         self.0.get(&channel).map_or(0, |counts| counts.accepted)
     }
 
-    /// How many of those have been handled.
     pub(crate) fn handled(&self, channel: Channel) -> u64 {
         self.0.get(&channel).map_or(0, |counts| counts.handled)
     }

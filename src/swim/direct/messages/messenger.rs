@@ -1,8 +1,8 @@
-//! Sends reliable messages, at the pace at which each recipient takes them.
+//! Sends reliable messages, at the pace at which each recipient accepts them.
 //!
-//! Each recipient and channel has a queue of its own. It starts with one open stream, and may open
-//! one more for each message that is accepted. So a member that has vanished, or whose delegate is
-//! slow, ties up few connections and delays no other member.
+//! Each recipient and channel has its own queue, whose *window* limits its open streams. The window
+//! starts at one and grows by one for each accepted message. So a member that has vanished, or
+//! whose delegate is slow, ties up few connections and delays no other member.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -37,9 +37,9 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 /// Who learns what became of a message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum ReportTo {
-    /// The caller, who waits for the ticket.
+    /// The caller, who waits for the result under the message's ticket.
     Caller,
-    /// The channel's delegate, and only of a failure.
+    /// The channel's delegate, which is told only of a failure.
     Delegate,
 }
 
@@ -67,10 +67,9 @@ type QueueKey = (NodeName, Channel);
 
 #[derive(Debug)]
 struct SendQueue {
-    /// In the order in which they were given to us.
+    /// Keyed by ticket, and so in the order in which they were queued.
     waiting: BTreeMap<Ticket, Unfinished>,
     open: usize,
-    /// How many streams may be open.
     window: usize,
     backoff: Backoff,
     paused_until: Time,
@@ -132,7 +131,7 @@ impl Messenger {
             return Err(Error::QueueFull { queue, limit: MAX_PER_RECIPIENT });
         }
         let totals = self.totals.entry(message.channel).or_default();
-        // A failure counts until the delegate has been told of it.
+        // A failed message counts toward the limit until the delegate has been told of it.
         if totals.unfinished + ctx.out.backlog.promised(message.channel) >= MAX_PER_CHANNEL {
             let queue = "channel's queue of reliable messages";
             return Err(Error::QueueFull { queue, limit: MAX_PER_CHANNEL });
@@ -145,7 +144,7 @@ impl Messenger {
         Ok(ticket)
     }
 
-    /// Goes on with the queues that may dial again.
+    /// Resumes the queues whose wait before the next dial is over.
     pub(crate) fn poll(&mut self, ctx: &mut Ctx<'_>) {
         while let Some((key, queue)) = self.queues.pop_due(ctx.env.now()) {
             self.advance(ctx, key, queue);
@@ -259,7 +258,7 @@ impl SendQueue {
         }
     }
 
-    /// When the next waiting message may be sent, as things stand.
+    /// When the next waiting message may be sent, unless a reply arrives first.
     fn next_dial(&self, env: &Env) -> Time {
         match self.open {
             _ if self.waiting.is_empty() => Time::NEVER,
@@ -275,8 +274,8 @@ impl SendQueue {
         self.last_accepted = env.now();
     }
 
-    /// Returns the messages that have now failed: `tried`, unless it is to be sent again, and those
-    /// that have waited for `tcp_timeout` in which the recipient accepted nothing.
+    /// Returns the messages that have failed: `tried`, unless it is to be sent again, and those
+    /// that have waited for `tcp_timeout` without the recipient accepting any message.
     fn on_not_accepted(
         &mut self,
         env: &mut Env,

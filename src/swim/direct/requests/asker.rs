@@ -25,14 +25,14 @@ use crate::wire::{
 const MAX_PER_MEMBER: usize = 65_536;
 const MAX_OPEN: usize = 4 * MAX_PER_MEMBER;
 
-/// How many requests are on their way to one member before it has taken any of them. That many
-/// datagrams fit the smallest socket buffer.
+/// How many requests to one member may be sent but not yet acknowledged. That many datagrams fit
+/// the smallest socket buffer.
 const WINDOW: usize = 64;
 
-/// How many streams are open to one member.
+/// The most streams that may be open to one member.
 const STREAM_WINDOW: usize = 8;
 
-/// After this many datagrams in a row without a word in reply, a stream is tried too.
+/// After this many datagrams in a row without a response, a stream is tried too.
 const SILENT_DATAGRAMS: u32 = 3;
 
 /// The shortest wait before asking again. It doubles up to the probe interval.
@@ -43,7 +43,7 @@ const SHORTEST_WAIT: Duration = Duration::from_millis(20);
 /// Each is in its recipient's `open` set, and is reported exactly once unless it is cancelled.
 #[derive(Debug, Default)]
 pub(super) struct Asker {
-    /// Chosen at the first request.
+    /// This process's random id, chosen at the first request.
     life: Option<u64>,
     /// Due at the next attempt, or at the deadline.
     requests: DeadlineMap<Ticket, OpenRequest>,
@@ -54,14 +54,14 @@ pub(super) struct Asker {
 #[derive(Debug, Default)]
 struct Recipient {
     open: BTreeSet<Ticket>,
-    /// Those that wait for room in the window.
+    /// The requests that wait for room in [`WINDOW`].
     unsent: BTreeSet<Ticket>,
-    /// Those that have been sent, and are not known to have been taken.
+    /// The requests that have been sent, and that the member is not known to have accepted.
     in_flight: BTreeSet<Ticket>,
-    /// Those that wait for a stream.
+    /// The requests that wait for room in [`STREAM_WINDOW`].
     undialled: BTreeSet<Ticket>,
     streams: usize,
-    /// Why the latest of its requests to time out did, which is what held up those behind it.
+    /// Why the latest sent request timed out. Requests that time out unsent report the same cause.
     stall_cause: Option<Cause>,
 }
 
@@ -69,9 +69,9 @@ struct Recipient {
 struct OpenRequest {
     to: NodeName,
     channel: Channel,
-    /// `None` once the member has taken it.
+    /// `None` once the member has accepted the request.
     payload: Option<Bytes>,
-    /// Both are uptimes, which count pauses: the member's clock runs on while ours stands still.
+    /// This and `deadline` are uptimes, which include process pauses, as the member's clock does.
     first_sent: Option<Duration>,
     deadline: Duration,
     first_wait: Duration,
@@ -79,7 +79,7 @@ struct OpenRequest {
     silent_datagrams: u32,
     has_large_answer: bool,
     dial: Option<Ticket>,
-    /// The latest sign of why it is not getting anywhere.
+    /// The latest error that held the request up, which is reported if it times out.
     stall_cause: Option<Cause>,
 }
 
@@ -199,7 +199,7 @@ impl Asker {
         }
     }
 
-    /// A response has come over UDP, so that works.
+    /// A response has come over UDP, so this request need not fall back to a stream.
     pub(super) fn on_datagram(&mut self, head: ResponseHead) {
         if let Some(request) = self.requests.get_mut(&Ticket(head.id.serial)) {
             request.silent_datagrams = 0;
@@ -274,7 +274,7 @@ impl Asker {
     /// Sends and dials for as many of the requests to `to` as its windows allow.
     fn advance(&mut self, ctx: &mut Ctx<'_>, to: &str) {
         while let Some(recipient) = self.recipients.get_mut(to) {
-            // One whose time is up stays unsent, so that its caller may safely ask another member.
+            // An expired request stays unsent, so that its caller may safely ask another member.
             let next = recipient.unsent.first().and_then(|ticket| self.requests.get(ticket));
             if recipient.in_flight.len() < WINDOW
                 && next.is_some_and(|request| !request.time_left(ctx.env).is_zero())
@@ -292,8 +292,8 @@ impl Asker {
         }
     }
 
-    /// Sends a datagram for the request if one will do, lines it up for a stream if it needs one,
-    /// and sets the time of the next attempt.
+    /// Sends the request in a datagram if it fits, queues it for a stream if it needs one, and
+    /// schedules the next attempt.
     fn attempt(&mut self, ctx: &mut Ctx<'_>, ticket: Ticket) {
         let mut request = self.requests.remove(&ticket).expect("only an open request is tried");
         request.first_sent.get_or_insert(ctx.env.uptime());
@@ -336,7 +336,7 @@ impl Asker {
         self.requests.get_mut(&ticket).expect("it was just seen").dial = Some(dial);
     }
 
-    /// Lets the member drop its copy of the answer. If this is lost, a later request's floor does.
+    /// Lets the member drop its copy of the answer. If this is lost, a later floor does the same.
     fn send_receipt(&mut self, ctx: &mut Ctx<'_>, ticket: Ticket) {
         let Some(request) = self.requests.get(&ticket) else { return };
         let head =
@@ -360,7 +360,6 @@ impl Asker {
         }
     }
 
-    /// Ends the request's stream, if it has one.
     fn hang_up(&mut self, out: &mut Outbox, ticket: Ticket) {
         let Some(request) = self.requests.get_mut(&ticket) else { return };
         if let Some(dial) = request.dial.take() {

@@ -1,9 +1,12 @@
 //! Requests to one member, each with one answer.
 //!
-//! The [`Asker`] drives everything: it repeats a request until the member has it, and then asks for
-//! the answer until it has that. The [`Responder`] remembers each request, so that it delivers none
-//! twice and can repeat the answer. Only the asker dials, so a request works wherever either UDP
-//! or its TCP connections get through.
+//! The [`Asker`] (the client) resends a request until the member has it, polls for the answer, and
+//! acknowledges that with a *receipt*. The [`Responder`] remembers each request, so that it
+//! delivers none twice and can resend the answer. Only the asker dials, so either UDP or its
+//! outgoing TCP is enough.
+//!
+//! A request's id is the asker's *life*, a random id for its process, and a rising *serial*. Each
+//! request also carries a *floor*: the asker has finished all its requests to that member below it.
 
 mod asker;
 mod responder;
@@ -31,7 +34,7 @@ fn fits_datagram(out: &Outbox, payload: &[u8]) -> bool {
     payload.len() + RequestHead::MAX_LEN <= out.max_message_len()
 }
 
-/// Both ends of this node's requests. It passes those to itself from one end to the other.
+/// This node's asker and responder. A request to this node itself passes directly between them.
 #[derive(Debug, Default)]
 pub(crate) struct Requests {
     asker: Asker,
@@ -47,7 +50,7 @@ impl Requests {
         self.responder.load(channel)
     }
 
-    /// Starts a request. `round_trip` is a time that few round trips exceed.
+    /// Starts a request. `round_trip` is a high estimate of the round-trip time.
     pub(crate) fn ask(
         &mut self,
         ctx: &mut Ctx<'_>,
@@ -75,12 +78,12 @@ impl Requests {
         self.asker.on_departure(out, name);
     }
 
-    /// The delegate on `channel` has handed over, so it gets no more requests.
+    /// The delegate on `channel` has finished its work before an exit, so it gets no more requests.
     pub(crate) fn close(&mut self, channel: Channel) {
         self.responder.close(channel);
     }
 
-    /// Handles what this node has asked of itself. Call it after every input.
+    /// Handles the requests that this node has sent to itself. Call it after every input.
     pub(crate) fn flush(&mut self, ctx: &mut Ctx<'_>) {
         while let Some((head, payload)) = self.asker.next_to_self() {
             let from =

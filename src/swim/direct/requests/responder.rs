@@ -1,4 +1,4 @@
-//! Other nodes' requests: hands each to its delegate once, and keeps the reply until it has arrived.
+//! Incoming requests: hands each to its delegate once, and keeps the reply until it has arrived.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -18,20 +18,20 @@ use crate::wire::{Message, RequestHead, RequestId, RequestStatus, RequestStep, R
 const MAX_UNANSWERED: usize = 2048;
 const MAX_UNANSWERED_BYTES: usize = 64 << 20;
 
-/// No request is taken while what is remembered, replies included, takes more than this.
+/// New requests are refused while the stored records and replies take more bytes than this.
 const MAX_KEPT_BYTES: usize = 64 << 20;
 const RECORD_BYTES: usize = 160;
 
-/// An asker is remembered for this long after its last deadline, to recognise a stray copy.
+/// An asker is remembered for this long after its last deadline, to recognise late duplicates.
 const ASKER_MEMORY: Duration = Duration::from_secs(120);
 
-/// A reply without a receipt is sent again after each of these waits, which are shares of the
-/// probe timeout. A node that is about to go waits no longer than that for the receipt.
+/// How long to wait for a receipt after each transmission of a reply, as fractions of the probe
+/// timeout. After the last wait the reply is not resent, and no longer delays this node's exit.
 const REPEAT_AFTER: [f64; 4] = [0.125, 0.125, 0.25, 0.5];
 
 const MAX_REASON_LEN: usize = 512;
 
-/// How a request came, and so how its asker can be told things unasked.
+/// How a request arrived, which decides how the reply can be sent without being polled for.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum ReplyPath {
     Local,
@@ -50,7 +50,7 @@ impl ReplyPath {
     }
 }
 
-/// What one channel's delegate owes to askers.
+/// One channel's unfinished incoming requests, which the node waits for before it exits.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct RequestLoad {
     pub(crate) unanswered: usize,
@@ -65,7 +65,7 @@ pub(crate) struct RequestLoad {
 pub(super) struct Responder {
     askers: BTreeMap<u64, AskerState>,
     loads: BTreeMap<Channel, RequestLoad>,
-    /// Each with its channel, and how often the reply has been repeated.
+    /// The replies that await a receipt, each with its channel and how often it has been resent.
     unreceipted: DeadlineMap<RequestId, (Channel, usize)>,
     closed: BTreeSet<Channel>,
     kept_bytes: usize,
@@ -98,7 +98,7 @@ impl Progress {
     }
 }
 
-/// Sends a response in a datagram. If it is too large, that says only that it is ready.
+/// Sends a response in a datagram. If it does not fit, sends `Ready`, so that the asker dials.
 pub(super) fn send(out: &mut Outbox, route: Route, head: ResponseHead, payload: &[u8]) {
     let message = match fits_datagram(out, payload) {
         true => Message::Response(head, payload),
@@ -120,7 +120,7 @@ impl Responder {
         self.closed.insert(channel);
     }
 
-    /// Returns what to say in return, if anything.
+    /// Returns the response to send, if any.
     pub(super) fn on_request(
         &mut self,
         ctx: &mut Ctx<'_>,
@@ -154,11 +154,11 @@ impl Responder {
         self.accept(ctx.env, path, &head, payload.len());
         let token = ReplyToken { id, channel: head.channel, len: payload.len() };
         ctx.out.notify(head.channel, Notice::Request { from, token, payload });
-        // Most replies come at once, and a datagram for this would be wasted.
+        // Most replies come at once, so a `Working` datagram would be wasted.
         if let ReplyPath::Datagram(_) = path { None } else { respond(RequestStatus::Working) }
     }
 
-    /// Why a request that has no record cannot be taken, unless it can.
+    /// The status with which to reject a request that has no record, or `None` to accept it.
     fn rejection(
         &self,
         env: &Env,
@@ -197,7 +197,7 @@ impl Responder {
         load.unanswered_bytes += len;
     }
 
-    /// Sends a delegate's reply on its way. If the asker is this node, it returns it instead.
+    /// Sends a delegate's reply, or returns it if the asker is this node.
     pub(super) fn reply(
         &mut self,
         ctx: &mut Ctx<'_>,
@@ -207,7 +207,7 @@ impl Responder {
         let load = self.loads.entry(channel).or_default();
         load.unanswered -= 1;
         load.unanswered_bytes -= len;
-        // Otherwise the asker has given up.
+        // Without a `Working` record, the asker has given up and the reply is dropped.
         let path: ReplyPath =
             self.record(id).filter(|it| matches!(it.progress, Progress::Working))?.path;
         let (status, payload) = match reply {

@@ -47,7 +47,7 @@ impl End {
         }
     }
 
-    /// Has the delegate echo the requests that it was given, and returns how many those were.
+    /// Replies to each delivered request with its own payload, and returns how many there were.
     fn echo(&mut self) -> usize {
         let notices: Vec<Notice> =
             self.f.out.take_outputs().into_iter().filter_map(notice).collect();

@@ -20,7 +20,7 @@ const FULL: Error = Error::QueueFull { queue: "broadcast queue", limit: QUEUE_CA
 /// cannot crowd them out.
 const APPLICATION_FIRST_ONE_IN: usize = 3;
 
-/// Names one of the application's queues.
+/// Identifies an application queue: one channel's messages, or the gossiped broadcasts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum QueueId {
     Channel(Channel),
@@ -44,8 +44,8 @@ impl QueueId {
     }
 }
 
-/// A message of the application's. The payload is a copy, so that a short slice does not keep a
-/// large buffer alive while it waits.
+/// An application message. The payload is a copy, so that a short slice does not keep a large
+/// buffer alive while it waits.
 #[derive(Debug)]
 pub(crate) enum QueuedMessage {
     User { channel: Channel, payload: Bytes },
@@ -73,7 +73,7 @@ impl QueuedMessage {
 /// One queue for claims, and one for each kind of the application's messages that has been used.
 #[derive(Debug)]
 pub(super) struct Backlog {
-    /// At most one for each name, which is the latest that we know.
+    /// The latest claim about each member.
     claims: TransmitQueue<Member>,
     application: Vec<(QueueId, TransmitQueue<QueuedMessage>)>,
     hasher: NameHasher,
@@ -97,7 +97,7 @@ impl Backlog {
         self.application.iter().filter(|(id, _)| which(*id)).map(|(_, queue)| queue.len()).sum()
     }
 
-    /// Whether anything waits whose audience is exactly this one.
+    /// Whether anything is queued for exactly this audience.
     pub(super) fn has_any_for(&self, audience: Audience) -> bool {
         (audience == Audience::Everyone && !self.claims.is_empty())
             || self.message_count(|id| id.audience() == audience) > 0
@@ -149,10 +149,10 @@ impl Backlog {
         Ok(())
     }
 
-    /// Fills `datagram` with the messages whose count of transmissions is under `sent_fewer_than`.
+    /// Fills `datagram` with the messages that have been sent fewer than `sent_fewer_than` times.
     ///
-    /// The application's messages wait while this node is alone or may have another's name. Peers
-    /// would take them for that member's.
+    /// Application messages stay queued while this node is alone, or while another member may hold
+    /// its name, since peers would attribute them to that member.
     pub(super) fn fill(
         &mut self,
         env: &mut Env,

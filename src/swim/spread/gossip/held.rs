@@ -1,4 +1,4 @@
-//! Holds back the gossip of claims that are on their way down a tree, so that it does not race them.
+//! Delays the gossip of claims that are going down a tree, so that the two do not compete.
 
 use crate::member::{Member, NodeName};
 use crate::swim::io::Env;
@@ -8,7 +8,7 @@ use crate::util::DeadlineMap;
 /// A claim is held for this fraction of a gossip interval: 50 ms on a LAN.
 const HOLD_DIVISOR: u32 = 4;
 
-/// At most one claim for each member, which is the latest that we know.
+/// The latest delayed claim about each member.
 #[derive(Debug, Default)]
 pub(super) struct HeldClaims(DeadlineMap<NodeName, Member>);
 

@@ -1,7 +1,7 @@
-//! Gossip: spreads claims and the application's messages by sending each a limited number of times.
+//! Gossip: spreads claims and application messages by sending each a limited number of times.
 //!
-//! A message goes out in three ways: in a burst as soon as it is queued, on the gossip ticker, and
-//! in the spare room of pings and acks. A failure also goes round the ring, as [`verdicts`] explains.
+//! A message goes out in a burst as soon as it is queued, on the gossip ticker, and piggybacked on
+//! pings and acks. A failure is also sent directly to a few members, as [`verdicts`] explains.
 
 mod backlog;
 mod held;
@@ -34,11 +34,11 @@ use crate::wire::Dialect;
 /// How many claims may be queued beyond one for each live member.
 const DEPARTURE_CAPACITY: usize = 4096;
 
-/// How many datagrams go out in each step of a drain. With a step every 2 ms, that is 5 MB a second,
-/// and one step fits a receiver's smallest socket buffer many times over.
+/// How many datagrams go out in each step of the drain before a leave or shutdown. A step every 2
+/// ms makes 5 MB a second, and one step easily fits a receiver's smallest socket buffer.
 const DRAIN_DATAGRAMS: usize = 8;
 
-/// Stands for "however often it was sent before".
+/// A `sent_fewer_than` value that admits every message.
 const ANY_TRANSMITS: u32 = u32::MAX;
 
 /// What waits to be gossiped, and when it goes out. The ticker runs exactly while something is
@@ -93,15 +93,14 @@ impl Gossip {
         self.backlog.message_count(|id| id == QueueId::Channel(channel))
     }
 
-    /// How many messages on `channel` wait that some live member could receive. Cluster-wide
-    /// broadcasts count as the shared channel's.
+    /// How many queued messages on `channel` some live member could receive. Cluster-wide
+    /// broadcasts count toward the shared channel.
     pub(crate) fn sendable_on(&self, members: &Membership, channel: Channel) -> usize {
         self.backlog
             .message_count(|id| id.channel() == channel && members.table().len(id.audience()) > 0)
     }
 
-    /// Sends some of the application's messages without waiting for the ticker, because this node
-    /// is about to go.
+    /// Sends some application messages ahead of the ticker, because this node is about to exit.
     pub(crate) fn hurry(&mut self, ctx: &mut Ctx<'_>) {
         for audience in [Audience::Swimlist, Audience::Everyone] {
             let waiting = |backlog: &Backlog| backlog.message_count(|id| id.audience() == audience);
@@ -117,7 +116,7 @@ impl Gossip {
         }
     }
 
-    /// Queues the claim that a member is as this snapshot says, in place of any older claim.
+    /// Queues a claim of this member's state, replacing any older claim about it.
     pub(crate) fn push_claim(&mut self, out: &mut Outbox, members: &Membership, member: Member) {
         self.held.remove(&member);
         self.verdicts.note(&member);
@@ -129,7 +128,7 @@ impl Gossip {
         }
     }
 
-    /// Like [`push_claim`](Self::push_claim), a moment from now.
+    /// Like [`push_claim`](Self::push_claim), after a short delay.
     pub(crate) fn hold_claim(&mut self, env: &Env, member: Member) {
         self.backlog.remove_claim(&member);
         self.held.insert(env, member);
@@ -141,7 +140,7 @@ impl Gossip {
         self.backlog.remove_claim(member);
     }
 
-    /// Queues what this node now says of itself, in place of what it said before.
+    /// Queues this node's current claim about itself, replacing the previous one.
     pub(crate) fn announce(&mut self, out: &mut Outbox, members: &Membership) {
         match members.announcement() {
             Some(local) => self.push_claim(out, members, local.clone()),
@@ -156,8 +155,8 @@ impl Gossip {
         self.urgent = true;
     }
 
-    /// Drops the broadcasts, and the claims about others, when nobody is left to tell. They would wait
-    /// until a peer appeared, and be out of date by then.
+    /// Drops the broadcasts, and the claims about others, when no member is left to receive them.
+    /// They would otherwise wait until a peer appeared, and be out of date by then.
     pub(crate) fn drop_news_if_alone(&mut self, ctx: &mut Ctx<'_>) {
         if receivers(ctx.env, ctx.members, Audience::Swimlist) == 0 {
             self.backlog.clear_broadcasts();
@@ -181,7 +180,6 @@ impl Gossip {
         self.enqueue(key, QueuedMessage::User { channel, payload: Bytes::copy_from_slice(payload) })
     }
 
-    /// Fails while the queue of gossiped broadcasts is full.
     pub(crate) fn ensure_broadcast_room(&self) -> Result<(), Error> {
         self.backlog.ensure_room(QueueId::Broadcasts)
     }
@@ -270,7 +268,7 @@ impl Gossip {
         }
     }
 
-    /// Sends a datagram of the messages whose count of transmissions is under `sent_fewer_than`.
+    /// Sends a datagram of the messages that have been sent fewer than `sent_fewer_than` times.
     fn send(&mut self, ctx: &mut Ctx<'_>, route: Route, sent_fewer_than: u32) {
         let mut datagram = ctx.out.datagram(route);
         self.backlog.fill(ctx.env, ctx.members, &mut datagram, sent_fewer_than);

@@ -13,7 +13,7 @@ fn flush(f: &mut Fixture, gossip: &mut Gossip) -> usize {
     f.sent().len()
 }
 
-/// The messages that ride on one datagram to `to`.
+/// The messages that are piggybacked on one datagram to `to`.
 fn piggyback(
     f: &mut Fixture,
     gossip: &mut Gossip,

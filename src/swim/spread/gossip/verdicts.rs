@@ -1,14 +1,14 @@
-//! Passes each failure on round the ring, so that no node depends on luck to hear of it.
+//! Sends each verdict (a claim that a member has failed) directly to this node's watchers, the
+//! members that follow it on the crash-detection ring, so that every node hears of it.
 //!
-//! Gossip misses about one node in 100,000, which shows when a hundred of a thousand members fail
-//! together. A node that misses any other claim takes it from a peer's table a moment later. A
-//! failure in a table is only grounds for suspicion, so that node would wait the whole floor.
+//! Gossip misses about one node in 100,000, which shows in mass failures. Anti-entropy soon repairs
+//! any other missed claim, but a failure in a peer's table only starts a suspicion timeout.
 
 use crate::member::{Member, MemberState, Record};
 use crate::swim::Ctx;
 use crate::swim::io::Route;
 
-/// How many are passed on in one gossip interval. Any more are left to gossip.
+/// How many verdicts are forwarded in one gossip interval. Any more are left to gossip.
 const MAX_PER_TICK: usize = 256;
 
 /// The members whose failure was queued for gossip since the last tick.
@@ -27,7 +27,7 @@ impl Verdicts {
         }
     }
 
-    /// Sends the failures that still hold to each of this node's watchers.
+    /// Sends each of this node's watchers the noted failures that have not been refuted since.
     pub(super) fn pass_on(&mut self, ctx: &mut Ctx<'_>) {
         let noted = std::mem::take(&mut self.0);
         let current = noted.iter().filter_map(|record| ctx.members.lookup(record.name()));

@@ -1,6 +1,6 @@
-//! Tells a few random members how far this node has come in the series that have just moved.
+//! Sends *adverts*, which tell a few random members this node's end in recently changed series.
 //!
-//! A later batch shows a gap, but nothing follows the last one. This is Plumtree's lazy push.
+//! A later batch reveals a gap, but not the loss of the last batch. This is Plumtree's lazy push.
 
 use super::log::Log;
 use super::peers;

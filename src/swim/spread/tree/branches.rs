@@ -1,9 +1,9 @@
-//! Which members a node passes a message to, so that each gets one copy.
+//! Chooses the members to which a node forwards a message, so that each gets one copy.
 //!
-//! The members stand on a ring, in the order of their name tags. An origin answers for the whole
-//! ring. A node splits the stretch that it answers for into equal parts, and hands each part to its
-//! first member. So nobody keeps a tree, each origin's is different, and two nodes whose tables
-//! differ still never send to the same member.
+//! Members are ordered on a ring by *tag*, a hash of the name. A node is responsible for a
+//! *segment* of the ring, from itself to a `last` tag, and the origin for all of it. It splits its
+//! segment into equal parts, and delegates each to the part's first member. So no tree is stored,
+//! each origin's differs, and nodes whose member lists differ still never send to the same member.
 
 use std::time::Duration;
 
@@ -15,28 +15,28 @@ use crate::swim::membership::{Membership, Table};
 use crate::time::Time;
 use crate::wire::NameTag;
 
-/// A member, and the last tag of the stretch that it is to answer for.
+/// A member, and the last tag of the segment that it is responsible for.
 pub(super) type Branch = (Route, NameTag);
 
 /// A ring that has not been used for this long is freed.
 const RING_LIFETIME: Duration = Duration::from_secs(60);
 
-/// So is one that has had this many changes since its last use. Each moves half of it.
+/// A ring is no longer updated after this many changes without a use, since each shifts half of it.
 const MAX_UNUSED_CHANGES: u32 = 256;
 
 #[derive(Debug)]
 pub(super) struct Branches {
     own: NameTag,
-    /// It is made on demand, since most nodes are leaves.
+    /// A cache of the ring, built on demand since most nodes are leaves.
     ring: Option<Ring>,
 }
 
 #[derive(Debug)]
 struct Ring {
-    /// The members of the tree by their distance from this node, which is never zero. Of members
-    /// with one tag, only one is here, and the others have to ask for each batch.
+    /// The tree members, sorted by their nonzero distance from this node. If tags collide, only one
+    /// of those members is listed, and the others get each batch by repair.
     members: Vec<(u32, Record)>,
-    /// The table's count of changes when the two last agreed.
+    /// The member table's change counter when this ring last matched the table.
     changes: u64,
     last_used: Time,
     unused_changes: u32,
@@ -63,7 +63,7 @@ impl Branches {
         Branches { own: NameTag::of(env.name().as_bytes()), ring: None }
     }
 
-    /// The last tag of an origin's stretch.
+    /// The last tag of the segment that covers the whole ring.
     pub(super) fn whole_ring(&self) -> NameTag {
         NameTag(self.own.0.wrapping_sub(1))
     }
@@ -72,7 +72,7 @@ impl Branches {
         last == self.own
     }
 
-    /// Splits the stretch from this node up to `last` into at most `fanout` parts.
+    /// Splits the segment from this node up to `last` into at most `fanout` parts.
     pub(super) fn split(
         &mut self,
         env: &Env,
@@ -92,7 +92,7 @@ impl Branches {
             let [start, end] = [part, part + 1].map(|nth| nth * segment.len() / parts);
             let before = |(at, _): &(u32, Record)| NameTag(own.wrapping_add(*at).wrapping_sub(1));
             let last = segment.get(end).map_or(last, before);
-            // A suspect gets its copy, but nobody depends on it for theirs.
+            // A suspect gets a copy as a leaf, so that no other member depends on it.
             for (index, (_, member)) in (start..end).zip(&segment[start..]) {
                 let route = Route::to(member, &env.config);
                 if index + 1 < end && !members.is_suspect(member) {
@@ -112,7 +112,7 @@ impl Branches {
         &ring.members
     }
 
-    /// Follows one change of the table. A ring that has missed another is made anew when it is used.
+    /// Applies one change of the member table. A ring that missed a change is rebuilt on next use.
     pub(super) fn on_member_changed(&mut self, members: &Membership, member: &Member) {
         let is_next = |ring: &&mut Ring| {
             ring.changes + 1 == members.table().changes()

@@ -1,7 +1,7 @@
-//! Makes sure, before this node goes, that no broadcast goes with it.
+//! Makes sure, before this node exits, that it does not hold the only copy of any broadcast.
 //!
-//! The node tells random peers how far it has come in each series that it still keeps, until one
-//! answers that it has come as far. A peer that is behind fetches from this node meanwhile.
+//! The node sends random peers its end in each series that it still keeps, as a fetch of empty
+//! gaps, until one answers with ends as high. A peer that is behind fetches from this node.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -17,20 +17,20 @@ use crate::swim::membership::TableEntry;
 use crate::time::Time;
 use crate::wire::{Fetch, SeriesId, Supply, limit};
 
-/// A peer that is going too, or that came after the last broadcast, cannot be relied on to pass it
-/// on. It takes this many of those, or all that there are.
+/// A peer that is also exiting, or that joined after the last broadcast, may not pass broadcasts
+/// on. Such unreliable peers suffice only if this many confirm, or all tree members do.
 const ENOUGH_UNRELIABLE: usize = 8;
 
-/// How many peers may be yet to answer.
+/// The most fetches that may be in flight.
 const MAX_OPEN: usize = 16;
 
-/// An answer is waited for this many times as long as a batch, before another peer is asked.
+/// How many grace periods to wait for an answer before asking another peer.
 const ANSWER_WAIT_MULT: u32 = 8;
 
 #[derive(Debug, Default)]
 pub(super) struct Confirmation {
     has_started: bool,
-    /// What a peer has yet to confirm.
+    /// The end of each series that a peer has yet to confirm.
     marks: BTreeMap<SeriesId, (Channel, Mark)>,
     /// The peers that have confirmed and cannot be relied on.
     unreliable: BTreeSet<NodeName>,
@@ -44,7 +44,7 @@ impl Confirmation {
         if may_ask { self.next_question } else { Time::NEVER }
     }
 
-    /// Whether this node is on its way out.
+    /// Whether this node has begun to leave or shut down.
     pub(super) fn has_started(&self) -> bool {
         self.has_started
     }
@@ -57,9 +57,9 @@ impl Confirmation {
         self.open.contains_key(&ticket)
     }
 
-    /// Covers the series that the log still has batches of, or the latest if there are too many. It
-    /// covers this node's own even without batches, since it may be the only one that can tell the
-    /// others what they have missed.
+    /// Selects the series to confirm: those with batches in the log, or the latest if there are too
+    /// many. This node's own are included even without batches, since it may be the only node that
+    /// can tell the others what they have missed.
     pub(super) fn start(&mut self, log: &Log, is_own: impl Fn(SeriesId) -> bool) {
         if std::mem::replace(&mut self.has_started, true) {
             return;
@@ -71,7 +71,7 @@ impl Confirmation {
             kept.map(|(id, series)| (id, (series.channel, series.end()))).collect();
         marks.retain(|(_, (_, end))| end.serial > 0);
         marks.sort_unstable_by_key(|(_, (_, end))| end.made);
-        // The other half is room for this node's own series.
+        // Leave half of the limit for the series that this node may still add.
         self.marks = marks.into_iter().rev().take(limit::SERIES / 2).collect();
     }
 

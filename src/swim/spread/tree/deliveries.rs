@@ -1,7 +1,7 @@
-//! Holds broadcasts until their delegate has time for them.
+//! Queues broadcasts until their delegate is ready for them.
 //!
-//! A delegate is handed a few at a time, so its other calls get their turns in between, and the
-//! queue of those calls never has to drop one.
+//! A delegate gets one notice of a few broadcasts at a time, so its other callbacks can run in
+//! between, and its callback queue never has to drop a broadcast.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -18,7 +18,7 @@ use crate::wire::{append_payload, limit, split_payload};
 /// How many broadcasts a delegate is handed at once.
 const WINDOW: usize = 64;
 
-/// One origin's payloads, in the form that they have in a batch.
+/// Consecutive broadcasts from one origin, encoded as in a batch.
 #[derive(Debug)]
 pub(super) struct Chunk {
     pub(super) origin: NodeName,
@@ -28,7 +28,7 @@ pub(super) struct Chunk {
 }
 
 impl Chunk {
-    /// What holding one costs besides its payloads.
+    /// The bytes of memory that a chunk takes besides its payloads.
     const OVERHEAD: usize = 96;
 
     pub(super) fn single(origin: NodeName, payload: &[u8], made: Moment) -> Chunk {
@@ -41,7 +41,7 @@ impl Chunk {
 #[derive(Debug, Default)]
 pub(super) struct Deliveries(BTreeMap<Channel, Queue>);
 
-/// While anything waits, the delegate has a notice in hand.
+/// Invariant: while anything is queued, the delegate has an outstanding notice.
 #[derive(Debug, Default)]
 struct Queue {
     chunks: VecDeque<Chunk>,
@@ -50,7 +50,7 @@ struct Queue {
     /// How many broadcasts were ever queued, and how many of them the delegate has handled.
     queued: u64,
     handled: u64,
-    /// How many are in the notice that it has in hand, if it has one.
+    /// How many broadcasts are in the notice that the delegate has yet to finish, if there is one.
     outstanding: Option<u64>,
 }
 
@@ -60,7 +60,7 @@ impl Deliveries {
         self.0.get(&channel).map_or((0, 0), |queue| (queue.queued, queue.handled))
     }
 
-    /// Fails if another broadcast for `channel` would be missed.
+    /// Fails if the queue for `channel` is full, so that another broadcast would be dropped.
     pub(super) fn ensure_room(&self, env: &Env, channel: Channel) -> Result<(), Error> {
         let limit = env.config.broadcast_memory;
         if self.0.get(&channel).is_none_or(|queue| queue.size < limit) {

@@ -1,8 +1,7 @@
-//! Gathers this node's own broadcasts into batches.
+//! Gathers this node's own broadcasts into *drafts*, which are batches that have no serials yet.
 //!
-//! On a quiet cluster a broadcast leaves at once. While batches are frequent, whoever's they are, one
-//! that is not full waits a moment for more, so that the number of datagrams grows slower than the
-//! number of broadcasts.
+//! On a quiet cluster a broadcast leaves at once. While batches from any origin are frequent, a
+//! draft that is not full waits briefly for more broadcasts, so that they share a datagram.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -21,22 +20,22 @@ use crate::wire::{SeriesId, append_payload};
 const QUEUE_LEN: usize = 4096;
 const QUEUE_BYTES: usize = 1 << 20;
 
-/// The most by which a batch's header is longer than that of a gossiped broadcast.
+/// How many bytes longer a batch's header can be than a gossiped broadcast's.
 const HEADER_GROWTH: usize = 8;
 
 /// The unit for the times below, as a fraction of the gossip interval: 2 ms on a LAN. Batches
 /// count as frequent at more than one in each unit.
 const UNITS_PER_TICK: u32 = 100;
 
-/// So many batches may come at once before they count as frequent.
+/// This many batches may come at once before they count as frequent.
 const FREE_BATCHES: u32 = 4;
 
-/// The longest that a batch waits for more broadcasts.
+/// The longest that a draft waits for more broadcasts, in units.
 const LONGEST_WAIT: u32 = 10;
 
 #[derive(Debug, Default)]
 pub(super) struct Drafts {
-    /// They take turns, and the first is next.
+    /// The channels are served round-robin, starting at the front.
     channels: VecDeque<ChannelDrafts>,
     /// Each batch costs one unit. While this is in debt, batches count as frequent.
     recent_batches: TokenBucket,
@@ -48,11 +47,11 @@ struct ChannelDrafts {
     series: SeriesId,
     /// Where the last batch ended.
     end: Mark,
-    /// Only the last takes more broadcasts.
+    /// New broadcasts are appended only to the last draft.
     queue: VecDeque<Draft>,
     len: usize,
     bytes: usize,
-    /// Whether some have waited in vain for a join.
+    /// Whether any drafts were dropped because this node did not join a cluster in time.
     has_dropped: bool,
 }
 
@@ -91,7 +90,6 @@ impl Drafts {
         self.on(channel).filter(|drafts| drafts.end.serial > 0).map(|drafts| drafts.end.made)
     }
 
-    /// How many broadcasts wait.
     pub(super) fn len(&self) -> usize {
         self.channels.iter().map(|drafts| drafts.len).sum()
     }
@@ -145,7 +143,7 @@ impl Drafts {
         drafts.len += 1;
     }
 
-    /// Drops the batches that have waited for `span`, and returns how many broadcasts they had.
+    /// Drops the drafts that have waited for `span`, and returns how many broadcasts they had.
     pub(super) fn drop_older_than(&mut self, env: &Env, span: Duration) -> usize {
         let before = self.len();
         for drafts in &mut self.channels {
@@ -161,13 +159,13 @@ impl Drafts {
         self.on(channel).is_some_and(|drafts| drafts.has_dropped)
     }
 
-    /// Has all that wait count as made now.
+    /// Resets every queued broadcast's timestamp to the current time.
     pub(super) fn reset_timestamps(&mut self, env: &Env) {
         let drafts = self.channels.iter_mut().flat_map(|drafts| &mut drafts.queue);
         drafts.for_each(|draft| draft.last_made = Moment::now(env));
     }
 
-    /// Notes that a batch has gone by, this node's or another's.
+    /// Counts a sent or received batch toward the estimate of how frequent batches are.
     pub(super) fn on_batch(&mut self, env: &Env) {
         let (now, max_debt) = (env.now(), unit(env) * (FREE_BATCHES + LONGEST_WAIT));
         let room: Duration = max_debt.saturating_sub(self.recent_batches.spent(now));
@@ -190,7 +188,7 @@ impl Drafts {
         self.channels.iter().map(|drafts| self.due(env, drafts)).min().unwrap_or(Time::NEVER)
     }
 
-    /// Numbers the next batch that is ready, and takes it out.
+    /// Removes the next draft that is ready, and gives it serials to make it a batch.
     pub(super) fn pop(&mut self, env: &mut Env) -> Option<KeptBatch> {
         let index = self.channels.iter().position(|drafts| self.due(env, drafts) <= env.now())?;
         self.channels.rotate_left(index + 1);

@@ -1,11 +1,11 @@
-//! When this node came into its cluster, which fixes the broadcasts that it is owed.
+//! Tracks when this node joined its cluster, which decides the broadcasts that it must deliver.
 
 use crate::swim::io::{Env, Moment};
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum JoinState {
-    /// It has never heard of another member. A seed that it has `dialled` may already list it, and
-    /// broadcast, before the answer is in.
+    /// This node has never heard of another member. The join counts from when a seed was `dialled`,
+    /// since the seed may list this node, and broadcast, before its answer arrives.
     Alone {
         dialled: Option<Moment>,
     },
@@ -23,8 +23,8 @@ impl JoinState {
         }
     }
 
-    /// This node has heard of, or from, another member. The first time, this returns the moment
-    /// from which it counts as a member.
+    /// Called whenever this node hears of, or from, another member. The first call returns the
+    /// moment from which it counts as a member.
     pub(super) fn on_first_peer(&mut self, env: &Env) -> Option<Moment> {
         let JoinState::Alone { dialled } = std::mem::replace(self, JoinState::Joined) else {
             return None;

@@ -1,4 +1,7 @@
-//! Every series that this node knows, and the recent batches that it keeps for peers with gaps.
+//! Every series that this node knows, and the recent batches that it keeps to fill peers' gaps.
+//!
+//! The log's *digest* hashes its end in every series. To find which series differ, peers compare a
+//! digest for each *bucket* of series. A node's *membership age* is the time since `deliver_from`.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -10,32 +13,32 @@ use crate::member::NodeName;
 use crate::swim::io::Moment;
 use crate::wire::{Digest, SeriesId, limit};
 
-/// A quiet series is remembered for this long, so that a node which was away can count its misses.
+/// How long an idle series is remembered, so that a node that was away can count what it missed.
 pub(super) const SERIES_LIFETIME: Duration = Duration::from_secs(24 * 3600);
 
-/// The deliver_from is never further back than this. A series that comes back after it was forgotten
-/// is then behind the deliver_from, even from a peer whose clock runs slow.
+/// `deliver_from` is never further back than this. If a peer brings back a forgotten series, its
+/// broadcasts are then too old to be delivered again, even if the peer's clock runs slow.
 const LONGEST_MEMBERSHIP_AGE: Duration = Duration::from_secs(23 * 3600);
 const _: () = assert!(MAX_BROADCAST_HISTORY.as_secs() < LONGEST_MEMBERSHIP_AGE.as_secs());
 
-/// Beyond this, the quieter half of the series is forgotten.
+/// Beyond this many series, the less recently active half is forgotten.
 const MAX_SERIES: usize = 65_536;
 
-/// How often to walk the series in search of those that have been quiet for long enough.
+/// How often to scan for series that have been idle for [`SERIES_LIFETIME`].
 const SWEEP_INTERVAL: Duration = Duration::from_secs(60);
 
-/// `digest` always covers the end of every series.
+/// Invariant: `digest` covers the current end of every series.
 #[derive(Debug)]
 pub(super) struct Log {
     series: BTreeMap<SeriesId, Series>,
     digest: Digest,
-    /// This node is owed the broadcasts that were made from this moment on.
+    /// Broadcasts made before this moment, normally this node's join, are skipped silently.
     deliver_from: Moment,
-    /// The channel that takes the most memory gives way first, so a busy one spares the others.
+    /// Eviction starts with the largest channel, so a busy one cannot push out the others' batches.
     history: BTreeMap<Channel, ChannelHistory>,
     size: usize,
     last_sweep: Moment,
-    /// What has come into order since [`take_releases`](Self::take_releases) was last called.
+    /// What the series have released since [`take_releases`](Self::take_releases) was last called.
     releases: Vec<InOrder>,
 }
 
@@ -72,7 +75,6 @@ impl Log {
         self.digest
     }
 
-    /// About how much memory the batches take.
     pub(super) fn size(&self) -> usize {
         self.size
     }
@@ -89,12 +91,12 @@ impl Log {
         self.series.get(&id)
     }
 
-    /// Nothing below this serial is needed.
+    /// The first serial of the series that this node still needs.
     pub(super) fn end_of(&self, id: SeriesId) -> u32 {
         self.get(id).map_or(0, |series| series.end().serial)
     }
 
-    /// Every series, from `first` on and then round to those before it.
+    /// Every series, starting at `first` and wrapping around.
     pub(super) fn iter_from(&self, first: SeriesId) -> impl Iterator<Item = (SeriesId, &Series)> {
         self.series.range(first..).chain(self.series.range(..first)).map(|(id, it)| (*id, it))
     }
@@ -117,7 +119,7 @@ impl Log {
         self.series.entry(id).or_insert_with(|| Series::new(origin.into(), channel)).origin.clone()
     }
 
-    /// Keeps a batch that its open series [lacks](Series::lacks).
+    /// Stores a batch that its series [lacks](Series::lacks). Call [`open`](Self::open) first.
     pub(super) fn insert(&mut self, batch: KeptBatch, now: Moment) {
         let (series, serial, size) = (batch.series, batch.start.serial, batch.size());
         let history = self.history.entry(batch.channel).or_default();
@@ -134,7 +136,7 @@ impl Log {
         self.series.get_mut(&id)?.take_for_relay(serial)
     }
 
-    /// Waits no longer for what this series lacks below `mark`.
+    /// Gives up on the series' gaps below `mark`.
     pub(super) fn skip_to(&mut self, id: SeriesId, mark: Mark) {
         self.update(id, |series, deliver_from, out| series.advance(mark, deliver_from, out));
     }
@@ -143,7 +145,7 @@ impl Log {
         self.releases.drain(..)
     }
 
-    /// Comes back within the limits of memory. Returns whether series had to be forgotten.
+    /// Evicts until the log is within its limits. Returns whether series had to be forgotten.
     pub(super) fn trim(&mut self, config: &Config) -> bool {
         while self.size > config.broadcast_memory {
             let largest = self.history.iter().max_by_key(|(_, history)| history.size);
@@ -159,7 +161,7 @@ impl Log {
         has_too_many
     }
 
-    /// Drops what has been kept for long enough.
+    /// Drops the batches that are older than `broadcast_history`, and long-idle series.
     pub(super) fn expire(&mut self, config: &Config, now: Moment) {
         let cutoff = now.minus(config.broadcast_history);
         let is_old =

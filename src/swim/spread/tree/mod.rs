@@ -1,11 +1,14 @@
-//! The broadcast tree: brings each broadcast to each member exactly once, and in its origin's order.
+//! The broadcast tree: delivers each broadcast to each member exactly once, in its origin's order.
 //!
-//! An origin numbers its broadcasts and gathers them into batches ([`drafts`]). A batch goes down a
-//! tree, one copy for each member ([`branches`], [`push`], [`pace`]). Every node keeps the recent
-//! batches ([`log`], [`series`]), and fetches those that it lacks from any other ([`adverts`],
-//! [`wants`], [`repair`], [`supply`]). What is in order goes to the delegates ([`deliveries`]).
-//! Before a node goes, a peer must have all that it has ([`confirm`]). This file routes between
-//! those parts.
+//! A *series* is what one process, its *origin*, broadcasts on one channel. Its id includes a
+//! random number, the *life*, so a restart begins a new series. Its broadcasts are numbered from
+//! zero by *serial*, and travel in *batches* of consecutive serials. A node's *end* in a series is
+//! the first serial that it still needs, and a *gap* is a range of serials that it is missing.
+//!
+//! The origin forms batches ([`drafts`]) and sends each down a spanning tree ([`branches`],
+//! [`push`], [`pace`]). Every node keeps recent batches ([`log`], [`series`]), fills its gaps from
+//! peers ([`adverts`], [`wants`], [`repair`], [`supply`]), and delivers in order ([`deliveries`]).
+//! Before a node exits, a peer must have all that it has ([`confirm`]).
 
 mod adverts;
 mod branches;
@@ -54,7 +57,7 @@ use crate::wire::{
 const NOT_JOINED: &str =
     "some broadcasts reached only this node, which has not found its cluster yet";
 
-/// What the broadcast tree has for one channel.
+/// The tree's outstanding work on one channel, which is checked before the node exits.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct BroadcastLoad {
     /// Broadcasts ever queued for its delegate, and how many of them it has handled.
@@ -113,12 +116,11 @@ impl Tree {
         self.drafts.len() + self.pusher.len()
     }
 
-    /// About how much memory the kept batches take.
     pub(crate) fn kept_bytes(&self) -> usize {
         self.log.size()
     }
 
-    /// What to put in a ping, so that its receiver can tell whether it lacks something.
+    /// The log digest to put in a ping, so that the receiver can tell whether it lacks broadcasts.
     pub(crate) fn digest(&self) -> Option<Digest> {
         Some(self.log.digest()).filter(|digest| *digest != Digest::default())
     }
@@ -132,16 +134,15 @@ impl Tree {
         self.branches.on_member_changed(ctx.members, member);
     }
 
-    /// This node has heard of, or from, another member.
+    /// Called whenever this node hears of, or from, another member. Only the first call acts.
     fn on_first_peer(&mut self, env: &Env) {
         if let Some(since) = self.join_state.on_first_peer(env) {
             self.log.raise_deliver_from(since);
-            // To the cluster, what was broadcast during the join is broadcast now.
+            // Peers skip broadcasts from before their join, so date the queued ones from here.
             self.drafts.reset_timestamps(env);
         }
     }
 
-    /// Fails while a broadcast on `channel` would have to be refused.
     pub(crate) fn ensure_room(&self, env: &Env, channel: Channel) -> Result<(), Error> {
         if !self.join_state.is_alone() {
             self.drafts.ensure_room(channel)?;
@@ -149,8 +150,8 @@ impl Tree {
         self.deliveries.ensure_room(env, channel)
     }
 
-    /// Starts a broadcast that there is [room](Self::ensure_room) for. `is_joining` says whether the
-    /// node is looking for its cluster.
+    /// Starts a broadcast, once [`ensure_room`](Self::ensure_room) has passed. `is_joining` says
+    /// whether the node is looking for its cluster.
     pub(crate) fn broadcast(
         &mut self,
         ctx: &mut Ctx<'_>,
@@ -191,12 +192,12 @@ impl Tree {
         self.deliveries.on_handled(out, channel);
     }
 
-    /// Handles a batch that came in a datagram, and that is for the members up to `last` too.
+    /// Handles a batch from a datagram, and relays it to the ring segment that ends at `last`.
     pub(crate) fn on_batch(&mut self, ctx: &mut Ctx<'_>, batch: &Batch<'_>, last: Option<NameTag>) {
         self.on_first_peer(ctx.env);
         self.drafts.on_batch(ctx.env);
         self.accept(ctx, batch);
-        // It may have been fetched before it came, and the members below still count on it.
+        // Relay even a batch that a repair delivered first, since the subtree still needs it.
         if let Some(last) = last.filter(|last| !self.branches.is_leaf(*last))
             && let Some(batch) = self.log.take_for_relay(batch.series(), batch.serials.0)
         {
@@ -220,7 +221,7 @@ impl Tree {
         self.repair.note(ctx.env, &self.log, (series, end), None);
     }
 
-    /// The node named `peer` has the series' broadcasts below this serial.
+    /// Handles an advert: `peer` has every broadcast of the series below this serial.
     pub(crate) fn on_advert(&mut self, env: &Env, peer: Option<&str>, end: (SeriesId, u32)) {
         self.on_first_peer(env);
         if !self.drafts.is_own(end.0) {
@@ -228,13 +229,12 @@ impl Tree {
         }
     }
 
-    /// Handles the digest in a ping, with the name of its sender.
     pub(crate) fn on_digest(&mut self, ctx: &mut Ctx<'_>, digest: (&str, Digest)) {
         self.repair.on_digest(ctx, &self.log, digest);
     }
 
-    /// Answers the wants among a datagram's `messages`. The batches go to the address that the table
-    /// has for `peer`, so that a forged source cannot aim them at a stranger.
+    /// Answers the wants among a datagram's `messages`. The batches go to `peer`'s address in the
+    /// member table, so that a forged source address cannot aim them at a third party.
     pub(crate) fn on_wants(&mut self, ctx: &mut Ctx<'_>, peer: &str, messages: &[Message<'_>]) {
         if let Some(entry) = ctx.members.table().get(peer) {
             let peer = Route::to(&entry.record, &ctx.env.config);
@@ -251,7 +251,7 @@ impl Tree {
         for (series, gap) in fetch.gaps.iter().filter(|(_, gap)| gap.is_empty()) {
             self.on_advert(ctx.env, peer, (*series, gap.end));
         }
-        // A peer whose datagrams do not get out has no other way to show what it has.
+        // If the peer's datagrams are lost, its fetch is the only sign that its log differs.
         let theirs = Digest(fetch.buckets.iter().fold(0, |all, bucket| all ^ bucket.0));
         if theirs != Digest::default() && theirs != self.log.digest() {
             self.repair.compare(ctx, &self.log, peer);
@@ -296,9 +296,9 @@ impl Tree {
         self.pace.on_congestion(env);
     }
 
-    /// Sends the batches that the pace allows. Call it after every input.
+    /// Sends the batches that the rate limit allows. Call it after every input.
     pub(crate) fn flush(&mut self, ctx: &mut Ctx<'_>) {
-        // While another member may hold this node's name, peers would take its broadcasts for that one's.
+        // If another member may hold this node's name, peers would attribute our broadcasts to it.
         let may_send_own = !ctx.members.has_rival() && !self.join_state.is_alone();
         loop {
             let own_due = if may_send_own { self.drafts.next_due(ctx.env) } else { Time::NEVER };
@@ -324,12 +324,12 @@ impl Tree {
         self.adverts.note(ctx.env, batch.series);
         self.log.open(batch.series, ctx.env.name(), batch.channel);
         self.log.insert(batch, Moment::now(ctx.env));
-        // The delegate was handed these when they were made.
+        // The local delegate already got these broadcasts when they were made.
         self.log.take_releases().for_each(drop);
         self.release(ctx);
     }
 
-    /// Keeps the log within its limits, and hands the delegates what has come into order.
+    /// Trims the log to its limits, and passes what it has released to the delegates.
     fn release(&mut self, ctx: &mut Ctx<'_>) {
         if self.log.trim(&ctx.env.config) {
             ctx.out.warn(
@@ -352,7 +352,7 @@ impl Tree {
         }
     }
 
-    /// Does what is due. `round_trip` is a time that few round trips to members exceed.
+    /// Runs the timers that are due. `round_trip` is a high estimate of the round-trip time.
     pub(crate) fn poll(&mut self, ctx: &mut Ctx<'_>, round_trip: Duration) {
         self.repair.set_round_trip(round_trip);
         self.adverts.poll(ctx, &self.log);
@@ -375,7 +375,7 @@ impl Tree {
         self.release(ctx);
     }
 
-    /// This node is about to go.
+    /// Starts asking peers to confirm the recent broadcasts, because this node is about to exit.
     pub(crate) fn start_drain(&mut self) {
         self.confirmation.start(&self.log, |series| self.drafts.is_own(series));
     }
@@ -415,7 +415,7 @@ impl Tree {
         }
     }
 
-    /// Whether this claim is on its way down a tree.
+    /// Whether the alive claim for this member's incarnation is on its way down a tree.
     pub(crate) fn carries(&self, member: &Member) -> bool {
         self.news.is_in_flight(member)
     }

@@ -1,7 +1,7 @@
-//! Sends a join or a change of metadata down a tree, just ahead of its gossip.
+//! Sends news of a join or of changed metadata (an alive claim) down a tree, ahead of its gossip.
 //!
-//! Gossip brings each node a dozen copies, and on busy hosts they delay the first. The tree brings
-//! one. Nothing repairs it here, so the gossip still follows in full.
+//! Gossip brings each node a dozen copies, which on busy hosts delay the first. The tree brings
+//! one, but a lost claim is not repaired as a batch is, so the gossip still follows in full.
 
 use super::branches::Branches;
 use crate::member::{Incarnation, Member, NodeName};
@@ -15,7 +15,7 @@ use crate::wire::{Claim, Message, NameTag};
 /// A claim is small, so its tree can be wider than a batch's: 273 members are two hops away.
 const FANOUT: usize = 16;
 
-/// Whether news takes the tree, which it does only where that reaches every member.
+/// Whether alive claims are sent down a tree, which requires that every member supports it.
 pub(crate) fn carries_news(env: &Env, members: &Membership) -> bool {
     let table = members.table();
     env.config.eager_gossip
@@ -26,10 +26,10 @@ pub(crate) fn carries_news(env: &Env, members: &Membership) -> bool {
 
 #[derive(Debug, Default)]
 pub(super) struct News {
-    /// One token for each claim that goes by. A storm is left to gossip, which batches it.
+    /// Each claim costs one token. A storm of claims is left to gossip, which batches them.
     budget: TokenBucket,
-    /// The claims that are on their way down a tree. One may wait for the delegates before it is
-    /// applied.
+    /// The claims that are on their way down a tree. They are remembered for a while because a
+    /// claim may have to wait for the delegates' approval before it is applied and gossiped.
     in_flight: DeadlineMap<NodeName, Incarnation>,
 }
 

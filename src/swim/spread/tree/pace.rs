@@ -6,7 +6,7 @@ use crate::swim::io::Env;
 use crate::time::Time;
 use crate::util::TokenBucket;
 
-/// The most that goes out at once. It fits a socket's send buffer, and a tenth of a second.
+/// The token bucket holds this many bytes, to fit a send buffer, or `BURST_SECONDS` worth if less.
 const MAX_BURST: f64 = (192 << 10) as f64;
 const BURST_SECONDS: f64 = 0.1;
 
@@ -45,19 +45,19 @@ impl Pace {
         Duration::from_secs_f64(BURST_SECONDS.min(MAX_BURST / self.rate(env)))
     }
 
-    /// From when on the next datagrams may go.
+    /// When the next datagrams may be sent.
     pub(super) fn next_free(&self, env: &Env) -> Time {
         self.bucket.free_at(self.fill_time(env))
     }
 
-    /// How many bytes of batches a peer may be given now. That can put the bucket in debt, so a
-    /// node that is busy sending still repairs, and its own broadcasts wait.
+    /// How many bytes of repairs may be sent to a peer. This can overdraw the bucket, so a node
+    /// that is busy sending still answers repairs, and its own broadcasts wait.
     pub(super) fn allowance(&self, env: &Env) -> usize {
         let left = (self.fill_time(env) * 2).saturating_sub(self.bucket.spent(env.now()));
         (left.as_secs_f64() * self.rate(env)) as usize
     }
 
-    /// Pays for one datagram or stream message.
+    /// Charges one datagram or stream message to the bucket.
     pub(super) fn spend(&mut self, env: &Env, bytes: usize) {
         let cost = Duration::from_secs_f64((bytes + HEADERS) as f64 / self.rate(env));
         self.bucket.spend(env.now(), cost);
@@ -81,7 +81,7 @@ mod tests {
     use crate::config::Config;
     use crate::swim::fixture::Fixture;
 
-    /// The kilobytes that a sender which always has more gets out in the next second.
+    /// How many kilobytes a sender with an endless backlog sends in the next second.
     fn flood(f: &mut Fixture, pace: &mut Pace) -> usize {
         let (end, mut sent) = (f.env.now() + Duration::from_secs(1), 0);
         while pace.next_free(&f.env) < end {

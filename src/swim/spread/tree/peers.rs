@@ -1,4 +1,4 @@
-//! Picks the members to exchange broadcasts with.
+//! Picks peers among the *tree members*, those whose extension version supports the tree.
 
 use crate::member::Record;
 use crate::swim::Ctx;

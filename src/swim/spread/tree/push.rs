@@ -1,7 +1,7 @@
-//! Sends batches down their trees, as fast as the [`Pace`] allows.
+//! Sends batches down their trees, as fast as the rate limit in [`Pace`] allows.
 //!
-//! Other nodes' batches go before this node's own. In a cluster that is asked for too much, it is
-//! then the origins whose queues fill, and they are the ones that can slow down.
+//! Relayed batches go before this node's own. In an overloaded cluster the queues then fill at the
+//! origins, which are the only nodes that can slow down.
 
 use std::collections::VecDeque;
 
@@ -19,15 +19,15 @@ use crate::wire::{Message, NameTag};
 /// origin can broadcast an eighth of `broadcast_rate`.
 const FANOUT: usize = 8;
 
-/// How many bytes of batches wait to be relayed. Those that are left out get fetched.
+/// The most bytes queued for relay. Further batches are not relayed, and the subtree fetches them.
 const MAX_RELAY_BYTES: usize = 1 << 20;
 
 #[derive(Debug, Default)]
 pub(super) struct Pusher {
-    /// Each with the last tag of the stretch that it is for.
+    /// The batches to relay, each with the last tag of the ring segment that it is for.
     relays: VecDeque<(KeptBatch, NameTag)>,
     size: usize,
-    /// When a batch of our own may go first again, so that relaying cannot starve them altogether.
+    /// When one of our own batches may next go first, so that relaying cannot starve them.
     own_turn: Time,
 }
 
@@ -50,7 +50,7 @@ impl Pusher {
         self.relays.push_back((batch, last));
     }
 
-    /// The next batch to send and, unless it is from `own`, the stretch that it is for.
+    /// The next batch to send and, unless it is from `own`, the last tag of its ring segment.
     pub(super) fn pop(
         &mut self,
         env: &mut Env,
@@ -67,10 +67,10 @@ impl Pusher {
     }
 }
 
-/// Sends a batch toward the members up to `last`.
+/// Sends a batch to this node's children in the ring segment that ends at `last`.
 ///
-/// One that is close to the limit, or that comes from a node with larger packets, may not fit.
-/// The members that it does not reach learn of it from adverts.
+/// A batch that is close to the size limit, or that comes from a node with larger packets, may not
+/// fit. The members that it does not reach learn of it from adverts.
 pub(super) fn send(
     ctx: &mut Ctx<'_>,
     (branches, pace): (&mut Branches, &mut Pace),

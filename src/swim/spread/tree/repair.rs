@@ -1,11 +1,11 @@
-//! Asks peers for what the tree did not bring.
+//! Asks peers for the batches that the tree did not deliver.
 //!
-//! Gaps show in three ways: a later batch arrives, a peer advertises, or the digest in a ping
-//! differs from ours. The last finds everything, and the first two are quicker.
+//! A gap is revealed quickly by a later batch or an advert, and reliably by a differing log digest.
 //!
-//! A request goes by datagram, which is quick and copes with heavy loss. If that brings nothing, or
-//! the backlog is long, it goes on a stream too. That moves megabytes, works for a member that no
-//! datagram reaches, and tells us if the batches are gone.
+//! A *want* asks for a gap by datagram, which is quick and copes with heavy loss. If that fails or
+//! the gap is long, a *fetch* asks on a stream too, which moves megabytes and needs no UDP. The
+//! answer, a *supply*, has batches and *heads*: the peer's end in a series, and how far it has
+//! dropped batches. A *comparison* is a fetch that sends bucket digests to get only heads.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -20,13 +20,13 @@ use crate::swim::io::{DialClass, DialOwner, Env, Moment, Route, Ticket};
 use crate::time::Time;
 use crate::wire::{Digest, Fetch, Head, Message, SeriesId, StreamMessage};
 
-/// How many streams may wait for their answers.
+/// The most fetches that may be in flight.
 const MAX_OPEN: usize = 16;
 
-/// A node that no member of the tree has pinged for this many probe intervals compares unasked.
+/// After this many probe intervals without a ping from a tree member, start a digest comparison.
 const QUIET_INTERVALS: u32 = 10;
 
-/// A batch is waited for at least this fraction of a gossip interval: 10 ms on a LAN.
+/// The grace period is at least this fraction of a gossip interval: 10 ms on a LAN.
 const GRACE_DIVISOR: u32 = 20;
 
 /// How many round trips it may take a batch to come down a tree.
@@ -52,12 +52,12 @@ impl GapRepair {
         self.round_trip = round_trip;
     }
 
-    /// How long a batch that others have may still be on its way.
+    /// The grace period: how long to wait for the tree to deliver a batch before asking for it.
     pub(super) fn grace(&self, env: &Env) -> Duration {
         (env.config.gossip_interval / GRACE_DIVISOR).max(self.round_trip * GRACE_ROUND_TRIPS)
     }
 
-    /// The series has broadcasts below this serial, and `informant` has them all.
+    /// Notes that the series extends to this serial. `informant` is a peer that has all of it.
     pub(super) fn note(
         &mut self,
         env: &Env,
@@ -68,7 +68,7 @@ impl GapRepair {
         self.wants.note(env, log, end, informant, self.grace(env));
     }
 
-    /// Fetches the gaps that are overdue.
+    /// Requests the gaps whose grace period has passed.
     pub(super) fn poll(&mut self, ctx: &mut Ctx<'_>, log: &mut Log) {
         if ctx.env.now() < self.next_due() {
             return;
@@ -101,7 +101,6 @@ impl GapRepair {
         self.wants.has_asked_for(series, serial)
     }
 
-    /// Handles the digest in a ping from `peer`.
     pub(super) fn on_digest(
         &mut self,
         ctx: &mut Ctx<'_>,
@@ -151,7 +150,7 @@ impl GapRepair {
         self.open.insert(dial(ctx, peer, fetch), series);
     }
 
-    /// Acts on what a peer says of one series, once the batches in its answer are in the log.
+    /// Handles one head of a supply. Call it after the supply's batches are in the log.
     pub(super) fn on_head(
         &mut self,
         env: &Env,
@@ -172,7 +171,7 @@ impl GapRepair {
         }
         let is_denied = dropped.serial > log.end_of(series);
         self.note(env, log, (series, end.serial), informant.filter(|_| !is_denied));
-        // What is older than the history is gone everywhere, so no other peer need be asked.
+        // Every peer drops batches older than `broadcast_history`, so asking another is pointless.
         let has_expired = now - dropped.made >= env.config.broadcast_history;
         if is_denied && (has_expired || self.wants.on_denied(series)) {
             log.skip_to(series, dropped);
@@ -191,7 +190,6 @@ impl GapRepair {
     }
 }
 
-/// A fetch that asks for nothing yet.
 pub(super) fn empty_fetch(env: &Env, log: &Log) -> Fetch {
     Fetch { membership_age: Moment::now(env) - log.deliver_from(), ..Fetch::default() }
 }

@@ -1,4 +1,4 @@
-//! What this node has of one origin's broadcasts on one channel, and their order.
+//! Stores the batches of one series, and releases them for delivery in serial order.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -11,7 +11,7 @@ use crate::member::NodeName;
 use crate::swim::io::Moment;
 use crate::wire::{Batch, Head, SeriesId};
 
-/// The point in a series just before `serial`, and when the broadcast before it was made.
+/// A position in a series, just before `serial`. `made` is when broadcast `serial - 1` was made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Mark {
     pub(super) serial: u32,
@@ -30,7 +30,7 @@ impl Mark {
     }
 }
 
-/// A [`Batch`] that is kept. Clones share the payloads.
+/// An owned [`Batch`], as stored in the log. Clones share the payloads.
 #[derive(Clone, Debug)]
 pub(super) struct KeptBatch {
     pub(super) origin: NodeName,
@@ -42,7 +42,7 @@ pub(super) struct KeptBatch {
 }
 
 impl KeptBatch {
-    /// What keeping one costs besides its payloads.
+    /// The bytes of memory that a stored batch takes besides its payloads.
     const OVERHEAD: usize = 288;
 
     pub(super) fn from_wire(batch: &Batch<'_>, origin: NodeName, now: Moment) -> KeptBatch {
@@ -76,17 +76,16 @@ impl KeptBatch {
         self.end.serial - self.start.serial
     }
 
-    /// About how much memory it takes.
     pub(super) fn size(&self) -> usize {
         self.payloads.len() + KeptBatch::OVERHEAD
     }
 }
 
-/// What a series has for its delegate.
+/// What a series releases to its delegate, in serial order.
 #[derive(Debug)]
 pub(super) enum InOrder {
     Batch(KeptBatch),
-    /// These were made while this node was in the cluster, and it will never get them.
+    /// Broadcasts that were made while this node was in the cluster, and that it will never get.
     Missed {
         origin: NodeName,
         channel: Channel,
@@ -94,8 +93,8 @@ pub(super) enum InOrder {
     },
 }
 
-/// Each broadcast below `end` has been released once and in order, or reported as missed, or was
-/// made before the `deliver_from`, when this node came into the cluster.
+/// Each broadcast below `end` has been released once and in order, or reported as missed, or
+/// skipped because it was made before this node joined (the log's `deliver_from`).
 #[derive(Debug)]
 pub(super) struct Series {
     pub(super) origin: NodeName,
@@ -103,8 +102,8 @@ pub(super) struct Series {
     end: Mark,
     /// The end of the latest broadcasts that were dropped or missed here.
     dropped: Mark,
-    /// By first serial, and with whether each has been passed down its tree. Those from `end` on
-    /// wait behind a gap.
+    /// The batches by first serial, each with whether it has been relayed. Those from `end` on
+    /// cannot be released until a gap is filled.
     batches: BTreeMap<u32, (KeptBatch, bool)>,
 }
 
@@ -130,7 +129,7 @@ impl Series {
         self.batches.insert(batch.start.serial, (batch, false));
     }
 
-    /// The batch that starts at `serial`, the first time that this is called for it.
+    /// Returns the batch that starts at `serial` only once, so that it is never relayed twice.
     pub(super) fn take_for_relay(&mut self, serial: u32) -> Option<KeptBatch> {
         let (batch, relayed) = self.batches.get_mut(&serial)?;
         (!std::mem::replace(relayed, true)).then(|| batch.clone())
@@ -140,8 +139,8 @@ impl Series {
         self.batches.range(serials).map(|(_, (batch, _))| batch)
     }
 
-    /// The batches among `serials` that were made at `oldest` or later. It finds the first by
-    /// bisection, so that a request for little cannot cost a walk of much.
+    /// The batches among `serials` that were made at `oldest` or later. A binary search finds the
+    /// first, so that a peer's request cannot force a scan of many older batches.
     pub(super) fn batches_since(
         &self,
         serials: Range<u32>,
@@ -158,7 +157,7 @@ impl Series {
         self.batches(low..serials.end)
     }
 
-    /// The serials below `limit` that are still needed.
+    /// The ranges of serials below `limit` that are still missing.
     pub(super) fn gaps(&self, limit: u32) -> impl Iterator<Item = Range<u32>> {
         let mut start = self.end.serial;
         let kept = self.batches(start..limit.max(start)).map(|it| it.start.serial..it.end.serial);
@@ -168,7 +167,7 @@ impl Series {
         })
     }
 
-    /// Releases all that is in order, waiting no longer for anything below `give_up`.
+    /// Releases every batch that is next in order, skipping any gaps below `give_up`.
     pub(super) fn advance(&mut self, give_up: Mark, deliver_from: Moment, out: &mut Vec<InOrder>) {
         loop {
             let next = self.batches(self.end.serial..u32::MAX).next();
@@ -178,7 +177,7 @@ impl Series {
                 .cloned()
             {
                 Some(batch) => {
-                    // A delay in transit makes a batch seem young, and a later mark can show that.
+                    // Network delay makes timestamps too late, so cap this one by the later mark's.
                     let is_bounded = batch.start.serial <= give_up.serial;
                     let made = if is_bounded {
                         batch.start.made.min(give_up.made)
@@ -208,7 +207,7 @@ impl Series {
         self.end = mark;
     }
 
-    /// Stops keeping the batch that starts at `serial` and all before it, releasing any that wait.
+    /// Evicts the batch that starts at `serial` and all before it, first releasing any unreleased.
     pub(super) fn drop_through(
         &mut self,
         serial: u32,
@@ -221,7 +220,7 @@ impl Series {
             self.batches.pop_first();
         }
         if self.batches.is_empty() {
-            // An emptied map still holds a node of about a kilobyte.
+            // An emptied `BTreeMap` still holds an allocation of about a kilobyte.
             self.batches = BTreeMap::new();
         }
         if end.serial > self.dropped.serial {

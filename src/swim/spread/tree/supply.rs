@@ -1,4 +1,4 @@
-//! Answers a peer's requests from the log.
+//! Answers a peer's wants and fetches (see [`repair`](super::repair)) from the log.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -11,14 +11,14 @@ use crate::swim::Ctx;
 use crate::swim::io::{Env, Moment, Route};
 use crate::wire::{Fetch, Message, SeriesId, Supply, limit};
 
-/// A peer is given batches from this long before it came, since its request took time to arrive.
-/// It leaves out for itself those that are too old.
+/// A peer also gets batches from this long before its join, to allow for its request's transit
+/// time. The peer itself skips those that are too old.
 const MARGIN: Duration = Duration::from_secs(1);
 
-/// The most datagrams that answer one datagram.
+/// The most datagrams that are sent in answer to one datagram of wants.
 const MAX_DATAGRAMS: usize = 32;
 
-/// Sends what the log has of the gaps that a datagram's `messages` want, as far as the pace allows.
+/// Sends the batches that the wants among `messages` ask for, as far as the rate limit allows.
 pub(super) fn answer_wants(
     ctx: &mut Ctx<'_>,
     (log, pace): (&Log, &mut Pace),
@@ -38,7 +38,7 @@ pub(super) fn answer_wants(
         if pace.allowance(ctx.env) == 0 {
             return;
         }
-        // One that does not fit even an empty datagram is left to a stream.
+        // A batch that does not fit even an empty datagram must be fetched over a stream.
         let Some(first) = batches.next() else { return };
         let mut datagram = ctx.out.datagram(peer);
         datagram.push(&first);
@@ -48,8 +48,8 @@ pub(super) fn answer_wants(
     }
 }
 
-/// Gives what the log has of the peer's gaps, as far as the pace allows, and the heads of those
-/// series and of the buckets that differ.
+/// Answers a fetch with the requested batches, as far as the rate limit allows, and with a head for
+/// each requested series and each series in a bucket that differs.
 pub(super) fn answer_fetch(
     env: &mut Env,
     log: &Log,
@@ -74,7 +74,7 @@ pub(super) fn answer_fetch(
             let bucket = bucket_of(*id, theirs.len());
             ours[bucket] != theirs[bucket]
         };
-        // From a random place, so that repeated answers cover more than fits in one.
+        // Start at a random series, so that repeated answers cover more than fits in one.
         let ids = log.iter_from(SeriesId(env.rng.random())).map(|(id, _)| id);
         listed.extend(ids.filter(differs).take(limit::SERIES - listed.len()));
     }

@@ -1,4 +1,4 @@
-//! The series in which this node is known to be behind, and when to fetch them.
+//! Tracks the series in which this node is known to be behind, and schedules requests for the gaps.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -11,8 +11,8 @@ use crate::time::Time;
 use crate::util::{Backoff, DeadlineMap};
 use crate::wire::{SeriesId, limit};
 
-/// A gap is given up once this many answers have said that it is no longer kept. One peer may
-/// simply have less memory than the others.
+/// A gap is given up after this many denials, which are heads that show its batches as dropped. One
+/// is not enough, since that peer may simply have less memory than the others.
 const DENIALS: u32 = 3;
 
 /// The most gaps of one series in a fetch, so that it leaves room for other series.
@@ -21,17 +21,17 @@ const GAPS_PER_SERIES: usize = 256;
 /// After this many requests by datagram have brought nothing, a stream is tried as well.
 const DATAGRAM_ATTEMPTS: u32 = 4;
 
-/// Random peers are asked, to spread the work. But only one may know of a gap, as when it was cut off,
-/// so one attempt in this many goes to the origin, or else to whoever told us.
+/// Random peers are asked, to spread the work. But only one node may have the batches, as after it
+/// was cut off, so one attempt in this many goes to the origin or, if unknown, to the informant.
 const ATTEMPTS_PER_SOURCE: u32 = 8;
 
-/// After this many, they are spaced out. Loss alone seldom defeats so many in a row.
+/// After this many attempts, retries back off. Packet loss alone seldom defeats so many in a row.
 const QUICK_ATTEMPTS: u32 = 16;
 
 /// A node that is this many broadcasts behind uses a stream from the start.
 const LONG_BACKLOG: u32 = 2048;
 
-/// A stream's answer is waited for this many times as long as a batch, before another is opened.
+/// How many grace periods to wait for a fetch's answer before opening another stream.
 const STREAM_WAIT_MULT: u32 = 16;
 
 #[derive(Debug, Default)]
@@ -39,14 +39,14 @@ pub(super) struct Wants(DeadlineMap<SeriesId, Want>);
 
 #[derive(Debug)]
 struct Want {
-    /// What is lacking below this serial is overdue at the entry's due time.
+    /// Gaps below this serial are overdue at the entry's due time.
     overdue: u32,
-    /// The highest serial that we have heard of. The rest may still be on its way.
+    /// The highest end that we have heard of. Batches from `overdue` on may still be in transit.
     known: u32,
     /// The latest peer to say that it is ahead of us, and whether it has been asked since.
     informant: Option<NodeName>,
     has_asked_informant: bool,
-    /// Our own end when it last moved, and when that was. The counts are of the time since.
+    /// Our end in the series, and when it last moved. `attempts` and `denials` count from then.
     progress: (u32, Time),
     attempts: u32,
     denials: u32,
@@ -104,8 +104,8 @@ impl Wants {
         self.0.next_due()
     }
 
-    /// Notes that the series has broadcasts up to `known`. Any that we lack get `patience` to come
-    /// by themselves. Series beyond the limit are left to the comparison of digests.
+    /// Notes that the series has broadcasts below `known`. Missing ones are requested only after
+    /// `grace`. Once the map is full, further series are left to digest comparisons.
     pub(super) fn note(
         &mut self,
         env: &Env,
@@ -140,8 +140,8 @@ impl Wants {
         }
     }
 
-    /// Takes the gaps that are overdue. A series that has not moved for as long as anyone keeps
-    /// its batches is given up.
+    /// Returns the overdue gaps. A series that has made no progress for `broadcast_history` has its
+    /// gaps given up, since no peer keeps batches for longer.
     pub(super) fn poll(&mut self, env: &Env, log: &mut Log, grace: Duration) -> Overdue {
         let (mut found, now) = (Overdue::default(), env.now());
         while found.gaps.len() + GAPS_PER_SERIES <= limit::SERIES
@@ -180,19 +180,18 @@ impl Wants {
         found
     }
 
-    /// Whether the batch at this serial has been asked for.
     pub(super) fn has_asked_for(&self, series: SeriesId, serial: u32) -> bool {
         self.0.get(&series).is_some_and(|want| want.attempts > 0 && serial < want.overdue)
     }
 
-    /// A stream that asked for this series has ended.
+    /// A fetch for this series has ended, so the next need not wait.
     pub(super) fn on_stream_ended(&mut self, series: SeriesId) {
         if let Some(want) = self.0.get_mut(&series) {
             want.streams = Default::default();
         }
     }
 
-    /// A peer no longer keeps what we lack. Returns whether to give that up.
+    /// Counts a denial: a peer has dropped batches that we lack. Returns whether to give them up.
     pub(super) fn on_denied(&mut self, series: SeriesId) -> bool {
         self.0.get_mut(&series).is_some_and(|want| {
             want.denials += 1;
