@@ -18,20 +18,20 @@ const QUIET_INTERVALS: u32 = 15;
 const HELPERS: usize = 3;
 
 /// How many rounds must pass with traffic but no ping.
-const ROUNDS_IN_VAIN: u32 = 4;
+const UNPINGED_LIMIT: u32 = 4;
 
 #[derive(Debug)]
 pub(crate) struct Reachability {
     next_round: Time,
     /// When the latest round began, if there was one since the last ping.
     last_round: Option<Time>,
-    rounds_in_vain: u32,
+    unpinged: u32,
 }
 
 impl Reachability {
     pub(crate) fn new(env: &Env) -> Reachability {
         let next_round = env.now() + env.config.probe_interval * QUIET_INTERVALS;
-        Reachability { next_round, last_round: None, rounds_in_vain: 0 }
+        Reachability { next_round, last_round: None, unpinged: 0 }
     }
 
     pub(crate) fn next_due(&self) -> Time {
@@ -42,7 +42,7 @@ impl Reachability {
     /// One without a name shows nothing, since it may not have gone to the advertised address.
     pub(crate) fn on_pinged(&mut self, env: &Env, name: &str) -> bool {
         !name.is_empty()
-            && std::mem::replace(self, Reachability::new(env)).rounds_in_vain >= ROUNDS_IN_VAIN
+            && std::mem::replace(self, Reachability::new(env)).unpinged >= UNPINGED_LIMIT
     }
 
     /// Another node's probe of this one has failed.
@@ -63,7 +63,7 @@ impl Reachability {
         }
         let began = self.last_round.replace(ctx.env.now());
         if began.is_some_and(|began| ctx.members.last_heard() > began) {
-            self.rounds_in_vain = self.rounds_in_vain.saturating_add(1);
+            self.unpinged = self.unpinged.saturating_add(1);
         }
         self.next_round = ctx.env.now() + ctx.env.config.probe_interval;
         for helper in
@@ -75,7 +75,7 @@ impl Reachability {
                 ctx.env.next_seq(),
             );
         }
-        Some(self.rounds_in_vain >= ROUNDS_IN_VAIN)
+        Some(self.unpinged >= UNPINGED_LIMIT)
     }
 }
 

@@ -14,10 +14,10 @@ const MAX_CALLS: usize = 4096;
 const MAX_BYTES: usize = 64 << 20;
 
 #[derive(Debug, Default)]
-pub(crate) struct CallBacklog(BTreeMap<(Channel, Lane, Policy), Arc<Waiting>>);
+pub(crate) struct CallBacklog(BTreeMap<(Channel, Lane, Policy), Arc<Totals>>);
 
 #[derive(Debug, Default)]
-struct Waiting {
+struct Totals {
     calls: AtomicUsize,
     bytes: AtomicUsize,
 }
@@ -27,12 +27,12 @@ struct Waiting {
 pub(crate) struct QueuedCall {
     pub(crate) channel: Channel,
     pub(crate) call: DelegateCall,
-    pub(crate) place: Place,
+    pub(crate) place: BacklogGuard,
 }
 
 #[derive(Debug)]
-pub(crate) struct Place {
-    waiting: Arc<Waiting>,
+pub(crate) struct BacklogGuard {
+    totals: Arc<Totals>,
     bytes: usize,
 }
 
@@ -40,26 +40,25 @@ impl CallBacklog {
     /// `None` if the call is dropped.
     pub(super) fn admit(&mut self, channel: Channel, call: DelegateCall) -> Option<QueuedCall> {
         let (policy, bytes) = (call.policy(), call.size_hint());
-        let waiting: Arc<Waiting> =
-            self.0.entry((channel, call.lane(), policy)).or_default().clone();
-        let calls_before: usize = waiting.calls.fetch_add(1, Relaxed);
-        let all_bytes: usize = waiting.bytes.fetch_add(bytes, Relaxed) + bytes;
-        let place = Place { waiting, bytes };
+        let totals: Arc<Totals> = self.0.entry((channel, call.lane(), policy)).or_default().clone();
+        let calls_before: usize = totals.calls.fetch_add(1, Relaxed);
+        let all_bytes: usize = totals.bytes.fetch_add(bytes, Relaxed) + bytes;
+        let place = BacklogGuard { totals, bytes };
         let fits: bool = calls_before == 0 || (calls_before < MAX_CALLS && all_bytes <= MAX_BYTES);
         (fits || policy != Policy::MayDrop).then_some(QueuedCall { channel, call, place })
     }
 
     /// How many notices wait that must be delivered to the delegate on `channel`.
     pub(crate) fn promised(&self, channel: Channel) -> usize {
-        let waiting = self.0.get(&(channel, Lane::Notices, Policy::MustDeliver));
-        waiting.map_or(0, |waiting| waiting.calls.load(Relaxed))
+        let totals = self.0.get(&(channel, Lane::Notices, Policy::MustDeliver));
+        totals.map_or(0, |totals| totals.calls.load(Relaxed))
     }
 }
 
-impl Drop for Place {
+impl Drop for BacklogGuard {
     fn drop(&mut self) {
-        self.waiting.calls.fetch_sub(1, Relaxed);
-        self.waiting.bytes.fetch_sub(self.bytes, Relaxed);
+        self.totals.calls.fetch_sub(1, Relaxed);
+        self.totals.bytes.fetch_sub(self.bytes, Relaxed);
     }
 }
 

@@ -72,8 +72,8 @@ impl DelegateCall {
             Notify(Message { payload, .. } | Ack { payload, .. }) => payload.len(),
             Ask(_, MergeState { state, .. }) => state.len(),
             Ask(_, Review { join, candidates }) => {
-                let shown: usize = join.as_ref().map_or(0, |(_, all)| all.len());
-                Member::SIZE_HINT * (candidates.len() + shown)
+                let listed: usize = join.as_ref().map_or(0, |(_, all)| all.len());
+                Member::SIZE_HINT * (candidates.len() + listed)
             }
             _ => 0,
         }

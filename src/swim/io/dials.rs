@@ -18,8 +18,8 @@ use crate::util::DeadlineMap;
 use crate::wire::{Frame, SeqNo, StreamMessage};
 
 /// How many state exchanges are open at once, and how many messages and requests together.
-const OPEN_EXCHANGES: usize = 128;
-const OPEN_MESSAGES: usize = 256;
+const MAX_EXCHANGES: usize = 128;
+const MAX_MESSAGES: usize = 256;
 
 /// The component that gets a dial's reply.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -77,8 +77,8 @@ impl DialReply {
 pub(crate) struct Dials {
     /// One that waits for room is due at its deadline. The driver times an open one.
     entries: DeadlineMap<Ticket, Entry>,
-    exchanges: Room,
-    messages: Room,
+    exchanges: StreamLimit,
+    messages: StreamLimit,
 }
 
 #[derive(Debug)]
@@ -93,7 +93,7 @@ struct Entry {
 
 impl Dials {
     pub(super) fn new() -> Dials {
-        let [exchanges, messages] = [OPEN_EXCHANGES, OPEN_MESSAGES].map(Room::new);
+        let [exchanges, messages] = [MAX_EXCHANGES, MAX_MESSAGES].map(StreamLimit::new);
         Dials { entries: DeadlineMap::default(), exchanges, messages }
     }
 
@@ -110,7 +110,7 @@ impl Dials {
         self.entries.first_due(now).map(|(ticket, _)| *ticket)
     }
 
-    fn room(&mut self, class: DialClass) -> Option<&mut Room> {
+    fn limit_of(&mut self, class: DialClass) -> Option<&mut StreamLimit> {
         match class {
             DialClass::Ping | DialClass::Link => None,
             DialClass::Message | DialClass::Request => Some(&mut self.messages),
@@ -123,8 +123,8 @@ impl Dials {
         let Dial { ticket, owner, class, peer, frame, timeout } = dial;
         let (addr, waiting) = (peer.addr, Some((frame, now + timeout)));
         self.entries.insert(ticket, now + timeout, Entry { owner, class, peer, timeout, waiting });
-        let Some(room) = self.room(class) else { return self.open(ticket, now) };
-        room.update(addr, |share| share.waiting.insert(ticket));
+        let Some(limit) = self.limit_of(class) else { return self.open(ticket, now) };
+        limit.update(addr, |dials| dials.waiting.insert(ticket));
         None
     }
 
@@ -162,9 +162,9 @@ impl Dials {
 
     fn remove(&mut self, ticket: Ticket) -> Option<Entry> {
         let entry: Entry = self.entries.remove(&ticket)?;
-        if let Some(room) = self.room(entry.class) {
-            room.update(entry.peer.addr, |share| {
-                share.open -= usize::from(!share.waiting.remove(&ticket));
+        if let Some(limit) = self.limit_of(entry.class) {
+            limit.update(entry.peer.addr, |dials| {
+                dials.open -= usize::from(!dials.waiting.remove(&ticket));
             });
         }
         Some(entry)
@@ -176,46 +176,46 @@ impl Dials {
 /// Half of it is kept for peers that have no stream open. The other half goes to whoever has the
 /// fewest, and no peer gets more of it than stays free.
 #[derive(Debug)]
-struct Room {
+struct StreamLimit {
     limit: usize,
     open: usize,
-    shares: BTreeMap<SocketAddr, Share>,
+    peers: BTreeMap<SocketAddr, PeerDials>,
     /// Each peer's first waiting dial, in the order of how many streams the peer has open.
-    line: BTreeSet<(usize, Ticket, SocketAddr)>,
+    queue: BTreeSet<(usize, Ticket, SocketAddr)>,
 }
 
 #[derive(Debug, Default)]
-struct Share {
+struct PeerDials {
     open: usize,
     waiting: BTreeSet<Ticket>,
 }
 
-impl Room {
-    fn new(limit: usize) -> Room {
-        Room { limit, open: 0, shares: BTreeMap::new(), line: BTreeSet::new() }
+impl StreamLimit {
+    fn new(limit: usize) -> StreamLimit {
+        StreamLimit { limit, open: 0, peers: BTreeMap::new(), queue: BTreeSet::new() }
     }
 
     /// Counts the next waiting dial as open, and returns it, if there is room for it.
     fn admit(&mut self) -> Option<Ticket> {
-        let &(held, ticket, peer) = self.line.first()?;
-        let limit: usize = if held == 0 { self.limit } else { self.limit / 2 };
-        (self.open + held < limit).then(|| {
-            self.update(peer, |share| share.open += usize::from(share.waiting.remove(&ticket)));
+        let &(peer_open, ticket, peer) = self.queue.first()?;
+        let limit: usize = if peer_open == 0 { self.limit } else { self.limit / 2 };
+        (self.open + peer_open < limit).then(|| {
+            self.update(peer, |dials| dials.open += usize::from(dials.waiting.remove(&ticket)));
             ticket
         })
     }
 
     /// Changes one peer's share, and keeps `open` and `line` in step with it.
-    fn update<R>(&mut self, peer: SocketAddr, change: impl FnOnce(&mut Share) -> R) {
-        let mut share: Share = self.shares.remove(&peer).unwrap_or_default();
-        let place = |share: &Share| Some((share.open, *share.waiting.first()?, peer));
-        place(&share).map(|place| self.line.remove(&place));
-        self.open -= share.open;
-        change(&mut share);
-        self.open += share.open;
-        self.line.extend(place(&share));
-        if share.open + share.waiting.len() > 0 {
-            self.shares.insert(peer, share);
+    fn update<R>(&mut self, peer: SocketAddr, change: impl FnOnce(&mut PeerDials) -> R) {
+        let mut dials: PeerDials = self.peers.remove(&peer).unwrap_or_default();
+        let key = |dials: &PeerDials| Some((dials.open, *dials.waiting.first()?, peer));
+        key(&dials).map(|key| self.queue.remove(&key));
+        self.open -= dials.open;
+        change(&mut dials);
+        self.open += dials.open;
+        self.queue.extend(key(&dials));
+        if dials.open + dials.waiting.len() > 0 {
+            self.peers.insert(peer, dials);
         }
     }
 }
@@ -246,7 +246,7 @@ mod tests {
     fn peers_that_never_answer_leave_room_for_every_other() {
         let mut f = Fixture::new(0);
         let stuck: usize = (1..=100).map(|id| dial(&mut f, DialClass::Message, id, 32).len()).sum();
-        assert!(stuck < OPEN_MESSAGES, "{stuck}");
+        assert!(stuck < MAX_MESSAGES, "{stuck}");
         assert_eq!(dial(&mut f, DialClass::Request, 101, 1).len(), 1);
         assert_eq!(dial(&mut f, DialClass::Exchange, 1, 1).len(), 1);
         assert_eq!(dial(&mut f, DialClass::Ping, 1, 1000).len(), 1000);
@@ -257,7 +257,7 @@ mod tests {
         let mut f = Fixture::new(0);
         let open: Vec<_> =
             (1..=200).flat_map(|id| dial(&mut f, DialClass::Exchange, id, 2)).collect();
-        assert_eq!(open.len(), OPEN_EXCHANGES);
+        assert_eq!(open.len(), MAX_EXCHANGES);
         assert!(f.out.dials.end(open[0], Ok(None), None).is_some());
         let [(_, to)] = opened(&mut f)[..] else { panic!("not one dial") };
         assert!(to > addr(64), "{to} has a stream already");
@@ -280,6 +280,6 @@ mod tests {
         f.out.hang_up(ticket);
         assert!(matches!(f.output(), Output::HangUp { .. }));
         assert!(f.out.dials.end(ticket, Ok(None), None).is_none());
-        assert!(f.out.dials.messages.shares.is_empty() && f.out.dials.messages.open == 0);
+        assert!(f.out.dials.messages.peers.is_empty() && f.out.dials.messages.open == 0);
     }
 }

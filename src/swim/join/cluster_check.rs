@@ -13,7 +13,7 @@ pub(crate) fn request() -> StreamMessage {
 
 /// Fails if the node that sent `list` is in another cluster: it is not alone, and it has no live
 /// member that we know, or that is `expected`, by both name and address.
-pub(crate) fn judge(
+pub(crate) fn verify(
     members: &Membership,
     list: &[Member],
     expected: Option<&Record>,

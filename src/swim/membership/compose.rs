@@ -77,7 +77,7 @@ impl Membership {
     /// Tells a peer that still lists `name` that this member has departed, if we know that it has.
     pub(crate) fn tell_of_departure(&self, out: &mut Outbox, peer: Option<Route>, name: &str) {
         if let Some(member) = self.departed.get(name) {
-            tell_of_silence(out, peer, member.clone());
+            report_unresponsive(out, peer, member.clone());
         }
     }
 }
@@ -85,7 +85,7 @@ impl Membership {
 /// Tells a peer that a member in its table does not answer. Otherwise it would go on listing that
 /// member until its own probes came round to it. Only a leave is stated as a fact. A failure is
 /// sent as a suspicion, because the fault may be in our own network.
-pub(super) fn tell_of_silence(out: &mut Outbox, peer: Option<Route>, mut member: Member) {
+pub(super) fn report_unresponsive(out: &mut Outbox, peer: Option<Route>, mut member: Member) {
     let Some(route) = peer else { return };
     if member.state != MemberState::Left {
         member = Member::new(member.record, member.incarnation, MemberState::Suspect);

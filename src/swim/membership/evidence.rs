@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use super::Membership;
 use super::applied::{Applied, ClaimPolicy, Evidence, SenderStatus, Verification};
-use super::compose::tell_of_silence;
+use super::compose::report_unresponsive;
 use super::entry::TableEntry;
 use super::suspicion::SuspicionDue;
 use crate::event::Event;
@@ -99,12 +99,12 @@ impl Membership {
                 self.apply_alive(env, out, member, ClaimPolicy { trusted: true, ..policy })
             }
             (Unknown { member, policy }, _) => {
-                tell_of_silence(out, policy.informant, member);
+                report_unresponsive(out, policy.informant, member);
                 Applied::Nothing
             }
             // If it acked, its refutation came in the same datagram.
             (Returned, _) => Applied::Nothing,
-            (ReportedAlive { .. }, Evidence::Acked(_)) => self.on_answered(target),
+            (ReportedAlive { .. }, Evidence::Acked(_)) => self.on_departed_answered(target),
             (ReportedAlive { informant }, _) => {
                 self.tell_of_departure(out, informant, target.name());
                 Applied::Nothing
@@ -173,7 +173,7 @@ impl Membership {
     }
 
     /// A member that we may hold as departed has answered a ping.
-    pub(crate) fn on_answered(&self, member: &Record) -> Applied {
+    pub(crate) fn on_departed_answered(&self, member: &Record) -> Applied {
         match self.departed.get(member.name()) {
             None => Applied::Nothing,
             Some(_) => {

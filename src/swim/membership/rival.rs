@@ -68,8 +68,8 @@ impl Rival {
     /// keeps it through any silence that the cluster would forgive.
     pub(super) fn is_gone(&self, env: &Env, cluster_size: usize) -> bool {
         let config = &env.config;
-        let patience =
+        let grace =
             scale::suspicion_floor(config, cluster_size) * config.suspicion_max_timeout_mult;
-        self.reported_gone || self.last_sign.is_none_or(|last| env.now() - last > patience)
+        self.reported_gone || self.last_sign.is_none_or(|last| env.now() - last > grace)
     }
 }

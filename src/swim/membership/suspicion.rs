@@ -50,7 +50,7 @@ impl Suspicions {
 
     pub(super) fn shorten_to_floor(&mut self, config: &Config, name: &str) {
         if let Some(suspicion) = self.0.remove(name) {
-            self.schedule(config, name.into(), Suspicion { wanted: 0, ..suspicion });
+            self.schedule(config, name.into(), Suspicion { needed: 0, ..suspicion });
         }
     }
 
@@ -88,7 +88,7 @@ struct Suspicion {
     /// The first accuser, then those that confirmed.
     accusers: Vec<NodeName>,
     /// How many confirmations bring the timeout down to the floor.
-    wanted: usize,
+    needed: usize,
     floor: Duration,
     ceiling: Duration,
     /// When the [final ping](SuspicionDue::FinalPing) was sent.
@@ -98,12 +98,12 @@ struct Suspicion {
 impl Suspicion {
     fn new(config: &Config, members: usize, accuser: &str, now: Time) -> Suspicion {
         let floor = scale::suspicion_floor(config, members);
-        let wanted = config.suspicion_mult.saturating_sub(2) as usize;
+        let needed = config.suspicion_mult.saturating_sub(2) as usize;
         Suspicion {
             started: now,
             accusers: vec![accuser.into()],
             // Neither the suspect nor the first accuser can confirm.
-            wanted: if members.saturating_sub(2) < wanted { 0 } else { wanted },
+            needed: if members.saturating_sub(2) < needed { 0 } else { needed },
             floor,
             ceiling: floor * config.suspicion_max_timeout_mult,
             final_ping: None,
@@ -112,7 +112,7 @@ impl Suspicion {
 
     /// Counts a new accuser. Returns false if it is known or no more are wanted.
     fn confirm(&mut self, accuser: &str) -> bool {
-        let counts = self.accusers.len() <= self.wanted
+        let counts = self.accusers.len() <= self.needed
             && self.accusers.iter().all(|known| &**known != accuser);
         if counts {
             self.accusers.push(accuser.into());
@@ -121,10 +121,10 @@ impl Suspicion {
     }
 
     fn timeout(&self) -> Duration {
-        if self.accusers.len() > self.wanted {
+        if self.accusers.len() > self.needed {
             return self.floor;
         }
-        let progress = (self.accusers.len() as f64).ln() / (self.wanted as f64 + 1.0).ln();
+        let progress = (self.accusers.len() as f64).ln() / (self.needed as f64 + 1.0).ln();
         self.ceiling - (self.ceiling - self.floor).mul_f64(progress)
     }
 

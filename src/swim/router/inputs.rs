@@ -450,7 +450,7 @@ impl Swim {
 
     /// The transport and a peer have refused each other, for the reason in `text`.
     pub(crate) fn handle_refusal(&mut self, text: &str) {
-        self.checkups.on_refusal(ctx!(self), text);
+        self.checkups.on_failed_handshake(ctx!(self), text);
     }
 
     /// The transport has looked its own credentials over, and found `fault` or none.

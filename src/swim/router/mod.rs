@@ -263,7 +263,7 @@ impl Swim {
                 self.on_checkup_steps(step);
             }
             Finding::Reconnected(member) => {
-                let applied = members.on_answered(&member);
+                let applied = members.on_departed_answered(&member);
                 let step = self.discovery.on_reconnected(env, member);
                 self.on_applied(applied);
                 self.on_discovery_steps(step);

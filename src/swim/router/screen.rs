@@ -8,7 +8,7 @@ use crate::wire::{Frame, Message, NameTag, Packet, StreamMessage, WireError};
 
 /// Whether traffic is addressed to this node. Traffic for another name means that we have the
 /// address of a former member, perhaps of another cluster, and acting on it could merge the two.
-fn addressee(env: &Env, out: &mut Outbox, from: SocketAddr, addressee: NameTag) -> bool {
+fn is_for_us(env: &Env, out: &mut Outbox, from: SocketAddr, addressee: NameTag) -> bool {
     let ours = env.is_addressee(addressee);
     if !ours {
         out.warn(
@@ -45,7 +45,7 @@ pub(super) fn packet<'p, 'a>(
             _ => {}
         }
     }
-    if !addressee(env, out, from, tag) {
+    if !is_for_us(env, out, from, tag) {
         return None;
     }
     if packet.invalid > 0 {
@@ -72,5 +72,5 @@ pub(super) fn request(
         (StreamMessage::Ping { node, .. }, _) if !node.is_empty() => NameTag::of(node.as_bytes()),
         (_, header) => header.as_ref().map_or(NameTag::ANYONE, |header| header.addressee),
     };
-    if addressee(env, out, from, tag) { Ok(frame) } else { Err(None) }
+    if is_for_us(env, out, from, tag) { Ok(frame) } else { Err(None) }
 }

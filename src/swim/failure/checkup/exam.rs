@@ -50,7 +50,7 @@ pub(super) struct Exam {
     mtu_only: bool,
     /// Whether datagrams may and should be tried. A nameless ping makes any node answer with its
     /// gossip, which must not be another cluster's. A balancer need not pass UDP at all.
-    takes_udp: bool,
+    tests_udp: bool,
     pub(super) step: Step,
 }
 
@@ -65,7 +65,7 @@ impl Exam {
             report,
             target: Record::bare(peer.name().unwrap_or_default(), peer.addr),
             mtu_only,
-            takes_udp: peer.name.is_some() || members.table().is_empty(),
+            tests_udp: peer.name.is_some() || members.table().is_empty(),
             step: Step::TcpPing,
         }
     }
@@ -86,10 +86,10 @@ impl Exam {
                 understood && !failed(Check::LargeTcp) && env.config.wire_extensions
             }
             Step::Datagrams(PathTest::Ping) if env.config.datagrams_use_streams => {
-                self.takes_udp && understood
+                self.tests_udp && understood
             }
             Step::Datagrams(PathTest::Ping) => {
-                self.takes_udp && (understood || (failed(Check::Tcp) && !self.mtu_only))
+                self.tests_udp && (understood || (failed(Check::Tcp) && !self.mtu_only))
             }
             Step::Datagrams(PathTest::LargePing) => passed(Check::Udp),
             Step::Datagrams(PathTest::ReachBack) => passed(Check::Udp) && !self.mtu_only,
@@ -126,14 +126,14 @@ impl Exam {
             ) => {
                 // A node that is alone would join any cluster that its seeds lead to.
                 let is_alone = members.table().is_empty() && members.departed().len() == 0;
-                match cluster_check::judge(members, &state.members, None) {
+                match cluster_check::verify(members, &state.members, None) {
                     Err(cause) if !is_alone => {
                         self.report.fail(Check::Cluster, cause);
-                        self.takes_udp = false;
+                        self.tests_udp = false;
                     }
                     _ => {
                         self.report.pass(Check::Cluster);
-                        self.takes_udp = state.members.iter().any(|it| it.addr() == self.addr());
+                        self.tests_udp = state.members.iter().any(|it| it.addr() == self.addr());
                     }
                 }
             }
@@ -147,12 +147,12 @@ impl Exam {
     }
 
     /// None of them was. `refusal` is a handshake that failed meanwhile.
-    pub(super) fn on_unanswered(&mut self, env: &Env, members: &Membership, refusal: Option<&str>) {
+    pub(super) fn on_unanswered(&mut self, env: &Env, members: &Membership, failure: Option<&str>) {
         let own = members.local().addr();
-        let cause = match (self.step, refusal) {
+        let cause = match (self.step, failure) {
             (Step::Datagrams(PathTest::LargePing), _) => MTU.to_owned(),
-            (_, Some(refusal)) => {
-                format!("its answers do not arrive, and a handshake failed: {refusal}")
+            (_, Some(failure)) => {
+                format!("its answers do not arrive, and a handshake failed: {failure}")
             }
             (Step::Datagrams(PathTest::ReachBack), _) => {
                 Exclusion::Unreachable { addr: own }.to_string()

@@ -60,7 +60,7 @@ pub(crate) struct Checkups {
     exams: BTreeMap<Ticket, Running>,
     next_mtu_exam: Time,
     /// The transport's latest failed handshake, which may be why an answer does not come.
-    refusal: Option<(Time, String)>,
+    handshake_failure: Option<(Time, String)>,
     /// What is wrong with this node's own credentials.
     credential_fault: Option<String>,
 }
@@ -164,9 +164,9 @@ impl Checkups {
     }
 
     /// The transport and a peer have refused each other, for the reason in `text`.
-    pub(crate) fn on_refusal(&mut self, ctx: &mut Ctx<'_>, text: &str) {
+    pub(crate) fn on_failed_handshake(&mut self, ctx: &mut Ctx<'_>, text: &str) {
         ctx.out.warn(Counter::FailedHandshakes, text);
-        self.refusal = Some((ctx.env.now(), text.to_owned()));
+        self.handshake_failure = Some((ctx.env.now(), text.to_owned()));
     }
 
     /// The transport has found this fault in its own credentials, or none. A new one is logged at once.
@@ -196,8 +196,8 @@ impl Checkups {
         } else {
             // A test lasts one probe interval, so an older refusal has nothing to do with it.
             let is_recent = |at: Time| ctx.env.now() - at <= ctx.env.config.probe_interval;
-            let refusal = self.refusal.as_ref().filter(|(at, _)| is_recent(*at));
-            exam.on_unanswered(ctx.env, ctx.members, refusal.map(|(_, text)| text.as_str()));
+            let failure = self.handshake_failure.as_ref().filter(|(at, _)| is_recent(*at));
+            exam.on_unanswered(ctx.env, ctx.members, failure.map(|(_, text)| text.as_str()));
         }
         self.advance(ctx, (call, exam))
     }

@@ -80,7 +80,7 @@ pub(super) struct Prober {
     next_round: Time,
     round: Option<Round>,
     /// The members to probe out of turn, each at most once.
-    overdue: VecDeque<Record>,
+    urgent: VecDeque<Record>,
     round_trips: RoundTrips,
     /// The same without the pings that were lost or late, which say nothing of the distance.
     timely_trips: RoundTrips,
@@ -149,7 +149,7 @@ impl Prober {
         Prober {
             next_round: first_round,
             round: None,
-            overdue: VecDeque::new(),
+            urgent: VecDeque::new(),
             round_trips: RoundTrips::default(),
             timely_trips: RoundTrips::default(),
             lossy_until: Time::ZERO,
@@ -159,7 +159,7 @@ impl Prober {
 
     pub(super) fn next_due(&self) -> Time {
         let Some(round) = &self.round else {
-            return if self.overdue.is_empty() { self.next_round } else { Time::ZERO };
+            return if self.urgent.is_empty() { self.next_round } else { Time::ZERO };
         };
         match &round.phase {
             Phase::Direct { until } => *until,
@@ -181,9 +181,8 @@ impl Prober {
     /// Gives `member` the next round that is free.
     pub(super) fn probe_soon(&mut self, member: Record) {
         let probed = self.round.iter().map(|round| &round.target.record);
-        if self.overdue.iter().chain(probed).all(|other| other.name_bytes() != member.name_bytes())
-        {
-            self.overdue.push_back(member);
+        if self.urgent.iter().chain(probed).all(|other| other.name_bytes() != member.name_bytes()) {
+            self.urgent.push_back(member);
         }
     }
 
@@ -202,7 +201,7 @@ impl Prober {
     pub(super) fn poll(&mut self, ctx: &mut Ctx<'_>) -> Option<ProbeStep> {
         while ctx.env.now() >= self.next_due() {
             let Some(round) = &mut self.round else {
-                if let Some(member) = self.overdue.pop_front() {
+                if let Some(member) = self.urgent.pop_front() {
                     let entry =
                         ctx.members.table().get_if_same_addr(&member).filter(|it| !it.suspect);
                     let Some(target) = entry.filter(|_| !ctx.members.has_left()) else { continue };

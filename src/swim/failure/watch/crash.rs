@@ -10,8 +10,8 @@
 
 use std::time::Duration;
 
-use super::panel::Panel;
 use super::step::{CheckPing, WatchStep};
+use super::witnesses::Witnesses;
 use crate::config::Config;
 use crate::member::{NodeName, Record};
 use crate::stats::Counter;
@@ -54,10 +54,10 @@ pub(super) enum LinkSide {
 /// The members with which a link was closed lately. Each is due at its next query or, once those
 /// are sent, when it is forgotten.
 #[derive(Debug, Default)]
-pub(super) struct CrashChecks(DeadlineMap<NodeName, Case>);
+pub(super) struct CrashChecks(DeadlineMap<NodeName, LinkLoss>);
 
 #[derive(Debug, Default)]
-struct Case {
+struct LinkLoss {
     /// When each link closed, if it has since the member's last sign of life.
     inbound_closed: Option<Time>,
     outbound_closed: Option<Time>,
@@ -68,7 +68,7 @@ struct Case {
 struct Check {
     ticket: Ticket,
     seen: TableEntry,
-    panel: Panel,
+    witnesses: Witnesses,
     queries_left: u32,
     between_queries: Duration,
 }
@@ -89,29 +89,29 @@ impl CrashChecks {
         let seen = ctx.members.table().get_if_same_addr(member)?.clone();
         let name = NodeName::from(member.name());
         let mut ping = None;
-        if self.0.get(&name).is_none_or(|case| case.running.is_none()) {
+        if self.0.get(&name).is_none_or(|loss| loss.running.is_none()) {
             let span = shortest_span(&ctx.env.config).max(round_trip * ROUND_TRIPS);
             let (ticket, between_queries) = (ctx.env.next_ticket(), span / ROUND_TRIPS);
-            let panel = Panel::new(ctx.env, ctx.members, member);
+            let witnesses = Witnesses::new(ctx.env, ctx.members, member);
             let running =
-                Some(Check { ticket, seen, panel, queries_left: QUERIES, between_queries });
-            let case = Case { running, ..self.0.remove(&name).unwrap_or_default() };
-            self.0.insert(name.clone(), ctx.env.now() + between_queries, case);
+                Some(Check { ticket, seen, witnesses, queries_left: QUERIES, between_queries });
+            let loss = LinkLoss { running, ..self.0.remove(&name).unwrap_or_default() };
+            self.0.insert(name.clone(), ctx.env.now() + between_queries, loss);
             ping = Some(CheckPing { target: member.clone(), check: ticket, span });
         }
-        let case = self.0.get_mut(&name)?;
+        let loss = self.0.get_mut(&name)?;
         match side {
-            LinkSide::Inbound => case.inbound_closed = Some(ctx.env.now()),
-            LinkSide::Outbound => case.outbound_closed = Some(ctx.env.now()),
+            LinkSide::Inbound => loss.inbound_closed = Some(ctx.env.now()),
+            LinkSide::Outbound => loss.outbound_closed = Some(ctx.env.now()),
         }
         ping.map(WatchStep::PingProcess)
     }
 
     /// Sends the queries that are due, and forgets old results.
     pub(super) fn poll(&mut self, ctx: &mut Ctx<'_>) {
-        while let Some((name, mut case)) = self.0.pop_due(ctx.env.now()) {
-            let Some(check) = &mut case.running else { continue };
-            check.panel.ask(ctx.out, |seq| Message::CrashQuery { seq, node: &name });
+        while let Some((name, mut loss)) = self.0.pop_due(ctx.env.now()) {
+            let Some(check) = &mut loss.running else { continue };
+            check.witnesses.ask(ctx.out, |seq| Message::CrashQuery { seq, node: &name });
             check.queries_left -= 1;
             // After the last query it waits for its ping, which always ends.
             let due = if check.queries_left > 0 {
@@ -119,23 +119,23 @@ impl CrashChecks {
             } else {
                 Time::NEVER
             };
-            self.0.insert(name, due, case);
+            self.0.insert(name, due, loss);
         }
     }
 
     pub(super) fn on_sign_of_life(&mut self, env: &Env, name: &str) {
         if self.0.remove(name).is_some() {
-            self.keep(env, name, Case::default());
+            self.keep(env, name, LinkLoss::default());
         }
     }
 
-    fn keep(&mut self, env: &Env, name: &str, case: Case) {
-        self.0.insert(name.into(), env.now() + env.config.probe_interval * KEPT_INTERVALS, case);
+    fn keep(&mut self, env: &Env, name: &str, loss: LinkLoss) {
+        self.0.insert(name.into(), env.now() + env.config.probe_interval * KEPT_INTERVALS, loss);
     }
 
     /// What this node saw of `name` lately, if anything.
     pub(super) fn testimony(&self, name: &str) -> Option<Testimony> {
-        self.0.get(name).map(|case| match (case.inbound_closed, case.outbound_closed) {
+        self.0.get(name).map(|loss| match (loss.inbound_closed, loss.outbound_closed) {
             (Some(_), _) => Testimony::InboundLinkClosed,
             (None, Some(_)) => Testimony::OutboundLinkClosed,
             (None, None) => Testimony::Objection,
@@ -143,8 +143,8 @@ impl CrashChecks {
     }
 
     pub(super) fn on_testimony(&mut self, name: &str, seq: SeqNo, testimony: Testimony) {
-        if let Some(check) = self.0.get_mut(name).and_then(|case| case.running.as_mut()) {
-            check.panel.on_testimony(seq, testimony);
+        if let Some(check) = self.0.get_mut(name).and_then(|loss| loss.running.as_mut()) {
+            check.witnesses.on_testimony(seq, testimony);
         }
     }
 
@@ -152,7 +152,7 @@ impl CrashChecks {
     pub(super) fn awaits(&self, name: &str, ticket: Ticket) -> bool {
         self.0
             .get(name)
-            .and_then(|case| case.running.as_ref())
+            .and_then(|loss| loss.running.as_ref())
             .is_some_and(|it| it.ticket == ticket)
     }
 
@@ -169,10 +169,10 @@ impl CrashChecks {
             self.on_sign_of_life(ctx.env, name);
             return None;
         }
-        let mut case = self.0.remove(name)?;
-        let Check { seen, panel, .. } = case.running.take()?;
-        let has_crashed = !is_linked && case.proves_crash(&ctx.env.config, &panel);
-        self.keep(ctx.env, name, case);
+        let mut loss = self.0.remove(name)?;
+        let Check { seen, witnesses, .. } = loss.running.take()?;
+        let has_crashed = !is_linked && loss.proves_crash(&ctx.env.config, &witnesses);
+        self.keep(ctx.env, name, loss);
         if !has_crashed {
             return Some(WatchStep::Probe(seen.record));
         }
@@ -181,17 +181,17 @@ impl CrashChecks {
     }
 }
 
-impl Case {
-    fn proves_crash(&self, config: &Config, panel: &Panel) -> bool {
-        if panel.len() == 0 {
+impl LinkLoss {
+    fn proves_crash(&self, config: &Config, witnesses: &Witnesses) -> bool {
+        if witnesses.len() == 0 {
             // With nobody to ask, the second link takes the place of a witness. A crash closes
             // both at once, unlike two forwarders that stop in turn.
             let times = self.inbound_closed.zip(self.outbound_closed);
             return times.is_some_and(|(a, b)| a.max(b) - a.min(b) <= shortest_span(config));
         }
-        let inbound = panel.count(Testimony::InboundLinkClosed);
-        let outbound = panel.count(Testimony::OutboundLinkClosed);
-        panel.count(Testimony::Objection) == 0
+        let inbound = witnesses.count(Testimony::InboundLinkClosed);
+        let outbound = witnesses.count(Testimony::OutboundLinkClosed);
+        witnesses.count(Testimony::Objection) == 0
             && (inbound > 0 || (self.inbound_closed.is_some() && outbound > 0))
     }
 }

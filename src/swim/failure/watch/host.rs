@@ -6,8 +6,8 @@
 
 use std::time::Duration;
 
-use super::panel::Panel;
 use super::step::{CheckPing, WatchStep};
+use super::witnesses::Witnesses;
 use crate::config::MAX_HOST_TIMEOUT;
 use crate::member::NodeName;
 use crate::stats::Counter;
@@ -38,7 +38,7 @@ struct Check {
     /// The nodes that want our testimony.
     askers: Vec<(Route, SeqNo)>,
     /// Our witnesses, if we want a verdict ourselves.
-    panel: Option<Panel>,
+    witnesses: Option<Witnesses>,
 }
 
 impl Check {
@@ -63,9 +63,10 @@ impl HostChecks {
     pub(super) fn on_silence(&mut self, ctx: &mut Ctx<'_>, seen: &TableEntry) -> Option<WatchStep> {
         let (span, node) = (ctx.env.config.active_host_timeout()?, seen.record.name());
         let step = self.start(ctx, seen, span);
-        if let Some(check) = self.0.get_mut(node).filter(|check| check.panel.is_none()) {
-            let panel = check.panel.insert(Panel::new(ctx.env, ctx.members, &seen.record));
-            panel.ask(ctx.out, |seq| Message::HostQuery { seq, node, span });
+        if let Some(check) = self.0.get_mut(node).filter(|check| check.witnesses.is_none()) {
+            let witnesses =
+                check.witnesses.insert(Witnesses::new(ctx.env, ctx.members, &seen.record));
+            witnesses.ask(ctx.out, |seq| Message::HostQuery { seq, node, span });
         }
         step
     }
@@ -101,8 +102,12 @@ impl HostChecks {
             ctx.out.warn(Counter::QueueDrops, "too many hosts are silent; skipped one");
             return None;
         }
-        let check =
-            Check { seen: seen.clone(), pinging: Some(ticket), askers: Vec::new(), panel: None };
+        let check = Check {
+            seen: seen.clone(),
+            pinging: Some(ticket),
+            askers: Vec::new(),
+            witnesses: None,
+        };
         self.0.insert(target.name().into(), Time::NEVER, check);
         Some(WatchStep::PingHost(CheckPing { target, check: ticket, span }))
     }
@@ -128,7 +133,7 @@ impl HostChecks {
         let mut check = self.0.remove(name)?;
         check.pinging = None;
         check.testify(ctx.out, Testimony::HostUnreachable);
-        check.panel.as_ref()?;
+        check.witnesses.as_ref()?;
         self.0.insert(name.into(), ctx.env.now() + ctx.env.config.probe_timeout, check);
         self.decide(ctx.out, ctx.members, name)
     }
@@ -141,16 +146,17 @@ impl HostChecks {
         seq: SeqNo,
         testimony: Testimony,
     ) -> Option<WatchStep> {
-        self.0.get_mut(name)?.panel.as_mut()?.on_testimony(seq, testimony);
+        self.0.get_mut(name)?.witnesses.as_mut()?.on_testimony(seq, testimony);
         self.decide(out, members, name)
     }
 
     fn decide(&mut self, out: &Outbox, members: &Membership, name: &str) -> Option<WatchStep> {
         let check = self.0.get(name).filter(|check| check.pinging.is_none())?;
-        let panel = check.panel.as_ref()?;
+        let witnesses = check.witnesses.as_ref()?;
         // This node's word alone counts only where there is no third member at all.
-        let needed = panel.len().min(QUORUM).max(usize::from(members.cluster_size() > 2));
-        if panel.count(Testimony::Objection) > 0 || panel.count(Testimony::HostUnreachable) < needed
+        let needed = witnesses.len().min(QUORUM).max(usize::from(members.cluster_size() > 2));
+        if witnesses.count(Testimony::Objection) > 0
+            || witnesses.count(Testimony::HostUnreachable) < needed
         {
             return None;
         }

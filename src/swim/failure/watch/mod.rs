@@ -9,12 +9,12 @@
 
 mod crash;
 mod host;
-mod panel;
 mod step;
 mod subjects;
 #[cfg(test)]
 mod tests;
 mod watchers;
+mod witnesses;
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -48,7 +48,7 @@ pub(crate) struct CrashWatch {
     /// No review is due before this.
     earliest_review: Time,
     /// When to tell the neighbours that this node runs, although one of its links was closed.
-    next_denial: Time,
+    next_notice: Time,
 }
 
 impl CrashWatch {
@@ -62,14 +62,14 @@ impl CrashWatch {
             next_beat: if_on(first_beat),
             next_review: Time::NEVER,
             earliest_review: if_on(Time::ZERO),
-            next_denial: Time::NEVER,
+            next_notice: Time::NEVER,
         }
     }
 
     pub(crate) fn next_due(&self) -> Time {
         let links = self.watchers.next_due().min(self.subjects.next_due());
         let checks = self.crashes.next_due().min(self.hosts.next_due());
-        self.next_beat.min(self.next_review).min(self.next_denial).min(links).min(checks)
+        self.next_beat.min(self.next_review).min(self.next_notice).min(links).min(checks)
     }
 
     pub(crate) fn watcher_count(&self) -> usize {
@@ -111,9 +111,9 @@ impl CrashWatch {
             self.review(ctx);
             self.watchers.beat(ctx);
         }
-        if now >= self.next_denial {
-            self.next_denial = Time::NEVER;
-            deny_crash(ctx);
+        if now >= self.next_notice {
+            self.next_notice = Time::NEVER;
+            announce_running(ctx);
         }
         self.watchers.poll(ctx);
         self.crashes.poll(ctx);
@@ -164,7 +164,7 @@ impl CrashWatch {
                 // Not at once, since this process may be the next of several that are being killed.
                 if matches!(side, LinkSide::Outbound) {
                     let due = ctx.env.now() + crash::earliest_query(&ctx.env.config);
-                    self.next_denial = self.next_denial.min(due);
+                    self.next_notice = self.next_notice.min(due);
                 }
                 self.crashes.on_closed(ctx, &member, side, round_trip)
             }
@@ -259,7 +259,7 @@ impl CrashWatch {
 
 /// Tells this node's neighbours that it is running. If a watcher's forwarder closed our link, that
 /// watcher is asking them about us, and our own forwarder may be keeping their pings out.
-fn deny_crash(ctx: &mut Ctx<'_>) {
+fn announce_running(ctx: &mut Ctx<'_>) {
     let (seq, node, testimony) = (SeqNo::default(), &**ctx.env.name(), Testimony::Running);
     for neighbour in ctx.members.table().ring_neighbours(&ctx.members.local().record) {
         ctx.out.send(

@@ -31,12 +31,12 @@ struct Subject {
     beats_until_answer: u8,
     /// When the next heartbeat is overdue.
     due: Time,
-    pulse: Pulse,
+    state: HeartbeatState,
 }
 
 /// What has come from a member since its latest heartbeat.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Pulse {
+enum HeartbeatState {
     OnTime,
     Overdue,
     /// It was heard in another way after its heartbeat was overdue, so its TCP may be dropped.
@@ -57,14 +57,15 @@ impl Subjects {
     }
 
     pub(super) fn is_link_stalled(&self, name: &str) -> bool {
-        self.held().any(|it| it.pulse == Pulse::LinkStalled && it.member.name() == name)
+        self.held().any(|it| it.state == HeartbeatState::LinkStalled && it.member.name() == name)
     }
 
     /// We have heard from the process of this name, and not on its link.
     pub(super) fn on_sign_of_life(&mut self, name: &str) {
-        let is_overdue = |it: &&mut Subject| it.pulse == Pulse::Overdue && it.member.name() == name;
+        let is_overdue =
+            |it: &&mut Subject| it.state == HeartbeatState::Overdue && it.member.name() == name;
         if let Some(subject) = self.0.iter_mut().find(is_overdue) {
-            subject.pulse = Pulse::LinkStalled;
+            subject.state = HeartbeatState::LinkStalled;
         }
     }
 
@@ -98,7 +99,7 @@ impl Subjects {
             last_beat: None,
             beats_until_answer: 1,
             due: ctx.env.now() + ctx.env.config.tcp_timeout,
-            pulse: Pulse::OnTime,
+            state: HeartbeatState::OnTime,
         });
         true
     }
@@ -125,8 +126,8 @@ impl Subjects {
         });
         let subject = self.0.iter_mut().find(|subject| subject.due <= now)?;
         subject.due = now + subject.interval * WATCHERS as u32;
-        if subject.pulse == Pulse::OnTime {
-            subject.pulse = Pulse::Overdue;
+        if subject.state == HeartbeatState::OnTime {
+            subject.state = HeartbeatState::Overdue;
         }
         Some(subject.member.clone())
     }
@@ -145,7 +146,7 @@ impl Subjects {
         };
         let subject = &mut self.0[index];
         let leeway = ctx.env.config.probe_timeout / 2;
-        (subject.last_beat, subject.pulse) = (Some(ctx.env.now()), Pulse::OnTime);
+        (subject.last_beat, subject.state) = (Some(ctx.env.now()), HeartbeatState::OnTime);
         subject.due = ctx.env.now() + subject.interval * intervals.get().into() + leeway;
         subject.beats_until_answer -= 1;
         if subject.beats_until_answer == 0 {

@@ -73,15 +73,15 @@ impl Seeds {
 
     /// Makes every seed due within a probe interval.
     pub(super) fn retry_soon(&mut self, env: &Env) {
-        self.hasten(env, |_| true);
+        self.bring_forward(env, |_| true);
     }
 
     /// Like [`retry_soon`](Self::retry_soon), for the seeds at which a member has just failed.
     pub(super) fn retry_address_soon(&mut self, env: &Env, addr: SocketAddr) {
-        self.hasten(env, |state| state.names.contains_key(&addr));
+        self.bring_forward(env, |state| state.names.contains_key(&addr));
     }
 
-    fn hasten(&mut self, env: &Env, wanted: impl Fn(&SeedState) -> bool) {
+    fn bring_forward(&mut self, env: &Env, wanted: impl Fn(&SeedState) -> bool) {
         let soon = env.now() + env.config.probe_interval;
         self.0.reschedule_all(|due, state| {
             if due != Time::NEVER && wanted(state) { due.min(soon) } else { due }

@@ -39,7 +39,7 @@ pub(super) enum Next {
     /// Nothing: the cluster_check showed a seed that we may join, so a whole exchange follows.
     Redial,
     /// Its next [turn](Exchange::resume) at a long task.
-    Turn,
+    Slice,
     /// The merge of its next [batch](Exchange::take_batch) of members.
     Merge,
     /// Nothing: it is over.
@@ -266,7 +266,7 @@ impl Exchange {
         };
         next.unwrap_or_else(|| {
             self.task = Some(task);
-            Next::Turn
+            Next::Slice
         })
     }
 
@@ -287,8 +287,11 @@ impl Exchange {
             StreamMessage::PushPull { state, .. } | StreamMessage::Delta(state) => {
                 if let Form::ClusterCheck(former_holder) = &self.form {
                     let was_there = Record::bare(former_holder, self.peer.addr);
-                    return match cluster_check::judge(ctx.members, &state.members, Some(&was_there))
-                    {
+                    return match cluster_check::verify(
+                        ctx.members,
+                        &state.members,
+                        Some(&was_there),
+                    ) {
                         Ok(()) => Next::Redial,
                         Err(cause) => Next::End(Err(cause)),
                     };
@@ -314,10 +317,10 @@ impl Exchange {
     }
 
     fn on_vetted(&mut self, ctx: &mut Ctx<'_>, vetted: Vetted) -> Next {
-        let Vetted { members: list, candidates, shown } = vetted;
+        let Vetted { members: list, candidates, full_list } = vetted;
         self.policy = ListPolicy::new(ctx.env, ctx.members, self.reason, &self.peer, &list);
         self.theirs.members = list;
-        let join = (self.join && ctx.out.has_delegates()).then(|| (self.peer.clone(), shown));
+        let join = (self.join && ctx.out.has_delegates()).then(|| (self.peer.clone(), full_list));
         if join.is_none() && candidates.is_empty() {
             return self.accept(ctx);
         }

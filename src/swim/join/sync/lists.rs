@@ -8,7 +8,7 @@ use crate::swim::io::{Env, Rng, Route, Ticket};
 use crate::swim::membership::{Audience, ClaimPolicy, Membership, TableEntry};
 
 /// The largest cluster with Go nodes whose member list a joiner gossips.
-const MAX_REPEATED: usize = 1024;
+const MAX_REGOSSIPED: usize = 1024;
 
 /// Why there is an exchange.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,7 +64,7 @@ pub(super) fn max_encoded_len(members: &Membership) -> usize {
 
 /// How much of what a list teaches us is gossiped.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-enum Repeat {
+enum Regossip {
     #[default]
     All,
     /// A random half.
@@ -75,7 +75,7 @@ enum Repeat {
 /// How to treat the entries of one peer's list.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct ListPolicy {
-    repeat: Repeat,
+    regossip: Regossip,
     trusted: bool,
     informant: Option<Route>,
     is_newcomer: bool,
@@ -105,13 +105,13 @@ impl ListPolicy {
             && list.iter().all(|member| env.uses_extensions_with(&member.record));
         let (is_repair, is_joining) =
             (reason == SyncReason::Repair, table.is_empty() && list.len() > 1);
-        let too_large = is_joining && !is_repair && list.len() > MAX_REPEATED;
-        let repeat = if (only_swimlist && (is_repair || is_joining)) || too_large {
-            Repeat::Nothing
+        let too_large = is_joining && !is_repair && list.len() > MAX_REGOSSIPED;
+        let regossip = if (only_swimlist && (is_repair || is_joining)) || too_large {
+            Regossip::Nothing
         } else if is_joining && env.config.wire_extensions {
-            Repeat::Half
+            Regossip::Half
         } else {
-            Repeat::All
+            Regossip::All
         };
 
         // Between two nodes that are both alone, the newcomer is the one that has just started and
@@ -123,15 +123,15 @@ impl ListPolicy {
 
         let peer = peer.name().and_then(|name| members.lookup(name));
         let informant = peer.map(|peer| Route::compatible(&peer.record, &env.config));
-        ListPolicy { repeat, trusted, informant, is_newcomer }
+        ListPolicy { regossip, trusted, informant, is_newcomer }
     }
 
     /// Decides for one entry.
     pub(super) fn for_next_entry(&self, rng: &mut Rng) -> ClaimPolicy {
-        let gossip = match self.repeat {
-            Repeat::All => true,
-            Repeat::Half => rng.random(),
-            Repeat::Nothing => false,
+        let gossip = match self.regossip {
+            Regossip::All => true,
+            Regossip::Half => rng.random(),
+            Regossip::Nothing => false,
         };
         let ListPolicy { trusted, informant, is_newcomer, .. } = *self;
         ClaimPolicy { gossip, trusted, informant, is_newcomer }

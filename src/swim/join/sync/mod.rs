@@ -204,7 +204,7 @@ impl StateSync {
         peer: Peer,
         request: Frame,
     ) -> Option<SyncStep> {
-        if self.serving.len() + self.unserved() >= ctx.env.config.max_streams {
+        if self.serving.len() + self.uncounted_work() >= ctx.env.config.max_streams {
             turn_away(ctx, ticket, peer.addr);
             return None;
         }
@@ -219,7 +219,7 @@ impl StateSync {
     }
 
     /// How many exchanges are at work that `serving` does not count.
-    fn unserved(&self) -> usize {
+    fn uncounted_work(&self) -> usize {
         self.working.iter().filter(|exchange| !self.serving.contains(&exchange.ticket)).count()
     }
 
@@ -325,7 +325,7 @@ impl StateSync {
                     self.join(ctx, exchange.peer.addr, None, join);
                 }
             }
-            Next::Turn => self.working.push_back(exchange),
+            Next::Slice => self.working.push_back(exchange),
             Next::Merge => return Some(next_batch(ctx.members, exchange)),
             Next::End(result) => return self.end(ctx, *exchange, result),
             Next::Abandon => {}

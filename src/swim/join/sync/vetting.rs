@@ -18,7 +18,7 @@ pub(super) struct Vetted {
     /// For the delegates, if there are any: those of `members` that they must admit and, in a join,
     /// all of them.
     pub(super) candidates: Vec<Member>,
-    pub(super) shown: Vec<Member>,
+    pub(super) full_list: Vec<Member>,
 }
 
 #[derive(Debug)]
@@ -94,7 +94,7 @@ impl Vetting {
             self.vetted.candidates.push(member.clone());
         }
         if ctx.out.has_delegates() && self.is_join {
-            self.vetted.shown.push(member.clone());
+            self.vetted.full_list.push(member.clone());
         }
         self.vetted.members.push(member);
         Ok(())

@@ -8,7 +8,7 @@ use crate::wire::{Message, SeqNo, Testimony};
 /// A member's neighbours on the ring. Each is asked under a number of its own, which its answer
 /// repeats, so that it counts once, whatever address the answer seems to come from.
 #[derive(Debug)]
-pub(super) struct Panel(Vec<Witness>);
+pub(super) struct Witnesses(Vec<Witness>);
 
 #[derive(Debug)]
 struct Witness {
@@ -17,14 +17,14 @@ struct Witness {
     latest: Option<Testimony>,
 }
 
-impl Panel {
-    pub(super) fn new(env: &mut Env, members: &Membership, accused: &Record) -> Panel {
+impl Witnesses {
+    pub(super) fn new(env: &mut Env, members: &Membership, accused: &Record) -> Witnesses {
         let witness = |record: Record| Witness {
             route: Route::to(&record, &env.config),
             seq: env.next_seq(),
             latest: None,
         };
-        Panel(members.table().ring_neighbours(accused).into_iter().map(witness).collect())
+        Witnesses(members.table().ring_neighbours(accused).into_iter().map(witness).collect())
     }
 
     pub(super) fn len(&self) -> usize {
