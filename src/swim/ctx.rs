@@ -1,4 +1,4 @@
-//! What a component is given besides its own state.
+//! The context that the router passes to every component.
 
 use super::io::{Dial, DialClass, DialOwner, Env, Outbox, Ticket};
 use super::membership::Membership;
@@ -6,8 +6,8 @@ use crate::delegate::Peer;
 use crate::member::Record;
 use crate::wire::StreamMessage;
 
-/// A component reads settings, time and randomness from `env`, and puts what it wants done in `out`.
-/// It can read the `members`, but only the router can change them.
+/// A component reads settings, time and randomness from `env`, and writes its outputs to `out`. It
+/// can read the `members`, but only the router can change them.
 pub(crate) struct Ctx<'a> {
     pub(crate) env: &'a mut Env,
     pub(crate) out: &'a mut Outbox,

@@ -41,7 +41,6 @@ pub(super) fn contact(addr: SocketAddr) -> Contact {
     Contact { addr, runs_swimlist: true, digest: None }
 }
 
-/// The notice that this output hands to a delegate, if it is one.
 pub(super) fn notice(output: Output) -> Option<Notice> {
     match output {
         Output::Call(QueuedCall { call: DelegateCall::Notify(notice), .. }) => Some(notice),
@@ -49,7 +48,7 @@ pub(super) fn notice(output: Output) -> Option<Notice> {
     }
 }
 
-/// The question that this output must be.
+/// Unwraps an output that is a question for a delegate, and panics on any other.
 #[track_caller]
 pub(super) fn question(output: Output) -> (Channel, Ticket, Question) {
     match output {
@@ -60,7 +59,6 @@ pub(super) fn question(output: Output) -> (Channel, Ticket, Question) {
     }
 }
 
-/// The three things that every component is given.
 pub(super) struct Fixture {
     pub(super) env: Env,
     pub(super) out: Outbox,

@@ -6,7 +6,8 @@
 //!
 //! The protocol is made of components. Each owns its state, and is given only the [`Env`], the
 //! [`Outbox`] and a read-only [`Membership`]. None calls another: it returns what happened, and
-//! [`Swim`] routes that to the component that must act on it.
+//! [`Swim`] routes that to the component that must act on it. A *delegate* is the application's set
+//! of callbacks, and its *channel* keeps its traffic apart from that of other delegates.
 //!
 //! | folder | job |
 //! |---|---|

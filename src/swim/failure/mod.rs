@@ -1,7 +1,7 @@
 //! Finds members that have failed, and paths that do not work.
 //!
-//! The [`detector`] is SWIM's, and pings. The [`watch`] finds crashes sooner, from connections that
-//! close. [`reachability`] asks whether others can reach this node, and a [`checkup`] why a path fails.
+//! The [`detector`] runs SWIM's probes, and the [`watch`] finds crashes from closed connections.
+//! [`reachability`] tests whether others can reach this node, and a [`checkup`] diagnoses a path.
 
 pub(super) mod checkup;
 pub(super) mod detector;

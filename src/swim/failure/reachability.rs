@@ -1,8 +1,8 @@
 //! Finds out whether other members can reach this node.
 //!
-//! In any cluster a node is pinged about once in each probe interval. When it is accused, or has not
-//! been pinged for a long while, it asks some members to ping it. If it hears from the cluster round
-//! after round and still no ping arrives, its address does not work. The first ping proves otherwise.
+//! In any cluster a node is pinged about once in each probe interval. When it is accused, or has
+//! not been pinged for long, it asks some members to ping it. If other traffic arrives for several
+//! rounds but no ping does, its advertised address is unreachable, until a ping does arrive.
 
 use crate::exclusion::Exclusion;
 use crate::swim::Ctx;
@@ -10,14 +10,14 @@ use crate::swim::io::{Env, Route};
 use crate::swim::membership::Audience;
 use crate::time::Time;
 
-/// How many probe intervals without a ping give cause for doubt. By chance, that is one gap in
-/// three million.
+/// After this many probe intervals without a ping, start asking for one. A gap that long happens by
+/// chance once in three million.
 const QUIET_INTERVALS: u32 = 15;
 
 /// How many members are asked in each round.
 const HELPERS: usize = 3;
 
-/// How many rounds must pass with traffic but no ping.
+/// After this many rounds with traffic but no ping, this node counts as unreachable.
 const UNPINGED_LIMIT: u32 = 4;
 
 #[derive(Debug)]
@@ -45,7 +45,7 @@ impl Reachability {
             && std::mem::replace(self, Reachability::new(env)).unpinged >= UNPINGED_LIMIT
     }
 
-    /// Another node's probe of this one has failed.
+    /// Brings the next round forward, because another node's probe of this one has failed.
     pub(crate) fn on_accused(&mut self, env: &Env) {
         self.next_round = self.next_round.min(env.now() + env.config.probe_interval);
     }

@@ -1,6 +1,6 @@
-//! Counts the calls that wait for each delegate, and drops those that its [`Policy`] allows.
+//! Counts the calls queued for each delegate, and drops the excess where its [`Policy`] allows.
 //!
-//! That is decided here and not in a driver's queues, so that it holds under every driver.
+//! The limit is applied here and not in a driver's queues, so that it holds under every driver.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use super::delegate_calls::{DelegateCall, Lane, Policy};
 use crate::delegate::Channel;
 
-/// How many calls that may be dropped wait in one lane, and how many bytes of them.
+/// The limits on droppable calls that are queued in one lane of one delegate.
 const MAX_CALLS: usize = 4096;
 const MAX_BYTES: usize = 64 << 20;
 
@@ -22,7 +22,7 @@ struct Totals {
     bytes: AtomicUsize,
 }
 
-/// A call that the driver must make. It counts as waiting until its `place` is dropped.
+/// A call that the driver must make. It counts toward the backlog until `place` is dropped.
 #[derive(Debug)]
 pub(crate) struct QueuedCall {
     pub(crate) channel: Channel,
@@ -37,7 +37,7 @@ pub(crate) struct BacklogGuard {
 }
 
 impl CallBacklog {
-    /// `None` if the call is dropped.
+    /// Counts the call, or returns `None` to drop it. An empty queue takes a call of any size.
     pub(super) fn admit(&mut self, channel: Channel, call: DelegateCall) -> Option<QueuedCall> {
         let (policy, bytes) = (call.policy(), call.size_hint());
         let totals: Arc<Totals> = self.0.entry((channel, call.lane(), policy)).or_default().clone();
@@ -48,7 +48,7 @@ impl CallBacklog {
         (fits || policy != Policy::MayDrop).then_some(QueuedCall { channel, call, place })
     }
 
-    /// How many notices wait that must be delivered to the delegate on `channel`.
+    /// How many [`Policy::MustDeliver`] notices are queued for the delegate on `channel`.
     pub(crate) fn promised(&self, channel: Channel) -> usize {
         let totals = self.0.get(&(channel, Lane::Notices, Policy::MustDeliver));
         totals.map_or(0, |totals| totals.calls.load(Relaxed))

@@ -11,7 +11,6 @@ use crate::error::Error;
 use crate::member::{Member, NodeName};
 use crate::wire::RequestId;
 
-/// One call to one delegate.
 #[derive(Debug)]
 pub(crate) enum DelegateCall {
     Notify(Notice),
@@ -20,20 +19,20 @@ pub(crate) enum DelegateCall {
     Ask(Ticket, Question),
 }
 
-/// What becomes of a call whose delegate is behind.
+/// What happens to a call when its delegate has a backlog.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Policy {
-    /// It is dropped and counted, once too many like it wait.
+    /// The call is dropped and counted if too many droppable calls are queued in its lane.
     MayDrop,
-    /// It is never dropped. The component that makes such calls takes on no more while many wait.
+    /// The call is never dropped. The component that makes it applies backpressure instead.
     PushesBack,
-    /// Likewise, and someone has been promised it. It is made even after the delegate has shut its
-    /// node down from an earlier call.
+    /// The call is never dropped, because a sender was promised delivery or a report of failure. It
+    /// is made even after the delegate has shut its node down from an earlier call.
     MustDeliver,
 }
 
-/// One delegate's calls wait in separate lanes. So a delegate that is stuck on a message or on its
-/// state can neither keep members out nor hold up a leave.
+/// A *lane* is one of a delegate's separate call queues. With them, a delegate that is stuck on a
+/// message or on its state can neither block new members nor hold up a leave.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Lane {
     /// These are made in order, one at a time.
@@ -84,7 +83,7 @@ impl DelegateCall {
 #[derive(Debug)]
 pub(crate) enum Notice {
     Tick,
-    /// The delegate's feed has events.
+    /// Membership events are queued for the delegate.
     Events,
     Message {
         from: Peer,
@@ -140,9 +139,9 @@ pub(crate) enum Question {
 /// What one delegate answered, or several together.
 #[derive(Debug)]
 pub(crate) enum Answer {
-    /// The states that are not empty.
+    /// The delegates' states, by channel. Empty ones are left out.
     States(Vec<(Channel, Bytes)>),
-    /// Go on, without these candidates, each refused for the reason given.
+    /// The candidates are admitted, except for these, each refused for the reason given.
     Admitted {
         except: Vec<(Member, String)>,
     },
@@ -152,7 +151,7 @@ pub(crate) enum Answer {
     None,
 }
 
-/// A broadcast for a delegate, or word of some that it will never get.
+/// A broadcast for a delegate, or a count of broadcasts that it has missed for good.
 #[derive(Debug)]
 pub(crate) enum Delivery {
     Broadcast { origin: NodeName, payload: Bytes, made: Moment },

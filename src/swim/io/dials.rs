@@ -1,7 +1,7 @@
-//! The one table of the streams that this node dials.
+//! Tracks every outgoing stream. A *dial* is one connection that carries a request and its reply.
 //!
-//! A component adds a [`Dial`], and gets exactly one [`DialReply`] unless it hangs up first. The
-//! table decides when the stream may open, and forgets it when it ends.
+//! A component adds a [`Dial`], and gets exactly one [`DialReply`] unless it cancels (*hangs up*)
+//! first. A dial is queued here while its class is at its limit of open streams.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Debug;
@@ -17,27 +17,27 @@ use crate::time::Time;
 use crate::util::DeadlineMap;
 use crate::wire::{Frame, SeqNo, StreamMessage};
 
-/// How many state exchanges are open at once, and how many messages and requests together.
+/// The limits on open streams: one for state exchanges, and one that messages and requests share.
 const MAX_EXCHANGES: usize = 128;
 const MAX_MESSAGES: usize = 256;
 
 /// The component that gets a dial's reply.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum DialOwner {
-    /// The detector, for the UDP ping with this number.
+    /// The detector, for the TCP ping that backs up the UDP ping with this sequence number.
     Detector(SeqNo),
     Watch,
     Sync,
     Tree,
     Messenger,
-    /// The asker, for the request with this ticket.
+    /// The sending side of the application's request with this ticket.
     Asker(Ticket),
     Checkup,
     /// The user's call to `forget` with this ticket.
     Forget(Ticket),
 }
 
-/// A request to send on a new stream. The `timeout` includes any wait for room.
+/// A request to send on a new stream. The `timeout` includes any time that it spends queued.
 #[derive(Debug)]
 pub(crate) struct Dial {
     pub(crate) ticket: Ticket,
@@ -48,10 +48,9 @@ pub(crate) struct Dial {
     pub(crate) timeout: Duration,
 }
 
-/// A share of the driver's memory for replies. Dropping it gives that back.
+/// A reservation from the driver's memory budget for replies, which is released on drop.
 pub(crate) type ReplyMemory = Option<Box<dyn Debug + Send>>;
 
-/// How a dial ended.
 #[derive(Debug)]
 pub(crate) struct DialReply {
     pub(crate) ticket: Ticket,
@@ -59,12 +58,12 @@ pub(crate) struct DialReply {
     pub(crate) peer: Peer,
     /// `Ok(None)` means that the peer read the request, and closed without an answer.
     pub(crate) result: Result<Option<Frame>, Cause>,
-    /// An owner that keeps the frame keeps this with it.
+    /// Keep this for as long as the frame, so that the frame's memory stays accounted for.
     pub(crate) memory: ReplyMemory,
 }
 
 impl DialReply {
-    /// The answer, for an owner to whom a refusal or no answer is a failure like any other.
+    /// Returns the answer, and turns an error message or a close without an answer into an `Err`.
     pub(crate) fn into_answer(self) -> Result<StreamMessage, Cause> {
         match self.result?.ok_or(Cause::Closed)?.message {
             StreamMessage::Error { text, .. } => Err(refusal::cause_of(&text)),
@@ -75,7 +74,7 @@ impl DialReply {
 
 #[derive(Debug)]
 pub(crate) struct Dials {
-    /// One that waits for room is due at its deadline. The driver times an open one.
+    /// A queued dial is due at its deadline. An open one is never due, as the driver times it out.
     entries: DeadlineMap<Ticket, Entry>,
     exchanges: StreamLimit,
     messages: StreamLimit,
@@ -87,7 +86,7 @@ struct Entry {
     class: DialClass,
     peer: Peer,
     timeout: Duration,
-    /// The request and the deadline, while it waits for room.
+    /// The request and its deadline, while the dial is queued.
     waiting: Option<(Frame, Time)>,
 }
 
@@ -105,7 +104,7 @@ impl Dials {
         self.entries.get(&ticket).map(|entry| entry.owner)
     }
 
-    /// A dial whose time has run out while it waited for room.
+    /// A dial whose deadline has passed while it was queued.
     pub(crate) fn first_overdue(&self, now: Time) -> Option<Ticket> {
         self.entries.first_due(now).map(|(ticket, _)| *ticket)
     }
@@ -118,7 +117,7 @@ impl Dials {
         }
     }
 
-    /// Adds a dial. One of a class without a limit opens at once, and that output is returned.
+    /// Adds a dial. If its class has no limit, this returns the output that opens it at once.
     pub(super) fn add(&mut self, dial: Dial, now: Time) -> Option<Output> {
         let Dial { ticket, owner, class, peer, frame, timeout } = dial;
         let (addr, waiting) = (peer.addr, Some((frame, now + timeout)));
@@ -128,7 +127,7 @@ impl Dials {
         None
     }
 
-    /// Opens the next waiting dial that there is room for.
+    /// Opens the next queued dial that the limits allow.
     pub(super) fn open_next(&mut self, now: Time) -> Option<Output> {
         let ticket: Ticket = self.exchanges.admit().or_else(|| self.messages.admit())?;
         self.open(ticket, now)
@@ -141,7 +140,7 @@ impl Dials {
         Some(Output::Dial { ticket, class, to, frame, timeout: deadline - now })
     }
 
-    /// Ends a dial that has no reply yet. If the driver has it, returns the order to close it.
+    /// Cancels a dial. If it is already open, this returns the output that closes its stream.
     pub(super) fn hang_up(&mut self, ticket: Ticket) -> Option<Output> {
         self.remove(ticket)?.waiting.is_none().then_some(Output::HangUp { ticket })
     }
@@ -171,16 +170,16 @@ impl Dials {
     }
 }
 
-/// Shares a limit on open streams between peers, so that those which never answer cannot use it up.
+/// Divides a limit on open streams between peers, so that unresponsive ones cannot exhaust it.
 ///
-/// Half of it is kept for peers that have no stream open. The other half goes to whoever has the
-/// fewest, and no peer gets more of it than stays free.
+/// A peer with no open stream may use the whole limit. Any other may use only the first half, and
+/// only while it holds fewer streams than are free there. The peer with the fewest goes first.
 #[derive(Debug)]
 struct StreamLimit {
     limit: usize,
     open: usize,
     peers: BTreeMap<SocketAddr, PeerDials>,
-    /// Each peer's first waiting dial, in the order of how many streams the peer has open.
+    /// Each peer's oldest queued dial, ordered by how many streams that peer has open.
     queue: BTreeSet<(usize, Ticket, SocketAddr)>,
 }
 
@@ -195,7 +194,7 @@ impl StreamLimit {
         StreamLimit { limit, open: 0, peers: BTreeMap::new(), queue: BTreeSet::new() }
     }
 
-    /// Counts the next waiting dial as open, and returns it, if there is room for it.
+    /// Counts the next queued dial as open and returns it, if the limit allows.
     fn admit(&mut self) -> Option<Ticket> {
         let &(peer_open, ticket, peer) = self.queue.first()?;
         let limit: usize = if peer_open == 0 { self.limit } else { self.limit / 2 };
@@ -205,7 +204,7 @@ impl StreamLimit {
         })
     }
 
-    /// Changes one peer's share, and keeps `open` and `line` in step with it.
+    /// Changes one peer's dials, and keeps `open` and `queue` consistent with them.
     fn update<R>(&mut self, peer: SocketAddr, change: impl FnOnce(&mut PeerDials) -> R) {
         let mut dials: PeerDials = self.peers.remove(&peer).unwrap_or_default();
         let key = |dials: &PeerDials| Some((dials.open, *dials.waiting.first()?, peer));

@@ -1,4 +1,4 @@
-//! What every component needs and none owns: settings, the clock, randomness and fresh numbers.
+//! The state that all components share: settings, the clock, randomness and id counters.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -23,7 +23,7 @@ pub(crate) type Rng = rand::rngs::Xoshiro256PlusPlus;
 /// Timers fire a few milliseconds late even on an idle host, so no delay up to this is a pause.
 const TIMER_JITTER: Duration = Duration::from_millis(10);
 
-/// More than a stream message's headers and encryption add to its contents.
+/// An upper bound on the bytes that headers and encryption add to a stream message.
 const FRAME_OVERHEAD: usize = 1024;
 
 /// Hashes names with a random seed of this node's, so that no peer can choose names that collide.
@@ -71,7 +71,6 @@ impl Env {
         })
     }
 
-    /// This node's name.
     pub(crate) fn name(&self) -> &NodeName {
         &self.name
     }
@@ -94,12 +93,11 @@ impl Env {
         &self.keyring
     }
 
-    /// Whether this node encrypts what it sends.
     pub(crate) fn encrypts(&self) -> bool {
         self.keyring.read().sealing_key().is_some()
     }
 
-    /// The most that a stream carries to a peer that may run Go, beside `other` bytes of members.
+    /// The maximum payload of a stream to a peer that may run Go, given `other` bytes of members.
     /// Go applies its limit to the whole of an encrypted message.
     pub(crate) fn stream_room_for_go(&self, other: usize) -> usize {
         let taken = if self.encrypts() { FRAME_OVERHEAD + other } else { 0 };
@@ -152,7 +150,7 @@ impl Env {
         Some(pause)
     }
 
-    /// When to retry after about `pause`.
+    /// The current time plus `pause`, with random jitter.
     pub(crate) fn jittered(&mut self, pause: Duration) -> Time {
         self.now + jitter(pause, &mut self.rng)
     }

@@ -1,4 +1,4 @@
-//! What every component reads from and writes to, in place of clocks, sockets and delegates.
+//! The components' inputs and outputs, as data, in place of clocks, sockets and delegates.
 
 mod call_backlog;
 mod delegate_calls;

@@ -39,7 +39,7 @@ pub(crate) struct Outbox {
     events: Vec<Event>,
     counters: Arc<Counters>,
     now: Time,
-    /// One for each kind of warning. Its counter has the true number.
+    /// Rate-limits the log lines of each kind of warning. The counters still count every one.
     throttles: [Throttle; Counter::COUNT],
 }
 
@@ -65,7 +65,7 @@ impl Outbox {
         }
     }
 
-    /// Sets the time by which dials wait, and warnings are rate-limited.
+    /// Sets the current time, for the deadlines of dials and the rate limit on warnings.
     pub(crate) fn set_time(&mut self, now: Time) {
         self.now = now;
     }
@@ -83,7 +83,7 @@ impl Outbox {
         datagram.send();
     }
 
-    /// Sends the claim that `member` is as the snapshot says, in a datagram of its own.
+    /// Sends `member`'s state and incarnation as a claim, in a datagram of its own.
     pub(crate) fn send_claim(&mut self, route: Route, member: &Member) {
         let mut datagram = self.datagram(route);
         datagram.push_claim(member);
@@ -98,7 +98,7 @@ impl Outbox {
         Err(Error::QueueFull { queue: "send buffer, in bytes,", limit: Datagrams::MAX_BYTES })
     }
 
-    /// The longest delegate's message that one datagram carries.
+    /// The maximum length of a delegate's message in one datagram.
     pub(crate) fn max_message_len(&self) -> usize {
         self.packet.max_payload()
     }
@@ -108,19 +108,19 @@ impl Outbox {
         self.packet.max_broadcast_payload()
     }
 
-    /// Opens a stream and sends a request on it, now or when there is room.
+    /// Opens a stream and sends a request on it, as soon as the limit on open streams allows.
     pub(crate) fn dial(&mut self, dial: Dial) {
         self.count(Counter::StreamsOpened);
         self.outputs.extend(self.dials.add(dial, self.now));
         self.open_dials();
     }
 
-    /// Gives up a dial, so that it gets no reply.
+    /// Cancels a dial. Its owner gets no reply.
     pub(crate) fn hang_up(&mut self, ticket: Ticket) {
         self.outputs.extend(self.dials.hang_up(ticket));
     }
 
-    /// Opens the waiting dials that there is room for. Call it after every input.
+    /// Opens as many queued dials as the limits allow. Call it after every input.
     pub(crate) fn open_dials(&mut self) {
         self.outputs.extend(std::iter::from_fn(|| self.dials.open_next(self.now)));
     }
@@ -130,12 +130,11 @@ impl Outbox {
         self.push(Output::Respond { ticket, frame });
     }
 
-    /// Writes on the link with this ticket.
     pub(crate) fn signal(&mut self, ticket: Ticket, signal: Signal) {
         self.push(Output::Signal { ticket, signal });
     }
 
-    /// Ends the user's call with this ticket.
+    /// Completes the public API call with this ticket.
     pub(crate) fn finish(&mut self, ticket: Ticket, result: Result<Outcome, Error>) {
         self.push(Output::Done { ticket, result });
     }
@@ -194,7 +193,7 @@ impl Outbox {
         self.counters.add(counter, amount);
     }
 
-    /// Counts something that went wrong, and has it logged unless its kind was logged just now.
+    /// Counts a fault, and logs it unless the rate limit for its counter suppresses that.
     pub(crate) fn warn(&mut self, counter: Counter, text: impl Display) {
         self.count(counter);
         self.log(counter, text);
@@ -224,7 +223,6 @@ impl Outbox {
         self.throttles[counter as usize] = Throttle::default();
     }
 
-    /// Whether there are datagrams or outputs to take.
     pub(crate) fn has_work(&self) -> bool {
         !(self.datagrams.is_empty() && self.outputs.is_empty())
     }
@@ -268,7 +266,7 @@ impl Datagram<'_> {
         self.outbox.packet.push(message)
     }
 
-    /// Adds the claim that `member` is as the snapshot says.
+    /// Adds `member`'s state and incarnation as a claim.
     pub(crate) fn push_claim(&mut self, member: &Member) -> bool {
         let Outbox { packet, local_name, .. } = self.outbox;
         let accusation =
@@ -282,7 +280,7 @@ impl Datagram<'_> {
         }))
     }
 
-    /// A ping from `local` to the node named `target`, as this datagram's receiver needs it.
+    /// Builds a ping from `local` to the node named `target`, in the form that the receiver needs.
     pub(crate) fn make_ping<'p>(&self, seq: SeqNo, target: &'p str, local: &'p Member) -> Ping<'p> {
         // A swimlist node finds the address in its table, and leaving it out saves 30 bytes.
         let source_addr = (!self.is_extended()).then(|| local.addr());
@@ -295,7 +293,7 @@ impl Datagram<'_> {
         self.queue(compress);
     }
 
-    /// Like [`send`](Self::send), but as large as any datagram of this node's can be.
+    /// Like [`send`](Self::send), but padded to the maximum packet size, to test the path's MTU.
     pub(crate) fn send_at_full_size(self) {
         self.outbox.packet.pad();
         self.queue(false);

@@ -20,26 +20,26 @@ pub(crate) enum Output {
     /// Connect, write the frame, read the answer or see the stream close, and report to
     /// [`Swim::handle_reply`](crate::swim::Swim::handle_reply) within `timeout`.
     Dial { ticket: Ticket, class: DialClass, to: SocketAddr, frame: Frame, timeout: Duration },
-    /// Close the stream of a dial, without a report.
+    /// Close the stream of a dial, and do not report its result.
     HangUp { ticket: Ticket },
     /// Write the answer to a request, if there is one, and close its stream.
     Respond { ticket: Ticket, frame: Option<Frame> },
-    /// Write this on a link, and close it after a goodbye. A stream whose answer
-    /// [opens a link](Frame::opens_link) stays open at both ends, under the ticket of its dial or
-    /// its request, and reports to [`Swim::handle_link`](crate::swim::Swim::handle_link).
+    /// Write this on a link (a watcher's long-lived stream), and close it after a goodbye. A stream
+    /// whose answer [opens a link](Frame::opens_link) stays open at both ends under its ticket, and
+    /// reports to [`Swim::handle_link`](crate::swim::Swim::handle_link).
     Signal { ticket: Ticket, signal: Signal },
     /// Report to [`Swim::handle_resolved`](crate::swim::Swim::handle_resolved) within `timeout`.
     Resolve { ticket: Ticket, lookup: Lookup, timeout: Duration },
-    /// Make this call to a delegate, in its lane. The driver drops none.
+    /// Make this call to a delegate, in its [lane](super::Lane). The driver must not drop it.
     Call(QueuedCall),
-    /// A user's call is over.
+    /// The public API call with this ticket has finished.
     Done { ticket: Ticket, result: Result<Outcome, Error> },
     /// Log this. The core does not log by itself, because a log subscriber is user code and must
     /// not run under the node's lock.
     Warn { counter: Counter, text: String },
 }
 
-/// What a dial is for, which sets its limits. No class can use up the room of pings or links.
+/// What a dial is for, which sets its limits. Other classes can never crowd out pings or links.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum DialClass {
     /// The driver also reports when the connection is accepted.
@@ -52,7 +52,7 @@ pub(crate) enum DialClass {
 }
 
 impl DialClass {
-    /// Whether the reply can be more than an ack or an error, and so needs [memory](super::ReplyMemory).
+    /// Whether the reply can be large, and so needs a [memory reservation](super::ReplyMemory).
     pub(crate) fn has_long_reply(self) -> bool {
         matches!(self, DialClass::Request | DialClass::Exchange)
     }
@@ -113,11 +113,11 @@ pub enum Farewell {
     /// The node has left, but could not first hand everything over, so something may be lost.
     /// [`Memberlist::unfinished_work`](crate::Memberlist::unfinished_work) says what.
     Incomplete,
-    /// Another member holds this node's name, and a goodbye would have been taken for that member's.
+    /// Another member holds this node's name, so a goodbye would have been taken as that member's.
     Withheld,
 }
 
-/// Datagrams to send, still without their envelope, in one reusable buffer.
+/// Datagrams to send, in one reusable buffer. The driver adds compression, checksum and encryption.
 #[derive(Debug, Default)]
 pub(crate) struct Datagrams {
     bytes: Vec<u8>,
@@ -125,7 +125,7 @@ pub(crate) struct Datagrams {
 }
 
 impl Datagrams {
-    /// How much may wait for a driver whose transport has stalled.
+    /// How many bytes may queue up while the driver's transport is stalled.
     pub(super) const MAX_BYTES: usize = 4 << 20;
 
     pub(super) fn is_full(&self) -> bool {

@@ -19,7 +19,7 @@ use crate::util::DeadlineMap;
 #[derive(Debug)]
 pub(crate) struct Questions<Work>(DeadlineMap<Ticket, OpenQuestion<Work>>);
 
-/// Each delegate is asked apart from the others, so that one that is stuck delays no other's call.
+/// Each delegate is asked separately, so that one that is stuck does not delay the others' calls.
 #[derive(Debug)]
 struct OpenQuestion<Work> {
     work: Work,
@@ -80,8 +80,8 @@ impl<Work> Questions<Work> {
         self.0.remove(&ticket).map(|open| (open.work, open.answer))
     }
 
-    /// Takes out one piece of work that some delegate did not answer in time. The other delegates'
-    /// states are still good, but their admissions are not enough.
+    /// Removes one question that has timed out. States that did arrive are kept, but a partial
+    /// admission is discarded, because every delegate must agree to a member.
     pub(crate) fn pop_expired(&mut self, env: &Env, out: &mut Outbox) -> Option<(Work, Answer)> {
         let (_, OpenQuestion { work, answer, .. }) = self.0.pop_due(env.now())?;
         out.warn(Counter::DelegateDrops, "a delegate did not answer in time");
@@ -94,7 +94,6 @@ impl<Work> Questions<Work> {
     }
 }
 
-/// The same question for every delegate.
 pub(crate) fn for_each_delegate(out: &Outbox, question: Question) -> Vec<(Channel, Question)> {
     let channels = out.channels().iter().copied();
     channels.zip(std::iter::repeat_n(question, out.channels().len())).collect()

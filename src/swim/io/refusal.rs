@@ -28,7 +28,7 @@ pub(crate) fn text_of(cause: &Cause) -> String {
     }
 }
 
-/// The answer to a request that was understood and will not be served.
+/// The error message that carries [`text_of`] this cause.
 pub(crate) fn because(cause: &Cause) -> StreamMessage {
     StreamMessage::Error { text: text_of(cause), redirect: Vec::new() }
 }
@@ -49,7 +49,7 @@ pub(crate) fn printable(text: &str) -> String {
     text.chars().map(|c| if c.is_control() { char::REPLACEMENT_CHARACTER } else { c }).collect()
 }
 
-/// Reads a peer's error text.
+/// Maps a peer's error text back to a cause.
 pub(crate) fn cause_of(text: &str) -> Cause {
     let text: String = printable(text);
     match (text.as_str(), text.strip_prefix(VERSION)) {

@@ -1,4 +1,4 @@
-//! The numbers by which a driver and the protocol refer to work in progress.
+//! A *ticket* is the id by which a driver and the protocol refer to an operation in progress.
 
 /// Identifies a stream, a lookup, a question or a user's call, so that its result can be matched to
 /// it later. A node never issues the same ticket twice.

@@ -1,6 +1,6 @@
-//! Looks at whose cluster a node is in, without telling it anything of ours.
+//! Checks which cluster a node belongs to, without revealing any of our members to it.
 //!
-//! Every implementation answers a push/pull that lists nobody with its own whole list.
+//! Both Go and swimlist answer an empty push/pull with their full member list.
 
 use crate::error::Cause;
 use crate::member::{Member, Record};

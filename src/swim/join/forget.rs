@@ -1,4 +1,4 @@
-//! Tells every swimlist member to stop retrying some departed members, and learns who has.
+//! Tells every swimlist member to stop retrying some departed members, and reports any failures.
 //!
 //! Gossip would not do, since one node that misses the news keeps dialling, and can merge a cluster
 //! that was split on purpose. So each member is told over a stream.
@@ -75,8 +75,8 @@ mod tests {
     use crate::swim::fixture::{Fixture, alive};
     use crate::wire::{Frame, SeqNo, State};
 
-    /// Has `peers` members forget one, with the answers that `answer` gives in turn. Returns how many
-    /// were told at a time, and the result.
+    /// Tells `peers` members to forget one, with the answers that `answer` gives in turn. Returns
+    /// how many were told at a time, and the result.
     fn run(
         peers: u8,
         mut answer: impl FnMut() -> Result<StreamMessage, Cause>,

@@ -1,7 +1,7 @@
-//! Gets this node into the cluster, and keeps its member list whole.
+//! Gets this node into the cluster, and keeps its member list complete.
 //!
 //! [`discovery`] decides whom to contact, and [`sync`] exchanges member lists with them. The
-//! delegates decide on [`admission`]. [`forget`] ends the retries of members that are gone for good.
+//! delegates decide on [`admission`]. [`forget`] stops the retries of permanently removed members.
 
 pub(super) mod admission;
 pub(super) mod cluster_check;

@@ -1,4 +1,4 @@
-//! What [`Membership`](super::Membership) is told about a claim, and what it answers.
+//! The inputs and results of applying a claim to the [`Membership`](super::Membership).
 
 use std::net::SocketAddr;
 
@@ -6,16 +6,16 @@ use super::entry::TableEntry;
 use crate::member::{Member, Record};
 use crate::swim::io::Route;
 
-/// How far to believe a claim, and what to do with it besides applying it.
+/// How far to trust a claim, and whether to pass it on.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct ClaimPolicy {
-    /// Whether other members need to hear it from us.
+    /// Whether to gossip the claim if it changes our table.
     pub(crate) gossip: bool,
     /// Whether a member that is not in our table may be believed without a ping.
     pub(crate) trusted: bool,
     /// The peer that listed it, to be told if the member turns out to be gone.
     pub(crate) informant: Option<Route>,
-    /// Whether this node is new to that peer's cluster, and so must give way to a holder of its name.
+    /// Whether this node is new to that peer's cluster, and so must yield if its name is taken.
     pub(crate) is_newcomer: bool,
 }
 
@@ -25,14 +25,14 @@ impl ClaimPolicy {
         ClaimPolicy { gossip: true, trusted: true, informant: None, is_newcomer: false };
 }
 
-/// What became of a claim.
+/// The result of applying a claim, which tells the router what to do next.
 #[derive(Debug)]
 #[must_use]
 pub(crate) enum Applied {
     /// No other component needs to act. The claim may have been ignored, put off or only noted.
     Nothing,
-    /// The member is now as this snapshot says, so any older claim about it must stop going out.
-    /// With `gossip`, the new one goes out in its place.
+    /// The member has changed to this state, so older claims about it must stop being gossiped. If
+    /// `gossip` is set, the new claim is gossiped instead.
     Changed { member: Member, gossip: bool },
     /// What to believe depends on whether `target` answers a ping. The result goes to
     /// [`Membership::on_verified`](super::Membership::on_verified).
@@ -44,7 +44,7 @@ pub(crate) enum Applied {
     /// [refutation](super::Membership::poll_refutation) may be due. `newly_accused` says that it is
     /// a suspicion or a death, and that no refutation was pending yet.
     Disputed { newly_accused: bool },
-    /// This node is excluded, so its own claim must stop going out.
+    /// This node is [excluded](super::local), so its own alive claim must stop being gossiped.
     Withdrawn,
 }
 
@@ -55,17 +55,17 @@ pub(crate) enum Verification {
     Unknown { member: Member, policy: ClaimPolicy },
     /// A member that we know as departed is said to be alive.
     ReportedAlive { informant: Option<Route> },
-    /// A departed member has answered. The ping tells it what we believe, so that it refutes.
+    /// A departed member has answered. This ping carries its departure, so that it refutes.
     Returned,
     /// The target claims the name of a live member at another address.
     NameClaimant(Member),
-    /// The target holds a name that this other node, which has answered, also claims.
+    /// The target holds a name that the given member, which has answered a ping, also claims.
     NameHolder(Member),
     /// The target claims this node's own name.
     OwnNameClaimant(Member),
 }
 
-/// What came of a ping.
+/// The outcome of a ping.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Evidence {
     /// It answered, and said that it has moved away from these addresses.
@@ -79,10 +79,9 @@ pub(crate) enum Evidence {
     Silent,
 }
 
-/// What a node that we heard from directly is to us.
+/// Whether a node that contacted us directly is in our table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum SenderStatus {
-    /// A live member.
     Member,
     /// We have never heard of it, so our table has a gap.
     Unknown,

@@ -41,7 +41,7 @@ enum Novelty {
 }
 
 impl Novelty {
-    /// Whether the delegates decide if it is accepted.
+    /// Whether the delegates must approve such a claim before it is applied.
     fn needs_admission(self) -> bool {
         matches!(self, Novelty::Changed | Novelty::New | Novelty::NameConflict)
     }
@@ -159,7 +159,7 @@ impl Membership {
         Applied::NeedsPing { target, verification }
     }
 
-    /// Puts a member in the table as alive, whatever was known of it.
+    /// Puts a member in the table as alive, without checking the claim against what we knew.
     pub(crate) fn adopt_alive(
         &mut self,
         env: &Env,
@@ -258,7 +258,7 @@ impl Membership {
         });
     }
 
-    /// Remembers the departure of a member that was never in our table, without an event.
+    /// Records the departure of a member that is not in the table, without publishing an event.
     pub(super) fn remember(&mut self, env: &Env, out: &Outbox, member: Member) {
         if self.departed.insert(member, env.now()) {
             out.count(Counter::ForgottenEarly);
@@ -272,8 +272,8 @@ impl Membership {
         }
     }
 
-    /// Whether a claim about `name` at this incarnation could be honest. Every claim that may be
-    /// stored passes through here, whichever way it came.
+    /// Whether this incarnation is plausible for `name`. Every claim that may be stored is checked
+    /// here, whether it came by gossip or in a list.
     pub(super) fn screen_incarnation(
         &self,
         out: &mut Outbox,

@@ -33,8 +33,8 @@ impl Membership {
         }
     }
 
-    /// Tells a suspect of the suspicion directly, so that it need not wait for gossip. The claim
-    /// rides on a ping, because the ack then brings the refutation back. Nothing waits for that ack.
+    /// Tells a suspect of the suspicion directly, so that it need not wait for gossip. The claim is
+    /// piggybacked on a ping, whose ack brings the refutation back. Nothing waits for that ack.
     pub(crate) fn tell_suspect(&self, env: &mut Env, out: &mut Outbox, suspect: &Record) {
         if !env.config.safeguards.tell_suspects {
             return;
@@ -49,8 +49,8 @@ impl Membership {
         datagram.send();
     }
 
-    /// Asks a node, of any implementation, to ping this one at its advertised address and to pass the
-    /// ack back under `seq`.
+    /// Asks a node, Go or swimlist, to ping this one at its advertised address and to relay the ack
+    /// under `seq`.
     pub(crate) fn ask_for_ping(&self, out: &mut Outbox, helper: Route, seq: SeqNo) {
         let local = self.local();
         let mut datagram = out.datagram(helper);
@@ -60,7 +60,7 @@ impl Membership {
     }
 
     /// Sends our refutation to a peer whose ack accused us at an earlier incarnation. It may have
-    /// missed the gossip, and would then hold this node as gone for good.
+    /// missed the gossip, and would otherwise consider this node gone forever.
     pub(crate) fn answer_accusation(
         &self,
         out: &mut Outbox,

@@ -1,7 +1,7 @@
 //! Members that failed or left.
 //!
-//! For `gossip_to_the_dead`, a departure is *recent*: it is listed in state exchanges. Until
-//! `forget_after` it is only remembered, so that stale claims cannot bring the member back and so that a failed one can be retried.
+//! A departure is *recent* for `gossip_to_the_dead`, and is listed in state exchanges. It is kept
+//! until `forget_after`, so that stale claims cannot revive it and a failed member can be retried.
 
 use std::time::Duration;
 
@@ -17,7 +17,7 @@ const CAPACITY: usize = 8192;
 
 /// A name is in at most one of `failed` and `left`, and is recent only while it is in one of them.
 ///
-/// The keys are seeded hashes of the names, so each node goes through them in an order of its own.
+/// The keys are seeded hashes of the names, so each node iterates in a different order.
 #[derive(Debug)]
 pub(crate) struct Departed {
     failed: DeadlineMap<u64, Member>,
@@ -67,7 +67,7 @@ impl Departed {
         self.failed.get(&key).or_else(|| self.left.get(&key))
     }
 
-    /// Records a departure that has just happened. Returns whether an older one had to make room.
+    /// Records a departure that has just happened. Returns whether an older one was evicted.
     pub(super) fn insert_recent(&mut self, member: Member, now: Time) -> bool {
         let key = self.hasher.hash(member.record.name_bytes());
         let evicted = self.insert(member, now);

@@ -1,4 +1,4 @@
-//! One live member, as the table holds it.
+//! The member table's entry for one live member.
 
 use crate::member::{Incarnation, Member, MemberState, Record};
 

@@ -1,5 +1,4 @@
-//! Applies what this node found out for itself: by pinging a member, by hearing from it, or by
-//! waiting in vain for its refutation.
+//! Applies this node's own observations: ping results, direct contact and suspicion timeouts.
 
 use std::net::SocketAddr;
 
@@ -17,8 +16,8 @@ use crate::wire::Accusation;
 const MAX_REPORTED_CONFLICTS: usize = 1024;
 
 impl Membership {
-    /// Accuses a member on this node's own evidence, which was gathered when it was as `seen` says.
-    /// If it has refuted or moved since, nothing changes.
+    /// Accuses a member on this node's own evidence. `seen` is its entry from when the evidence was
+    /// gathered, so nothing changes if it has refuted or moved since.
     pub(crate) fn accuse(
         &mut self,
         env: &Env,
@@ -50,7 +49,7 @@ impl Membership {
     }
 
     /// Suspects a member that a peer lists as failed, and that did not answer our pings either. The
-    /// peer's verdict takes the place of confirmations, so the member has only the floor to refute.
+    /// peer's verdict replaces the confirmations, so the suspicion gets the minimum timeout.
     pub(crate) fn on_death_plausible(
         &mut self,
         env: &Env,
@@ -144,7 +143,7 @@ impl Membership {
         (applied, None)
     }
 
-    /// A node has answered to the name of a live member, at another address than ours for it.
+    /// Handles an ack from a node that claims a live member's name at a different address.
     fn on_claimant_answered(
         &mut self,
         env: &Env,
@@ -172,7 +171,7 @@ impl Membership {
         Applied::NeedsPing { target, verification }
     }
 
-    /// A member that we may hold as departed has answered a ping.
+    /// Handles an ack from a member. If we list it as departed, a second ping prompts it to refute.
     pub(crate) fn on_departed_answered(&self, member: &Record) -> Applied {
         match self.departed.get(member.name()) {
             None => Applied::Nothing,
@@ -220,7 +219,7 @@ impl Membership {
         match (entry.record.is_extended(), contact.runs_swimlist) {
             (true, true) | (false, false) => {}
             _ if entry.record.addr() != contact.addr => return None,
-            // If it has a later version, its digest differs from ours, and the repair shows which.
+            // Assume version 1. If it has a later one, the digests differ and a repair follows.
             (false, true) => self.set_extension(name, Versions::FIRST_EXTENSION),
             (true, false) => {
                 // A Go node has taken the name over at the same incarnation. When we show it the

@@ -1,4 +1,6 @@
-//! This node's own state: its metadata and address, its refutations of untrue claims, and its leave.
+//! This node's own state: its metadata, its address, its refutations and its leave.
+//!
+//! An *exclusion* keeps this node out of the cluster: its name is taken, or peers cannot reach it.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -31,7 +33,7 @@ pub(super) struct LocalNode {
     /// The highest incarnation of an untrue claim about us that has yet to be refuted.
     disputed: Option<Incarnation>,
     delay: RefutationDelay,
-    /// Where it was before it moved, the latest last. Its present address is not among them.
+    /// This node's earlier addresses, oldest first. The current address is not among them.
     former_addrs: Vec<SocketAddr>,
     rival: Option<Rival>,
     unreachable: bool,
@@ -84,8 +86,8 @@ impl LocalNode {
         holder.map(|holder| Exclusion::NameTaken { holder }).or(unreachable)
     }
 
-    /// What this node says of itself to others, if anything. A leave gives only a name, so peers
-    /// would take a rival's for the holder's.
+    /// The state that this node announces for itself, if any. A leave carries only a name, so with
+    /// a rival it is withheld: peers would apply it to the rival.
     pub(super) fn announcement(&self) -> Option<&Member> {
         let is_silent = match self.member.state {
             MemberState::Left => self.has_rival(),
@@ -94,7 +96,7 @@ impl LocalNode {
         (!is_silent).then_some(&self.member)
     }
 
-    /// Moves to another address. Returns whether it is one.
+    /// Changes the advertised address. Returns whether it differs from the old one.
     pub(super) fn set_addr(&mut self, out: &mut Outbox, addr: SocketAddr) -> bool {
         let old = self.member.addr();
         if addr == old {
@@ -150,8 +152,8 @@ impl LocalNode {
         }
     }
 
-    /// A peer's list has an entry under our name, in any state. With `is_newcomer`, that peer's
-    /// cluster was there before this node.
+    /// Handles an entry with our name, in any state, in a peer's list. `is_newcomer` means that the
+    /// peer's cluster was there before this node, so a live entry elsewhere becomes the rival.
     pub(super) fn on_listed(&mut self, env: &Env, listed: &Member, is_newcomer: bool) {
         if listed.addr() == self.member.addr() {
             self.take_over_address_form(env, listed);
@@ -168,7 +170,7 @@ impl LocalNode {
     /// addresses byte for byte, and would take the 4-byte form for a name conflict.
     fn take_over_address_form(&mut self, env: &Env, claimed: &Member) {
         let (addr, ours) = (claimed.record.profile().addr, self.member.record.profile());
-        // A young node's incarnation may have risen in refutations that those peers threw away.
+        // Soon after startup, ours may be higher only through refutations that Go peers rejected.
         let is_current = claimed.incarnation >= self.member.incarnation
             || env.uptime() < env.config.gossip_to_the_dead;
         if addr != claimed.addr() && addr != ours.addr && is_current {
@@ -177,12 +179,11 @@ impl LocalNode {
         }
     }
 
-    /// Asks for the next ping of the rival, if that is due.
     pub(super) fn poll_rival(&mut self, env: &Env) -> Option<Applied> {
         self.rival.as_mut()?.poll(env).map(check_own_name_claimant)
     }
 
-    /// The node that claims our name at another address has answered a ping, or has not.
+    /// Handles the result of pinging a node that claims our name at another address.
     pub(super) fn on_claimant_checked(
         &mut self,
         env: &Env,
@@ -255,7 +256,7 @@ impl LocalNode {
         if is_true { Applied::Nothing } else { self.dispute(env, claimed.incarnation) }
     }
 
-    /// Someone says that we are suspect or gone.
+    /// Handles a claim that this node is suspect, has failed or has left.
     pub(super) fn on_accusation(
         &mut self,
         env: &Env,

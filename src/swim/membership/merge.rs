@@ -12,8 +12,8 @@ use crate::swim::io::{Env, Outbox};
 use crate::wire::Accusation;
 
 impl Membership {
-    /// Merges one entry of the list from the peer named `peer_name`. It can have two results, since a
-    /// member that is listed as failed is both suspected and pinged.
+    /// Merges one entry of the list from the peer named `peer_name`. It can have two results, since
+    /// a member that is listed as failed is both suspected and pinged.
     pub(crate) fn merge(
         &mut self,
         env: &mut Env,
@@ -63,10 +63,10 @@ impl Membership {
         (applied, None)
     }
 
-    /// Merges an entry that is not alive, for a member that our table does not have at that address.
+    /// Merges a suspect or departed entry for a member that our table lacks at that address.
     fn merge_absent(&mut self, env: &Env, out: &mut Outbox, member: Member, from: ClaimPolicy) {
         match member.state {
-            // Gossip that it is alive may still be on its way to us.
+            // Remember the leave, since stale gossip that it is alive may still reach us.
             MemberState::Left if self.lookup(member.name()).is_none() => {
                 self.remember(env, out, member);
             }
@@ -75,8 +75,8 @@ impl Membership {
         }
     }
 
-    /// Holds a member as having left, on the word of the node named `by`, so that it is no longer
-    /// retried. One that is alive at a later incarnation is untouched.
+    /// Marks a member as having left, at the request of the node named `by`, so that it is no
+    /// longer retried. A member that is alive at a later incarnation is left unchanged.
     pub(crate) fn forget(
         &mut self,
         env: &Env,

@@ -1,9 +1,9 @@
 //! Who is in the cluster: this node, the live members, the departed ones and the suspicions.
 //!
 //! This is the only component that changes a member or publishes an [`Event`](crate::Event). The
-//! others read it through `&Membership`. This file has the state, the ways to read it, and this
-//! node's own changes. [`claims`] applies others' claims by the [`rule`], [`merge`] and [`evidence`]
-//! build on that, and [`compose`] writes claims into messages.
+//! others read it through `&Membership`. A *claim* is SWIM's alive, suspect or dead message.
+//! [`claims`] applies those of other nodes by the [`rule`], [`merge`] and [`evidence`] build on
+//! that, and [`compose`] writes them into messages. [`local`] has this node's own state.
 
 mod applied;
 mod claims;
@@ -85,7 +85,7 @@ impl Membership {
         self.local.member()
     }
 
-    /// What this node says of itself to others. While it is excluded, that is nothing.
+    /// The state that this node announces for itself, or `None` while it must stay silent.
     pub(crate) fn announcement(&self) -> Option<&Member> {
         self.local.announcement()
     }
@@ -94,7 +94,7 @@ impl Membership {
         self.local.exclusion()
     }
 
-    /// Whether another node may hold this one's name.
+    /// Whether another node may hold this node's name. See [`rival`].
     pub(crate) fn has_rival(&self) -> bool {
         self.local.has_rival()
     }
@@ -166,7 +166,7 @@ impl Membership {
         }
     }
 
-    /// The live member named `name`, if it can take messages on `channel`.
+    /// The live member named `name`, if it can receive messages on `channel`.
     pub(crate) fn recipient(
         &self,
         env: &Env,
@@ -224,7 +224,7 @@ impl Membership {
         self.set_meta(out, &tags.encode())
     }
 
-    /// Holds a failed member as having left, on this node only.
+    /// Marks a failed member as having left, on this node only, so that it is not retried.
     pub(crate) fn retire(
         &mut self,
         env: &Env,
@@ -258,14 +258,14 @@ impl Membership {
         self.local.set_unreachable(env, out, unreachable)
     }
 
-    /// Treats `holder` as having had this node's name first.
+    /// Records `holder` as the [`rival`] that had this node's name first.
     pub(crate) fn yield_name(&mut self, env: &Env, holder: &Member) {
         if env.is_own_name(holder.name()) {
             self.local.on_listed(env, holder, true);
         }
     }
 
-    /// Asks for a ping of the node that holds our name, if there is one and that is due.
+    /// Requests a ping of the [`rival`], if there is one and its check is due.
     pub(crate) fn poll_rival(&mut self, env: &Env) -> Option<Applied> {
         self.local.poll_rival(env)
     }
@@ -285,7 +285,7 @@ impl Membership {
         self.table.next_to_probe(rng).cloned()
     }
 
-    /// Something valid has arrived from another node.
+    /// Records that a valid message has arrived from another node.
     pub(crate) fn on_traffic(&mut self, env: &Env) {
         self.last_heard = env.now();
     }
@@ -299,13 +299,13 @@ impl Membership {
         }
     }
 
-    /// This process did not run for `pause`.
+    /// Handles a pause, in which this process was not scheduled for the given time.
     pub(crate) fn on_pause(&mut self, env: &Env, pause: Duration) {
         self.suspicions.repeat_final_pings(&env.config);
         self.local.on_pause(env, pause, self.cluster_size());
     }
 
-    /// Forgets the departures that have been remembered for long enough.
+    /// Drops the departures and early leaves whose retention time is over.
     pub(crate) fn expire(&mut self, env: &Env) {
         self.departed.expire(env.now());
         while self.early_leaves.pop_due(env.now()).is_some() {}

@@ -1,4 +1,5 @@
-//! A ring of the members that can watch, in an order on which every node agrees.
+//! The *ring* orders the members that have crash detection, in the same way on every node. A
+//! member's *watchers*, which detect its crash, are the ones that follow it there.
 //!
 //! A member's place is a fixed hash of its name, so its neighbours are unlikely to share its rack.
 
@@ -10,7 +11,6 @@ use crate::member::Record;
 /// 10,000 loses all of them.
 pub(crate) const WATCHERS: usize = 4;
 
-/// A place on the ring.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct RingPlace(u64);
 
@@ -36,7 +36,7 @@ impl RingPlace {
     }
 }
 
-/// Of the members that were offered, the [`WATCHERS`] nearest to one place in one direction.
+/// Keeps the [`WATCHERS`] nearest of the offered members, from one place in one direction.
 #[derive(Debug)]
 pub(super) struct Nearest {
     place: RingPlace,
@@ -58,7 +58,7 @@ impl Nearest {
         self.iter().any(|record| record.name_bytes() == name)
     }
 
-    /// Takes in a member, in place of any older record of it.
+    /// Adds a member if it is among the nearest, and replaces any older record of it.
     pub(super) fn offer(&mut self, record: &Record) {
         if !record.versions().can_watch() {
             return;
@@ -74,7 +74,7 @@ impl Nearest {
         }
     }
 
-    /// Starts again with only these members.
+    /// Clears the set, and offers each of these members.
     pub(super) fn refill<'a>(&mut self, records: impl Iterator<Item = &'a Record>) {
         self.found.clear();
         records.for_each(|record| self.offer(record));

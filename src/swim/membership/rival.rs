@@ -1,7 +1,7 @@
-//! The member that already had this node's name when this node joined.
+//! A *rival* is a member that already had this node's name when this node joined.
 //!
-//! It may be an earlier process of ours that the cluster has not missed yet, so it counts only once
-//! it has answered. It is pinged for as long as it does, and then the name is ours.
+//! It may be an earlier process of ours whose failure is not yet detected, so it excludes this node
+//! only once it has answered a ping. It is pinged until it stops answering, which frees the name.
 
 use std::net::SocketAddr;
 
@@ -20,7 +20,7 @@ pub(super) struct Rival {
     has_answered: bool,
     /// When it last answered, or else was first found to be paused.
     last_sign: Option<Time>,
-    /// Whether a peer has called our name failed or left since then.
+    /// Whether a peer has since claimed that the member with our name has failed or left.
     reported_gone: bool,
 }
 
@@ -64,8 +64,8 @@ impl Rival {
         self.reported_gone = true;
     }
 
-    /// Whether a check that went unanswered frees the name. A rival that has given a sign before
-    /// keeps it through any silence that the cluster would forgive.
+    /// Whether an unanswered check frees the name. A rival that has answered or was found paused
+    /// keeps it for the longest suspicion timeout, unless a peer reports it gone.
     pub(super) fn is_gone(&self, env: &Env, cluster_size: usize) -> bool {
         let config = &env.config;
         let grace =

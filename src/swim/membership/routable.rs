@@ -1,4 +1,4 @@
-//! Keeps out the members whose addresses mean something else on this host.
+//! Rejects members that advertise a loopback address on another host.
 
 use std::net::SocketAddr;
 
@@ -8,7 +8,7 @@ use crate::stats::Counter;
 use crate::swim::io::Outbox;
 
 impl Membership {
-    /// Refuses a loopback address that we hear of from another host, where it would lead to our own.
+    /// Fails for a loopback address learned from another host, since it would lead to this host.
     pub(crate) fn ensure_routable(
         &self,
         from: SocketAddr,
@@ -27,7 +27,7 @@ impl Membership {
         ))
     }
 
-    /// Whether a member that we hear of from `from` can be reached from here at all.
+    /// Like [`ensure_routable`](Self::ensure_routable), but counts and logs the failure.
     pub(crate) fn is_routable(
         &self,
         out: &mut Outbox,

@@ -1,7 +1,7 @@
 //! SWIM's rule for which claim about a member overrides which.
 //!
-//! A *claim* says that a member is alive, suspect, failed or has left, at some incarnation. Only the
-//! member itself raises its incarnation, which is how it overrides, or *refutes*, an untrue claim.
+//! A *claim* says that a member is alive, suspect, failed or has left, at some incarnation. All but
+//! the first are *accusations*. A member *refutes* one by raising its incarnation, as only it may.
 
 use crate::member::{Incarnation, MemberState};
 

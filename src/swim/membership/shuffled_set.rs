@@ -9,7 +9,7 @@ use crate::swim::io::{NameHasher, Rng};
 /// SWIM probes its members in a shuffled round robin. This set keeps that order in place.
 #[derive(Debug)]
 pub(super) struct ShuffledSet {
-    /// Those before `visited` have had their turn in the present walk.
+    /// The first `visited` entries have been probed in the current walk (one round-robin pass).
     entries: Vec<TableEntry>,
     visited: usize,
     /// Positions in `entries`, by name.
@@ -43,7 +43,7 @@ impl ShuffledSet {
         self.index.find(self.hasher.hash(name), is_it).map(|position| *position as usize)
     }
 
-    /// Adds a member whose name is not yet here. It gets its turn in the present walk.
+    /// Adds a member whose name is not in the set yet. It is visited in the current walk.
     pub(super) fn insert(&mut self, entry: TableEntry) {
         if self.entries.len() == self.entries.capacity() {
             // Doubling would leave up to half of the table unused.
@@ -74,7 +74,6 @@ impl ShuffledSet {
         entry
     }
 
-    /// How many members have yet to get their turn.
     pub(super) fn unvisited(&self) -> usize {
         self.entries.len() - self.visited
     }

@@ -1,6 +1,6 @@
 //! How long a suspect has to refute.
 //!
-//! As in Lifeguard, the time starts long, and shrinks as other members confirm the suspicion.
+//! As in Lifeguard, the timeout shrinks from a *ceiling* to a *floor* as other members confirm.
 
 use std::time::Duration;
 
@@ -15,7 +15,6 @@ use crate::util::DeadlineMap;
 #[derive(Debug, Default)]
 pub(super) struct Suspicions(DeadlineMap<NodeName, Suspicion>);
 
-/// What is due for a suspect.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum SuspicionDue {
     /// The time is nearly up, so ping it directly. It may never have heard the gossip, or we may
@@ -58,8 +57,8 @@ impl Suspicions {
         self.0.remove(name);
     }
 
-    /// Gives every suspect a new final ping. After a pause of our own, an unanswered one proves
-    /// nothing.
+    /// Schedules a new final ping for every suspect, because one that went unanswered while this
+    /// process was paused proves nothing.
     pub(super) fn repeat_final_pings(&mut self, config: &Config) {
         self.0.reschedule_all(|_, suspicion| {
             suspicion.final_ping = None;
@@ -110,7 +109,7 @@ impl Suspicion {
         }
     }
 
-    /// Counts a new accuser. Returns false if it is known or no more are wanted.
+    /// Counts a new accuser. Returns false if it is a repeat or no more confirmations are needed.
     fn confirm(&mut self, accuser: &str) -> bool {
         let counts = self.accusers.len() <= self.needed
             && self.accusers.iter().all(|known| &**known != accuser);
@@ -128,8 +127,8 @@ impl Suspicion {
         self.ceiling - (self.ceiling - self.floor).mul_f64(progress)
     }
 
-    /// When the final ping is due or, once that is sent, the end. The suspect always gets one probe
-    /// timeout to answer the ping.
+    /// When the final ping is due or, once that is sent, when the suspicion expires. The suspect
+    /// always gets one probe timeout to answer the ping.
     fn next_due(&self, config: &Config) -> Time {
         let to_answer =
             if config.safeguards.tell_suspects { config.probe_timeout } else { Duration::ZERO };

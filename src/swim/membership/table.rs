@@ -65,7 +65,7 @@ impl Table {
         self.in_tree
     }
 
-    /// Whether some swimlist member gets broadcasts only by gossip, as far as we know.
+    /// Whether any swimlist member is known only to have extension version 1, which lacks the tree.
     pub(crate) fn has_version_1(&self) -> bool {
         self.in_tree < self.len(Audience::Swimlist)
     }
@@ -75,7 +75,7 @@ impl Table {
         self.changes
     }
 
-    /// A hash of all entries. It is updated on every change, so it costs nothing to put in each ping.
+    /// A hash of all entries. It is kept up incrementally, so it is cheap to put in each ping.
     pub(crate) fn digest(&self) -> Digest {
         self.digest
     }
@@ -98,7 +98,7 @@ impl Table {
         self.watchers.iter()
     }
 
-    /// The members that have links with `member`, or would if it had any. It walks the table.
+    /// The members that should watch `member` or be watched by it. This scans the table.
     pub(crate) fn ring_neighbours(&self, member: &Record) -> Vec<Record> {
         let mut neighbours: Vec<Record> = Vec::new();
         for direction in [Direction::Forward, Direction::Backward] {
@@ -149,7 +149,7 @@ impl Table {
         Some(old)
     }
 
-    /// Walks the table only if `gone` was a watcher, so the average cost does not grow with it.
+    /// Scans the table only if `gone` was a watcher, so the average cost is constant.
     fn replace_watcher(&mut self, gone: &Record) {
         if self.watchers.contains(gone.name_bytes()) {
             self.watchers.refill(self.swimlist.entries().iter().map(|entry| &entry.record));

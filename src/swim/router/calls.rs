@@ -1,6 +1,6 @@
 //! The user's side of [`Swim`]: routes the calls of the public API to the components.
 //!
-//! A call that takes time returns a [`Ticket`], and ends in an [`Output::Done`](crate::swim::Output::Done).
+//! A slow call returns a [`Ticket`], and ends in an [`Output::Done`](crate::swim::Output::Done).
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -45,7 +45,7 @@ impl Swim {
         self.members.lookup(name)
     }
 
-    /// Up to `count` random members that take `channel` and are not suspected.
+    /// Up to `count` random members that can receive on `channel` and are not suspected.
     pub(crate) fn random_peers(&mut self, channel: Channel, count: usize) -> Vec<Member> {
         let (table, audience) = (self.members.table(), Audience::of(channel));
         let peers = table.sample(&mut self.env.rng, audience, count, |entry| !entry.suspect);
@@ -182,7 +182,7 @@ impl Swim {
         self.members.retire(&self.env, &mut self.out, name).map(|applied| self.on_applied(applied))
     }
 
-    /// Leaves this node's name to `holder`, for as long as that answers.
+    /// Gives up this node's name to `holder`, for as long as that member answers pings.
     pub(crate) fn yield_name(&mut self, holder: &Member) {
         self.members.yield_name(&self.env, holder);
     }
@@ -205,7 +205,7 @@ impl Swim {
         Ok(ticket)
     }
 
-    /// The driver is reading a peers file, and will call [`recall`](Self::recall) even if that fails.
+    /// The driver is reading a peers file, and will call [`recall`](Self::recall) even on failure.
     pub(crate) fn expect_peers_file(&mut self) {
         self.discovery.expect_peers_file(&self.env);
     }
@@ -222,12 +222,11 @@ impl Swim {
         self.discovery.on_recalled(ctx!(self), &addrs);
     }
 
-    /// Up to `count` members for the peers file.
     pub(crate) fn peers_to_save(&mut self, count: usize) -> Vec<(NodeName, SocketAddr)> {
         self.members.peers_to_save(&mut self.env.rng, count)
     }
 
-    /// Takes in members as if they had joined long ago and the gossip had died down.
+    /// Adds members as if they had joined long ago and the gossip had died down.
     #[cfg(feature = "sim")]
     pub(crate) fn preload(&mut self, members: &[Member]) {
         for member in members {
@@ -240,8 +239,9 @@ impl Swim {
         self.spread.gossip.retract_claim(self.members.local());
     }
 
-    /// Drains this node, and then tells the cluster that it leaves. It ends within `drain_timeout`
-    /// and one probe interval. `caller` is the channel of the delegate whose callback waits for it.
+    /// Finishes pending work (*drains*), and then announces the leave. It ends within
+    /// `drain_timeout` and one probe interval. `caller` is the channel of the delegate whose
+    /// callback waits for it.
     pub(crate) fn leave(&mut self, caller: Option<Channel>) -> Ticket {
         let is_joining: bool = self.discovery.is_joining(&self.env);
         let ticket: Ticket = self.leave.add_caller(ctx!(self), is_joining);

@@ -1,4 +1,4 @@
-//! The driver's side of [`Swim`]: routes timeouts, datagrams, streams and answers to the components.
+//! The driver's side of [`Swim`]: routes timeouts, datagrams, streams and delegates' answers.
 
 use std::fmt::Display;
 use std::net::SocketAddr;
@@ -150,7 +150,7 @@ impl Swim {
         self.out.notify_all(|_| Notice::Tick);
     }
 
-    /// Whether to look at traffic from `from` at all.
+    /// Whether `from` is within `allowed_networks`. If not, that is counted and logged.
     pub(crate) fn admits_source(&mut self, from: SocketAddr) -> bool {
         self.out.vet_address(&self.env, from)
     }
@@ -343,7 +343,7 @@ impl Swim {
         self.sync.on_closed(ticket);
     }
 
-    /// The connection of a dial with a ping has been accepted, perhaps only by the peer's kernel.
+    /// A TCP ping's connection has been accepted, perhaps only by the peer's kernel.
     pub(crate) fn handle_connected(&mut self, ticket: Ticket) {
         if let Some(DialOwner::Detector(seq)) = self.out.dials.owner_of(ticket) {
             let finding = self.detector.on_connected(ctx!(self), seq);
@@ -351,7 +351,7 @@ impl Swim {
         }
     }
 
-    /// Something has happened on a link. One that the protocol has closed is ignored.
+    /// Handles an event on a link. Events on a link that the protocol has closed are ignored.
     pub(crate) fn handle_link(&mut self, ticket: Ticket, event: LinkEvent) {
         let round_trip = self.detector.round_trip_bound(&self.env.config);
         let step = self.watch.on_link_event(ctx!(self), (ticket, event), round_trip);
@@ -438,22 +438,22 @@ impl Swim {
         );
     }
 
-    /// Has something logged at a limited rate that `counter` has counted already.
+    /// Logs, at a limited rate, a fault that `counter` has already counted.
     pub(crate) fn log(&mut self, counter: Counter, text: impl Display) {
         self.out.log(counter, text);
     }
 
-    /// Counts something that went wrong in the driver, and has it logged at a limited rate.
+    /// Counts a fault in the driver, and logs it at a limited rate.
     pub(crate) fn warn(&mut self, counter: Counter, text: impl Display) {
         self.out.warn(counter, text);
     }
 
-    /// The transport and a peer have refused each other, for the reason in `text`.
+    /// The transport's handshake with a peer has failed, for the reason in `text`.
     pub(crate) fn handle_refusal(&mut self, text: &str) {
         self.checkups.on_failed_handshake(ctx!(self), text);
     }
 
-    /// The transport has looked its own credentials over, and found `fault` or none.
+    /// The transport has checked its own credentials, and found `fault` or none.
     pub(crate) fn handle_credentials(&mut self, fault: Option<&str>) {
         self.checkups.on_credentials(&mut self.out, fault);
     }
@@ -463,7 +463,6 @@ impl Swim {
         self.out.notify(channel, notice);
     }
 
-    /// Whether there are datagrams or outputs to take.
     pub(crate) fn has_work(&self) -> bool {
         self.out.has_work()
     }

@@ -3,7 +3,7 @@
 //! This file routes what the components return. [`inputs`] routes what the driver feeds in, once
 //! [`screen`] has let it through, and [`calls`] what the user asks for.
 
-/// Lends a component its [`Ctx`]. A method could not, since it would borrow the component too.
+/// Builds a component's [`Ctx`]. A method could not, since it would borrow the component too.
 macro_rules! ctx {
     ($swim:ident) => {
         &mut Ctx { env: &mut $swim.env, out: &mut $swim.out, members: &$swim.members }
@@ -151,7 +151,6 @@ impl Swim {
         self.deadline = due.into_iter().fold(self.next_housekeeping, Time::min);
     }
 
-    /// Routes what became of a claim.
     fn on_applied(&mut self, applied: Applied) {
         match applied {
             Applied::Nothing => {}
@@ -205,7 +204,7 @@ impl Swim {
         self.on_applied(applied);
     }
 
-    /// Stops retrying these members, on the word of the node named `by`.
+    /// Stops retrying these members, at the request of the node named `by`.
     fn apply_forget(&mut self, forgotten: &[Member], by: &str) {
         for member in forgotten {
             let applied = self.members.forget(&self.env, &mut self.out, member, by);
@@ -218,13 +217,12 @@ impl Swim {
         self.detector.ping(ctx!(self), target, purpose);
     }
 
-    /// Routes what came of a ping, and then lets the next take its turn.
+    /// Routes the result of a ping, and then opens any queued pings that there is room for.
     fn on_ping_result(&mut self, finding: Option<Finding>) {
         finding.into_iter().for_each(|finding| self.on_finding(finding));
         self.detector.open_waiting(ctx!(self));
     }
 
-    /// Routes what the detector found out.
     fn on_finding(&mut self, finding: Finding) {
         let Swim { env, out, members, watch, .. } = self;
         match finding {
@@ -271,7 +269,6 @@ impl Swim {
         }
     }
 
-    /// Routes what the watch needs, or has decided.
     fn on_watch_step(&mut self, step: Option<WatchStep>) {
         match step {
             None => {}
@@ -299,7 +296,7 @@ impl Swim {
         }
     }
 
-    /// Routes what an exchange needs, until it has to wait for something.
+    /// Merges an exchange's members and routes its result, until it has to wait for something.
     fn on_sync_step(&mut self, mut step: Option<SyncStep>) {
         while let Some(SyncStep::Merge(mut batch)) = step {
             while let Some((member, policy)) = batch.next(&mut self.env.rng) {
@@ -319,7 +316,6 @@ impl Swim {
         }
     }
 
-    /// Routes whom discovery wants to contact.
     fn on_discovery_steps(&mut self, steps: impl IntoIterator<Item = DiscoveryStep>) {
         for step in steps {
             match step {
@@ -348,7 +344,6 @@ impl Swim {
         }
     }
 
-    /// Routes what a checkup needs.
     fn on_checkup_steps(&mut self, steps: impl IntoIterator<Item = CheckupStep>) {
         for step in steps {
             match step {
@@ -369,7 +364,7 @@ impl Swim {
         self.poll_drain();
     }
 
-    /// Routes what follows a drain, once that is over.
+    /// Advances the drain, which finishes pending work, and then leaves or shuts down.
     fn poll_drain(&mut self) {
         if self.env.now() < self.drain.next_due() {
             return;
@@ -402,7 +397,7 @@ impl Swim {
         }
     }
 
-    /// Tells the drain what the other components now have for each channel.
+    /// Takes a snapshot of each channel's pending work, for the drain.
     fn channel_loads(&self) -> impl Fn(Channel) -> ChannelLoad + use<> {
         let Swim { env, out, members, spread, messenger, inbox, requests, .. } = self;
         let is_joining: bool = self.discovery.is_joining(env);

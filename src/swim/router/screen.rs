@@ -1,4 +1,4 @@
-//! Decides whether incoming traffic is acted on at all, and counts and logs what is not.
+//! Filters incoming traffic, and counts and logs what it drops.
 
 use std::net::SocketAddr;
 

@@ -1,4 +1,4 @@
-//! Tries the path to one peer, a step at a time. Each step uses only what Go nodes answer too.
+//! An *exam* tests the path to one peer, step by step, with messages that Go nodes answer too.
 
 use std::net::SocketAddr;
 
@@ -21,7 +21,7 @@ const LARGE_REQUEST: usize = 1024;
 const MTU: &str = "small packets arrive and large ones do not, so the path's MTU is the likely \
                    cause; lower the interface's MTU to the path's, and `packet_size` to 48 bytes below it";
 
-/// In the order in which they are taken.
+/// The steps of an exam, in order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Step {
     TcpPing,
@@ -48,8 +48,8 @@ pub(super) struct Exam {
     pub(super) target: Record,
     /// Whether it only looks for an MTU problem, and so ends as soon as that is ruled out.
     mtu_only: bool,
-    /// Whether datagrams may and should be tried. A nameless ping makes any node answer with its
-    /// gossip, which must not be another cluster's. A balancer need not pass UDP at all.
+    /// Whether to test datagrams. Any node answers a nameless ping with its gossip, so none may go
+    /// to another cluster. A load balancer need not pass UDP at all.
     tests_udp: bool,
     pub(super) step: Step,
 }
@@ -117,7 +117,7 @@ impl Exam {
     pub(super) fn on_reply(&mut self, members: &Membership, answer: Result<StreamMessage, Cause>) {
         match (self.step, answer) {
             (Step::TcpPing, answer) => self.report.note_first_stream(answer.map(drop)),
-            // Whichever end runs out of patience first closes the stream.
+            // A timeout at the peer's end looks like a closed stream here.
             (_, Err(Cause::TimedOut(_) | Cause::Closed)) => self.report.fail(Check::LargeTcp, MTU),
             (_, Err(cause)) => self.report.fail(Check::Cluster, cause),
             (
@@ -141,12 +141,12 @@ impl Exam {
         }
     }
 
-    /// One of the present step's datagrams was acked.
+    /// Passes the current step, because one of its datagrams was acked.
     pub(super) fn on_acked(&mut self) {
         self.report.pass(self.datagram_check());
     }
 
-    /// None of them was. `refusal` is a handshake that failed meanwhile.
+    /// Fails the current step, as no ack came. `failure` describes any recent failed handshake.
     pub(super) fn on_unanswered(&mut self, env: &Env, members: &Membership, failure: Option<&str>) {
         let own = members.local().addr();
         let cause = match (self.step, failure) {

@@ -1,8 +1,8 @@
-//! Checkups: tries the paths to seeds and members, to say why one does not work.
+//! A *checkup* tests the network paths to seeds and members, to diagnose why one does not work.
 //!
-//! A user's checkup gives each seed and some members an [`exam`]. A stream that times out leads to
-//! an exam too, since a path that loses only large packets otherwise looks like a host that is down.
-//! A checkup changes nothing, here or at the peer.
+//! An [`exam`] is the series of tests of one peer. A user's checkup examines each seed and some
+//! members. A stream that times out starts an exam too, since a path that loses only large packets
+//! otherwise looks like a host that is down. A checkup changes nothing, here or at the peer.
 
 mod exam;
 #[cfg(test)]
@@ -37,7 +37,7 @@ const MAX_CALLS: usize = 4;
 /// How many probe intervals a small exchange over TCP may take.
 const TCP_PING_INTERVALS: u32 = 3;
 
-/// How many probe intervals pass between two exams that timeouts lead to.
+/// The minimum number of probe intervals between two exams that are started by timeouts.
 const MTU_EXAM_INTERVALS: u32 = 60;
 
 /// What another component must do for a checkup.
@@ -52,7 +52,7 @@ pub(crate) enum CheckupStep {
 /// An exam, and the ticket of the user's call that it is part of, if any.
 type Running = (Option<Ticket>, Exam);
 
-/// Every call has an exam or a lookup until it ends.
+/// The running checkups. Each user's call has an exam or a lookup pending until it ends.
 #[derive(Debug, Default)]
 pub(crate) struct Checkups {
     calls: BTreeMap<Ticket, Call>,
@@ -84,7 +84,7 @@ impl Checkups {
             return Err(Error::QueueFull { queue: "list of running checkups", limit: MAX_CALLS });
         }
         let ticket = ctx.env.next_ticket();
-        // It counts as unfinished while its parts are being started.
+        // Start at 1, so that the call cannot finish before all of its parts have started.
         self.calls.insert(ticket, Call { unfinished: 1, ..Call::default() });
         let mut lookups: Vec<CheckupStep> = Vec::new();
         for seed in seeds.take(MAX_SEEDS) {
@@ -100,7 +100,7 @@ impl Checkups {
         }
         let live =
             ctx.members.table().sample(&mut ctx.env.rng, Audience::Everyone, MAX_MEMBERS, |_| true);
-        // A node that has lost everyone wants to know why.
+        // With no live member left, examine failed ones, to show why they were lost.
         let lost =
             ctx.members.departed().failed().take(if live.is_empty() { MAX_MEMBERS } else { 0 });
         for record in live.iter().map(|entry| &entry.record).chain(lost.map(|gone| &gone.record)) {
@@ -134,7 +134,7 @@ impl Checkups {
         self.on_part_ended(ctx.out, ctx.members, ticket, unresolved);
     }
 
-    /// Adds the exam of an address to a call, unless that is our own or has had one.
+    /// Adds an exam to a call, unless the address is our own or the call has already examined it.
     fn examine(&mut self, ctx: &mut Ctx<'_>, ticket: Ticket, mut report: PeerReport) {
         let call = self.call(ticket);
         let is_new =
@@ -150,7 +150,7 @@ impl Checkups {
         self.dial(ctx, (Some(ticket), Exam::new(ctx.members, report, &peer, false)));
     }
 
-    /// Looks for an MTU problem if this dial, of any component, timed out with a long request.
+    /// Starts an exam for an MTU problem if a state exchange or a message to a member timed out.
     pub(crate) fn on_any_reply(&mut self, ctx: &mut Ctx<'_>, reply: &DialReply) {
         let DialReply { owner, peer, result, .. } = reply;
         let is_member = || peer.name().is_some_and(|name| ctx.members.table().get(name).is_some());
@@ -163,13 +163,13 @@ impl Checkups {
         }
     }
 
-    /// The transport and a peer have refused each other, for the reason in `text`.
+    /// Records that the transport's handshake with a peer failed, for the reason in `text`.
     pub(crate) fn on_failed_handshake(&mut self, ctx: &mut Ctx<'_>, text: &str) {
         ctx.out.warn(Counter::FailedHandshakes, text);
         self.handshake_failure = Some((ctx.env.now(), text.to_owned()));
     }
 
-    /// The transport has found this fault in its own credentials, or none. A new one is logged at once.
+    /// Records the fault in this node's credentials, if any. A new one bypasses the log throttle.
     pub(crate) fn on_credentials(&mut self, out: &mut Outbox, fault: Option<&str>) {
         if self.credential_fault.as_deref() != fault {
             self.credential_fault = fault.map(str::to_owned);
@@ -194,7 +194,7 @@ impl Checkups {
         if acked {
             exam.on_acked();
         } else {
-            // A test lasts one probe interval, so an older refusal has nothing to do with it.
+            // A test lasts one probe interval, so an older handshake failure is unrelated.
             let is_recent = |at: Time| ctx.env.now() - at <= ctx.env.config.probe_interval;
             let failure = self.handshake_failure.as_ref().filter(|(at, _)| is_recent(*at));
             exam.on_unanswered(ctx.env, ctx.members, failure.map(|(_, text)| text.as_str()));
@@ -250,7 +250,7 @@ impl Checkups {
         if call.unfinished == 0
             && let Some(Call { reports, .. }) = self.calls.remove(&ticket)
         {
-            // A node with unfit credentials also looks unreachable, so they come first.
+            // Bad credentials also make a node look unreachable, so report them in preference.
             let exclusion: Option<String> = members.exclusion().map(|it| it.to_string());
             let own_fault: Option<String> = self.credential_fault.clone().or(exclusion);
             let diagnosis = Diagnosis::new(reports, own_fault, members.table().is_empty());

@@ -3,8 +3,8 @@ use crate::swim::fixture::{Fixture, addr, alive};
 use crate::swim::io::Output;
 use crate::wire::{State, StreamMessage};
 
-/// Runs a checkup of `m1`, whose streams all end with `stream_fault` if there is one, and whose path
-/// passes the tests that `passes` allows. Returns the tests that were made, and the report.
+/// Runs a checkup of `m1`, whose streams all end with any `stream_fault`, and whose path passes the
+/// tests that `passes` allows. Returns the tests that were made, and the report.
 fn examine(
     stream_fault: Option<Cause>,
     passes: impl Fn(PathTest) -> bool,

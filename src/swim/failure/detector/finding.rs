@@ -46,9 +46,9 @@ pub(crate) enum PingPurpose {
     Witness { requester: Route, seq: SeqNo, seen: TableEntry },
     /// A peer's table lists this live member as failed.
     ReportedDead(TableEntry),
-    /// A link with this member was closed, and any sign of its process within `span` clears it.
+    /// A link with this member closed, so look for a response from its process within `span`.
     CrashCheck { check: Ticket, span: Duration },
-    /// Any sign of this member's host within `span` clears it.
+    /// Any response from this member's host within `span` shows that the host is up.
     HostCheck { check: Ticket, span: Duration },
     /// Whether a claim is believed depends on the answer.
     Verify(Verification),
@@ -60,7 +60,6 @@ pub(crate) enum PingPurpose {
     Checkup { exam: Ticket, test: PathTest },
 }
 
-/// What a checkup sends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum PathTest {
     Ping,
@@ -70,19 +69,19 @@ pub(crate) enum PathTest {
     ReachBack,
 }
 
-/// How hard to try before a node counts as silent.
+/// The retry schedule of a one-off ping.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Attempts {
     /// How many UDP pings are sent, evenly spaced.
     pub(super) count: u32,
     /// The time for all of them.
     pub(super) span: Duration,
-    /// Which of them, counting from 0, have a TCP ping beside them.
+    /// Which of them, counting from 0, are accompanied by a TCP ping.
     pub(super) tcp_with: &'static [u32],
 }
 
-/// The kinds of ping that wait for their turn. At most one of each kind is open or waiting for one
-/// name and address.
+/// The kinds of ping that are queued to limit how many are open. At most one of each kind is open
+/// or queued for one name and address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum PacedKind {
     Witness,
@@ -111,9 +110,9 @@ impl PingPurpose {
             // With this many pings, packet loss is very unlikely to make a live node look silent.
             Witness { .. } | ReportedDead(_) => (8, timeout, &[0]),
             CrashCheck { span, .. } => (8, *span, &[0]),
-            // A kernel waits a second or more before it repeats a lost SYN, so we dial again instead.
+            // A kernel waits a second or more before it repeats a lost SYN, so we redial instead.
             HostCheck { span, .. } => (8, *span, &[0, 2, 4, 6]),
-            // These lead up to a claim, and a TCP ping cannot carry one.
+            // These carry a claim or prepare for one, and a TCP ping cannot carry a claim.
             Farewell | Verify(Verification::ReportedAlive { .. } | Verification::Returned) => {
                 (4, interval, &[])
             }
@@ -124,7 +123,7 @@ impl PingPurpose {
         Attempts { count, span, tcp_with }
     }
 
-    /// `None` for a ping that never waits for a turn.
+    /// `None` for a ping that is never queued.
     pub(super) fn paced_kind(&self) -> Option<PacedKind> {
         use PingPurpose::*;
 
@@ -134,7 +133,7 @@ impl PingPurpose {
             Witness { .. } => PacedKind::Witness,
             Verify(Verification::Unknown { .. }) => PacedKind::Unknown,
             ReportedDead(_) => PacedKind::ReportedDead,
-            // As one kind, since the ack to the second may repeat the claim that led to the first.
+            // These share a kind to prevent a loop: the second's ack may trigger the first again.
             Verify(Verification::ReportedAlive { .. } | Verification::Returned) => {
                 PacedKind::ReportedAlive
             }

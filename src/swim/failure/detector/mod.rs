@@ -36,13 +36,12 @@ use crate::swim::membership::{Evidence, Membership, TableEntry};
 use crate::time::Time;
 use crate::wire::{Digest, Frame, Message, Packet, Ping, SeqNo, StreamMessage};
 
-/// The probe round and the one-off pings that await an ack. An ack ends at most one of them, which
-/// its sequence number picks.
+/// The probe round and the one-off pings that await an ack, which is matched by sequence number.
 #[derive(Debug)]
 pub(crate) struct Detector {
     prober: Prober,
     one_offs: OneOffPings,
-    /// What the delegates want in this node's acks. None is empty.
+    /// The payload that each delegate attaches to this node's acks. Empty ones are not stored.
     ack_payloads: BTreeMap<Channel, Bytes>,
 }
 
@@ -59,17 +58,16 @@ impl Detector {
         self.prober.next_due().min(self.one_offs.next_due())
     }
 
-    /// Lifeguard's local health multiplier. 0 is healthy.
     pub(crate) fn health_score(&self) -> u32 {
         self.prober.health_score()
     }
 
-    /// A time that few round trips to members exceed.
+    /// A high estimate of the round-trip time to members.
     pub(crate) fn round_trip_bound(&self, config: &Config) -> Duration {
         self.prober.round_trip_bound(config)
     }
 
-    /// A time that few round trips exceed when no packet is lost, or zero if none was measured yet.
+    /// The same estimate without lost or late pings, or zero before the first measurement.
     pub(crate) fn timely_round_trip(&self, config: &Config) -> Duration {
         self.prober.timely_round_trip(config)
     }
@@ -133,12 +131,12 @@ impl Detector {
         self.prober.start_round(env, out, target)
     }
 
-    /// Fails if a user's ping would be one too many.
+    /// Fails if too many pings are open to accept another from the user.
     pub(crate) fn ensure_room(&self) -> Result<(), Error> {
         self.one_offs.ensure_room()
     }
 
-    /// Starts a one-off ping, now or when its turn comes.
+    /// Starts a one-off ping, or queues it if it is paced.
     pub(crate) fn ping(&mut self, ctx: &mut Ctx<'_>, target: Record, purpose: PingPurpose) {
         match self.one_offs.add(ctx.out, ctx.members, OneOffPing::new(target, purpose)) {
             Some(ping) => self.open(ctx, ping),
@@ -204,7 +202,7 @@ impl Detector {
         if datagram.is_extended() {
             datagram.push(&Message::Digest(members.digest()));
         }
-        // Only one-off pings give a source address, and only they may be about a move.
+        // A move is verified by a one-off ping, which always gives a source address.
         for addr in members.former_addrs().iter().filter(|_| ping.source_addr.is_some()) {
             datagram.push(&Message::FormerAddr(*addr));
         }
@@ -311,12 +309,10 @@ impl Detector {
         Some(Finding::Heard { name: reply.peer.name?, contact })
     }
 
-    /// Another node suspects this one.
     pub(crate) fn on_accused(&mut self) {
         self.prober.on_accused();
     }
 
-    /// This process did not run for a while.
     pub(crate) fn on_pause(&mut self) {
         self.prober.on_pause();
     }

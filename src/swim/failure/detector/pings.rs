@@ -1,4 +1,6 @@
 //! One-off pings outside the probe round. Each asks whether a name answers at an address.
+//!
+//! Kinds that can come in bursts are *paced*: they are queued, and only a few are open at a time.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::net::SocketAddr;
@@ -20,10 +22,10 @@ const MAX_OPEN: usize = 1024;
 /// How many paced pings are open at once. Their acks must fit the socket's buffer.
 const MAX_PACED: usize = 64;
 
-/// The search for a swimlist peer ends at the first find, so only a few of its pings are open.
+/// The search for a swimlist peer ends at the first one found, so it opens only a few pings.
 const MAX_SEARCHING: usize = 8;
 
-/// How many paced pings wait for their turn.
+/// How many paced pings may be queued.
 const MAX_WAITING: usize = 16_384;
 
 /// Identifies a paced ping, so that the same one is not started twice.
@@ -35,7 +37,7 @@ pub(super) struct OneOffPing {
     pub(super) purpose: PingPurpose,
     pub(super) started: Time,
     pub(super) attempts_made: u32,
-    /// What it has shown so far, short of an ack.
+    /// The result to report if no ack comes.
     evidence: Evidence,
 }
 
@@ -49,7 +51,7 @@ impl OneOffPing {
         Some((self.target.name().into(), self.target.addr(), self.purpose.paced_kind()?))
     }
 
-    /// Whether the question that it asks was settled while it waited for its turn.
+    /// Whether the ping has become unnecessary while it was queued.
     fn is_obsolete(&self, members: &Membership) -> bool {
         match self.purpose.paced_kind() {
             Some(PacedKind::FindSwimlistPeer) => members.table().len(Audience::Swimlist) > 0,
@@ -60,9 +62,9 @@ impl OneOffPing {
         }
     }
 
-    /// Sends one attempt over UDP. The address may now belong to a Go node of another cluster, which
-    /// acts on whatever rides along. So there is no gossip, and a departed member hears of its
-    /// departure only after it has answered there.
+    /// Sends one attempt over UDP. The address may have passed to a Go node of another cluster,
+    /// which would act on any piggybacked claim. So there is no gossip, and a departed member is
+    /// told of its departure only after it has answered there.
     pub(super) fn send(&self, ctx: &mut Ctx<'_>, seq: SeqNo) {
         let (name, route) = (self.target.name(), Route::compatible(&self.target, &ctx.env.config));
         if let PingPurpose::Checkup { test, .. } = self.purpose {
@@ -75,7 +77,7 @@ impl OneOffPing {
             PingPurpose::Verify(Verification::Returned) => {
                 ctx.members.append_accusation(ctx.env, &mut datagram, name);
             }
-            // Its answer to an accusation could be the very claim that has us ping it.
+            // No accusation, since the refutation could be the claim that triggers this ping again.
             PingPurpose::Verify(Verification::NameHolder(_)) => {}
             _ if ctx.members.is_suspect(&self.target) => {
                 ctx.members.append_accusation(ctx.env, &mut datagram, name);
@@ -89,8 +91,8 @@ impl OneOffPing {
         if test == PathTest::ReachBack {
             return ctx.members.ask_for_ping(ctx.out, route, seq);
         }
-        // By turns, the ack is asked to go to our advertised address and to the datagram's source.
-        // Either may be the only one that works.
+        // Attempts alternate between asking for the ack at our advertised address and at the
+        // datagram's source. Either may be the only one that works.
         let source_addr = self.attempts_made.is_multiple_of(2).then(|| ctx.members.local().addr());
         let (node, mut datagram) = (self.target.name(), ctx.out.datagram(route));
         datagram.push(&Message::Ping(Ping { seq, node, source_addr, source_node: "" }));
@@ -239,15 +241,15 @@ impl OneOffPings {
         self.open.remove(&seq).inspect(|ping| self.release(ping))
     }
 
-    /// A TCP ping beside this one has shown something short of an ack. If that is all that the ping
-    /// wanted to know, it is ended and returned.
+    /// Records that the accompanying TCP ping reached the host but got no ack. That is all that a
+    /// host check needs, so such a ping is ended and returned.
     pub(super) fn on_evidence(&mut self, seq: SeqNo, evidence: Evidence) -> Option<OneOffPing> {
         let ping = self.open.get_mut(&seq)?;
         ping.evidence = evidence;
         matches!(ping.purpose, PingPurpose::HostCheck { .. }).then(|| self.on_ack(seq))?
     }
 
-    /// Gives an ended ping's turn to the next.
+    /// Frees the slot of a paced ping that has ended.
     pub(super) fn release(&mut self, ping: &OneOffPing) {
         if let Some(key) = ping.key() {
             self.keys.remove(&key);

@@ -1,8 +1,8 @@
 //! The probe ticker: SWIM's failure detector.
 //!
-//! In each round one member is pinged. Without an ack by the probe timeout, helpers are asked to
-//! ping it too, and it is pinged over TCP. Without any ack by the end of the round, the probe fails.
-//! A member whose heartbeat is overdue gets a round out of turn.
+//! In each round one member is pinged. Without an ack by the probe timeout, *helpers* are asked to
+//! ping it indirectly, and it is pinged over TCP. Without any ack by the end of the round, the
+//! probe fails. The [watch](crate::swim::failure::watch) can ask for a round out of turn.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -28,14 +28,12 @@ const LOSS_MEMORY: u32 = 30;
 /// How many members are asked to check a member for themselves. Some of them may be down too.
 const WITNESSES: usize = 5;
 
-/// What the probe ticker needs next.
 #[derive(Debug)]
 pub(crate) enum ProbeStep {
     /// A new round is due, and needs a target.
     RoundDue,
-    /// These need to go out, with gossip in the rest of each datagram.
+    /// Send these, with gossip piggybacked on each.
     Send(Vec<ProbePing>),
-    /// The round has found something out.
     Found(Finding),
 }
 
@@ -82,7 +80,7 @@ pub(super) struct Prober {
     /// The members to probe out of turn, each at most once.
     urgent: VecDeque<Record>,
     round_trips: RoundTrips,
-    /// The same without the pings that were lost or late, which say nothing of the distance.
+    /// Like `round_trips`, but without lost or late pings, which say nothing about latency.
     timely_trips: RoundTrips,
     awareness: Awareness,
     /// Until when a ping that went unanswered still counts as a sign of loss.
@@ -114,7 +112,7 @@ struct Indirect {
     /// When to ping directly once more. Until then, a direct ack can only answer the first ping, so
     /// it gives a true round-trip time.
     second_ping: Option<Time>,
-    /// When to report that the target's host is silent, unless it gives a sign first.
+    /// When to report the target's host as silent, unless it responds first.
     host_deadline: Option<Time>,
     acked_over_tcp: bool,
 }
@@ -178,7 +176,7 @@ impl Prober {
         self.round_trips.bound(config.probe_timeout)
     }
 
-    /// Gives `member` the next round that is free.
+    /// Queues `member` to be probed out of turn, unless it is queued or being probed already.
     pub(super) fn probe_soon(&mut self, member: Record) {
         let probed = self.round.iter().map(|round| &round.target.record);
         if self.urgent.iter().chain(probed).all(|other| other.name_bytes() != member.name_bytes()) {

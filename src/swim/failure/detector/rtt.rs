@@ -23,7 +23,7 @@ impl RoundTrips {
         });
     }
 
-    /// A time that few round trips exceed, at most `configured`.
+    /// A high estimate of the round-trip time (mean plus four deviations), at most `configured`.
     pub(super) fn bound(&self, configured: Duration) -> Duration {
         self.estimate.map_or(configured, |(mean, deviation)| configured.min(mean + deviation * 4))
     }

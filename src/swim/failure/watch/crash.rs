@@ -4,8 +4,8 @@
 //! nothing. Each node that sees one pings the member for a few round trips, and asks the member's
 //! other neighbours. The member has crashed only if all of this holds:
 //!
-//! - a link that the member itself dialled was closed, which a forwarder in front of it cannot cause;
-//! - another node saw a link close too, which a forwarder in front of this node cannot cause;
+//! - a link that the member itself dialled was closed, which a proxy in front of it cannot cause;
+//! - another node saw a link close too, which a proxy in front of this node cannot cause;
 //! - nobody still holds a link with it or has heard from it, and its kernel takes no connection.
 
 use std::time::Duration;
@@ -31,8 +31,8 @@ const SHORTEST_SPAN_DIVISOR: u32 = 6;
 const ROUND_TRIPS: u32 = 3;
 const QUERIES: u32 = 2;
 
-/// For how many probe intervals a result is kept, for a node whose own link closes late because a
-/// packet was lost.
+/// For how many probe intervals a result is kept, to answer a node whose own link closes late
+/// because a packet was lost.
 const KEPT_INTERVALS: u32 = 2;
 
 /// The least time from the closing of a link to the first query about it.
@@ -51,8 +51,8 @@ pub(super) enum LinkSide {
     Outbound,
 }
 
-/// The members with which a link was closed lately. Each is due at its next query or, once those
-/// are sent, when it is forgotten.
+/// The members with which a link has recently closed. Each entry is due at its next query or, once
+/// its check has ended, when it expires.
 #[derive(Debug, Default)]
 pub(super) struct CrashChecks(DeadlineMap<NodeName, LinkLoss>);
 
@@ -113,7 +113,7 @@ impl CrashChecks {
             let Some(check) = &mut loss.running else { continue };
             check.witnesses.ask(ctx.out, |seq| Message::CrashQuery { seq, node: &name });
             check.queries_left -= 1;
-            // After the last query it waits for its ping, which always ends.
+            // After the last query no timer is needed, since the check's ping always ends.
             let due = if check.queries_left > 0 {
                 ctx.env.now() + check.between_queries
             } else {
@@ -133,7 +133,7 @@ impl CrashChecks {
         self.0.insert(name.into(), env.now() + env.config.probe_interval * KEPT_INTERVALS, loss);
     }
 
-    /// What this node saw of `name` lately, if anything.
+    /// This node's answer to a crash query about `name`, if it has recently seen a link close.
     pub(super) fn testimony(&self, name: &str) -> Option<Testimony> {
         self.0.get(name).map(|loss| match (loss.inbound_closed, loss.outbound_closed) {
             (Some(_), _) => Testimony::InboundLinkClosed,
@@ -157,7 +157,7 @@ impl CrashChecks {
     }
 
     /// Ends the check that [awaits](Self::awaits) this evidence. `is_linked` says whether this node
-    /// still holds a link with the member. Without a verdict, the matter is left to a probe.
+    /// still holds a link with the member. If the check is inconclusive, the member is probed.
     pub(super) fn on_checked(
         &mut self,
         ctx: &mut Ctx<'_>,
@@ -185,7 +185,7 @@ impl LinkLoss {
     fn proves_crash(&self, config: &Config, witnesses: &Witnesses) -> bool {
         if witnesses.len() == 0 {
             // With nobody to ask, the second link takes the place of a witness. A crash closes
-            // both at once, unlike two forwarders that stop in turn.
+            // both at once, unlike two proxies that stop in turn.
             let times = self.inbound_closed.zip(self.outbound_closed);
             return times.is_some_and(|(a, b)| a.max(b) - a.min(b) <= shortest_span(config));
         }

@@ -1,8 +1,8 @@
 //! Decides whether a member's host has been unreachable for `host_timeout`.
 //!
-//! A node whose probe gets no sign of the host keeps trying it for that long, and has the member's
-//! neighbours on the ring do the same. Any answer clears the member, even a refusal. So a paused
-//! process, whose kernel still answers, is left to the suspicion time.
+//! A node whose probe gets no response from the host keeps trying it for that long, and asks the
+//! member's ring neighbours to do the same. Any answer ends the check, even a refused connection.
+//! So a paused process, whose kernel still answers, gets the normal suspicion timeout.
 
 use std::time::Duration;
 
@@ -21,12 +21,12 @@ use crate::wire::{Message, SeqNo, Testimony};
 /// How many witnesses must agree with this node. If there are fewer, all of them must.
 const QUORUM: usize = 2;
 
-/// How many hosts this node tries at once, and for how many nodes it tries each.
+/// How many hosts this node checks at once, and how many nodes may await each check's result.
 const MAX_CHECKS: usize = 32;
 const MAX_ASKERS: usize = 32;
 
-/// The hosts that are being tried. A check is never due while its ping runs. After that, one of our
-/// own is due when its witnesses have had time to answer.
+/// The running host checks. A check has no deadline while its ping runs. After that, one that has
+/// witnesses expires when they have had time to answer.
 #[derive(Debug, Default)]
 pub(super) struct HostChecks(DeadlineMap<NodeName, Check>);
 
@@ -35,9 +35,9 @@ struct Check {
     seen: TableEntry,
     /// The ticket of its ping, until that has ended in silence.
     pinging: Option<Ticket>,
-    /// The nodes that want our testimony.
+    /// The nodes that asked us for the result.
     askers: Vec<(Route, SeqNo)>,
-    /// Our witnesses, if we want a verdict ourselves.
+    /// Set if this node's own probe led to the check, so that it must reach a verdict.
     witnesses: Option<Witnesses>,
 }
 
@@ -59,7 +59,7 @@ impl HostChecks {
         while self.0.pop_due(env.now()).is_some() {}
     }
 
-    /// Our probe has had no sign of this member's host.
+    /// Starts a check with witnesses, because our probe got no response from this member's host.
     pub(super) fn on_silence(&mut self, ctx: &mut Ctx<'_>, seen: &TableEntry) -> Option<WatchStep> {
         let (span, node) = (ctx.env.config.active_host_timeout()?, seen.record.name());
         let step = self.start(ctx, seen, span);
@@ -92,7 +92,7 @@ impl HostChecks {
         step
     }
 
-    /// Starts trying a host, unless that is under way.
+    /// Starts checking a host, unless a check is already running.
     fn start(&mut self, ctx: &mut Ctx<'_>, seen: &TableEntry, span: Duration) -> Option<WatchStep> {
         let (target, ticket) = (seen.record.clone(), ctx.env.next_ticket());
         if self.0.get(target.name()).is_some() {
@@ -153,7 +153,7 @@ impl HostChecks {
     fn decide(&mut self, out: &Outbox, members: &Membership, name: &str) -> Option<WatchStep> {
         let check = self.0.get(name).filter(|check| check.pinging.is_none())?;
         let witnesses = check.witnesses.as_ref()?;
-        // This node's word alone counts only where there is no third member at all.
+        // This node decides without a witness only if the cluster has no third member.
         let needed = witnesses.len().min(QUORUM).max(usize::from(members.cluster_size() > 2));
         if witnesses.count(Testimony::Objection) > 0
             || witnesses.count(Testimony::HostUnreachable) < needed

@@ -1,9 +1,10 @@
-//! Watching: finds a crash in a few round trips, and starts on a silent member within one interval.
+//! Crash detection: finds a crash in a few round trips, and probes a silent member promptly.
 //!
-//! Each node holds a connection, called a *link*, to each of its [`watchers`], and accepts one from
-//! each of its [`subjects`]. When a process dies, its kernel closes its links, and a [`crash`] check
-//! follows. When a heartbeat on a link is overdue, the member is probed out of turn. With
-//! `host_timeout`, a probe that gets no sign of the host leads to a [`host`] check.
+//! Each node keeps a TCP connection, called a *link*, to each of the members that watch it, its
+//! [`watchers`]. It accepts one from each member that it watches, its [`subjects`]. When a process
+//! dies, its kernel closes its links, and a [`crash`] check follows. When a heartbeat on a link is
+//! overdue, the member is probed out of turn. With `host_timeout`, a probe that gets no response
+//! from the host leads to a [`host`] check. Both checks consult [`witnesses`].
 //!
 //! This component sends no ping and changes no member: it returns [`WatchStep`]s.
 
@@ -32,8 +33,8 @@ use crate::swim::membership::{Evidence, TableEntry};
 use crate::time::Time;
 use crate::wire::{Message, SeqNo, Signal, StreamMessage, Testimony};
 
-/// The links follow changes of the members at most this often in a probe interval, so that few are
-/// dialled in vain while a large cluster forms.
+/// A *review* updates the links to match the ring. Member changes cause at most this many in a
+/// probe interval, so that few short-lived links are dialled while a large cluster forms.
 const REVIEWS_PER_INTERVAL: u32 = 4;
 
 /// This node's links, and its checks. Without crash detection it has none, and is never due.
@@ -47,7 +48,7 @@ pub(crate) struct CrashWatch {
     next_review: Time,
     /// No review is due before this.
     earliest_review: Time,
-    /// When to tell the neighbours that this node runs, although one of its links was closed.
+    /// When to tell the ring neighbours that this node is running, after one of its links closed.
     next_notice: Time,
 }
 
@@ -80,12 +81,12 @@ impl CrashWatch {
         self.subjects.held_count()
     }
 
-    /// Some member has changed, and so may the ring.
+    /// Schedules a review, since a change to any member may change the ring.
     pub(crate) fn on_member_changed(&mut self) {
         self.next_review = self.earliest_review;
     }
 
-    /// Brings the links into line with the members now. After a leave, it closes them all.
+    /// Updates the links to match the ring. After a leave, it closes them all.
     pub(crate) fn review(&mut self, ctx: &mut Ctx<'_>) {
         if ctx.env.config.watches() {
             self.watchers.review(ctx);
@@ -107,7 +108,7 @@ impl CrashWatch {
         }
         if now >= self.next_beat {
             self.next_beat = now + interval;
-            // This one also catches changes of this node, and of a member's version.
+            // This periodic review also catches changes to this node and to members' versions.
             self.review(ctx);
             self.watchers.beat(ctx);
         }
@@ -129,7 +130,7 @@ impl CrashWatch {
         (name, addr): (&str, SocketAddr),
         interval: Duration,
     ) -> StreamMessage {
-        // The address keeps a duplicate from taking the link of the member whose name it has.
+        // Match the address too, so that a node with a duplicate name cannot take a member's link.
         let member = ctx.members.table().get(name).filter(|it| it.record.addr() == canonical(addr));
         let is_admitted = member.is_some_and(|member| {
             self.on_sign_of_life(ctx, name);
@@ -148,7 +149,7 @@ impl CrashWatch {
         self.watchers.on_reply(ctx, reply);
     }
 
-    /// Something has happened on a link. `round_trip` is a time that few round trips exceed.
+    /// Handles an event on a link. `round_trip` is a high estimate of the round-trip time.
     pub(crate) fn on_link_event(
         &mut self,
         ctx: &mut Ctx<'_>,
@@ -161,7 +162,7 @@ impl CrashWatch {
         };
         match (event, side) {
             (LinkEvent::Closed, _) => {
-                // Not at once, since this process may be the next of several that are being killed.
+                // Delay the notice, since this process may be the next of several being killed.
                 if matches!(side, LinkSide::Outbound) {
                     let due = ctx.env.now() + crash::earliest_query(&ctx.env.config);
                     self.next_notice = self.next_notice.min(due);
@@ -185,7 +186,7 @@ impl CrashWatch {
         self.hosts.on_sign_of_life(ctx.out, name);
     }
 
-    /// Our probe has had no sign of this member's host.
+    /// Starts a host check, because our probe got no response from this member's host.
     pub(crate) fn on_host_silent(
         &mut self,
         ctx: &mut Ctx<'_>,
@@ -257,8 +258,8 @@ impl CrashWatch {
     }
 }
 
-/// Tells this node's neighbours that it is running. If a watcher's forwarder closed our link, that
-/// watcher is asking them about us, and our own forwarder may be keeping their pings out.
+/// Tells this node's ring neighbours that it is running. If a proxy in front of a watcher closed
+/// our link, that watcher is asking them about us, and our own proxy may be blocking their pings.
 fn announce_running(ctx: &mut Ctx<'_>) {
     let (seq, node, testimony) = (SeqNo::default(), &**ctx.env.name(), Testimony::Running);
     for neighbour in ctx.members.table().ring_neighbours(&ctx.members.local().record) {

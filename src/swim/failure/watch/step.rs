@@ -1,4 +1,4 @@
-//! What the parts of [`CrashWatch`](super::CrashWatch) are told, and what they return.
+//! The inputs and results of [`CrashWatch`](super::CrashWatch).
 
 use std::time::Duration;
 
@@ -22,16 +22,15 @@ pub(crate) enum LinkEvent {
 pub(crate) enum WatchStep {
     /// Probe this member out of turn.
     Probe(Record),
-    /// Look for a sign of this member's process, and report to
+    /// Ping this member to see whether its process exists, and report to
     /// [`CrashWatch::on_checked`](super::CrashWatch::on_checked).
     PingProcess(CheckPing),
-    /// Likewise, for a sign of its host.
+    /// The same, to see whether its host is reachable.
     PingHost(CheckPing),
-    /// Declare this member failed, unless it has refuted or moved since it was as the entry says.
+    /// Declare this member failed, unless it has refuted or moved since this entry was copied.
     Failed(TableEntry),
 }
 
-/// The ping of one check.
 #[derive(Debug)]
 pub(crate) struct CheckPing {
     pub(crate) target: Record,

@@ -1,4 +1,4 @@
-//! The links that other members have dialled, so that this node watches them.
+//! The inbound links, from the members that this node watches, which are called its *subjects*.
 
 use std::num::NonZeroU8;
 use std::time::Duration;
@@ -23,10 +23,10 @@ pub(super) struct Subjects(Vec<Subject>);
 struct Subject {
     member: Record,
     ticket: Ticket,
-    /// The member's probe interval, which its heartbeats count in.
+    /// The member's probe interval, which is the unit of the delay that each heartbeat announces.
     interval: Duration,
-    /// The link counts only from the first heartbeat on. Until then, the dialler may have given it
-    /// up without a goodbye.
+    /// The link counts as established only from the first heartbeat on. Before that, the dialler
+    /// may have abandoned it without a goodbye.
     last_beat: Option<Time>,
     beats_until_answer: u8,
     /// When the next heartbeat is overdue.
@@ -34,7 +34,6 @@ struct Subject {
     state: HeartbeatState,
 }
 
-/// What has come from a member since its latest heartbeat.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum HeartbeatState {
     OnTime,
@@ -60,7 +59,7 @@ impl Subjects {
         self.held().any(|it| it.state == HeartbeatState::LinkStalled && it.member.name() == name)
     }
 
-    /// We have heard from the process of this name, and not on its link.
+    /// Notes traffic from `name` outside its link. With a heartbeat overdue, the link has stalled.
     pub(super) fn on_sign_of_life(&mut self, name: &str) {
         let is_overdue =
             |it: &&mut Subject| it.state == HeartbeatState::Overdue && it.member.name() == name;
@@ -132,7 +131,7 @@ impl Subjects {
         Some(subject.member.clone())
     }
 
-    /// Returns the member at the other end, if the ticket is that of a link that counts.
+    /// Returns the member at the other end, if the ticket is that of an established link.
     pub(super) fn on_event(
         &mut self,
         ctx: &mut Ctx<'_>,

@@ -17,16 +17,16 @@ use crate::time::Time;
 use crate::util::Backoff;
 use crate::wire::{Signal, StreamMessage};
 
-/// A link on which nothing has come for this many of its dialler's probe intervals is given up. A
-/// NAT may have forgotten it. From then on failed dials are logged too, since a watcher that had
-/// only failed would have been replaced.
+/// A link that is silent for this many of its dialler's probe intervals is closed, as a NAT may
+/// have dropped it. Failed dials are logged only after as long, since by then a watcher that had
+/// simply died would have been replaced.
 pub(super) const SILENT_INTERVALS: u32 = 45;
 
 /// The pause before a link is dialled again doubles up to this many probe intervals.
 const MAX_BACKOFF_INTERVALS: u32 = 64;
 
-/// One link for each member that should watch this node, as of the last
-/// [`review`](Self::review). The first that is held gets the next heartbeat.
+/// One link for each member that should watch this node, as of the last [`review`](Self::review).
+/// The first established (*held*) link gets the next heartbeat.
 #[derive(Debug)]
 pub(super) struct Watchers {
     links: VecDeque<Link>,
@@ -106,8 +106,8 @@ impl Watchers {
         self.link_to(name).and_then(Link::held_ticket).is_some()
     }
 
-    /// Whether our latest dial to this member timed out, or it has long said nothing on its link. A
-    /// firewall may drop its TCP.
+    /// Whether our latest dial to this member timed out, or its link has been silent for long.
+    /// Either suggests that a firewall drops its TCP.
     pub(super) fn gets_no_answer(&self, env: &Env, name: &str) -> bool {
         let limit = env.config.probe_interval * (SILENT_INTERVALS / 2);
         self.link_to(name).is_some_and(|it| it.timed_out || env.now() - it.last_heard > limit)
@@ -117,7 +117,7 @@ impl Watchers {
         self.links.iter().find(|link| link.watcher.name_bytes() == name.as_bytes())
     }
 
-    /// Closes the links to members that should no longer watch this node, and adds the missing ones.
+    /// Closes the links to members that should no longer watch this node, and adds missing ones.
     pub(super) fn review(&mut self, ctx: &mut Ctx<'_>) {
         let is_member = ctx.members.announcement().is_some_and(|local| local.state.is_live());
         let wanted =
@@ -156,8 +156,7 @@ impl Watchers {
         }
     }
 
-    /// Gives up the links that have gone silent, and sends one heartbeat. Call it in each probe
-    /// interval.
+    /// Closes the links that have gone silent, and sends one heartbeat. Call it once an interval.
     pub(super) fn beat(&mut self, ctx: &mut Ctx<'_>) {
         for link in &mut self.links {
             if link.held_ticket().is_some() && link.is_long_silent(ctx.env) {
@@ -196,7 +195,7 @@ impl Watchers {
                 (link.state, link.last_heard) = (LinkState::Held(ticket), ctx.env.now());
                 return self.send_heartbeat(ctx.out, index);
             }
-            // It does not know this node yet, or knows four nearer ones.
+            // It declined: it does not know this node yet, or watches four nearer members.
             Ok(_) => {}
             Err(cause) if link.is_long_silent(ctx.env) => {
                 let name = link.watcher.name();

@@ -1,12 +1,12 @@
-//! The witnesses of one check, and what each of them has said.
+//! The *witnesses* of a check are the member's ring neighbours. A *testimony* is one's answer.
 
 use crate::member::Record;
 use crate::swim::io::{Env, Outbox, Route};
 use crate::swim::membership::Membership;
 use crate::wire::{Message, SeqNo, Testimony};
 
-/// A member's neighbours on the ring. Each is asked under a number of its own, which its answer
-/// repeats, so that it counts once, whatever address the answer seems to come from.
+/// Each witness is asked under its own sequence number, which its answer repeats. So it counts
+/// once, whatever address the answer seems to come from.
 #[derive(Debug)]
 pub(super) struct Witnesses(Vec<Witness>);
 
@@ -43,7 +43,6 @@ impl Witnesses {
         }
     }
 
-    /// How many witnesses last said this.
     pub(super) fn count(&self, testimony: Testimony) -> usize {
         self.0.iter().filter(|witness| witness.latest == Some(testimony)).count()
     }

@@ -30,7 +30,6 @@ const MAX_ADDRESSES: usize = 4096;
 /// How often one join goes back to seeds that were busy.
 const BUSY_RETRIES: u32 = 16;
 
-/// Who waits for a join.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Caller {
     User,
@@ -38,12 +37,12 @@ pub(super) enum Caller {
     Background,
 }
 
-/// How things stood when a join began.
+/// A snapshot from the start of a join, to tell afterwards whether it found anything new.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct JoinStart {
     pub(super) time: Time,
     pub(super) cluster_size: usize,
-    /// How many joins had been counted.
+    /// The count of successful joins at that time.
     pub(super) joins: u64,
 }
 
@@ -54,7 +53,7 @@ pub(super) struct Join {
     pub(super) seeds: Vec<Seed>,
     pub(super) failures: Vec<SeedFailure>,
     pub(super) start: JoinStart,
-    /// The addresses that may have passed to another cluster, and whose they were.
+    /// Former members' addresses, which another cluster may have reused, with their names.
     pub(super) former_holders: BTreeMap<SocketAddr, NodeName>,
     /// How many seeds' names have yet to resolve.
     resolving: usize,
@@ -155,7 +154,7 @@ impl Join {
         }
     }
 
-    /// Returns false if the address is known already, or is one too many.
+    /// Returns false if the address is already known, or [`MAX_ADDRESSES`] is reached.
     fn add_source(&mut self, addr: SocketAddr, seed: &Seed) -> bool {
         let is_new = self.sources.len() < MAX_ADDRESSES && !self.sources.contains_key(&addr);
         if is_new {

@@ -46,7 +46,7 @@ pub(crate) enum DiscoveryStep {
     FindSwimlistPeer(Record),
     /// This join has succeeded, so the cluster should hear of this node.
     Joined(Ticket),
-    /// Nobody waits for this join any more.
+    /// This join was cancelled, so its exchanges can be dropped.
     Cancelled(Ticket),
     /// A lookup for [`LookupFor::Checkup`] has ended.
     Resolved { checkup: Ticket, seed: Seed, addrs: Result<Vec<SocketAddr>, Cause> },
@@ -220,7 +220,7 @@ impl Discovery {
         steps
     }
 
-    /// Stops searching through those seeds of an ended join that will not be tried again.
+    /// Closes the leads of an ended join's seeds, except those that are retried in the background.
     fn close_leads(&mut self, join: &Join) {
         for seed in join.seeds.iter().filter(|seed| !self.seeds.contains(seed)) {
             self.search.close(&Lead::Seed(seed.clone()));
@@ -302,7 +302,7 @@ impl Discovery {
         self.reconnect.on_answered(env).then_some(DiscoveryStep::SyncWithFormerMember(member))
     }
 
-    /// Another member is now as this snapshot says.
+    /// Updates the search and the retry timers after another member has changed state.
     pub(crate) fn on_member_changed(&mut self, env: &mut Env, member: &Member) {
         match member.state {
             MemberState::Alive => {
@@ -329,7 +329,7 @@ impl Discovery {
 
     /// Stops trying each seed that is just the address of a member that has been forgotten.
     pub(crate) fn on_forgotten(&mut self, members: &Membership, forgotten: &[Member]) {
-        // An address that has passed to a live member is now that one's seed.
+        // Keep a seed whose address a live member has taken over.
         let in_use: BTreeSet<SocketAddr> = members.live().map(|live| live.addr()).collect();
         for addr in forgotten.iter().map(Member::addr).filter(|addr| !in_use.contains(addr)) {
             self.seeds.remove(&Seed::Addr(addr));

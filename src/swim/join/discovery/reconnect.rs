@@ -21,7 +21,7 @@ const TRIES_PER_MEMBER: usize = 3;
 /// The most failed members that one node tries in a round.
 const TRIES_PER_NODE: usize = 3;
 
-/// Half of all tries go to this many of the latest failures, and the later, the likelier.
+/// Half of all tries go to this many of the most recent failures, weighted toward the newest.
 const LATEST: usize = 16;
 
 /// Rounds run while any member is failed, at intervals that double up to `reconnect_ceiling`.

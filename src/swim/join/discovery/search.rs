@@ -13,7 +13,7 @@ use crate::swim::io::Env;
 use crate::swim::membership::Membership;
 use crate::time::Time;
 
-/// Something that may lead to a cluster.
+/// A *lead* is a source of addresses at which this node may still find a cluster.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Lead {
     Seed(Seed),
@@ -35,7 +35,7 @@ pub(super) struct Search {
 #[derive(Debug)]
 struct OpenLead {
     since: Time,
-    /// Its latest addresses that have not been reached. Empty only while it has none at all.
+    /// The lead's current addresses that have not been reached. Empty only if it has none yet.
     unreached: BTreeSet<SocketAddr>,
     /// Those that answered without being a member's address, as a load balancer does.
     reached: BTreeSet<SocketAddr>,
@@ -69,7 +69,7 @@ impl Search {
         self.open.remove(lead);
     }
 
-    /// These are the addresses that `lead` stands for now.
+    /// Replaces the addresses of `lead`, and closes it if all of them have been reached.
     pub(super) fn on_addresses(&mut self, members: &Membership, lead: &Lead, addrs: &[SocketAddr]) {
         let Some(OpenLead { unreached, reached, .. }) = self.open.get_mut(lead) else { return };
         reached.retain(|addr| addrs.contains(addr));
@@ -92,7 +92,7 @@ impl Search {
         });
     }
 
-    /// A join has connected this node with members that may know what it does not.
+    /// Counts a join that reached members which may hold state that this node lacks.
     pub(super) fn on_joined(&mut self, seed: Option<NodeName>) {
         self.joins += 1;
         self.last_seed = seed;

@@ -1,5 +1,5 @@
-//! The seeds that a node keeps going back to, so that a node that starts too early, or a cluster
-//! that forms as two islands, ends up whole.
+//! Retries the *seeds*, the addresses or DNS names that a node joins through. So a node that starts
+//! before them still joins, and a cluster that formed as two separate groups merges.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -31,7 +31,7 @@ struct SeedState {
 #[derive(Debug, Default)]
 pub(super) struct Outsiders {
     pub(super) addrs: Vec<SocketAddr>,
-    /// The ones that may have passed to another cluster, and whose they were.
+    /// Former members' addresses, which another cluster may have reused, with their names.
     pub(super) former_holders: BTreeMap<SocketAddr, NodeName>,
 }
 
@@ -113,7 +113,7 @@ impl Seeds {
             ctx.members.table().get(name).is_some_and(|entry| entry.record.addr() == *addr)
         };
         if !addrs.iter().all(|addr| names.get(addr).is_some_and(|name| is_live(addr, name))) {
-            // Later entries replace earlier ones, so a live member wins, and then the latest to go.
+            // Later entries replace earlier ones, so a live member wins, then the latest departure.
             let departed: Vec<&Record> =
                 ctx.members.departed().iter().map(|gone| &gone.record).collect();
             let live = ctx.members.table().iter().map(|entry| &entry.record);
@@ -124,8 +124,8 @@ impl Seeds {
             }
         }
 
-        // A label or a key keeps other clusters out by itself. A node that is alone has no cluster
-        // to keep apart from another, so it believes DNS.
+        // A label or a key already keeps other clusters out. A node that is alone has no cluster to
+        // merge by accident, so it trusts DNS.
         let is_safe = !ctx.env.config.label.is_empty()
             || ctx.env.encrypts()
             || (ctx.members.table().is_empty() && matches!(seed, Seed::Name(_)));
@@ -141,14 +141,14 @@ impl Seeds {
     }
 
     pub(super) fn on_joined(&mut self, env: &mut Env, seed: &Seed, learned: bool) {
-        // A seed that taught us something may stand for further islands, so it is tried again soon.
+        // A seed that changed our table may lead to more separate groups, so retry it soon.
         if let Some(state) = self.0.get_mut(seed).filter(|_| learned) {
             state.backoff.reset();
         }
         self.back_off(env, seed, env.config.probe_interval);
     }
 
-    /// No address let us in or, if there are no `failures`, none needed to.
+    /// Ends a try in which every address failed or, with no `failures`, none needed dialling.
     pub(super) fn on_not_joined(
         &mut self,
         ctx: &mut Ctx<'_>,
@@ -180,7 +180,7 @@ impl Seeds {
     }
 }
 
-/// Whether a node is there and will not have us, unlike a seed that is only down.
+/// Whether a running node rejected us, as opposed to the seed being down.
 fn is_refusal(cause: &Cause) -> bool {
     use Cause::*;
 

@@ -12,7 +12,7 @@ use crate::wire::{Digest, NameTag, limit};
 /// A bucket costs 4 bytes in every repair, and a member about 60 whenever its bucket differs.
 const MEMBERS_PER_BUCKET: usize = 2;
 
-/// The digests of the live members, which are split into buckets by name.
+/// Computes one digest for each bucket of live members. A hash of the name picks the bucket.
 #[derive(Debug)]
 pub(super) struct Hashing {
     digests: Vec<Digest>,
@@ -20,7 +20,7 @@ pub(super) struct Hashing {
 }
 
 impl Hashing {
-    /// For asking a peer for a repair.
+    /// Chooses the number of buckets from our table's size, for a repair that this node requests.
     pub(super) fn own(members: &Membership) -> Hashing {
         Hashing::new(members.cluster_size().div_ceil(MEMBERS_PER_BUCKET).min(limit::BUCKETS))
     }

@@ -29,22 +29,22 @@ use crate::swim::join::cluster_check;
 use crate::swim::membership::Membership;
 use crate::wire::{Digest, Frame, State, StreamMessage};
 
-/// What an exchange waits for next.
+/// What an exchange waits for next, or how it ends.
 #[derive(Debug)]
 pub(super) enum Next {
     /// The answers of the delegates on these channels.
     Ask(Vec<(Channel, Question)>),
     /// The peer's reply to this request.
     Dial(Frame),
-    /// Nothing: the cluster_check showed a seed that we may join, so a whole exchange follows.
+    /// The cluster check has passed, so start a full exchange with the same seed.
     Redial,
-    /// Its next [turn](Exchange::resume) at a long task.
+    /// The next slice of a long task, which [`Exchange::resume`] runs after other input.
     Slice,
     /// The merge of its next [batch](Exchange::take_batch) of members.
     Merge,
-    /// Nothing: it is over.
+    /// The exchange is over.
     End(Result<(), Cause>),
-    /// Nothing: this node left before the request was sent.
+    /// The exchange is dropped, because this node left before the request was sent.
     Abandon,
 }
 
@@ -58,7 +58,7 @@ enum Form {
     Summary,
     /// The dialler sends these bucket digests, and gets the members of the buckets that differ.
     Buckets(Vec<Digest>),
-    /// The dialler sends nothing, and looks at the seed's list to see whose cluster it is in. The
+    /// The dialler sends an empty list, and uses the seed's list to see which cluster it is in. The
     /// seed's address once belonged to the member of this name.
     ClusterCheck(NodeName),
 }
@@ -74,18 +74,17 @@ enum Task {
 /// Which question the delegates were last asked.
 #[derive(Clone, Copy, Debug)]
 enum Stage {
-    /// What is your state?
+    /// Asks for their states.
     Gather,
-    /// May this join go on, and which of these members do you admit?
+    /// Asks whether the join may proceed, and which of the peer's members they admit.
     Review,
-    /// Here is the peer's state.
+    /// Gives them the peer's states to merge.
     Deliver,
 }
 
 /// What must be remembered of an exchange while it waits. It sends at most one message.
 #[derive(Debug)]
 pub(super) struct Exchange {
-    /// Identifies its stream.
     pub(super) ticket: Ticket,
     pub(super) reason: SyncReason,
     pub(super) peer: Peer,
@@ -104,7 +103,7 @@ pub(super) struct Exchange {
     join: bool,
     /// What the peer sent and we have yet to merge.
     theirs: State,
-    /// What the driver has set aside for that, if it came in a reply.
+    /// The driver's memory reservation for `theirs`, if that came in a reply.
     pub(super) memory: ReplyMemory,
 }
 
@@ -134,8 +133,8 @@ impl Exchange {
         })
     }
 
-    /// An exchange with a seed, whose name we do not know. If its address has a `former_holder`, it
-    /// may have passed to another cluster, so we look before we send anything.
+    /// An exchange with a seed, whose name we do not know. If its address has a `former_holder`,
+    /// another cluster may have reused it, so a cluster check comes before we send our list.
     pub(super) fn with_seed(
         env: &mut Env,
         addr: SocketAddr,
@@ -147,7 +146,7 @@ impl Exchange {
         Exchange::new(env.next_ticket(), SyncReason::Join(join), peer, form, true)
     }
 
-    /// An exchange in which only the node of `target`'s name will take part.
+    /// An exchange that is addressed to `target` by name, so any other swimlist node drops it.
     pub(super) fn with_member(
         env: &mut Env,
         members: &Membership,
@@ -249,7 +248,7 @@ impl Exchange {
         self.resume(ctx)
     }
 
-    /// Does the next slice of its long task, which is a merge if it has no other.
+    /// Runs the next slice of the current task. Without a task, the next slice is a merge.
     pub(super) fn resume(&mut self, ctx: &mut Ctx<'_>) -> Next {
         let Some(mut task) = self.task.take() else { return Next::Merge };
         let next = match &mut task {

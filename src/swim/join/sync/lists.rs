@@ -1,4 +1,4 @@
-//! Our table as a list for a peer, and how far to believe a peer's list.
+//! Builds the member list that we send to a peer, and decides how far to trust a peer's list.
 
 use rand::RngExt;
 
@@ -10,7 +10,6 @@ use crate::swim::membership::{Audience, ClaimPolicy, Membership, TableEntry};
 /// The largest cluster with Go nodes whose member list a joiner gossips.
 const MAX_REGOSSIPED: usize = 1024;
 
-/// Why there is an exchange.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum SyncReason {
     /// We join through a seed, for the join with this ticket.
@@ -32,8 +31,8 @@ pub(super) fn listing(env: &Env, members: &Membership, reader: &str) -> Vec<Memb
     })
 }
 
-/// Adds this node and the recent departures, where they pass `wanted`, to a list of live members. If
-/// we hold the peer named `reader` as departed, that is listed too, so that it can refute.
+/// Adds this node and the recent departures, where they pass `wanted`, to a list of live members.
+/// If we list the peer named `reader` as departed, that is added too, so that it can refute.
 pub(super) fn complete(
     env: &Env,
     members: &Membership,
@@ -54,7 +53,7 @@ pub(super) fn complete(
     list
 }
 
-/// At least as many bytes as a whole [`listing`] takes in Go's encoding.
+/// An upper bound on the size of a full [`listing`] in Go's encoding.
 pub(super) fn max_encoded_len(members: &Membership) -> usize {
     const FIELD_NAMES: usize = 80;
     let gone = members.departed().recent().chain([members.local()]).map(|member| &member.record);
@@ -62,7 +61,7 @@ pub(super) fn max_encoded_len(members: &Membership) -> usize {
     records.map(|record| FIELD_NAMES + record.as_bytes().len()).sum()
 }
 
-/// How much of what a list teaches us is gossiped.
+/// How many of the changes that a peer's list causes are gossiped onward.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 enum Regossip {
     #[default]
@@ -90,17 +89,17 @@ impl ListPolicy {
         list: &[Member],
     ) -> ListPolicy {
         let table = members.table();
-        // A peer that slept or was cut off lists members that left long ago, so an unknown member
-        // in its list normally gets a ping first. There is no need for that while a cluster forms
-        // and nobody has left yet, for a seed that we chose, or for a joiner that lists only itself.
+        // A peer that was paused or cut off lists members that left long ago, so an unknown member
+        // in its list normally gets a ping first. That is skipped while a cluster forms and nobody
+        // has left yet, for a seed that we chose, and for a joiner that lists only itself.
         let trusted = env.uptime() < env.config.gossip_to_the_dead
             || table.is_empty()
             || matches!(reason, SyncReason::Join(_))
             || (reason == SyncReason::Request && list.len() == 1);
 
-        // Swimlist nodes repair their own gaps, so they need nothing repeated. Go nodes count on
-        // joiners to repeat the list that they were given. Half of it is enough to fill their gaps,
-        // and in a large cluster even that would only delay real news.
+        // Swimlist nodes repair their own gaps, so they need no gossip of the list. Go nodes rely
+        // on joiners to gossip the list that they were given. Half of it is enough to fill their
+        // gaps, and in a large cluster even that would only delay real news.
         let only_swimlist = table.len(Audience::Swimlist) == table.len(Audience::Everyone)
             && list.iter().all(|member| env.uses_extensions_with(&member.record));
         let (is_repair, is_joining) =
@@ -126,7 +125,6 @@ impl ListPolicy {
         ListPolicy { regossip, trusted, informant, is_newcomer }
     }
 
-    /// Decides for one entry.
     pub(super) fn for_next_entry(&self, rng: &mut Rng) -> ClaimPolicy {
         let gossip = match self.regossip {
             Regossip::All => true,

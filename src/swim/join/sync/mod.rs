@@ -33,8 +33,8 @@ use crate::swim::{Ctx, scale};
 use crate::time::Time;
 use crate::wire::{Digest, Frame, StreamMessage};
 
-/// How many members are checked, hashed or merged in one go. Between slices the node's lock is
-/// free, so that acks are not delayed.
+/// A *slice* is this many members, which are checked, hashed or merged in one go. Between slices
+/// the node's lock is free, so that acks are not delayed.
 const SLICE: usize = 1024;
 
 /// Joins are refused while this many state exchanges are being dialled.
@@ -47,7 +47,7 @@ const REDIRECTS: usize = 3;
 #[derive(Debug)]
 #[must_use]
 pub(crate) enum SyncStep {
-    /// Merge these members, [finish](MergeBatch::finish) the batch, and hand it back to [`StateSync::on_merged`].
+    /// Merge these, call [`MergeBatch::finish`], and pass the batch to [`StateSync::on_merged`].
     Merge(MergeBatch),
     /// An exchange with a seed is over.
     SeedAnswered(SeedAnswer),
@@ -72,7 +72,7 @@ impl MergeBatch {
         self.exchange.peer.name()
     }
 
-    /// Call this once the batch is merged. If it was the last of a seed's list, it says so.
+    /// Call this once the batch is merged. Returns a report if it was the last of a seed's list.
     pub(crate) fn finish(&mut self, members: &Membership) -> Option<SeedMerged> {
         let exchange = &mut self.exchange;
         exchange.learned |= members.digest() != self.digest_before;
@@ -84,7 +84,7 @@ impl MergeBatch {
 }
 
 /// The exchanges in progress. Each is in exactly one of `asking`, `dialling` and `working`, or is
-/// out on loan in a [`MergeBatch`].
+/// held by a [`MergeBatch`].
 #[derive(Debug)]
 pub(crate) struct StateSync {
     next_push_pull: Time,
@@ -116,7 +116,7 @@ impl StateSync {
         self.next_push_pull.min(self.repair.next_due()).min(self.asking.next_due())
     }
 
-    /// Fails if a user's join would be one too many.
+    /// Fails if too many exchanges are being dialled to accept another join from the user.
     pub(crate) fn ensure_room(&self) -> Result<(), Error> {
         if self.dialling.len() < MAX_DIALS {
             return Ok(());
@@ -176,8 +176,8 @@ impl StateSync {
         debug_assert!(step.is_none(), "nothing comes of an exchange before the peer replies");
     }
 
-    /// Drops a finished join's exchanges that have not dialled yet. Those that have run on, since
-    /// they may lead to another part of the cluster.
+    /// Drops a finished join's exchanges that have not dialled yet. The others continue, since they
+    /// may lead to another part of the cluster.
     pub(crate) fn drop_undialled(&mut self, join: Ticket) {
         self.asking.retain(|exchange| {
             exchange.reason != SyncReason::Join(join) || !exchange.is_gathering()
@@ -218,12 +218,11 @@ impl StateSync {
         self.advance(ctx, exchange, next)
     }
 
-    /// How many exchanges are at work that `serving` does not count.
+    /// How many exchanges in `working` are not already counted in `serving`.
     fn uncounted_work(&self) -> usize {
         self.working.iter().filter(|exchange| !self.serving.contains(&exchange.ticket)).count()
     }
 
-    /// The stream of a request has closed.
     pub(crate) fn on_closed(&mut self, ticket: Ticket) {
         self.serving.remove(&ticket);
     }
@@ -268,8 +267,8 @@ impl StateSync {
         }
     }
 
-    /// Does the next slice of a long task. Call it once for each timeout, so that other input gets in
-    /// between slices.
+    /// Runs the next slice of a long task. Call it only once for each timeout, so that other input
+    /// is handled between slices.
     pub(crate) fn poll_slice(&mut self, ctx: &mut Ctx<'_>) -> Option<SyncStep> {
         let mut exchange = self.working.pop_front()?;
         let next = exchange.resume(ctx);
@@ -304,7 +303,7 @@ impl StateSync {
         }
     }
 
-    /// Parks an exchange where it will be found when the thing that it waits for happens.
+    /// Starts what the exchange waits for next, and stores it in the matching collection.
     fn advance(
         &mut self,
         ctx: &mut Ctx<'_>,

@@ -1,7 +1,7 @@
-//! Decides when to fill gaps in the table.
+//! Decides when to run a *repair*, an exchange that fetches the changes that our table has missed.
 //!
-//! Pings and acks between swimlist nodes carry a digest of the table. When a peer's differs from
-//! ours, we send it the digests of our table in buckets, and it lists the buckets that differ.
+//! Pings and acks between swimlist nodes carry a *digest*, a hash of the table. When a peer's
+//! differs from ours, we send a digest per bucket of members, and it lists the buckets that differ.
 
 use std::time::Duration;
 
@@ -64,7 +64,7 @@ impl TableRepair {
         }
         self.not_before = ctx.env.now() + self.backoff.next(shortest, longest.max(shortest));
         if learned && self.next_peer.is_none() {
-            // Where there was one gap there are likely more, and that peer had gaps of its own.
+            // One gap suggests more, and that peer may have gaps too, so ask a random member next.
             self.next_peer =
                 ctx.members.table().pick_unsuspected(&mut ctx.env.rng, Audience::Swimlist);
         }

@@ -10,13 +10,13 @@ use crate::member::{Member, Profile, Record};
 use crate::swim::Ctx;
 use crate::swim::membership::Membership;
 
-/// A list that can be merged.
+/// A peer's list that has passed the checks.
 #[derive(Debug, Default)]
 pub(super) struct Vetted {
     /// With missing ports filled in, and without the members that only the peer's host can reach.
     pub(super) members: Vec<Member>,
-    /// For the delegates, if there are any: those of `members` that they must admit and, in a join,
-    /// all of them.
+    /// Filled only if there are delegates: `candidates` need their admission, and `full_list` is
+    /// the copy of `members` that they review in a join.
     pub(super) candidates: Vec<Member>,
     pub(super) full_list: Vec<Member>,
 }
