@@ -9,9 +9,9 @@ use tokio::time::sleep;
 
 use super::sender::DatagramSender;
 use super::stream::Streams;
-use super::stream::inbound_limiter::InboundLimiter;
 use super::tracked::Tracked;
 use super::transport::Transport;
+use super::transport::inbound_limiter::InboundLimiter;
 use crate::member::canonical;
 use crate::node::Node;
 use crate::stats::Counter;
@@ -63,22 +63,13 @@ pub(super) async fn accept_streams<T: Transport>(
                 }
             }
             Err(error) => {
-                if is_out_of_descriptors(&error) {
-                    limiter.make_room();
-                }
+                limiter.on_accept_error(&error);
                 errors.pause(&node, "accept a connection", &error).await;
             }
         }
         while tasks.try_join_next().is_some() {}
         tokio::task::coop::consume_budget().await;
     }
-}
-
-/// [`io::ErrorKind`] has no name for it.
-pub(super) fn is_out_of_descriptors(error: &io::Error) -> bool {
-    // WSAEMFILE, or else ENFILE and EMFILE, which Linux, macOS and the BSDs number alike.
-    let codes: &[i32] = if cfg!(windows) { &[10024] } else { &[23, 24] };
-    error.raw_os_error().is_some_and(|code| codes.contains(&code))
 }
 
 /// Keeps a lasting error, such as running out of descriptors, from becoming a busy loop.

@@ -125,8 +125,8 @@ impl Delegates {
 
     /// Makes a call. Those of one channel in [`Lane::Notices`](crate::swim::Lane::Notices) must not
     /// overlap.
-    pub(crate) fn run(&self, QueuedCall { channel, call, place }: QueuedCall) {
-        drop(place);
+    pub(crate) fn run(&self, QueuedCall { channel, call, guard }: QueuedCall) {
+        drop(guard);
         let callee = self.callee(self.on_channel(channel), call.policy());
         match call {
             DelegateCall::Notify(notice) => callee.notify(notice),

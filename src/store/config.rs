@@ -4,7 +4,8 @@ use std::fmt::Debug;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::data::Entry;
+/// What each entry counts for against the size limit, besides its key and value.
+pub(super) const ENTRY_OVERHEAD: usize = 128;
 
 /// Upper bounds on `max_key_len` and `max_value_len`, so that any entry fits in a chunk of a pull.
 const KEY_CEILING: usize = 64 << 10;
@@ -131,7 +132,7 @@ impl StoreConfig {
         let problems = [
             clamp("max_key_len", &mut self.max_key_len, &(1..=KEY_CEILING)),
             clamp("max_value_len", &mut self.max_value_len, &(0..=VALUE_CEILING)),
-            clamp("max_size", &mut self.max_size, &(Entry::size_of(b"", b"")..=usize::MAX)),
+            clamp("max_size", &mut self.max_size, &(ENTRY_OVERHEAD..=usize::MAX)),
             clamp("founding_wait", &mut self.founding_wait, &at_least_a_tick),
             clamp("sync_interval", &mut self.sync_interval, &at_least_a_tick),
             clamp("forget_origins_after", &mut self.forget_origins_after, &at_least_a_tick),

@@ -165,3 +165,20 @@ fn two_delegates_on_one_channel_fail_the_start() {
         .unwrap_err();
     assert!(error.to_string().contains("two delegates use Channel::SHARED"), "{error}");
 }
+
+#[test]
+fn a_message_to_a_healthy_member_does_not_wait_for_those_to_vanished_ones() {
+    let inboxes = Inbox::several(10);
+    let (mut cluster, nodes) =
+        formed_with(1, inboxes.iter().map(|it| Setup::new().delegate(it.clone())));
+    let cx = cluster.context(nodes[0]);
+    for (node, inbox) in nodes.iter().zip(&inboxes).skip(2) {
+        (0..1000).for_each(|_| cx.send_reliable(cluster.name(*node), "").unwrap());
+        // By then the sender wants 32 streams to it.
+        cluster.run_until(secs(1), |_| inbox.messages.lock().unwrap().len() >= 64).unwrap();
+        cluster.vanish(*node);
+    }
+    cluster.run_for(millis(100));
+    (0..20).for_each(|_| cx.send_reliable(cluster.name(nodes[1]), "").unwrap());
+    assert!(cluster.run_until(millis(100), |_| inboxes[1].payloads().len() == 20).is_some());
+}

@@ -1,4 +1,4 @@
-//! Reliable messages to members whose hosts have vanished, on the in-memory network.
+//! Messages and requests to members whose hosts have vanished, on the in-memory network.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -55,19 +55,17 @@ async fn every_message_that_fails_is_reported_however_many_fail_at_once() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn messages_to_vanished_members_hold_up_none_to_a_healthy_one() {
+async fn streams_to_vanished_members_hold_up_none_to_a_healthy_one() {
     let network = MemoryNetwork::new();
-    let (sender, _, members) = cluster(&network, 9).await;
-    let cx = sender.context(Channel::SHARED);
-    // Each accepted message allows one more stream, so a member is cut off once it has taken enough.
-    for (number, member) in members.iter().enumerate().skip(1) {
-        let to = number.to_string();
-        (0..4000).for_each(|_| cx.send_reliable(&to, "").unwrap());
-        while member.stats().streams_accepted() < 200 {
-            tokio::task::yield_now().await;
-        }
-        network.partition([sender.local_member().addr()], [member.local_member().addr()]);
+    let (sender, _, members) = cluster(&network, 41).await;
+    let vanished = members[1..].iter().map(|it| it.local_member().addr());
+    network.partition([sender.local_member().addr()], vanished);
+    // Each of the 40 may have eight requests on streams, which is more than the node's limit.
+    for to in (1..=40).cycle().take(8 * 40) {
+        let sender = sender.clone();
+        tokio::spawn(async move { sender.request(&to.to_string(), vec![0; 2000]).await });
     }
+    until("the requests", || sender.stats().requests() == 8 * 40).await;
     let start = Instant::now();
     for _ in 0..20 {
         sender.send_reliable("0", "").await.unwrap();

@@ -2,7 +2,6 @@
 //! Then the stream closes, unless it has become one of the [`links`](self::links).
 
 mod frame_io;
-pub(super) mod inbound_limiter;
 mod links;
 
 use std::io::{self, ErrorKind};
@@ -14,9 +13,9 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::timeout;
 
 use self::frame_io::{FrameIo, ReadError};
-use self::inbound_limiter::{InboundLimiter, InboundPermit};
 use self::links::Links;
 use super::transport::Transport;
+use super::transport::inbound_limiter::{InboundLimiter, InboundPermit};
 use crate::error::Cause;
 use crate::node::{Node, Waiters};
 use crate::stats::Counter;

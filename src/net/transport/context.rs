@@ -59,7 +59,9 @@ impl TransportContext {
     /// Counts a fault, and logs `text` as a warning unless one of its kind was logged just now.
     pub fn report(&self, fault: TransportFault, text: &str) {
         let counter: Counter = match fault {
-            TransportFault::Handshake => return self.0.with(|swim| swim.handle_refusal(text)),
+            TransportFault::Handshake => {
+                return self.0.with(|swim| swim.handle_failed_handshake(text));
+            }
             TransportFault::Malformed => Counter::Malformed,
             TransportFault::Limit => Counter::ShedStreams,
             TransportFault::Io => Counter::IoErrors,

@@ -1,6 +1,7 @@
 //! The networks that a node can run on: UDP and TCP [`socket`]s, TCP alone, or [`memory`].
 
 pub(super) mod context;
+pub(super) mod inbound_limiter;
 pub(super) mod memory;
 pub(super) mod socket;
 #[cfg(feature = "tcp")]

@@ -8,10 +8,8 @@ use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
+use crate::store::config::ENTRY_OVERHEAD;
 use crate::time::Time;
-
-/// What each entry counts for against the size limit, besides its key and value.
-const OVERHEAD: usize = 128;
 
 /// A point on a hybrid logical clock. Of two writes to one key, the one with the later stamp wins.
 ///
@@ -109,7 +107,7 @@ pub(crate) struct Entry {
 
 impl Entry {
     pub(crate) fn size_of(key: &[u8], value: &[u8]) -> usize {
-        key.len() + value.len() + OVERHEAD
+        key.len() + value.len() + ENTRY_OVERHEAD
     }
 
     pub(crate) fn size(&self) -> usize {

@@ -22,12 +22,12 @@ struct Totals {
     bytes: AtomicUsize,
 }
 
-/// A call that the driver must make. It counts toward the backlog until `place` is dropped.
+/// A call that the driver must make. It counts toward the backlog until `guard` is dropped.
 #[derive(Debug)]
 pub(crate) struct QueuedCall {
     pub(crate) channel: Channel,
     pub(crate) call: DelegateCall,
-    pub(crate) place: BacklogGuard,
+    pub(crate) guard: BacklogGuard,
 }
 
 #[derive(Debug)]
@@ -43,13 +43,13 @@ impl CallBacklog {
         let totals: Arc<Totals> = self.0.entry((channel, call.lane(), policy)).or_default().clone();
         let calls_before: usize = totals.calls.fetch_add(1, Relaxed);
         let all_bytes: usize = totals.bytes.fetch_add(bytes, Relaxed) + bytes;
-        let place = BacklogGuard { totals, bytes };
+        let guard = BacklogGuard { totals, bytes };
         let fits: bool = calls_before == 0 || (calls_before < MAX_CALLS && all_bytes <= MAX_BYTES);
-        (fits || policy != Policy::MayDrop).then_some(QueuedCall { channel, call, place })
+        (fits || policy != Policy::MayDrop).then_some(QueuedCall { channel, call, guard })
     }
 
     /// How many [`Policy::MustDeliver`] notices are queued for the delegate on `channel`.
-    pub(crate) fn promised(&self, channel: Channel) -> usize {
+    pub(crate) fn must_deliver_count(&self, channel: Channel) -> usize {
         let totals = self.0.get(&(channel, Lane::Notices, Policy::MustDeliver));
         totals.map_or(0, |totals| totals.calls.load(Relaxed))
     }
@@ -84,6 +84,6 @@ mod tests {
         let failures = admit(Channel::SHARED, failure);
         drop(ticks);
         assert_eq!(admit(Channel::SHARED, || Notice::Tick).len(), MAX_CALLS);
-        assert_eq!((failures.len(), backlog.promised(Channel::SHARED)), (5000, 5000));
+        assert_eq!((failures.len(), backlog.must_deliver_count(Channel::SHARED)), (5000, 5000));
     }
 }

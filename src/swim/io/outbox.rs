@@ -110,8 +110,9 @@ impl Outbox {
 
     /// Opens a stream and sends a request on it, as soon as the limit on open streams allows.
     pub(crate) fn dial(&mut self, dial: Dial) {
-        self.count(Counter::StreamsOpened);
-        self.outputs.extend(self.dials.add(dial, self.now));
+        if let Some(opened) = self.dials.add(dial, self.now) {
+            self.open(opened);
+        }
         self.open_dials();
     }
 
@@ -122,7 +123,14 @@ impl Outbox {
 
     /// Opens as many queued dials as the limits allow. Call it after every input.
     pub(crate) fn open_dials(&mut self) {
-        self.outputs.extend(std::iter::from_fn(|| self.dials.open_next(self.now)));
+        while let Some(opened) = self.dials.open_next(self.now) {
+            self.open(opened);
+        }
+    }
+
+    fn open(&mut self, dial: Output) {
+        self.count(Counter::StreamsOpened);
+        self.push(dial);
     }
 
     /// Answers the request with this ticket, or closes its stream without an answer.

@@ -101,7 +101,7 @@ impl Swim {
     /// Whether a broadcast that was refused for lack of room is worth trying again.
     pub(crate) fn take_broadcast_room(&mut self) -> bool {
         let has_ended = || self.drain.ensure_broadcasting(&self.members).is_err();
-        self.spread.take_room(&self.env, &self.members, has_ended)
+        self.spread.take_retry_signal(&self.env, &self.members, has_ended)
     }
 
     pub(crate) fn broadcast_reaches_all(&self, channel: Channel) -> bool {

@@ -20,6 +20,8 @@ use crate::swim::{Ctx, LinkEvent};
 use crate::time::Time;
 use crate::wire::{Claim, Frame, Message, NameTag, Packet, Ping, State, StreamMessage, WireError};
 
+const NO_TURN: &str = "this node never dialled, since too many of its streams stayed open";
+
 impl Swim {
     /// Runs `input` at the driver's time `now`, which never goes back. Every change goes through
     /// here, so that new gossip leaves at once and the deadline stays true.
@@ -56,7 +58,7 @@ impl Swim {
         self.poll_refutation();
         self.poll_exclusion();
         while let Some(dial) = self.out.dials.first_overdue(self.env.now()) {
-            self.handle_reply(dial, Err(Cause::TimedOut(self.env.config.tcp_timeout)), None);
+            self.handle_reply(dial, Err(Cause::Io(NO_TURN.to_owned())), None);
         }
         while let Some(step) = self.watch.poll(ctx!(self)) {
             self.on_watch_step(Some(step));
@@ -229,7 +231,7 @@ impl Swim {
                     continue;
                 }
                 if let Some(last) = subtree {
-                    self.spread.tree.on_news(ctx!(self), claim, last);
+                    self.spread.tree.on_tree_claim(ctx!(self), claim, last);
                 }
             }
             let applied =
@@ -449,7 +451,7 @@ impl Swim {
     }
 
     /// The transport's handshake with a peer has failed, for the reason in `text`.
-    pub(crate) fn handle_refusal(&mut self, text: &str) {
+    pub(crate) fn handle_failed_handshake(&mut self, text: &str) {
         self.checkups.on_failed_handshake(ctx!(self), text);
     }
 

@@ -369,7 +369,7 @@ impl Swim {
         if self.env.now() < self.drain.next_due() {
             return;
         }
-        self.spread.gossip.hurry(ctx!(self));
+        self.spread.gossip.send_for_drain(ctx!(self));
         self.drain.handed_over().for_each(|channel| self.requests.close(channel));
         let load = self.channel_loads();
         for then in self.drain.poll(ctx!(self), load) {

@@ -110,7 +110,7 @@ impl Spread {
 
     /// Returns true, once, when a channel that refused a broadcast has room again. It also does so
     /// if the node `has_ended` broadcasting, so that a waiting caller retries and gets that error.
-    pub(crate) fn take_room(
+    pub(crate) fn take_retry_signal(
         &mut self,
         env: &Env,
         members: &Membership,

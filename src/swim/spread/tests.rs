@@ -1,13 +1,13 @@
 use super::*;
 use crate::config::Config;
-use crate::member::{Incarnation, Versions};
+use crate::member::Versions;
 use crate::swim::fixture::{Fixture, alive, notice, record};
-use crate::wire::Claim;
 
 /// A node with a delegate and three peers, the last of which has this extension version.
 fn cluster(version: u8) -> (Fixture, Spread) {
     let mut f = Fixture::with(Config::lan(), &[Channel::SHARED], 2);
-    let _ = f.hear(Claim::Alive(Incarnation(1), record(3).with_extension(version).profile()));
+    let third = Member { record: record(3).with_extension(version), ..alive(3, 1) };
+    let _ = f.members.adopt_alive(&f.env, &mut f.out, third, false);
     let mut spread = Spread::new(&f.env, NameHasher(1), Time::NEVER, 7);
     spread.tree.on_member_changed(&mut f.ctx(), &alive(1, 1));
     (f, spread)
@@ -63,6 +63,7 @@ fn news_takes_only_the_tree_at_first_unless_that_may_miss_a_member() {
 fn a_refused_caller_is_told_once_when_it_may_try_again() {
     let (mut f, mut spread) = cluster(1);
     while spread.broadcast(&mut f.ctx(), Channel::SHARED, b"x", |_| false).is_ok() {}
-    let answers = [false, true, true].map(|ended| spread.take_room(&f.env, &f.members, || ended));
+    let answers =
+        [false, true, true].map(|ended| spread.take_retry_signal(&f.env, &f.members, || ended));
     assert_eq!(answers, [false, true, false]);
 }

@@ -23,8 +23,7 @@ use super::frame::{Frame, FrameError, OPENER};
 use super::pool::Pool;
 use crate::member::canonical;
 use crate::net::TransportFault;
-use crate::net::listen::is_out_of_descriptors;
-use crate::net::stream::inbound_limiter::{InboundLimiter, InboundPermit};
+use crate::net::transport::inbound_limiter::{InboundLimiter, InboundPermit};
 
 /// How many connections may be short of their first frame at once.
 const MAX_GREETINGS: usize = 256;
@@ -103,10 +102,8 @@ impl Reception {
                 }
                 Ok(_) => {}
                 Err(error) => {
-                    if is_out_of_descriptors(&error) {
-                        self.greetings.make_room();
-                        self.kept.make_room();
-                    }
+                    self.greetings.on_accept_error(&error);
+                    self.kept.on_accept_error(&error);
                     let text = format!("cannot accept a connection: {error}");
                     self.endpoint.node.report(TransportFault::Io, &text);
                     sleep(ACCEPT_PAUSE).await;

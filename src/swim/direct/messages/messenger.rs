@@ -132,7 +132,9 @@ impl Messenger {
         }
         let totals = self.totals.entry(message.channel).or_default();
         // A failed message counts toward the limit until the delegate has been told of it.
-        if totals.unfinished + ctx.out.backlog.promised(message.channel) >= MAX_PER_CHANNEL {
+        if totals.unfinished + ctx.out.backlog.must_deliver_count(message.channel)
+            >= MAX_PER_CHANNEL
+        {
             let queue = "channel's queue of reliable messages";
             return Err(Error::QueueFull { queue, limit: MAX_PER_CHANNEL });
         }

@@ -62,7 +62,7 @@ fn a_seed_whose_name_does_not_resolve_fails_the_dns_check() {
 }
 
 #[test]
-fn only_a_long_request_that_times_out_starts_an_exam_and_then_not_again_soon() {
+fn only_an_exchange_that_times_out_starts_an_exam_and_then_not_again_soon() {
     let (mut f, mut checkups) = (Fixture::new(1), Checkups::default());
     let timeout = Cause::TimedOut(Duration::ZERO);
     let started = [

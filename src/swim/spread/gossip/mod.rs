@@ -101,7 +101,7 @@ impl Gossip {
     }
 
     /// Sends some application messages ahead of the ticker, because this node is about to exit.
-    pub(crate) fn hurry(&mut self, ctx: &mut Ctx<'_>) {
+    pub(crate) fn send_for_drain(&mut self, ctx: &mut Ctx<'_>) {
         for audience in [Audience::Swimlist, Audience::Everyone] {
             let waiting = |backlog: &Backlog| backlog.message_count(|id| id.audience() == audience);
             if waiting(&self.backlog) == 0 {

@@ -123,7 +123,7 @@ impl Queue {
 
     fn pop(&mut self) -> Option<Delivery> {
         let chunk = self.chunks.front_mut()?;
-        let (payload, rest) = split_payload(&chunk.payloads).expect("a run has whole payloads");
+        let (payload, rest) = split_payload(&chunk.payloads).expect("a chunk has whole payloads");
         let (payload, used) =
             (chunk.payloads.slice_ref(payload), chunk.payloads.len() - rest.len());
         let delivery =

@@ -405,11 +405,11 @@ impl Tree {
     /// Sends an alive claim that starts at this node down a tree, if that reaches every member.
     pub(crate) fn start_news(&mut self, ctx: &mut Ctx<'_>, member: &Member) {
         let claim = Claim::Alive(member.incarnation, member.record.profile());
-        self.on_news(ctx, claim, self.branches.whole_ring());
+        self.on_tree_claim(ctx, claim, self.branches.whole_ring());
     }
 
     /// Passes on a claim that came down a tree.
-    pub(crate) fn on_news(&mut self, ctx: &mut Ctx<'_>, claim: Claim<'_>, last: NameTag) {
+    pub(crate) fn on_tree_claim(&mut self, ctx: &mut Ctx<'_>, claim: Claim<'_>, last: NameTag) {
         if carries_news(ctx.env, ctx.members) {
             self.news.spread(ctx, &mut self.branches, (claim, last));
         }

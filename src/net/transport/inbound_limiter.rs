@@ -6,6 +6,7 @@
 //! shut real peers out.
 
 use std::collections::BTreeMap;
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -93,11 +94,12 @@ impl InboundLimiter {
         }
     }
 
-    /// Closes a connection as if the limiter were full, for when the process runs out of descriptors
-    /// before it is.
-    pub(crate) fn make_room(&self) {
-        // If none has had its grace yet, the next failed accept asks again.
-        let _ = self.state.lock().evict_oldest(Instant::now());
+    /// If the process has run out of descriptors, closes a connection as if the limiter were full.
+    pub(crate) fn on_accept_error(&self, error: &io::Error) {
+        if is_out_of_descriptors(error) {
+            // If none has had its grace yet, the next failed accept asks again.
+            let _ = self.state.lock().evict_oldest(Instant::now());
+        }
     }
 
     fn try_admit(self: &Arc<InboundLimiter>) -> Result<InboundPermit, Instant> {
@@ -155,4 +157,11 @@ impl Drop for InboundPermit {
         self.limiter.state.lock().remove(self.id);
         self.limiter.vacated.notify_one();
     }
+}
+
+/// [`io::ErrorKind`] has no name for it.
+fn is_out_of_descriptors(error: &io::Error) -> bool {
+    // WSAEMFILE, or else ENFILE and EMFILE, which Linux, macOS and the BSDs number alike.
+    let codes: &[i32] = if cfg!(windows) { &[10024] } else { &[23, 24] };
+    error.raw_os_error().is_some_and(|code| codes.contains(&code))
 }
