@@ -86,9 +86,9 @@ impl Driver {
         tokio::spawn(async move {
             tokio::select! {
                 () = running.0.stop.notified() => {}
-                // No task ends unless it panics. Without any one of them the node would look alive
-                // and not work, so the others are stopped too.
-                Some(Err(error)) = tasks.join_next() => {
+                // No task ends unless it panics, or the runtime shuts down. Without any one of them
+                // the node would look alive and not work, so the others are stopped too.
+                Some(Err(error)) = tasks.join_next() => if error.is_panic() {
                     tracing::error!(%error, "a task died; the node stops");
                 }
             }

@@ -4,10 +4,10 @@
 //! performs the [`Datagrams`] and [`Output`]s that come back. Nothing here touches a socket, a
 //! clock or an unseeded random source, so the real driver and the simulator run the same code.
 //!
-//! The protocol is made of components. Each owns its state, and is given only the [`Env`], the
-//! [`Outbox`] and a read-only [`Membership`]. None calls another: it returns what happened, and
-//! [`Swim`] routes that to the component that must act on it. A *delegate* is the application's set
-//! of callbacks, and its *channel* keeps its traffic apart from that of other delegates.
+//! The protocol is made of components. Each owns its state, and is given only a [`Ctx`]: the
+//! environment, the outbox and a read-only membership. None calls another: it returns what
+//! happened, and [`Swim`] routes that to the component that must act on it. A *delegate* is the
+//! application's set of callbacks, and its *channel* keeps its traffic apart from other delegates'.
 //!
 //! | folder | job |
 //! |---|---|
@@ -36,9 +36,11 @@ mod spread;
 pub(crate) use direct::messages::ReportTo;
 pub(crate) use failure::watch::LinkEvent;
 pub use io::Farewell;
+#[cfg(feature = "sim")]
+pub(crate) use io::Rng;
 pub(crate) use io::{
     Answer, Datagrams, DelegateCall, Delivery, DialClass, Lane, Moment, Notice, Outcome, Output,
-    Policy, Question, QueuedCall, ReplyMemory, ReplyToken, Rng, Ticket,
+    Policy, Question, QueuedCall, ReplyMemory, ReplyToken, Ticket,
 };
 pub(crate) use router::Swim;
 

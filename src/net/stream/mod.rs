@@ -1,5 +1,5 @@
 //! The two ends of a stream: the dialler sends one request, and the listener at most one answer.
-//! Then the stream closes, unless it has become one of the [`links`](self::links).
+//! Then the stream closes, unless it has become one of the [`links`].
 
 mod frame_io;
 mod links;
@@ -79,7 +79,10 @@ impl Streams {
             hold(reply.as_ref().map_or(0, Frame::size_hint));
             Ok((reply, limited.into_inner()))
         };
-        let evicted = async { Some(memory.as_ref()?.evicted().await) };
+        let evicted = async {
+            memory.as_ref()?.evicted().await;
+            Some(())
+        };
         let ended = tokio::select! {
             biased;
             Some(()) = evicted => None,

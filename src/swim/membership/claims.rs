@@ -1,4 +1,4 @@
-//! Applies claims about members, by the [rule](super::rule).
+//! Applies claims about members, by the [`rule`].
 
 use super::applied::{Applied, ClaimPolicy, Verification};
 use super::entry::TableEntry;

@@ -22,7 +22,7 @@ pub(crate) struct Members {
     /// Also list the members that have failed or left, with when and by whose report
     #[arg(long)]
     all: bool,
-    /// Show which protocol each member speaks, to see how far an upgrade has come
+    /// Show the protocol that each member speaks, in place of the columns after STATE
     #[arg(long)]
     protocol: bool,
     /// List only the members with this tag; repeatable

@@ -10,8 +10,8 @@ use crate::net::transport::tcp::refusal::Refusal;
 pub(super) const NOT_TLS: &str =
     "it does not speak TLS, and this node does; give both nodes the same transport";
 
-const NO_COMMON_VERSION: &str =
-    "the two ends share no TLS version or cipher; this node needs TLS 1.3";
+const NO_COMMON_VERSION: &str = "the two ends share no TLS version, cipher or kind of key; this node needs TLS 1.3, and a \
+     node with ring as its crypto provider takes no P-521 key";
 
 const HUNG_UP: &str = "it hung up during the TLS handshake; a proxy may be answering for a process \
                        that is down, or it does not allow our address";
@@ -29,7 +29,10 @@ pub(super) fn refusal(error: &Error) -> io::Error {
     Refusal::error(match error {
         Error::InvalidCertificate(error) => format!("its certificate {}", certificate(error)),
         Error::AlertReceived(description) => alert(*description),
-        Error::NoCertificatesPresented => "it showed no certificate".to_owned(),
+        Error::NoCertificatesPresented => {
+            "it showed no certificate, or has a kind of key that this node's crypto provider lacks"
+                .to_owned()
+        }
         Error::InvalidMessage(InvalidMessage::InvalidContentType) => NOT_TLS.to_owned(),
         Error::PeerIncompatible(_) => NO_COMMON_VERSION.to_owned(),
         other => format!("TLS failed: {other}"),
@@ -68,7 +71,7 @@ pub(super) fn certificate(error: &CertificateError) -> String {
         UnsupportedSignatureAlgorithmContext { .. }
         | UnsupportedSignatureAlgorithmForPublicKeyContext { .. } => {
             "is signed with an algorithm that is not supported, such as SHA-1, Ed448, or RSA-PSS \
-             with a salt that is not as long as its hash"
+             with a salt that is not as long as its hash; ring also lacks P-521, and ECDSA with SHA-512"
                 .to_owned()
         }
         other => format!("is unfit: {other}"),
@@ -91,6 +94,7 @@ fn alert(description: AlertDescription) -> String {
         // Go gives this alert for any fault.
         AlertDescription::BadCertificate => "most likely for a wrong name; its log has the cause",
         AlertDescription::UnsupportedCertificate => "for lack of serverAuth or clientAuth",
+        AlertDescription::CertificateRequired => "since its crypto provider lacks this kind of key",
         AlertDescription::CertificateUnknown => "and its log has the cause",
         AlertDescription::ProtocolVersion | AlertDescription::HandshakeFailure => {
             return NO_COMMON_VERSION.to_owned();

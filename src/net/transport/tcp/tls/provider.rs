@@ -60,7 +60,7 @@ pub(super) fn key_kinds(provider: &CryptoProvider) -> &'static str {
     if schemes.contains(&SignatureScheme::ECDSA_NISTP521_SHA512) {
         "RSA with 2048 to 8192 bits (not RSA-PSS), P-256, P-384, P-521 and Ed25519"
     } else {
-        "RSA with 2048 to 4096 bits (not RSA-PSS), P-256, P-384 and Ed25519; P-521 and longer RSA \
-         keys need aws-lc-rs as the crypto provider"
+        "RSA with 2048, 3072 or 4096 bits (not RSA-PSS), P-256, P-384 and Ed25519; P-521 and other \
+         RSA keys need aws-lc-rs as the crypto provider"
     }
 }
