@@ -14,7 +14,8 @@ impl InfoStore {
     /// is atomic **on this node**: if another write to the key intervenes, `change` runs again.
     ///
     /// Two nodes that update one key at once still overwrite each other, so give each node a key of
-    /// its own. `change` runs under no lock, and may read the store.
+    /// its own. `change` runs under no lock, and may read the store. An
+    /// [ephemeral](Self::add_ephemeral_info) entry stays ephemeral, and then belongs to this node.
     ///
     /// # Errors
     ///
@@ -66,13 +67,14 @@ impl InfoStore {
                 engine.ensure_caught_up(replica).map(|()| replica.get(key))
             })??;
             let new: V = change(old.as_ref())?;
-            let value: &[u8] = new.as_ref();
+            let (value, kind) =
+                (new.as_ref(), old.as_ref().map_or(Kind::Value, |old| old.entry.kind));
             let written: Option<Result<(), StoreError>> = self.with_engine(|engine, replica| {
                 let is_unchanged = match (&old, replica.get(key)) {
                     (Some(old), Some(now)) => Arc::ptr_eq(&old.entry, &now.entry),
                     (old, now) => old.is_none() && now.is_none(),
                 };
-                is_unchanged.then(|| engine.write(replica, key, value, Kind::Value, ttl))
+                is_unchanged.then(|| engine.write(replica, key, value, kind, ttl))
             })?;
             if let Some(result) = written {
                 return result.map(|()| new);

@@ -211,3 +211,21 @@ fn an_update_starts_from_the_latest_value_and_waits_for_the_data() {
     cluster.block_on(secs(10), stores[1].ready()).unwrap().unwrap();
     assert_eq!(add_one(), Ok(12));
 }
+
+#[test]
+fn an_update_leaves_an_entry_ephemeral_or_permanent_as_it_was() {
+    let stores = [(); 2].map(|()| swimlist::InfoStore::new());
+    let (mut cluster, nodes) =
+        formed_with(1, stores.iter().map(|it| Setup::new().delegate(it.clone())));
+    stores[0].add_ephemeral_info("ephemeral", "old", None).unwrap();
+    stores[0].add_info("permanent", "old", None).unwrap();
+    let keys = ["ephemeral", "permanent", "new"];
+    for key in keys {
+        stores[0].update_info(key, None, |_| "new").unwrap();
+    }
+    cluster.run_for(secs(1));
+    assert!(keys.iter().all(|key| stores[1].get_info(key).unwrap().value() == b"new"));
+    cluster.leave(nodes[0]);
+    cluster.run_for(secs(1));
+    assert_eq!(keys.map(|key| stores[1].get_info(key).is_some()), [false, true, true]);
+}
