@@ -14,6 +14,14 @@ const SHUTTING_DOWN: &str = "this node is shutting down";
 const VERSION: &str = "incompatible versions: ";
 const KEY: &str = "cannot decrypt: ";
 
+/// How Go's errors about keys begin. Its older releases write them with a capital.
+const GO_KEY: [&str; 4] = [
+    "no installed keys could decrypt",
+    "remote state is encrypted",
+    "encryption is configured but",
+    "unsupported encryption version",
+];
+
 /// The text for a request that was understood and will not be served.
 pub(crate) fn text_of(cause: &Cause) -> String {
     match cause {
@@ -23,7 +31,9 @@ pub(crate) fn text_of(cause: &Cause) -> String {
         Cause::NoDelegate => NO_DELEGATE.to_owned(),
         Cause::ShuttingDown => SHUTTING_DOWN.to_owned(),
         Cause::Version(detail) => format!("{VERSION}{detail}"),
-        Cause::Rejected(reason) => reason.clone(),
+        Cause::Rejected(reason) if matches!(cause_of(reason), Cause::Rejected(_)) => reason.clone(),
+        // A delegate's own words must not pass for one of the fixed wordings.
+        Cause::Rejected(reason) => format!("a delegate says: {reason}"),
         other => other.to_string(),
     }
 }
@@ -52,6 +62,8 @@ pub(crate) fn printable(text: &str) -> String {
 /// Maps a peer's error text back to a cause.
 pub(crate) fn cause_of(text: &str) -> Cause {
     let text: String = printable(text);
+    let lower_case: String = text.to_lowercase();
+    let is_about_keys: bool = GO_KEY.iter().chain([&KEY]).any(|it| lower_case.starts_with(it));
     match (text.as_str(), text.strip_prefix(VERSION)) {
         (BUSY, _) => Cause::Busy,
         (ITSELF, _) => Cause::Itself,
@@ -59,10 +71,7 @@ pub(crate) fn cause_of(text: &str) -> Cause {
         (NO_DELEGATE, _) => Cause::NoDelegate,
         (SHUTTING_DOWN, _) => Cause::ShuttingDown,
         (_, Some(detail)) => Cause::Version(detail.to_owned()),
-        // This matches both our own wording and Go's.
-        _ if text.contains("encrypt") || text.contains("decrypt") => {
-            Cause::Key(format!("it says: {text}"))
-        }
+        _ if is_about_keys => Cause::Key(format!("it says: {text}")),
         _ => Cause::Rejected(text),
     }
 }
@@ -70,6 +79,15 @@ pub(crate) fn cause_of(text: &str) -> Cause {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_delegates_refusal_is_shown_whatever_it_says() {
+        for reason in ["peers must encrypt their disks", BUSY, KEY, GO_KEY[0], VERSION] {
+            let cause = cause_of(&text_of(&Cause::Rejected(reason.to_owned())));
+            assert!(matches!(&cause, Cause::Rejected(text) if text.ends_with(reason)), "{cause:?}");
+        }
+        assert!(matches!(cause_of("No installed keys could decrypt the message"), Cause::Key(_)));
+    }
 
     #[test]
     fn a_cause_survives_the_trip_as_text() {
