@@ -76,6 +76,7 @@ use self::engine::{Delivery, Engine};
 use self::error::not_in_cluster;
 use self::incoming::{ReceivedQuery, Subscribers};
 use self::keys::KeyQuery;
+use self::message::Message;
 use self::message::{Body, SlotEvent, State};
 use self::sender::ReturnAddress;
 use self::vivaldi::{Coordinate, Vivaldi};
@@ -329,7 +330,12 @@ impl Delegate for Serf {
         self.with_engine(cx, |engine| engine.on_message(cx, &message, Duration::ZERO));
     }
 
+    /// On the named channel, replies to queries come as requests. Nothing else does.
     fn on_request(&self, cx: &Context, request: Request) {
+        let is_reply = matches!(Message::decode(request.payload()), Ok(Message::Reply(_)));
+        if self.0.config.is_shared || !is_reply {
+            return request.refuse("its delegate is Serf's, which takes no requests");
+        }
         self.with_engine(cx, |engine| engine.on_message(cx, request.payload(), Duration::ZERO));
         request.reply(Bytes::new());
     }

@@ -120,3 +120,14 @@ fn a_bad_query_and_a_late_or_large_answer_are_errors() {
     pool.cluster.run_for(secs(4));
     assert!(matches!(query.respond(""), Err(SerfError::QueryClosed)));
 }
+
+#[test]
+fn a_request_to_serfs_delegate_is_refused() {
+    let channels = [swimlist::Channel::SHARED, swimlist::Channel::named("swimlist.serf")];
+    for (config, channel) in both_channels().iter().zip(channels) {
+        let Pool { mut cluster, nodes, .. } = Pool::new(1, config, 2);
+        let request = cluster.context_on(nodes[0], channel).request("n1", "hello");
+        let result = cluster.block_on(secs(5), request).unwrap();
+        assert!(matches!(result, Err(swimlist::Error::Refused { .. })), "{result:?}");
+    }
+}
