@@ -99,7 +99,7 @@ impl Context {
             .map_or_else(|| Box::pin(async { Err(Error::Stopped) }) as Later<T>, begin)
     }
 
-    /// This node's wall clock, which may be wrong and may jump.
+    /// This node's wall clock, which may be wrong and may jump. It follows tokio's paused clock.
     pub fn wall_clock(&self) -> SystemTime {
         self.clocks.wall_clock()
     }

@@ -1,6 +1,6 @@
 //! Tokio's clock, as the protocol sees it.
 
-use std::sync::mpsc;
+use std::sync::{LazyLock, mpsc};
 use std::time::{Duration, SystemTime};
 
 use tokio::sync::Notify;
@@ -41,7 +41,12 @@ impl Clocks for Clock {
     }
 
     fn wall_clock(&self) -> SystemTime {
-        SystemTime::now()
+        // One pair for the whole process, so that the nodes of a test agree.
+        static ANCHOR: LazyLock<(SystemTime, std::time::Instant)> =
+            LazyLock::new(|| (SystemTime::now(), std::time::Instant::now()));
+        let Some(now) = test_clock() else { return SystemTime::now() };
+        let (wall, anchor) = *ANCHOR;
+        wall + now.saturating_duration_since(anchor) - anchor.saturating_duration_since(now)
     }
 }
 
@@ -57,11 +62,16 @@ impl Runtime for Clock {
 /// Tokio jumps to the next timer whenever it has no task to run and no blocking task in progress. It
 /// does not know of the delegates' threads, so every call on them would seem to take for ever.
 pub(super) fn hold_test_clock() -> Option<impl Send + use<>> {
-    let (before, now, after) =
-        (std::time::Instant::now(), Instant::now(), std::time::Instant::now());
-    (!(before..=after).contains(&now.into_std())).then(|| {
+    test_clock().map(|_| {
         let (hold, released) = mpsc::channel::<()>();
         tokio::task::spawn_blocking(move || released.recv_timeout(LONGEST_HOLD));
         hold
     })
+}
+
+/// The time on tokio's clock, if a test has paused that and so parted it from the real one.
+fn test_clock() -> Option<std::time::Instant> {
+    let (before, now, after) =
+        (std::time::Instant::now(), Instant::now().into_std(), std::time::Instant::now());
+    (!(before..=after).contains(&now)).then_some(now)
 }

@@ -56,3 +56,12 @@ async fn updates_from_many_threads_lose_no_count() {
     });
     assert_eq!(add_one(), 8001);
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_wall_clock_follows_the_paused_one() {
+    let (list, _store) = start("a", MemoryNetwork::new().transport(), &[]).await;
+    let cx = list.context(swimlist::Channel::SHARED);
+    let (wall, start) = (cx.wall_clock(), tokio::time::Instant::now());
+    tokio::time::sleep(std::time::Duration::from_secs(60)).await;
+    assert_eq!(cx.wall_clock().duration_since(wall).unwrap(), start.elapsed());
+}
