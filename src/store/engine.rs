@@ -454,7 +454,7 @@ impl Engine {
         status: &PeerStatus,
     ) {
         let Some(request) = self.server.resolve(peer, request) else { return };
-        self.readiness.on_pulled_by(peer);
+        self.readiness.on_pulled_by(peer, status);
         self.flushes
             .on_pull(peer, status, replica.now(), |origin, seen| request.has_seen(origin, seen));
         let chunk = self.server.on_pull(replica, self.outbox.stats_mut(), peer, &request);

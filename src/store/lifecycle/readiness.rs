@@ -59,6 +59,8 @@ struct Survey {
     checked: BTreeMap<Arc<str>, Checked>,
     /// The members that we have started a pull from since the last tick.
     asked: BTreeSet<Box<str>>,
+    /// The status in the latest pull of each peer since the last tick.
+    pullers: BTreeMap<Arc<str>, PeerStatus>,
     /// The unsynced peer that makes the survey instead of us. It is reset at each tick.
     surveyor: Option<Arc<str>>,
     unanswered_pulls: BTreeMap<Arc<str>, u8>,
@@ -81,6 +83,7 @@ impl Survey {
             seed: seed.map(Box::from),
             checked: BTreeMap::new(),
             asked: BTreeSet::new(),
+            pullers: BTreeMap::new(),
             surveyor: None,
             unanswered_pulls: BTreeMap::new(),
             failed: None,
@@ -146,6 +149,7 @@ impl Readiness {
     pub(crate) fn on_tick(&mut self) {
         if let Some(survey) = &mut self.survey {
             survey.asked.clear();
+            survey.pullers.clear();
             survey.surveyor = None;
         }
     }
@@ -161,12 +165,14 @@ impl Readiness {
         }
     }
 
-    /// Allows another pull from a peer that is pulling from us, since its status may have changed.
-    pub(crate) fn on_pulled_by(&mut self, peer: &str) {
+    /// Allows another pull from a peer that is pulling from us, if its status has changed. Without
+    /// that condition, two stores would set off each other's pulls without a pause.
+    pub(crate) fn on_pulled_by(&mut self, peer: &Arc<str>, status: &PeerStatus) {
         if let Some(survey) = &mut self.survey
             && survey.surveyor.is_none()
+            && survey.pullers.insert(peer.clone(), *status) != Some(*status)
         {
-            survey.asked.remove(peer);
+            survey.asked.remove(&**peer);
         }
     }
 
@@ -195,7 +201,7 @@ impl Readiness {
                 // Delegates that refuse members can keep two lists different forever, so time out.
                 let same_members =
                     now >= survey.started + self.wait || theirs.members == neighbours().digest;
-                if theirs.searching || !same_members {
+                if (theirs.searching && !self.has_synced) || !same_members {
                     survey.reason = format!("{peer:?} is new too, and may yet find more members");
                     return;
                 }
@@ -257,7 +263,8 @@ impl Readiness {
 
     /// Takes the survey one step further. Call it while no pull is running.
     pub(crate) fn advance(&mut self, neighbours: &Neighbours, now: Time) -> Option<ReadinessStep> {
-        let (wait, is_searching) = (self.wait, self.is_searching());
+        // A store that has synced has found its cluster, so it does not wait for other seeds.
+        let (wait, is_searching) = (self.wait, self.is_searching() && !self.has_synced);
         let survey = self.survey.as_mut()?;
         let unchecked =
             || neighbours.peers.iter().filter(|peer| !survey.checked.contains_key(&***peer));
@@ -298,5 +305,27 @@ impl Readiness {
 
     fn finish(&mut self) {
         (self.has_synced, self.founder, self.survey) = (true, false, None);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_peers_pulls_set_off_one_of_ours_only_when_its_status_is_new() {
+        let mut readiness = Readiness::new("a", Duration::from_secs(30), Time::ZERO);
+        let neighbours = Neighbours {
+            peers: vec!["b".into()],
+            suspects: Vec::new(),
+            has_non_peers: false,
+            digest: 0,
+        };
+        let pulls_back = [true, true, true, false].map(|searching| {
+            let unsynced = Unsynced { searching, founder: false, members: 0 };
+            readiness.on_pulled_by(&"b".into(), &PeerStatus::new(false, false, Some(unsynced)));
+            readiness.advance(&neighbours, Time::ZERO).is_some()
+        });
+        assert_eq!(pulls_back, [true, false, false, true]);
     }
 }

@@ -253,3 +253,21 @@ fn nodes_that_start_together_in_a_line_of_seeds_are_soon_ready() {
         assert!(s.stores.iter().all(|store| store.get_info("key").is_some()));
     }
 }
+
+#[test]
+fn synced_stores_that_join_each_other_are_soon_ready_despite_dead_seeds() {
+    let mut s = Stores::empty(1);
+    for seeds in [None, Some(0), None, Some(2)] {
+        s.start(seeds);
+    }
+    s.all_sync(secs(5), 0);
+    let before = s.total(|stats| stats.pulls());
+    for (index, other) in [(0, 2), (2, 0)] {
+        s.add(index, &index.to_string(), "");
+        s.cluster.add_seeds(s.nodes[index], [addr(100), addr(other)]).unwrap();
+    }
+    s.cluster.run_for(secs(3));
+    assert!(s.cluster.is_converged() && s.stores.iter().all(InfoStore::is_ready));
+    let pulls = s.total(|stats| stats.pulls()) - before;
+    assert!(pulls < 20, "{pulls}");
+}
