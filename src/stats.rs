@@ -2,6 +2,37 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+/// Defines a public struct of counters and gauges, with a method to read each.
+macro_rules! snapshot {
+    (
+        $(#[$attribute:meta])+ struct $name:ident;
+        counters { $($(#[doc = $counter_doc:literal])+ $counter:ident,)+ }
+        gauges { $($(#[doc = $gauge_doc:literal])+ $gauge:ident,)+ }
+    ) => {
+        $(#[$attribute])+
+        pub struct $name {
+            $(pub(crate) $counter: u64,)+
+            $(pub(crate) $gauge: usize,)+
+        }
+
+        impl $name {
+            $($(#[doc = $counter_doc])+ pub fn $counter(&self) -> u64 { self.$counter })+
+            $($(#[doc = $gauge_doc])+ pub fn $gauge(&self) -> usize { self.$gauge })+
+
+            /// Every counter, under the name of its method.
+            pub fn counters(&self) -> impl Iterator<Item = (&'static str, u64)> + use<> {
+                [$((stringify!($counter), self.$counter)),+].into_iter()
+            }
+
+            /// Every gauge, under the name of its method.
+            pub fn gauges(&self) -> impl Iterator<Item = (&'static str, usize)> + use<> {
+                [$((stringify!($gauge), self.$gauge)),+].into_iter()
+            }
+        }
+    };
+}
+pub(crate) use snapshot;
+
 macro_rules! stats {
     (
         counters { $($(#[doc = $counter_doc:literal])+ $variant:ident => $counter:ident,)+ }
@@ -29,40 +60,17 @@ macro_rules! stats {
             $(pub(crate) $gauge: usize,)+
         }
 
-        /// A snapshot of a node's counters, which only grow, and gauges, which are present sizes.
-        #[derive(Clone, Debug)]
-        pub struct Stats {
-            $($counter: u64,)+
-            gauges: Gauges,
+        snapshot! {
+            /// A snapshot of a node's counters, which only grow, and gauges, which are present sizes.
+            #[derive(Clone, Debug)]
+            struct Stats;
+            counters { $($(#[doc = $counter_doc])+ $counter,)+ }
+            gauges { $($(#[doc = $gauge_doc])+ $gauge,)+ }
         }
 
         impl Stats {
             pub(crate) fn new(counters: &Counters, gauges: Gauges) -> Stats {
-                Stats { $($counter: counters.get(Counter::$variant),)+ gauges }
-            }
-
-            $(
-                $(#[doc = $counter_doc])+
-                pub fn $counter(&self) -> u64 {
-                    self.$counter
-                }
-            )+
-
-            $(
-                $(#[doc = $gauge_doc])+
-                pub fn $gauge(&self) -> usize {
-                    self.gauges.$gauge
-                }
-            )+
-
-            /// Every counter, under the name of its method.
-            pub fn counters(&self) -> impl Iterator<Item = (&'static str, u64)> + use<> {
-                [$((stringify!($counter), self.$counter)),+].into_iter()
-            }
-
-            /// Every gauge, under the name of its method.
-            pub fn gauges(&self) -> impl Iterator<Item = (&'static str, usize)> + use<> {
-                [$((stringify!($gauge), self.gauges.$gauge)),+].into_iter()
+                Stats { $($counter: counters.get(Counter::$variant),)+ $($gauge: gauges.$gauge,)+ }
             }
         }
     };

@@ -1,46 +1,9 @@
 //! A store's counters and gauges.
 
-macro_rules! store_stats {
-    (
-        counters { $($(#[doc = $counter_doc:literal])+ $counter:ident,)+ }
-        gauges { $($(#[doc = $gauge_doc:literal])+ $gauge:ident,)+ }
-    ) => {
-        /// A snapshot of a store's counters, which only grow, and gauges, which are present sizes.
-        #[derive(Clone, Debug, Default)]
-        pub struct StoreStats {
-            $(pub(super) $counter: u64,)+
-            $(pub(super) $gauge: usize,)+
-        }
-
-        impl StoreStats {
-            $(
-                $(#[doc = $counter_doc])+
-                pub fn $counter(&self) -> u64 {
-                    self.$counter
-                }
-            )+
-
-            $(
-                $(#[doc = $gauge_doc])+
-                pub fn $gauge(&self) -> usize {
-                    self.$gauge
-                }
-            )+
-
-            /// Every counter, under the name of its method.
-            pub fn counters(&self) -> impl Iterator<Item = (&'static str, u64)> + use<> {
-                [$((stringify!($counter), self.$counter)),+].into_iter()
-            }
-
-            /// Every gauge, under the name of its method.
-            pub fn gauges(&self) -> impl Iterator<Item = (&'static str, usize)> + use<> {
-                [$((stringify!($gauge), self.$gauge)),+].into_iter()
-            }
-        }
-    };
-}
-
-store_stats! {
+crate::stats::snapshot! {
+    /// A snapshot of a store's counters, which only grow, and gauges, which are present sizes.
+    #[derive(Clone, Debug, Default)]
+    struct StoreStats;
     counters {
         /// Entries handed to the node to send. One that is gossiped counts once.
         infos_sent,
