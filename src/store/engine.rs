@@ -66,7 +66,7 @@ impl Engine {
             has_rival: false,
             next_event_poll: started,
             outbox: StoreOutbox::new(cx.clone()),
-            local: LocalWriter::new(cx.clone()),
+            local: LocalWriter::default(),
             summaries: Summaries::default(),
             pulls: Pulls::default(),
             server: PullServer::default(),
@@ -128,8 +128,8 @@ impl Engine {
         self.outbox.stats()
     }
 
-    pub(super) fn take_warning(&mut self) -> Option<String> {
-        self.outbox.take_warning()
+    pub(super) fn take_warnings(&mut self) -> Vec<String> {
+        self.outbox.take_warnings()
     }
 
     /// Makes a local write. `value` is empty for a tombstone.
@@ -210,7 +210,7 @@ impl Engine {
                 self.outbox.send_reliable(&peer, &summary::prompt(replica));
             }
         }
-        self.pulls.start_next(&self.cx, replica, &mut self.outbox);
+        self.pulls.start_next(replica, &mut self.outbox);
         if self.is_leaving() || !self.readiness.is_surveying() || !self.pulls.is_idle(replica) {
             return;
         }
@@ -218,7 +218,7 @@ impl Engine {
             None => {}
             Some(ReadinessStep::PullFrom(peer)) => {
                 self.pulls.want_all(&peer);
-                self.pulls.start_next(&self.cx, replica, &mut self.outbox);
+                self.pulls.start_next(replica, &mut self.outbox);
             }
             Some(ReadinessStep::NotifySynced { peers, missed_seed }) => {
                 if missed_seed {
@@ -259,7 +259,7 @@ impl Engine {
         self.server.expire(now);
         self.readiness.on_tick();
         self.poll(replica);
-        self.summaries.on_tick(&self.cx, replica, &mut self.outbox);
+        self.summaries.on_tick(replica, &mut self.outbox);
 
         if self.sentinel.poll_rejoin(replica) {
             self.cx.rejoin();
@@ -319,8 +319,7 @@ impl Engine {
     }
 
     pub(super) fn on_message(&mut self, replica: &mut Replica, from: &str, bytes: &[u8]) {
-        let Some((message, status)) =
-            inbound::decode(&self.cx, replica, &mut self.outbox, from, bytes)
+        let Some((message, status)) = inbound::decode(replica, &mut self.outbox, from, bytes)
         else {
             return;
         };
@@ -343,7 +342,7 @@ impl Engine {
                 return self.start_due_work(replica);
             }
         }
-        self.pulls.start_next(&self.cx, replica, &mut self.outbox);
+        self.pulls.start_next(replica, &mut self.outbox);
     }
 
     /// Applies a write that `sender` broadcast `age` ago.
@@ -357,13 +356,13 @@ impl Engine {
         if sender == self.cx.local_name() {
             return self.outbox.on_echo();
         }
-        let decoded = inbound::decode(&self.cx, replica, &mut self.outbox, sender, bytes);
+        let decoded = inbound::decode(replica, &mut self.outbox, sender, bytes);
         let Some((StoreMessage::Write(mut batch), _)) = decoded else { return };
         for ttl in batch.writes.iter_mut().filter_map(|write| write.ttl.as_mut()) {
             *ttl = ttl.saturating_sub(age.as_millis() as u64);
         }
         self.on_writes(replica, &sender.into(), &batch, !self.cx.broadcast_reaches_all());
-        self.pulls.start_next(&self.cx, replica, &mut self.outbox);
+        self.pulls.start_next(replica, &mut self.outbox);
     }
 
     /// The node missed some broadcasts, so compare digests soon, which leads to a pull of them.
@@ -390,11 +389,7 @@ impl Engine {
 
             // The peer is pulling from us.
             StoreMessage::Compare { session, buckets } => {
-                let buckets =
-                    self.server.on_compare(replica, outbox.stats_mut(), from, session, &buckets);
-                let matched = buckets.is_empty();
-                outbox.send_reliable(from, &StoreMessage::Differ { session, buckets });
-                if matched {
+                if self.server.on_compare(replica, outbox, from, session, &buckets) {
                     self.on_matched(replica, from, &status);
                 }
             }
@@ -430,11 +425,9 @@ impl Engine {
     fn answer_early_request(&mut self, replica: &mut Replica, peer: &str) {
         let Some(bytes) = self.early_requests.take(peer) else { return };
         let (peer, outbox) = (Arc::<str>::from(peer), &mut self.outbox);
-        match inbound::decode(&self.cx, replica, outbox, &peer, &bytes) {
+        match inbound::decode(replica, outbox, &peer, &bytes) {
             Some((StoreMessage::Compare { session, buckets }, _)) => {
-                let buckets =
-                    self.server.on_compare(replica, outbox.stats_mut(), &peer, session, &buckets);
-                outbox.send_reliable(&peer, &StoreMessage::Differ { session, buckets });
+                self.server.on_compare(replica, outbox, &peer, session, &buckets);
             }
             Some((StoreMessage::Pull(request), _)) => {
                 if let Some(request) = self.server.resolve(&peer, request) {
@@ -559,8 +552,8 @@ impl Engine {
         batch: &Batch<'_>,
         write: &Write<'_>,
     ) -> Result<Arc<Entry>, Rejection> {
-        let entry = inbound::admit(&self.cx, replica, &mut self.outbox, from, batch, write)?;
-        self.pulls.shorten_path(&self.cx, replica, self.outbox.stats_mut(), &entry);
+        let entry = inbound::admit(replica, &mut self.outbox, from, batch, write)?;
+        self.pulls.shorten_path(replica, &mut self.outbox, &entry);
         self.local.override_earlier_life(replica, &mut self.outbox, &entry);
         replica.apply(entry).ok_or(Rejection::Stale)
     }
@@ -570,7 +563,8 @@ impl Engine {
         for writer in ephemeral::writers(replica, which) {
             replica.set_present(writer.id, self.cx.member(&writer.name).is_some());
             // During a name conflict, a writer with our name may be another running node.
-            if self.local.is_earlier_life(&writer) && !self.cx.join_status().has_rival() {
+            let is_ours: bool = self.local.is_earlier_life(self.cx.local_name(), &writer);
+            if is_ours && !self.cx.join_status().has_rival() {
                 self.local.remove_ephemerals(replica, &mut self.outbox, writer.id);
             } else {
                 ephemeral::remove_if_overdue(replica, writer.id);

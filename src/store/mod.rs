@@ -330,15 +330,13 @@ impl InfoStore {
         let result = action(&mut state);
         let has_progressed = before != state.engine.as_ref().map(Engine::progress);
         let wakers = state.replica.take_wakers();
-        let warning = state.engine.as_mut().and_then(Engine::take_warning);
+        let warnings = state.engine.as_mut().map(Engine::take_warnings);
         drop(state);
         wakers.into_iter().for_each(Waker::wake);
         if has_progressed {
             self.0.progressed.notify_waiters();
         }
-        if let Some(text) = warning {
-            log_warning(&text);
-        }
+        warnings.iter().flatten().for_each(|text| log_warning(text));
         result
     }
 

@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::outbox::StoreOutbox;
-use crate::Context;
 use crate::store::data::{Entry, Kind, OriginId, Replica, Stamp};
 use crate::store::wire::{Batch, PeerStatus, StoreMessage, Write};
 use crate::time::Time;
@@ -23,14 +22,13 @@ pub(crate) enum Rejection {
 
 /// Decodes and counts a message. A corrupt one is reported and dropped.
 pub(crate) fn decode<'a>(
-    cx: &Context,
     replica: &Replica,
     outbox: &mut StoreOutbox,
     from: &str,
     bytes: &'a [u8],
 ) -> Option<(StoreMessage<'a>, PeerStatus)> {
     outbox.stats_mut().bytes_received += bytes.len() as u64;
-    match StoreMessage::decode(bytes, Stamp::upper_bound(cx.wall_clock())) {
+    match StoreMessage::decode(bytes, Stamp::upper_bound(outbox.cx.wall_clock())) {
         Ok((message, status)) => {
             outbox.stats_mut().infos_received += message.write_count();
             Some((message, status))
@@ -53,7 +51,6 @@ pub(crate) fn is_too_fragmented(replica: &Replica, id: OriginId) -> bool {
 /// Turns a write that is new and within the limits into an entry for [`Replica::apply`], and adds
 /// its origin to the replica.
 pub(crate) fn admit(
-    cx: &Context,
     replica: &mut Replica,
     outbox: &mut StoreOutbox,
     from: &Arc<str>,
@@ -77,7 +74,7 @@ pub(crate) fn admit(
     let (writer, kind) = (origin.writer.clone(), write.kind());
     // A writer's presence is tracked only while it has ephemeral entries, so it may be out of date.
     if kind == Kind::Ephemeral && !origin.has_ephemerals() {
-        replica.set_present(writer.id, cx.member(&writer.name).is_some());
+        replica.set_present(writer.id, outbox.cx.member(&writer.name).is_some());
     }
     let hops = write.hops.saturating_add(1);
     let stats = outbox.stats_mut();

@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use super::outbox::StoreOutbox;
-use crate::Context;
 use crate::store::data::watch::Change;
 use crate::store::data::{Entry, Kind, Origin, OriginId, Replica, Stamp, Writer};
 use crate::store::error::StoreError;
@@ -12,9 +11,8 @@ use crate::time::Time;
 /// Stamps, numbers and publishes this node's writes, and corrects entries from its earlier lives.
 ///
 /// Invariant: writes under `origin` are numbered from zero without gaps, and no number is reused.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct LocalWriter {
-    cx: Context,
     /// The origin that local writes go under. It is chosen at the first of them.
     origin: Option<OriginId>,
     /// Writes numbered below this were made before the store first synced, when its clock had not
@@ -23,10 +21,6 @@ pub(crate) struct LocalWriter {
 }
 
 impl LocalWriter {
-    pub(crate) fn new(cx: Context) -> LocalWriter {
-        LocalWriter { cx, origin: None, unsynced_below: 0 }
-    }
-
     #[cfg(feature = "fuzzing")]
     pub(crate) fn origin(&self) -> Option<OriginId> {
         self.origin
@@ -45,7 +39,7 @@ impl LocalWriter {
         replica.check_limits(key, (kind != Kind::Tombstone).then_some(value), 0)?;
         // Skip one stamp. `override_earlier_life` and `remove_ephemerals` use the stamp just after
         // the entry that they replace, and that must not tie with a later write by the user.
-        let stamp = Stamp::at(self.cx.wall_clock()).max(replica.max_stamp().next().next());
+        let stamp = Stamp::at(outbox.cx.wall_clock()).max(replica.max_stamp().next().next());
         let deadline = ttl.map_or(Time::NEVER, |ttl| replica.now() + ttl);
         self.commit(replica, outbox, Draft { key, value, kind, stamp, deadline })
     }
@@ -57,8 +51,8 @@ impl LocalWriter {
     }
 
     /// Whether `writer` is this node before a restart.
-    pub(crate) fn is_earlier_life(&self, writer: &Writer) -> bool {
-        &*writer.name == self.cx.local_name() && self.origin != Some(writer.id)
+    pub(crate) fn is_earlier_life(&self, local_name: &str, writer: &Writer) -> bool {
+        &*writer.name == local_name && self.origin != Some(writer.id)
     }
 
     /// Repeats one of our writes with a later stamp, if `incoming` is from an earlier life of this
@@ -72,7 +66,7 @@ impl LocalWriter {
         outbox: &mut StoreOutbox,
         incoming: &Entry,
     ) {
-        if &*incoming.writer.name != self.cx.local_name() {
+        if &*incoming.writer.name != outbox.cx.local_name() {
             return;
         }
         let Some(ours) = replica.held(incoming.key()) else { return };
@@ -126,8 +120,8 @@ impl LocalWriter {
         };
         // If the replica has forgotten our origin, its numbering is lost, so we start a new one.
         let remembered = self.origin.filter(|id| replica.origin(*id).is_some());
-        let id = *self.origin.insert(remembered.unwrap_or_else(|| OriginId(self.cx.random())));
-        let origin = replica.origin_or_insert(id, self.cx.local_name())?;
+        let id = *self.origin.insert(remembered.unwrap_or_else(|| OriginId(outbox.cx.random())));
+        let origin = replica.origin_or_insert(id, outbox.cx.local_name())?;
         let entry = Entry {
             data: [key.as_bytes(), value].concat().into(),
             key_len: key.len() as u32,
@@ -165,7 +159,7 @@ mod tests {
     fn only_a_write_from_before_the_first_sync_overrides_an_earlier_life() {
         let (_cluster, cx, _) = two_nodes();
         let (mut replica, mut outbox) = (empty_replica(), StoreOutbox::new(cx.clone()));
-        let mut local = LocalWriter::new(cx.clone());
+        let mut local = LocalWriter::default();
         local.write(&mut replica, &mut outbox, "before", b"new", Kind::Value, None).unwrap();
         local.mark_unsynced(&replica);
         local.write(&mut replica, &mut outbox, "after", b"new", Kind::Value, None).unwrap();

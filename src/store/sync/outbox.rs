@@ -1,8 +1,8 @@
 //! Everything that leaves the store: messages, broadcasts, gossip, counters and warnings.
 
 use std::fmt::Display;
-use std::slice;
 use std::sync::Arc;
+use std::{mem, slice};
 
 use super::echo::Echo;
 use crate::store::data::{Entry, OriginId, Replica};
@@ -22,13 +22,13 @@ const GOSSIP_BACKLOG: usize = 32;
 /// digests are next compared.
 #[derive(Debug)]
 pub(crate) struct StoreOutbox {
-    cx: Context,
+    pub(super) cx: Context,
     /// What the store says about itself in each message to one peer.
     status: PeerStatus,
     stats: StoreStats,
     echo: Echo,
-    /// Logging runs user code, so a warning waits here until the store's lock is released.
-    warning: Option<String>,
+    /// Logging runs user code, so warnings wait here until the store's lock is released.
+    warnings: Vec<String>,
     throttle: Throttle,
 }
 
@@ -39,7 +39,7 @@ impl StoreOutbox {
             status: PeerStatus::UNSTATED,
             stats: StoreStats::default(),
             echo: Echo::default(),
-            warning: None,
+            warnings: Vec::new(),
             throttle: Throttle::default(),
         }
     }
@@ -120,17 +120,17 @@ impl StoreOutbox {
     /// Queues a warning, subject to a rate limit.
     pub(crate) fn warn(&mut self, now: Time, text: impl Display) {
         if self.throttle.admit(now) {
-            self.warning = Some(text.to_string());
+            self.warnings.push(text.to_string());
         }
     }
 
     /// Queues a warning without the rate limit, for an event that is reported only once.
     pub(crate) fn warn_always(&mut self, text: impl Display) {
-        self.warning = Some(text.to_string());
+        self.warnings.push(text.to_string());
     }
 
-    pub(crate) fn take_warning(&mut self) -> Option<String> {
-        self.warning.take()
+    pub(crate) fn take_warnings(&mut self) -> Vec<String> {
+        mem::take(&mut self.warnings)
     }
 
     /// Puts a message in the gossip queue under `key`, and returns whether it went in.

@@ -19,9 +19,7 @@ use std::time::Duration;
 
 use super::outbox::StoreOutbox;
 use super::pause::{RefusalPause, Refused};
-use crate::Context;
 use crate::store::data::{Entry, Origin, OriginId, Replica};
-use crate::store::stats::StoreStats;
 use crate::store::wire::{
     MAX_BUCKETS, PeerStatus, PullRequest, SESSION_TIMEOUT, Session, SnapshotInfo, StoreMessage,
     Write,
@@ -133,9 +131,8 @@ impl Pulls {
     /// If `entry` came over too many hops, puts a pull from its writer at the front of the queue.
     pub(crate) fn shorten_path(
         &mut self,
-        cx: &Context,
         replica: &Replica,
-        stats: &mut StoreStats,
+        outbox: &mut StoreOutbox,
         entry: &Entry,
     ) {
         if entry.hops <= replica.config().max_hops || replica.now() < self.next_direct_pull {
@@ -143,8 +140,8 @@ impl Pulls {
         }
         self.next_direct_pull = replica.now() + DIRECT_PULL_INTERVAL;
         let writer = &*entry.writer.name;
-        if writer != cx.local_name() && cx.member(writer).is_some() {
-            stats.direct_pulls += 1;
+        if writer != outbox.cx.local_name() && outbox.cx.member(writer).is_some() {
+            outbox.stats_mut().direct_pulls += 1;
             self.wanted.truncate(MAX_WANTED - 1);
             self.wanted.push_front(WantedPull { peer: writer.into(), write: None, direct: true });
         }
@@ -205,7 +202,7 @@ impl Pulls {
     }
 
     /// Starts the first queued pull that is still needed, unless another is making progress.
-    pub(crate) fn start_next(&mut self, cx: &Context, replica: &Replica, outbox: &mut StoreOutbox) {
+    pub(crate) fn start_next(&mut self, replica: &Replica, outbox: &mut StoreOutbox) {
         let now = replica.now();
         if !self.may_start(replica) {
             return;
@@ -216,7 +213,7 @@ impl Pulls {
             if arrived || open.is_some_and(|pull| pull.heard_within(MAX_CHUNK_WAIT, now)) {
                 continue;
             }
-            let pull = OpenPull::new(peer, cx.random() as Session, replica);
+            let pull = OpenPull::new(peer, outbox.cx.random() as Session, replica);
             if outbox.send_reliable(&pull.peer, &self.first_message(replica, &pull, direct)) {
                 return self.keep_open(now, pull);
             }
@@ -381,7 +378,7 @@ mod tests {
         let (mut replica, mut outbox) = (empty_replica(), StoreOutbox::new(cx.clone()));
         let mut pulls = Pulls::default();
         pulls.want_all(&peer);
-        pulls.start_next(&cx, &replica, &mut outbox);
+        pulls.start_next(&replica, &mut outbox);
         let session = pulls.session_with(&peer).unwrap();
 
         assert!(
@@ -398,10 +395,10 @@ mod tests {
         let finished = pulls.end_chunk(replica.now(), pull, Some(end)).unwrap();
         assert_eq!((&*finished.peer, finished.complete), (&*peer, false));
 
-        pulls.start_next(&cx, &replica, &mut outbox);
+        pulls.start_next(&replica, &mut outbox);
         assert_eq!(pulls.session_with(&peer), None);
         replica.advance(replica.now() + Duration::from_secs(2));
-        pulls.start_next(&cx, &replica, &mut outbox);
+        pulls.start_next(&replica, &mut outbox);
         assert!(pulls.session_with(&peer).is_some());
     }
 
@@ -411,7 +408,7 @@ mod tests {
         let mut pulls = Pulls::default();
         pulls.want_write(&empty_replica(), &peer, ORIGIN, 0);
         assert!(!pulls.is_idle(&empty_replica()));
-        pulls.start_next(&cx, &replica_with(&["key"], b""), &mut StoreOutbox::new(cx.clone()));
+        pulls.start_next(&replica_with(&["key"], b""), &mut StoreOutbox::new(cx.clone()));
         assert!(pulls.is_idle(&empty_replica()));
     }
 
@@ -420,7 +417,7 @@ mod tests {
         let (_cluster, cx, peer) = two_nodes();
         let (replica, mut pulls) = (empty_replica(), Pulls::default());
         pulls.want_all(&peer);
-        pulls.start_next(&cx, &replica, &mut StoreOutbox::new(cx.clone()));
+        pulls.start_next(&replica, &mut StoreOutbox::new(cx.clone()));
         assert!(pulls.expire(replica.now() + SESSION_TIMEOUT / 2).is_empty());
         assert_eq!(pulls.expire(replica.now() + SESSION_TIMEOUT), [Arc::from(peer)]);
         assert!(pulls.is_idle(&empty_replica()));

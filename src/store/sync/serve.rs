@@ -84,26 +84,30 @@ pub(crate) struct OutgoingChunk {
 }
 
 impl PullServer {
-    /// Compares a peer's bucket digests with ours, and returns the buckets that differ.
+    /// Compares a peer's bucket digests with ours, and tells it which differ. Returns whether
+    /// all match.
     pub(crate) fn on_compare(
         &mut self,
         replica: &Replica,
-        stats: &mut StoreStats,
+        outbox: &mut StoreOutbox,
         peer: &str,
         session: Session,
         theirs: &[u32],
-    ) -> Vec<u8> {
+    ) -> bool {
         let count = theirs.len();
         let ours = replica.bucket_digests(count);
         let differs = |bucket: usize| ours[bucket] != theirs[bucket];
         let buckets: Vec<u8> =
             (0..count).filter(|bucket| differs(*bucket)).map(|bucket| bucket as u8).collect();
-        if !buckets.is_empty() {
+        let matched: bool = buckets.is_empty();
+        if !matched {
             let matching = replica.origins().filter(|origin| !differs(origin.bucket(count)));
             let shared = matching.map(|origin| (origin.writer.id, origin.seen.clone())).collect();
-            self.keep(replica.now(), stats, peer, session, ServeState::Compared(shared));
+            let state = ServeState::Compared(shared);
+            self.keep(replica.now(), outbox.stats_mut(), peer, session, state);
         }
-        buckets
+        outbox.send_reliable(peer, &StoreMessage::Differ { session, buckets });
+        matched
     }
 
     /// Works out what the peer has accounted for. Returns `None` if its request relies on a

@@ -3,7 +3,6 @@
 //! This is the store's anti-entropy: it catches every write that broadcast and gossip missed.
 
 use super::outbox::StoreOutbox;
-use crate::Context;
 use crate::store::data::Replica;
 use crate::store::wire::{PeerStatus, StoreMessage};
 use crate::time::Time;
@@ -24,9 +23,9 @@ pub(crate) enum Comparison {
 }
 
 impl Summaries {
-    pub(crate) fn on_tick(&mut self, cx: &Context, replica: &Replica, outbox: &mut StoreOutbox) {
+    pub(crate) fn on_tick(&mut self, replica: &Replica, outbox: &mut StoreOutbox) {
         if replica.now() >= self.next_due
-            && let Some(peer) = cx.random_peers(1).pop()
+            && let Some(peer) = outbox.cx.random_peers(1).pop()
         {
             self.next_due = replica.now() + replica.config().sync_interval;
             outbox.send(peer.name(), &message(replica, false));
