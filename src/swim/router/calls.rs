@@ -69,9 +69,9 @@ impl Swim {
             queued_claims: self.spread.gossip.queued_claims(),
             queued_broadcasts: self.spread.gossip.queued_messages() + self.spread.tree.queued(),
             kept_broadcast_bytes: self.spread.tree.kept_bytes(),
-            health_score: self.detector.health_score() as usize,
-            watchers: self.watch.watcher_count(),
-            watched: self.watch.subject_count(),
+            health_score: self.detector.prober.health_score() as usize,
+            watchers: self.watch.watchers.held_count(),
+            watched: self.watch.subjects.held_count(),
             unreachable: matches!(self.exclusion(), Some(Exclusion::Unreachable { .. })).into(),
             name_taken: matches!(self.exclusion(), Some(Exclusion::NameTaken { .. })).into(),
         }
@@ -87,7 +87,7 @@ impl Swim {
 
     fn announce_update(&mut self, has_changed: bool) {
         if has_changed {
-            let is_lossy: bool = self.detector.has_seen_loss(&self.env);
+            let is_lossy: bool = self.detector.prober.has_seen_loss(&self.env);
             self.spread.announce_update(ctx!(self), is_lossy);
         }
     }
@@ -129,7 +129,7 @@ impl Swim {
     /// run to its end.
     pub(crate) fn cancel(&mut self, ticket: Ticket) {
         self.sleepers.remove(&ticket);
-        self.requests.cancel(ctx!(self), ticket);
+        self.requests.asker.cancel(ctx!(self), ticket);
         let step = self.discovery.cancel(ticket);
         self.on_discovery_steps(step);
     }
@@ -300,8 +300,8 @@ impl Swim {
         to: &str,
         payload: Bytes,
     ) -> Result<Ticket, Error> {
-        let round_trip = self.detector.timely_round_trip(&self.env.config);
-        self.requests.ask(ctx!(self), (channel, to, payload), round_trip)
+        let round_trip = self.detector.prober.timely_round_trip(&self.env.config);
+        self.requests.asker.start(ctx!(self), (channel, to, payload), round_trip)
     }
 
     /// A delegate has answered a request, or refused it for a reason.

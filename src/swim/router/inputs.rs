@@ -43,7 +43,7 @@ impl Swim {
                 Counter::Pauses,
                 format_args!("this node was paused or starved for {pause:.1?}"),
             );
-            self.detector.on_pause();
+            self.detector.prober.on_pause();
             self.members.on_pause(&self.env, pause);
         }
     }
@@ -70,7 +70,7 @@ impl Swim {
         while let Some(applied) = self.members.poll_suspicions(&mut self.env, &mut self.out) {
             self.on_applied(applied);
         }
-        let round_trip = self.detector.timely_round_trip(&self.env.config);
+        let round_trip = self.detector.prober.timely_round_trip(&self.env.config);
         self.spread.poll(ctx!(self), round_trip);
         self.sync.poll_push_pull(ctx!(self));
         self.admission.expire(ctx!(self));
@@ -101,11 +101,11 @@ impl Swim {
     }
 
     fn poll_probe_ticker(&mut self) {
-        while let Some(step) = self.detector.poll_probe(ctx!(self)) {
+        while let Some(step) = self.detector.prober.poll(ctx!(self)) {
             match step {
                 ProbeStep::RoundDue => {
                     if let Some(target) = self.members.next_to_probe(&mut self.env.rng) {
-                        let ping = self.detector.start_probe(&mut self.env, &self.out, target);
+                        let ping = self.detector.prober.start_round(ctx!(self), target);
                         self.send_with_gossip(&ping);
                     }
                 }
@@ -148,7 +148,7 @@ impl Swim {
         self.next_housekeeping = self.env.now() + HOUSEKEEPING_INTERVAL;
         self.members.expire(&self.env);
         self.spread.on_tick(ctx!(self));
-        self.requests.on_tick(&self.env);
+        self.requests.responder.expire(&self.env);
         self.out.notify_all(|_| Notice::Tick);
     }
 
@@ -187,7 +187,7 @@ impl Swim {
                     let finding = self.detector.on_ack(ctx!(self), contact, seq, packet);
                     self.on_ping_result(finding);
                 }
-                Message::Nack { seq } => self.detector.on_nack(seq),
+                Message::Nack { seq } => self.detector.prober.on_nack(seq),
                 Message::Witness { seq, node } => {
                     self.detector.on_witness_request(ctx!(self), back, seq, node)
                 }
@@ -355,7 +355,7 @@ impl Swim {
 
     /// Handles an event on a link. Events on a link that the protocol has closed are ignored.
     pub(crate) fn handle_link(&mut self, ticket: Ticket, event: LinkEvent) {
-        let round_trip = self.detector.round_trip_bound(&self.env.config);
+        let round_trip = self.detector.prober.round_trip_bound(&self.env.config);
         let step = self.watch.on_link_event(ctx!(self), (ticket, event), round_trip);
         self.on_watch_step(step);
     }
@@ -379,10 +379,10 @@ impl Swim {
                 let step = self.sync.on_reply(ctx!(self), reply);
                 self.on_sync_step(step);
             }
-            DialOwner::Watch => self.watch.on_reply(ctx!(self), reply),
+            DialOwner::Watch => self.watch.watchers.on_reply(ctx!(self), reply),
             DialOwner::Tree => self.spread.tree.on_reply(ctx!(self), reply),
             DialOwner::Messenger => self.messenger.on_reply(ctx!(self), reply),
-            DialOwner::Asker(request) => self.requests.on_reply(ctx!(self), request, reply),
+            DialOwner::Asker(request) => self.requests.asker.on_reply(ctx!(self), request, reply),
             DialOwner::Checkup => {
                 let step = self.checkups.on_reply(ctx!(self), reply);
                 self.on_checkup_steps(step);

@@ -158,12 +158,12 @@ impl Swim {
                 self.discovery.on_member_changed(&mut self.env, &member);
                 if !member.state.is_live() {
                     self.messenger.on_departure(ctx!(self), member.name());
-                    self.requests.on_departure(&mut self.out, member.name());
+                    self.requests.asker.on_departure(&mut self.out, member.name());
                 }
                 self.watch.on_member_changed();
                 self.spread.tree.on_member_changed(ctx!(self), &member);
                 if gossip {
-                    let is_lossy: bool = self.detector.has_seen_loss(&self.env);
+                    let is_lossy: bool = self.detector.prober.has_seen_loss(&self.env);
                     self.spread.spread_claim(ctx!(self), member, is_lossy);
                 } else {
                     self.spread.gossip.retract_claim(&member);
@@ -177,7 +177,7 @@ impl Swim {
             }
             Applied::Disputed { newly_accused } => {
                 if newly_accused {
-                    self.detector.on_accused();
+                    self.detector.prober.on_accused();
                     self.reachability.on_accused(&self.env);
                 }
                 self.poll_refutation();
@@ -188,9 +188,7 @@ impl Swim {
 
     fn on_both_applied(&mut self, (first, second): (Applied, Option<Applied>)) {
         self.on_applied(first);
-        if let Some(second) = second {
-            self.on_applied(second);
-        }
+        self.on_applied(second.unwrap_or(Applied::Nothing));
     }
 
     fn poll_refutation(&mut self) {
@@ -272,7 +270,7 @@ impl Swim {
     fn on_watch_step(&mut self, step: Option<WatchStep>) {
         match step {
             None => {}
-            Some(WatchStep::Probe(member)) => self.detector.probe_soon(member),
+            Some(WatchStep::Probe(member)) => self.detector.prober.probe_soon(member),
             Some(WatchStep::PingProcess(CheckPing { target, check, span })) => {
                 self.start_ping(target, PingPurpose::CrashCheck { check, span });
             }
@@ -370,7 +368,7 @@ impl Swim {
             return;
         }
         self.spread.gossip.send_for_drain(ctx!(self));
-        self.drain.handed_over().for_each(|channel| self.requests.close(channel));
+        self.drain.handed_over().for_each(|channel| self.requests.responder.close(channel));
         let load = self.channel_loads();
         for then in self.drain.poll(ctx!(self), load) {
             match then {
@@ -386,7 +384,7 @@ impl Swim {
 
     fn say_goodbye(&mut self) {
         self.members.leave(&mut self.out);
-        self.out.channels().iter().for_each(|channel| self.requests.close(*channel));
+        self.out.channels().iter().for_each(|channel| self.requests.responder.close(*channel));
         self.watch.review(ctx!(self));
         self.spread.gossip.announce_urgently(&mut self.out, &self.members);
         let cancelled = self.discovery.on_leave(&mut self.out);
@@ -408,7 +406,7 @@ impl Swim {
                 sending: messenger.unfinished(channel),
                 undelivered: messenger.undelivered(channel),
                 gossiping: spread.gossip.sendable_on(members, channel),
-                requests: requests.load(channel),
+                requests: requests.responder.load(channel),
                 broadcasts: spread.tree.load(env, members, channel, is_joining),
             };
             (channel, load)

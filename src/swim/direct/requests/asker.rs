@@ -42,7 +42,7 @@ const SHORTEST_WAIT: Duration = Duration::from_millis(20);
 ///
 /// Each is in its recipient's `open` set, and is reported exactly once unless it is cancelled.
 #[derive(Debug, Default)]
-pub(super) struct Asker {
+pub(crate) struct Asker {
     /// This process's random id, chosen at the first request.
     life: Option<u64>,
     /// Due at the next attempt, or at the deadline.
@@ -110,7 +110,8 @@ impl Asker {
         self.to_self.pop_front()
     }
 
-    pub(super) fn start(
+    /// Starts a request. `round_trip` is a high estimate of the round-trip time.
+    pub(crate) fn start(
         &mut self,
         ctx: &mut Ctx<'_>,
         (channel, to, payload): (Channel, &str, Bytes),
@@ -155,7 +156,8 @@ impl Asker {
         Ok(ticket)
     }
 
-    pub(super) fn cancel(&mut self, ctx: &mut Ctx<'_>, ticket: Ticket) {
+    /// Gives up a request that nobody waits for any more.
+    pub(crate) fn cancel(&mut self, ctx: &mut Ctx<'_>, ticket: Ticket) {
         if let Some(request) = self.close(ctx.out, ticket) {
             self.advance(ctx, &request.to);
         }
@@ -185,7 +187,7 @@ impl Asker {
         }
     }
 
-    pub(super) fn on_departure(&mut self, out: &mut Outbox, name: &str) {
+    pub(crate) fn on_departure(&mut self, out: &mut Outbox, name: &str) {
         let Some(recipient) = self.recipients.get(name) else { return };
         let has_been_sent = |ticket: &Ticket| (*ticket, !recipient.unsent.contains(ticket));
         for (ticket, has_been_sent) in recipient.open.iter().map(has_been_sent).collect::<Vec<_>>()
@@ -249,7 +251,7 @@ impl Asker {
         self.advance(ctx, &to);
     }
 
-    pub(super) fn on_reply(&mut self, ctx: &mut Ctx<'_>, ticket: Ticket, reply: DialReply) {
+    pub(crate) fn on_reply(&mut self, ctx: &mut Ctx<'_>, ticket: Ticket, reply: DialReply) {
         self.hang_up(ctx.out, ticket);
         let request = self.requests.get_mut(&ticket).expect("a request outlives its stream");
         let to: NodeName = request.to.clone();

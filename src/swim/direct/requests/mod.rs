@@ -14,7 +14,6 @@ mod responder;
 mod tests;
 
 use std::net::SocketAddr;
-use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -22,10 +21,9 @@ pub(crate) use responder::RequestLoad;
 
 use self::asker::Asker;
 use self::responder::{ReplyPath, Responder};
-use crate::delegate::{Channel, Peer};
-use crate::error::Error;
+use crate::delegate::Peer;
 use crate::swim::Ctx;
-use crate::swim::io::{Contact, DialReply, Env, Outbox, ReplyToken, Route, Ticket};
+use crate::swim::io::{Contact, Outbox, ReplyToken, Route};
 use crate::time::Time;
 use crate::wire::{RequestHead, ResponseHead, StreamMessage};
 
@@ -35,10 +33,11 @@ fn fits_datagram(out: &Outbox, payload: &[u8]) -> bool {
 }
 
 /// This node's asker and responder. A request to this node itself passes directly between them.
+/// An input that concerns only one of them goes straight to it.
 #[derive(Debug, Default)]
 pub(crate) struct Requests {
-    asker: Asker,
-    responder: Responder,
+    pub(crate) asker: Asker,
+    pub(crate) responder: Responder,
 }
 
 impl Requests {
@@ -46,41 +45,9 @@ impl Requests {
         self.asker.next_due().min(self.responder.next_due())
     }
 
-    pub(crate) fn load(&self, channel: Channel) -> RequestLoad {
-        self.responder.load(channel)
-    }
-
-    /// Starts a request. `round_trip` is a high estimate of the round-trip time.
-    pub(crate) fn ask(
-        &mut self,
-        ctx: &mut Ctx<'_>,
-        request: (Channel, &str, Bytes),
-        round_trip: Duration,
-    ) -> Result<Ticket, Error> {
-        self.asker.start(ctx, request, round_trip)
-    }
-
-    /// Gives up a request that nobody waits for any more.
-    pub(crate) fn cancel(&mut self, ctx: &mut Ctx<'_>, ticket: Ticket) {
-        self.asker.cancel(ctx, ticket);
-    }
-
     pub(crate) fn poll(&mut self, ctx: &mut Ctx<'_>) {
         self.asker.poll(ctx);
         self.responder.poll(ctx);
-    }
-
-    pub(crate) fn on_tick(&mut self, env: &Env) {
-        self.responder.expire(env);
-    }
-
-    pub(crate) fn on_departure(&mut self, out: &mut Outbox, name: &str) {
-        self.asker.on_departure(out, name);
-    }
-
-    /// The delegate on `channel` has finished its work before an exit, so it gets no more requests.
-    pub(crate) fn close(&mut self, channel: Channel) {
-        self.responder.close(channel);
     }
 
     /// Handles the requests that this node has sent to itself. Call it after every input.
@@ -146,9 +113,5 @@ impl Requests {
     ) {
         self.asker.on_datagram(head);
         self.asker.on_response(ctx, head, Bytes::copy_from_slice(payload));
-    }
-
-    pub(crate) fn on_reply(&mut self, ctx: &mut Ctx<'_>, request: Ticket, reply: DialReply) {
-        self.asker.on_reply(ctx, request, reply);
     }
 }

@@ -62,7 +62,7 @@ pub(crate) struct RequestLoad {
 /// Invariant: a request whose serial is at or above its asker's floor, and that has been handed to
 /// a delegate, has a record.
 #[derive(Debug, Default)]
-pub(super) struct Responder {
+pub(crate) struct Responder {
     askers: BTreeMap<u64, AskerState>,
     loads: BTreeMap<Channel, RequestLoad>,
     /// The replies that await a receipt, each with its channel and how often it has been resent.
@@ -112,11 +112,12 @@ impl Responder {
         self.unreceipted.next_due()
     }
 
-    pub(super) fn load(&self, channel: Channel) -> RequestLoad {
+    pub(crate) fn load(&self, channel: Channel) -> RequestLoad {
         self.loads.get(&channel).copied().unwrap_or_default()
     }
 
-    pub(super) fn close(&mut self, channel: Channel) {
+    /// The delegate on `channel` has finished its work before an exit, so it gets no more requests.
+    pub(crate) fn close(&mut self, channel: Channel) {
         self.closed.insert(channel);
     }
 
@@ -262,7 +263,7 @@ impl Responder {
 
     /// Forgets the requests whose askers have given up. All of an asker's requests have the same
     /// timeout, so it has then given up its earlier ones too.
-    pub(super) fn expire(&mut self, env: &Env) {
+    pub(crate) fn expire(&mut self, env: &Env) {
         let new_floor = |(life, asker): (&u64, &AskerState)| {
             let expired =
                 asker.records.iter().take_while(|(_, record)| record.deadline < env.now());

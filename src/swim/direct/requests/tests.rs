@@ -1,8 +1,11 @@
+use std::time::Duration;
+
 use super::*;
 use crate::config::Config;
-use crate::error::Cause;
+use crate::delegate::Channel;
+use crate::error::{Cause, Error};
 use crate::swim::fixture::{Fixture, addr, contact, notice};
-use crate::swim::io::Notice;
+use crate::swim::io::{Notice, Ticket};
 use crate::wire::{Message, RequestStatus};
 
 /// One end of a request. Each end knows the other as `m1`.
@@ -21,7 +24,7 @@ impl End {
 
     fn ask(&mut self, payload: impl Into<Bytes>) -> Ticket {
         let request = (Channel::SHARED, "m1", payload.into());
-        self.requests.ask(&mut self.f.ctx(), request, Duration::ZERO).unwrap()
+        self.requests.asker.start(&mut self.f.ctx(), request, Duration::ZERO).unwrap()
     }
 
     /// Runs the next timer, and returns the time in milliseconds.
@@ -106,14 +109,14 @@ fn a_large_request_takes_a_stream_which_ends_with_the_request() {
     let request = asker.ask(vec![0; 2000]);
     let dial = asker.f.dials_and_results().0[0];
     assert!(asker.f.sent().is_empty());
-    asker.requests.cancel(&mut asker.f.ctx(), request);
+    asker.requests.asker.cancel(&mut asker.f.ctx(), request);
     assert_eq!((asker.f.out.dials.owner_of(dial), asker.requests.next_due()), (None, Time::NEVER));
 }
 
 #[test]
 fn a_delegate_that_has_handed_over_is_given_no_request() {
     let (mut asker, mut member) = (End::new(), End::new());
-    member.requests.close(Channel::SHARED);
+    member.requests.responder.close(Channel::SHARED);
     asker.ask("hello");
     member.hear(&mut asker);
     let Message::Response(head, _) = member.f.sent()[0].1[0] else { panic!("no response") };

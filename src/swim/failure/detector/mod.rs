@@ -16,7 +16,6 @@ mod tests;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
-use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -32,14 +31,15 @@ use crate::error::{Cause, Error};
 use crate::member::Record;
 use crate::swim::Ctx;
 use crate::swim::io::{Contact, Datagram, DialReply, Env, Outbox, Route};
-use crate::swim::membership::{Evidence, Membership, TableEntry};
+use crate::swim::membership::{Evidence, Membership};
 use crate::time::Time;
 use crate::wire::{Digest, Frame, Message, Packet, Ping, SeqNo, StreamMessage};
 
 /// The probe round and the one-off pings that await an ack, which is matched by sequence number.
 #[derive(Debug)]
 pub(crate) struct Detector {
-    prober: Prober,
+    /// An input that concerns only the probes goes straight to it.
+    pub(crate) prober: Prober,
     one_offs: OneOffPings,
     /// The payload that each delegate attaches to this node's acks. Empty ones are not stored.
     ack_payloads: BTreeMap<Channel, Bytes>,
@@ -56,30 +56,6 @@ impl Detector {
 
     pub(crate) fn next_due(&self) -> Time {
         self.prober.next_due().min(self.one_offs.next_due())
-    }
-
-    pub(crate) fn health_score(&self) -> u32 {
-        self.prober.health_score()
-    }
-
-    /// A high estimate of the round-trip time to members.
-    pub(crate) fn round_trip_bound(&self, config: &Config) -> Duration {
-        self.prober.round_trip_bound(config)
-    }
-
-    /// The same estimate without lost or late pings, or zero before the first measurement.
-    pub(crate) fn timely_round_trip(&self, config: &Config) -> Duration {
-        self.prober.timely_round_trip(config)
-    }
-
-    /// Whether a probe has lately gone without a direct ack.
-    pub(crate) fn has_seen_loss(&self, env: &Env) -> bool {
-        self.prober.has_seen_loss(env)
-    }
-
-    /// Probes a member out of turn, as soon as no other round is open.
-    pub(crate) fn probe_soon(&mut self, member: Record) {
-        self.prober.probe_soon(member);
     }
 
     /// If an incoming ping is one that this node sent to its own name, the address that it went to.
@@ -114,21 +90,6 @@ impl Detector {
         Error::check_len("an ack payload", payload.len(), room)?;
         self.ack_payloads.insert(channel, Bytes::copy_from_slice(payload));
         Ok(())
-    }
-
-    /// Runs the probe ticker up to the next thing that it needs. Call it until it returns `None`.
-    pub(crate) fn poll_probe(&mut self, ctx: &mut Ctx<'_>) -> Option<ProbeStep> {
-        self.prober.poll(ctx)
-    }
-
-    /// Starts the round that [`ProbeStep::RoundDue`] announced.
-    pub(crate) fn start_probe(
-        &mut self,
-        env: &mut Env,
-        out: &Outbox,
-        target: TableEntry,
-    ) -> ProbePing {
-        self.prober.start_round(env, out, target)
     }
 
     /// Fails if too many pings are open to accept another from the user.
@@ -266,10 +227,6 @@ impl Detector {
         self.one_offs.on_ack(seq)?.end(ctx, Some((contact, packet.former_addrs())))
     }
 
-    pub(crate) fn on_nack(&mut self, seq: SeqNo) {
-        self.prober.on_nack(seq);
-    }
-
     /// The target's host has accepted the connection of the TCP ping with this number.
     pub(crate) fn on_connected(&mut self, ctx: &mut Ctx<'_>, seq: SeqNo) -> Option<Finding> {
         self.on_host_answered(ctx, seq, Evidence::Paused)
@@ -307,13 +264,5 @@ impl Detector {
         }
         self.prober.on_tcp_ack(seq);
         Some(Finding::Heard { name: reply.peer.name?, contact })
-    }
-
-    pub(crate) fn on_accused(&mut self) {
-        self.prober.on_accused();
-    }
-
-    pub(crate) fn on_pause(&mut self) {
-        self.prober.on_pause();
     }
 }

@@ -74,7 +74,7 @@ impl ProbePing {
 
 /// At most one round is open, and the next does not start until it has ended.
 #[derive(Debug)]
-pub(super) struct Prober {
+pub(crate) struct Prober {
     next_round: Time,
     round: Option<Round>,
     /// The members to probe out of turn, each at most once.
@@ -168,27 +168,30 @@ impl Prober {
         }
     }
 
-    pub(super) fn health_score(&self) -> u32 {
+    pub(crate) fn health_score(&self) -> u32 {
         self.awareness.score()
     }
 
-    pub(super) fn round_trip_bound(&self, config: &Config) -> Duration {
+    /// A high estimate of the round-trip time to members.
+    pub(crate) fn round_trip_bound(&self, config: &Config) -> Duration {
         self.round_trips.bound(config.probe_timeout)
     }
 
     /// Queues `member` to be probed out of turn, unless it is queued or being probed already.
-    pub(super) fn probe_soon(&mut self, member: Record) {
+    pub(crate) fn probe_soon(&mut self, member: Record) {
         let probed = self.round.iter().map(|round| &round.target.record);
         if self.urgent.iter().chain(probed).all(|other| other.name_bytes() != member.name_bytes()) {
             self.urgent.push_back(member);
         }
     }
 
-    pub(super) fn timely_round_trip(&self, config: &Config) -> Duration {
+    /// The round-trip estimate without lost or late pings, or zero before the first measurement.
+    pub(crate) fn timely_round_trip(&self, config: &Config) -> Duration {
         self.timely_trips.estimate(config.probe_timeout)
     }
 
-    pub(super) fn has_seen_loss(&self, env: &Env) -> bool {
+    /// Whether a probe has lately gone without a direct ack.
+    pub(crate) fn has_seen_loss(&self, env: &Env) -> bool {
         env.now() < self.lossy_until
     }
 
@@ -196,18 +199,15 @@ impl Prober {
         self.round.as_ref().is_some_and(|round| round.seq == seq)
     }
 
-    pub(super) fn poll(&mut self, ctx: &mut Ctx<'_>) -> Option<ProbeStep> {
+    /// Runs up to the next thing that the ticker needs. Call it until it returns `None`.
+    pub(crate) fn poll(&mut self, ctx: &mut Ctx<'_>) -> Option<ProbeStep> {
         while ctx.env.now() >= self.next_due() {
             let Some(round) = &mut self.round else {
                 if let Some(member) = self.urgent.pop_front() {
                     let entry =
                         ctx.members.table().get_if_same_addr(&member).filter(|it| !it.suspect);
                     let Some(target) = entry.filter(|_| !ctx.members.has_left()) else { continue };
-                    return Some(ProbeStep::Send(vec![self.start_round(
-                        ctx.env,
-                        ctx.out,
-                        target.clone(),
-                    )]));
+                    return Some(ProbeStep::Send(vec![self.start_round(ctx, target.clone())]));
                 }
                 self.next_round = ctx.env.now() + ctx.env.config.probe_interval;
                 return (!ctx.members.has_left()).then_some(ProbeStep::RoundDue);
@@ -232,14 +232,10 @@ impl Prober {
         None
     }
 
-    pub(super) fn start_round(
-        &mut self,
-        env: &mut Env,
-        out: &Outbox,
-        target: TableEntry,
-    ) -> ProbePing {
-        out.count(Counter::Probes);
-        let (seq, now, config) = (env.next_seq(), env.now(), &env.config);
+    /// Starts the round that [`ProbeStep::RoundDue`] announced.
+    pub(crate) fn start_round(&mut self, ctx: &mut Ctx<'_>, target: TableEntry) -> ProbePing {
+        ctx.out.count(Counter::Probes);
+        let (seq, now, config) = (ctx.env.next_seq(), ctx.env.now(), &ctx.env.config);
         let timeout = match config.adaptive_timeout {
             true => self.round_trips.timeout(config.probe_timeout),
             false => config.probe_timeout,
@@ -256,26 +252,9 @@ impl Prober {
         };
         if indirect.acked_over_tcp {
             self.awareness.improve();
-            let name = target.record.name();
-            if ctx.env.config.datagrams_use_streams {
-                ctx.out.warn(Counter::TcpOnlyProbes, format_args!(
-                    "{name:?} answers streams but not packets; it may be unable to connect to this node"
-                ));
-                return None;
-            }
-            let advice =
-                match (target.record.addr().is_ipv4(), ctx.members.local().addr().is_ipv4()) {
-                    (false, true) => {
-                        "it has IPv6 and this node IPv4, so both must be bound to a wildcard"
-                    }
-                    (true, false) => {
-                        "it has IPv4 and this node IPv6, so both must be bound to a wildcard"
-                    }
-                    _ => "check for a firewall or loss",
-                };
             ctx.out.warn(
                 Counter::TcpOnlyProbes,
-                format_args!("{name:?} answers over TCP but not UDP; {advice}"),
+                explain_tcp_only(ctx.env, ctx.members, &target.record),
             );
             return None;
         }
@@ -317,7 +296,7 @@ impl Prober {
         heard
     }
 
-    pub(super) fn on_nack(&mut self, seq: SeqNo) {
+    pub(crate) fn on_nack(&mut self, seq: SeqNo) {
         if let Some(indirect) = self.indirect(seq) {
             indirect.nacks = indirect.nacks.saturating_add(1);
         }
@@ -338,12 +317,12 @@ impl Prober {
     }
 
     /// Being suspected is a sign that this node is slow.
-    pub(super) fn on_accused(&mut self) {
+    pub(crate) fn on_accused(&mut self) {
         self.awareness.worsen(1);
     }
 
     /// A round that spans a pause of our own says nothing about its target, so it is dropped.
-    pub(super) fn on_pause(&mut self) {
+    pub(crate) fn on_pause(&mut self) {
         self.awareness.worsen(1);
         self.round = None;
     }
@@ -354,6 +333,21 @@ impl Prober {
             Phase::Direct { .. } => None,
         }
     }
+}
+
+/// The likely reason why `target` answers TCP pings and no datagram.
+fn explain_tcp_only(env: &Env, members: &Membership, target: &Record) -> String {
+    let name = target.name();
+    if env.config.datagrams_use_streams {
+        let advice = "it may be unable to connect to this node";
+        return format!("{name:?} answers streams but not packets; {advice}");
+    }
+    let advice = match (target.addr().is_ipv4(), members.local().addr().is_ipv4()) {
+        (false, true) => "it has IPv6 and this node IPv4, so both must be bound to a wildcard",
+        (true, false) => "it has IPv4 and this node IPv6, so both must be bound to a wildcard",
+        _ => "check for a firewall or loss",
+    };
+    format!("{name:?} answers over TCP but not UDP; {advice}")
 }
 
 /// Asks some swimlist members to check `target` for themselves.

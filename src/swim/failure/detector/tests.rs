@@ -1,3 +1,5 @@
+use std::time::Duration;
+
 use super::*;
 use crate::swim::fixture::{Fixture, addr, contact, record};
 use crate::swim::io::{Output, Ticket};
@@ -5,7 +7,7 @@ use crate::swim::membership::Verification;
 
 fn poll(f: &mut Fixture, detector: &mut Detector) -> Option<ProbeStep> {
     f.advance_to(detector.next_due());
-    detector.poll_probe(&mut f.ctx())
+    detector.prober.poll(&mut f.ctx())
 }
 
 /// A detector that has just sent a probe to `m1`, and that probe's number.
@@ -13,7 +15,8 @@ fn probing(f: &mut Fixture) -> (Detector, SeqNo) {
     let mut detector = Detector::new(&f.env.config, Time::ZERO);
     assert!(matches!(poll(f, &mut detector), Some(ProbeStep::RoundDue)));
     let target = f.members.table().get("m1").unwrap().clone();
-    detector.start_probe(&mut f.env, &f.out, target).write(&f.env, &mut f.out, &f.members).send();
+    let ping = detector.prober.start_round(&mut f.ctx(), target);
+    ping.write(&f.env, &mut f.out, &f.members).send();
     let Message::Ping(ping) = f.sent()[0].1[0] else { panic!("a probe starts with a ping") };
     (detector, ping.seq)
 }
@@ -42,10 +45,10 @@ fn a_silent_round_fails_and_each_missing_nack_lowers_our_health() {
     let mut f = Fixture::new(6);
     let (mut detector, seq) = probing(&mut f);
     time_out(&mut f, &mut detector);
-    detector.on_nack(seq);
+    detector.prober.on_nack(seq);
     let step = poll(&mut f, &mut detector);
     assert!(matches!(step, Some(ProbeStep::Found(Finding::ProbeFailed { .. }))));
-    assert_eq!((f.env.uptime().as_millis(), detector.health_score()), (1000, 2));
+    assert_eq!((f.env.uptime().as_millis(), detector.prober.health_score()), (1000, 2));
 }
 
 #[test]
@@ -86,8 +89,8 @@ fn a_host_is_reported_silent_unless_it_takes_the_connection() {
 #[test]
 fn an_overdue_member_gets_one_round_out_of_turn() {
     let (mut f, mut detector) = (Fixture::new(3), Detector::new(&Config::lan(), Time::NEVER));
-    detector.probe_soon(record(2));
-    detector.probe_soon(record(2));
+    detector.prober.probe_soon(record(2));
+    detector.prober.probe_soon(record(2));
     let Some(ProbeStep::Send(pings)) = poll(&mut f, &mut detector) else { panic!("no round") };
     pings[0].write(&f.env, &mut f.out, &f.members).send();
     let (to, messages) = f.sent().remove(0);
@@ -100,9 +103,9 @@ fn an_overdue_member_gets_one_round_out_of_turn() {
 fn a_pause_of_our_own_drops_the_round() {
     let mut f = Fixture::new(6);
     let (mut detector, _) = probing(&mut f);
-    detector.on_pause();
+    detector.prober.on_pause();
     assert!(matches!(poll(&mut f, &mut detector), Some(ProbeStep::RoundDue)));
-    assert_eq!(detector.health_score(), 1);
+    assert_eq!(detector.prober.health_score(), 1);
 }
 
 #[test]

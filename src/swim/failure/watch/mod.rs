@@ -28,7 +28,7 @@ use self::subjects::Subjects;
 use self::watchers::Watchers;
 use crate::member::{Record, canonical};
 use crate::swim::Ctx;
-use crate::swim::io::{DialReply, Env, Route, Ticket};
+use crate::swim::io::{Env, Route, Ticket};
 use crate::swim::membership::{Evidence, TableEntry};
 use crate::time::Time;
 use crate::wire::{Message, SeqNo, Signal, StreamMessage, Testimony};
@@ -40,8 +40,8 @@ const REVIEWS_PER_INTERVAL: u32 = 4;
 /// This node's links, and its checks. Without crash detection it has none, and is never due.
 #[derive(Debug)]
 pub(crate) struct CrashWatch {
-    watchers: Watchers,
-    subjects: Subjects,
+    pub(crate) watchers: Watchers,
+    pub(crate) subjects: Subjects,
     crashes: CrashChecks,
     hosts: HostChecks,
     next_beat: Time,
@@ -71,14 +71,6 @@ impl CrashWatch {
         let links = self.watchers.next_due().min(self.subjects.next_due());
         let checks = self.crashes.next_due().min(self.hosts.next_due());
         self.next_beat.min(self.next_review).min(self.next_notice).min(links).min(checks)
-    }
-
-    pub(crate) fn watcher_count(&self) -> usize {
-        self.watchers.held_count()
-    }
-
-    pub(crate) fn subject_count(&self) -> usize {
-        self.subjects.held_count()
     }
 
     /// Schedules a review, since a change to any member may change the ring.
@@ -143,10 +135,6 @@ impl CrashWatch {
         } else {
             StreamMessage::Ack { seq: SeqNo::default() }
         }
-    }
-
-    pub(crate) fn on_reply(&mut self, ctx: &mut Ctx<'_>, reply: DialReply) {
-        self.watchers.on_reply(ctx, reply);
     }
 
     /// Handles an event on a link. `round_trip` is a high estimate of the round-trip time.

@@ -17,7 +17,7 @@ const ANSWER_EVERY: u8 = 3;
 
 /// The members that this node watches: at most [`WATCHERS`], each with one link.
 #[derive(Debug, Default)]
-pub(super) struct Subjects(Vec<Subject>);
+pub(crate) struct Subjects(Vec<Subject>);
 
 #[derive(Debug)]
 struct Subject {
@@ -47,7 +47,7 @@ impl Subjects {
         self.0.iter().map(|subject| subject.due).fold(Time::NEVER, Time::min)
     }
 
-    pub(super) fn held_count(&self) -> usize {
+    pub(crate) fn held_count(&self) -> usize {
         self.held().count()
     }
 

@@ -54,7 +54,7 @@ fn link_to_watchers(f: &mut Fixture, watch: &mut CrashWatch) -> Vec<Ticket> {
         let Output::Dial { ticket, .. } = output else { panic!("{output:?}") };
         let answer = Frame { header: None, message: StreamMessage::Watching };
         let reply = f.reply(ticket, Ok(Some(answer)));
-        watch.on_reply(&mut f.ctx(), reply);
+        watch.watchers.on_reply(&mut f.ctx(), reply);
         ticket
     };
     dials.into_iter().map(accept).collect()
@@ -97,7 +97,7 @@ fn only_four_members_are_watched_and_no_stranger() {
     let mut watch = idle(&f);
     let admitted = (1..=20).filter_map(|id| request(&mut f, &mut watch, id)).count();
     assert!((5..20).contains(&admitted), "nearer members replace farther ones");
-    assert_eq!((watch.subject_count(), request(&mut f, &mut watch, 21)), (4, None));
+    assert_eq!((watch.subjects.held_count(), request(&mut f, &mut watch, 21)), (4, None));
 }
 
 #[test]

@@ -28,7 +28,7 @@ const MAX_BACKOFF_INTERVALS: u32 = 64;
 /// One link for each member that should watch this node, as of the last [`review`](Self::review).
 /// The first established (*held*) link gets the next heartbeat.
 #[derive(Debug)]
-pub(super) struct Watchers {
+pub(crate) struct Watchers {
     links: VecDeque<Link>,
     /// The address that this node advertised when it dialled them.
     own_addr: SocketAddr,
@@ -98,7 +98,7 @@ impl Watchers {
         self.links.iter().map(due).fold(Time::NEVER, Time::min)
     }
 
-    pub(super) fn held_count(&self) -> usize {
+    pub(crate) fn held_count(&self) -> usize {
         self.links.iter().filter_map(Link::held_ticket).count()
     }
 
@@ -183,7 +183,7 @@ impl Watchers {
         self.links.push_back(link);
     }
 
-    pub(super) fn on_reply(&mut self, ctx: &mut Ctx<'_>, reply: DialReply) {
+    pub(crate) fn on_reply(&mut self, ctx: &mut Ctx<'_>, reply: DialReply) {
         let DialReply { ticket, result: reply, .. } = reply;
         let Some(index) = self.links.iter().position(|link| link.is_dialling(ticket)) else {
             return;
