@@ -58,7 +58,7 @@ mod node;
 mod memberlist;
 mod net;
 
-#[cfg(feature = "sim")]
+#[cfg(any(test, feature = "sim"))]
 pub mod sim;
 
 #[cfg(feature = "serf")]

@@ -26,7 +26,7 @@ pub(crate) enum Panics {
     /// It is counted, and the node carries on.
     Contain,
     /// It reaches the driver's caller, so that a simulated test fails.
-    #[cfg(feature = "sim")]
+    #[cfg(any(test, feature = "sim"))]
     Propagate,
 }
 

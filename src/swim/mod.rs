@@ -36,7 +36,7 @@ mod spread;
 pub(crate) use direct::messages::ReportTo;
 pub(crate) use failure::watch::LinkEvent;
 pub use io::Farewell;
-#[cfg(feature = "sim")]
+#[cfg(any(test, feature = "sim"))]
 pub(crate) use io::Rng;
 pub(crate) use io::{
     Answer, Datagrams, DelegateCall, Delivery, DialClass, Lane, Moment, Notice, Outcome, Output,

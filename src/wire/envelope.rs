@@ -171,7 +171,7 @@ impl Envelope {
     }
 
     /// Decodes the bytes that a [`Framer`](super::Framer) found to be one message.
-    #[cfg(any(test, feature = "sim", feature = "fuzzing"))]
+    #[cfg(any(test, feature = "sim"))]
     pub(crate) fn open_frame(
         &self,
         bytes: Bytes,

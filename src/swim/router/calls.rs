@@ -227,7 +227,7 @@ impl Swim {
     }
 
     /// Adds members as if they had joined long ago and the gossip had died down.
-    #[cfg(feature = "sim")]
+    #[cfg(any(test, feature = "sim"))]
     pub(crate) fn preload(&mut self, members: &[Member]) {
         for member in members {
             if !self.env.is_own_name(member.name()) {
