@@ -236,10 +236,15 @@ impl Asker {
             RequestStatus::Working | RequestStatus::Ready => {
                 let recipient = self.recipients.get_mut(&to).expect("it has an open request");
                 recipient.in_flight.remove(&ticket);
-                (request.payload, request.stall_cause) = (None, None);
+                let was_delivering: bool = request.payload.take().is_some();
+                request.stall_cause = None;
                 if status == RequestStatus::Ready && !request.has_large_answer {
                     request.has_large_answer = true;
                     recipient.undialled.insert(ticket);
+                    // The stream that took the request there is done, and must not delay the next.
+                    if was_delivering {
+                        self.hang_up(ctx.out, ticket);
+                    }
                 }
                 None
             }

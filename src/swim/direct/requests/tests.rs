@@ -6,7 +6,7 @@ use crate::delegate::Channel;
 use crate::error::{Cause, Error};
 use crate::swim::fixture::{Fixture, addr, contact, notice};
 use crate::swim::io::{Notice, Ticket};
-use crate::wire::{Message, RequestStatus};
+use crate::wire::{Message, RequestId, RequestStatus};
 
 /// One end of a request. Each end knows the other as `m1`.
 struct End {
@@ -111,6 +111,19 @@ fn a_large_request_takes_a_stream_which_ends_with_the_request() {
     assert!(asker.f.sent().is_empty());
     asker.requests.asker.cancel(&mut asker.f.ctx(), request);
     assert_eq!((asker.f.out.dials.owner_of(dial), asker.requests.next_due()), (None, Time::NEVER));
+}
+
+#[test]
+fn a_large_answer_is_fetched_at_once_even_if_its_notice_overtakes_the_first_stream() {
+    let mut asker = End::new();
+    asker.ask("a small request shows the asker's id");
+    let Message::Request(RequestHead { id, .. }, _) = asker.f.sent()[0].1[0] else { panic!() };
+    let id = RequestId { serial: asker.ask(vec![0; 2000]).0, ..id };
+    let first = asker.f.dials_and_results().0[0];
+
+    let ready = ResponseHead { id, status: RequestStatus::Ready };
+    asker.requests.on_datagram_response(&mut asker.f.ctx(), ready, &[]);
+    assert_eq!((asker.f.out.dials.owner_of(first), asker.f.dials_and_results().0.len()), (None, 1));
 }
 
 #[test]
