@@ -88,8 +88,8 @@ pub use memberlist::{Builder, Events, Memberlist};
 #[cfg(feature = "tcp")]
 pub use net::transport::tcp::{TcpConfig, TcpConnection, TcpTransport};
 pub use net::{
-    MemoryNetwork, MemoryStream, MemoryTransport, NetTransport, Resolver, SystemResolver,
-    Transport, TransportContext, TransportFault,
+    FaultId, MemoryNetwork, MemoryStream, MemoryTransport, NetTransport, NetworkFault, Resolver,
+    SystemResolver, Transport, TransportContext, TransportFault,
 };
 pub use stats::Stats;
 #[doc(no_inline)]

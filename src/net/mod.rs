@@ -4,6 +4,7 @@
 //! datagrams and sends their replies, one accepts streams, and the event loop runs the timers and
 //! performs everything else that the protocol asks for.
 
+mod abort;
 mod address;
 mod callbacks;
 mod clock;
@@ -23,5 +24,5 @@ pub(crate) use clock::Clock;
 pub(crate) use driver::{Driver, Launch};
 pub use transport::Transport;
 pub use transport::context::{TransportContext, TransportFault};
-pub use transport::memory::{MemoryNetwork, MemoryStream, MemoryTransport};
+pub use transport::memory::{FaultId, MemoryNetwork, MemoryStream, MemoryTransport, NetworkFault};
 pub use transport::socket::NetTransport;

@@ -36,11 +36,9 @@ mod spread;
 pub(crate) use direct::messages::ReportTo;
 pub(crate) use failure::watch::LinkEvent;
 pub use io::Farewell;
-#[cfg(any(test, feature = "sim"))]
-pub(crate) use io::Rng;
 pub(crate) use io::{
     Answer, Datagrams, DelegateCall, Delivery, DialClass, Lane, Moment, Notice, Outcome, Output,
-    Policy, Question, QueuedCall, ReplyMemory, ReplyToken, Ticket,
+    Policy, Question, QueuedCall, ReplyMemory, ReplyToken, Rng, Ticket,
 };
 pub(crate) use router::Swim;
 

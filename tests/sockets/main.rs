@@ -15,6 +15,7 @@ mod joining;
 mod lifecycle;
 mod membership;
 mod memory;
+mod memory_faults;
 mod messages;
 mod networks;
 mod peers_file;

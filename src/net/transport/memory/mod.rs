@@ -1,28 +1,37 @@
 //! A network inside the process, for tests of real nodes.
 
-use std::collections::{HashMap, HashSet};
+mod active;
+mod fault;
+mod stream;
+
+use std::collections::HashMap;
+use std::future::poll_fn;
 use std::io::{self, ErrorKind};
 use std::net::{Ipv4Addr, SocketAddr};
-use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker, ready};
+use std::task::Waker;
 
-use parking_lot::Mutex;
-use tokio::io::{AsyncRead, AsyncWrite, DuplexStream, ReadBuf};
+use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Mutex as AsyncMutex, mpsc};
+use tokio::time::{Instant, sleep_until};
 
+pub use fault::{FaultId, NetworkFault};
+pub use stream::MemoryStream;
+
+use self::active::ActiveFaults;
+use self::fault::Path;
 use super::Transport;
 use crate::error::Error;
 
 /// How many datagrams, and how many connections, wait for one node.
 const BACKLOG: usize = 4096;
-const STREAM_BUFFER: usize = 256 << 10;
 
 type Datagram = (Vec<u8>, SocketAddr);
 type Connection = (MemoryStream, SocketAddr);
 
 /// A network inside the process, on which real [`Memberlist`](crate::Memberlist)s run without
 /// sockets. Clones share one network. It works on tokio's paused clock, where minutes pass at once.
+/// It is instant and loses nothing, until it is given a [`NetworkFault`].
 ///
 /// ```
 /// use swimlist::{Config, Memberlist, MemoryNetwork};
@@ -41,17 +50,16 @@ type Connection = (MemoryStream, SocketAddr);
 /// # Ok(())
 /// # }
 /// ```
-#[derive(Clone, Debug, Default)]
-pub struct MemoryNetwork(Arc<Mutex<Switch>>);
+#[derive(Clone, Debug)]
+pub struct MemoryNetwork {
+    switch: Arc<Mutex<Switch>>,
+    faults: Arc<Mutex<ActiveFaults>>,
+}
 
 #[derive(Debug, Default)]
 struct Switch {
     ports: HashMap<SocketAddr, Port>,
     last_port: u16,
-    /// Each cut is here in both directions.
-    cuts: HashSet<(SocketAddr, SocketAddr)>,
-    /// The tasks that wait for a cut to heal.
-    stalled: Vec<Waker>,
 }
 
 #[derive(Debug)]
@@ -60,10 +68,23 @@ struct Port {
     connections: mpsc::Sender<Connection>,
 }
 
+impl Default for MemoryNetwork {
+    fn default() -> MemoryNetwork {
+        MemoryNetwork::new()
+    }
+}
+
 impl MemoryNetwork {
-    /// A network with no nodes.
+    /// A network with no nodes, and the [seed](Self::with_seed) 0.
     pub fn new() -> MemoryNetwork {
-        MemoryNetwork::default()
+        MemoryNetwork::with_seed(0)
+    }
+
+    /// A network whose losses, duplicates and delays are drawn from `seed`. The same traffic then
+    /// meets the same fate. Nodes make random choices of their own, so their traffic still varies.
+    pub fn with_seed(seed: u64) -> MemoryNetwork {
+        let faults = Arc::new(Mutex::new(ActiveFaults::new(seed)));
+        MemoryNetwork { switch: Arc::default(), faults }
     }
 
     /// A transport for [one node](crate::Builder::transport), at a new port of `127.0.0.1`.
@@ -73,7 +94,7 @@ impl MemoryNetwork {
     /// While all 65,535 ports are in use.
     pub fn transport(&self) -> MemoryTransport {
         let next = |_| {
-            let mut switch = self.0.lock();
+            let mut switch = self.switch.lock();
             switch.last_port = switch.last_port % u16::MAX + 1;
             SocketAddr::from((Ipv4Addr::LOCALHOST, switch.last_port))
         };
@@ -86,7 +107,7 @@ impl MemoryNetwork {
     ///
     /// [`Error::Bind`] while another transport has the address.
     pub fn bind(&self, addr: impl Into<SocketAddr>) -> Result<MemoryTransport, Error> {
-        let (addr, mut switch): (SocketAddr, _) = (addr.into(), self.0.lock());
+        let (addr, mut switch): (SocketAddr, _) = (addr.into(), self.switch.lock());
         if addr.port() == 0 {
             let reason = io::Error::new(ErrorKind::InvalidInput, "give a port, or use `transport`");
             return Err(Error::Bind { addr, reason });
@@ -104,38 +125,42 @@ impl MemoryNetwork {
         })
     }
 
-    /// Cuts two groups of addresses off from each other, until [`heal`](Self::heal). Datagrams
-    /// between them are lost, and streams stand still.
+    /// Starts a fault. It lasts until it is healed, also for a later node at one of its addresses.
+    pub fn inject(&self, fault: NetworkFault) -> FaultId {
+        self.faults().inject(fault)
+    }
+
+    /// Injects a [cut](NetworkFault::cut) between two groups of addresses, until
+    /// [`heal`](Self::heal). Datagrams between them are lost, and streams stand still.
     pub fn partition(
         &self,
         one: impl IntoIterator<Item = SocketAddr>,
         other: impl IntoIterator<Item = SocketAddr>,
     ) {
-        let other: Vec<SocketAddr> = other.into_iter().collect();
-        let pairs = |a: SocketAddr| other.iter().flat_map(move |b| [(a, *b), (*b, a)]);
-        let cuts: Vec<(SocketAddr, SocketAddr)> = one.into_iter().flat_map(pairs).collect();
-        self.0.lock().cuts.extend(cuts);
+        self.inject(NetworkFault::cut().between(one, other));
     }
 
-    /// Ends every partition.
-    pub fn heal(&self) {
-        let stalled: Vec<Waker> = {
-            let mut switch = self.0.lock();
-            switch.cuts.clear();
-            std::mem::take(&mut switch.stalled)
-        };
+    /// Ends one fault. What it has already delayed still arrives late.
+    pub fn heal_fault(&self, fault: FaultId) {
+        let stalled: Vec<Waker> = self.faults().heal(|id| id == fault);
         stalled.into_iter().for_each(Waker::wake);
     }
 
-    fn poll_path(&self, path: (SocketAddr, SocketAddr), cx: &Context<'_>) -> Poll<()> {
-        let mut switch = self.0.lock();
-        if !switch.cuts.contains(&path) {
-            return Poll::Ready(());
+    /// Ends every fault, partitions included.
+    pub fn heal(&self) {
+        let stalled: Vec<Waker> = self.faults().heal(|_| true);
+        stalled.into_iter().for_each(Waker::wake);
+    }
+
+    fn faults(&self) -> MutexGuard<'_, ActiveFaults> {
+        self.faults.lock()
+    }
+
+    /// Gives a datagram to whoever has its address now. Like UDP, it drops one that finds no room.
+    fn deliver(&self, path: Path, datagram: Vec<u8>) {
+        if let Some(port) = self.switch.lock().ports.get(&path.to) {
+            let _no_room = port.datagrams.try_send((datagram, path.from));
         }
-        if !switch.stalled.last().is_some_and(|last| last.will_wake(cx.waker())) {
-            switch.stalled.push(cx.waker().clone());
-        }
-        Poll::Pending
     }
 }
 
@@ -156,12 +181,18 @@ impl Transport for MemoryTransport {
     }
 
     async fn send_to(&self, datagram: &[u8], to: SocketAddr) -> io::Result<()> {
-        let switch = self.network.0.lock();
-        if let Some(port) =
-            switch.ports.get(&to).filter(|_| !switch.cuts.contains(&(self.addr, to)))
-        {
-            // Like UDP, it drops what the receiver has no room for.
-            let _ = port.datagrams.try_send((datagram.to_vec(), self.addr));
+        let path = Path { from: self.addr, to };
+        let arrivals: Vec<Instant> = self.network.faults().send_datagram(path, datagram.len());
+        for arrives in arrivals {
+            if arrives <= Instant::now() {
+                self.network.deliver(path, datagram.to_vec());
+                continue;
+            }
+            let (network, datagram) = (self.network.clone(), datagram.to_vec());
+            tokio::spawn(async move {
+                sleep_until(arrives).await;
+                network.deliver(path, datagram);
+            });
         }
         Ok(())
     }
@@ -175,14 +206,19 @@ impl Transport for MemoryTransport {
     }
 
     async fn connect(&self, to: SocketAddr) -> io::Result<MemoryStream> {
-        let path = (self.addr, to);
-        std::future::poll_fn(|cx| self.network.poll_path(path, cx)).await;
-        let listener = self.network.0.lock().ports.get(&to).map(|port| port.connections.clone());
-        let end = |pipe: DuplexStream| MemoryStream { network: self.network.clone(), path, pipe };
-        let (ours, theirs) = tokio::io::duplex(STREAM_BUFFER);
-        let accepted =
-            listener.ok_or(ErrorKind::ConnectionRefused)?.send((end(theirs), self.addr)).await;
-        accepted.map(|()| end(ours)).map_err(|_| ErrorKind::ConnectionRefused.into())
+        let path = Path { from: self.addr, to };
+        let open = || poll_fn(|cx| self.network.faults().poll_open(path, cx));
+        open().await;
+        let answered: Instant = self.network.faults().connect(path);
+        if answered > Instant::now() {
+            sleep_until(answered).await;
+            open().await;
+        }
+        let listener = self.network.switch.lock().ports.get(&to).map(|it| it.connections.clone());
+        let listener = listener.ok_or(ErrorKind::ConnectionRefused)?;
+        let (ours, theirs) = MemoryStream::pair(&self.network, path);
+        listener.send((theirs, self.addr)).await.map_err(|_| ErrorKind::ConnectionRefused)?;
+        Ok(ours)
     }
 
     async fn accept(&self) -> io::Result<Connection> {
@@ -192,43 +228,6 @@ impl Transport for MemoryTransport {
 
 impl Drop for MemoryTransport {
     fn drop(&mut self) {
-        self.network.0.lock().ports.remove(&self.addr);
-    }
-}
-
-/// One end of a connection on a [`MemoryNetwork`].
-#[derive(Debug)]
-pub struct MemoryStream {
-    network: MemoryNetwork,
-    path: (SocketAddr, SocketAddr),
-    pipe: DuplexStream,
-}
-
-impl AsyncRead for MemoryStream {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buffer: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        ready!(self.network.poll_path(self.path, cx));
-        Pin::new(&mut self.pipe).poll_read(cx, buffer)
-    }
-}
-
-impl AsyncWrite for MemoryStream {
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.pipe).poll_write(cx, bytes)
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.pipe).poll_flush(cx)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.pipe).poll_shutdown(cx)
+        self.network.switch.lock().ports.remove(&self.addr);
     }
 }
