@@ -53,7 +53,7 @@ struct StopOnDrop(Arc<Driver>);
 
 impl Drop for StopOnDrop {
     fn drop(&mut self) {
-        self.0.stop();
+        self.0.kill();
     }
 }
 

@@ -8,6 +8,7 @@ use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout, timeout_at};
 
+use super::abort::AbortGroup;
 use super::address::peers_file;
 use super::address::resolver::DynResolver;
 use super::address::watch::AddressWatch;
@@ -42,6 +43,7 @@ pub(crate) struct Driver {
     address: Option<Arc<AddressWatch>>,
     stop: Notify,
     port: DropSignal,
+    port_holders: Arc<AbortGroup>,
     transport_tasks: DropSignal,
     callbacks: CallbackWatch,
     gate: Arc<CallbackGate>,
@@ -58,11 +60,13 @@ impl Driver {
         let gate = delegates.gate();
         let (delegates, callbacks) = DelegateQueues::new(delegates);
         let streams = Arc::new(Streams::new(node.clone()));
+        let port_holders: Arc<AbortGroup> = Arc::default();
         let driver = Arc::new(Driver {
             node: node.clone(),
             address: address.clone(),
             stop: Notify::new(),
             port,
+            port_holders: port_holders.clone(),
             transport_tasks,
             callbacks,
             gate,
@@ -70,14 +74,23 @@ impl Driver {
         });
 
         let mut tasks = JoinSet::new();
-        tasks.spawn(listen::receive_datagrams(node.clone(), transport.clone()));
-        tasks.spawn(listen::accept_streams(node.clone(), streams.clone(), transport.clone()));
+        tasks.spawn(port_holders.add(listen::receive_datagrams(node.clone(), transport.clone())));
+        let accept = listen::accept_streams(node.clone(), streams.clone(), transport.clone());
+        tasks.spawn(port_holders.add(accept));
         if let Some(address) = address.clone() {
             tasks.spawn(address.run());
         }
-        tasks.spawn(
-            EventLoop { node, clock, transport, streams, resolver, address, delegates }.run(),
-        );
+        let event_loop = EventLoop {
+            node,
+            clock,
+            transport,
+            port_holders,
+            streams,
+            resolver,
+            address,
+            delegates,
+        };
+        tasks.spawn(driver.port_holders.add(event_loop.run()));
         if let Some(path) = driver.node.config.peers_file.clone() {
             tasks.spawn(peers_file::run(driver.node.clone(), path));
         }
@@ -117,9 +130,15 @@ impl Driver {
     }
 
     /// Stops the tasks, without waiting for them.
-    pub(crate) fn stop(&self) {
+    fn stop(&self) {
         self.node.stop();
         self.stop.notify_one();
+    }
+
+    /// Stops the node as a crash would. The port is free when this returns.
+    pub(crate) fn kill(&self) {
+        self.stop();
+        self.port_holders.abort();
     }
 
     pub(crate) async fn leave(&self) -> Result<Outcome, Error> {

@@ -8,6 +8,7 @@ use std::time::Duration;
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{sleep_until, timeout};
 
+use super::abort::AbortGroup;
 use super::address::resolver::DynResolver;
 use super::address::watch::AddressWatch;
 use super::callbacks::delegate_queues::DelegateQueues;
@@ -26,6 +27,7 @@ pub(super) struct EventLoop<T> {
     pub(super) node: Arc<Node>,
     pub(super) clock: Arc<Clock>,
     pub(super) transport: Arc<Tracked<T>>,
+    pub(super) port_holders: Arc<AbortGroup>,
     pub(super) streams: Arc<Streams>,
     pub(super) resolver: Arc<dyn DynResolver>,
     pub(super) address: Option<Arc<AddressWatch>>,
@@ -63,9 +65,10 @@ impl<T: Transport> EventLoop<T> {
                     return self.node.with(|swim| swim.handle_reply(ticket, Err(cause), None));
                 }
                 let (streams, transport) = (self.streams.clone(), self.transport.clone());
-                tasks.spawn(ticket, async move {
+                let dial = async move {
                     streams.dial(&**transport, (ticket, class), to, frame, timeout).await;
-                });
+                };
+                tasks.spawn(ticket, self.port_holders.add(dial));
             }
             Output::Resolve { ticket, lookup, timeout } => {
                 tasks.spawn(ticket, self.resolve(ticket, lookup, timeout));

@@ -41,8 +41,19 @@ async fn dropping_the_last_handle_frees_the_port() {
     b.ping("a").await.expect("a clone keeps the node running");
     drop(last);
 
-    until("the port to be free", || is_free(addr)).await;
-    assert!(context.members().is_empty());
+    assert!(is_free(addr));
+    until("the node to be gone", || context.members().is_empty()).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_busy_node_that_is_dropped_can_be_replaced_at_once() {
+    let [peer, mut node] = cluster(["peer", "node"].map(config)).await;
+    for _ in 0..50 {
+        let (addr, _open) = (node.addr(), node.request("peer", vec![0; 100_000]));
+        drop(node);
+        node = Node::start(config("node").bind(addr)).await;
+        node.join_via(peer.addr()).await;
+    }
 }
 
 #[tokio::test]
