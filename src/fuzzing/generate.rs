@@ -9,7 +9,9 @@ use arbitrary::{Result, Unstructured};
 use bytes::Bytes;
 
 use crate::delegate::Channel;
-use crate::member::{Incarnation, MAX_META_LEN, Member, MemberState, Profile, Record, Versions};
+use crate::member::{
+    Generation, Incarnation, MAX_META_LEN, Member, MemberState, Profile, Record, Versions,
+};
 use crate::wire::{
     Accusation, Batch, Broadcast, Claim, Digest, Fetch, Frame, Head, Header, Message, NameTag,
     Ping, RequestHead, RequestId, RequestStatus, RequestStep, ResponseHead, SeqNo, SeriesId, State,
@@ -57,12 +59,24 @@ fn millis(u: &mut Unstructured<'_>) -> Result<Duration> {
 }
 
 fn profile<'a>(u: &mut Unstructured<'a>) -> Result<Profile<'a>> {
-    let mut versions = Versions { extension: u.int_in_range(0..=2)?, ..Versions::LOCAL };
+    let mut versions =
+        Versions { extension: u.int_in_range(0..=Versions::EXTENSION)?, ..Versions::LOCAL };
     if u.ratio(1, 16)? {
         versions.protocol.max = u.int_in_range(1..=6)?;
         versions.delegate.current = u.int_in_range(0..=1)?;
     }
-    Ok(Profile { name: name(u)?, addr: addr(u)?, versions, meta: bytes(u, MAX_META_LEN)? })
+    let generation = generation(u)?.filter(|_| versions.has_generation());
+    Ok(Profile {
+        name: name(u)?,
+        addr: addr(u)?,
+        versions,
+        meta: bytes(u, MAX_META_LEN)?,
+        generation,
+    })
+}
+
+fn generation(u: &mut Unstructured<'_>) -> Result<Option<Generation>> {
+    Ok(Generation::from_bytes(&(u.int_in_range(0..=2_u64)? << 32).to_be_bytes()))
 }
 
 fn series(u: &mut Unstructured<'_>) -> Result<SeriesId> {
@@ -119,6 +133,7 @@ fn request(u: &mut Unstructured<'_>) -> Result<RequestHead> {
         reach: number(u)?,
         age: millis(u)?,
         time_left: millis(u)?,
+        asked: generation(u)?,
     })
 }
 
@@ -133,7 +148,12 @@ pub(super) fn message<'a>(u: &mut Unstructured<'a>, seq: SeqNo) -> Result<Messag
         Ok(Ping { seq, node: name(u)?, source_addr, source_node: name(u)? })
     };
     let accusation = |u: &mut Unstructured<'a>| -> Result<Accusation<'a>> {
-        Ok(Accusation { incarnation: Incarnation(number(u)?), node: name(u)?, from: name(u)? })
+        Ok(Accusation {
+            incarnation: Incarnation(number(u)?),
+            node: name(u)?,
+            from: name(u)?,
+            generation: generation(u)?,
+        })
     };
     Ok(match u.int_in_range(0..=26)? {
         0 => Message::Ping(ping(u)?),
@@ -227,6 +247,11 @@ pub(super) fn frame(u: &mut Unstructured<'_>, seq: SeqNo) -> Result<Frame> {
         _ => StreamMessage::Delta(state(u, channels)?),
     };
     let addressee = NameTag::of(u.choose(&["", "", NAMES[0], NAMES[1]])?.as_bytes());
-    let header = Header { addressee, sender: name(u)?.into(), digest: Digest(u.arbitrary()?) };
+    let header = Header {
+        addressee,
+        sender: name(u)?.into(),
+        generation: generation(u)?,
+        digest: Digest(u.arbitrary()?),
+    };
     Ok(Frame { header: extended.then_some(header), message })
 }

@@ -1,5 +1,6 @@
 //! Members of the cluster, as users see them.
 
+mod generation;
 mod owner;
 mod record;
 mod tags;
@@ -8,6 +9,7 @@ use std::fmt;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+pub use generation::Generation;
 pub(crate) use owner::owners;
 pub(crate) use record::{
     Incarnation, NodeName, Profile, Record, VersionRange, Versions, canonical,
@@ -47,6 +49,15 @@ impl Member {
     /// Where the member takes both UDP and TCP.
     pub fn addr(&self) -> SocketAddr {
         self.record.addr()
+    }
+
+    /// Which run of the member's process this is. It is `None` for a Go node, and below
+    /// [extension version](Self::extension_version) 3.
+    ///
+    /// A member that this node has met through such a node can show `None` for a moment. No event
+    /// reports the correction.
+    pub fn generation(&self) -> Option<Generation> {
+        self.record.generation()
     }
 
     /// The member's metadata, at most [`MAX_META_LEN`] bytes.

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::{MAX_META_LEN, MAX_NAME_LEN};
+use super::{Generation, MAX_META_LEN, MAX_NAME_LEN};
 
 /// A member's name, shared.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -71,7 +71,7 @@ pub(crate) struct Versions {
 
 impl Versions {
     /// The extension version that this build speaks.
-    pub(crate) const EXTENSION: u8 = 2;
+    pub(crate) const EXTENSION: u8 = 3;
 
     /// The extension version that any swimlist node has at least.
     pub(crate) const FIRST_EXTENSION: u8 = 1;
@@ -121,6 +121,11 @@ impl Versions {
         self.extension > Versions::FIRST_EXTENSION
     }
 
+    /// Whether it has a [`Generation`].
+    pub(crate) fn has_generation(self) -> bool {
+        self.extension_version() >= Some(3)
+    }
+
     pub(crate) fn reads_checksums(self) -> bool {
         self.protocol.max >= 5
     }
@@ -142,6 +147,8 @@ pub(crate) struct Profile<'a> {
     pub(crate) addr: SocketAddr,
     pub(crate) versions: Versions,
     pub(crate) meta: &'a [u8],
+    /// Go nodes and older releases have none, and may drop another member's when they relay it.
+    pub(crate) generation: Option<Generation>,
 }
 
 impl Profile<'_> {
@@ -167,8 +174,8 @@ impl Profile<'_> {
 
 /// A [`Profile`] packed into one shared allocation, since most of a node's memory is these.
 ///
-/// The layout is: versions (7), port (2), name length (1), name, IP address (4 or 16), metadata.
-/// Table digests hash these bytes, so the layout is part of the wire extension.
+/// The layout is: generation (8), versions (7), port (2), name length (1), name, IP address (4 or
+/// 16), metadata. Table digests hash all but the generation, so it is part of the wire extension.
 #[derive(Clone, PartialEq, Eq)]
 pub(crate) struct Record(Arc<[u8]>);
 
@@ -191,18 +198,28 @@ impl Record {
             }
         }
         bytes.extend_from_slice(profile.meta);
+        bytes.insert_from_slice(
+            0,
+            &profile.generation.map(Generation::to_bytes).unwrap_or_default(),
+        );
         Record(bytes.as_slice().into())
     }
 
     /// A record for a node of which only the name and address are known.
     pub(crate) fn bare(name: &str, addr: SocketAddr) -> Record {
         let versions = Versions { extension: Versions::NO_EXTENSION, ..Versions::LOCAL };
-        Record::new(Profile { name, addr, versions, meta: &[] })
+        Record::new(Profile { name, addr, versions, meta: &[], generation: None })
     }
 
     pub(crate) fn profile(&self) -> Profile<'_> {
         let (addr, meta) = self.addr_and_meta();
-        Profile { name: self.name(), addr, versions: self.versions(), meta }
+        Profile {
+            name: self.name(),
+            addr,
+            versions: self.versions(),
+            meta,
+            generation: self.generation(),
+        }
     }
 
     pub(crate) fn name(&self) -> &str {
@@ -211,7 +228,8 @@ impl Record {
 
     /// The name without the cost of checking its encoding.
     pub(crate) fn name_bytes(&self) -> &[u8] {
-        &self.0[HEADER_LEN..][..usize::from(self.0[HEADER_LEN - 1])]
+        let bytes: &[u8] = self.digested();
+        &bytes[HEADER_LEN..][..usize::from(bytes[HEADER_LEN - 1])]
     }
 
     /// The address to send to.
@@ -220,12 +238,18 @@ impl Record {
     }
 
     pub(crate) fn versions(&self) -> Versions {
-        Versions::from_bytes(*self.0.first_chunk().expect("packed with a header"))
+        Versions::from_bytes(*self.digested().first_chunk().expect("packed with a header"))
     }
 
-    /// Whether the two have one name and one address.
+    pub(crate) fn generation(&self) -> Option<Generation> {
+        Generation::from_bytes(&self.0)
+    }
+
+    /// Whether the two have one name and one address, and are not known to be different runs.
     pub(crate) fn is_same_node(&self, other: &Record) -> bool {
-        self.name_bytes() == other.name_bytes() && self.addr() == other.addr()
+        self.name_bytes() == other.name_bytes()
+            && self.addr() == other.addr()
+            && !Generation::differ(self.generation(), other.generation())
     }
 
     /// Whether the member is known to understand swimlist's extensions.
@@ -233,24 +257,33 @@ impl Record {
         self.versions().extension != Versions::NO_EXTENSION
     }
 
+    /// A version that has no generation also clears that.
     pub(crate) fn with_extension(&self, extension: u8) -> Record {
         let profile = self.profile();
-        Record::new(Profile { versions: Versions { extension, ..profile.versions }, ..profile })
+        let versions = Versions { extension, ..profile.versions };
+        let generation = profile.generation.filter(|_| versions.has_generation());
+        Record::new(Profile { versions, generation, ..profile })
     }
 
-    pub(crate) fn as_bytes(&self) -> &[u8] {
-        &self.0
+    pub(crate) fn with_generation(&self, generation: Option<Generation>) -> Record {
+        Record::new(Profile { generation, ..self.profile() })
+    }
+
+    /// The bytes that a digest hashes. Older releases lack the generation, and must agree with us.
+    pub(crate) fn digested(&self) -> &[u8] {
+        &self.0[Generation::LEN..]
     }
 
     fn addr_and_meta(&self) -> (SocketAddr, &[u8]) {
-        let rest = &self.0[HEADER_LEN + self.name_bytes().len()..];
-        let split = if self.0[6] & IPV6_FLAG == 0 {
+        let bytes: &[u8] = self.digested();
+        let rest = &bytes[HEADER_LEN + self.name_bytes().len()..];
+        let split = if bytes[6] & IPV6_FLAG == 0 {
             rest.split_first_chunk::<4>().map(|(ip, meta)| (IpAddr::from(*ip), meta))
         } else {
             rest.split_first_chunk::<16>().map(|(ip, meta)| (IpAddr::from(*ip), meta))
         };
         let (ip, meta) = split.expect("packed with an address");
-        (SocketAddr::new(ip, u16::from_be_bytes([self.0[7], self.0[8]])), meta)
+        (SocketAddr::new(ip, u16::from_be_bytes([bytes[7], bytes[8]])), meta)
     }
 }
 

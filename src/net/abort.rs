@@ -1,9 +1,8 @@
 //! Drops futures at once, from any thread. Tokio drops an aborted task only when it next runs.
 
-use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::{Arc, Weak};
-use std::task::Poll;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -19,19 +18,15 @@ type Slot = Mutex<Option<Pin<Box<dyn Future<Output = ()> + Send>>>>;
 pub(super) struct AbortGroup(Mutex<Vec<Weak<Slot>>>);
 
 impl AbortGroup {
-    /// Adds `future`, and returns what to spawn in its place. That never ends after an
-    /// [`abort`](Self::abort), so its task must be aborted too.
-    pub(super) fn add<F>(&self, future: F) -> impl Future<Output = ()> + use<F>
-    where
-        F: Future<Output = ()> + Send + 'static,
-    {
+    /// Adds `future`, and returns what to spawn in its place.
+    pub(super) fn add(&self, future: impl Future<Output = ()> + Send + 'static) -> Abortable {
         let slot: Arc<Slot> = Arc::new(Mutex::new(Some(Box::pin(future))));
         let mut slots = self.0.lock();
         if slots.len() == slots.capacity() {
             slots.retain(|slot| slot.strong_count() > 0);
         }
         slots.push(Arc::downgrade(&slot));
-        poll_fn(move |cx| slot.lock().as_mut().map_or(Poll::Pending, |it| it.as_mut().poll(cx)))
+        Abortable(slot)
     }
 
     /// Drops every future, including those that the others add meanwhile.
@@ -43,5 +38,23 @@ impl AbortGroup {
 
     fn pop(&self) -> Option<Weak<Slot>> {
         self.0.lock().pop()
+    }
+}
+
+/// A future in an [`AbortGroup`]. After an abort it never ends, so its task must be aborted too.
+pub(super) struct Abortable(Arc<Slot>);
+
+impl Future for Abortable {
+    type Output = ();
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        self.0.lock().as_mut().map_or(Poll::Pending, |future| future.as_mut().poll(cx))
+    }
+}
+
+impl Drop for Abortable {
+    /// Under the lock, so that an abort on another thread waits for it.
+    fn drop(&mut self) {
+        *self.0.lock() = None;
     }
 }

@@ -132,7 +132,7 @@ impl Subscription {
         sort_by_name(&mut members);
         let still_there = |old: &Member| {
             let found = members.binary_search_by(|new| new.name().cmp(old.name()));
-            found.is_ok_and(|index| members[index].addr() == old.addr())
+            found.is_ok_and(|index| members[index].record.is_same_node(&old.record))
         };
         let mut gone: Vec<Member> =
             self.told.iter().map(|old| old.0.clone()).filter(|old| !still_there(old)).collect();
@@ -148,7 +148,7 @@ impl Subscription {
         }
         for new in members {
             let Some(ByName(old)) =
-                self.told.get(new.name()).filter(|old| old.0.addr() == new.addr())
+                self.told.get(new.name()).filter(|old| old.0.record.is_same_node(&new.record))
             else {
                 self.summary.push_back(Event::Joined(new));
                 continue;

@@ -24,7 +24,7 @@ use crate::delegate::Delegate;
 use crate::error::Error;
 use crate::event::Event;
 use crate::member::{
-    Departure, MAX_META_LEN, Member, NodeName, Profile, Record, VersionRange, Versions,
+    Departure, Generation, MAX_META_LEN, Member, NodeName, Profile, Record, VersionRange, Versions,
 };
 use crate::stats::{Counter, Counters, Stats};
 use crate::swim::{Datagrams, Outcome, Output, Swim};
@@ -93,7 +93,9 @@ impl Node {
             },
             ..Versions::LOCAL
         };
-        let local = Record::new(Profile { name: &name, addr, versions, meta });
+        let generation =
+            config.wire_extensions.then(|| Generation::new(runtime.wall_clock(), seed));
+        let local = Record::new(Profile { name: &name, addr, versions, meta, generation });
         let counters = Arc::new(Counters::default());
         let mut swim = Swim::new(config.clone(), local, channels.clone(), counters.clone(), seed)?;
         if channels.iter().any(|channel| *channel != crate::delegate::Channel::SHARED) {

@@ -289,7 +289,10 @@ impl Engine {
         }
         if !matches!(event, Event::Joined(_)) {
             self.pulls.on_departure(name);
-            self.flushes.rule_out(name, format!("{name:?} has gone"), now);
+            // After a quick restart the next run is a member already, and can take a flush.
+            if self.cx.member(name).is_none() {
+                self.flushes.rule_out(name, format!("{name:?} has gone"), now);
+            }
         }
         if now >= self.next_event_poll {
             self.next_event_poll = now + EVENT_POLL_INTERVAL;

@@ -34,11 +34,11 @@ pub(super) fn alive(id: u8, incarnation: u32) -> Member {
 }
 
 pub(super) fn accusation<'a>(node: &'a str, incarnation: u32, from: &'a str) -> Accusation<'a> {
-    Accusation { incarnation: Incarnation(incarnation), node, from }
+    Accusation { incarnation: Incarnation(incarnation), node, from, generation: None }
 }
 
 pub(super) fn contact(addr: SocketAddr) -> Contact {
-    Contact { addr, runs_swimlist: true, digest: None }
+    Contact::new(addr, true)
 }
 
 pub(super) fn notice(output: Output) -> Option<Notice> {

@@ -6,10 +6,11 @@
 use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 
 use super::msgpack::{Raw, Text};
 use super::reader::ip_from_bytes;
-use crate::member::{Profile, Versions};
+use crate::member::{Generation, Profile, Versions};
 
 macro_rules! bodies {
     ($($(#[$doc:meta])* struct $name:ident<$a:lifetime> {
@@ -59,6 +60,9 @@ bodies! {
         incarnation: u32,
         node: Text<'a>,
         from: Text<'a>,
+        /// The accused's generation.
+        #[serde(skip_serializing_if = "Raw::is_empty")]
+        swimlist: Raw<'a>,
     }
 
     struct Alive<'a> {
@@ -125,12 +129,18 @@ pub(super) fn profile<'a>(
         addr: SocketAddr::new(ip_from_bytes(addr.0)?, port),
         versions: Versions::from_bytes(versions),
         meta: meta.0,
+        generation: vsn.0.get(versions.len()..).and_then(Generation::from_bytes),
     };
     profile.is_valid().then_some(profile)
 }
 
-/// The `Vsn` field. It has its seventh byte only for swimlist members: a Go node refutes any claim
-/// about itself whose versions are not its own six bytes.
-pub(super) fn vsn(bytes: &[u8; 7]) -> Raw<'_> {
-    Raw(if bytes[6] == 0 { &bytes[..6] } else { bytes })
+/// The `Vsn` field. Only a swimlist member's has a seventh byte, and its generation after that: a Go
+/// node refutes any claim about itself whose versions are not its own six bytes.
+pub(super) fn vsn(profile: &Profile<'_>) -> SmallVec<[u8; 16]> {
+    let mut bytes = SmallVec::from_slice(&profile.versions.to_bytes());
+    match profile.versions.extension {
+        Versions::NO_EXTENSION => bytes.truncate(6),
+        _ => bytes.extend(profile.generation.into_iter().flat_map(Generation::to_bytes)),
+    }
+    bytes
 }

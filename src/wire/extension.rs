@@ -13,7 +13,7 @@ use super::request::{RequestHead, ResponseHead};
 use super::tree::{Batch, SeriesId, read_gap};
 use super::watch::Testimony;
 use crate::delegate::Channel;
-use crate::member::{Incarnation, Profile, Versions};
+use crate::member::{Generation, Incarnation, Profile, Versions};
 
 /// The one byte that msgpack never uses.
 const MAGIC: u8 = 0xc1;
@@ -54,12 +54,17 @@ pub(super) mod item {
     pub(in crate::wire) const REQUEST: u8 = 29;
     pub(in crate::wire) const RESPONSE: u8 = 30;
     pub(in crate::wire) const ACK_PAYLOAD: u8 = 31;
+    pub(in crate::wire) const GENERATION: u8 = 32;
+    pub(in crate::wire) const GENERATIONS: u8 = 33;
+    pub(in crate::wire) const ASKED_GENERATION: u8 = 34;
 }
 
 /// A block that is being read.
 pub(super) struct Block<'a> {
     pub(super) addressee: NameTag,
     items: Reader<'a>,
+    /// The generation that the next request is meant for.
+    asked: Option<Generation>,
 }
 
 impl<'a> Block<'a> {
@@ -67,14 +72,23 @@ impl<'a> Block<'a> {
     pub(super) fn open(bytes: &'a [u8]) -> Result<Option<Block<'a>>, WireError> {
         let [MAGIC, _version, rest @ ..] = bytes else { return Ok(None) };
         let mut items = Reader(rest);
-        Ok(Some(Block { addressee: NameTag(items.u32()?), items }))
+        Ok(Some(Block { addressee: NameTag(items.u32()?), items, asked: None }))
     }
 
     pub(super) fn next_item(&mut self) -> Result<Option<(u8, Reader<'a>)>, WireError> {
         if self.items.is_empty() {
             return Ok(None);
         }
-        Ok(Some((self.items.u8()?, Reader(self.items.sized()?))))
+        let (kind, body) = (self.items.u8()?, self.items.sized()?);
+        if kind == item::ASKED_GENERATION {
+            self.asked = Generation::from_bytes(body);
+        }
+        Ok(Some((kind, Reader(body))))
+    }
+
+    /// Reads the start of a request item's `body`, and adds what the item before it said.
+    pub(super) fn request_head(&mut self, body: &mut Reader<'_>) -> Result<RequestHead, WireError> {
+        RequestHead::read(body, self.asked.take())
     }
 }
 
@@ -91,6 +105,7 @@ pub(super) fn put_item(out: &mut Vec<u8>, kind: u8, write_body: impl FnOnce(&mut
 
 /// Reads an item that stands for a message. `None` is an unknown kind.
 pub(super) fn read_message<'a>(
+    block: &mut Block<'_>,
     kind: u8,
     mut body: Reader<'a>,
 ) -> Result<Option<Message<'a>>, WireError> {
@@ -99,8 +114,10 @@ pub(super) fn read_message<'a>(
         item::FORMER_ADDR => Message::FormerAddr(body.addr()?),
         item::ALIVE => {
             let (incarnation, profile) = read_member(&mut body)?;
-            Message::Claim(Claim::Alive(incarnation, profile))
+            let generation = Generation::from_bytes(body.rest());
+            Message::Claim(Claim::Alive(incarnation, Profile { generation, ..profile }))
         }
+        item::GENERATION => return Ok(Generation::from_bytes(body.rest()).map(Message::Generation)),
         item::SUSPECT => Message::Claim(Claim::Suspect(read_accusation(body)?)),
         item::DEAD => Message::Claim(Claim::Dead(read_accusation(body)?)),
         item::USER => Message::User { channel: Channel(body.u32()?), payload: body.rest() },
@@ -131,7 +148,7 @@ pub(super) fn read_message<'a>(
             membership_age: body.millis()?,
         },
         item::LOG_DIGEST => Message::LogDigest(Digest(body.u32()?)),
-        item::REQUEST => Message::Request(RequestHead::read(&mut body)?, body.rest()),
+        item::REQUEST => Message::Request(block.request_head(&mut body)?, body.rest()),
         item::RESPONSE => Message::Response(ResponseHead::read(&mut body)?, body.rest()),
         item::ACK_PAYLOAD => Message::AckPayload(Channel(body.u32()?), body.rest()),
         _ => return Ok(None),
@@ -146,8 +163,12 @@ pub(super) fn put_message(out: &mut Vec<u8>, message: &Message<'_>) -> bool {
         }
         Message::FormerAddr(addr) => put_item(out, item::FORMER_ADDR, |out| put_addr(out, addr)),
         Message::Claim(Claim::Alive(incarnation, profile)) => {
-            put_item(out, item::ALIVE, |out| put_member(out, incarnation, &profile));
+            put_item(out, item::ALIVE, |out| {
+                put_member(out, incarnation, &profile);
+                out.extend(profile.generation.into_iter().flat_map(Generation::to_bytes));
+            });
         }
+        Message::Generation(generation) => put_generation(out, item::GENERATION, Some(generation)),
         Message::Claim(Claim::Suspect(accusation)) => {
             put_accusation(out, item::SUSPECT, accusation)
         }
@@ -186,10 +207,13 @@ pub(super) fn put_message(out: &mut Vec<u8>, message: &Message<'_>) -> bool {
         Message::LogDigest(digest) => {
             put_item(out, item::LOG_DIGEST, |out| out.extend(digest.0.to_be_bytes()));
         }
-        Message::Request(head, payload) => put_item(out, item::REQUEST, |out| {
-            head.write(out);
-            out.extend_from_slice(payload);
-        }),
+        Message::Request(head, payload) => {
+            put_generation(out, item::ASKED_GENERATION, head.asked);
+            put_item(out, item::REQUEST, |out| {
+                head.write(out);
+                out.extend_from_slice(payload);
+            });
+        }
         Message::Response(head, payload) => put_item(out, item::RESPONSE, |out| {
             head.write(out);
             out.extend_from_slice(payload);
@@ -215,6 +239,13 @@ fn put_about(out: &mut Vec<u8>, kind: u8, seq: SeqNo, node: &str, rest: impl FnO
     });
 }
 
+/// Writes an item with the generation, if there is one.
+pub(super) fn put_generation(out: &mut Vec<u8>, kind: u8, generation: Option<Generation>) {
+    if let Some(generation) = generation {
+        put_item(out, kind, |out| out.extend(generation.to_bytes()));
+    }
+}
+
 pub(super) fn put_sender(out: &mut Vec<u8>, name: &str) {
     put_item(out, item::SENDER, |out| put_name(out, name));
 }
@@ -226,7 +257,7 @@ pub(super) fn put_channel_bytes(out: &mut Vec<u8>, kind: u8, channel: Channel, b
     });
 }
 
-/// A member without field names, in about 60 % of the standard encoding's bytes.
+/// A member without field names or its generation, in about 60 % of the standard encoding's bytes.
 pub(super) fn put_member(out: &mut Vec<u8>, incarnation: Incarnation, profile: &Profile<'_>) {
     put_varint(out, incarnation.0);
     put_name(out, profile.name);
@@ -244,6 +275,7 @@ pub(super) fn read_member<'a>(
         addr: reader.addr()?,
         versions: Versions::from_bytes(reader.array()?),
         meta: reader.sized()?,
+        generation: None,
     };
     // Swimlist nodes never relay an invalid member, so this is corruption.
     if profile.is_valid() { Ok((incarnation, profile)) } else { Err(WireError::Invalid("member")) }
@@ -254,10 +286,12 @@ fn put_accusation(out: &mut Vec<u8>, kind: u8, accusation: Accusation<'_>) {
         put_varint(out, accusation.incarnation.0);
         put_name(out, accusation.node);
         put_name(out, accusation.from);
+        out.extend(accusation.generation.into_iter().flat_map(Generation::to_bytes));
     });
 }
 
 fn read_accusation(mut body: Reader<'_>) -> Result<Accusation<'_>, WireError> {
     let incarnation = Incarnation(body.varint()?);
-    Ok(Accusation { incarnation, node: body.name()?, from: body.name()? })
+    let (node, from) = (body.name()?, body.name()?);
+    Ok(Accusation { incarnation, node, from, generation: Generation::from_bytes(body.rest()) })
 }

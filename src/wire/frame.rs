@@ -17,7 +17,7 @@ use super::request::{RequestHead, ResponseHead};
 use super::tree::{Fetch, Supply};
 use super::{WireError, body, extension, kind, limit, msgpack};
 use crate::delegate::{Channel, MAX_STREAM_PAYLOAD};
-use crate::member::{Incarnation, Member, MemberState, NodeName, Record};
+use crate::member::{Generation, Incarnation, Member, MemberState, NodeName, Profile, Record};
 
 /// The `State` field's values, in order.
 const STATES: [MemberState; 4] =
@@ -40,6 +40,7 @@ pub(crate) struct Frame {
 pub(crate) struct Header {
     pub(crate) addressee: NameTag,
     pub(crate) sender: NodeName,
+    pub(crate) generation: Option<Generation>,
     pub(crate) digest: Digest,
 }
 
@@ -184,6 +185,7 @@ impl Frame {
         let Some(header) = &self.header else { return out };
         extension::put_header(&mut out, header.addressee);
         extension::put_sender(&mut out, &header.sender);
+        extension::put_generation(&mut out, item::GENERATION, header.generation);
         extension::put_message(&mut out, &Message::Digest(header.digest));
         let put_states = |out: &mut Vec<u8>, states: &[(Channel, Bytes)]| {
             for (channel, bytes) in states {
@@ -294,11 +296,14 @@ impl Frame {
         carrier: StreamMessage,
         mut block: Block<'_>,
     ) -> Result<Frame, WireError> {
-        let (mut sender, mut digest) = (None, Digest::default());
+        let (mut sender, mut generation, mut digest) = (None, None, Digest::default());
+        let mut generations: &[u8] = &[];
         let mut message = carrier;
         while let Some((kind, mut body)) = block.next_item()? {
             match (kind, &mut message) {
                 (item::SENDER, _) => sender = Some(NodeName::from(body.name()?)),
+                (item::GENERATION, _) => generation = Generation::from_bytes(body.rest()),
+                (item::GENERATIONS, _) => generations = body.rest(),
                 (item::DIGEST, _) => digest = Digest(body.u32()?),
                 (item::USER, StreamMessage::Ping { .. }) => {
                     let (channel, payload) = (Channel(body.u32()?), bytes.slice_ref(body.rest()));
@@ -316,7 +321,7 @@ impl Frame {
                     message = StreamMessage::Pull { buckets, delegates: Vec::new() };
                 }
                 (item::FORGET, StreamMessage::Ping { .. }) => {
-                    message = StreamMessage::Forget(read_members(body)?);
+                    message = StreamMessage::Forget(read_members(body, generations)?);
                 }
                 (item::WATCH, StreamMessage::Ping { .. }) => {
                     message = StreamMessage::Watch { addr: body.addr()?, interval: body.millis()? };
@@ -329,7 +334,7 @@ impl Frame {
                     message = StreamMessage::Supply(Supply::read(body)?)
                 }
                 (item::REQUEST, StreamMessage::Ping { .. }) => {
-                    let head = RequestHead::read(&mut body)?;
+                    let head = block.request_head(&mut body)?;
                     message = StreamMessage::Request(head, bytes.slice_ref(body.rest()));
                 }
                 (item::RESPONSE, StreamMessage::Ack { .. }) => {
@@ -337,7 +342,7 @@ impl Frame {
                     message = StreamMessage::Response(head, bytes.slice_ref(body.rest()));
                 }
                 (item::MEMBERS, StreamMessage::Ack { .. }) => {
-                    let members = read_members(body)?;
+                    let members = read_members(body, generations)?;
                     message = StreamMessage::Delta(State { members, delegates: Vec::new() });
                 }
                 (
@@ -360,7 +365,8 @@ impl Frame {
             }
         }
         let sender = sender.ok_or(WireError::Invalid("extension: no sender"))?;
-        Ok(Frame { header: Some(Header { addressee: block.addressee, sender, digest }), message })
+        let header = Header { addressee: block.addressee, sender, generation, digest };
+        Ok(Frame { header: Some(header), message })
     }
 }
 
@@ -387,7 +393,7 @@ fn state_code(state: MemberState) -> u8 {
 
 fn put_node_state(out: &mut Vec<u8>, member: &Member) {
     let profile = member.record.profile();
-    let versions = profile.versions.to_bytes();
+    let vsn = body::vsn(&profile);
     with_ip_bytes(profile.addr.ip(), |ip| {
         let body = body::NodeState {
             name: Text::new(profile.name),
@@ -396,7 +402,7 @@ fn put_node_state(out: &mut Vec<u8>, member: &Member) {
             meta: Raw(profile.meta),
             incarnation: member.incarnation.0,
             state: state_code(member.state),
-            vsn: body::vsn(&versions),
+            vsn: Raw(&vsn),
         };
         msgpack::write(out, &body);
     });
@@ -411,7 +417,16 @@ fn read_node_state(reader: &mut Reader<'_>) -> Result<Option<Member>, WireError>
     }))
 }
 
+/// The generations go before the members in an item of their own, which older releases skip.
 fn put_members(out: &mut Vec<u8>, kind: u8, members: &[Member]) {
+    let generations = || members.iter().map(Member::generation);
+    if generations().any(|generation| generation.is_some()) {
+        extension::put_item(out, item::GENERATIONS, |out| {
+            out.extend(
+                generations().flat_map(|it| it.map(Generation::to_bytes).unwrap_or_default()),
+            );
+        });
+    }
     extension::put_item(out, kind, |out| {
         for member in members {
             out.push(state_code(member.state));
@@ -420,12 +435,17 @@ fn put_members(out: &mut Vec<u8>, kind: u8, members: &[Member]) {
     });
 }
 
-fn read_members(mut reader: Reader<'_>) -> Result<Vec<Member>, WireError> {
-    let mut members = Vec::new();
+fn read_members(mut reader: Reader<'_>, generations: &[u8]) -> Result<Vec<Member>, WireError> {
+    let (mut members, mut generations) = (Vec::new(), generations.chunks(Generation::LEN));
     while !reader.is_empty() {
         let state = STATES.get(usize::from(reader.u8()?)).ok_or(WireError::Invalid("state"))?;
         let (incarnation, profile) = extension::read_member(&mut reader)?;
-        members.push(Member::new(Record::new(profile), incarnation, *state));
+        let generation = generations.next().and_then(Generation::from_bytes);
+        members.push(Member::new(
+            Record::new(Profile { generation, ..profile }),
+            incarnation,
+            *state,
+        ));
         WireError::check("the number of members", members.len(), limit::FRAME_MEMBERS)?;
     }
     Ok(members)

@@ -11,7 +11,7 @@ use super::tree::{Batch, SeriesId};
 use super::watch::Testimony;
 use super::{WireError, body, kind, msgpack};
 use crate::delegate::Channel;
-use crate::member::{Incarnation, Profile};
+use crate::member::{Generation, Incarnation, Member, Profile};
 
 /// Ties an ack or a nack to its ping.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -46,6 +46,8 @@ pub(crate) enum Message<'a> {
     Digest(Digest),
     /// An address that the sender of an ack has moved away from.
     FormerAddr(SocketAddr),
+    /// The generation of the sender of an ack.
+    Generation(Generation),
     Broadcast(Broadcast<'a>),
     /// Asks the receiver to see for itself whether `node` is down.
     Witness {
@@ -118,6 +120,8 @@ pub(crate) struct Accusation<'a> {
     pub(crate) incarnation: Incarnation,
     pub(crate) node: &'a str,
     pub(crate) from: &'a str,
+    /// Which run of `node` is meant, if the accuser and every relay knew.
+    pub(crate) generation: Option<Generation>,
 }
 
 /// A cluster-wide broadcast in the form of extension version 1, which travels by gossip.
@@ -191,7 +195,7 @@ impl<'a> Message<'a> {
                 put(out, kind::NACK, &body::Ack { seq_no: seq.0, ..Default::default() });
             }
             Message::Claim(Claim::Alive(incarnation, profile)) => {
-                let versions = profile.versions.to_bytes();
+                let vsn = body::vsn(&profile);
                 with_ip_bytes(profile.addr.ip(), |ip| {
                     let body = body::Alive {
                         incarnation: incarnation.0,
@@ -199,7 +203,7 @@ impl<'a> Message<'a> {
                         addr: Raw(ip),
                         port: profile.addr.port(),
                         meta: Raw(profile.meta),
-                        vsn: body::vsn(&versions),
+                        vsn: Raw(&vsn),
                     };
                     put(out, kind::ALIVE, &body);
                 });
@@ -213,6 +217,7 @@ impl<'a> Message<'a> {
             Message::User { .. }
             | Message::Digest(_)
             | Message::FormerAddr(_)
+            | Message::Generation(_)
             | Message::Broadcast(_)
             | Message::Witness { .. }
             | Message::CrashQuery { .. }
@@ -265,15 +270,24 @@ impl<'a> Ping<'a> {
 }
 
 impl<'a> Accusation<'a> {
+    /// What the node named `from` says against this run of `member`, at its incarnation.
+    pub(crate) fn of(member: &'a Member, from: &'a str) -> Accusation<'a> {
+        let (incarnation, generation) = (member.incarnation, member.generation());
+        Accusation { incarnation, node: member.name(), from, generation }
+    }
+
     fn read(reader: &mut Reader<'a>) -> Result<Option<Accusation<'a>>, WireError> {
         let body: body::Accusation<'_> = msgpack::read(reader)?;
         let incarnation = Incarnation(body.incarnation);
         let names = body.node.name().zip(body.from.name());
-        Ok(names.map(|(node, from)| Accusation { incarnation, node, from }))
+        let generation = Generation::from_bytes(body.swimlist.0);
+        Ok(names.map(|(node, from)| Accusation { incarnation, node, from, generation }))
     }
 
     fn write(&self, kind: u8, out: &mut Vec<u8>) {
         let (node, from) = (Text::new(self.node), Text::new(self.from));
-        put(out, kind, &body::Accusation { incarnation: self.incarnation.0, node, from });
+        let generation = self.generation.map(Generation::to_bytes);
+        let swimlist = Raw(generation.as_ref().map_or(&[], |bytes| bytes));
+        put(out, kind, &body::Accusation { incarnation: self.incarnation.0, node, from, swimlist });
     }
 }

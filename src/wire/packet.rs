@@ -10,7 +10,7 @@ use super::message::{Claim, Message};
 use super::reader::Reader;
 use super::{WireError, extension, kind, limit};
 use crate::delegate::Channel;
-use crate::member::Incarnation;
+use crate::member::{Generation, Incarnation, Member};
 
 /// A decoded datagram. It is decoded whole before any of it is acted on, so a malformed one changes
 /// nothing. Pings and acks need no allocation.
@@ -32,10 +32,15 @@ impl<'a> Packet<'a> {
             .filter_map(|it| if let Message::Claim(claim) = it { Some(*claim) } else { None })
     }
 
-    /// The highest incarnation at which it says that the member `name` is suspect or gone.
-    pub(crate) fn accusation_of(&self, name: &str) -> Option<Incarnation> {
+    /// The highest incarnation at which it says that `local` is suspect or gone, or at which it
+    /// gives its name to another run that `local` has outbid.
+    pub(crate) fn accusation_of(&self, local: &Member) -> Option<Incarnation> {
         let accusations = self.claims().filter_map(|claim| match claim {
-            Claim::Suspect(it) | Claim::Dead(it) if it.node == name => Some(it.incarnation),
+            Claim::Suspect(it) | Claim::Dead(it) if it.node == local.name() => Some(it.incarnation),
+            Claim::Alive(incarnation, it) if it.name == local.name() => {
+                let is_other_run: bool = Generation::differ(it.generation, local.generation());
+                (is_other_run && incarnation < local.incarnation).then_some(incarnation)
+            }
             _ => None,
         });
         accusations.max()
@@ -51,7 +56,7 @@ impl<'a> Packet<'a> {
             while let Some((kind, mut body)) = block.next_item()? {
                 if kind == item::SENDER {
                     packet.sender = Some(body.name()?);
-                } else if let Some(message) = extension::read_message(kind, body)? {
+                } else if let Some(message) = extension::read_message(&mut block, kind, body)? {
                     packet.add(message)?;
                 }
             }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::WireError;
 use super::reader::{Reader, put_millis, put_varint};
 use crate::delegate::Channel;
+use crate::member::Generation;
 
 /// Names one request among all that are ever made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -40,6 +41,8 @@ pub(crate) struct RequestHead {
     pub(crate) age: Duration,
     /// For how much longer the asker waits.
     pub(crate) time_left: Duration,
+    /// The run of the member that it was first sent to, if the asker knew. It has its own item.
+    pub(crate) asked: Option<Generation>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,14 +62,17 @@ impl RequestStep {
 
 impl RequestHead {
     /// The most bytes that it takes.
-    pub(crate) const MAX_LEN: usize = 36;
+    pub(crate) const MAX_LEN: usize = 46;
 
     /// The asker is done with the serials below this.
     pub(crate) fn floor(&self) -> u64 {
         self.id.serial.saturating_sub(self.reach.into())
     }
 
-    pub(super) fn read(body: &mut Reader<'_>) -> Result<RequestHead, WireError> {
+    pub(super) fn read(
+        body: &mut Reader<'_>,
+        asked: Option<Generation>,
+    ) -> Result<RequestHead, WireError> {
         Ok(RequestHead {
             id: RequestId::read(body)?,
             step: pick(&RequestStep::ALL, body.u8()?)?,
@@ -74,6 +80,7 @@ impl RequestHead {
             reach: body.varint()?,
             age: body.millis()?,
             time_left: body.millis()?,
+            asked,
         })
     }
 

@@ -31,7 +31,7 @@ fn members_shows_the_protocol_of_each() {
     let a = Agent::named("a", &[]);
     // The flag that turns crash detection off shares a byte with the version.
     for (name, flag, protocol) in [
-        ("c", "--crash-detection=false", "swimlist/2"),
+        ("c", "--crash-detection=false", "swimlist/3"),
         ("d", "--wire-extensions=false", "memberlist"),
     ] {
         let _other = Agent::named(name, &[flag, "--join", &a.addr]);

@@ -81,7 +81,7 @@ fn a_restart_at_the_same_address_outbids_its_earlier_life() {
     cluster.run_for(secs(5));
     cluster.restart(nodes[9], with(Config::lan().meta("new life"))).unwrap();
     converge(&mut cluster, secs(5));
-    assert_eq!(deaths(&cluster.take_events()), [""; 0]);
+    assert_eq!(deaths(&cluster.take_events()), ["node-00009"; 15], "once on every other node");
 }
 
 #[test]

@@ -109,6 +109,13 @@ impl Env {
         self.config.wire_extensions && member.is_extended()
     }
 
+    /// Whether this member has a generation that a relay has dropped, and that we can ask it for.
+    pub(crate) fn lacks_generation(&self, member: &Record) -> bool {
+        self.config.wire_extensions
+            && member.versions().has_generation()
+            && member.generation().is_none()
+    }
+
     pub(crate) fn ensure_extensions(&self) -> Result<(), Error> {
         if self.config.wire_extensions {
             return Ok(());

@@ -277,8 +277,8 @@ impl Datagram<'_> {
     /// Adds `member`'s state and incarnation as a claim.
     pub(crate) fn push_claim(&mut self, member: &Member) -> bool {
         let Outbox { packet, local_name, .. } = self.outbox;
-        let accusation =
-            |from| Accusation { incarnation: member.incarnation, node: member.name(), from };
+        let generation = member.generation().filter(|_| self.route.dialect != Dialect::Plain);
+        let accusation = |from| Accusation { generation, ..Accusation::of(member, from) };
         let reporter = member.reported_by().unwrap_or(local_name);
         packet.push(&Message::Claim(match member.state {
             MemberState::Alive => Claim::Alive(member.incarnation, member.record.profile()),

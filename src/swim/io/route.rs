@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use crate::config::Config;
-use crate::member::Record;
+use crate::member::{Generation, Record};
 use crate::wire::{Dialect, Digest, NameTag};
 
 /// Where a datagram goes, and what its receiver understands.
@@ -42,9 +42,15 @@ pub(crate) struct Contact {
     pub(crate) runs_swimlist: bool,
     /// The digest of its member table.
     pub(crate) digest: Option<Digest>,
+    pub(crate) generation: Option<Generation>,
 }
 
 impl Contact {
+    /// A node that has revealed nothing more.
+    pub(crate) fn new(addr: SocketAddr, runs_swimlist: bool) -> Contact {
+        Contact { addr, runs_swimlist, digest: None, generation: None }
+    }
+
     /// The route for an answer. `name` is empty if the sender did not give one.
     pub(crate) fn reply_route(self, name: &str) -> Route {
         Route {

@@ -11,8 +11,7 @@ use crate::swim::io::Route;
 pub(crate) struct ClaimPolicy {
     /// Whether to gossip the claim if it changes our table.
     pub(crate) gossip: bool,
-    /// Whether a member that is not in our table may be believed without a ping.
-    pub(crate) trusted: bool,
+    pub(crate) trust: Trust,
     /// The peer that listed it, to be told if the member turns out to be gone.
     pub(crate) informant: Option<Route>,
     /// Whether this node is new to that peer's cluster, and so must yield if its name is taken.
@@ -22,7 +21,18 @@ pub(crate) struct ClaimPolicy {
 impl ClaimPolicy {
     /// For gossip and for this node's own findings, both of which are recent by nature.
     pub(crate) const FRESH: ClaimPolicy =
-        ClaimPolicy { gossip: true, trusted: true, informant: None, is_newcomer: false };
+        ClaimPolicy { gossip: true, trust: Trust::Recent, informant: None, is_newcomer: false };
+}
+
+/// Whether a process that is not in our table must answer a ping before it is believed to be alive.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Trust {
+    /// It must, since the claim may be very old.
+    Hearsay,
+    /// It must only if it seems to have started before the run that we know under its name.
+    Recent,
+    /// It has just answered one.
+    Answered,
 }
 
 /// The result of applying a claim, which tells the router what to do next.
@@ -46,12 +56,20 @@ pub(crate) enum Applied {
     Disputed { newly_accused: bool },
     /// This node is [excluded](super::local), so its own alive claim must stop being gossiped.
     Withdrawn,
+    /// Two results, to be acted on in order.
+    Both(Box<[Applied; 2]>),
+}
+
+impl Applied {
+    pub(super) fn then(self, next: Applied) -> Applied {
+        Applied::Both(Box::new([self, next]))
+    }
 }
 
 /// Why a claim needs a ping.
 #[derive(Debug)]
 pub(crate) enum Verification {
-    /// A peer's table lists a member that is not in ours. That table may be very old.
+    /// The claim is about a process that is not in our table, and has too little [`Trust`].
     Unknown { member: Member, policy: ClaimPolicy },
     /// A member that we know as departed is said to be alive.
     ReportedAlive { informant: Option<Route> },
@@ -63,6 +81,13 @@ pub(crate) enum Verification {
     NameHolder(Member),
     /// The target claims this node's own name.
     OwnNameClaimant(Member),
+}
+
+impl Verification {
+    /// Whether an ack puts the target in the table, so that one from another run must not count.
+    pub(crate) fn vouches_for_run(&self) -> bool {
+        matches!(self, Verification::Unknown { .. } | Verification::NameClaimant(_))
+    }
 }
 
 /// The outcome of a ping.

@@ -1,11 +1,11 @@
 //! Applies claims about members, by the [`rule`].
 
-use super::applied::{Applied, ClaimPolicy, Verification};
+use super::applied::{Applied, ClaimPolicy, Trust, Verification};
 use super::entry::TableEntry;
 use super::rule::Effect;
 use super::{Membership, rule};
 use crate::event::Event;
-use crate::member::{Incarnation, Member, MemberState, Profile, Record, canonical};
+use crate::member::{Generation, Incarnation, Member, MemberState, Profile, Record, canonical};
 use crate::stats::Counter;
 use crate::swim::io::{Env, Outbox};
 use crate::wire::{Accusation, Claim};
@@ -26,7 +26,7 @@ enum Novelty {
     /// Its address is outside `allowed_networks`.
     NotAllowed,
     AboutSelf,
-    /// It adds only that a known member runs swimlist.
+    /// It adds only a known member's extension version or generation.
     Upgrade,
     /// A known member at a higher incarnation, otherwise unchanged.
     Refutation,
@@ -34,6 +34,10 @@ enum Novelty {
     Changed,
     /// An unknown member, or a departed one at a higher incarnation.
     New,
+    /// Another run at a live member's address, at a higher incarnation.
+    Restart,
+    /// The same at no higher incarnation: an earlier run, or a new one that has yet to refute.
+    OtherRun,
     /// A departed member, at an incarnation no newer than its departure.
     Departed,
     /// A live member's name at another address.
@@ -43,7 +47,7 @@ enum Novelty {
 impl Novelty {
     /// Whether the delegates must approve such a claim before it is applied.
     fn needs_admission(self) -> bool {
-        matches!(self, Novelty::Changed | Novelty::New | Novelty::NameConflict)
+        matches!(self, Novelty::Changed | Novelty::New | Novelty::Restart | Novelty::NameConflict)
     }
 }
 
@@ -106,12 +110,15 @@ impl Membership {
         if entry.record.addr() != canonical(profile.addr) {
             return Novelty::NameConflict;
         }
+        let known: Profile<'_> = entry.record.profile();
+        let is_other_run: bool = Generation::differ(profile.generation, known.generation);
         let upgrade = incarnation == entry.incarnation
-            && profile.versions.extension > entry.record.versions().extension;
+            && (profile.versions.extension > known.versions.extension
+                || (profile.generation.is_some() && known.generation.is_none()));
         match rule::effect(Some((entry.state(), entry.incarnation)), claim) {
-            Effect::Adopt if profile.same_public_fields(&entry.record.profile()) => {
-                Novelty::Refutation
-            }
+            Effect::Adopt if is_other_run => Novelty::Restart,
+            _ if is_other_run => Novelty::OtherRun,
+            Effect::Adopt if profile.same_public_fields(&known) => Novelty::Refutation,
             Effect::Adopt => Novelty::Changed,
             _ if upgrade => Novelty::Upgrade,
             _ => Novelty::Stale,
@@ -141,22 +148,64 @@ impl Membership {
             }
             Novelty::AboutSelf => return self.local.on_alive_claim(env, member),
             Novelty::Upgrade => {
-                self.set_extension(name, target.versions().extension);
+                self.complete_record(name, |known| {
+                    let extension: u8 = known.versions().extension.max(target.versions().extension);
+                    known
+                        .with_extension(extension)
+                        .with_generation(known.generation().or(target.generation()))
+                });
                 return Applied::Nothing;
             }
-            Novelty::New if self.early_leaves.get(name) >= Some(&member.incarnation) => {
-                let incarnation = self.early_leaves.remove(name).expect("it was just seen");
+            Novelty::OtherRun => {
+                self.show_entry(env, out, name);
+                return Applied::Nothing;
+            }
+            Novelty::New | Novelty::Restart if self.needs_proof(&member, policy.trust) => {
+                Verification::Unknown { member, policy }
+            }
+            Novelty::Restart => return self.replace_holder(env, out, member, policy),
+            Novelty::New => {
+                let Some(incarnation) = self.take_early_leave(&member) else {
+                    return self.adopt_alive(env, out, member, policy.gossip);
+                };
                 self.remember(env, out, Member::new(target, incarnation, MemberState::Left));
                 return self.apply_alive(env, out, member, policy);
             }
-            Novelty::New if !policy.trusted => Verification::Unknown { member, policy },
-            Novelty::New | Novelty::Changed | Novelty::Refutation => {
+            Novelty::Changed | Novelty::Refutation => {
                 return self.adopt_alive(env, out, member, policy.gossip);
             }
             Novelty::Departed => Verification::ReportedAlive { informant: policy.informant },
             Novelty::NameConflict => Verification::NameClaimant(member),
         };
         Applied::NeedsPing { target, verification }
+    }
+
+    /// Whether a process that is not in our table must answer a ping first. Start times only pick
+    /// the claims to doubt, so a wrong clock costs a round trip and nothing more.
+    fn needs_proof(&self, claimed: &Member, trust: Trust) -> bool {
+        let seems_earlier = || {
+            let known = self.lookup(claimed.name()).and_then(|known| known.generation());
+            claimed
+                .generation()
+                .zip(known)
+                .is_some_and(|(claimed, known)| claimed.started_at() < known.started_at())
+        };
+        trust == Trust::Hearsay || (trust == Trust::Recent && seems_earlier())
+    }
+
+    /// Declares the live member of this name failed, since `successor` has taken its place.
+    pub(super) fn replace_holder(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        successor: Member,
+        policy: ClaimPolicy,
+    ) -> Applied {
+        let failed =
+            self.table.get(successor.name()).cloned().map_or(Applied::Nothing, |holder| {
+                self.accuse(env, out, MemberState::Failed, &holder)
+            });
+        failed.then(self.apply_alive(env, out, successor, policy))
     }
 
     /// Puts a member in the table as alive, without checking the claim against what we knew.
@@ -172,18 +221,24 @@ impl Membership {
             out.warn(Counter::TableFull, format_args!("ignored {name:?}: max_members is {limit}"));
             return Applied::Nothing;
         }
-        match self.table.put(TableEntry::alive(member.record.clone(), member.incarnation)) {
+        // A relay may have dropped the generation. The old one stands until the member is asked.
+        let inherited = self.table.get(name).and_then(|old| old.record.generation());
+        let mut adopted: Member = member.clone();
+        if member.generation().is_none() && member.record.versions().has_generation() {
+            adopted.record = member.record.with_generation(inherited);
+        }
+        match self.table.put(TableEntry::alive(adopted.record.clone(), member.incarnation)) {
             None => {
                 self.departed.remove(name);
-                out.publish(Event::Joined(member.clone()));
+                out.publish(Event::Joined(adopted));
             }
             Some(old) => {
                 if old.suspect {
                     self.suspicions.cancel(name);
-                    out.publish(Event::Recovered(member.clone()));
+                    out.publish(Event::Recovered(adopted.clone()));
                 }
                 if !old.record.profile().same_public_fields(&member.record.profile()) {
-                    out.publish(Event::Updated(member.clone()));
+                    out.publish(Event::Updated(adopted));
                 }
             }
         }
@@ -196,18 +251,20 @@ impl Membership {
         env: &Env,
         out: &mut Outbox,
         state: MemberState,
-        Accusation { incarnation, node, from }: Accusation<'_>,
+        accusation: Accusation<'_>,
         gossip: bool,
     ) -> Applied {
+        let Accusation { incarnation, node, from, generation } = accusation;
         if !self.screen_incarnation(out, node, incarnation) {
             return Applied::Nothing;
         }
         if env.is_own_name(node) {
             return self.local.on_accusation(env, state, incarnation);
         }
-        let Some(known) = self.table.get(node).cloned() else {
+        let is_meant = |it: &&TableEntry| !Generation::differ(it.record.generation(), generation);
+        let Some(known) = self.table.get(node).filter(is_meant).cloned() else {
             if state == MemberState::Left {
-                self.note_early_leave(env, node, incarnation);
+                self.note_early_leave(env, accusation);
             }
             return Applied::Nothing;
         };
@@ -236,14 +293,27 @@ impl Membership {
 
     /// A member's leave can arrive before its join: gossip is not ordered, and a join may be
     /// waiting for a delegate or a ping.
-    fn note_early_leave(&mut self, env: &Env, name: &str, incarnation: Incarnation) {
-        let is_latest = self.early_leaves.get(name) <= Some(&incarnation);
+    fn note_early_leave(&mut self, env: &Env, leave: Accusation<'_>) {
+        let Accusation { incarnation, node, generation, .. } = leave;
+        let is_latest = self.early_leaves.get(node).is_none_or(|(noted, _)| *noted <= incarnation);
+        let is_known = |gone: &Member| !Generation::differ(gone.generation(), generation);
         if is_latest
             && self.early_leaves.len() < MAX_EARLY_LEAVES
-            && self.departed.get(name).is_none()
+            && !self.departed.get(node).is_some_and(is_known)
         {
-            self.early_leaves.insert(name.into(), env.now() + env.config.tcp_timeout, incarnation);
+            let forget_at = env.now() + env.config.tcp_timeout;
+            self.early_leaves.insert(node.into(), forget_at, (incarnation, generation));
         }
+    }
+
+    /// The incarnation at which this process has already left, if its leave came first.
+    fn take_early_leave(&mut self, member: &Member) -> Option<Incarnation> {
+        let &(incarnation, generation) = self.early_leaves.get(member.name())?;
+        if incarnation < member.incarnation || Generation::differ(generation, member.generation()) {
+            return None;
+        }
+        self.early_leaves.remove(member.name());
+        Some(incarnation)
     }
 
     fn adopt_departure(&mut self, env: &Env, out: &mut Outbox, member: &Member) {
@@ -265,10 +335,10 @@ impl Membership {
         }
     }
 
-    /// Records which version of the extensions a live member has. Users see no change.
-    pub(super) fn set_extension(&mut self, name: &str, extension: u8) {
+    /// Corrects a live member's extension version or generation, of which no event tells.
+    pub(super) fn complete_record(&mut self, name: &str, complete: impl FnOnce(&Record) -> Record) {
         if let Some(entry) = self.table.get(name).cloned() {
-            self.table.put(TableEntry { record: entry.record.with_extension(extension), ..entry });
+            self.table.put(TableEntry { record: complete(&entry.record), ..entry });
         }
     }
 

@@ -13,6 +13,7 @@ impl Membership {
         let header = env.config.wire_extensions.then(|| Header {
             addressee: NameTag::of(to.as_bytes()),
             sender: env.name().clone(),
+            generation: self.local().generation(),
             digest: self.digest(),
         });
         Frame { header, message }
@@ -33,20 +34,11 @@ impl Membership {
         }
     }
 
-    /// Tells a suspect of the suspicion directly, so that it need not wait for gossip. The claim is
-    /// piggybacked on a ping, whose ack brings the refutation back. Nothing waits for that ack.
-    pub(crate) fn tell_suspect(&self, env: &mut Env, out: &mut Outbox, suspect: &Record) {
-        if !env.config.safeguards.tell_suspects {
-            return;
+    /// Tells a suspect of the suspicion directly, so that it need not wait for gossip.
+    pub(crate) fn tell_suspect(&self, env: &Env, out: &mut Outbox, suspect: &Record) {
+        if env.config.safeguards.tell_suspects {
+            self.show_entry(env, out, suspect.name());
         }
-        let mut datagram = out.datagram(Route::compatible(suspect, &env.config));
-        datagram.push(&Message::Ping(datagram.make_ping(
-            env.next_seq(),
-            suspect.name(),
-            self.local(),
-        )));
-        self.append_accusation(env, &mut datagram, suspect.name());
-        datagram.send();
     }
 
     /// Asks a node, Go or swimlist, to ping this one at its advertised address and to relay the ack
@@ -72,6 +64,16 @@ impl Membership {
         {
             out.send_claim(peer, local);
         }
+    }
+
+    /// Sends a live member our entry for it, on a ping that nothing waits for. If that is a
+    /// suspicion, or about an earlier process, the member refutes it in its ack and by gossip.
+    pub(crate) fn show_entry(&self, env: &Env, out: &mut Outbox, name: &str) {
+        let Some(entry) = self.table.get(name) else { return };
+        let mut datagram = out.datagram(Route::compatible(&entry.record, &env.config));
+        datagram.push(&Message::Ping(datagram.make_ping(SeqNo::default(), name, self.local())));
+        datagram.push_claim(&entry.member());
+        datagram.send();
     }
 
     /// Tells a peer that still lists `name` that this member has departed, if we know that it has.

@@ -3,14 +3,14 @@
 use std::net::SocketAddr;
 
 use super::Membership;
-use super::applied::{Applied, ClaimPolicy, Evidence, SenderStatus, Verification};
+use super::applied::{Applied, ClaimPolicy, Evidence, SenderStatus, Trust, Verification};
 use super::compose::report_unresponsive;
 use super::entry::TableEntry;
 use super::suspicion::SuspicionDue;
 use crate::event::Event;
-use crate::member::{Member, MemberState, Record, Versions};
+use crate::member::{Generation, Member, MemberState, Record, Versions};
 use crate::stats::Counter;
-use crate::swim::io::{Contact, Env, Outbox, Route};
+use crate::swim::io::{Contact, Env, Outbox};
 use crate::wire::Accusation;
 
 const MAX_REPORTED_CONFLICTS: usize = 1024;
@@ -25,17 +25,17 @@ impl Membership {
         state: MemberState,
         seen: &TableEntry,
     ) -> Applied {
-        if self.table.get_if_same_addr(&seen.record).is_none() {
+        if self.table.get_if_same_node(&seen.record).is_none() {
             return Applied::Nothing;
         }
-        self.apply_accusation(env, out, state, own_accusation(env, seen), true)
+        self.apply_accusation(env, out, state, Accusation::of(&seen.member(), env.name()), true)
     }
 
     /// Suspects a member whose probe failed. If we did not suspect it before, it is told so, and
     /// the second result is true.
     pub(crate) fn on_probe_failed(
         &mut self,
-        env: &mut Env,
+        env: &Env,
         out: &mut Outbox,
         seen: &TableEntry,
     ) -> (Applied, bool) {
@@ -57,7 +57,7 @@ impl Membership {
         seen: &TableEntry,
     ) -> Applied {
         let applied = self.accuse(env, out, MemberState::Suspect, seen);
-        let current = self.table.get_if_same_addr(&seen.record);
+        let current = self.table.get_if_same_node(&seen.record);
         if current.is_some_and(|entry| entry.incarnation == seen.incarnation) {
             self.suspicions.shorten_to_floor(&env.config, seen.record.name());
         }
@@ -65,7 +65,7 @@ impl Membership {
     }
 
     /// Handles the suspicion timers that are due, up to the first that declares a member failed.
-    pub(crate) fn poll_suspicions(&mut self, env: &mut Env, out: &mut Outbox) -> Option<Applied> {
+    pub(crate) fn poll_suspicions(&mut self, env: &Env, out: &mut Outbox) -> Option<Applied> {
         loop {
             let (name, due) = self.suspicions.poll(env)?;
             let Some(entry) = self.table.get(&name).cloned() else { continue };
@@ -76,13 +76,13 @@ impl Membership {
             // If we have heard from nobody since the suspicion began, we are more likely to be cut
             // off than the suspect is to be dead. Our datagrams may still get out, so we act on the
             // verdict but do not gossip it.
-            let (verdict, gossip) = (own_accusation(env, &entry), self.last_heard > started);
+            let (member, gossip) = (entry.member(), self.last_heard > started);
+            let verdict = Accusation::of(&member, env.name());
             return Some(self.apply_accusation(env, out, MemberState::Failed, verdict, gossip));
         }
     }
 
-    /// Acts on the ping that [`Applied::NeedsPing`] asked for. It can have two results, since a
-    /// name that moves is one member's failure and another's join.
+    /// Acts on the ping that [`Applied::NeedsPing`] asked for.
     pub(crate) fn on_verified(
         &mut self,
         env: &Env,
@@ -90,12 +90,13 @@ impl Membership {
         target: &Record,
         verification: Verification,
         evidence: Evidence,
-    ) -> (Applied, Option<Applied>) {
+    ) -> Applied {
         use Verification::*;
 
-        let applied = match (verification, evidence) {
+        let answered = ClaimPolicy { trust: Trust::Answered, ..ClaimPolicy::FRESH };
+        match (verification, evidence) {
             (Unknown { member, policy }, Evidence::Acked(_)) => {
-                self.apply_alive(env, out, member, ClaimPolicy { trusted: true, ..policy })
+                self.apply_alive(env, out, member, ClaimPolicy { trust: Trust::Answered, ..policy })
             }
             (Unknown { member, policy }, _) => {
                 report_unresponsive(out, policy.informant, member);
@@ -109,7 +110,7 @@ impl Membership {
                 Applied::Nothing
             }
             (NameClaimant(claimant), Evidence::Acked(former_addrs)) => {
-                self.on_claimant_answered(env, out, claimant, &former_addrs)
+                self.on_claimant_answered(env, out, (claimant, answered), &former_addrs)
             }
             (NameClaimant(_), _) => Applied::Nothing,
             (NameHolder(other), Evidence::Acked(_)) => {
@@ -119,16 +120,10 @@ impl Membership {
             // A paused holder keeps the name for as long as its suspicion would last.
             (NameHolder(_), Evidence::Paused) => Applied::Nothing,
             // The holder is silent and another node answers to its name, so the name has moved.
-            (NameHolder(claimant), _) => {
-                let failed = self
-                    .table
-                    .get_if_same_addr(target)
-                    .cloned()
-                    .map_or(Applied::Nothing, |holder| {
-                        self.accuse(env, out, MemberState::Failed, &holder)
-                    });
-                return (failed, Some(self.apply_alive(env, out, claimant, ClaimPolicy::FRESH)));
+            (NameHolder(claimant), _) if self.table.get_if_same_node(target).is_some() => {
+                self.replace_holder(env, out, claimant, answered)
             }
+            (NameHolder(claimant), _) => self.apply_alive(env, out, claimant, answered),
             (OwnNameClaimant(other), evidence) => {
                 let is_itself = self.former_addrs().contains(&other.addr());
                 let evidence = if is_itself { Evidence::Silent } else { evidence };
@@ -139,8 +134,7 @@ impl Membership {
                 }
                 applied
             }
-        };
-        (applied, None)
+        }
     }
 
     /// Handles an ack from a node that claims a live member's name at a different address.
@@ -148,12 +142,12 @@ impl Membership {
         &mut self,
         env: &Env,
         out: &mut Outbox,
-        claimant: Member,
+        (claimant, policy): (Member, ClaimPolicy),
         former_addrs: &[SocketAddr],
     ) -> Applied {
         let holder = self.table.get(claimant.name());
         let Some(holder) = holder.filter(|holder| holder.record.addr() != claimant.addr()) else {
-            return self.apply_alive(env, out, claimant, ClaimPolicy::FRESH);
+            return self.apply_alive(env, out, claimant, policy);
         };
         // A node that has moved may still answer at its old addresses too.
         if former_addrs.contains(&claimant.addr()) {
@@ -201,8 +195,8 @@ impl Membership {
         out.publish(Event::Conflict { existing, other });
     }
 
-    /// Learns which implementation `name` runs from hearing it directly. Returns `None` if its
-    /// digest is of no use: it has departed, or it is not the node that we know by that name.
+    /// Learns the implementation and the generation of `name` from hearing it directly. Returns
+    /// `None` if its digest is of no use: it has departed, or it is not the node that we know by that name.
     pub(crate) fn on_contact(
         &mut self,
         env: &Env,
@@ -216,22 +210,25 @@ impl Membership {
         let Some(entry) = self.table.get(name) else {
             return self.departed.get(name).is_none().then_some(SenderStatus::Unknown);
         };
+        let (known, is_there) = (entry.record.generation(), entry.record.addr() == contact.addr);
         match (entry.record.is_extended(), contact.runs_swimlist) {
             (true, true) | (false, false) => {}
-            _ if entry.record.addr() != contact.addr => return None,
+            _ if !is_there => return None,
             // Assume version 1. If it has a later one, the digests differ and a repair follows.
-            (false, true) => self.set_extension(name, Versions::FIRST_EXTENSION),
-            (true, false) => {
-                // A Go node has taken the name over at the same incarnation. When we show it the
-                // old claim it refutes, which corrects every other node's table too.
-                out.send_claim(Route::compatible(&entry.record, &env.config), &entry.member());
-                self.set_extension(name, Versions::NO_EXTENSION);
+            (false, true) => {
+                self.complete_record(name, |it| it.with_extension(Versions::FIRST_EXTENSION));
             }
+            // A Go node has taken the name over at the same incarnation.
+            (true, false) => {
+                self.show_entry(env, out, name);
+                self.complete_record(name, |it| it.with_extension(Versions::NO_EXTENSION));
+            }
+        }
+        if is_there && Generation::differ(known, contact.generation) {
+            self.show_entry(env, out, name);
+        } else if is_there && known.is_none() && contact.generation.is_some() {
+            self.complete_record(name, |it| it.with_generation(contact.generation));
         }
         Some(SenderStatus::Member)
     }
-}
-
-fn own_accusation<'a>(env: &'a Env, seen: &'a TableEntry) -> Accusation<'a> {
-    Accusation { incarnation: seen.incarnation, node: seen.record.name(), from: env.name() }
 }

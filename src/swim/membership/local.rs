@@ -251,6 +251,7 @@ impl LocalNode {
         let (their_profile, our_profile) = (claimed.record.profile(), ours.record.profile());
         // A Go node's push/pull drops the extension version. Such a claim is incomplete but true.
         let is_true = their_profile.same_public_fields(&our_profile)
+            && claimed.record.is_same_node(&ours.record)
             && their_profile.versions.extension <= our_profile.versions.extension
             && claimed.incarnation <= ours.incarnation;
         if is_true { Applied::Nothing } else { self.dispute(env, claimed.incarnation) }

@@ -12,58 +12,57 @@ use crate::swim::io::{Env, Outbox};
 use crate::wire::Accusation;
 
 impl Membership {
-    /// Merges one entry of the list from the peer named `peer_name`. It can have two results, since
-    /// a member that is listed as failed is both suspected and pinged.
+    /// Merges one entry of the list from the peer named `peer_name`.
     pub(crate) fn merge(
         &mut self,
-        env: &mut Env,
+        env: &Env,
         out: &mut Outbox,
         member: Member,
         peer_name: Option<&str>,
         policy: ClaimPolicy,
-    ) -> (Applied, Option<Applied>) {
+    ) -> Applied {
         if !self.screen_incarnation(out, member.name(), member.incarnation) {
-            return (Applied::Nothing, None);
+            return Applied::Nothing;
         }
         if env.is_own_name(member.name()) {
             self.local.on_listed(env, &member, policy.is_newcomer);
         }
         if member.state == MemberState::Alive {
-            return (self.apply_alive(env, out, member, policy), None);
+            return self.apply_alive(env, out, member, policy);
         }
         let (incarnation, node) = (member.incarnation, member.name());
-        let known = self.table.get_if_same_addr(&member.record);
+        let known = self.table.get_if_same_node(&member.record);
         if known.is_none() && !env.is_own_name(node) {
             self.merge_absent(env, out, member, policy);
-            return (Applied::Nothing, None);
+            return Applied::Nothing;
         }
         if member.state == MemberState::Left {
-            let leave = Accusation { incarnation, node, from: node };
-            return (self.apply_accusation(env, out, member.state, leave, policy.gossip), None);
+            let leave = Accusation::of(&member, node);
+            return self.apply_accusation(env, out, member.state, leave, policy.gossip);
         }
         // A list entry repeats someone else's suspicion, so it must not count as a confirmation.
         let is_old = known.is_some_and(|ours| {
             ours.incarnation > incarnation || (ours.suspect && ours.incarnation == incarnation)
         });
         if is_old {
-            return (Applied::Nothing, None);
+            return Applied::Nothing;
         }
         // A listed failure is downgraded to a suspicion. We tell that member ourselves, so the
         // suspicion is not gossiped.
         let from = peer_name.filter(|peer_name| *peer_name != node).unwrap_or(env.name());
-        let suspicion = Accusation { incarnation, node, from };
+        let suspicion = Accusation::of(&member, from);
         let applied = self.apply_accusation(env, out, MemberState::Suspect, suspicion, false);
-        let Some(entry) = self.table.get_if_same_addr(&member.record).cloned() else {
-            return (applied, None);
+        let Some(entry) = self.table.get_if_same_node(&member.record).cloned() else {
+            return applied;
         };
         if member.state == MemberState::Failed && env.config.crash_detection {
-            return (applied, Some(Applied::ReportedDead(entry)));
+            return applied.then(Applied::ReportedDead(entry));
         }
         self.tell_suspect(env, out, &member.record);
-        (applied, None)
+        applied
     }
 
-    /// Merges a suspect or departed entry for a member that our table lacks at that address.
+    /// Merges a suspect or departed entry for a member that our table lacks, or has as another process.
     fn merge_absent(&mut self, env: &Env, out: &mut Outbox, member: Member, from: ClaimPolicy) {
         match member.state {
             // Remember the leave, since stale gossip that it is alive may still reach us.
@@ -89,7 +88,7 @@ impl Membership {
             return Applied::Nothing;
         }
         // The news of its failure may not have reached us yet.
-        let verdict = Accusation { incarnation, node, from: by };
+        let verdict = Accusation::of(member, by);
         let applied = self.apply_accusation(env, out, MemberState::Failed, verdict, false);
         let known = self.lookup(node);
         if known.as_ref().is_none_or(|known| known.state == MemberState::Failed) {

@@ -26,7 +26,7 @@ mod tests;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-pub(crate) use applied::{Applied, ClaimPolicy, Evidence, SenderStatus, Verification};
+pub(crate) use applied::{Applied, ClaimPolicy, Evidence, SenderStatus, Trust, Verification};
 pub(crate) use departed::{Cursor, Departed};
 pub(crate) use entry::TableEntry;
 pub(crate) use ring::{Direction, RingPlace, WATCHERS};
@@ -39,7 +39,9 @@ use crate::config::Config;
 use crate::delegate::Channel;
 use crate::error::Error;
 use crate::exclusion::Exclusion;
-use crate::member::{Incarnation, MAX_META_LEN, Member, MemberState, NodeName, Record, Tags};
+use crate::member::{
+    Generation, Incarnation, MAX_META_LEN, Member, MemberState, NodeName, Record, Tags,
+};
 use crate::time::Time;
 use crate::util::DeadlineMap;
 use crate::wire::Digest;
@@ -56,8 +58,8 @@ pub(crate) struct Membership {
     table: Table,
     departed: Departed,
     suspicions: Suspicions,
-    /// Leaves of members that we have not heard of, kept in case their joins are still on the way.
-    early_leaves: DeadlineMap<NodeName, Incarnation>,
+    /// Leaves of processes that we have not heard of, in case their joins are still on the way.
+    early_leaves: DeadlineMap<NodeName, (Incarnation, Option<Generation>)>,
     /// The name conflicts that were reported lately, so that each is reported once.
     reported_conflicts: DeadlineMap<(NodeName, SocketAddr), ()>,
     /// When anything valid last came from anyone.
@@ -136,7 +138,7 @@ impl Membership {
     }
 
     pub(crate) fn is_suspect(&self, member: &Record) -> bool {
-        self.table.get_if_same_addr(member).is_some_and(|entry| entry.suspect)
+        self.table.get_if_same_node(member).is_some_and(|entry| entry.suspect)
     }
 
     /// The live members in no particular order, this node among them unless it has left.

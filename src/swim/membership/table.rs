@@ -84,9 +84,9 @@ impl Table {
         self.swimlist.get(name.as_bytes()).or_else(|| self.others.get(name.as_bytes()))
     }
 
-    /// The member, if it is still at the address in `record`.
-    pub(crate) fn get_if_same_addr(&self, record: &Record) -> Option<&TableEntry> {
-        self.get(record.name()).filter(|entry| entry.record.addr() == record.addr())
+    /// The member, unless it has since moved or restarted.
+    pub(crate) fn get_if_same_node(&self, record: &Record) -> Option<&TableEntry> {
+        self.get(record.name()).filter(|entry| entry.record.is_same_node(record))
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = &TableEntry> {

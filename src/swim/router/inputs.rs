@@ -67,7 +67,7 @@ impl Swim {
         while let Some(found) = self.detector.poll_pings(ctx!(self)) {
             self.on_ping_result(found);
         }
-        while let Some(applied) = self.members.poll_suspicions(&mut self.env, &mut self.out) {
+        while let Some(applied) = self.members.poll_suspicions(&self.env, &mut self.out) {
             self.on_applied(applied);
         }
         let round_trip = self.detector.prober.timely_round_trip(&self.env.config);
@@ -167,8 +167,9 @@ impl Swim {
         };
         self.members.on_traffic(&self.env);
         // Claims go first, so that the ack to a ping can carry the refutation of an accusation.
-        let (subtree, accused) = (packet.subtree(), packet.accusation_of(self.env.name()));
+        let subtree: Option<NameTag> = packet.subtree();
         self.handle_claims(from, packet, subtree);
+        let accused = packet.accusation_of(self.members.local());
         let (sender, back) = (packet.sender, contact.reply_route(""));
         if let Some(peer) = sender {
             self.spread.tree.on_wants(ctx!(self), peer, &packet.messages);
@@ -216,6 +217,7 @@ impl Swim {
                 | Message::AckPayload(..)
                 | Message::Digest(_)
                 | Message::FormerAddr(_)
+                | Message::Generation(_)
                 | Message::Subtree(_)
                 | Message::Want { .. }
                 | Message::LogDigest(_) => {}

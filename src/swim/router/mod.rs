@@ -160,6 +160,9 @@ impl Swim {
                     self.messenger.on_departure(ctx!(self), member.name());
                     self.requests.asker.on_departure(&mut self.out, member.name());
                 }
+                if member.state == MemberState::Alive && self.env.lacks_generation(&member.record) {
+                    self.start_ping(member.record.clone(), PingPurpose::Identify);
+                }
                 self.watch.on_member_changed();
                 self.spread.tree.on_member_changed(ctx!(self), &member);
                 if gossip {
@@ -183,12 +186,8 @@ impl Swim {
                 self.poll_refutation();
             }
             Applied::Withdrawn => self.spread.gossip.announce(&mut self.out, &self.members),
+            Applied::Both(both) => both.into_iter().for_each(|applied| self.on_applied(applied)),
         }
-    }
-
-    fn on_both_applied(&mut self, (first, second): (Applied, Option<Applied>)) {
-        self.on_applied(first);
-        self.on_applied(second.unwrap_or(Applied::Nothing));
     }
 
     fn poll_refutation(&mut self) {
@@ -251,7 +250,7 @@ impl Swim {
             }
             Finding::Verified { target, verification, evidence } => {
                 let applied = members.on_verified(env, out, &target, verification, evidence);
-                self.on_both_applied(applied);
+                self.on_applied(applied);
             }
             Finding::FarewellEnded { acked } => self.leave.on_ping_ended(out, acked),
             Finding::PathTested { exam, acked } => {
@@ -300,8 +299,8 @@ impl Swim {
             while let Some((member, policy)) = batch.next(&mut self.env.rng) {
                 let Swim { env, out, members, .. } = self;
                 let applied = members.merge(env, out, member, batch.peer_name(), policy);
-                self.spread.on_merged(ctx!(self), &applied.0, batch.peer_name());
-                self.on_both_applied(applied);
+                self.spread.on_merged(ctx!(self), &applied, batch.peer_name());
+                self.on_applied(applied);
             }
             if let Some(merged) = batch.finish(&self.members) {
                 self.discovery.on_seed_merged(&self.members, merged);

@@ -34,10 +34,12 @@ pub(super) fn packet<'p, 'a>(
             out.warn(error.counter(), format_args!("dropped a packet from {from}: {error}"));
         })
         .ok()?;
-    let (mut tag, mut digest) = (packet.addressee.unwrap_or_default(), None);
+    let mut tag: NameTag = packet.addressee.unwrap_or_default();
+    let mut contact = Contact::new(from, packet.addressee.is_some());
     for message in &packet.messages {
         match message {
-            Message::Digest(theirs) => digest = Some(*theirs),
+            Message::Digest(theirs) => contact.digest = Some(*theirs),
+            Message::Generation(theirs) => contact.generation = Some(*theirs),
             // Go's datagrams have no addressee, but one with a ping is for the node that it names.
             Message::Ping(ping) if !(ping.node.is_empty() || env.is_own_name(ping.node)) => {
                 tag = NameTag::of(ping.node.as_bytes());
@@ -54,7 +56,7 @@ pub(super) fn packet<'p, 'a>(
             format_args!("ignored a claim from {from}: bad name, address, versions or metadata"),
         );
     }
-    Some((packet, Contact { addr: from, runs_swimlist: packet.addressee.is_some(), digest }))
+    Some((packet, contact))
 }
 
 /// Returns a stream's request that may be acted on, or else the answer to give, if any.

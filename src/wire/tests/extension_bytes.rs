@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use super::*;
 use crate::delegate::Channel;
-use crate::member::{Incarnation, Member, MemberState, Profile, Record, Versions};
+use crate::member::{Generation, Incarnation, Member, MemberState, Profile, Record, Versions};
 
 const CHANNEL: Channel = Channel::named("a");
 
 fn profile() -> Profile<'static> {
     let versions = Versions { extension: 1, ..Versions::LOCAL };
-    Profile { name: "a", addr: ([127, 0, 0, 1], 2).into(), versions, meta: b"m" }
+    Profile { name: "a", addr: ([127, 0, 0, 1], 2).into(), versions, meta: b"m", generation: None }
 }
 
 const MEMBER: &str = "05 0161 047f0000010002 01050200000001 016d";
@@ -23,11 +23,25 @@ fn batch() -> Batch<'static> {
 
 const BATCH: &str = "0161 00000001 e40c292c 05 03 ac02 0178 00";
 
+const GENERATION: &str = "0102030405060708";
+
+fn generation() -> Option<Generation> {
+    Generation::from_bytes(&unhex(GENERATION))
+}
+
 const ID: RequestId = RequestId { life: 1, serial: 2 };
 
 fn request() -> RequestHead {
     let [age, time_left] = [3, 300].map(Duration::from_millis);
-    RequestHead { id: ID, step: RequestStep::Poll, channel: CHANNEL, reach: 1, age, time_left }
+    RequestHead {
+        id: ID,
+        step: RequestStep::Poll,
+        channel: CHANNEL,
+        reach: 1,
+        age,
+        time_left,
+        asked: None,
+    }
 }
 
 const REQUEST: &str = "1d 1a 0000000000000001 0000000000000002 01 e40c292c 01 03 ac02 78";
@@ -47,11 +61,14 @@ fn hashes_are_stable() {
     let mut digest = Digest::default();
     digest.toggle(&Record::new(profile()), Incarnation(5));
     assert_eq!((NameTag::of(b"a").0, CHANNEL.0, digest.0), (0x1e96_4e1f, 0xe40c_292c, 0xfd3b_2646));
+    digest.toggle(&Record::new(profile()).with_generation(generation()), Incarnation(5));
+    assert_eq!(digest, Digest::default(), "older releases could not hash the generation");
 }
 
 #[test]
 fn trailer_items_keep_their_bytes() {
-    let accusation = Accusation { incarnation: Incarnation(300), node: "a", from: "b" };
+    let accusation =
+        Accusation { incarnation: Incarnation(300), node: "a", from: "b", generation: None };
     let (seq, span) = (SeqNo(1), Duration::from_millis(300));
     for (message, items) in [
         (Message::Digest(Digest(0x0102_0304)), "02 04 01020304".to_owned()),
@@ -85,14 +102,30 @@ fn trailer_items_keep_their_bytes() {
         (Message::Request(request(), b"x"), format!("01 02 0162  {REQUEST}")),
         (Message::Response(READY, b"x"), RESPONSE.into()),
         (Message::AckPayload(CHANNEL, b"x"), "1f 05 e40c292c 78".into()),
+        (Message::Generation(generation().unwrap()), format!("20 08 {GENERATION}")),
+        (
+            Message::Claim(Claim::Alive(
+                Incarnation(5),
+                Profile { generation: generation(), ..profile() },
+            )),
+            format!("03 1b {MEMBER} {GENERATION}"),
+        ),
+        (
+            Message::Claim(Claim::Dead(Accusation { generation: generation(), ..accusation })),
+            format!("05 0e ac02 0161 0162 {GENERATION}"),
+        ),
+        (
+            Message::Request(RequestHead { asked: generation(), ..request() }, b"x"),
+            format!("01 02 0162  22 08 {GENERATION}  {REQUEST}"),
+        ),
     ] {
         let (mut builder, mut bytes) = (PacketBuilder::new("b", 1400), Vec::new());
         builder.start(Dialect::Extended, NameTag(9));
         assert!(builder.push(&message));
         builder.finish(&mut bytes);
         let of_version = |version| unhex(&format!("0700 c1{version} 00000009 {items}"));
-        assert_eq!(hex(&bytes), hex(&of_version("02")));
-        for bytes in ["01", "02"].map(of_version) {
+        assert_eq!(hex(&bytes), hex(&of_version("03")));
+        for bytes in ["01", "02", "03"].map(of_version) {
             assert_eq!(&Packet::decode(&bytes, true).unwrap().messages[..], [message]);
         }
     }
@@ -130,6 +163,13 @@ fn stream_items_keep_their_bytes() {
             StreamMessage::Supply(supply),
             format!("1b 24 09 0f 0161 00000001 e40c292c 07 03 02 ac02 12 11 {BATCH}"),
         ),
+        (
+            StreamMessage::Forget(vec![
+                member.clone(),
+                Member { record: member.record.with_generation(generation()), ..member.clone() },
+            ]),
+            format!("21 10 0000000000000000 {GENERATION}  10 28 01 {MEMBER} 01 {MEMBER}"),
+        ),
         (StreamMessage::Forget(vec![member.clone()]), format!("10 14 01 {MEMBER}")),
         (
             StreamMessage::Delta(State { members: vec![member], delegates }),
@@ -140,10 +180,15 @@ fn stream_items_keep_their_bytes() {
             "0d 07 047f0000010002".into(),
         ),
     ] {
-        let header = Header { addressee: NameTag(9), sender: "b".into(), digest: Digest(3) };
+        let header = Header {
+            addressee: NameTag(9),
+            sender: "b".into(),
+            generation: None,
+            digest: Digest(3),
+        };
         let (frame, mut bytes) = (Frame { header: Some(header), message }, Vec::new());
         frame.encode(&mut bytes);
-        let block = unhex(&format!("c102 00000009 01 02 0162 02 04 00000003 {items}"));
+        let block = unhex(&format!("c103 00000009 01 02 0162 02 04 00000003 {items}"));
         assert!(
             bytes.ends_with(&[b"\xa8Swimlist\xc4", &[block.len() as u8][..], &block].concat()),
             "{}",

@@ -48,8 +48,7 @@ pub(crate) fn send_datagram_to(
         return Err(Error::NotAllowed { addr });
     }
     ctx.out.ensure_datagram_room()?;
-    let receiver =
-        Contact { addr: canonical(addr), runs_swimlist: channel != Channel::SHARED, digest: None };
+    let receiver = Contact::new(canonical(addr), channel != Channel::SHARED);
     ctx.out.send(receiver.reply_route(""), &Message::User { channel, payload });
     Ok(())
 }

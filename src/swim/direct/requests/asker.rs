@@ -9,7 +9,7 @@ use rand::RngExt;
 use super::fits_datagram;
 use crate::delegate::{Channel, MAX_STREAM_PAYLOAD};
 use crate::error::{Cause, Error};
-use crate::member::{NodeName, Record};
+use crate::member::{Generation, NodeName, Record};
 use crate::stats::Counter;
 use crate::swim::Ctx;
 use crate::swim::io::{
@@ -68,6 +68,8 @@ struct Recipient {
 #[derive(Debug)]
 struct OpenRequest {
     to: NodeName,
+    /// The only run of that member that may take the request, if it is known.
+    asked: Option<Generation>,
     channel: Channel,
     /// `None` once the member has accepted the request.
     payload: Option<Bytes>,
@@ -119,7 +121,8 @@ impl Asker {
     ) -> Result<Ticket, Error> {
         ctx.env.ensure_extensions()?;
         Error::check_len("a request", payload.len(), MAX_STREAM_PAYLOAD)?;
-        if !ctx.members.live_record(to)?.is_extended() {
+        let member: Record = ctx.members.live_record(to)?;
+        if !member.is_extended() {
             return Err(Error::NotSwimlist { name: to.into() });
         }
         if self.recipients.get(to).is_some_and(|recipient| recipient.open.len() >= MAX_PER_MEMBER) {
@@ -137,6 +140,7 @@ impl Asker {
             (ctx.env.next_ticket(), NodeName::from(to), ctx.env.config.request_timeout);
         let request = OpenRequest {
             to: to.clone(),
+            asked: member.generation(),
             channel,
             payload: Some(payload),
             first_sent: None,
@@ -203,7 +207,8 @@ impl Asker {
 
     /// A response has come over UDP, so this request need not fall back to a stream.
     pub(super) fn on_datagram(&mut self, head: ResponseHead) {
-        if let Some(request) = self.requests.get_mut(&Ticket(head.id.serial)) {
+        let is_ours: bool = self.life == Some(head.id.life);
+        if let Some(request) = self.requests.get_mut(&Ticket(head.id.serial)).filter(|_| is_ours) {
             request.silent_datagrams = 0;
         }
     }
@@ -227,6 +232,7 @@ impl Asker {
             RequestStatus::NoDelegate => not_taken(Cause::NoDelegate),
             RequestStatus::ShuttingDown => not_taken(Cause::ShuttingDown),
             RequestStatus::Restarted => {
+                ctx.members.show_entry(ctx.env, ctx.out, &to);
                 Some(Err(Error::NoAnswer { name: to.to_string(), cause: Cause::Restarted }))
             }
             RequestStatus::Busy => {
@@ -364,6 +370,7 @@ impl Asker {
             reach: u32::try_from(ticket.0 - oldest.0).unwrap_or(u32::MAX),
             age: request.first_sent.map_or(Duration::ZERO, |first| env.uptime() - first),
             time_left: request.time_left(env),
+            asked: request.asked,
         }
     }
 

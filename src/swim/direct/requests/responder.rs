@@ -149,7 +149,7 @@ impl Responder {
                 Progress::Receipted => None,
             };
         }
-        if let Some(status) = self.rejection(ctx.env, ctx.out, &head, payload.len()) {
+        if let Some(status) = self.rejection(ctx, &head, payload.len()) {
             return respond(status);
         }
         self.accept(ctx.env, path, &head, payload.len());
@@ -160,17 +160,17 @@ impl Responder {
     }
 
     /// The status with which to reject a request that has no record, or `None` to accept it.
-    fn rejection(
-        &self,
-        env: &Env,
-        out: &Outbox,
-        head: &RequestHead,
-        len: usize,
-    ) -> Option<RequestStatus> {
+    fn rejection(&self, ctx: &Ctx<'_>, head: &RequestHead, len: usize) -> Option<RequestStatus> {
         let load: RequestLoad = self.load(head.channel);
-        if head.step == RequestStep::Poll || head.age > env.uptime() {
+        // Older releases name no generation. Their age leaves out the time on the way, so it can let
+        // through a request that an earlier process has taken.
+        let is_for_other_run: bool = match head.asked {
+            Some(asked) => Some(asked) != ctx.members.local().generation(),
+            None => head.age > ctx.env.uptime(),
+        };
+        if head.step == RequestStep::Poll || is_for_other_run {
             Some(RequestStatus::Restarted)
-        } else if !out.channels().contains(&head.channel) {
+        } else if !ctx.out.channels().contains(&head.channel) {
             Some(RequestStatus::NoDelegate)
         } else if self.closed.contains(&head.channel) {
             Some(RequestStatus::ShuttingDown)

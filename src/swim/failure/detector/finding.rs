@@ -56,6 +56,8 @@ pub(crate) enum PingPurpose {
     Reconnect,
     /// We joined through a Go node, and are looking for a swimlist node among the members.
     FindSwimlistPeer,
+    /// A claim about this member came without its generation, which its ack will give.
+    Identify,
     /// A checkup wants to know whether datagrams get through.
     Checkup { exam: Ticket, test: PathTest },
 }
@@ -91,6 +93,7 @@ pub(super) enum PacedKind {
     NameConflict,
     Reconnect,
     FindSwimlistPeer,
+    Identify,
 }
 
 impl PacedKind {
@@ -118,7 +121,7 @@ impl PingPurpose {
             }
             Checkup { .. } => (8, interval, &[]),
             Reconnect => (2, 2 * timeout, &[1]),
-            Verify(_) => (4, interval, &[1]),
+            Verify(_) | Identify => (4, interval, &[1]),
         };
         Attempts { count, span, tcp_with }
     }
@@ -144,6 +147,7 @@ impl PingPurpose {
             ) => PacedKind::NameConflict,
             Reconnect => PacedKind::Reconnect,
             FindSwimlistPeer => PacedKind::FindSwimlistPeer,
+            Identify => PacedKind::Identify,
         })
     }
 }

@@ -33,7 +33,7 @@ use crate::swim::Ctx;
 use crate::swim::io::{Contact, Datagram, DialReply, Env, Outbox, Route};
 use crate::swim::membership::{Evidence, Membership};
 use crate::time::Time;
-use crate::wire::{Digest, Frame, Message, Packet, Ping, SeqNo, StreamMessage};
+use crate::wire::{Frame, Header, Message, Packet, Ping, SeqNo, StreamMessage};
 
 /// The probe round and the one-off pings that await an ack, which is matched by sequence number.
 #[derive(Debug)]
@@ -163,9 +163,13 @@ impl Detector {
         if datagram.is_extended() {
             datagram.push(&Message::Digest(members.digest()));
         }
-        // A move is verified by a one-off ping, which always gives a source address.
-        for addr in members.former_addrs().iter().filter(|_| ping.source_addr.is_some()) {
-            datagram.push(&Message::FormerAddr(*addr));
+        // Only a one-off ping asks who this node is, and it always gives a source address.
+        if ping.source_addr.is_some() {
+            let former_addrs = members.former_addrs().iter().copied().map(Message::FormerAddr);
+            for message in former_addrs.chain(members.local().generation().map(Message::Generation))
+            {
+                datagram.push(&message);
+            }
         }
         if let Some(local) = members.announcement().filter(|_| accused) {
             datagram.push_claim(local);
@@ -249,16 +253,20 @@ impl Detector {
         seq: SeqNo,
         reply: DialReply,
     ) -> Option<Finding> {
-        let digest: Option<Digest> = match reply.result {
+        let header: Option<Header> = match reply.result {
             Ok(Some(Frame { header, message })) if message == (StreamMessage::Ack { seq }) => {
-                header.map(|header| header.digest)
+                header
             }
             Ok(_) | Err(Cause::Refused | Cause::Closed) => {
                 return self.on_host_answered(ctx, seq, Evidence::Rejected);
             }
             Err(_) => return None,
         };
-        let contact = Contact { addr: reply.peer.addr, runs_swimlist: digest.is_some(), digest };
+        let contact = Contact {
+            digest: header.as_ref().map(|header| header.digest),
+            generation: header.as_ref().and_then(|header| header.generation),
+            ..Contact::new(reply.peer.addr, header.is_some())
+        };
         if !self.prober.awaits(seq) {
             return self.on_ack(ctx, contact, seq, &Packet::default());
         }

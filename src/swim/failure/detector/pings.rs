@@ -7,7 +7,7 @@ use std::net::SocketAddr;
 
 use super::finding::{Finding, PacedKind, PathTest, PingPurpose};
 use crate::error::{Cause, Error};
-use crate::member::{NodeName, Record};
+use crate::member::{Generation, NodeName, Record};
 use crate::stats::Counter;
 use crate::swim::Ctx;
 use crate::swim::io::{Contact, Outbox, Outcome, Route};
@@ -56,7 +56,7 @@ impl OneOffPing {
         match self.purpose.paced_kind() {
             Some(PacedKind::FindSwimlistPeer) => members.table().len(Audience::Swimlist) > 0,
             Some(PacedKind::Unknown | PacedKind::ReportedAlive) => {
-                members.table().get_if_same_addr(&self.target).is_some()
+                members.table().get_if_same_node(&self.target).is_some()
             }
             _ => false,
         }
@@ -136,12 +136,16 @@ impl OneOffPing {
                 return Some(Finding::Checked { target, check, evidence });
             }
             Verify(verification) => {
+                let answered = contact.and_then(|contact| contact.generation);
+                let is_other_run: bool = verification.vouches_for_run()
+                    && Generation::differ(answered, target.generation());
+                let evidence = if is_other_run { Evidence::Rejected } else { evidence };
                 return Some(Finding::Verified { target, verification, evidence });
             }
             Checkup { exam, .. } => return Some(Finding::PathTested { exam, acked }),
             Farewell => return Some(Finding::FarewellEnded { acked }),
             Reconnect => return acked.then_some(Finding::Reconnected(target)),
-            FindSwimlistPeer => {
+            FindSwimlistPeer | Identify => {
                 return Some(Finding::Heard { name: target.name().into(), contact: contact? });
             }
         }

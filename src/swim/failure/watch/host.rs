@@ -161,7 +161,7 @@ impl HostChecks {
             return None;
         }
         let seen = self.0.remove(name)?.seen;
-        members.table().get_if_same_addr(&seen.record)?;
+        members.table().get_if_same_node(&seen.record)?;
         out.count(Counter::HostTimeouts);
         Some(WatchStep::Failed(seen))
     }

@@ -159,7 +159,7 @@ impl Exchange {
             _ => Form::Full,
         };
         let join =
-            reason == SyncReason::Reconnect || members.table().get_if_same_addr(target).is_none();
+            reason == SyncReason::Reconnect || members.table().get_if_same_node(target).is_none();
         Exchange::new(env.next_ticket(), reason, Peer::of(target), form, join)
     }
 

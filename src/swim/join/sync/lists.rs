@@ -3,9 +3,9 @@
 use rand::RngExt;
 
 use crate::delegate::Peer;
-use crate::member::{Incarnation, Member, Record, Versions};
+use crate::member::{Generation, Incarnation, Member, Record, Versions};
 use crate::swim::io::{Env, Rng, Route, Ticket};
-use crate::swim::membership::{Audience, ClaimPolicy, Membership, TableEntry};
+use crate::swim::membership::{Audience, ClaimPolicy, Membership, TableEntry, Trust};
 
 /// The largest cluster with Go nodes whose member list a joiner gossips.
 const MAX_REGOSSIPED: usize = 1024;
@@ -58,7 +58,7 @@ pub(super) fn max_encoded_len(members: &Membership) -> usize {
     const FIELD_NAMES: usize = 80;
     let gone = members.departed().recent().chain([members.local()]).map(|member| &member.record);
     let records = members.table().iter().map(|entry| &entry.record).chain(gone);
-    records.map(|record| FIELD_NAMES + record.as_bytes().len()).sum()
+    records.map(|record| FIELD_NAMES + Generation::LEN + record.digested().len()).sum()
 }
 
 /// How many of the changes that a peer's list causes are gossiped onward.
@@ -132,6 +132,7 @@ impl ListPolicy {
             Regossip::Nothing => false,
         };
         let ListPolicy { trusted, informant, is_newcomer, .. } = *self;
-        ClaimPolicy { gossip, trusted, informant, is_newcomer }
+        let trust: Trust = if trusted { Trust::Recent } else { Trust::Hearsay };
+        ClaimPolicy { gossip, trust, informant, is_newcomer }
     }
 }

@@ -35,7 +35,10 @@ fn a_join_sends_our_table_and_returns_the_seed_s_members() {
     let step = sync.on_reply(&mut f.ctx(), reply);
     let Some(SyncStep::Merge(mut batch)) = step else { panic!("{step:?}") };
     let (member, policy) = batch.next(&mut f.env.rng).unwrap();
-    assert_eq!((member, policy.trusted), (alive(1, 1), true));
+    assert_eq!(
+        (member, policy.trust == crate::swim::membership::Trust::Recent),
+        (alive(1, 1), true)
+    );
     let step = sync.on_merged(&mut f.ctx(), batch);
     assert!(matches!(step, Some(SyncStep::SeedAnswered(SeedAnswer { result: Ok(()), .. }))));
 }
