@@ -13,6 +13,9 @@ use crate::time::{Clocks, Time};
 /// waiting for a timer.
 const LONGEST_HOLD: Duration = Duration::from_secs(1);
 
+/// Nearly all work is done within this time, and waiting for it in place is far cheaper.
+const SHORT_HOLD: Duration = Duration::from_micros(500);
+
 /// Counts from the node's start, and wakes the event loop when the protocol has new work.
 #[derive(Debug)]
 pub(crate) struct Clock {
@@ -64,7 +67,11 @@ impl Runtime for Clock {
 pub(super) fn hold_test_clock() -> Option<impl Send + use<>> {
     test_clock().map(|_| {
         let (hold, released) = mpsc::channel::<()>();
-        tokio::task::spawn_blocking(move || released.recv_timeout(LONGEST_HOLD));
+        tokio::spawn(async move {
+            if released.recv_timeout(SHORT_HOLD) == Err(mpsc::RecvTimeoutError::Timeout) {
+                tokio::task::spawn_blocking(move || released.recv_timeout(LONGEST_HOLD));
+            }
+        });
         hold
     })
 }

@@ -1,0 +1,200 @@
+//! Events, failures, healing, and what a leave says.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use swimlist::{Farewell, MemberState};
+
+use super::timeline::Timeline;
+use super::{Breaches, Promise};
+use crate::history::*;
+
+/// `drain_timeout`, and a probe interval for the goodbye.
+const LONGEST_LEAVE: Duration = Duration::from_secs(11);
+
+pub(super) fn check(timeline: &Timeline<'_>, found: &mut Breaches) {
+    check_events(timeline, found);
+    check_deaths(timeline, found);
+    check_views(timeline, found);
+    check_exits(timeline, found);
+}
+
+fn listed(timeline: &Timeline<'_>, view: &View) -> Vec<Option<Life>> {
+    let mut lives = Vec::from_iter(view.members.iter().map(|it| timeline.history.life_of(it.0)));
+    lives.sort_unstable();
+    lives
+}
+
+/// Each run joins before anything else is said of it, and goes before the next under its name joins.
+fn check_events(timeline: &Timeline<'_>, found: &mut Breaches) {
+    let history = timeline.history;
+    let mut told = vec![BTreeMap::<&str, Life>::new(); history.lives.len()];
+    for Entry { life, fact, .. } in &history.entries {
+        if let (Some(life), Fact::Saw(change, generation)) = (*life, fact) {
+            let Some(other) = history.life_of(*generation) else {
+                found.add(Promise::EventsAddUp, &[life], "had an event without a generation");
+                continue;
+            };
+            let name = history.lives[other].name.as_str();
+            let fits = match change {
+                Change::Joined => told[life].insert(name, other).is_none(),
+                Change::Left | Change::Failed => told[life].remove(name) == Some(other),
+                Change::Other => told[life].contains_key(name),
+            };
+            if !fits {
+                found.add(
+                    Promise::EventsAddUp,
+                    &[life, other],
+                    format_args!("had {change:?} for {name} out of turn"),
+                );
+            }
+        } else if let Fact::Settled(views) = fact {
+            for view in views {
+                let mut expected = Vec::from_iter(told[view.life].values().copied().map(Some));
+                expected.sort_unstable();
+                if listed(timeline, view) != expected {
+                    found.add(
+                        Promise::EventsAddUp,
+                        &[view.life],
+                        format_args!("was told of the lives {expected:?}"),
+                    );
+                }
+            }
+        }
+    }
+}
+
+fn check_deaths(timeline: &Timeline<'_>, found: &mut Breaches) {
+    let was_heard = |life: Life| {
+        timeline
+            .facts()
+            .any(|it| it.1 == life && matches!(it.2, Fact::Left { farewell: Farewell::Heard, .. }))
+    };
+    for (at, life, fact) in timeline.facts() {
+        let Fact::Saw(change @ (Change::Failed | Change::Left), generation) = fact else {
+            continue;
+        };
+        let Some(other) = timeline.history.life_of(*generation) else { continue };
+        let (course, round, label) =
+            (&timeline.lives[other], timeline.round_at(at), timeline.history.label(other));
+        if *change == Change::Left && at < course.exit {
+            found.add(
+                Promise::NoFalseDeath,
+                &[life, other],
+                format_args!("was told that {label} had left"),
+            );
+        } else if *change == Change::Left
+            || course.is_contested
+            || timeline.lives[life].is_contested
+        {
+            continue;
+        } else if at < course.exit && round.harm <= Harm::Mild {
+            found.add(
+                Promise::NoFalseDeath,
+                &[life, other],
+                format_args!("took {label} for dead at {at:?}"),
+            );
+        } else if round.harm == Harm::None && at < timeline.lives[life].exit && was_heard(other) {
+            found.add(
+                Promise::FarewellHeard,
+                &[life, other],
+                format_args!("saw the leave of {label} as a failure"),
+            );
+        }
+    }
+}
+
+fn check_views(timeline: &Timeline<'_>, found: &mut Breaches) {
+    for Entry { at, fact, .. } in &timeline.history.entries {
+        let (Fact::Healed(views) | Fact::Settled(views)) = fact else { continue };
+        for view in views {
+            let (life, listed) = (view.life, listed(timeline, view));
+            for other in views {
+                let own = Some(timeline.history.lives[other.life].generation);
+                let [truth, belief] =
+                    [other, view].map(|it| it.members.iter().find(|it| it.0 == own));
+                let label = timeline.history.label(other.life);
+                let have_met =
+                    timeline.lives[life].met.get(&other.life).is_some_and(|met| met < at)
+                        && !timeline.lives[other.life].is_contested;
+                if belief.is_none() && have_met {
+                    found.add(
+                        Promise::PartitionsHeal,
+                        &[life, other.life],
+                        format_args!("lacks {label} at {at:?}"),
+                    );
+                } else if matches!(fact, Fact::Settled(_))
+                    && (belief != truth || belief.is_none_or(|it| it.1 != MemberState::Alive))
+                {
+                    found.add(
+                        Promise::MembersAgree,
+                        &[life, other.life],
+                        format_args!("has {label} as {belief:?}"),
+                    );
+                }
+            }
+            if matches!(fact, Fact::Settled(_)) && listed.len() > views.len() {
+                found.add(
+                    Promise::MembersAgree,
+                    &[life],
+                    format_args!("lists the lives {listed:?}"),
+                );
+            }
+        }
+    }
+}
+
+fn check_exits(timeline: &Timeline<'_>, found: &mut Breaches) {
+    let mut has_stopped = vec![false; timeline.lives.len()];
+    for (at, life, fact) in timeline.facts() {
+        let course = &timeline.lives[life];
+        match *fact {
+            Fact::Left { farewell, peers, unfinished } => {
+                if at.saturating_sub(course.exit) > LONGEST_LEAVE + timeline.slack() {
+                    found.add(Promise::ExitInTime, &[life], "took too long to leave");
+                }
+                let round = timeline.round_at(at);
+                let stays = |view: &View| {
+                    timeline.lives[view.life].exit > at && !timeline.lives[view.life].is_contested
+                };
+                let had_it_easy = round.harm == Harm::None
+                    && round.began_with(life)
+                    && !course.is_contested
+                    && round.before.iter().any(stays);
+                let is_true = match farewell {
+                    Farewell::Heard => unfinished == 0,
+                    _ if had_it_easy => false,
+                    Farewell::Unheard => unfinished == 0,
+                    Farewell::Alone => peers == 0,
+                    Farewell::Incomplete => unfinished > 0,
+                    _ => {
+                        timeline
+                            .history
+                            .lives
+                            .iter()
+                            .filter(|it| it.name == timeline.history.lives[life].name)
+                            .count()
+                            > 1
+                    }
+                };
+                if !is_true {
+                    found.add(Promise::FarewellIsTrue, &[life], format_args!("left with {fact:?}"));
+                }
+            }
+            Fact::Stopped { .. } => has_stopped[life] = true,
+            Fact::Delivered { .. }
+            | Fact::Missed { .. }
+            | Fact::Handled { .. }
+            | Fact::Received { .. }
+                if has_stopped[life] =>
+            {
+                found.add(
+                    Promise::SilentAfterShutdown,
+                    &[life],
+                    format_args!("had {fact:?} after its shutdown"),
+                );
+            }
+            _ => {}
+        }
+    }
+}
