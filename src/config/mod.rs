@@ -390,8 +390,9 @@ impl Config {
         /// Default: 16 MiB.
         broadcast_rate(bytes_per_second: usize);
 
-        /// How long this node keeps each broadcast for members that lack it, and so how long a
-        /// member can be out of touch and miss none. Default: 2 min.
+        /// How long a member can be out of touch and miss no broadcast. This node keeps each for
+        /// that long, and for up to [`reconnect_ceiling`](Self::reconnect_ceiling) more, so that
+        /// a member which is back just in time can still fetch it. Default: 2 min.
         broadcast_history(time: Duration);
 
         /// The most bytes of broadcasts that are kept for that. As much again can wait for each
@@ -448,6 +449,11 @@ impl Config {
     /// The host timeout, if it is set and can take effect.
     pub(crate) fn active_host_timeout(&self) -> Option<Duration> {
         self.host_timeout.filter(|_| self.watches())
+    }
+
+    /// How long broadcasts are kept. A member that is back needs time to find out what it lacks.
+    pub(crate) fn broadcast_retention(&self) -> Duration {
+        self.broadcast_history + self.reconnect_ceiling.min(self.broadcast_history)
     }
 
     /// The port of a seed that names none.

@@ -465,8 +465,12 @@ impl Engine {
     pub(super) fn hand_over(&mut self, cx: &Context) -> Handover {
         self.send_early_events(cx);
         if let count @ 1.. = self.early.unsent_len() {
+            let has_rival: bool = cx.join_status().has_rival();
+            if sender::has_peers(cx) && !has_rival {
+                return Handover::Pending(format!("{count} events wait for room to be broadcast"));
+            }
             let text = format!("{count} events were not sent, since this node never joined");
-            let may_join: bool = cx.join_status().has_rival() && !is_name_taken(cx);
+            let may_join: bool = has_rival && !is_name_taken(cx);
             return if may_join { Handover::Pending(text) } else { Handover::Failed(text) };
         }
         if self.is_shared

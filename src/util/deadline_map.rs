@@ -92,8 +92,8 @@ impl<K: Ord + Clone, V> DeadlineMap<K, V> {
     }
 
     /// The entries, last due first.
-    pub(crate) fn latest(&self) -> impl Iterator<Item = &V> {
-        self.by_time.iter().rev().filter_map(|(_, key)| self.get(key))
+    pub(crate) fn latest(&self) -> impl Iterator<Item = (Time, &V)> {
+        self.by_time.iter().rev().filter_map(|(due, key)| Some((*due, self.get(key)?)))
     }
 
     /// The values, each with its due time.

@@ -64,14 +64,13 @@ pub(crate) enum Fact {
     Idle(Work),
 
     Started {
-        seeds: Vec<Life>,
+        seeds: Vec<Option<Life>>,
     },
     Crashed,
     /// `leave` or `shutdown` was called.
     Exiting,
     Left {
         farewell: Farewell,
-        peers: usize,
         unfinished: usize,
     },
     /// `shutdown` has returned.

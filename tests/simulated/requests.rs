@@ -187,7 +187,7 @@ fn a_restarted_member_does_not_get_what_its_earlier_process_may_have_handled() {
             pair.wait(response),
             Err(Error::NoAnswer { cause: Cause::Restarted, .. })
         ));
-        pair.cluster.run_for(millis(5));
+        pair.cluster.run_for(millis(10));
         assert_eq!((pair.server.count(), pair.ask("new").unwrap()), (1, "new".into()));
     }
 }

@@ -29,7 +29,7 @@ impl ClaimPolicy {
 pub(crate) enum Trust {
     /// It must, since the claim may be very old.
     Hearsay,
-    /// It must only if it seems to have started before the run that we know under its name.
+    /// It must only if it would replace a live run, or seems to have started before a departed one.
     Recent,
     /// It has just answered one.
     Answered,

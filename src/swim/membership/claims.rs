@@ -160,10 +160,14 @@ impl Membership {
                 self.show_entry(env, out, name);
                 return Applied::Nothing;
             }
-            Novelty::New | Novelty::Restart if self.needs_proof(&member, policy.trust) => {
+            Novelty::Restart if policy.trust == Trust::Answered => {
+                return self.replace_holder(env, out, member, policy);
+            }
+            // Its ack shows that the claim is not stale, and says whether the run before it left.
+            Novelty::Restart => Verification::Unknown { member, policy },
+            Novelty::New if self.needs_proof(&member, policy.trust) => {
                 Verification::Unknown { member, policy }
             }
-            Novelty::Restart => return self.replace_holder(env, out, member, policy),
             Novelty::New => {
                 let Some(incarnation) = self.take_early_leave(&member) else {
                     return self.adopt_alive(env, out, member, policy.gossip);
@@ -259,7 +263,7 @@ impl Membership {
             return Applied::Nothing;
         }
         if env.is_own_name(node) {
-            return self.local.on_accusation(env, state, incarnation);
+            return self.local.on_accusation(env, state, accusation);
         }
         let is_meant = |it: &&TableEntry| !Generation::differ(it.record.generation(), generation);
         let Some(known) = self.table.get(node).filter(is_meant).cloned() else {

@@ -4,7 +4,7 @@
 use super::Membership;
 use crate::member::{Incarnation, Member, MemberState, Record};
 use crate::swim::io::{Datagram, Env, Outbox, Route};
-use crate::wire::{Frame, Header, Message, NameTag, SeqNo, StreamMessage};
+use crate::wire::{Claim, Frame, Header, Message, NameTag, SeqNo, StreamMessage};
 
 impl Membership {
     /// Puts this node's name and digest on a stream message. `to` names the addressee, or is empty
@@ -31,6 +31,18 @@ impl Membership {
         });
         if let Some(member) = accused {
             datagram.push_claim(&member);
+        }
+    }
+
+    /// Appends what a peer that checks on this node needs to know of who it is: its generation, its
+    /// former addresses, and the leave of the run before it, which that peer may have missed.
+    pub(crate) fn append_identity(&self, datagram: &mut Datagram<'_>) {
+        let leave = self.local.earlier_leave().filter(|_| datagram.is_extended());
+        let messages = (self.local().generation().map(Message::Generation).into_iter())
+            .chain(self.former_addrs().iter().copied().map(Message::FormerAddr))
+            .chain(leave.map(|leave| Message::Claim(Claim::Dead(leave))));
+        for message in messages {
+            datagram.push(&message);
         }
     }
 

@@ -110,7 +110,7 @@ impl Departed {
 
     /// The failed members and then those that left, each with the latest first.
     pub(crate) fn iter(&self) -> impl Iterator<Item = &Member> {
-        self.failed().chain(self.left.latest())
+        self.failed.latest().chain(self.left.latest()).map(|(_, member)| member)
     }
 
     /// Every departure, in no particular order.
@@ -123,7 +123,13 @@ impl Departed {
 
     /// The failed members, with the latest first.
     pub(crate) fn failed(&self) -> impl Iterator<Item = &Member> {
-        self.failed.latest()
+        self.failed.latest().map(|(_, member)| member)
+    }
+
+    /// Those that failed within the last `span`.
+    pub(crate) fn failed_within(&self, now: Time, span: Duration) -> impl Iterator<Item = &Member> {
+        let is_recent = move |(forget_at, _): &(Time, _)| *forget_at + span >= now + self.keep_for;
+        self.failed.latest().take_while(is_recent).map(|(_, member)| member)
     }
 
     pub(crate) fn next_failed(&self, cursor: &mut Cursor) -> Option<&Member> {

@@ -9,12 +9,13 @@ use super::applied::{Applied, Evidence, Verification};
 use super::rival::Rival;
 use crate::event::Event;
 use crate::exclusion::Exclusion;
-use crate::member::{Incarnation, Member, MemberState, Profile, Record};
+use crate::member::{Generation, Incarnation, Member, MemberState, Profile, Record};
 use crate::stats::Counter;
 use crate::swim::io::{Env, Outbox};
 use crate::swim::scale;
 use crate::time::Time;
 use crate::util::Backoff;
+use crate::wire::Accusation;
 
 /// The longest [`RefutationDelay`], in probe intervals.
 const LONGEST_DELAY: u32 = 32;
@@ -35,6 +36,8 @@ pub(super) struct LocalNode {
     delay: RefutationDelay,
     /// This node's earlier addresses, oldest first. The current address is not among them.
     former_addrs: Vec<SocketAddr>,
+    /// The latest leave of an earlier process under this name that we have heard of.
+    earlier_leave: Option<(Incarnation, Generation)>,
     rival: Option<Rival>,
     unreachable: bool,
 }
@@ -56,6 +59,7 @@ impl LocalNode {
             disputed: None,
             delay: RefutationDelay::default(),
             former_addrs: Vec::new(),
+            earlier_leave: None,
             rival: None,
             unreachable: false,
         }
@@ -73,6 +77,11 @@ impl LocalNode {
 
     pub(super) fn former_addrs(&self) -> &[SocketAddr] {
         &self.former_addrs
+    }
+
+    pub(super) fn earlier_leave(&self) -> Option<Accusation<'_>> {
+        let ((incarnation, generation), node) = (self.earlier_leave?, self.member.name());
+        Some(Accusation { incarnation, node, from: node, generation: Some(generation) })
     }
 
     pub(super) fn has_rival(&self) -> bool {
@@ -262,8 +271,14 @@ impl LocalNode {
         &mut self,
         env: &Env,
         state: MemberState,
-        incarnation: Incarnation,
+        Accusation { incarnation, generation, .. }: Accusation<'_>,
     ) -> Applied {
+        if state == MemberState::Left
+            && Generation::differ(generation, self.member.generation())
+            && self.earlier_leave.is_none_or(|(known, _)| known <= incarnation)
+        {
+            self.earlier_leave = generation.map(|generation| (incarnation, generation));
+        }
         if let Some(rival) = self.rival.as_mut().filter(|_| !state.is_live()) {
             rival.on_reported_gone();
         }

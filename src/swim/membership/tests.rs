@@ -183,14 +183,12 @@ fn runs_in_events(f: &mut Fixture) -> Vec<(MemberState, Option<Generation>)> {
 }
 
 #[test]
-fn a_restart_is_a_failure_and_a_join_and_needs_a_ping_if_the_clock_went_back() {
+fn a_restart_is_a_failure_and_a_join_once_the_new_run_has_answered_whatever_its_clock_shows() {
     for started in [20, 5] {
         let mut f = knowing_run(10);
         let applied = f.hear(Claim::Alive(Incarnation(3), run(started).profile()));
-        if started < 10 {
-            assert_eq!(runs_in_events(&mut f), []);
-            let _ = verify(&mut f, applied, Evidence::Acked(Vec::new()));
-        }
+        assert_eq!(runs_in_events(&mut f), []);
+        let _ = verify(&mut f, applied, Evidence::Acked(Vec::new()));
         let [old, new] = [10, started].map(|started| run(started).generation());
         assert_eq!(runs_in_events(&mut f), [(MemberState::Failed, old), (MemberState::Alive, new)]);
     }
@@ -221,7 +219,8 @@ fn an_accusation_hits_only_the_run_that_it_names() {
         let _ = f.hear(claim);
     }
     assert_eq!(runs_in_events(&mut f), []);
-    let _ = f.hear(Claim::Alive(Incarnation(7), run(20).profile()));
+    let applied = f.hear(Claim::Alive(Incarnation(7), run(20).profile()));
+    let _ = verify(&mut f, applied, Evidence::Acked(Vec::new()));
     assert_eq!(runs_in_events(&mut f), [(MemberState::Failed, run(10).generation())]);
     assert_eq!(standing(&f, "m1"), Some((MemberState::Left, 7)), "its leave came first");
 }

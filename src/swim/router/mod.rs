@@ -355,7 +355,7 @@ impl Swim {
     }
 
     fn start_drain(&mut self, then: AfterDrain, caller: Option<Channel>) {
-        self.spread.tree.start_drain();
+        self.spread.tree.start_drain(&self.env);
         let load = self.channel_loads();
         self.drain.start(ctx!(self), then, caller, load);
         self.poll_drain();
@@ -406,7 +406,7 @@ impl Swim {
                 undelivered: messenger.undelivered(channel),
                 gossiping: spread.gossip.sendable_on(members, channel),
                 requests: requests.responder.load(channel),
-                broadcasts: spread.tree.load(env, members, channel, is_joining),
+                broadcasts: spread.tree.load(members, channel, is_joining),
             };
             (channel, load)
         };

@@ -146,10 +146,12 @@ fn check_views(timeline: &Timeline<'_>, found: &mut Breaches) {
 
 fn check_exits(timeline: &Timeline<'_>, found: &mut Breaches) {
     let mut has_stopped = vec![false; timeline.lives.len()];
+    let (mut listed, mut peers_at_goodbye) =
+        (vec![0; has_stopped.len()], vec![0; has_stopped.len()]);
     for (at, life, fact) in timeline.facts() {
         let course = &timeline.lives[life];
         match *fact {
-            Fact::Left { farewell, peers, unfinished } => {
+            Fact::Left { farewell, unfinished } => {
                 if at.saturating_sub(course.exit) > LONGEST_LEAVE + timeline.slack() {
                     found.add(Promise::ExitInTime, &[life], "took too long to leave");
                 }
@@ -165,7 +167,7 @@ fn check_exits(timeline: &Timeline<'_>, found: &mut Breaches) {
                     Farewell::Heard => unfinished == 0,
                     _ if had_it_easy => false,
                     Farewell::Unheard => unfinished == 0,
-                    Farewell::Alone => peers == 0,
+                    Farewell::Alone => peers_at_goodbye[life] == 0,
                     Farewell::Incomplete => unfinished > 0,
                     _ => {
                         timeline
@@ -179,6 +181,13 @@ fn check_exits(timeline: &Timeline<'_>, found: &mut Breaches) {
                 };
                 if !is_true {
                     found.add(Promise::FarewellIsTrue, &[life], format_args!("left with {fact:?}"));
+                }
+            }
+            Fact::Saw(Change::Joined, _) => listed[life] += 1,
+            Fact::Saw(Change::Left | Change::Failed, other) => {
+                listed[life] -= 1;
+                if timeline.history.life_of(other) == Some(life) {
+                    peers_at_goodbye[life] = listed[life];
                 }
             }
             Fact::Stopped { .. } => has_stopped[life] = true,

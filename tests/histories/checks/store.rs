@@ -212,15 +212,16 @@ fn check_first_readiness(
     writes: &BTreeMap<Id, Write<'_>>,
     found: &mut Breaches,
 ) {
-    let mut seeds_of = BTreeMap::<Life, &[Life]>::new();
+    let mut seeds_of = BTreeMap::<Life, &[Option<Life>]>::new();
     for (at, life, fact) in timeline.facts() {
         match fact {
             Fact::Started { seeds } => drop(seeds_of.insert(life, seeds)),
             Fact::Ready(contents) => {
                 let (round, seeds) =
                     (timeline.round_at(at), seeds_of.get(&life).copied().unwrap_or_default());
-                let is_old =
-                    |seed: &Life| round.began_with(*seed) && timeline.lives[*seed].exit > at;
+                let is_old = |seed: &Option<Life>| {
+                    seed.is_some_and(|it| round.began_with(it) && timeline.lives[it].exit > at)
+                };
                 if round.harm > Harm::None || seeds.is_empty() || !seeds.iter().all(is_old) {
                     continue;
                 }

@@ -88,7 +88,7 @@ impl Cluster {
         let (settings, seed_lives) = {
             let history = self.journal.history();
             let life_at = |addr: &SocketAddr| history.lives.iter().rposition(|it| it.addr == *addr);
-            (history.settings, seeds.iter().map(|it| life_at(it).unwrap_or(Life::MAX)).collect())
+            (history.settings, seeds.iter().map(life_at).collect())
         };
         let config = Config::lan().name(name).label(&self.label).seeds(seeds);
         let builder = Memberlist::builder(config.broadcast_history(settings.broadcast_history));
@@ -202,6 +202,11 @@ impl Cluster {
             let node_seconds = IDLE_SPAN.as_secs() * self.nodes.len() as u64;
             let work =
                 Work { node_seconds, contacts: total(|it| it.contacts), packets, streams, pulls };
+            if !checks::is_idle(work) {
+                for node in &self.nodes {
+                    self.journal.of(node.life).note(format_args!("{:?}", node.work()));
+                }
+            }
             if checks::is_idle(work) || spans_left == 0 {
                 return self.journal.record(Fact::Idle(work));
             }

@@ -43,7 +43,7 @@ impl Node {
     pub(crate) async fn start(
         journal: &Journal,
         builder: Builder,
-        seeds: Vec<Life>,
+        seeds: Vec<Option<Life>>,
         panics: bool,
     ) -> Node {
         let (life, settings) = {
@@ -75,6 +75,7 @@ impl Node {
                     Event::Joined(_) => Change::Joined,
                     Event::Left(_) => Change::Left,
                     Event::Failed(_) => Change::Failed,
+                    Event::Conflict { .. } => continue,
                     _ => Change::Other,
                 };
                 journal.record(Fact::Saw(change, event.member().generation()));
@@ -247,8 +248,7 @@ impl Node {
         }
         if how != Exit::Shutdown {
             let farewell = list.leave().await.unwrap();
-            let (peers, unfinished) = (list.members().len(), list.unfinished_work().len());
-            journal.record(Fact::Left { farewell, peers, unfinished });
+            journal.record(Fact::Left { farewell, unfinished: list.unfinished_work().len() });
         }
         list.shutdown().await;
         journal.record(Fact::Stopped { unfinished: list.unfinished_work() });

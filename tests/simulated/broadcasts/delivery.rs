@@ -229,19 +229,47 @@ fn a_relay_that_has_vanished_delays_its_branch_by_less_than_a_second() {
     assert!(party.total(Stats::fetched_broadcasts) > 0);
 }
 
-#[test]
-fn a_gap_that_died_with_its_origin_is_given_up_and_the_rest_is_delivered() {
-    let mut party = Party::new(1, 3);
+/// The first node's first broadcast reaches nobody, and its second only the second node.
+fn party_with_a_gap(count: usize) -> (Party, Vec<NodeId>) {
+    let mut party = Party::new(1, count);
     let nodes = party.nodes.clone();
-    party.cluster.block(&nodes[..1], &nodes[1..], Protocol::Udp);
-    party.send(nodes[0], 1);
-    party.cluster.run_for(millis(2));
-    party.cluster.heal();
-    party.send(nodes[0], 1);
-    party.cluster.run_for(millis(2));
-    party.cluster.crash(nodes[0]);
-    party.cluster.run_for(secs(125));
-    assert_eq!(party.heard(nodes[1], nodes[0]), Heard { numbers: vec![1], missed: 1 });
+    for unreached in [&nodes[1..], &nodes[2..]] {
+        party.cluster.block(&nodes[..1], unreached, Protocol::Udp);
+        party.send(nodes[0], 1);
+        party.cluster.run_for(millis(2));
+        party.cluster.heal();
+    }
+    (party, nodes)
+}
+
+#[test]
+fn a_gap_that_died_with_its_origin_is_soon_given_up_and_everyone_gets_the_rest() {
+    for count in [2, 3, 9, 17, 18, 60] {
+        let (mut party, nodes) = party_with_a_gap(count);
+        party.cluster.crash(nodes[0]);
+        party.cluster.run_for(secs(8));
+        for node in &nodes[1..] {
+            assert_eq!(
+                party.heard(*node, nodes[0]),
+                Heard { numbers: vec![1], missed: 1 },
+                "{count}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_gap_whose_origin_is_only_cut_off_waits_for_it_as_long_as_the_history() {
+    for (away, expected) in [(110, (vec![0, 1], 0)), (170, (vec![1], 1))] {
+        let (mut party, nodes) = party_with_a_gap(4);
+        party.cluster.partition(&nodes[..1], &nodes[1..]);
+        party.cluster.run_for(secs(away));
+        party.cluster.heal();
+        party.cluster.run_for(secs(30));
+        for Heard { numbers, missed } in nodes[1..].iter().map(|it| party.heard(*it, nodes[0])) {
+            assert_eq!((numbers, missed), expected);
+        }
+    }
 }
 
 /// Keeps the ages of the broadcasts on a channel of its own.

@@ -42,6 +42,24 @@ fn a_leave_says_so_if_nobody_has_the_last_broadcast() {
 }
 
 #[test]
+fn a_newcomer_cannot_vouch_for_a_broadcast_that_a_cut_off_member_lacks() {
+    for (is_cut_off, expected) in [(true, Farewell::Incomplete), (false, Farewell::Heard)] {
+        let mut party = Party::new(1, 2);
+        let (origin, other) = (party.nodes[0], party.nodes[1]);
+        if is_cut_off {
+            party.cluster.vanish(other);
+            party.cluster.run_for(secs(60));
+        }
+        party.send(origin, 1);
+        party.cluster.run_for(secs(3));
+        party.add(origin);
+        party.send(origin, 1);
+        party.cluster.run_for(secs(3));
+        assert_eq!(party.cluster.leave(origin), expected);
+    }
+}
+
+#[test]
 fn a_leave_after_broadcasts_that_all_have_takes_a_few_round_trips() {
     let mut party = Party::new(1, 9);
     party.nodes.clone().into_iter().for_each(|node| party.send(node, 10));

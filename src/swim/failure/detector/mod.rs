@@ -165,11 +165,7 @@ impl Detector {
         }
         // Only a one-off ping asks who this node is, and it always gives a source address.
         if ping.source_addr.is_some() {
-            let former_addrs = members.former_addrs().iter().copied().map(Message::FormerAddr);
-            for message in former_addrs.chain(members.local().generation().map(Message::Generation))
-            {
-                datagram.push(&message);
-            }
+            members.append_identity(&mut datagram);
         }
         if let Some(local) = members.announcement().filter(|_| accused) {
             datagram.push_claim(local);

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::log::Log;
-use super::series::Mark;
+use super::series::{KeptBatch, Series};
 use super::{peers, repair};
 use crate::delegate::Channel;
 use crate::member::NodeName;
@@ -17,8 +17,9 @@ use crate::swim::membership::TableEntry;
 use crate::time::Time;
 use crate::wire::{Fetch, SeriesId, Supply, limit};
 
-/// A peer that is also exiting, or that joined after the last broadcast, may not pass broadcasts
-/// on. Such unreliable peers suffice only if this many confirm, or all tree members do.
+/// A peer that is also exiting may not pass broadcasts on, and one that joined after them does not
+/// keep them. When this many such unreliable peers have confirmed, or all, no more are asked. That
+/// is enough unless a member is out of touch, and may come back for the broadcasts.
 const ENOUGH_UNRELIABLE: usize = 8;
 
 /// The most fetches that may be in flight.
@@ -30,17 +31,27 @@ const ANSWER_WAIT_MULT: u32 = 8;
 #[derive(Debug, Default)]
 pub(super) struct Confirmation {
     has_started: bool,
-    /// The end of each series that a peer has yet to confirm.
-    marks: BTreeMap<SeriesId, (Channel, Mark)>,
+    unconfirmed: BTreeMap<SeriesId, Holding>,
+    /// The channels with broadcasts that a member may lack, and that no reliable peer has.
+    stranded: BTreeSet<Channel>,
     /// The peers that have confirmed and cannot be relied on.
     unreliable: BTreeSet<NodeName>,
     open: BTreeMap<Ticket, NodeName>,
     next_question: Time,
 }
 
+/// What this node has of one series.
+#[derive(Clone, Copy, Debug)]
+struct Holding {
+    channel: Channel,
+    end: u32,
+    /// When the oldest batch was made that a member could still ask for, if there is one.
+    oldest: Option<Moment>,
+}
+
 impl Confirmation {
     pub(super) fn next_due(&self) -> Time {
-        let may_ask = !self.marks.is_empty() && self.open.len() < MAX_OPEN;
+        let may_ask = !self.unconfirmed.is_empty() && self.open.len() < MAX_OPEN;
         if may_ask { self.next_question } else { Time::NEVER }
     }
 
@@ -50,35 +61,44 @@ impl Confirmation {
     }
 
     pub(super) fn is_pending(&self, channel: Channel) -> bool {
-        self.marks.values().any(|(other, _)| *other == channel)
+        self.unconfirmed.values().any(|holding| holding.channel == channel)
+    }
+
+    pub(super) fn is_stranded(&self, channel: Channel) -> bool {
+        self.stranded.contains(&channel)
     }
 
     pub(super) fn awaits(&self, ticket: Ticket) -> bool {
         self.open.contains_key(&ticket)
     }
 
-    /// Selects the series to confirm: those with batches in the log, or the latest if there are too
+    /// Selects the series to confirm: those with recent batches, or the latest if there are too
     /// many. This node's own are included even without batches, since it may be the only node that
     /// can tell the others what they have missed.
-    pub(super) fn start(&mut self, log: &Log, is_own: impl Fn(SeriesId) -> bool) {
+    pub(super) fn start(&mut self, env: &Env, log: &Log, is_own: impl Fn(SeriesId) -> bool) {
         if std::mem::replace(&mut self.has_started, true) {
             return;
         }
-        let kept = log.iter_from(SeriesId(0)).filter(|(id, series)| {
-            series.has_batches() || (is_own(*id) && series.end().made >= log.deliver_from())
-        });
-        let mut marks: Vec<_> =
-            kept.map(|(id, series)| (id, (series.channel, series.end()))).collect();
-        marks.retain(|(_, (_, end))| end.serial > 0);
-        marks.sort_unstable_by_key(|(_, (_, end))| end.made);
+        let cutoff: Moment = Moment::now(env).minus(env.config.broadcast_history);
+        let holding = |(id, series): (SeriesId, &Series)| {
+            let (channel, end) = (series.channel, series.end());
+            let oldest = series.batches_since(0..end.serial, cutoff).next().map(|it| it.end.made);
+            let is_needed = oldest.is_some() || (is_own(id) && end.made >= log.deliver_from());
+            is_needed.then_some((end.made, id, Holding { channel, end: end.serial, oldest }))
+        };
+        let mut holdings: Vec<_> = log.iter_from(SeriesId(0)).filter_map(holding).collect();
+        holdings.sort_unstable_by_key(|(made, ..)| *made);
         // Leave half of the limit for the series that this node may still add.
-        self.marks = marks.into_iter().rev().take(limit::SERIES / 2).collect();
+        let latest = holdings.into_iter().rev().take(limit::SERIES / 2);
+        self.unconfirmed = latest.map(|(_, id, holding)| (id, holding)).collect();
     }
 
-    /// This node has sent another batch of its own, which ends at `end`.
-    pub(super) fn on_own_batch(&mut self, series: SeriesId, channel: Channel, end: Mark) {
+    /// This node has sent another batch of its own.
+    pub(super) fn on_own_batch(&mut self, KeptBatch { series, channel, end, .. }: &KeptBatch) {
         if self.has_started {
-            self.marks.insert(series, (channel, end));
+            let oldest = self.unconfirmed.get(series).and_then(|it| it.oldest).or(Some(end.made));
+            self.unconfirmed
+                .insert(*series, Holding { channel: *channel, end: end.serial, oldest });
             self.unreliable.clear();
         }
     }
@@ -91,13 +111,15 @@ impl Confirmation {
         if present.count() >= ctx.members.table().tree_len()
             || self.unreliable.len() >= ENOUGH_UNRELIABLE
         {
-            return self.marks.clear();
+            let is_any_away = ctx.members.departed().failed_len() + ctx.members.suspect_count() > 0;
+            let wanted = self.unconfirmed.values().filter(|it| is_any_away && it.oldest.is_some());
+            self.stranded.extend(wanted.map(|holding| holding.channel));
+            return self.unconfirmed.clear();
         }
         self.next_question = ctx.env.now() + grace * ANSWER_WAIT_MULT;
         let is_new = |entry: &TableEntry| !self.unreliable.contains(entry.record.name());
         if let Some(peer) = peers::sample(ctx, 1, is_new).pop() {
-            let gaps =
-                self.marks.iter().map(|(id, (_, end))| (*id, end.serial..end.serial)).collect();
+            let gaps = self.unconfirmed.iter().map(|(id, it)| (*id, it.end..it.end)).collect();
             let fetch = Fetch { gaps, ..repair::empty_fetch(ctx.env, log) };
             self.open.insert(repair::dial(ctx, &peer, fetch), peer.name().into());
         }
@@ -115,15 +137,14 @@ impl Confirmation {
         let Some(supply) = supply else { return };
         let ends: BTreeMap<SeriesId, u32> =
             supply.heads.iter().map(|it| (it.series(), it.end.0)).collect();
-        if self.marks.iter().any(|(id, (_, end))| ends.get(id) < Some(&end.serial)) {
+        if self.unconfirmed.iter().any(|(id, holding)| ends.get(id) < Some(&holding.end)) {
             return;
         }
         let joined = Moment::now(env).minus(supply.membership_age);
-        if !supply.membership_age.is_zero()
-            && self.marks.values().any(|(_, end)| joined <= end.made)
-        {
-            self.marks.clear();
-        } else {
+        if !supply.membership_age.is_zero() {
+            self.unconfirmed.retain(|_, holding| holding.oldest.is_some_and(|made| made < joined));
+        }
+        if !self.unconfirmed.is_empty() {
             self.unreliable.insert(peer);
             self.next_question = env.now();
         }

@@ -85,11 +85,6 @@ impl Drafts {
         self.channels.iter().any(|drafts| drafts.series == series)
     }
 
-    /// When the latest batch on `channel` was made, if one was.
-    pub(super) fn last_made(&self, channel: Channel) -> Option<Moment> {
-        self.on(channel).filter(|drafts| drafts.end.serial > 0).map(|drafts| drafts.end.made)
-    }
-
     pub(super) fn len(&self) -> usize {
         self.channels.iter().map(|drafts| drafts.len).sum()
     }

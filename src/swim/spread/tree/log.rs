@@ -161,9 +161,9 @@ impl Log {
         has_too_many
     }
 
-    /// Drops the batches that are older than `broadcast_history`, and long-idle series.
+    /// Drops the batches that are past their retention, and long-idle series.
     pub(super) fn expire(&mut self, config: &Config, now: Moment) {
-        let cutoff = now.minus(config.broadcast_history);
+        let cutoff = now.minus(config.broadcast_retention());
         let is_old =
             |history: &ChannelHistory| history.queue.front().is_some_and(|it| it.at < cutoff);
         for channel in self.history.keys().copied().collect::<Vec<Channel>>() {

@@ -7,7 +7,7 @@
 //!
 //! The origin forms batches ([`drafts`]) and sends each down a spanning tree ([`branches`],
 //! [`push`], [`pace`]). Every node keeps recent batches ([`log`], [`series`]), fills its gaps from
-//! peers ([`adverts`], [`wants`], [`repair`], [`supply`]), and delivers in order ([`deliveries`]).
+//! peers ([`adverts`], [`wants`], [`repair`], [`search`], [`supply`]), and delivers in order ([`deliveries`]).
 //! Before a node exits, a peer must have all that it has ([`confirm`]).
 
 mod adverts;
@@ -22,6 +22,7 @@ mod pace;
 mod peers;
 mod push;
 mod repair;
+mod search;
 mod series;
 mod supply;
 mod wants;
@@ -67,7 +68,7 @@ pub(crate) struct BroadcastLoad {
     pub(crate) unsent: usize,
     /// Whether no peer has yet confirmed that it has the recent broadcasts.
     pub(crate) is_unconfirmed: bool,
-    /// Whether this node has lost every member, and has broadcast since it last heard one.
+    /// Whether there is no such peer left to ask, although some member may lack them.
     pub(crate) is_stranded: bool,
 }
 
@@ -287,7 +288,7 @@ impl Tree {
                 self.repair.on_head(ctx.env, &mut self.log, informant, head);
             }
         }
-        self.repair.on_ended(ticket);
+        self.repair.on_ended(ctx.members, &reply);
         self.release(ctx);
     }
 
@@ -320,7 +321,7 @@ impl Tree {
     }
 
     fn keep_own(&mut self, ctx: &mut Ctx<'_>, batch: KeptBatch) {
-        self.confirmation.on_own_batch(batch.series, batch.channel, batch.end);
+        self.confirmation.on_own_batch(&batch);
         self.adverts.note(ctx.env, batch.series);
         self.log.open(batch.series, ctx.env.name(), batch.channel);
         self.log.insert(batch, Moment::now(ctx.env));
@@ -376,29 +377,26 @@ impl Tree {
     }
 
     /// Starts asking peers to confirm the recent broadcasts, because this node is about to exit.
-    pub(crate) fn start_drain(&mut self) {
-        self.confirmation.start(&self.log, |series| self.drafts.is_own(series));
+    pub(crate) fn start_drain(&mut self, env: &Env) {
+        self.confirmation.start(env, &self.log, |series| self.drafts.is_own(series));
     }
 
     /// `is_joining` says whether the node is looking for its cluster.
     pub(crate) fn load(
         &self,
-        env: &Env,
         members: &Membership,
         channel: Channel,
         is_joining: bool,
     ) -> BroadcastLoad {
         let (queued, handled) = self.deliveries.counts(channel);
-        let silence = env.now() - members.last_heard();
-        let is_unheard = |made: Moment| Moment::now(env) - made < silence;
         let was_never_sent = is_joining && self.drafts.has_dropped(channel);
         BroadcastLoad {
             queued,
             handled,
             unsent: self.drafts.len_on(channel),
             is_unconfirmed: self.confirmation.is_pending(channel),
-            is_stranded: members.table().is_empty()
-                && (was_never_sent || self.drafts.last_made(channel).is_some_and(is_unheard)),
+            is_stranded: self.confirmation.is_stranded(channel)
+                || (was_never_sent && members.table().is_empty()),
         }
     }
 

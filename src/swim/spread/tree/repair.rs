@@ -14,11 +14,13 @@ use super::log::{Log, SERIES_LIFETIME};
 use super::peers;
 use super::series::Mark;
 use super::wants::Wants;
+use crate::error::Cause;
 use crate::member::Record;
 use crate::swim::Ctx;
-use crate::swim::io::{DialClass, DialOwner, Env, Moment, Route, Ticket};
+use crate::swim::io::{DialClass, DialOwner, DialReply, Env, Moment, Route, Ticket};
+use crate::swim::membership::Membership;
 use crate::time::Time;
-use crate::wire::{Digest, Fetch, Head, Message, SeriesId, StreamMessage};
+use crate::wire::{Digest, Fetch, Frame, Head, Message, SeriesId, StreamMessage};
 
 /// The most fetches that may be in flight.
 const MAX_OPEN: usize = 16;
@@ -74,25 +76,16 @@ impl GapRepair {
             return;
         }
         let grace = self.grace(ctx.env);
-        let overdue = self.wants.poll(ctx.env, log, grace);
+        let overdue = self.wants.poll(ctx, log, grace);
         if overdue.gaps.is_empty() {
             return;
         }
-        let Some(peer) = peers::pick(ctx, overdue.informant.as_deref()) else {
-            return;
-        };
         self.next_fetch = ctx.env.now() + 2 * grace;
         let fetch = Fetch { gaps: overdue.gaps, ..empty_fetch(ctx.env, log) };
-        let mut datagram = ctx.out.datagram(Route::to(&peer, &ctx.env.config));
-        for (series, gap) in &fetch.gaps {
-            let (series, serials, membership_age) =
-                (*series, (gap.start, gap.end), fetch.membership_age);
-            if !datagram.push(&Message::Want { series, serials, membership_age }) {
-                break;
-            }
+        if let Some(peer) = peers::pick(ctx, overdue.informant.as_deref()) {
+            send_wants(ctx, &peer, &fetch);
         }
-        datagram.send();
-        if overdue.needs_stream && self.open.len() < MAX_OPEN {
+        if let Some(peer) = overdue.stream_to.filter(|_| self.open.len() < MAX_OPEN) {
             self.fetch(ctx, &peer, fetch);
         }
     }
@@ -171,16 +164,25 @@ impl GapRepair {
         }
         let is_denied = dropped.serial > log.end_of(series);
         self.note(env, log, (series, end.serial), informant.filter(|_| !is_denied));
-        // Every peer drops batches older than `broadcast_history`, so asking another is pointless.
-        let has_expired = now - dropped.made >= env.config.broadcast_history;
+        // Every peer drops batches of that age, so asking another is pointless.
+        let has_expired = now - dropped.made >= env.config.broadcast_retention();
         if is_denied && (has_expired || self.wants.on_denied(series)) {
             log.skip_to(series, dropped);
         }
     }
 
-    pub(super) fn on_ended(&mut self, ticket: Ticket) {
-        for series in self.open.remove(&ticket).unwrap_or_default() {
-            self.wants.on_stream_ended(series);
+    pub(super) fn on_ended(&mut self, members: &Membership, reply: &DialReply) {
+        let peer: &str = reply.peer.name().unwrap_or_default();
+        let is_empty_handed: bool = match &reply.result {
+            Ok(Some(Frame { message: StreamMessage::Supply(supply), .. })) => {
+                supply.batches().next().is_none()
+            }
+            // A refusal alone proves no death, but this member has been declared failed as well.
+            Ok(_) | Err(Cause::Refused | Cause::Closed) => members.table().get(peer).is_none(),
+            Err(_) => false,
+        };
+        for series in self.open.remove(&reply.ticket).unwrap_or_default() {
+            self.wants.on_stream_ended(series, is_empty_handed.then_some(peer));
         }
     }
 
@@ -188,6 +190,18 @@ impl GapRepair {
     pub(super) fn is_comparison(&self, ticket: Ticket) -> bool {
         self.open.get(&ticket).is_some_and(Vec::is_empty)
     }
+}
+
+/// Asks for as many of the fetch's gaps as fit one datagram.
+fn send_wants(ctx: &mut Ctx<'_>, peer: &Record, Fetch { gaps, membership_age, .. }: &Fetch) {
+    let mut datagram = ctx.out.datagram(Route::to(peer, &ctx.env.config));
+    for (series, gap) in gaps.iter().filter(|(_, gap)| !gap.is_empty()) {
+        let (series, serials, membership_age) = (*series, (gap.start, gap.end), *membership_age);
+        if !datagram.push(&Message::Want { series, serials, membership_age }) {
+            break;
+        }
+    }
+    datagram.send();
 }
 
 pub(super) fn empty_fetch(env: &Env, log: &Log) -> Fetch {

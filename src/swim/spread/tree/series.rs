@@ -120,6 +120,12 @@ impl Series {
         !self.batches.is_empty()
     }
 
+    /// The end of the last batch, if that waits behind a gap.
+    pub(super) fn end_beyond_gap(&self) -> Option<u32> {
+        let (_, (last, _)) = self.batches.last_key_value()?;
+        Some(last.end.serial).filter(|end| *end > self.end.serial)
+    }
+
     /// Whether a batch that starts at `serial` would be new here.
     pub(super) fn lacks(&self, serial: u32) -> bool {
         serial >= self.end.serial && !self.batches.contains_key(&serial)

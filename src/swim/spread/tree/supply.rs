@@ -61,10 +61,11 @@ pub(super) fn answer_fetch(
     let (oldest, allowance) = (now.minus(fetch.membership_age + MARGIN), pace.allowance(env));
     let gaps = fetch.gaps.iter().filter_map(|(id, gap)| Some((log.get(*id)?, gap.clone())));
     for batch in gaps.flat_map(|(series, gap)| series.batches_since(gap, oldest)) {
+        // The first goes in any case, since a supply without batches says that we have none.
+        supply.push(&batch.to_wire(now));
         if supply.size_hint() >= allowance {
             break;
         }
-        supply.push(&batch.to_wire(now));
     }
 
     let mut listed: BTreeSet<SeriesId> = fetch.gaps.iter().map(|(id, _)| *id).collect();

@@ -4,8 +4,10 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::log::Log;
+use super::search::Search;
 use super::series::Mark;
-use crate::member::NodeName;
+use crate::member::{NodeName, Record};
+use crate::swim::Ctx;
 use crate::swim::io::{Env, Moment};
 use crate::time::Time;
 use crate::util::{Backoff, DeadlineMap};
@@ -46,23 +48,21 @@ struct Want {
     /// The latest peer to say that it is ahead of us, and whether it has been asked since.
     informant: Option<NodeName>,
     has_asked_informant: bool,
-    /// Our end in the series, and when it last moved. `attempts` and `denials` count from then.
+    /// Our end in the series, and when it last moved. The next three fields start afresh then.
     progress: (u32, Time),
     attempts: u32,
     denials: u32,
+    search: Option<Search>,
     backoff: Backoff,
     /// When the next stream may be opened. The wait grows until one ends.
     streams: (Time, Backoff),
 }
 
 impl Want {
-    /// Returns whether our end has moved.
-    fn note_end(&mut self, end: u32, now: Time) -> bool {
-        let has_moved = end != self.progress.0;
-        if has_moved {
-            (self.progress, self.attempts, self.denials) = ((end, now), 0, 0);
+    fn note_end(&mut self, end: u32, now: Time) {
+        if end != self.progress.0 {
+            (self.progress, self.attempts, self.denials, self.search) = ((end, now), 0, 0, None);
         }
-        has_moved
     }
 
     /// Whom this attempt should go to, if not to a random peer.
@@ -91,12 +91,23 @@ fn retry_at(env: &Env, backoff: &mut Backoff, first: Duration) -> Time {
     env.now() + backoff.next(first, first.max(2 * env.config.probe_interval))
 }
 
-/// What to ask one peer for.
+/// What to ask for, in datagrams and perhaps also on a stream.
 #[derive(Debug, Default)]
 pub(super) struct Overdue {
     pub(super) gaps: Vec<(SeriesId, Range<u32>)>,
     pub(super) informant: Option<NodeName>,
-    pub(super) needs_stream: bool,
+    pub(super) stream_to: Option<Record>,
+}
+
+impl Overdue {
+    /// Adds the series' gaps below `known`. An empty one follows them if batches wait behind them,
+    /// so that the peer learns of those: neither adverts nor digests cover them.
+    fn add_gaps(&mut self, log: &Log, series: SeriesId, known: u32) {
+        let Some(kept) = log.get(series) else { return self.gaps.push((series, 0..known)) };
+        let gaps =
+            kept.gaps(known).take(GAPS_PER_SERIES).chain(kept.end_beyond_gap().map(|end| end..end));
+        self.gaps.extend(gaps.map(|gap| (series, gap)));
+    }
 }
 
 impl Wants {
@@ -133,6 +144,7 @@ impl Wants {
                 progress,
                 attempts: 0,
                 denials: 0,
+                search: None,
                 backoff: Backoff::default(),
                 streams: Default::default(),
             };
@@ -140,11 +152,11 @@ impl Wants {
         }
     }
 
-    /// Returns the overdue gaps. A series that has made no progress for `broadcast_history` has its
-    /// gaps given up, since no peer keeps batches for longer.
-    pub(super) fn poll(&mut self, env: &Env, log: &mut Log, grace: Duration) -> Overdue {
-        let (mut found, now) = (Overdue::default(), env.now());
-        while found.gaps.len() + GAPS_PER_SERIES <= limit::SERIES
+    /// Returns the overdue gaps. It gives up those that nobody has, and those that have seen no
+    /// progress for as long as batches are kept.
+    pub(super) fn poll(&mut self, ctx: &mut Ctx<'_>, log: &mut Log, grace: Duration) -> Overdue {
+        let (mut found, now) = (Overdue::default(), ctx.env.now());
+        while found.gaps.len() + GAPS_PER_SERIES < limit::SERIES
             && let Some((series, mut want)) = self.0.pop_due(now)
         {
             let end = log.end_of(series);
@@ -153,26 +165,27 @@ impl Wants {
             if end >= want.known {
                 continue;
             }
-            if now - want.progress.1 > env.config.broadcast_history {
-                log.skip_to(series, Mark { serial: want.known, made: Moment::now(env) });
+            let made: Moment = Moment::now(ctx.env);
+            if now - want.progress.1 > ctx.env.config.broadcast_retention() {
+                log.skip_to(series, Mark { serial: want.known, made });
                 continue;
             }
             let mut due = now + grace;
             if is_overdue {
-                match log.get(series) {
-                    Some(kept) => {
-                        let gaps = kept.gaps(want.known).take(GAPS_PER_SERIES);
-                        found.gaps.extend(gaps.map(|gap| (series, gap)));
+                let origin: Option<NodeName> = log.get(series).map(|kept| kept.origin.clone());
+                if found.stream_to.is_none() && want.opens_stream(ctx.env, grace) {
+                    let search = want.search.get_or_insert_with(|| Search::new(ctx, want.known));
+                    found.stream_to = search.next(ctx, origin.iter().chain(&want.informant));
+                    if found.stream_to.is_none() {
+                        log.skip_to(series, Mark { serial: search.limit(), made });
                     }
-                    None => found.gaps.push((series, 0..want.known)),
                 }
-                let origin = log.get(series).map(|kept| &kept.origin);
-                found.informant = found.informant.or_else(|| want.source(origin));
-                found.needs_stream |= want.opens_stream(env, grace);
+                found.add_gaps(log, series, want.known);
+                found.informant = found.informant.or_else(|| want.source(origin.as_ref()));
                 if want.attempts <= QUICK_ATTEMPTS {
                     want.backoff.reset();
                 }
-                due = retry_at(env, &mut want.backoff, 2 * grace);
+                due = retry_at(ctx.env, &mut want.backoff, 2 * grace);
                 want.attempts += 1;
             }
             self.0.insert(series, due, want);
@@ -184,10 +197,14 @@ impl Wants {
         self.0.get(&series).is_some_and(|want| want.attempts > 0 && serial < want.overdue)
     }
 
-    /// A fetch for this series has ended, so the next need not wait.
-    pub(super) fn on_stream_ended(&mut self, series: SeriesId) {
-        if let Some(want) = self.0.get_mut(&series) {
-            want.streams = Default::default();
+    /// A fetch for this series has ended, so the next need not wait. `empty_handed` is its peer, if
+    /// that turned out to have nothing.
+    pub(super) fn on_stream_ended(&mut self, series: SeriesId, empty_handed: Option<&str>) {
+        let Some(want) = self.0.get_mut(&series) else { return };
+        want.streams = Default::default();
+        if let Some((search, peer)) = want.search.as_mut().zip(empty_handed) {
+            search.on_empty_handed(peer);
+            want.backoff.reset();
         }
     }
 
