@@ -126,6 +126,11 @@ impl Versions {
         self.extension_version() >= Some(3)
     }
 
+    /// Whether it keeps broadcasts from before its join for a member that exits.
+    pub(crate) fn takes_bequests(self) -> bool {
+        self.has_generation()
+    }
+
     pub(crate) fn reads_checksums(self) -> bool {
         self.protocol.max >= 5
     }

@@ -4,6 +4,7 @@
 mod checks;
 mod drive;
 mod history;
+mod sensitivity;
 
 use std::ops::Range;
 use std::path::Path;

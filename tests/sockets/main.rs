@@ -22,6 +22,7 @@ mod peers_file;
 mod reentrancy;
 mod reliable;
 mod requests;
+mod restarts;
 mod security;
 mod store;
 // Its certificates come from rcgen, which needs a C compiler and so comes only with the agent.

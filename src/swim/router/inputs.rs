@@ -321,13 +321,15 @@ impl Swim {
                 let supply = self.spread.tree.on_fetch(ctx!(self), peer.name(), &fetch);
                 Some(StreamMessage::Supply(supply))
             }
+            StreamMessage::Supply(bequest) => {
+                Some(StreamMessage::Supply(self.spread.tree.on_bequest(ctx!(self), &bequest)))
+            }
             StreamMessage::Request(head, payload) => {
                 let from = (from, peer.name().unwrap_or_default());
                 self.requests.on_stream_request(ctx!(self), from, head, payload)
             }
             StreamMessage::Ack { .. }
             | StreamMessage::Response(..)
-            | StreamMessage::Supply(_)
             | StreamMessage::Error { .. }
             | StreamMessage::Delta(_)
             | StreamMessage::Watching => {

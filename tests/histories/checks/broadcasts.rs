@@ -97,6 +97,10 @@ fn earliest_owed(timeline: &Timeline<'_>, life: Life, broadcast: &Broadcast) -> 
     let journey = match harm {
         _ if !broadcast.has_peers || timeline.lives[broadcast.origin].is_contested => Duration::MAX,
         Harm::Severe => LONGEST_JOURNEY,
+        // A node holds its broadcasts until it knows that an earlier run has given up its name.
+        _ if timeline.namesakes(broadcast.origin).any(|other| other < broadcast.origin) => {
+            Duration::from_secs(3) + timeline.slack()
+        }
         _ => Duration::from_millis(200) + timeline.slack(),
     };
     start.saturating_sub(journey)

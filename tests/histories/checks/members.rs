@@ -70,6 +70,13 @@ fn check_deaths(timeline: &Timeline<'_>, found: &mut Breaches) {
             .facts()
             .any(|it| it.1 == life && matches!(it.2, Fact::Left { farewell: Farewell::Heard, .. }))
     };
+    // A node that was not yet a member learns of a leave from the next run, while that one lasts.
+    let is_forgotten = |observer: Life, leaver: Life, at: Duration| {
+        let is_over = |next: Life| next > leaver && timeline.lives[next].exit <= at;
+        let leaver_met = timeline.lives[leaver].met.get(&observer);
+        leaver_met.is_none_or(|met| *met >= timeline.lives[leaver].exit)
+            && timeline.namesakes(leaver).any(is_over)
+    };
     for (at, life, fact) in timeline.facts() {
         let Fact::Saw(change @ (Change::Failed | Change::Left), generation) = fact else {
             continue;
@@ -94,7 +101,11 @@ fn check_deaths(timeline: &Timeline<'_>, found: &mut Breaches) {
                 &[life, other],
                 format_args!("took {label} for dead at {at:?}"),
             );
-        } else if round.harm == Harm::None && at < timeline.lives[life].exit && was_heard(other) {
+        } else if round.harm == Harm::None
+            && at < timeline.lives[life].exit
+            && was_heard(other)
+            && !is_forgotten(life, other, at)
+        {
             found.add(
                 Promise::FarewellHeard,
                 &[life, other],
@@ -169,15 +180,7 @@ fn check_exits(timeline: &Timeline<'_>, found: &mut Breaches) {
                     Farewell::Unheard => unfinished == 0,
                     Farewell::Alone => peers_at_goodbye[life] == 0,
                     Farewell::Incomplete => unfinished > 0,
-                    _ => {
-                        timeline
-                            .history
-                            .lives
-                            .iter()
-                            .filter(|it| it.name == timeline.history.lives[life].name)
-                            .count()
-                            > 1
-                    }
+                    _ => timeline.namesakes(life).next().is_some(),
                 };
                 if !is_true {
                     found.add(Promise::FarewellIsTrue, &[life], format_args!("left with {fact:?}"));

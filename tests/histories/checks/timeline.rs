@@ -120,6 +120,13 @@ impl<'a> Timeline<'a> {
         &self.rounds[..self.rounds.len() - 1]
     }
 
+    /// The other lives of the same name.
+    pub(super) fn namesakes(&self, life: Life) -> impl Iterator<Item = Life> {
+        let lives = &self.history.lives;
+        (0..lives.len())
+            .filter(move |other| *other != life && lives[*other].name == lives[life].name)
+    }
+
     pub(super) fn slack(&self) -> Duration {
         self.history.settings.slack
     }

@@ -42,20 +42,28 @@ fn a_leave_says_so_if_nobody_has_the_last_broadcast() {
 }
 
 #[test]
-fn a_newcomer_cannot_vouch_for_a_broadcast_that_a_cut_off_member_lacks() {
-    for (is_cut_off, expected) in [(true, Farewell::Incomplete), (false, Farewell::Heard)] {
+fn newcomers_keep_broadcasts_for_a_member_that_is_cut_off_while_all_others_are_replaced() {
+    for count in [1, 12_000] {
         let mut party = Party::new(1, 2);
-        let (origin, other) = (party.nodes[0], party.nodes[1]);
-        if is_cut_off {
-            party.cluster.vanish(other);
-            party.cluster.run_for(secs(60));
+        let (origin, away) = (party.nodes[0], party.nodes[1]);
+        party.cluster.partition(&[origin], &[away]);
+        party.cluster.run_for(secs(60));
+        for _ in 0..4 {
+            party.send(origin, count / 4 + 1);
+            party.cluster.run_for(secs(1));
         }
-        party.send(origin, 1);
-        party.cluster.run_for(secs(3));
-        party.add(origin);
-        party.send(origin, 1);
-        party.cluster.run_for(secs(3));
-        assert_eq!(party.cluster.leave(origin), expected);
+        let mut holder = origin;
+        for _ in 0..3 {
+            let heir = party.add(holder);
+            party.cluster.partition(&[heir], &[away]);
+            party.cluster.run_for(secs(3));
+            assert_eq!(party.cluster.leave(holder), Farewell::Heard);
+            party.cluster.crash(std::mem::replace(&mut holder, heir));
+        }
+        party.cluster.heal();
+        party.cluster.join(away, [party.cluster.addr(holder)]).unwrap();
+        party.expect_all_at(&[away], secs(5));
+        assert_eq!(party.heard(holder, origin), Heard::default());
     }
 }
 

@@ -1,11 +1,13 @@
 //! Makes sure, before this node exits, that it does not hold the only copy of any broadcast.
 //!
 //! The node sends random peers its end in each series that it still keeps, as a fetch of empty
-//! gaps, until one answers with ends as high. A peer that is behind fetches from this node.
+//! gaps, until one answers with ends as high. A peer that is behind fetches from this node. If
+//! no peer that was there for the broadcasts remains, a newer one gets them as a [`Bequest`].
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use super::bequest::{Bequest, Progress};
 use super::log::Log;
 use super::series::{KeptBatch, Series};
 use super::{peers, repair};
@@ -18,8 +20,7 @@ use crate::time::Time;
 use crate::wire::{Fetch, SeriesId, Supply, limit};
 
 /// A peer that is also exiting may not pass broadcasts on, and one that joined after them does not
-/// keep them. When this many such unreliable peers have confirmed, or all, no more are asked. That
-/// is enough unless a member is out of touch, and may come back for the broadcasts.
+/// keep them. When this many such unreliable peers have confirmed, or all, no more are asked.
 const ENOUGH_UNRELIABLE: usize = 8;
 
 /// The most fetches that may be in flight.
@@ -38,6 +39,7 @@ pub(super) struct Confirmation {
     unreliable: BTreeSet<NodeName>,
     open: BTreeMap<Ticket, NodeName>,
     next_question: Time,
+    bequest: Bequest,
 }
 
 /// What this node has of one series.
@@ -51,7 +53,9 @@ struct Holding {
 
 impl Confirmation {
     pub(super) fn next_due(&self) -> Time {
-        let may_ask = !self.unconfirmed.is_empty() && self.open.len() < MAX_OPEN;
+        let may_ask = !self.unconfirmed.is_empty()
+            && self.open.len() < MAX_OPEN
+            && self.bequest.open().is_none();
         if may_ask { self.next_question } else { Time::NEVER }
     }
 
@@ -69,7 +73,7 @@ impl Confirmation {
     }
 
     pub(super) fn awaits(&self, ticket: Ticket) -> bool {
-        self.open.contains_key(&ticket)
+        self.open.contains_key(&ticket) || self.bequest.open() == Some(ticket)
     }
 
     /// Selects the series to confirm: those with recent batches, or the latest if there are too
@@ -99,7 +103,7 @@ impl Confirmation {
             let oldest = self.unconfirmed.get(series).and_then(|it| it.oldest).or(Some(end.made));
             self.unconfirmed
                 .insert(*series, Holding { channel: *channel, end: end.serial, oldest });
-            self.unreliable.clear();
+            (self.unreliable, self.bequest) = Default::default();
         }
     }
 
@@ -111,10 +115,7 @@ impl Confirmation {
         if present.count() >= ctx.members.table().tree_len()
             || self.unreliable.len() >= ENOUGH_UNRELIABLE
         {
-            let is_any_away = ctx.members.departed().failed_len() + ctx.members.suspect_count() > 0;
-            let wanted = self.unconfirmed.values().filter(|it| is_any_away && it.oldest.is_some());
-            self.stranded.extend(wanted.map(|holding| holding.channel));
-            return self.unconfirmed.clear();
+            return self.conclude(ctx, log);
         }
         self.next_question = ctx.env.now() + grace * ANSWER_WAIT_MULT;
         let is_new = |entry: &TableEntry| !self.unreliable.contains(entry.record.name());
@@ -125,6 +126,25 @@ impl Confirmation {
         }
     }
 
+    /// Ends the search for a reliable peer. The broadcasts matter only if a member that is out of
+    /// touch may come back for them, which is also why an earlier node would have left them to us.
+    fn conclude(&mut self, ctx: &mut Ctx<'_>, log: &Log) {
+        let is_any_away: bool =
+            ctx.members.departed().failed_len() + ctx.members.suspect_count() > 0;
+        self.unconfirmed.retain(|_, holding| {
+            holding.oldest.is_some_and(|made| is_any_away || made < log.deliver_from())
+        });
+        let series = self.unconfirmed.iter().filter_map(|(id, it)| Some((*id, it.oldest?)));
+        match self.bequest.advance(ctx, log, series) {
+            Progress::Sending => return,
+            Progress::NoHeir if is_any_away => {
+                self.stranded.extend(self.unconfirmed.values().map(|holding| holding.channel));
+            }
+            Progress::NoHeir | Progress::Done => {}
+        }
+        self.unconfirmed.clear();
+    }
+
     pub(super) fn on_reply(
         &mut self,
         env: &Env,
@@ -132,7 +152,10 @@ impl Confirmation {
         supply: Option<&Supply>,
         grace: Duration,
     ) {
-        let Some(peer) = self.open.remove(&ticket) else { return };
+        let is_staying: bool = supply.is_some_and(|supply| !supply.membership_age.is_zero());
+        let Some(peer) = self.open.remove(&ticket) else {
+            return self.bequest.on_reply(is_staying);
+        };
         self.next_question = self.next_question.min(env.now() + grace);
         let Some(supply) = supply else { return };
         let ends: BTreeMap<SeriesId, u32> =
@@ -141,7 +164,8 @@ impl Confirmation {
             return;
         }
         let joined = Moment::now(env).minus(supply.membership_age);
-        if !supply.membership_age.is_zero() {
+        if is_staying {
+            self.bequest.add_heir(peer.clone());
             self.unconfirmed.retain(|_, holding| holding.oldest.is_some_and(|made| made < joined));
         }
         if !self.unconfirmed.is_empty() {

@@ -119,7 +119,7 @@ impl Log {
         self.series.entry(id).or_insert_with(|| Series::new(origin.into(), channel)).origin.clone()
     }
 
-    /// Stores a batch that its series [lacks](Series::lacks). Call [`open`](Self::open) first.
+    /// Stores a batch that its series [can keep](Series::can_keep). Call [`open`](Self::open) first.
     pub(super) fn insert(&mut self, batch: KeptBatch, now: Moment) {
         let (series, serial, size) = (batch.series, batch.start.serial, batch.size());
         let history = self.history.entry(batch.channel).or_default();

@@ -8,9 +8,10 @@
 //! The origin forms batches ([`drafts`]) and sends each down a spanning tree ([`branches`],
 //! [`push`], [`pace`]). Every node keeps recent batches ([`log`], [`series`]), fills its gaps from
 //! peers ([`adverts`], [`wants`], [`repair`], [`search`], [`supply`]), and delivers in order ([`deliveries`]).
-//! Before a node exits, a peer must have all that it has ([`confirm`]).
+//! Before a node exits, a peer must have all that it has ([`confirm`], [`bequest`]).
 
 mod adverts;
+mod bequest;
 mod branches;
 mod confirm;
 mod deliveries;
@@ -209,13 +210,18 @@ impl Tree {
 
     /// Puts a peer's batch in the log, unless it is there or is no longer needed.
     fn accept(&mut self, ctx: &mut Ctx<'_>, batch: &Batch<'_>) {
-        let (series, (first, end), now) = (batch.series(), batch.serials, Moment::now(ctx.env));
+        let (series, (first, end)) = (batch.series(), batch.serials);
         if self.drafts.is_own(series) || self.log.get(series).is_some_and(|it| !it.lacks(first)) {
             return ctx.out.count_many(Counter::DuplicateBroadcasts, (end - first) as usize);
         }
         if self.repair.has_asked_for(series, first) {
             ctx.out.count_many(Counter::FetchedBroadcasts, (end - first) as usize);
         }
+        self.keep(ctx, batch);
+    }
+
+    fn keep(&mut self, ctx: &mut Ctx<'_>, batch: &Batch<'_>) {
+        let (series, end, now) = (batch.series(), batch.serials.1, Moment::now(ctx.env));
         let origin = self.log.open(series, batch.origin, batch.channel);
         self.log.insert(KeptBatch::from_wire(batch, origin, now), now);
         self.adverts.note(ctx.env, series);
@@ -257,11 +263,27 @@ impl Tree {
         if theirs != Digest::default() && theirs != self.log.digest() {
             self.repair.compare(ctx, &self.log, peer);
         }
-        let membership_age = match self.confirmation.has_started() {
-            true => Duration::ZERO,
-            false => Moment::now(ctx.env) - self.log.deliver_from(),
-        };
+        let membership_age: Duration = self.membership_age(ctx.env);
         supply::answer_fetch(ctx.env, &self.log, &mut self.pace, fetch, membership_age)
+    }
+
+    /// Keeps the batches of a peer that exits, and returns the receipt.
+    pub(crate) fn on_bequest(&mut self, ctx: &mut Ctx<'_>, bequest: &Supply) -> Supply {
+        for batch in bequest.batches() {
+            if self.log.get(batch.series()).is_none_or(|it| it.can_keep(batch.serials.0)) {
+                self.keep(ctx, &batch);
+            }
+        }
+        self.release(ctx);
+        Supply::new(self.membership_age(ctx.env))
+    }
+
+    /// As a supply gives it: zero exactly if this node is about to exit.
+    fn membership_age(&self, env: &Env) -> Duration {
+        match self.confirmation.has_started() {
+            true => Duration::ZERO,
+            false => Duration::from_millis(1).max(Moment::now(env) - self.log.deliver_from()),
+        }
     }
 
     pub(crate) fn on_reply(&mut self, ctx: &mut Ctx<'_>, reply: DialReply) {

@@ -8,11 +8,15 @@ use rand::seq::IteratorRandom;
 use super::peers;
 use crate::member::{NodeName, Record};
 use crate::swim::Ctx;
-use crate::wire::Digest;
+use crate::time::Time;
 
 /// How many live members are asked, and how many failed ones. Batches that any member has in order
 /// soon reach all the others, so a sample is enough.
 const MAX_ASKED: usize = 16;
+
+/// A search lasts at least this many probe intervals. That is time for a batch that is on its way
+/// to arrive, and for a sender that this node does not list yet to become a member.
+const SHORTEST_INTERVALS: u32 = 3;
 
 /// Asks one node after another, on streams. Members that failed lately are asked too, since they
 /// may only be cut off: such a one keeps the search open until its process is known to be gone.
@@ -22,17 +26,21 @@ pub(super) struct Search {
     limit: u32,
     /// Who has answered without any of their batches, or is gone.
     empty_handed: BTreeSet<NodeName>,
-    /// The digest of the member table. A member that came or went may have passed batches on.
-    members: Digest,
+    /// How many members were live, and how many departed. If one comes or goes, it may have passed
+    /// batches to a node that was asked before, so all are asked again.
+    census: (usize, usize),
+    earliest_end: Time,
 }
 
 impl Search {
     pub(super) fn new(ctx: &Ctx<'_>, limit: u32) -> Search {
-        Search { limit, empty_handed: BTreeSet::new(), members: ctx.members.digest() }
+        let earliest_end: Time = ctx.env.now() + ctx.env.config.probe_interval * SHORTEST_INTERVALS;
+        Search { limit, empty_handed: BTreeSet::new(), census: census(ctx), earliest_end }
     }
 
-    pub(super) fn limit(&self) -> u32 {
-        self.limit
+    /// Up to which serial to give up, once there is nobody left to [ask](Self::next).
+    pub(super) fn verdict(&self, now: Time) -> Option<u32> {
+        (now >= self.earliest_end).then_some(self.limit)
     }
 
     pub(super) fn on_empty_handed(&mut self, peer: &str) {
@@ -45,8 +53,8 @@ impl Search {
         ctx: &mut Ctx<'_>,
         likely: impl Iterator<Item = &'a NodeName>,
     ) -> Option<Record> {
-        if self.members != ctx.members.digest() {
-            *self = Search::new(ctx, self.limit);
+        if std::mem::replace(&mut self.census, census(ctx)) != self.census {
+            self.empty_handed.clear();
         }
         let is_open =
             |it: &Record| it.versions().has_tree() && !self.empty_handed.contains(it.name());
@@ -65,4 +73,8 @@ impl Search {
         candidates.extend(failed.choose(&mut ctx.env.rng).cloned());
         candidates.into_iter().choose(&mut ctx.env.rng)
     }
+}
+
+fn census(ctx: &Ctx<'_>) -> (usize, usize) {
+    (ctx.members.cluster_size(), ctx.members.departed().len())
 }

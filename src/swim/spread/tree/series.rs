@@ -131,6 +131,11 @@ impl Series {
         serial >= self.end.serial && !self.batches.contains_key(&serial)
     }
 
+    /// Like [`lacks`](Self::lacks), but also true of a batch that was skipped as older than the join.
+    pub(super) fn can_keep(&self, serial: u32) -> bool {
+        serial >= self.dropped.serial && !self.batches.contains_key(&serial)
+    }
+
     pub(super) fn insert(&mut self, batch: KeptBatch) {
         self.batches.insert(batch.start.serial, (batch, false));
     }

@@ -176,8 +176,9 @@ impl Wants {
                 if found.stream_to.is_none() && want.opens_stream(ctx.env, grace) {
                     let search = want.search.get_or_insert_with(|| Search::new(ctx, want.known));
                     found.stream_to = search.next(ctx, origin.iter().chain(&want.informant));
-                    if found.stream_to.is_none() {
-                        log.skip_to(series, Mark { serial: search.limit(), made });
+                    if let Some(serial) = search.verdict(now).filter(|_| found.stream_to.is_none())
+                    {
+                        log.skip_to(series, Mark { serial, made });
                     }
                 }
                 found.add_gaps(log, series, want.known);

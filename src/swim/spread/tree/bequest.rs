@@ -1,0 +1,88 @@
+//! Hands this node's recent batches to an *heir*, a member that joined after they were made.
+//!
+//! An heir delivers none of them. It keeps them for members that are out of touch.
+
+use super::log::Log;
+use crate::member::NodeName;
+use crate::swim::Ctx;
+use crate::swim::io::{DialClass, DialOwner, Moment, Ticket};
+use crate::wire::{SeriesId, StreamMessage, Supply, limit};
+
+/// Sends one part at a time. An heir that fails to take one is replaced by the next.
+#[derive(Debug, Default)]
+pub(super) struct Bequest {
+    heirs: Vec<NodeName>,
+    /// The last of `heirs` has been sent everything below this series and serial.
+    cursor: Option<(SeriesId, u32)>,
+    open: Option<Ticket>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Progress {
+    Sending,
+    Done,
+    NoHeir,
+}
+
+impl Bequest {
+    pub(super) fn add_heir(&mut self, heir: NodeName) {
+        self.heirs.insert(0, heir);
+    }
+
+    pub(super) fn open(&self) -> Option<Ticket> {
+        self.open
+    }
+
+    /// Sends the next part of the `series`, which are in order, each with its oldest batch's time.
+    pub(super) fn advance(
+        &mut self,
+        ctx: &mut Ctx<'_>,
+        log: &Log,
+        series: impl Iterator<Item = (SeriesId, Moment)>,
+    ) -> Progress {
+        let heir = loop {
+            let Some(name) = self.heirs.last() else { return Progress::NoHeir };
+            match ctx.members.table().get(name).filter(|it| it.record.versions().takes_bequests()) {
+                Some(entry) => break entry.record.clone(),
+                None => self.pass_over_heir(),
+            }
+        };
+        let ((first, serial), now) =
+            (self.cursor.unwrap_or((SeriesId(0), 0)), Moment::now(ctx.env));
+        let batches = series.filter(|(id, _)| *id >= first).filter_map(|(id, oldest)| {
+            let start: u32 = if id == first { serial } else { 0 };
+            Some(log.get(id)?.batches_since(start..u32::MAX, oldest))
+        });
+        let mut part = Supply::default();
+        for batch in batches.flatten() {
+            if part.size_hint() >= limit::SUPPLY_LEN / 2 {
+                break;
+            }
+            part.push(&batch.to_wire(now));
+            self.cursor = Some((batch.series, batch.end.serial));
+        }
+        if part.batches().next().is_none() {
+            return Progress::Done;
+        }
+        self.open = Some(ctx.dial(
+            DialOwner::Tree,
+            DialClass::Exchange,
+            &heir,
+            StreamMessage::Supply(part),
+        ));
+        Progress::Sending
+    }
+
+    /// `is_taken` says that the heir has the part, and is not about to exit itself.
+    pub(super) fn on_reply(&mut self, is_taken: bool) {
+        self.open = None;
+        if !is_taken {
+            self.pass_over_heir();
+        }
+    }
+
+    fn pass_over_heir(&mut self) {
+        self.heirs.pop();
+        self.cursor = None;
+    }
+}

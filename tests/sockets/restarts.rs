@@ -1,0 +1,109 @@
+//! A member that restarts, on the in-memory network.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use swimlist::{
+    Config, Context, Delegate, Error, Event, Farewell, Memberlist, MemoryNetwork, MemoryTransport,
+    NetworkFault, Request,
+};
+use tokio::time::sleep;
+
+/// Counts its requests, and answers each a tenth of a second later.
+#[derive(Default)]
+struct Counter(AtomicUsize);
+
+impl Delegate for Counter {
+    fn on_request(&self, _: &Context, request: Request) {
+        self.0.fetch_add(1, Relaxed);
+        tokio::spawn(async move {
+            sleep(ms(100)).await;
+            request.reply("done");
+        });
+    }
+}
+
+fn ms(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+async fn start(
+    name: &str,
+    transport: MemoryTransport,
+    seed: Option<&Memberlist>,
+    counter: &Arc<Counter>,
+) -> Memberlist {
+    let config = Config::lan().name(name).seeds(seed.map(|it| it.local_member().addr()));
+    Memberlist::builder(config)
+        .transport(transport)
+        .delegate(counter.clone())
+        .start()
+        .await
+        .unwrap()
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_next_run_never_handles_a_request_again_however_long_that_was_on_its_way() {
+    let late = NetworkFault::delay(ms(0)..=ms(4000));
+    for fault in [NetworkFault::cut(), NetworkFault::slow_connects(ms(3000)), late] {
+        for len in [10, 10_000] {
+            let (network, counter) = (MemoryNetwork::new(), Arc::default());
+            let a = start("a", network.transport(), None, &counter).await;
+            let b = start("b", network.transport(), Some(&a), &counter).await;
+            sleep(ms(5000)).await;
+            // Nothing of b's gets back, so a repeats the request.
+            let (from, to) = (a.local_member().addr(), b.local_member().addr());
+            network.inject(NetworkFault::cut().one_way([to], [from]).datagrams_only());
+            let response = a.request("b", vec![0; len]);
+            sleep(ms(1)).await;
+            network.inject(fault.clone());
+            sleep(ms(90)).await;
+            assert_eq!(counter.0.load(Relaxed), 1);
+
+            network.inject(NetworkFault::cut().one_way([to], [from]));
+            sleep(ms(300)).await;
+            drop(b);
+            let _b = start("b", network.bind(to).unwrap(), None, &counter).await;
+            sleep(ms(500)).await;
+            network.heal();
+            assert!(matches!(response.await, Err(Error::NoAnswer { .. })), "{fault:?}");
+            sleep(ms(10_000)).await;
+            assert_eq!(counter.0.load(Relaxed), 1, "{fault:?}");
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_leave_is_seen_as_one_by_a_node_that_the_others_do_not_list_yet() {
+    for keeps_address in [true, false] {
+        let (network, counter) = (MemoryNetwork::new(), Arc::default());
+        let seed = start("seed", network.transport(), None, &counter).await;
+        let old = start("a", network.transport(), Some(&seed), &counter).await;
+        let crashing = start("b", network.transport(), Some(&seed), &counter).await;
+        sleep(ms(5000)).await;
+        // It takes the others a second to accept that b has a new address.
+        drop(crashing);
+        let b = start("b", network.transport(), Some(&seed), &counter).await;
+        sleep(ms(200)).await;
+        let (mut events, first) = (b.subscribe(), old.local_member());
+
+        assert_eq!(old.leave().await.unwrap(), Farewell::Heard);
+        drop(old);
+        let transport =
+            if keeps_address { network.bind(first.addr()).unwrap() } else { network.transport() };
+        let new = start("a", transport, Some(&seed), &counter).await;
+        sleep(ms(10_000)).await;
+
+        let of_a = std::iter::from_fn(|| events.try_next()).filter_map(|event| match event {
+            Event::Joined(it) | Event::Left(it) | Event::Failed(it) if it.name() == "a" => {
+                Some((it.state().to_string(), it.generation()))
+            }
+            _ => None,
+        });
+        let (first, second) = (first.generation(), new.local_member().generation());
+        let expected = [("alive", first), ("left", first), ("alive", second)]
+            .map(|(state, run)| (state.to_owned(), run));
+        assert_eq!(Vec::from_iter(of_a), expected);
+    }
+}
