@@ -36,8 +36,10 @@ impl Membership {
 
     /// Appends what a peer that checks on this node needs to know of who it is: its generation, its
     /// former addresses, and the leave of the run before it, which that peer may have missed.
-    pub(crate) fn append_identity(&self, datagram: &mut Datagram<'_>) {
-        let leave = self.local.earlier_leave().filter(|_| datagram.is_extended());
+    pub(crate) fn append_identity(&self, datagram: &mut Datagram<'_>, peer: &str) {
+        // A rival would answer the leave with its own claim, which would have us ping it in turn.
+        let leave =
+            self.local.earlier_leave().filter(|it| datagram.is_extended() && it.node != peer);
         let messages = (self.local().generation().map(Message::Generation).into_iter())
             .chain(self.former_addrs().iter().copied().map(Message::FormerAddr))
             .chain(leave.map(|leave| Message::Claim(Claim::Dead(leave))));

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use swimlist::{Farewell, MemberState};
 
-use super::timeline::Timeline;
+use super::timeline::{Course, Timeline};
 use super::{Breaches, Promise};
 use crate::history::*;
 
@@ -70,12 +70,16 @@ fn check_deaths(timeline: &Timeline<'_>, found: &mut Breaches) {
             .facts()
             .any(|it| it.1 == life && matches!(it.2, Fact::Left { farewell: Farewell::Heard, .. }))
     };
-    // A node that was not yet a member learns of a leave from the next run, while that one lasts.
-    let is_forgotten = |observer: Life, leaver: Life, at: Duration| {
-        let is_over = |next: Life| next > leaver && timeline.lives[next].exit <= at;
-        let leaver_met = timeline.lives[leaver].met.get(&observer);
-        leaver_met.is_none_or(|met| *met >= timeline.lives[leaver].exit)
-            && timeline.namesakes(leaver).any(is_over)
+    // A node that was not yet a member learns of a leave from the next run. That one cannot tell it
+    // if it is over too, or has itself heard of the cluster only through this node.
+    let cannot_learn = |observer: Life, leaver: Life, at: Duration| {
+        let cannot_tell =
+            |next: &Course| next.exit <= at || next.met.get(&observer) == Some(&next.joined);
+        let course = &timeline.lives[leaver];
+        course.met.get(&observer).is_none_or(|met| *met >= course.exit)
+            && timeline
+                .namesakes(leaver)
+                .any(|next| next > leaver && cannot_tell(&timeline.lives[next]))
     };
     for (at, life, fact) in timeline.facts() {
         let Fact::Saw(change @ (Change::Failed | Change::Left), generation) = fact else {
@@ -104,7 +108,7 @@ fn check_deaths(timeline: &Timeline<'_>, found: &mut Breaches) {
         } else if round.harm == Harm::None
             && at < timeline.lives[life].exit
             && was_heard(other)
-            && !is_forgotten(life, other, at)
+            && !cannot_learn(life, other, at)
         {
             found.add(
                 Promise::FarewellHeard,

@@ -165,7 +165,7 @@ impl Detector {
         }
         // Only a one-off ping asks who this node is, and it always gives a source address.
         if ping.source_addr.is_some() {
-            members.append_identity(&mut datagram);
+            members.append_identity(&mut datagram, ping.source_node);
         }
         if let Some(local) = members.announcement().filter(|_| accused) {
             datagram.push_claim(local);
