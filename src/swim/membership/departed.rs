@@ -132,6 +132,12 @@ impl Departed {
         self.failed.latest().take_while(is_recent).map(|(_, member)| member)
     }
 
+    /// How many members have left since the latest failure, counting up to `most`.
+    pub(crate) fn leaves_since_failure(&self, most: usize) -> usize {
+        let failure: Time = self.failed.latest().next().map_or(Time::NEVER, |(due, _)| due);
+        self.left.latest().take(most).take_while(|(due, _)| *due >= failure).count()
+    }
+
     pub(crate) fn next_failed(&self, cursor: &mut Cursor) -> Option<&Member> {
         let (key, member) = self.failed.after(&cursor.0)?;
         cursor.0 = *key;

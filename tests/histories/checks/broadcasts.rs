@@ -139,7 +139,8 @@ fn owed(
 }
 
 /// A life must count each broadcast that it was owed and lacks, if any survivor knows that it was
-/// made. It may count no other, except one that was perhaps on its way when it joined.
+/// made. It may count one that was on its way when it joined, and those just before a true miss if
+/// it had nothing of their origin that would show where its own begin.
 fn check_misses(
     timeline: &Timeline<'_>,
     round: &Round<'_>,
@@ -148,17 +149,23 @@ fn check_misses(
     found: &mut Breaches,
 ) {
     let mut counts = BTreeMap::<&str, [u64; 3]>::new();
-    let mut known_origins = BTreeSet::<Life>::new();
+    let (mut known_origins, mut uncharted_origins) =
+        (BTreeSet::<Life>::new(), BTreeSet::<Life>::new());
     for broadcast in broadcasts.values().rev().filter(|it| it.made < round.end) {
         if round.after.iter().any(|it| broadcast.is_held_by(it.life, round.end)) {
             known_origins.insert(broadcast.origin);
         }
-        if !broadcast.has_reached(life, round.end) {
+        if broadcast.has_reached(life, round.end) {
+            uncharted_origins.remove(&broadcast.origin);
+        } else {
+            if broadcast.made >= earliest_owed(timeline, life, broadcast) {
+                uncharted_origins.insert(broadcast.origin);
+            }
             let is_known = broadcast.has_peers && known_origins.contains(&broadcast.origin);
             let [least, _, most] =
                 counts.entry(&timeline.history.lives[broadcast.origin].name).or_default();
             *least += u64::from(is_known && was_member(timeline, life, broadcast));
-            *most += u64::from(broadcast.made >= earliest_owed(timeline, life, broadcast));
+            *most += u64::from(uncharted_origins.contains(&broadcast.origin));
         }
     }
     for (_, _, fact) in timeline.facts().filter(|it| it.1 == life && it.0 <= round.end) {

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use swimlist::{
-    Config, FaultId, Memberlist, MemoryNetwork, MemoryTransport, NetTransport, NetworkFault,
-    Transport,
+    Config, FaultId, Member, Memberlist, MemoryNetwork, MemoryTransport, NetTransport,
+    NetworkFault, Transport,
 };
 use tokio::task::JoinSet;
 use tokio::time::sleep;
@@ -21,12 +21,12 @@ use crate::history::*;
 /// For a call that is never given up.
 pub(crate) const FOREVER: Duration = Duration::from_secs(3600);
 
-/// Members that knew each other have this long to find each other: `reconnect_ceiling` with its
-/// jitter, and the time for which a stream that stood still can hold up the next.
-const HEALING_TIME: Duration = Duration::from_secs(40);
+/// A node tries up to three of its failed members in each `reconnect_ceiling`, and the last survivor
+/// gives up one member in eight seconds. Each of the two has this long.
+const HEALING_TIME: Duration = Duration::from_secs(150);
 
 /// After that, and besides `founding_wait`, everything else has this long to come right.
-const SETTLING_TIME: Duration = Duration::from_secs(35);
+const SETTLING_TIME: Duration = Duration::from_secs(25);
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
@@ -169,6 +169,15 @@ impl Cluster {
             return false;
         }
         self.join_parts();
+        let is_running = |it: &Member| {
+            self.nodes.iter().any(|node| node.list.local_member().generation() == it.generation())
+        };
+        let deadline = self.journal.now() + HEALING_TIME;
+        while self.journal.now() < deadline
+            && !self.nodes.iter().all(|it| it.list.members().iter().all(is_running))
+        {
+            sleep(POLL_INTERVAL).await;
+        }
         let founding_wait = self.journal.history().settings.founding_wait;
         self.observe_until_sound(Fact::Settled, SETTLING_TIME + founding_wait).await
     }
@@ -189,12 +198,13 @@ impl Cluster {
         }
     }
 
-    /// Records the work in the first span that is idle, or else in the fourth.
+    /// Records the work in the first span that is idle, or else in the tenth. By then every
+    /// TTL has run out, which makes stores differ for a moment.
     pub(crate) async fn measure_idle_work(&self) {
         let total =
             |count: fn(Work) -> u64| self.nodes.iter().map(|it| count(it.work())).sum::<u64>();
         let counts = || [total(|it| it.packets), total(|it| it.streams), total(|it| it.pulls)];
-        for spans_left in (0..4).rev() {
+        for spans_left in (0..10).rev() {
             let before = counts();
             sleep(IDLE_SPAN).await;
             let after = counts();
@@ -202,11 +212,6 @@ impl Cluster {
             let node_seconds = IDLE_SPAN.as_secs() * self.nodes.len() as u64;
             let work =
                 Work { node_seconds, contacts: total(|it| it.contacts), packets, streams, pulls };
-            if !checks::is_idle(work) {
-                for node in &self.nodes {
-                    self.journal.of(node.life).note(format_args!("{:?}", node.work()));
-                }
-            }
             if checks::is_idle(work) || spans_left == 0 {
                 return self.journal.record(Fact::Idle(work));
             }

@@ -43,7 +43,7 @@ use self::news::News;
 use self::pace::Pace;
 use self::push::Pusher;
 use self::repair::GapRepair;
-use self::series::{InOrder, KeptBatch};
+use self::series::{InOrder, KeptBatch, Mark};
 use crate::delegate::Channel;
 use crate::error::Error;
 use crate::member::Member;
@@ -221,7 +221,8 @@ impl Tree {
     }
 
     fn keep(&mut self, ctx: &mut Ctx<'_>, batch: &Batch<'_>) {
-        let (series, end, now) = (batch.series(), batch.serials.1, Moment::now(ctx.env));
+        let (series, now) = (batch.series(), Moment::now(ctx.env));
+        let end = Mark::from_wire((batch.serials.1, batch.age), now);
         let origin = self.log.open(series, batch.origin, batch.channel);
         self.log.insert(KeptBatch::from_wire(batch, origin, now), now);
         self.adverts.note(ctx.env, series);
@@ -229,10 +230,16 @@ impl Tree {
     }
 
     /// Handles an advert: `peer` has every broadcast of the series below this serial.
-    pub(crate) fn on_advert(&mut self, env: &Env, peer: Option<&str>, end: (SeriesId, u32)) {
+    pub(crate) fn on_advert(
+        &mut self,
+        env: &Env,
+        peer: Option<&str>,
+        (series, serial): (SeriesId, u32),
+    ) {
         self.on_first_peer(env);
-        if !self.drafts.is_own(end.0) {
-            self.repair.note(env, &self.log, end, peer);
+        if !self.drafts.is_own(series) {
+            let end = Mark { serial, made: Moment::now(env) };
+            self.repair.note(env, &self.log, (series, end), peer);
         }
     }
 
@@ -288,11 +295,9 @@ impl Tree {
 
     pub(crate) fn on_reply(&mut self, ctx: &mut Ctx<'_>, reply: DialReply) {
         let ticket: Ticket = reply.ticket;
-        let (peer, supply) = match &reply.result {
-            Ok(Some(Frame { header: Some(header), message: StreamMessage::Supply(supply) })) => {
-                (Some(&*header.sender), Some(supply))
-            }
-            _ => (None, None),
+        let supply: Option<&Supply> = match &reply.result {
+            Ok(Some(Frame { message: StreamMessage::Supply(supply), .. })) => Some(supply),
+            _ => None,
         };
         if supply.is_none() {
             ctx.out.count(Counter::FailedFetches);
@@ -303,11 +308,10 @@ impl Tree {
         for batch in supply.into_iter().flat_map(Supply::batches) {
             self.accept(ctx, &batch);
         }
-        // After a fetch of batches another peer is asked, which spreads the work of a long repair.
-        let informant = peer.filter(|_| self.repair.is_comparison(ticket));
+        let peer: &str = reply.peer.name().unwrap_or_default();
         for head in supply.iter().flat_map(|supply| &supply.heads) {
             if !self.drafts.is_own(head.series()) {
-                self.repair.on_head(ctx.env, &mut self.log, informant, head);
+                self.repair.on_head(ctx, &mut self.log, (ticket, peer), head);
             }
         }
         self.repair.on_ended(ctx.members, &reply);

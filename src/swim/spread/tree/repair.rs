@@ -59,12 +59,12 @@ impl GapRepair {
         (env.config.gossip_interval / GRACE_DIVISOR).max(self.round_trip * GRACE_ROUND_TRIPS)
     }
 
-    /// Notes that the series extends to this serial. `informant` is a peer that has all of it.
+    /// Notes that the series extends to this mark. `informant` is a peer that has all of it.
     pub(super) fn note(
         &mut self,
         env: &Env,
         log: &Log,
-        end: (SeriesId, u32),
+        end: (SeriesId, Mark),
         informant: Option<&str>,
     ) {
         self.wants.note(env, log, end, informant, self.grace(env));
@@ -143,12 +143,13 @@ impl GapRepair {
         self.open.insert(dial(ctx, peer, fetch), series);
     }
 
-    /// Handles one head of a supply. Call it after the supply's batches are in the log.
+    /// Handles one head of the supply that `peer` sent for the fetch with this ticket. Call it after
+    /// the supply's batches are in the log.
     pub(super) fn on_head(
         &mut self,
-        env: &Env,
+        Ctx { env, members, .. }: &Ctx<'_>,
         log: &mut Log,
-        informant: Option<&str>,
+        (ticket, peer): (Ticket, &str),
         head: &Head,
     ) {
         let (series, now) = (head.series(), Moment::now(env));
@@ -163,10 +164,14 @@ impl GapRepair {
             log.skip_to(series, before_join);
         }
         let is_denied = dropped.serial > log.end_of(series);
-        self.note(env, log, (series, end.serial), informant.filter(|_| !is_denied));
+        // After a fetch of batches another peer is asked, which spreads the work of a long repair.
+        let is_comparison: bool = self.open.get(&ticket).is_some_and(Vec::is_empty);
+        self.note(env, log, (series, end), (is_comparison && !is_denied).then_some(peer));
         // Every peer drops batches of that age, so asking another is pointless.
         let has_expired = now - dropped.made >= env.config.broadcast_retention();
-        if is_denied && (has_expired || self.wants.on_denied(series)) {
+        if is_denied
+            && (has_expired || self.wants.on_denied(series, peer, members.table().tree_len()))
+        {
             log.skip_to(series, dropped);
         }
     }
@@ -184,11 +189,6 @@ impl GapRepair {
         for series in self.open.remove(&reply.ticket).unwrap_or_default() {
             self.wants.on_stream_ended(series, is_empty_handed.then_some(peer));
         }
-    }
-
-    /// Whether this fetch is a comparison, which asks for no batches.
-    pub(super) fn is_comparison(&self, ticket: Ticket) -> bool {
-        self.open.get(&ticket).is_some_and(Vec::is_empty)
     }
 }
 

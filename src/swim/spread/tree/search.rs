@@ -6,6 +6,7 @@ use std::collections::BTreeSet;
 use rand::seq::IteratorRandom;
 
 use super::peers;
+use super::series::Mark;
 use crate::member::{NodeName, Record};
 use crate::swim::Ctx;
 use crate::time::Time;
@@ -22,8 +23,8 @@ const SHORTEST_INTERVALS: u32 = 3;
 /// may only be cut off: such a one keeps the search open until its process is known to be gone.
 #[derive(Debug)]
 pub(super) struct Search {
-    /// The gaps below this serial are being looked for.
-    limit: u32,
+    /// The gaps below this are being looked for.
+    limit: Mark,
     /// Who has answered without any of their batches, or is gone.
     empty_handed: BTreeSet<NodeName>,
     /// How many members were live, and how many departed. If one comes or goes, it may have passed
@@ -33,13 +34,13 @@ pub(super) struct Search {
 }
 
 impl Search {
-    pub(super) fn new(ctx: &Ctx<'_>, limit: u32) -> Search {
+    pub(super) fn new(ctx: &Ctx<'_>, limit: Mark) -> Search {
         let earliest_end: Time = ctx.env.now() + ctx.env.config.probe_interval * SHORTEST_INTERVALS;
         Search { limit, empty_handed: BTreeSet::new(), census: census(ctx), earliest_end }
     }
 
-    /// Up to which serial to give up, once there is nobody left to [ask](Self::next).
-    pub(super) fn verdict(&self, now: Time) -> Option<u32> {
+    /// Up to where to give up, once there is nobody left to [ask](Self::next).
+    pub(super) fn verdict(&self, now: Time) -> Option<Mark> {
         (now >= self.earliest_end).then_some(self.limit)
     }
 

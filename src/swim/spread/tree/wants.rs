@@ -1,5 +1,7 @@
 //! Tracks the series in which this node is known to be behind, and schedules requests for the gaps.
 
+use std::cmp::{Reverse, max_by_key};
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::time::Duration;
 
@@ -8,14 +10,14 @@ use super::search::Search;
 use super::series::Mark;
 use crate::member::{NodeName, Record};
 use crate::swim::Ctx;
-use crate::swim::io::{Env, Moment};
+use crate::swim::io::Env;
 use crate::time::Time;
 use crate::util::{Backoff, DeadlineMap};
 use crate::wire::{SeriesId, limit};
 
-/// A gap is given up after this many denials, which are heads that show its batches as dropped. One
-/// is not enough, since that peer may simply have less memory than the others.
-const DENIALS: u32 = 3;
+/// A gap is given up once this many peers, or all, have sent *denials*: heads that show its batches as
+/// dropped. One is not enough, since that peer may simply have less memory than the others.
+const DENIALS: usize = 3;
 
 /// The most gaps of one series in a fetch, so that it leaves room for other series.
 const GAPS_PER_SERIES: usize = 256;
@@ -44,14 +46,15 @@ struct Want {
     /// Gaps below this serial are overdue at the entry's due time.
     overdue: u32,
     /// The highest end that we have heard of. Batches from `overdue` on may still be in transit.
-    known: u32,
+    /// Its time is the latest at which that broadcast can have been made.
+    known: Mark,
     /// The latest peer to say that it is ahead of us, and whether it has been asked since.
     informant: Option<NodeName>,
     has_asked_informant: bool,
     /// Our end in the series, and when it last moved. The next three fields start afresh then.
     progress: (u32, Time),
     attempts: u32,
-    denials: u32,
+    denials: BTreeSet<NodeName>,
     search: Option<Search>,
     backoff: Backoff,
     /// When the next stream may be opened. The wait grows until one ends.
@@ -61,7 +64,8 @@ struct Want {
 impl Want {
     fn note_end(&mut self, end: u32, now: Time) {
         if end != self.progress.0 {
-            (self.progress, self.attempts, self.denials, self.search) = ((end, now), 0, 0, None);
+            self.progress = (end, now);
+            (self.attempts, self.denials, self.search) = Default::default();
         }
     }
 
@@ -77,8 +81,8 @@ impl Want {
     /// Decides whether this attempt opens a stream.
     fn opens_stream(&mut self, env: &Env, grace: Duration) -> bool {
         let (next, backoff) = &mut self.streams;
-        let is_needed =
-            self.attempts >= DATAGRAM_ATTEMPTS || self.known - self.progress.0 >= LONG_BACKLOG;
+        let is_needed = self.attempts >= DATAGRAM_ATTEMPTS
+            || self.known.serial - self.progress.0 >= LONG_BACKLOG;
         let opens = is_needed && env.now() >= *next;
         if opens {
             *next = retry_at(env, backoff, grace * STREAM_WAIT_MULT);
@@ -121,29 +125,29 @@ impl Wants {
         &mut self,
         env: &Env,
         log: &Log,
-        (series, known): (SeriesId, u32),
+        (series, known): (SeriesId, Mark),
         informant: Option<&str>,
         grace: Duration,
     ) {
         let end = log.end_of(series);
-        if known <= end {
+        if known.serial <= end {
             return;
         }
         let informant = informant.map(NodeName::from);
         if let Some(want) = self.0.get_mut(&series) {
-            want.known = want.known.max(known);
+            want.known = max_by_key(want.known, known, |mark| (mark.serial, Reverse(mark.made)));
             want.has_asked_informant &= informant.is_none();
             want.informant = informant.or(want.informant.take());
         } else if self.0.len() < limit::SERIES {
             let progress = (end, env.now());
             let want = Want {
-                overdue: known,
+                overdue: known.serial,
                 known,
                 informant,
                 has_asked_informant: false,
                 progress,
                 attempts: 0,
-                denials: 0,
+                denials: BTreeSet::new(),
                 search: None,
                 backoff: Backoff::default(),
                 streams: Default::default(),
@@ -161,13 +165,12 @@ impl Wants {
         {
             let end = log.end_of(series);
             want.note_end(end, now);
-            let is_overdue = end < std::mem::replace(&mut want.overdue, want.known);
-            if end >= want.known {
+            let is_overdue = end < std::mem::replace(&mut want.overdue, want.known.serial);
+            if end >= want.known.serial {
                 continue;
             }
-            let made: Moment = Moment::now(ctx.env);
             if now - want.progress.1 > ctx.env.config.broadcast_retention() {
-                log.skip_to(series, Mark { serial: want.known, made });
+                log.skip_to(series, want.known);
                 continue;
             }
             let mut due = now + grace;
@@ -176,12 +179,11 @@ impl Wants {
                 if found.stream_to.is_none() && want.opens_stream(ctx.env, grace) {
                     let search = want.search.get_or_insert_with(|| Search::new(ctx, want.known));
                     found.stream_to = search.next(ctx, origin.iter().chain(&want.informant));
-                    if let Some(serial) = search.verdict(now).filter(|_| found.stream_to.is_none())
-                    {
-                        log.skip_to(series, Mark { serial, made });
+                    if let Some(limit) = search.verdict(now).filter(|_| found.stream_to.is_none()) {
+                        log.skip_to(series, limit);
                     }
                 }
-                found.add_gaps(log, series, want.known);
+                found.add_gaps(log, series, want.known.serial);
                 found.informant = found.informant.or_else(|| want.source(origin.as_ref()));
                 if want.attempts <= QUICK_ATTEMPTS {
                     want.backoff.reset();
@@ -209,11 +211,11 @@ impl Wants {
         }
     }
 
-    /// Counts a denial: a peer has dropped batches that we lack. Returns whether to give them up.
-    pub(super) fn on_denied(&mut self, series: SeriesId) -> bool {
+    /// Notes a denial from one of our `peers`. Returns whether to give up what it has dropped.
+    pub(super) fn on_denied(&mut self, series: SeriesId, peer: &str, peers: usize) -> bool {
         self.0.get_mut(&series).is_some_and(|want| {
-            want.denials += 1;
-            want.denials >= DENIALS
+            want.denials.insert(peer.into());
+            want.denials.len() >= DENIALS.min(peers)
         })
     }
 }
