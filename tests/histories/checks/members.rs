@@ -70,16 +70,22 @@ fn check_deaths(timeline: &Timeline<'_>, found: &mut Breaches) {
             .facts()
             .any(|it| it.1 == life && matches!(it.2, Fact::Left { farewell: Farewell::Heard, .. }))
     };
-    // A node that was not yet a member learns of a leave from the next run. That one cannot tell it
-    // if it is over too, or has itself heard of the cluster only through this node.
+    // A node that was not yet a member must learn of a leave from one that saw it, or else from the
+    // next run. That one cannot tell it if it is over too, or has heard of the cluster only from it.
     let cannot_learn = |observer: Life, leaver: Life, at: Duration| {
+        let (course, leave) = (
+            &timeline.lives[leaver],
+            Fact::Saw(Change::Left, Some(timeline.history.lives[leaver].generation)),
+        );
+        let has_witness =
+            timeline.facts().any(|it| *it.2 == leave && timeline.lives[it.1].exit > at);
         let cannot_tell =
             |next: &Course| next.exit <= at || next.met.get(&observer) == Some(&next.joined);
-        let course = &timeline.lives[leaver];
         course.met.get(&observer).is_none_or(|met| *met >= course.exit)
-            && timeline
-                .namesakes(leaver)
-                .any(|next| next > leaver && cannot_tell(&timeline.lives[next]))
+            && (!has_witness
+                || timeline
+                    .namesakes(leaver)
+                    .any(|next| next > leaver && cannot_tell(&timeline.lives[next])))
     };
     for (at, life, fact) in timeline.facts() {
         let Fact::Saw(change @ (Change::Failed | Change::Left), generation) = fact else {

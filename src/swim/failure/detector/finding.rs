@@ -90,6 +90,7 @@ pub(super) enum PacedKind {
     Unknown,
     ReportedDead,
     ReportedAlive,
+    Returned,
     NameConflict,
     Reconnect,
     FindSwimlistPeer,
@@ -136,10 +137,8 @@ impl PingPurpose {
             Witness { .. } => PacedKind::Witness,
             Verify(Verification::Unknown { .. }) => PacedKind::Unknown,
             ReportedDead(_) => PacedKind::ReportedDead,
-            // These share a kind to prevent a loop: the second's ack may trigger the first again.
-            Verify(Verification::ReportedAlive { .. } | Verification::Returned) => {
-                PacedKind::ReportedAlive
-            }
+            Verify(Verification::ReportedAlive { .. }) => PacedKind::ReportedAlive,
+            Verify(Verification::Returned) => PacedKind::Returned,
             Verify(
                 Verification::NameClaimant(_)
                 | Verification::NameHolder(_)

@@ -136,6 +136,9 @@ impl Detector {
     /// Repeats the one-off pings that are due, up to the first that has run out of attempts. Call
     /// it until it returns `None`.
     pub(crate) fn poll_pings(&mut self, ctx: &mut Ctx<'_>) -> Option<Option<Finding>> {
+        while let Some(repeat) = self.one_offs.pop_rested(ctx.env.now()) {
+            self.ping(ctx, repeat.target, repeat.purpose);
+        }
         loop {
             let (seq, ping) = self.one_offs.pop_due(ctx.env.now())?;
             if ping.attempts_made >= ping.purpose.attempts(&ctx.env.config).count {
@@ -224,7 +227,7 @@ impl Detector {
         if self.prober.awaits(seq) {
             return self.prober.on_ack(ctx, contact, packet);
         }
-        self.one_offs.on_ack(seq)?.end(ctx, Some((contact, packet.former_addrs())))
+        self.one_offs.on_ack(&ctx.env.config, seq)?.end(ctx, Some((contact, packet.former_addrs())))
     }
 
     /// The target's host has accepted the connection of the TCP ping with this number.

@@ -6,6 +6,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::net::SocketAddr;
 
 use super::finding::{Finding, PacedKind, PathTest, PingPurpose};
+use crate::config::Config;
 use crate::error::{Cause, Error};
 use crate::member::{Generation, NodeName, Record};
 use crate::stats::Counter;
@@ -27,6 +28,10 @@ const MAX_SEARCHING: usize = 8;
 
 /// How many paced pings may be queued.
 const MAX_WAITING: usize = 16_384;
+
+/// A ping that verifies a claim is not repeated for the probe timeout divided by this. Its ack can
+/// bring a claim that asks for it again, and two nodes would then ping each other without a pause.
+const REST_DIVISOR: u32 = 2;
 
 /// Identifies a paced ping, so that the same one is not started twice.
 type PingKey = (NodeName, SocketAddr, PacedKind);
@@ -55,7 +60,7 @@ impl OneOffPing {
     fn is_obsolete(&self, members: &Membership) -> bool {
         match self.purpose.paced_kind() {
             Some(PacedKind::FindSwimlistPeer) => members.table().len(Audience::Swimlist) > 0,
-            Some(PacedKind::Unknown | PacedKind::ReportedAlive) => {
+            Some(PacedKind::Unknown | PacedKind::ReportedAlive | PacedKind::Returned) => {
                 members.table().get_if_same_node(&self.target).is_some()
             }
             _ => false,
@@ -77,8 +82,6 @@ impl OneOffPing {
             PingPurpose::Verify(Verification::Returned) => {
                 ctx.members.append_accusation(ctx.env, &mut datagram, name);
             }
-            // No accusation, since the refutation could be the claim that triggers this ping again.
-            PingPurpose::Verify(Verification::NameHolder(_)) => {}
             _ if ctx.members.is_suspect(&self.target) => {
                 ctx.members.append_accusation(ctx.env, &mut datagram, name);
             }
@@ -162,11 +165,13 @@ pub(super) struct OneOffPings {
     open: DeadlineMap<SeqNo, OneOffPing>,
     waiting: VecDeque<OneOffPing>,
     keys: BTreeSet<PingKey>,
+    /// The pings that may not be repeated yet, each with its repeat if one has been asked for.
+    resting: DeadlineMap<PingKey, Option<OneOffPing>>,
 }
 
 impl OneOffPings {
     pub(super) fn next_due(&self) -> Time {
-        self.open.next_due()
+        self.open.next_due().min(self.resting.next_due())
     }
 
     pub(super) fn is_open(&self, seq: SeqNo) -> bool {
@@ -205,7 +210,9 @@ impl OneOffPings {
             return None;
         }
         let Some(key) = ping.key() else { return Some(ping) };
-        if !members.has_left() && self.keys.insert(key) {
+        if let Some(repeat) = self.resting.get_mut(&key) {
+            *repeat = Some(ping);
+        } else if !members.has_left() && self.keys.insert(key) {
             if in_bulk { self.waiting.push_back(ping) } else { self.waiting.push_front(ping) }
         }
         None
@@ -229,6 +236,11 @@ impl OneOffPings {
         None
     }
 
+    /// Takes out a repeat whose rest is over.
+    pub(super) fn pop_rested(&mut self, now: Time) -> Option<OneOffPing> {
+        std::iter::from_fn(|| self.resting.pop_due(now)).find_map(|(_, repeat)| repeat)
+    }
+
     /// Keeps a ping open under `seq` until `due`.
     pub(super) fn await_ack(&mut self, seq: SeqNo, due: Time, ping: OneOffPing) {
         self.open.insert(seq, due, ping);
@@ -241,8 +253,13 @@ impl OneOffPings {
     }
 
     /// Ends the ping that this ack answers, and returns it.
-    pub(super) fn on_ack(&mut self, seq: SeqNo) -> Option<OneOffPing> {
-        self.open.remove(&seq).inspect(|ping| self.release(ping))
+    pub(super) fn on_ack(&mut self, config: &Config, seq: SeqNo) -> Option<OneOffPing> {
+        let ping: OneOffPing = self.open.remove(&seq)?;
+        self.release(&ping);
+        if let (PingPurpose::Verify(_), Some(key)) = (&ping.purpose, ping.key()) {
+            self.resting.insert(key, ping.started + config.probe_timeout / REST_DIVISOR, None);
+        }
+        Some(ping)
     }
 
     /// Records that the accompanying TCP ping reached the host but got no ack. That is all that a
@@ -250,7 +267,7 @@ impl OneOffPings {
     pub(super) fn on_evidence(&mut self, seq: SeqNo, evidence: Evidence) -> Option<OneOffPing> {
         let ping = self.open.get_mut(&seq)?;
         ping.evidence = evidence;
-        matches!(ping.purpose, PingPurpose::HostCheck { .. }).then(|| self.on_ack(seq))?
+        matches!(ping.purpose, PingPurpose::HostCheck { .. }).then(|| self.open.remove(&seq))?
     }
 
     /// Frees the slot of a paced ping that has ended.
