@@ -13,6 +13,7 @@ mod go_wire;
 mod plot;
 mod process;
 mod reads;
+mod requests;
 mod simulated;
 mod sockets;
 mod store;
@@ -34,6 +35,7 @@ const SUITES: &[(&str, Suite)] = &[
     ("merge", sockets::merge),
     ("memory", sockets::memory),
     ("scaling", sockets::scaling),
+    ("requests", requests::run),
     ("store", store::run),
     ("reads", reads::run),
     ("threads", threads::run),

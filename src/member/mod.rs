@@ -120,6 +120,7 @@ impl fmt::Debug for Member {
             .field("name", &self.name())
             .field("addr", &self.addr())
             .field("state", &self.state)
+            .field("generation", &self.generation())
             .field("incarnation", &self.incarnation.0)
             .field("meta", &format_args!("b\"{}\"", self.meta().escape_ascii()))
             .finish()

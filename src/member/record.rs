@@ -274,7 +274,7 @@ impl Record {
         Record::new(Profile { generation, ..self.profile() })
     }
 
-    /// The bytes that a digest hashes. Older releases lack the generation, and must agree with us.
+    /// The bytes that every release puts in a digest: all but the generation.
     pub(crate) fn digested(&self) -> &[u8] {
         &self.0[Generation::LEN..]
     }

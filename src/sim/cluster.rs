@@ -345,7 +345,12 @@ impl Cluster {
             let truth: Vec<Member> = running.iter().map(|id| self.local_member(*id)).collect();
             running.iter().all(|id| {
                 self.node(*id).read(|swim| {
-                    truth.iter().all(|member| swim.lookup(member.name()).as_ref() == Some(member))
+                    let agrees = |member: &Member, seen: Member| {
+                        seen == *member && seen.record.is_same_node(&member.record)
+                    };
+                    truth.iter().all(|member| {
+                        swim.lookup(member.name()).is_some_and(|seen| agrees(member, seen))
+                    })
                 })
             })
         }

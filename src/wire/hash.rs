@@ -34,4 +34,9 @@ impl Digest {
     pub(crate) fn toggle(&mut self, record: &Record, incarnation: Incarnation) {
         self.0 ^= XxHash3_64::oneshot_with_seed(incarnation.0.into(), record.digested()) as u32;
     }
+
+    /// Adds or takes out a member's generation, if it is known.
+    pub(crate) fn toggle_generation(&mut self, record: &Record) {
+        self.0 ^= record.generation().map_or(0, |it| XxHash3_64::oneshot(&it.to_bytes()) as u32);
+    }
 }

@@ -85,6 +85,18 @@ fn a_restart_at_the_same_address_outbids_its_earlier_life() {
 }
 
 #[test]
+fn a_restart_that_nobody_hears_of_is_found_by_the_digests() {
+    let (mut cluster, nodes) = formed(5, 2);
+    cluster.vanish(nodes[1]);
+    cluster.restart(nodes[1], with(Config::lan())).unwrap();
+    cluster.heal();
+    cluster.run_for(secs(5));
+    let own = cluster.context(nodes[1]).local_member().unwrap();
+    let listed = cluster.context(nodes[0]).member(own.name()).unwrap();
+    assert_eq!((listed.generation(), deaths(&cluster.take_events()).len()), (own.generation(), 1));
+}
+
+#[test]
 fn two_live_nodes_with_one_name_are_a_reported_conflict() {
     let (mut cluster, nodes) = formed(6, 8);
     let twin = add(&mut cluster, with(Config::lan().name("node-00003")), nodes[0]);

@@ -18,6 +18,7 @@ use crate::error::Error;
 use crate::event::Event;
 use crate::exclusion::Exclusion;
 use crate::keyring::Key;
+use crate::member::Generation;
 use crate::member::{Incarnation, Member, MemberState};
 use crate::memberlist::Events;
 
@@ -189,7 +190,12 @@ impl ChaosRun {
         for seen in self.cluster.take_events() {
             let (observer, member) = (self.cluster.name(seen.node), seen.event.member().name());
             // Old gossip may have brought back a member that is truly dead.
-            let runs = |id: &NodeId| self.cluster.name(*id) == member;
+            let runs = |id: &NodeId| {
+                let own =
+                    self.cluster.context(*id).local_member().ok().and_then(|it| it.generation());
+                self.cluster.name(*id) == member
+                    && !Generation::differ(own, seen.event.member().generation())
+            };
             ensure!(
                 !(matches!(seen.event, Event::Failed(_))
                     && self.cluster.running().iter().any(runs)),
@@ -272,7 +278,9 @@ impl ChaosRun {
             for member in truth.clone() {
                 let seen = view.iter().find(|seen| seen.name() == member.name());
                 ensure!(
-                    seen == Some(&member),
+                    seen.is_some_and(
+                        |seen| *seen == member && seen.record.is_same_node(&member.record)
+                    ),
                     "nodes disagree: {observer} sees {member:?} as {seen:?}"
                 );
             }

@@ -228,7 +228,7 @@ impl Membership {
         // A relay may have dropped the generation. The old one stands until the member is asked.
         let inherited = self.table.get(name).and_then(|old| old.record.generation());
         let mut adopted: Member = member.clone();
-        if member.generation().is_none() && member.record.versions().has_generation() {
+        if env.lacks_generation(&member.record) {
             adopted.record = member.record.with_generation(inherited);
         }
         match self.table.put(TableEntry::alive(adopted.record.clone(), member.incarnation)) {

@@ -186,9 +186,22 @@ impl Membership {
     pub(crate) fn digest(&self) -> Digest {
         let (mut digest, local) = (self.table.digest(), self.local());
         if local.state.is_live() {
-            digest.toggle(&local.record, local.incarnation);
+            self.add_to_digest(&mut digest, &local.record, local.incarnation);
         }
         digest
+    }
+
+    /// Adds one live member to a digest of some of them, as [`digest`](Self::digest) counts it.
+    pub(crate) fn add_to_digest(
+        &self,
+        digest: &mut Digest,
+        record: &Record,
+        incarnation: Incarnation,
+    ) {
+        digest.toggle(record, incarnation);
+        if self.table.digests_generations() {
+            digest.toggle_generation(record);
+        }
     }
 
     /// Up to `count` members for the peers file: live ones, then the latest to fail.

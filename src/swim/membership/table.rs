@@ -34,8 +34,11 @@ pub(crate) struct Table {
     others: ShuffledSet,
     /// How many of `swimlist` take part in the broadcast tree.
     in_tree: usize,
+    /// How many of them have a generation, known to us or not.
+    with_generation: usize,
     changes: u64,
     digest: Digest,
+    generations: Digest,
     watchers: Nearest,
 }
 
@@ -45,7 +48,9 @@ impl Table {
             swimlist: ShuffledSet::new(hasher),
             others: ShuffledSet::new(hasher),
             in_tree: 0,
+            with_generation: 0,
             changes: 0,
+            generations: Digest::default(),
             digest: Digest::default(),
             watchers: Nearest::new(own_place, Direction::Forward),
         }
@@ -77,7 +82,13 @@ impl Table {
 
     /// A hash of all entries. It is kept up incrementally, so it is cheap to put in each ping.
     pub(crate) fn digest(&self) -> Digest {
-        self.digest
+        Digest(self.digest.0 ^ if self.digests_generations() { self.generations.0 } else { 0 })
+    }
+
+    /// Whether digests cover the generations. They cannot while a member that compares digests is
+    /// too old to know them.
+    pub(crate) fn digests_generations(&self) -> bool {
+        self.with_generation == self.len(Audience::Swimlist)
     }
 
     pub(crate) fn get(&self, name: &str) -> Option<&TableEntry> {
@@ -114,10 +125,9 @@ impl Table {
 
     /// Adds a member, or replaces the one with its name and returns that one.
     pub(super) fn put(&mut self, entry: TableEntry) -> Option<TableEntry> {
-        self.digest.toggle(&entry.record, entry.incarnation);
+        self.tally(&entry, 1);
         self.changes += 1;
         self.watchers.offer(&entry.record);
-        self.in_tree += usize::from(entry.record.versions().has_tree());
         let can_watch = entry.record.versions().can_watch();
         let (set, other_set) = match entry.record.is_extended() {
             true => (&mut self.swimlist, &mut self.others),
@@ -131,8 +141,7 @@ impl Table {
                 old?
             }
         };
-        self.digest.toggle(&old.record, old.incarnation);
-        self.in_tree -= usize::from(old.record.versions().has_tree());
+        self.tally(&old, -1);
         if !can_watch {
             self.replace_watcher(&old.record);
         }
@@ -143,10 +152,19 @@ impl Table {
         let name = name.as_bytes();
         let old = self.swimlist.remove(name).or_else(|| self.others.remove(name))?;
         self.changes += 1;
-        self.digest.toggle(&old.record, old.incarnation);
-        self.in_tree -= usize::from(old.record.versions().has_tree());
+        self.tally(&old, -1);
         self.replace_watcher(&old.record);
         Some(old)
+    }
+
+    /// Adds an entry to the digests and counts, or with a `sign` of -1 takes it out of them.
+    fn tally(&mut self, TableEntry { record, incarnation, .. }: &TableEntry, sign: isize) {
+        self.digest.toggle(record, *incarnation);
+        self.generations.toggle_generation(record);
+        let step =
+            |count: usize, applies: bool| count.wrapping_add_signed(sign * isize::from(applies));
+        self.in_tree = step(self.in_tree, record.versions().has_tree());
+        self.with_generation = step(self.with_generation, record.versions().has_generation());
     }
 
     /// Scans the table only if `gone` was a watcher, so the average cost is constant.

@@ -193,6 +193,10 @@ impl Swim {
     fn poll_refutation(&mut self) {
         if self.members.poll_refutation(&self.env, &self.out) {
             self.spread.gossip.announce_urgently(&mut self.out, &self.members);
+            // With nobody to gossip to, as after an exclusion, only the seeds can pass it on.
+            if self.members.table().is_empty() {
+                self.discovery.retry_soon(&mut self.env);
+            }
         }
     }
 

@@ -1,6 +1,7 @@
 //! Which writes must have survived, and so what the stores may show.
 //!
-//! All clocks agree, so of two writes the one with the higher id is the later.
+//! All clocks agree, so of two writes the one with the higher id is the later. The exception is
+//! a node that shares its name: it repeats its first writes to beat what it takes for an earlier life.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -161,6 +162,7 @@ fn judge<'w, 'a>(
         WriteKind::Ephemeral if !is_present(write) => {
             return Some((Promise::EphemeralFollowsOrigin, write));
         }
+        _ if is_contested(write) => return None,
         _ => {}
     }
     // A write that the others never saw survives a later one whose tombstone is gone.
@@ -182,11 +184,13 @@ fn judge<'w, 'a>(
 /// No store goes from one value straight to an earlier one, or shows a value again after its own
 /// removal of it.
 fn check_watches(timeline: &Timeline<'_>, writes: &BTreeMap<Id, Write<'_>>, found: &mut Breaches) {
+    let is_ordered =
+        |id: Id| writes.get(&id).is_some_and(|it| !timeline.lives[it.writer].is_contested);
     let mut showing = BTreeMap::<(Life, &str), Option<Id>>::new();
     for (at, life, fact) in timeline.facts() {
         let Fact::Shows { key, id } = fact else { continue };
         let before = showing.insert((life, key), *id).flatten();
-        if id.is_some() && *id < before {
+        if id.is_some_and(is_ordered) && *id < before {
             found.add(
                 Promise::LaterWriteWins,
                 &[life],
@@ -196,7 +200,7 @@ fn check_watches(timeline: &Timeline<'_>, writes: &BTreeMap<Id, Write<'_>>, foun
         let undoes = |it: &Write<'_>| {
             it.writer == life && it.replaced == *id && it.at + timeline.slack() < at
         };
-        if id.is_some() && writes.values().any(undoes) {
+        if id.is_some_and(is_ordered) && writes.values().any(undoes) {
             found.add(
                 Promise::RemovalLasts,
                 &[life],

@@ -174,7 +174,10 @@ impl Cluster {
         };
         let deadline = self.journal.now() + HEALING_TIME;
         while self.journal.now() < deadline
-            && !self.nodes.iter().all(|it| it.list.members().iter().all(is_running))
+            && !self
+                .nodes
+                .iter()
+                .all(|it| it.list.members().iter().all(is_running) && it.list.exclusion().is_none())
         {
             sleep(POLL_INTERVAL).await;
         }
@@ -198,13 +201,13 @@ impl Cluster {
         }
     }
 
-    /// Records the work in the first span that is idle, or else in the tenth. By then every
-    /// TTL has run out, which makes stores differ for a moment.
+    /// Records the work in the first span that is idle, or else in the last. By then no
+    /// TTL is left to make the stores differ for a moment, and no lost broadcast is still looked for.
     pub(crate) async fn measure_idle_work(&self) {
         let total =
             |count: fn(Work) -> u64| self.nodes.iter().map(|it| count(it.work())).sum::<u64>();
         let counts = || [total(|it| it.packets), total(|it| it.streams), total(|it| it.pulls)];
-        for spans_left in (0..10).rev() {
+        for spans_left in (0..30).rev() {
             let before = counts();
             sleep(IDLE_SPAN).await;
             let after = counts();

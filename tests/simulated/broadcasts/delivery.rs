@@ -229,11 +229,11 @@ fn a_relay_that_has_vanished_delays_its_branch_by_less_than_a_second() {
     assert!(party.total(Stats::fetched_broadcasts) > 0);
 }
 
-/// The first node's first broadcast reaches nobody, and its second only the second node.
+/// The first node's first broadcast reaches nobody, and its second only a few, or just the second node.
 fn party_with_a_gap(count: usize) -> (Party, Vec<NodeId>) {
     let mut party = Party::new(1, count);
     let nodes = party.nodes.clone();
-    for unreached in [&nodes[1..], &nodes[2..]] {
+    for unreached in [&nodes[1..], &nodes[2.max(count / 3)..]] {
         party.cluster.block(&nodes[..1], unreached, Protocol::Udp);
         party.send(nodes[0], 1);
         party.cluster.run_for(millis(2));

@@ -33,7 +33,8 @@ impl Hashing {
     pub(super) fn step(&mut self, members: &Membership) -> Option<Vec<Digest>> {
         let (count, start) = (self.digests.len(), self.position);
         for entry in members.table().iter().skip(start).take(SLICE) {
-            self.digests[bucket_of(&entry.record, count)].toggle(&entry.record, entry.incarnation);
+            let digest: &mut Digest = &mut self.digests[bucket_of(&entry.record, count)];
+            members.add_to_digest(digest, &entry.record, entry.incarnation);
             self.position += 1;
         }
         if self.position - start == SLICE {
@@ -41,7 +42,8 @@ impl Hashing {
         }
         let local = members.local();
         if local.state.is_live() {
-            self.digests[bucket_of(&local.record, count)].toggle(&local.record, local.incarnation);
+            let digest: &mut Digest = &mut self.digests[bucket_of(&local.record, count)];
+            members.add_to_digest(digest, &local.record, local.incarnation);
         }
         Some(std::mem::take(&mut self.digests))
     }

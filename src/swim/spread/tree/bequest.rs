@@ -29,6 +29,10 @@ impl Bequest {
         self.heirs.insert(0, heir);
     }
 
+    pub(super) fn has_heir(&self) -> bool {
+        !self.heirs.is_empty()
+    }
+
     pub(super) fn open(&self) -> Option<Ticket> {
         self.open
     }

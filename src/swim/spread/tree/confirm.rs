@@ -15,12 +15,13 @@ use crate::delegate::Channel;
 use crate::member::NodeName;
 use crate::swim::Ctx;
 use crate::swim::io::{Env, Moment, Ticket};
-use crate::swim::membership::TableEntry;
+use crate::swim::membership::{Membership, TableEntry};
 use crate::time::Time;
 use crate::wire::{Fetch, SeriesId, Supply, limit};
 
 /// A peer that is also exiting may not pass broadcasts on, and one that joined after them does not
 /// keep them. When this many such unreliable peers have confirmed, or all, no more are asked.
+/// That takes all if broadcasts would otherwise be stranded.
 const ENOUGH_UNRELIABLE: usize = 8;
 
 /// The most fetches that may be in flight.
@@ -112,9 +113,9 @@ impl Confirmation {
             return;
         }
         let present = self.unreliable.iter().filter(|name| ctx.members.table().get(name).is_some());
-        if present.count() >= ctx.members.table().tree_len()
-            || self.unreliable.len() >= ENOUGH_UNRELIABLE
-        {
+        let has_enough: bool = self.unreliable.len() >= ENOUGH_UNRELIABLE
+            && (self.bequest.has_heir() || !is_any_away(ctx.members));
+        if has_enough || present.count() >= ctx.members.table().tree_len() {
             return self.conclude(ctx, log);
         }
         self.next_question = ctx.env.now() + grace * ANSWER_WAIT_MULT;
@@ -129,8 +130,7 @@ impl Confirmation {
     /// Ends the search for a reliable peer. The broadcasts matter only if a member that is out of
     /// touch may come back for them, which is also why an earlier node would have left them to us.
     fn conclude(&mut self, ctx: &mut Ctx<'_>, log: &Log) {
-        let is_any_away: bool =
-            ctx.members.departed().failed_len() + ctx.members.suspect_count() > 0;
+        let is_any_away: bool = is_any_away(ctx.members);
         self.unconfirmed.retain(|_, holding| {
             holding.oldest.is_some_and(|made| is_any_away || made < log.deliver_from())
         });
@@ -173,4 +173,8 @@ impl Confirmation {
             self.next_question = env.now();
         }
     }
+}
+
+fn is_any_away(members: &Membership) -> bool {
+    members.departed().failed_len() + members.suspect_count() > 0
 }

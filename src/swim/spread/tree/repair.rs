@@ -179,8 +179,9 @@ impl GapRepair {
     pub(super) fn on_ended(&mut self, members: &Membership, reply: &DialReply) {
         let peer: &str = reply.peer.name().unwrap_or_default();
         let is_empty_handed: bool = match &reply.result {
-            Ok(Some(Frame { message: StreamMessage::Supply(supply), .. })) => {
-                supply.batches().next().is_none()
+            // A peer that lists other members than we do may know of one that has the batches.
+            Ok(Some(Frame { header: Some(header), message: StreamMessage::Supply(supply) })) => {
+                supply.batches().next().is_none() && header.digest == members.digest()
             }
             // A refusal alone proves no death, but this member has been declared failed as well.
             Ok(_) | Err(Cause::Refused | Cause::Closed) => members.table().get(peer).is_none(),

@@ -39,9 +39,13 @@ impl Search {
         Search { limit, empty_handed: BTreeSet::new(), census: census(ctx), earliest_end }
     }
 
-    /// Up to where to give up, once there is nobody left to [ask](Self::next).
-    pub(super) fn verdict(&self, now: Time) -> Option<Mark> {
-        (now >= self.earliest_end).then_some(self.limit)
+    pub(super) fn limit(&self) -> Mark {
+        self.limit
+    }
+
+    /// From when the gaps may be given up, if there is nobody left to [ask](Self::next).
+    pub(super) fn earliest_end(&self) -> Time {
+        self.earliest_end
     }
 
     pub(super) fn on_empty_handed(&mut self, peer: &str) {

@@ -6,8 +6,9 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::log::Log;
+use super::peers;
 use super::search::Search;
-use super::series::Mark;
+use super::series::{Mark, Series};
 use crate::member::{NodeName, Record};
 use crate::swim::Ctx;
 use crate::swim::io::Env;
@@ -76,6 +77,25 @@ impl Want {
         }
         let is_turn = self.attempts > 0 && self.attempts.is_multiple_of(ATTEMPTS_PER_SOURCE);
         origin.or(self.informant.as_ref()).filter(|_| is_turn).cloned()
+    }
+
+    /// Whom to ask next for a gap that holds up later batches. If nobody has it, it is given up.
+    fn search(
+        &mut self,
+        ctx: &mut Ctx<'_>,
+        log: &mut Log,
+        series: SeriesId,
+        origin: Option<&NodeName>,
+    ) -> Option<Record> {
+        let search = self.search.get_or_insert_with(|| Search::new(ctx, self.known));
+        let next: Option<Record> = search.next(ctx, origin.into_iter().chain(&self.informant));
+        if next.is_none() {
+            self.streams = (search.earliest_end(), Backoff::default());
+            if ctx.env.now() >= search.earliest_end() {
+                log.skip_to(series, search.limit());
+            }
+        }
+        next
     }
 
     /// Decides whether this attempt opens a stream.
@@ -176,19 +196,22 @@ impl Wants {
             let mut due = now + grace;
             if is_overdue {
                 let origin: Option<NodeName> = log.get(series).map(|kept| kept.origin.clone());
+                let source: Option<NodeName> = want.source(origin.as_ref());
                 if found.stream_to.is_none() && want.opens_stream(ctx.env, grace) {
-                    let search = want.search.get_or_insert_with(|| Search::new(ctx, want.known));
-                    found.stream_to = search.next(ctx, origin.iter().chain(&want.informant));
-                    if let Some(limit) = search.verdict(now).filter(|_| found.stream_to.is_none()) {
-                        log.skip_to(series, limit);
-                    }
+                    found.stream_to = match log.get(series).and_then(Series::end_beyond_gap) {
+                        Some(_) => want.search(ctx, log, series, origin.as_ref()),
+                        None => peers::pick(ctx, source.as_deref()),
+                    };
                 }
                 found.add_gaps(log, series, want.known.serial);
-                found.informant = found.informant.or_else(|| want.source(origin.as_ref()));
+                found.informant = found.informant.or(source);
                 if want.attempts <= QUICK_ATTEMPTS {
                     want.backoff.reset();
                 }
                 due = retry_at(ctx.env, &mut want.backoff, 2 * grace);
+                let verdict =
+                    want.search.as_ref().map(Search::earliest_end).filter(|end| *end > now);
+                due = due.min(verdict.unwrap_or(Time::NEVER));
                 want.attempts += 1;
             }
             self.0.insert(series, due, want);
