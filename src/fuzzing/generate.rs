@@ -220,7 +220,7 @@ fn state(u: &mut Unstructured<'_>, channels: &[Channel]) -> Result<State> {
 pub(super) fn frame(u: &mut Unstructured<'_>, seq: SeqNo) -> Result<Frame> {
     let extended: bool = u.arbitrary()?;
     let channels = &CHANNELS[..=usize::from(extended)];
-    let message = match u.int_in_range(0..=if extended { 13 } else { 4 })? {
+    let message = match u.int_in_range(0..=if extended { 14 } else { 4 })? {
         0 => StreamMessage::Ping { seq, node: name(u)?.into() },
         1 => StreamMessage::Ack { seq },
         2 => StreamMessage::PushPull { join: u.arbitrary()?, state: state(u, &CHANNELS[..1])? },
@@ -244,6 +244,7 @@ pub(super) fn frame(u: &mut Unstructured<'_>, seq: SeqNo) -> Result<Frame> {
         10 => StreamMessage::Supply(supply(u)?),
         12 => StreamMessage::Request(request(u)?, bytes(u, 2000)?.to_vec().into()),
         13 => StreamMessage::Response(response(u)?, bytes(u, 2000)?.to_vec().into()),
+        14 => StreamMessage::Bequest(supply(u)?, state(u, &[])?.members),
         _ => StreamMessage::Delta(state(u, channels)?),
     };
     let addressee = NameTag::of(u.choose(&["", "", NAMES[0], NAMES[1]])?.as_bytes());

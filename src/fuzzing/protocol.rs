@@ -134,7 +134,13 @@ impl Subject {
                     .collect::<Result<_>>()?;
                 let addressee = u.arbitrary::<bool>()?.then_some(NameTag::ANYONE);
                 let sender = if u.arbitrary()? { Some(generate::name(u)?) } else { None };
-                let packet = Packet { messages, addressee, sender, invalid: 0 };
+                let packet = Packet {
+                    version: Versions::EXTENSION,
+                    messages,
+                    addressee,
+                    sender,
+                    invalid: 0,
+                };
                 swim.at(now, |swim| swim.handle_packet(from, Ok(&packet)));
             }
         }

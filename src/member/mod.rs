@@ -51,8 +51,8 @@ impl Member {
         self.record.addr()
     }
 
-    /// Which run of the member's process this is. It is `None` for a Go node, and below
-    /// [extension version](Self::extension_version) 3.
+    /// Which run of the member's process this is. It is `None` for a Go node, and for a release
+    /// whose [extension version](Self::extension_version) is below 3.
     ///
     /// A member that this node has met through such a node can show `None` for a moment. No event
     /// reports the correction.

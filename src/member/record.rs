@@ -76,6 +76,8 @@ impl Versions {
     /// The extension version that any swimlist node has at least.
     pub(crate) const FIRST_EXTENSION: u8 = 1;
 
+    pub(crate) const FIRST_WITH_GENERATIONS: u8 = 3;
+
     /// Set beside the extension version by a node that has crash detection off. That keeps it off
     /// the ring, where it would take the place of a watcher.
     pub(crate) const NO_WATCHING: u8 = 0x40;
@@ -123,7 +125,7 @@ impl Versions {
 
     /// Whether it has a [`Generation`].
     pub(crate) fn has_generation(self) -> bool {
-        self.extension_version() >= Some(3)
+        self.extension_version() >= Some(Versions::FIRST_WITH_GENERATIONS)
     }
 
     /// Whether it keeps broadcasts from before its join for a member that exits.
@@ -262,7 +264,7 @@ impl Record {
         self.versions().extension != Versions::NO_EXTENSION
     }
 
-    /// A version that has no generation also clears that.
+    /// Drops the generation if this version has none.
     pub(crate) fn with_extension(&self, extension: u8) -> Record {
         let profile = self.profile();
         let versions = Versions { extension, ..profile.versions };

@@ -13,7 +13,7 @@ use crate::time::{Clocks, Time};
 /// waiting for a timer.
 const LONGEST_HOLD: Duration = Duration::from_secs(1);
 
-/// Nearly all work is done within this time, and waiting for it in place is far cheaper.
+/// Nearly all work is done this soon, and blocking the runtime for it is cheaper than a blocking task.
 const SHORT_HOLD: Duration = Duration::from_micros(500);
 
 /// Counts from the node's start, and wakes the event loop when the protocol has new work.

@@ -135,8 +135,12 @@ impl Driver {
         self.stop.notify_one();
     }
 
-    /// Stops the node as a crash would. The port is free when this returns.
+    /// Stops the node as a crash would. The port is free when this returns, unless the user's
+    /// transport is blocking a task.
     pub(crate) fn kill(&self) {
+        // The transport's destructor may use the runtime. A thread that is ending cannot enter it.
+        let is_ending = Handle::try_current().is_err_and(|error| error.is_thread_local_destroyed());
+        let _entered = (!is_ending).then(|| self.runtime.enter());
         self.stop();
         self.port_holders.abort();
     }

@@ -57,10 +57,12 @@ pub(super) mod item {
     pub(in crate::wire) const GENERATION: u8 = 32;
     pub(in crate::wire) const GENERATIONS: u8 = 33;
     pub(in crate::wire) const ASKED_GENERATION: u8 = 34;
+    pub(in crate::wire) const ABSENT: u8 = 35;
 }
 
 /// A block that is being read.
 pub(super) struct Block<'a> {
+    pub(super) version: u8,
     pub(super) addressee: NameTag,
     items: Reader<'a>,
     /// The generation that the next request is meant for.
@@ -70,9 +72,9 @@ pub(super) struct Block<'a> {
 impl<'a> Block<'a> {
     /// `None` unless `bytes` start like a block. Go ignores trailing bytes, and so do we.
     pub(super) fn open(bytes: &'a [u8]) -> Result<Option<Block<'a>>, WireError> {
-        let [MAGIC, _version, rest @ ..] = bytes else { return Ok(None) };
+        let [MAGIC, version, rest @ ..] = bytes else { return Ok(None) };
         let mut items = Reader(rest);
-        Ok(Some(Block { addressee: NameTag(items.u32()?), items, asked: None }))
+        Ok(Some(Block { version: *version, addressee: NameTag(items.u32()?), items, asked: None }))
     }
 
     pub(super) fn next_item(&mut self) -> Result<Option<(u8, Reader<'a>)>, WireError> {

@@ -91,6 +91,9 @@ pub(crate) enum StreamMessage {
     Fetch(Fetch),
     /// Needs a header.
     Supply(Supply),
+    /// Batches from a node that exits, to keep for these members. An empty supply answers it. Needs
+    /// a header.
+    Bequest(Supply, Vec<Member>),
     /// Needs a header.
     Request(RequestHead, Bytes),
     /// Needs a header.
@@ -124,7 +127,7 @@ impl Frame {
             | StreamMessage::Response(_, payload) => payload.len(),
             StreamMessage::Forget(members) => Member::SIZE_HINT * members.len(),
             StreamMessage::Fetch(fetch) => 4 * fetch.buckets.len() + 16 * fetch.gaps.len(),
-            StreamMessage::Supply(supply) => supply.size_hint(),
+            StreamMessage::Supply(supply) | StreamMessage::Bequest(supply, _) => supply.size_hint(),
             _ => 0,
         }
     }
@@ -153,6 +156,7 @@ impl Frame {
             | StreamMessage::Forget(_)
             | StreamMessage::Watch { .. }
             | StreamMessage::Fetch(_)
+            | StreamMessage::Bequest(..)
             | StreamMessage::Request(..) => {
                 put(out, kind::PING, &ping(SeqNo(0), ""));
             }
@@ -226,6 +230,10 @@ impl Frame {
                 extension::put_item(&mut out, item::FETCH, |out| fetch.write(out))
             }
             StreamMessage::Supply(supply) => {
+                extension::put_item(&mut out, item::SUPPLY, |out| supply.write(out))
+            }
+            StreamMessage::Bequest(supply, absent) => {
+                put_members(&mut out, item::ABSENT, absent);
                 extension::put_item(&mut out, item::SUPPLY, |out| supply.write(out))
             }
             StreamMessage::Request(head, payload) => {
@@ -333,6 +341,11 @@ impl Frame {
                 (item::SUPPLY, StreamMessage::Ack { .. }) => {
                     message = StreamMessage::Supply(Supply::read(body)?)
                 }
+                (item::ABSENT, StreamMessage::Ping { .. }) => {
+                    message =
+                        StreamMessage::Bequest(Supply::default(), read_members(body, generations)?);
+                }
+                (item::SUPPLY, StreamMessage::Bequest(supply, _)) => *supply = Supply::read(body)?,
                 (item::REQUEST, StreamMessage::Ping { .. }) => {
                     let head = block.request_head(&mut body)?;
                     message = StreamMessage::Request(head, bytes.slice_ref(body.rest()));

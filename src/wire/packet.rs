@@ -19,6 +19,8 @@ pub(crate) struct Packet<'a> {
     pub(crate) messages: SmallVec<[Message<'a>; 3]>,
     /// Present exactly when the datagram had a trailer, and so came from a swimlist node.
     pub(crate) addressee: Option<NameTag>,
+    /// The trailer's extension version, or zero without one.
+    pub(crate) version: u8,
     /// The sender's name, which comes with delegates' messages, requests, adverts and wants.
     pub(crate) sender: Option<&'a str>,
     /// How many well-formed messages were left out for their values.
@@ -52,7 +54,7 @@ impl<'a> Packet<'a> {
         let mut reader = Reader(bytes);
         packet.read_message(&mut reader, 0)?;
         if extensions && let Some(mut block) = Block::open(reader.rest())? {
-            packet.addressee = Some(block.addressee);
+            (packet.addressee, packet.version) = (Some(block.addressee), block.version);
             while let Some((kind, mut body)) = block.next_item()? {
                 if kind == item::SENDER {
                     packet.sender = Some(body.name()?);

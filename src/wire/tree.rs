@@ -139,7 +139,7 @@ impl Fetch {
     }
 }
 
-/// Answers a [`Fetch`]. A node that exits may also send one unasked, and gets an empty one back.
+/// Answers a [`Fetch`].
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Supply {
     /// How long the sender has been in the cluster, or zero if it is about to go.

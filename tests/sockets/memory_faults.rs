@@ -125,6 +125,18 @@ async fn a_stream_stands_still_until_its_own_cut_is_healed() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_cut_hides_that_the_other_end_is_gone() {
+    let (network, [a, b, _], _) = three(0);
+    let [mut near, far] = connect(&a, &b).await.unwrap();
+    network.inject(NetworkFault::cut());
+    drop(far);
+    assert!(timeout(MINUTE, near.write(b"x")).await.is_err());
+    assert!(timeout(MINUTE, near.read_u8()).await.is_err());
+    network.heal();
+    assert!(near.write(b"x").await.is_err());
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_delay_costs_a_connect_a_round_trip_and_bytes_and_their_end_one_way() {
     let (network, [a, b, _], _) = three(0);
     network.inject(NetworkFault::delay(ms(30)..=ms(30)));

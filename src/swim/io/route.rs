@@ -40,6 +40,8 @@ impl Route {
 pub(crate) struct Contact {
     pub(crate) addr: SocketAddr,
     pub(crate) runs_swimlist: bool,
+    /// Whether its datagram was of an extension version that tells runs apart.
+    pub(crate) knows_generations: bool,
     /// The digest of its member table.
     pub(crate) digest: Option<Digest>,
     pub(crate) generation: Option<Generation>,
@@ -48,7 +50,7 @@ pub(crate) struct Contact {
 impl Contact {
     /// A node that has revealed nothing more.
     pub(crate) fn new(addr: SocketAddr, runs_swimlist: bool) -> Contact {
-        Contact { addr, runs_swimlist, digest: None, generation: None }
+        Contact { addr, runs_swimlist, knows_generations: false, digest: None, generation: None }
     }
 
     /// The route for an answer. `name` is empty if the sender did not give one.

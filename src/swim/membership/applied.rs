@@ -27,11 +27,11 @@ impl ClaimPolicy {
 /// Whether a process that is not in our table must answer a ping before it is believed to be alive.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Trust {
-    /// It must, since the claim may be very old.
+    /// Ping it first, since the claim may be very old.
     Hearsay,
-    /// It must only if it would replace a live run, or seems to have started before a departed one.
+    /// Ping it only if it would replace a live run, or seems older than a departed one.
     Recent,
-    /// It has just answered one.
+    /// It has just answered a ping.
     Answered,
 }
 
@@ -105,9 +105,11 @@ pub(crate) enum Evidence {
 }
 
 /// Whether a node that contacted us directly is in our table.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum SenderStatus {
     Member,
+    /// Our table has this earlier run at its address, which it must be shown in order to refute it.
+    Restarted(Record),
     /// We have never heard of it, so our table has a gap.
     Unknown,
 }

@@ -37,7 +37,7 @@ enum Novelty {
     /// Another run at a live member's address, at a higher incarnation.
     Restart,
     /// The same at no higher incarnation: an earlier run, or a new one that has yet to refute.
-    OtherRun,
+    OtherRunNotNewer,
     /// A departed member, at an incarnation no newer than its departure.
     Departed,
     /// A live member's name at another address.
@@ -117,7 +117,7 @@ impl Membership {
                 || (profile.generation.is_some() && known.generation.is_none()));
         match rule::effect(Some((entry.state(), entry.incarnation)), claim) {
             Effect::Adopt if is_other_run => Novelty::Restart,
-            _ if is_other_run => Novelty::OtherRun,
+            _ if is_other_run => Novelty::OtherRunNotNewer,
             Effect::Adopt if profile.same_public_fields(&known) => Novelty::Refutation,
             Effect::Adopt => Novelty::Changed,
             _ if upgrade => Novelty::Upgrade,
@@ -156,7 +156,7 @@ impl Membership {
                 });
                 return Applied::Nothing;
             }
-            Novelty::OtherRun => {
+            Novelty::OtherRunNotNewer => {
                 self.show_entry(env, out, name);
                 return Applied::Nothing;
             }
@@ -270,7 +270,9 @@ impl Membership {
             if state == MemberState::Left {
                 self.note_early_leave(env, accusation);
             }
-            return Applied::Nothing;
+            // A run that has outbid ours has probably replaced it, unseen by us.
+            let outbid = self.table.get(node).filter(|it| it.incarnation < incarnation).cloned();
+            return outbid.map_or(Applied::Nothing, Applied::ReportedDead);
         };
         let effect = rule::effect(Some((known.state(), known.incarnation)), (state, incarnation));
         let is_news = match effect {

@@ -3,8 +3,8 @@
 
 use super::Membership;
 use crate::member::{Incarnation, Member, MemberState, Record};
-use crate::swim::io::{Datagram, Env, Outbox, Route};
-use crate::wire::{Claim, Frame, Header, Message, NameTag, SeqNo, StreamMessage};
+use crate::swim::io::{Contact, Datagram, Env, Outbox, Route};
+use crate::wire::{Claim, Frame, Header, Message, NameTag, Ping, SeqNo, StreamMessage};
 
 impl Membership {
     /// Puts this node's name and digest on a stream message. `to` names the addressee, or is empty
@@ -36,10 +36,21 @@ impl Membership {
 
     /// Appends what a peer that checks on this node needs to know of who it is: its generation, its
     /// former addresses, and the leave of the run before it, which that peer may have missed.
-    pub(crate) fn append_identity(&self, datagram: &mut Datagram<'_>, peer: &str) {
-        // A rival would answer the leave with its own claim, which would have us ping it in turn.
-        let leave =
-            self.local.earlier_leave().filter(|it| datagram.is_extended() && it.node != peer);
+    pub(crate) fn append_identity(
+        &self,
+        datagram: &mut Datagram<'_>,
+        ping: &Ping<'_>,
+        peer: Contact,
+    ) {
+        // Such a check is a one-off ping, and those always give a source address.
+        if ping.source_addr.is_none() {
+            return;
+        }
+        // An older release would take the leave for ours, and a rival would answer it.
+        let leave = self
+            .local
+            .earlier_leave()
+            .filter(|it| peer.knows_generations && it.node != ping.source_node);
         let messages = (self.local().generation().map(Message::Generation).into_iter())
             .chain(self.former_addrs().iter().copied().map(Message::FormerAddr))
             .chain(leave.map(|leave| Message::Claim(Claim::Dead(leave))));

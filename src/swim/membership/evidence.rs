@@ -211,6 +211,9 @@ impl Membership {
             return self.departed.get(name).is_none().then_some(SenderStatus::Unknown);
         };
         let (known, is_there) = (entry.record.generation(), entry.record.addr() == contact.addr);
+        if is_there && Generation::differ(known, contact.generation) {
+            return Some(SenderStatus::Restarted(entry.record.clone()));
+        }
         match (entry.record.is_extended(), contact.runs_swimlist) {
             (true, true) | (false, false) => {}
             _ if !is_there => return None,
@@ -224,9 +227,7 @@ impl Membership {
                 self.complete_record(name, |it| it.with_extension(Versions::NO_EXTENSION));
             }
         }
-        if is_there && Generation::differ(known, contact.generation) {
-            self.show_entry(env, out, name);
-        } else if is_there && known.is_none() && contact.generation.is_some() {
+        if is_there && known.is_none() && contact.generation.is_some() {
             self.complete_record(name, |it| it.with_generation(contact.generation));
         }
         Some(SenderStatus::Member)

@@ -3,8 +3,6 @@
 //! A list may be old, and its author may have been on the wrong side of a partition, so its entries
 //! are believed less readily than gossip.
 
-use std::net::SocketAddr;
-
 use super::Membership;
 use super::applied::{Applied, ClaimPolicy};
 use crate::member::{Incarnation, Member, MemberState, Record};
@@ -31,7 +29,7 @@ impl Membership {
             return self.apply_alive(env, out, member, policy);
         }
         let (incarnation, node) = (member.incarnation, member.name());
-        let known = self.table.get_if_same_node(&member.record);
+        let known = self.table.get(node).filter(|entry| entry.record.addr() == member.addr());
         if known.is_none() && !env.is_own_name(node) {
             self.merge_absent(env, out, member, policy);
             return Applied::Nothing;
@@ -62,7 +60,7 @@ impl Membership {
         applied
     }
 
-    /// Merges a suspect or departed entry for a member that our table lacks, or has as another process.
+    /// Merges a suspect or departed entry for a member that our table lacks at that address.
     fn merge_absent(&mut self, env: &Env, out: &mut Outbox, member: Member, from: ClaimPolicy) {
         match member.state {
             // Remember the leave, since stale gossip that it is alive may still reach us.
@@ -99,22 +97,23 @@ impl Membership {
         applied
     }
 
-    /// Remembers a member from the peers file as failed, so that it is retried. Returns its record
-    /// unless it is unusable or already known.
-    pub(crate) fn recall(
+    /// Remembers a member from the peers file or from a bequest as failed, so that it is retried.
+    /// Returns false if it is unusable or already known.
+    pub(crate) fn remember_as_failed(
         &mut self,
         env: &Env,
-        out: &Outbox,
-        name: &str,
-        addr: SocketAddr,
-    ) -> Option<Record> {
-        let record = Record::bare(name, addr);
+        out: &mut Outbox,
+        record: Record,
+        incarnation: Incarnation,
+    ) -> bool {
+        let (name, addr) = (record.name(), record.addr());
         let usable = record.profile().is_valid() && env.allows(addr) && addr != self.local().addr();
-        if !usable || self.lookup(name).is_some() {
-            return None;
+        let is_new = usable
+            && self.lookup(name).is_none()
+            && self.screen_incarnation(out, name, incarnation);
+        if is_new {
+            self.remember(env, out, Member::new(record, incarnation, MemberState::Failed));
         }
-        let failed = Member::new(record.clone(), Incarnation::UNKNOWN, MemberState::Failed);
-        self.remember(env, out, failed);
-        Some(record)
+        is_new
     }
 }

@@ -34,7 +34,7 @@ pub(crate) struct Table {
     others: ShuffledSet,
     /// How many of `swimlist` take part in the broadcast tree.
     in_tree: usize,
-    /// How many of them have a generation, known to us or not.
+    /// How many of `swimlist` have a generation, known to us or not.
     with_generation: usize,
     changes: u64,
     digest: Digest,

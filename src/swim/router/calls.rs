@@ -13,7 +13,7 @@ use crate::delegate::{Channel, JoinStatus};
 use crate::error::Error;
 use crate::exclusion::Exclusion;
 use crate::keyring::Keyring;
-use crate::member::{Departure, Member, NodeName};
+use crate::member::{Departure, Incarnation, Member, NodeName, Record};
 use crate::seed::Seed;
 use crate::stats::Gauges;
 use crate::swim::direct::messages;
@@ -214,7 +214,13 @@ impl Swim {
     pub(crate) fn recall(&mut self, peers: Vec<(NodeName, SocketAddr)>) {
         let mut addrs: Vec<SocketAddr> = Vec::new();
         for (name, addr) in peers {
-            if let Some(record) = self.members.recall(&self.env, &self.out, &name, addr) {
+            let record = Record::bare(&name, addr);
+            if self.members.remember_as_failed(
+                &self.env,
+                &mut self.out,
+                record.clone(),
+                Incarnation::UNKNOWN,
+            ) {
                 addrs.push(record.addr());
                 self.start_ping(record, PingPurpose::Reconnect);
             }

@@ -257,9 +257,9 @@ impl Swim {
             return;
         };
         if let Some(copy) = copy {
-            detector.write_ack(env, out, members, copy, ping, accused).send();
+            detector.write_ack(env, out, members, copy, (contact, ping), accused).send();
         }
-        let mut datagram = detector.write_ack(env, out, members, route, ping, accused);
+        let mut datagram = detector.write_ack(env, out, members, route, (contact, ping), accused);
         spread.gossip.fill(env, members, &mut datagram);
         datagram.send();
         // A Go node's ping has no digest, so there is nothing to learn from it.
@@ -321,7 +321,12 @@ impl Swim {
                 let supply = self.spread.tree.on_fetch(ctx!(self), peer.name(), &fetch);
                 Some(StreamMessage::Supply(supply))
             }
-            StreamMessage::Supply(bequest) => {
+            StreamMessage::Bequest(bequest, absent) => {
+                for member in absent {
+                    if members.remember_as_failed(env, out, member.record, member.incarnation) {
+                        self.discovery.retry_soon(env);
+                    }
+                }
                 Some(StreamMessage::Supply(self.spread.tree.on_bequest(ctx!(self), &bequest)))
             }
             StreamMessage::Request(head, payload) => {
@@ -330,6 +335,7 @@ impl Swim {
             }
             StreamMessage::Ack { .. }
             | StreamMessage::Response(..)
+            | StreamMessage::Supply(_)
             | StreamMessage::Error { .. }
             | StreamMessage::Delta(_)
             | StreamMessage::Watching => {

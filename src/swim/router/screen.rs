@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 
+use crate::member::Versions;
 use crate::stats::Counter;
 use crate::swim::io::{Contact, Env, Outbox, refusal};
 use crate::wire::{Frame, Message, NameTag, Packet, StreamMessage, WireError};
@@ -36,6 +37,7 @@ pub(super) fn packet<'p, 'a>(
         .ok()?;
     let mut tag: NameTag = packet.addressee.unwrap_or_default();
     let mut contact = Contact::new(from, packet.addressee.is_some());
+    contact.knows_generations = packet.version >= Versions::FIRST_WITH_GENERATIONS;
     for message in &packet.messages {
         match message {
             Message::Digest(theirs) => contact.digest = Some(*theirs),

@@ -156,6 +156,10 @@ fn stream_items_keep_their_bytes() {
             "11 09 047f0000010002 ac02".into(),
         ),
         (StreamMessage::Watching, "12 00".into()),
+        (
+            StreamMessage::Bequest(Supply::default(), vec![member.clone()]),
+            format!("23 14 01 {MEMBER}  1b 03 00 00 00"),
+        ),
         (StreamMessage::Request(request(), "x".into()), REQUEST.into()),
         (StreamMessage::Response(READY, "x".into()), RESPONSE.into()),
         (StreamMessage::Fetch(fetch), "1a 11 09 04 00000007 0a 1e964e1f00000001 05 07".into()),

@@ -43,14 +43,14 @@ fn a_leave_says_so_if_nobody_has_the_last_broadcast() {
 
 #[test]
 fn newcomers_keep_broadcasts_for_a_member_that_is_cut_off_while_all_others_are_replaced() {
-    for count in [1, 12_000] {
+    for (count, cut_off_for) in [(1, 0), (1, 60), (12_000, 60)] {
         let mut party = Party::new(1, 2);
         let (origin, away) = (party.nodes[0], party.nodes[1]);
         party.cluster.partition(&[origin], &[away]);
-        party.cluster.run_for(secs(60));
+        party.cluster.run_for(secs(cut_off_for));
         for _ in 0..4 {
             party.send(origin, count / 4 + 1);
-            party.cluster.run_for(secs(1));
+            party.cluster.run_for(millis(200));
         }
         let mut holder = origin;
         for _ in 0..3 {
@@ -61,8 +61,7 @@ fn newcomers_keep_broadcasts_for_a_member_that_is_cut_off_while_all_others_are_r
             party.cluster.crash(std::mem::replace(&mut holder, heir));
         }
         party.cluster.heal();
-        party.cluster.join(away, [party.cluster.addr(holder)]).unwrap();
-        party.expect_all_at(&[away], secs(5));
+        party.expect_all_at(&[away], secs(30));
         assert_eq!(party.heard(holder, origin), Heard::default());
     }
 }

@@ -112,7 +112,7 @@ pub(super) const GROUPS: &[Group] = &[
     ]},
     Group { heading: "Broadcasts", reader: Reader::Node, settings: &[
         Setting("broadcast_rate", Number, "The most bytes a second to send for broadcasts and the store's writes"),
-        Setting("broadcast_history", DURATION, "How long to keep each broadcast for members that lack it"),
+        Setting("broadcast_history", DURATION, "How long a member can be out of touch and miss no broadcast"),
         Setting("broadcast_memory", Number, "The most bytes of broadcasts to keep"),
     ]},
     Group { heading: "Wire and limits", reader: Reader::Node, settings: &[

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::net::SocketAddr;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
@@ -23,7 +24,6 @@ const FOREVER: Duration = Duration::from_secs(10 * 365 * 86_400);
 #[derive(Debug)]
 pub(super) struct ActiveFaults {
     faults: BTreeMap<FaultId, NetworkFault>,
-    injected: u64,
     /// For each limit on bandwidth and each sender: when its link has sent all that it was given.
     busy_until: HashMap<(FaultId, SocketAddr), Instant>,
     /// The tasks that wait for a cut to heal.
@@ -43,7 +43,6 @@ impl ActiveFaults {
     pub(super) fn new(seed: u64) -> ActiveFaults {
         ActiveFaults {
             faults: BTreeMap::new(),
-            injected: 0,
             busy_until: HashMap::new(),
             stalled: Vec::new(),
             rng: Rng::seed_from_u64(seed),
@@ -51,9 +50,11 @@ impl ActiveFaults {
     }
 
     pub(super) fn inject(&mut self, fault: NetworkFault) -> FaultId {
-        self.injected += 1;
-        self.faults.insert(FaultId(self.injected), fault);
-        FaultId(self.injected)
+        // Counted for the whole process, so that no id means anything on another network.
+        static INJECTED: AtomicU64 = AtomicU64::new(0);
+        let id = FaultId(INJECTED.fetch_add(1, Relaxed));
+        self.faults.insert(id, fault);
+        id
     }
 
     /// Ends the faults that pass `is_healed`, and returns the tasks to wake.

@@ -4,10 +4,12 @@ use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use crate::member::canonical;
+
 /// A fault to [`inject`](super::MemoryNetwork::inject) into a [`MemoryNetwork`](super::MemoryNetwork).
 ///
 /// It hits all traffic on every path, unless it is narrowed to some paths or to one kind of traffic.
-/// Faults on the same path add up.
+/// Of each of those two choices the last counts. Faults on the same path each act in turn.
 ///
 /// ```
 /// use std::time::Duration;
@@ -112,6 +114,7 @@ impl NetworkFault {
 
     /// Each address can send this many bytes a second, over all of the fault's paths together.
     /// Streams slow down and take turns. A datagram that would wait for over a second is lost.
+    /// Nodes compress what they send, so test it with random bytes.
     ///
     /// # Panics
     ///
@@ -127,9 +130,9 @@ impl NetworkFault {
         NetworkFault::new(Effect::SlowConnects(stall))
     }
 
-    /// Hits only what the node at `addr` sends and receives. The last choice of paths counts.
+    /// Hits only what the node at `addr` sends and receives.
     pub fn at(self, addr: SocketAddr) -> NetworkFault {
-        NetworkFault { paths: Paths::At(addr), ..self }
+        NetworkFault { paths: Paths::At(canonical(addr)), ..self }
     }
 
     /// Hits only the traffic between two groups of addresses, in both directions.
@@ -138,7 +141,7 @@ impl NetworkFault {
         one: impl IntoIterator<Item = SocketAddr>,
         other: impl IntoIterator<Item = SocketAddr>,
     ) -> NetworkFault {
-        NetworkFault { paths: Paths::Between(Vec::from_iter(one), Vec::from_iter(other)), ..self }
+        NetworkFault { paths: Paths::Between(group(one), group(other)), ..self }
     }
 
     /// Hits only the traffic from one group of addresses to another.
@@ -147,7 +150,7 @@ impl NetworkFault {
         from: impl IntoIterator<Item = SocketAddr>,
         to: impl IntoIterator<Item = SocketAddr>,
     ) -> NetworkFault {
-        NetworkFault { paths: Paths::OneWay(Vec::from_iter(from), Vec::from_iter(to)), ..self }
+        NetworkFault { paths: Paths::OneWay(group(from), group(to)), ..self }
     }
 
     /// Spares streams, like a fault that hits only UDP.
@@ -171,6 +174,10 @@ impl NetworkFault {
                 Paths::OneWay(one, other) => leads(one, other),
             }
     }
+}
+
+fn group(addrs: impl IntoIterator<Item = SocketAddr>) -> Vec<SocketAddr> {
+    addrs.into_iter().map(canonical).collect()
 }
 
 fn checked_share(share: f64) -> f64 {

@@ -22,6 +22,7 @@ use self::active::ActiveFaults;
 use self::fault::Path;
 use super::Transport;
 use crate::error::Error;
+use crate::member::canonical;
 
 /// How many datagrams, and how many connections, wait for one node.
 const BACKLOG: usize = 4096;
@@ -105,11 +106,14 @@ impl MemoryNetwork {
     ///
     /// # Errors
     ///
-    /// [`Error::Bind`] while another transport has the address.
+    /// [`Error::Bind`] while another transport has the address, and for a wildcard or port 0.
     pub fn bind(&self, addr: impl Into<SocketAddr>) -> Result<MemoryTransport, Error> {
-        let (addr, mut switch): (SocketAddr, _) = (addr.into(), self.switch.lock());
-        if addr.port() == 0 {
-            let reason = io::Error::new(ErrorKind::InvalidInput, "give a port, or use `transport`");
+        let (addr, mut switch): (SocketAddr, _) = (canonical(addr.into()), self.switch.lock());
+        if addr.port() == 0 || addr.ip().is_unspecified() {
+            let reason = io::Error::new(
+                ErrorKind::InvalidInput,
+                "give an IP and a port, or use `transport`",
+            );
             return Err(Error::Bind { addr, reason });
         }
         if switch.ports.contains_key(&addr) {
@@ -140,7 +144,7 @@ impl MemoryNetwork {
         self.inject(NetworkFault::cut().between(one, other));
     }
 
-    /// Ends one fault. What it has already delayed still arrives late.
+    /// Ends one fault. Bytes and connects that it has already delayed stay as late as they were.
     pub fn heal_fault(&self, fault: FaultId) {
         let stalled: Vec<Waker> = self.faults().heal(|id| id == fault);
         stalled.into_iter().for_each(Waker::wake);
@@ -181,7 +185,7 @@ impl Transport for MemoryTransport {
     }
 
     async fn send_to(&self, datagram: &[u8], to: SocketAddr) -> io::Result<()> {
-        let path = Path { from: self.addr, to };
+        let path = Path { from: self.addr, to: canonical(to) };
         let arrivals: Vec<Instant> = self.network.faults().send_datagram(path, datagram.len());
         for arrives in arrivals {
             if arrives <= Instant::now() {
@@ -206,7 +210,7 @@ impl Transport for MemoryTransport {
     }
 
     async fn connect(&self, to: SocketAddr) -> io::Result<MemoryStream> {
-        let path = Path { from: self.addr, to };
+        let path = Path { from: self.addr, to: canonical(to) };
         let open = || poll_fn(|cx| self.network.faults().poll_open(path, cx));
         open().await;
         let answered: Instant = self.network.faults().connect(path);
@@ -214,7 +218,8 @@ impl Transport for MemoryTransport {
             sleep_until(answered).await;
             open().await;
         }
-        let listener = self.network.switch.lock().ports.get(&to).map(|it| it.connections.clone());
+        let listener =
+            self.network.switch.lock().ports.get(&path.to).map(|it| it.connections.clone());
         let listener = listener.ok_or(ErrorKind::ConnectionRefused)?;
         let (ours, theirs) = MemoryStream::pair(&self.network, path);
         listener.send((theirs, self.addr)).await.map_err(|_| ErrorKind::ConnectionRefused)?;

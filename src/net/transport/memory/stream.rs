@@ -101,7 +101,12 @@ impl AsyncWrite for MemoryStream {
         let bytes: &[u8] =
             &bytes[..bytes.len().min(this.network.faults().longest_write(this.path))];
         let mut timetable = this.outgoing.lock();
-        let written: usize = ready!(Pin::new(&mut this.pipe).poll_write(cx, bytes))?;
+        let written: io::Result<usize> = ready!(Pin::new(&mut this.pipe).poll_write(cx, bytes));
+        if written.is_err() {
+            // That the other end is gone is news too, and cannot cross a cut.
+            ready!(this.network.faults().poll_open(this.path, cx));
+        }
+        let written: usize = written?;
         if written > 0 {
             let journey = this.network.faults().send(this.path, Traffic::Streams, written);
             this.next_write = journey.next_turn;

@@ -136,7 +136,7 @@ impl Detector {
     /// Repeats the one-off pings that are due, up to the first that has run out of attempts. Call
     /// it until it returns `None`.
     pub(crate) fn poll_pings(&mut self, ctx: &mut Ctx<'_>) -> Option<Option<Finding>> {
-        while let Some(repeat) = self.one_offs.pop_rested(ctx.env.now()) {
+        while let Some(repeat) = self.one_offs.pop_deferred(ctx.env.now()) {
             self.ping(ctx, repeat.target, repeat.purpose);
         }
         loop {
@@ -157,7 +157,7 @@ impl Detector {
         out: &'a mut Outbox,
         members: &Membership,
         route: Route,
-        ping: &Ping<'_>,
+        (contact, ping): (Contact, &Ping<'_>),
         accused: bool,
     ) -> Datagram<'a> {
         let mut datagram = out.datagram(route);
@@ -166,10 +166,7 @@ impl Detector {
         if datagram.is_extended() {
             datagram.push(&Message::Digest(members.digest()));
         }
-        // Only a one-off ping asks who this node is, and it always gives a source address.
-        if ping.source_addr.is_some() {
-            members.append_identity(&mut datagram, ping.source_node);
-        }
+        members.append_identity(&mut datagram, ping, contact);
         if let Some(local) = members.announcement().filter(|_| accused) {
             datagram.push_claim(local);
         }

@@ -29,12 +29,12 @@ const MAX_SEARCHING: usize = 8;
 /// How many paced pings may be queued.
 const MAX_WAITING: usize = 16_384;
 
-/// A ping that verifies a claim is not repeated for the probe timeout divided by this. Its ack can
+/// After an ack, the same verification waits until half a probe timeout from its start. The ack can
 /// bring a claim that asks for it again, and two nodes would then ping each other without a pause.
-const REST_DIVISOR: u32 = 2;
+const COOLDOWN_DIVISOR: u32 = 2;
 
 /// Identifies a paced ping, so that the same one is not started twice.
-type PingKey = (NodeName, SocketAddr, PacedKind);
+type PingKey = (NodeName, SocketAddr, Option<[u8; Generation::LEN]>, PacedKind);
 
 #[derive(Debug)]
 pub(super) struct OneOffPing {
@@ -53,7 +53,8 @@ impl OneOffPing {
     }
 
     fn key(&self) -> Option<PingKey> {
-        Some((self.target.name().into(), self.target.addr(), self.purpose.paced_kind()?))
+        let run = self.target.generation().map(Generation::to_bytes);
+        Some((self.target.name().into(), self.target.addr(), run, self.purpose.paced_kind()?))
     }
 
     /// Whether the ping has become unnecessary while it was queued.
@@ -166,12 +167,12 @@ pub(super) struct OneOffPings {
     waiting: VecDeque<OneOffPing>,
     keys: BTreeSet<PingKey>,
     /// The pings that may not be repeated yet, each with its repeat if one has been asked for.
-    resting: DeadlineMap<PingKey, Option<OneOffPing>>,
+    cooldowns: DeadlineMap<PingKey, Option<OneOffPing>>,
 }
 
 impl OneOffPings {
     pub(super) fn next_due(&self) -> Time {
-        self.open.next_due().min(self.resting.next_due())
+        self.open.next_due().min(self.cooldowns.next_due())
     }
 
     pub(super) fn is_open(&self, seq: SeqNo) -> bool {
@@ -210,7 +211,7 @@ impl OneOffPings {
             return None;
         }
         let Some(key) = ping.key() else { return Some(ping) };
-        if let Some(repeat) = self.resting.get_mut(&key) {
+        if let Some(repeat) = self.cooldowns.get_mut(&key) {
             *repeat = Some(ping);
         } else if !members.has_left() && self.keys.insert(key) {
             if in_bulk { self.waiting.push_back(ping) } else { self.waiting.push_front(ping) }
@@ -236,9 +237,9 @@ impl OneOffPings {
         None
     }
 
-    /// Takes out a repeat whose rest is over.
-    pub(super) fn pop_rested(&mut self, now: Time) -> Option<OneOffPing> {
-        std::iter::from_fn(|| self.resting.pop_due(now)).find_map(|(_, repeat)| repeat)
+    /// Takes out a repeat whose cooldown is over.
+    pub(super) fn pop_deferred(&mut self, now: Time) -> Option<OneOffPing> {
+        std::iter::from_fn(|| self.cooldowns.pop_due(now)).find_map(|(_, repeat)| repeat)
     }
 
     /// Keeps a ping open under `seq` until `due`.
@@ -257,7 +258,11 @@ impl OneOffPings {
         let ping: OneOffPing = self.open.remove(&seq)?;
         self.release(&ping);
         if let (PingPurpose::Verify(_), Some(key)) = (&ping.purpose, ping.key()) {
-            self.resting.insert(key, ping.started + config.probe_timeout / REST_DIVISOR, None);
+            self.cooldowns.insert(
+                key,
+                ping.started + config.probe_timeout / COOLDOWN_DIVISOR,
+                None,
+            );
         }
         Some(ping)
     }

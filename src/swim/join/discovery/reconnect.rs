@@ -18,9 +18,9 @@ use crate::util::Backoff;
 /// In each round, about this many nodes of the whole cluster try any one failed member.
 const TRIES_PER_MEMBER: usize = 3;
 
-/// Members that join after a failure never learn of it. So as old members leave, the rest take over
-/// their tries, up to this many times their own share.
-const LARGEST_TAKEOVER: usize = 8;
+/// Only the members that saw a failure retry it, so each leave since then raises this node's share
+/// of the tries, by up to this factor.
+const MAX_SHARE_MULT: usize = 8;
 
 /// The most failed members that one node tries in a round.
 const TRIES_PER_NODE: usize = 3;
@@ -63,7 +63,7 @@ impl Reconnect {
         self.next_round = (failed > 0).then(|| ctx.env.jittered(pause));
         // This node's share of the cluster's tries, rounded up or down at random.
         let triers = size
-            - ctx.members.departed().leaves_since_failure(size - size.div_ceil(LARGEST_TAKEOVER));
+            - ctx.members.departed().leaves_since_failure(size - size.div_ceil(MAX_SHARE_MULT));
         let share = (TRIES_PER_MEMBER * failed + ctx.env.rng.random_range(0..triers)) / triers;
         (0..share.min(failed).min(TRIES_PER_NODE))
             .filter_map(|_| self.pick(&mut ctx.env.rng, ctx.members.departed()))

@@ -296,10 +296,14 @@ impl StateSync {
         contact: Contact,
         status: SenderStatus,
     ) {
-        let Some(digest) = contact.digest else { return };
-        match status {
-            SenderStatus::Member => self.repair.on_digest(ctx, name, digest),
-            SenderStatus::Unknown => self.repair.request(Record::bare(name, contact.addr)),
+        match (status, contact.digest) {
+            // A whole exchange shows it our entry, and needs no UDP.
+            (SenderStatus::Restarted(earlier_run), _) => self.reconnect(ctx, &earlier_run),
+            (SenderStatus::Member, Some(digest)) => self.repair.on_digest(ctx, name, digest),
+            (SenderStatus::Unknown, Some(_)) => {
+                self.repair.request(Record::bare(name, contact.addr))
+            }
+            (_, None) => {}
         }
     }
 

@@ -1,9 +1,10 @@
 //! Hands this node's recent batches to an *heir*, a member that joined after they were made.
 //!
-//! An heir delivers none of them. It keeps them for members that are out of touch.
+//! An heir delivers none of them. It keeps them for members that are out of touch, and is told who
+//! those are, so that it looks for them.
 
 use super::log::Log;
-use crate::member::NodeName;
+use crate::member::{Member, NodeName};
 use crate::swim::Ctx;
 use crate::swim::io::{DialClass, DialOwner, Moment, Ticket};
 use crate::wire::{SeriesId, StreamMessage, Supply, limit};
@@ -43,6 +44,7 @@ impl Bequest {
         ctx: &mut Ctx<'_>,
         log: &Log,
         series: impl Iterator<Item = (SeriesId, Moment)>,
+        absent: Vec<Member>,
     ) -> Progress {
         let heir = loop {
             let Some(name) = self.heirs.last() else { return Progress::NoHeir };
@@ -72,7 +74,7 @@ impl Bequest {
             DialOwner::Tree,
             DialClass::Exchange,
             &heir,
-            StreamMessage::Supply(part),
+            StreamMessage::Bequest(part, absent),
         ));
         Progress::Sending
     }

@@ -12,17 +12,20 @@ use super::log::Log;
 use super::series::{KeptBatch, Series};
 use super::{peers, repair};
 use crate::delegate::Channel;
-use crate::member::NodeName;
+use crate::member::{Member, NodeName};
 use crate::swim::Ctx;
 use crate::swim::io::{Env, Moment, Ticket};
-use crate::swim::membership::{Membership, TableEntry};
+use crate::swim::membership::{Membership, Table, TableEntry};
 use crate::time::Time;
 use crate::wire::{Fetch, SeriesId, Supply, limit};
 
 /// A peer that is also exiting may not pass broadcasts on, and one that joined after them does not
 /// keep them. When this many such unreliable peers have confirmed, or all, no more are asked.
-/// That takes all if broadcasts would otherwise be stranded.
+/// While a member may come back for the broadcasts and there is no heir, every peer is asked.
 const ENOUGH_UNRELIABLE: usize = 8;
+
+/// The most absent members that an heir is told of.
+const MAX_ABSENT: usize = 64;
 
 /// The most fetches that may be in flight.
 const MAX_OPEN: usize = 16;
@@ -33,9 +36,12 @@ const ANSWER_WAIT_MULT: u32 = 8;
 #[derive(Debug, Default)]
 pub(super) struct Confirmation {
     has_started: bool,
+    /// Whether a peer has ever left a bequest to this node.
+    is_heir: bool,
     unconfirmed: BTreeMap<SeriesId, Holding>,
     /// The channels with broadcasts that a member may lack, and that no reliable peer has.
     stranded: BTreeSet<Channel>,
+    asked: BTreeSet<NodeName>,
     /// The peers that have confirmed and cannot be relied on.
     unreliable: BTreeSet<NodeName>,
     open: BTreeMap<Ticket, NodeName>,
@@ -48,7 +54,7 @@ pub(super) struct Confirmation {
 struct Holding {
     channel: Channel,
     end: u32,
-    /// When the oldest batch was made that a member could still ask for, if there is one.
+    /// When the oldest batch within `broadcast_history` was made, if there is one.
     oldest: Option<Moment>,
 }
 
@@ -98,6 +104,10 @@ impl Confirmation {
         self.unconfirmed = latest.map(|(_, id, holding)| (id, holding)).collect();
     }
 
+    pub(super) fn on_bequest(&mut self) {
+        self.is_heir = true;
+    }
+
     /// This node has sent another batch of its own.
     pub(super) fn on_own_batch(&mut self, KeptBatch { series, channel, end, .. }: &KeptBatch) {
         if self.has_started {
@@ -112,37 +122,54 @@ impl Confirmation {
         if ctx.env.now() < self.next_due() {
             return;
         }
-        let present = self.unreliable.iter().filter(|name| ctx.members.table().get(name).is_some());
-        let has_enough: bool = self.unreliable.len() >= ENOUGH_UNRELIABLE
-            && (self.bequest.has_heir() || !is_any_away(ctx.members));
-        if has_enough || present.count() >= ctx.members.table().tree_len() {
-            return self.conclude(ctx, log);
+        let table: &Table = ctx.members.table();
+        let is_everyone = |names: &BTreeSet<NodeName>| {
+            names.iter().filter(|name| table.get(name).is_some()).count() >= table.tree_len()
+        };
+        let have_all_confirmed: bool = is_everyone(&self.unreliable);
+        // An heir also spares us the wait for a member that does not answer.
+        let is_heir_needed: bool = self.bequest.has_heir() && is_everyone(&self.asked);
+        if have_all_confirmed || is_heir_needed || self.unreliable.len() >= ENOUGH_UNRELIABLE {
+            match self.bequeath(ctx, log) {
+                Progress::Sending => return,
+                Progress::Done => return self.unconfirmed.clear(),
+                Progress::NoHeir if have_all_confirmed => {
+                    let stranded = std::mem::take(&mut self.unconfirmed).into_values();
+                    return self.stranded.extend(stranded.map(|holding| holding.channel));
+                }
+                Progress::NoHeir => {}
+            }
         }
         self.next_question = ctx.env.now() + grace * ANSWER_WAIT_MULT;
         let is_new = |entry: &TableEntry| !self.unreliable.contains(entry.record.name());
         if let Some(peer) = peers::sample(ctx, 1, is_new).pop() {
             let gaps = self.unconfirmed.iter().map(|(id, it)| (*id, it.end..it.end)).collect();
             let fetch = Fetch { gaps, ..repair::empty_fetch(ctx.env, log) };
+            self.asked.insert(peer.name().into());
             self.open.insert(repair::dial(ctx, &peer, fetch), peer.name().into());
         }
     }
 
-    /// Ends the search for a reliable peer. The broadcasts matter only if a member that is out of
-    /// touch may come back for them, which is also why an earlier node would have left them to us.
-    fn conclude(&mut self, ctx: &mut Ctx<'_>, log: &Log) {
-        let is_any_away: bool = is_any_away(ctx.members);
-        self.unconfirmed.retain(|_, holding| {
-            holding.oldest.is_some_and(|made| is_any_away || made < log.deliver_from())
-        });
-        let series = self.unconfirmed.iter().filter_map(|(id, it)| Some((*id, it.oldest?)));
-        match self.bequest.advance(ctx, log, series) {
-            Progress::Sending => return,
-            Progress::NoHeir if is_any_away => {
-                self.stranded.extend(self.unconfirmed.values().map(|holding| holding.channel));
-            }
-            Progress::NoHeir | Progress::Done => {}
+    /// Goes on without a reliable peer. Only those broadcasts still matter that a member may come
+    /// back for: all while one is out of touch, and otherwise those that were bequeathed to us.
+    fn bequeath(&mut self, ctx: &mut Ctx<'_>, log: &Log) -> Progress {
+        let absent: Vec<Member> = self.absent(ctx.members);
+        let matters =
+            |made: Moment| !absent.is_empty() || (self.is_heir && made < log.deliver_from());
+        self.unconfirmed.retain(|_, holding| holding.oldest.is_some_and(matters));
+        if self.unconfirmed.is_empty() {
+            return Progress::Done;
         }
-        self.unconfirmed.clear();
+        let series = self.unconfirmed.iter().filter_map(|(id, it)| Some((*id, it.oldest?)));
+        self.bequest.advance(ctx, log, series, absent)
+    }
+
+    /// The members of the tree that are out of touch: suspect, silent when asked, or failed.
+    fn absent(&self, members: &Membership) -> Vec<Member> {
+        let is_silent = |name: &str| self.asked.contains(name) && !self.unreliable.contains(name);
+        let live = members.table().iter().filter(|it| it.suspect || is_silent(it.record.name()));
+        let absent = live.map(TableEntry::member).chain(members.departed().failed().cloned());
+        absent.filter(|member| member.record.versions().has_tree()).take(MAX_ABSENT).collect()
     }
 
     pub(super) fn on_reply(
@@ -173,8 +200,4 @@ impl Confirmation {
             self.next_question = env.now();
         }
     }
-}
-
-fn is_any_away(members: &Membership) -> bool {
-    members.departed().failed_len() + members.suspect_count() > 0
 }

@@ -69,7 +69,7 @@ pub(crate) struct BroadcastLoad {
     pub(crate) unsent: usize,
     /// Whether no peer has yet confirmed that it has the recent broadcasts.
     pub(crate) is_unconfirmed: bool,
-    /// Whether there is no such peer left to ask, although some member may lack them.
+    /// Whether no peer could take the recent broadcasts, although a member may come back for them.
     pub(crate) is_stranded: bool,
 }
 
@@ -229,7 +229,7 @@ impl Tree {
         self.repair.note(ctx.env, &self.log, (series, end), None);
     }
 
-    /// Handles an advert: `peer` has every broadcast of the series below this serial.
+    /// Handles an advert: `peer` knows that the series reaches this serial, and probably has all of it.
     pub(crate) fn on_advert(
         &mut self,
         env: &Env,
@@ -276,6 +276,7 @@ impl Tree {
 
     /// Keeps the batches of a peer that exits, and returns the receipt.
     pub(crate) fn on_bequest(&mut self, ctx: &mut Ctx<'_>, bequest: &Supply) -> Supply {
+        self.confirmation.on_bequest();
         for batch in bequest.batches() {
             if self.log.get(batch.series()).is_none_or(|it| it.can_keep(batch.serials.0)) {
                 self.keep(ctx, &batch);

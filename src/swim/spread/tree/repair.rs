@@ -59,7 +59,7 @@ impl GapRepair {
         (env.config.gossip_interval / GRACE_DIVISOR).max(self.round_trip * GRACE_ROUND_TRIPS)
     }
 
-    /// Notes that the series extends to this mark. `informant` is a peer that has all of it.
+    /// Notes that the series extends to this mark. `informant` is a peer that said so.
     pub(super) fn note(
         &mut self,
         env: &Env,
@@ -179,10 +179,14 @@ impl GapRepair {
     pub(super) fn on_ended(&mut self, members: &Membership, reply: &DialReply) {
         let peer: &str = reply.peer.name().unwrap_or_default();
         let is_empty_handed: bool = match &reply.result {
-            // A peer that lists other members than we do may know of one that has the batches.
+            // A peer that lists other members than we do may know of one that has the batches. An
+            // older release, which has no generation, also sends none when it is over its rate.
             Ok(Some(Frame { header: Some(header), message: StreamMessage::Supply(supply) })) => {
-                supply.batches().next().is_none() && header.digest == members.digest()
+                supply.batches().next().is_none()
+                    && header.digest == members.digest()
+                    && header.generation.is_some()
             }
+            Ok(Some(Frame { message: StreamMessage::Error { .. }, .. })) => false,
             // A refusal alone proves no death, but this member has been declared failed as well.
             Ok(_) | Err(Cause::Refused | Cause::Closed) => members.table().get(peer).is_none(),
             Err(_) => false,

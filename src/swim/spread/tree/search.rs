@@ -1,5 +1,5 @@
 //! Finds out whether any node still has the batches in a gap, so that what lies beyond it need not
-//! wait for the whole `broadcast_history`.
+//! wait for as long as batches are kept.
 
 use std::collections::BTreeSet;
 
@@ -11,16 +11,16 @@ use crate::member::{NodeName, Record};
 use crate::swim::Ctx;
 use crate::time::Time;
 
-/// How many live members are asked, and how many failed ones. Batches that any member has in order
-/// soon reach all the others, so a sample is enough.
+/// Live members are sampled until this many nodes have had nothing, and at most this many failed
+/// ones are asked. A sample is enough, since batches soon spread to every member that is owed them.
 const MAX_ASKED: usize = 16;
 
 /// A search lasts at least this many probe intervals. That is time for a batch that is on its way
 /// to arrive, and for a sender that this node does not list yet to become a member.
 const SHORTEST_INTERVALS: u32 = 3;
 
-/// Asks one node after another, on streams. Members that failed lately are asked too, since they
-/// may only be cut off: such a one keeps the search open until its process is known to be gone.
+/// Asks one node after another, on streams. Members that failed lately are asked last, since they
+/// may only be cut off: such a one keeps the search open until its port refuses or another node has it.
 #[derive(Debug)]
 pub(super) struct Search {
     /// The gaps below this are being looked for.
@@ -69,13 +69,12 @@ impl Search {
             // A sample looks at more members than it returns, and at all of up to `MAX_ASKED`.
             candidates.extend(peers::sample(ctx, MAX_ASKED / 4, |it| is_open(&it.record)).pop());
         }
-        let failed = ctx
-            .members
-            .departed()
-            .failed_within(ctx.env.now(), ctx.env.config.broadcast_retention());
-        let failed = failed.take(MAX_ASKED).map(|member| &member.record).filter(|it| is_open(it));
+        if candidates.is_empty() {
+            let (now, retention) = (ctx.env.now(), ctx.env.config.broadcast_retention());
+            let failed = ctx.members.departed().failed_within(now, retention).take(MAX_ASKED);
+            candidates.extend(failed.map(|member| member.record.clone()).filter(is_open));
+        }
         // Any one may never answer, so none is always first.
-        candidates.extend(failed.choose(&mut ctx.env.rng).cloned());
         candidates.into_iter().choose(&mut ctx.env.rng)
     }
 }
