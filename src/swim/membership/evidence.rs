@@ -196,7 +196,8 @@ impl Membership {
     }
 
     /// Learns the implementation and the generation of `name` from hearing it directly. Returns
-    /// `None` if its digest is of no use: it has departed, or it is not the node that we know by that name.
+    /// `None` if its digest is of no use: it has departed, or it is not the node that we know by
+    /// that name.
     pub(crate) fn on_contact(
         &mut self,
         env: &Env,

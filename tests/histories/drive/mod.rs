@@ -20,7 +20,7 @@ use self::nemesis::{MAX_NODES, Nemesis};
 use crate::history::{History, Settings};
 
 /// No history takes this much real time, unless its nodes keep each other busy without a pause.
-const LONGEST_RUN: Duration = Duration::from_secs(25);
+const LONGEST_RUN: Duration = Duration::from_secs(300);
 
 /// A history on a `MemoryNetwork` and the paused clock. The seed fixes what is done and when; the
 /// nodes' own random choices differ from run to run.

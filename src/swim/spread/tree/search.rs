@@ -20,7 +20,8 @@ const MAX_ASKED: usize = 16;
 const SHORTEST_INTERVALS: u32 = 3;
 
 /// Asks one node after another, on streams. Members that failed lately are asked last, since they
-/// may only be cut off: such a one keeps the search open until its port refuses or another node has it.
+/// may only be cut off: such a one keeps the search open until its port refuses connections, or
+/// belongs to another node.
 #[derive(Debug)]
 pub(super) struct Search {
     /// The gaps below this are being looked for.
