@@ -182,6 +182,11 @@ impl PacketBuilder {
         self.max_payload() - LIFE_AND_SERIAL
     }
 
+    /// Changes how many bytes a datagram may have, and returns the old limit.
+    pub(crate) fn set_capacity(&mut self, capacity: usize) -> usize {
+        std::mem::replace(&mut self.capacity, capacity)
+    }
+
     /// Starts an empty datagram.
     pub(crate) fn start(&mut self, dialect: Dialect, addressee: NameTag) {
         self.parts.clear();

@@ -57,8 +57,9 @@ pub trait Transport: Send + Sync + 'static {
     }
 
     /// Whether datagrams travel on connections too. A proxy that restarts then looks just like a
-    /// process that dies, so the node takes no closed stream for a crash. A transport that wraps
-    /// another should give that one's answer.
+    /// process that dies, so the node takes no closed stream for a crash. It also tries requests
+    /// and answers of up to 8 KiB as datagrams. A transport that wraps another should give that
+    /// one's answer.
     fn datagrams_use_streams(&self) -> bool {
         false
     }

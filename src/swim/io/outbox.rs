@@ -83,6 +83,13 @@ impl Outbox {
         datagram.send();
     }
 
+    /// Like [`send`](Self::send), for a message that may be over the packet size.
+    pub(crate) fn send_unbounded(&mut self, route: Route, message: &Message<'_>) {
+        let capacity: usize = self.packet.set_capacity(usize::MAX);
+        self.send(route, message);
+        self.packet.set_capacity(capacity);
+    }
+
     /// Sends `member`'s state and incarnation as a claim, in a datagram of its own.
     pub(crate) fn send_claim(&mut self, route: Route, member: &Member) {
         let mut datagram = self.datagram(route);

@@ -183,7 +183,12 @@ fn check_exits(timeline: &Timeline<'_>, found: &mut Breaches) {
                 let had_it_easy = round.harm == Harm::None
                     && round.began_with(life)
                     && !course.is_contested
-                    && round.before.iter().any(stays);
+                    && round.before.iter().any(stays)
+                    && !timeline.facts().any(|it| {
+                        it.1 == life
+                            && it.0 >= course.exit
+                            && matches!(it.2, Fact::Undelivered { .. })
+                    });
                 let is_true = match farewell {
                     Farewell::Heard => unfinished == 0,
                     _ if had_it_easy => false,

@@ -115,8 +115,12 @@ fn has_survived(timeline: &Timeline<'_>, round: &Round<'_>, write: &Write<'_>) -
             _ => None,
         });
         let leave = (course.is_clean && since <= course.exit).then_some(course.exit);
+        // The holder itself may crash, unless a peer has left and so handed the write back to it.
         let is_handed_on = |from: Duration| {
-            timeline.ended_between(from, round.end).all(|(life, it)| life == holder || it.is_clean)
+            let is_spared = |life: Life| {
+                life == holder && timeline.ended_between(from, course.end).count() == 1
+            };
+            timeline.ended_between(from, round.end).all(|(life, it)| it.is_clean || is_spared(life))
         };
         // A store that holds only ephemeral entries hands nothing over.
         let is_worth_handing_on = write.kind != WriteKind::Ephemeral;
@@ -224,7 +228,11 @@ fn check_first_readiness(
                 let (round, seeds) =
                     (timeline.round_at(at), seeds_of.get(&life).copied().unwrap_or_default());
                 let is_old = |seed: &Option<Life>| {
-                    seed.is_some_and(|it| round.began_with(it) && timeline.lives[it].exit > at)
+                    seed.is_some_and(|it| {
+                        round.began_with(it)
+                            && timeline.lives[it].exit > at
+                            && !timeline.lives[it].is_contested
+                    })
                 };
                 if round.harm > Harm::None || seeds.is_empty() || !seeds.iter().all(is_old) {
                     continue;

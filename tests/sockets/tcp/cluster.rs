@@ -99,3 +99,26 @@ async fn the_allow_list_goes_by_a_connections_source_and_not_by_its_frames() {
     assert!(in_time("the close", stream.read_u8()).await.is_err());
     assert_eq!((node.stats().not_allowed(), node.stats().packets_received()), (1, 0));
 }
+
+#[tokio::test]
+async fn a_request_of_some_kilobytes_needs_no_connection_of_its_own() {
+    struct Echo;
+    impl swimlist::Delegate for Echo {
+        fn on_request(&self, _: &swimlist::Context, request: swimlist::Request) {
+            let payload = request.payload().clone();
+            request.reply(payload);
+        }
+    }
+    let start =
+        |name| Memberlist::builder(config(name)).tcp(TcpConfig::plain()).delegate(Echo).start();
+    let (a, b) = (start("a").await.unwrap(), start("b").await.unwrap());
+    a.join([b.local_member().addr()]).await.unwrap();
+    for (len, needs_streams) in [(8192, false), (8193, true)] {
+        let before = a.stats().streams_opened();
+        for _ in 0..200 {
+            assert_eq!(a.request("b", vec![7; len]).await.unwrap().len(), len);
+        }
+        // A late answer makes the node dial as well, so a busy machine may see a few.
+        assert_eq!(a.stats().streams_opened() - before >= 200, needs_streams, "{len} bytes");
+    }
+}

@@ -309,6 +309,8 @@ impl Asker {
     /// schedules the next attempt.
     fn attempt(&mut self, ctx: &mut Ctx<'_>, ticket: Ticket) {
         let mut request = self.requests.remove(&ticket).expect("only an open request is tried");
+        let others: usize = self.recipients[&request.to].in_flight.len().saturating_sub(1);
+        let ahead: Option<usize> = request.first_sent.is_none().then_some(others);
         request.first_sent.get_or_insert(ctx.env.uptime());
         let (head, payload) = (self.head(ctx.env, ticket, &request), request.payload());
         if ctx.env.is_own_name(&request.to) {
@@ -317,7 +319,9 @@ impl Asker {
             // Extension version 1 ignores such a datagram, and answers a stream with a plain ack.
             let member: Option<Record> = ctx.members.live_record(&request.to).ok();
             let route = member
-                .filter(|member| member.versions().has_tree() && fits_datagram(ctx.out, &payload))
+                .filter(|member| {
+                    member.versions().has_tree() && fits_datagram(ctx, &payload, ahead)
+                })
                 .map(|member| Route::to(&member, &ctx.env.config));
             if route.is_none()
                 || request.has_large_answer
@@ -328,7 +332,7 @@ impl Asker {
                 recipient.undialled.insert(ticket);
             }
             if let Some(route) = route {
-                ctx.out.send(route, &Message::Request(head, &payload));
+                ctx.out.send_unbounded(route, &Message::Request(head, &payload));
                 request.silent_datagrams += 1;
             }
         }

@@ -23,13 +23,25 @@ use self::asker::Asker;
 use self::responder::{ReplyPath, Responder};
 use crate::delegate::Peer;
 use crate::swim::Ctx;
-use crate::swim::io::{Contact, Outbox, ReplyToken, Route};
+use crate::swim::io::{Contact, ReplyToken, Route};
 use crate::time::Time;
 use crate::wire::{RequestHead, ResponseHead, StreamMessage};
 
-/// Whether a request or an answer with this payload goes in a datagram.
-fn fits_datagram(out: &Outbox, payload: &[u8]) -> bool {
-    payload.len() + RequestHead::MAX_LEN <= out.max_message_len()
+/// Where datagrams travel on connections there is no MTU, and a new stream costs a handshake. So a
+/// payload of up to this size goes in a datagram too.
+const LARGE_PAYLOAD: usize = 8 << 10;
+
+/// That is only for its first transmission, and while fewer than this many others are on their way,
+/// since pings wait behind it.
+const LARGE_WINDOW: usize = 4;
+
+/// Whether a request or an answer with this payload goes in a datagram. `ahead` is the number of
+/// others on their way, or `None` for a repeat.
+fn fits_datagram(ctx: &Ctx<'_>, payload: &[u8], ahead: Option<usize>) -> bool {
+    let may_be_large: bool =
+        ctx.env.config.datagrams_use_streams && ahead.is_some_and(|it| it < LARGE_WINDOW);
+    payload.len() + RequestHead::MAX_LEN <= ctx.out.max_message_len()
+        || (may_be_large && payload.len() <= LARGE_PAYLOAD)
 }
 
 /// This node's asker and responder. A request to this node itself passes directly between them.
@@ -86,7 +98,7 @@ impl Requests {
         let (asker, payload) =
             ((from, ReplyPath::Datagram(route)), Bytes::copy_from_slice(payload));
         if let Some((head, payload)) = self.responder.on_request(ctx, asker, head, payload) {
-            responder::send(ctx.out, route, head, &payload);
+            responder::send(ctx, route, (head, &payload), None);
         }
     }
 

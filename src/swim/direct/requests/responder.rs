@@ -9,7 +9,7 @@ use super::fits_datagram;
 use crate::config::MAX_REQUEST_TIMEOUT;
 use crate::delegate::{Channel, Peer};
 use crate::swim::Ctx;
-use crate::swim::io::{Env, Notice, Outbox, ReplyToken, Route};
+use crate::swim::io::{Env, Notice, ReplyToken, Route};
 use crate::time::Time;
 use crate::util::DeadlineMap;
 use crate::wire::{Message, RequestHead, RequestId, RequestStatus, RequestStep, ResponseHead};
@@ -99,12 +99,17 @@ impl Progress {
 }
 
 /// Sends a response in a datagram. If it does not fit, sends `Ready`, so that the asker dials.
-pub(super) fn send(out: &mut Outbox, route: Route, head: ResponseHead, payload: &[u8]) {
-    let message = match fits_datagram(out, payload) {
+pub(super) fn send(
+    ctx: &mut Ctx<'_>,
+    route: Route,
+    (head, payload): (ResponseHead, &[u8]),
+    ahead: Option<usize>,
+) {
+    let message = match fits_datagram(ctx, payload, ahead) {
         true => Message::Response(head, payload),
         false => Message::Response(ResponseHead { status: RequestStatus::Ready, ..head }, &[]),
     };
-    out.send(route, &message);
+    ctx.out.send_unbounded(route, &message);
 }
 
 impl Responder {
@@ -248,7 +253,8 @@ impl Responder {
             return;
         };
         if let Some(route) = path.route() {
-            send(ctx.out, route, ResponseHead { id, status: *status }, payload);
+            let ahead: Option<usize> = (repeats == 0).then_some(self.unreceipted.len());
+            send(ctx, route, (ResponseHead { id, status: *status }, payload), ahead);
         }
         let due: Time = ctx.env.now() + ctx.env.config.probe_timeout.mul_f64(REPEAT_AFTER[repeats]);
         self.unreceipted.insert(id, due, (channel, repeats));

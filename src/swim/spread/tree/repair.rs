@@ -191,7 +191,12 @@ impl GapRepair {
             Ok(_) | Err(Cause::Refused | Cause::Closed) => members.table().get(peer).is_none(),
             Err(_) => false,
         };
-        for series in self.open.remove(&reply.ticket).unwrap_or_default() {
+        let Some(asked_for) = self.open.remove(&reply.ticket) else { return };
+        if asked_for.is_empty() && reply.result.is_err() {
+            // The comparison has failed, so make another at the next tick unless a ping comes first.
+            self.last_digest = Time::ZERO;
+        }
+        for series in asked_for {
             self.wants.on_stream_ended(series, is_empty_handed.then_some(peer));
         }
     }

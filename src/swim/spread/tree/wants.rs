@@ -28,6 +28,7 @@ const DATAGRAM_ATTEMPTS: u32 = 4;
 
 /// Random peers are asked, to spread the work. But only one node may have the batches, as after it
 /// was cut off, so one attempt in this many goes to the origin or, if unknown, to the informant.
+/// Once retries back off, every second one does.
 const ATTEMPTS_PER_SOURCE: u32 = 8;
 
 /// After this many attempts, retries back off. Packet loss alone seldom defeats so many in a row.
@@ -75,7 +76,8 @@ impl Want {
         if !std::mem::replace(&mut self.has_asked_informant, true) && self.informant.is_some() {
             return self.informant.clone();
         }
-        let is_turn = self.attempts > 0 && self.attempts.is_multiple_of(ATTEMPTS_PER_SOURCE);
+        let every: u32 = if self.attempts > QUICK_ATTEMPTS { 2 } else { ATTEMPTS_PER_SOURCE };
+        let is_turn = self.attempts > 0 && self.attempts.is_multiple_of(every);
         origin.or(self.informant.as_ref()).filter(|_| is_turn).cloned()
     }
 
@@ -156,8 +158,14 @@ impl Wants {
         let informant = informant.map(NodeName::from);
         if let Some(want) = self.0.get_mut(&series) {
             want.known = max_by_key(want.known, known, |mark| (mark.serial, Reverse(mark.made)));
+            let is_lead: bool = informant.is_some() && informant != want.informant;
             want.has_asked_informant &= informant.is_none();
             want.informant = informant.or(want.informant.take());
+            // The back-off must not keep us from a new informant until the next one replaces it.
+            if is_lead && want.attempts > QUICK_ATTEMPTS {
+                let want: Want = self.0.remove(&series).expect("it was just seen");
+                self.0.insert(series, env.now() + grace, want);
+            }
         } else if self.0.len() < limit::SERIES {
             let progress = (end, env.now());
             let want = Want {
@@ -197,10 +205,13 @@ impl Wants {
             if is_overdue {
                 let origin: Option<NodeName> = log.get(series).map(|kept| kept.origin.clone());
                 let source: Option<NodeName> = want.source(origin.as_ref());
-                if found.stream_to.is_none() && want.opens_stream(ctx.env, grace) {
+                if want.opens_stream(ctx.env, grace) {
+                    // One stream asks for every series, and a search has the first choice of peer.
                     found.stream_to = match log.get(series).and_then(Series::end_beyond_gap) {
-                        Some(_) => want.search(ctx, log, series, origin.as_ref()),
-                        None => peers::pick(ctx, source.as_deref()),
+                        Some(_) => {
+                            want.search(ctx, log, series, origin.as_ref()).or(found.stream_to)
+                        }
+                        None => found.stream_to.or_else(|| peers::pick(ctx, source.as_deref())),
                     };
                 }
                 found.add_gaps(log, series, want.known.serial);
