@@ -315,7 +315,7 @@ impl Tree {
                 self.repair.on_head(ctx, &mut self.log, (ticket, peer), head);
             }
         }
-        self.repair.on_ended(ctx.members, &reply);
+        self.repair.on_ended(ctx, &reply);
         self.release(ctx);
     }
 

@@ -11,14 +11,13 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::log::{Log, SERIES_LIFETIME};
-use super::peers;
 use super::series::Mark;
 use super::wants::Wants;
+use super::{peers, supply};
 use crate::error::Cause;
 use crate::member::Record;
 use crate::swim::Ctx;
 use crate::swim::io::{DialClass, DialOwner, DialReply, Env, Moment, Route, Ticket};
-use crate::swim::membership::Membership;
 use crate::time::Time;
 use crate::wire::{Digest, Fetch, Frame, Head, Message, SeriesId, StreamMessage};
 
@@ -37,8 +36,8 @@ const GRACE_ROUND_TRIPS: u32 = 2;
 #[derive(Debug, Default)]
 pub(super) struct GapRepair {
     wants: Wants,
-    /// The series that each open fetch asks for.
-    open: BTreeMap<Ticket, Vec<SeriesId>>,
+    /// When each open fetch was sent, and the series that it asks for.
+    open: BTreeMap<Ticket, (Time, Vec<SeriesId>)>,
     next_fetch: Time,
     next_comparison: Time,
     last_digest: Time,
@@ -140,7 +139,7 @@ impl GapRepair {
     fn fetch(&mut self, ctx: &mut Ctx<'_>, peer: &Record, fetch: Fetch) {
         let mut series: Vec<SeriesId> = fetch.gaps.iter().map(|(series, _)| *series).collect();
         series.dedup();
-        self.open.insert(dial(ctx, peer, fetch), series);
+        self.open.insert(dial(ctx, peer, fetch), (ctx.env.now(), series));
     }
 
     /// Handles one head of the supply that `peer` sent for the fetch with this ticket. Call it after
@@ -165,7 +164,8 @@ impl GapRepair {
         }
         let is_denied = dropped.serial > log.end_of(series);
         // After a fetch of batches another peer is asked, which spreads the work of a long repair.
-        let is_comparison: bool = self.open.get(&ticket).is_some_and(Vec::is_empty);
+        let is_comparison: bool =
+            self.open.get(&ticket).is_some_and(|(_, series)| series.is_empty());
         self.note(env, log, (series, end), (is_comparison && !is_denied).then_some(peer));
         // Every peer drops batches of that age, so asking another is pointless.
         let has_expired = now - dropped.made >= env.config.broadcast_retention();
@@ -176,9 +176,12 @@ impl GapRepair {
         }
     }
 
-    pub(super) fn on_ended(&mut self, members: &Membership, reply: &DialReply) {
+    pub(super) fn on_ended(&mut self, Ctx { env, members, .. }: &Ctx<'_>, reply: &DialReply) {
+        let Some((sent, asked_for)) = self.open.remove(&reply.ticket) else { return };
         let peer: &str = reply.peer.name().unwrap_or_default();
         let is_empty_handed: bool = match &reply.result {
+            // A fetch that was held up seems to be from a newer member, and is given too little.
+            Ok(_) if env.now() - sent > supply::MARGIN => false,
             // A peer that lists other members than we do may know of one that has the batches. An
             // older release, which has no generation, also sends none when it is over its rate.
             Ok(Some(Frame { header: Some(header), message: StreamMessage::Supply(supply) })) => {
@@ -191,7 +194,6 @@ impl GapRepair {
             Ok(_) | Err(Cause::Refused | Cause::Closed) => members.table().get(peer).is_none(),
             Err(_) => false,
         };
-        let Some(asked_for) = self.open.remove(&reply.ticket) else { return };
         if asked_for.is_empty() && reply.result.is_err() {
             // The comparison has failed, so make another at the next tick unless a ping comes first.
             self.last_digest = Time::ZERO;

@@ -13,7 +13,7 @@ use crate::wire::{Fetch, Message, SeriesId, Supply, limit};
 
 /// A peer also gets batches from this long before its join, to allow for its request's transit
 /// time. The peer itself skips those that are too old.
-const MARGIN: Duration = Duration::from_secs(1);
+pub(super) const MARGIN: Duration = Duration::from_secs(1);
 
 /// The most datagrams that are sent in answer to one datagram of wants.
 const MAX_DATAGRAMS: usize = 32;

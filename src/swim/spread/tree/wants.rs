@@ -93,7 +93,9 @@ impl Want {
         let next: Option<Record> = search.next(ctx, origin.into_iter().chain(&self.informant));
         if next.is_none() {
             self.streams = (search.earliest_end(), Backoff::default());
-            if ctx.env.now() >= search.earliest_end() {
+            // An origin that we have never listed may be running in another part of the cluster.
+            let is_known: bool = origin.is_some_and(|name| ctx.members.lookup(name).is_some());
+            if is_known && ctx.env.now() >= search.earliest_end() {
                 log.skip_to(series, search.limit());
             }
         }
