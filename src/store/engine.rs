@@ -332,6 +332,8 @@ impl Engine {
             StoreMessage::Announce { origin, seq } => {
                 self.pulls.want_write(replica, &from, origin, seq);
             }
+            // It is from a rival for our name. Any reply would come back to us, and confirm a flush.
+            _ if &*from == self.cx.local_name() => {}
             message => {
                 let is_request =
                     matches!(message, StoreMessage::Pull(_) | StoreMessage::Compare { .. });

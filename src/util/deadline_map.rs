@@ -38,6 +38,10 @@ impl<K: Ord + Clone, V> DeadlineMap<K, V> {
         self.entries.get(key).map(|(_, value)| value)
     }
 
+    pub(crate) fn due(&self, key: &K) -> Option<Time> {
+        self.entries.get(key).map(|(due, _)| *due)
+    }
+
     pub(crate) fn get_mut<Q: Ord + ?Sized>(&mut self, key: &Q) -> Option<&mut V>
     where
         K: Borrow<Q>,

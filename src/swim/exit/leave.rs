@@ -2,7 +2,7 @@
 
 use crate::member::Record;
 use crate::swim::Ctx;
-use crate::swim::io::{Farewell, Outbox, Outcome, Ticket};
+use crate::swim::io::{Farewell, Outbox, Outcome, Route, Ticket};
 use crate::swim::membership::Audience;
 
 /// How many members are told directly that this node leaves.
@@ -49,6 +49,17 @@ impl Leave {
         self.callers.push(ticket);
         self.report(ctx.out);
         ticket
+    }
+
+    /// A member that leaves together with this node may be gone before it has passed our goodbye
+    /// on, so another is told in its place.
+    pub(crate) fn on_member_left(&self, ctx: &mut Ctx<'_>) {
+        if let Some(local) = ctx.members.announcement().filter(|_| ctx.members.has_left())
+            && let Some(peer) =
+                ctx.members.table().pick_unsuspected(&mut ctx.env.rng, Audience::Everyone)
+        {
+            ctx.out.send_claim(Route::to(&peer, &ctx.env.config), local);
+        }
     }
 
     pub(crate) fn on_ping_ended(&mut self, out: &mut Outbox, acked: bool) {

@@ -126,6 +126,13 @@ impl Departed {
         self.failed.latest().map(|(_, member)| member)
     }
 
+    /// How long ago the member of this name departed, if it has.
+    pub(crate) fn age_of(&self, name: &str, now: Time) -> Option<Duration> {
+        let key: u64 = self.hasher.hash(self.get(name)?.record.name_bytes());
+        let forget_at: Time = self.failed.due(&key).or_else(|| self.left.due(&key))?;
+        Some((now + self.keep_for) - forget_at)
+    }
+
     /// Those that failed within the last `span`.
     pub(crate) fn failed_within(&self, now: Time, span: Duration) -> impl Iterator<Item = &Member> {
         let is_recent = move |(forget_at, _): &(Time, _)| *forget_at + span >= now + self.keep_for;

@@ -160,6 +160,9 @@ impl Swim {
                     self.messenger.on_departure(ctx!(self), member.name());
                     self.requests.asker.on_departure(&mut self.out, member.name());
                 }
+                if member.state == MemberState::Left {
+                    self.leave.on_member_left(ctx!(self));
+                }
                 if member.state == MemberState::Alive && self.env.lacks_generation(&member.record) {
                     self.start_ping(member.record.clone(), PingPurpose::Identify);
                 }

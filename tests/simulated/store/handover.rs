@@ -136,6 +136,18 @@ fn a_flush_outlasts_a_restart_of_its_only_peers_proxy() {
 }
 
 #[test]
+fn a_store_does_not_confirm_its_own_flush_after_hearing_from_a_node_of_its_name() {
+    let mut s = Stores::new(1, 1);
+    let (name, addr) = (s.cluster.name(s.nodes[0]).to_owned(), s.cluster.addr(s.nodes[0]));
+    let twin = with(swimlist::Config::lan().name(name).seeds([addr])).delegate(InfoStore::new());
+    let twin = s.cluster.start(twin).unwrap();
+    s.cluster.run_for(secs(5));
+    s.cluster.crash(twin);
+    s.add(0, "key", "value");
+    assert!(s.flush(0).is_err());
+}
+
+#[test]
 fn a_flush_does_not_wait_for_a_peer_that_has_crashed() {
     let mut s = Stores::new(1, 2);
     s.cluster.run_for(secs(5));

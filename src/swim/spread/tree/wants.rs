@@ -11,7 +11,7 @@ use super::search::Search;
 use super::series::{Mark, Series};
 use crate::member::{NodeName, Record};
 use crate::swim::Ctx;
-use crate::swim::io::Env;
+use crate::swim::io::{Env, Moment};
 use crate::time::Time;
 use crate::util::{Backoff, DeadlineMap};
 use crate::wire::{SeriesId, limit};
@@ -93,8 +93,13 @@ impl Want {
         let next: Option<Record> = search.next(ctx, origin.into_iter().chain(&self.informant));
         if next.is_none() {
             self.streams = (search.earliest_end(), Backoff::default());
-            // An origin that we have never listed may be running in another part of the cluster.
-            let is_known: bool = origin.is_some_and(|name| ctx.members.lookup(name).is_some());
+            // An origin that we did not list when it broadcast may be running in another part of the
+            // cluster. A departure from before that is an earlier run's.
+            let (members, age) = (ctx.members, Moment::now(ctx.env) - self.known.made);
+            let is_known: bool = origin.is_some_and(|name| {
+                let departed = members.departed().age_of(name, ctx.env.now());
+                members.table().get(name).is_some() || departed.is_some_and(|ago| ago <= age)
+            });
             if is_known && ctx.env.now() >= search.earliest_end() {
                 log.skip_to(series, search.limit());
             }
