@@ -70,15 +70,18 @@ fn check_deaths(timeline: &Timeline<'_>, found: &mut Breaches) {
             .facts()
             .any(|it| it.1 == life && matches!(it.2, Fact::Left { farewell: Farewell::Heard, .. }))
     };
-    // A node that was not yet a member must learn of a leave from one that saw it, or else from the
+    // A node that was not yet a member must learn of a leave from a peer that saw it, or else from the
     // next run. That one cannot tell it if it is over too, or has heard of the cluster only from it.
     let cannot_learn = |observer: Life, leaver: Life, at: Duration| {
         let (course, leave) = (
             &timeline.lives[leaver],
             Fact::Saw(Change::Left, Some(timeline.history.lives[leaver].generation)),
         );
-        let has_witness =
-            timeline.facts().any(|it| *it.2 == leave && timeline.lives[it.1].exit > at);
+        let is_near =
+            |witness: Life| timeline.lives[observer].met.get(&witness).is_some_and(|met| *met < at);
+        let has_witness = timeline
+            .facts()
+            .any(|it| *it.2 == leave && timeline.lives[it.1].exit > at && is_near(it.1));
         let cannot_tell =
             |next: &Course| next.exit <= at || next.met.get(&observer) == Some(&next.joined);
         course.met.get(&observer).is_none_or(|met| *met >= course.exit)

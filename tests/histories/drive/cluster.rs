@@ -66,6 +66,8 @@ pub(crate) struct Cluster {
     pub(crate) faults: Vec<FaultId>,
     /// Keeps clusters apart that meet on a reused port.
     label: String,
+    /// Whether this round has had a severe fault.
+    was_cut: bool,
     exits: JoinSet<()>,
     brakes: Vec<Arc<Brake>>,
 }
@@ -74,7 +76,16 @@ impl Cluster {
     pub(crate) fn new(journal: Journal, network: Network) -> Cluster {
         let label = network.silent_addr().port().to_string();
         let (nodes, faults, brakes) = (Vec::new(), Vec::new(), Vec::new());
-        Cluster { journal, network, nodes, faults, label, exits: JoinSet::new(), brakes }
+        Cluster {
+            journal,
+            network,
+            nodes,
+            faults,
+            label,
+            was_cut: false,
+            exits: JoinSet::new(),
+            brakes,
+        }
     }
 
     /// Starts a node, at `addr` if one is given.
@@ -115,6 +126,7 @@ impl Cluster {
     pub(crate) fn inject(&mut self, harm: Harm, fault: NetworkFault) {
         if let Network::Memory(network, _) = &self.network {
             let text = format!("{fault:?}").replace("127.0.0.1", "");
+            self.was_cut |= harm == Harm::Severe;
             self.faults.push(network.inject(fault));
             self.journal
                 .record(Fact::Fault(harm, format!("{:?} {text}", self.faults.last().unwrap())));
@@ -181,8 +193,14 @@ impl Cluster {
         {
             sleep(POLL_INTERVAL).await;
         }
-        let founding_wait = self.journal.history().settings.founding_wait;
-        self.observe_until_sound(Fact::Settled, SETTLING_TIME + founding_wait).await
+        let settings = self.journal.history().settings;
+        // Broadcasts may wait behind a gap for as long as they are kept, if nodes were out of touch.
+        let gaps = if std::mem::take(&mut self.was_cut) {
+            settings.broadcast_history
+        } else {
+            Duration::ZERO
+        };
+        self.observe_until_sound(Fact::Settled, SETTLING_TIME + settings.founding_wait + gaps).await
     }
 
     /// Records the first set of views with which the history passes, or else the one at `limit`.
