@@ -83,7 +83,10 @@ async fn a_forwarder_that_is_down_for_two_seconds_kills_nobody() {
                 []
             );
         };
-        for _ in 0..2 {
+        // Whether a probe falls into an outage is chance, so they go on until one has.
+        let has_had_effect = || nodes.iter().any(|node| node.stats().failed_probes() > 0);
+        for outage in (0..).take_while(|outage| *outage < 2 || !has_had_effect()) {
+            assert!(outage < 30, "the fault has no effect");
             until("a whole cluster", || is_whole(&nodes)).await;
             wait_for_links(&nodes[usize::from(!extended)..], others.min(4)).await;
             forwarder.stop().await;
@@ -91,10 +94,6 @@ async fn a_forwarder_that_is_down_for_two_seconds_kills_nobody() {
             forwarder.start(behind);
         }
         throughout(Duration::from_secs(5), no_deaths).await;
-        assert!(
-            nodes.iter().any(|node| node.stats().failed_probes() > 0),
-            "the fault had an effect"
-        );
     })
     .await;
 }
