@@ -106,14 +106,11 @@ impl MemoryNetwork {
     ///
     /// # Errors
     ///
-    /// [`Error::Bind`] while another transport has the address, and for a wildcard or port 0.
+    /// [`Error::Bind`] while another transport has the address, and for port 0.
     pub fn bind(&self, addr: impl Into<SocketAddr>) -> Result<MemoryTransport, Error> {
         let (addr, mut switch): (SocketAddr, _) = (canonical(addr.into()), self.switch.lock());
-        if addr.port() == 0 || addr.ip().is_unspecified() {
-            let reason = io::Error::new(
-                ErrorKind::InvalidInput,
-                "give an IP and a port, or use `transport`",
-            );
+        if addr.port() == 0 {
+            let reason = io::Error::new(ErrorKind::InvalidInput, "give a port, or use `transport`");
             return Err(Error::Bind { addr, reason });
         }
         if switch.ports.contains_key(&addr) {
