@@ -11,8 +11,8 @@ use crate::node::Node;
 use crate::stats::Counter;
 use crate::wire::{Frame, Framer, Scratch, Side, WireError, limit};
 
-/// Up to this size a frame is decoded on the task itself. Even as LZW it stays under 300 KiB.
-const INLINE_DECODE: usize = 1024;
+/// A frame is decoded on the task itself if its ordinary expansion is at most this size.
+const INLINE_DECODE: usize = 288 << 10;
 
 /// Up to this size a frame is encoded on the task itself.
 const INLINE_ENCODE: usize = 32 << 10;
@@ -105,8 +105,8 @@ impl FrameIo {
                 node.envelope.open_frame_within(bytes, writer, max_len, scratch)
             }
         };
-        let (inline, ordinary) = (bytes.len() <= INLINE_DECODE, ORDINARY_EXPANSION * bytes.len());
-        let first_limit = if inline { limit::FRAME_LEN } else { ordinary.min(limit::FRAME_LEN) };
+        let first_limit = (ORDINARY_EXPANSION * bytes.len()).clamp(INLINE_DECODE, limit::FRAME_LEN);
+        let inline = first_limit == INLINE_DECODE;
         match self.code(inline, &self.decoding, within(first_limit)).await? {
             Err(WireError::OverLimit { .. }) if first_limit < limit::FRAME_LEN => {
                 self.code(false, &self.expanding, within(limit::FRAME_LEN)).await

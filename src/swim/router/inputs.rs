@@ -330,8 +330,8 @@ impl Swim {
                 Some(StreamMessage::Supply(self.spread.tree.on_bequest(ctx!(self), &bequest)))
             }
             StreamMessage::Request(head, payload) => {
-                let from = (from, peer.name().unwrap_or_default());
-                self.requests.on_stream_request(ctx!(self), from, head, payload)
+                self.requests.on_stream_request(ctx!(self), (ticket, peer), head, payload);
+                return ticket;
             }
             StreamMessage::Ack { .. }
             | StreamMessage::Response(..)

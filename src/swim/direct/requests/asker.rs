@@ -80,6 +80,8 @@ struct OpenRequest {
     backoff: Backoff,
     silent_datagrams: u32,
     has_large_answer: bool,
+    /// Whether no stream has been dialled since the member said that the answer is large.
+    awaits_fetch: bool,
     dial: Option<Ticket>,
     /// The latest error that held the request up, which is reported if it times out.
     stall_cause: Option<Cause>,
@@ -149,6 +151,7 @@ impl Asker {
             backoff: Backoff::default(),
             silent_datagrams: 0,
             has_large_answer: false,
+            awaits_fetch: false,
             dial: None,
             stall_cause: None,
         };
@@ -242,15 +245,13 @@ impl Asker {
             RequestStatus::Working | RequestStatus::Ready => {
                 let recipient = self.recipients.get_mut(&to).expect("it has an open request");
                 recipient.in_flight.remove(&ticket);
-                let was_delivering: bool = request.payload.take().is_some();
-                request.stall_cause = None;
+                (request.payload, request.stall_cause) = (None, None);
                 if status == RequestStatus::Ready && !request.has_large_answer {
-                    request.has_large_answer = true;
+                    (request.has_large_answer, request.awaits_fetch) = (true, true);
+                }
+                // An open stream may still bring the answer. If it brings `Working`, we return here.
+                if request.awaits_fetch && request.dial.is_none() {
                     recipient.undialled.insert(ticket);
-                    // The stream that took the request there is done, and must not delay the next.
-                    if was_delivering {
-                        self.hang_up(ctx.out, ticket);
-                    }
                 }
                 None
             }
@@ -350,7 +351,8 @@ impl Asker {
             StreamMessage::Request(self.head(ctx.env, ticket, request), request.payload());
         let dial = ctx.dial(DialOwner::Asker(ticket), DialClass::Request, &member, message);
         self.recipients.get_mut(member.name()).expect("it has an open request").streams += 1;
-        self.requests.get_mut(&ticket).expect("it was just seen").dial = Some(dial);
+        let request = self.requests.get_mut(&ticket).expect("it was just seen");
+        (request.dial, request.awaits_fetch) = (Some(dial), false);
     }
 
     /// Lets the member drop its copy of the answer. If this is lost, a later floor does the same.

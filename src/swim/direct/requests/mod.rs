@@ -13,8 +13,6 @@ mod responder;
 #[cfg(test)]
 mod tests;
 
-use std::net::SocketAddr;
-
 use bytes::Bytes;
 
 pub(crate) use responder::RequestLoad;
@@ -23,9 +21,9 @@ use self::asker::Asker;
 use self::responder::{ReplyPath, Responder};
 use crate::delegate::Peer;
 use crate::swim::Ctx;
-use crate::swim::io::{Contact, ReplyToken, Route};
+use crate::swim::io::{Contact, ReplyToken, Route, Ticket};
 use crate::time::Time;
-use crate::wire::{RequestHead, ResponseHead, StreamMessage};
+use crate::wire::{RequestHead, ResponseHead};
 
 /// Where datagrams travel on connections there is no MTU, and a new stream costs a handshake. So a
 /// payload of up to this size goes in a datagram too.
@@ -97,24 +95,20 @@ impl Requests {
             (Peer { addr: contact.addr, name: Some(sender.into()) }, contact.reply_route(sender));
         let (asker, payload) =
             ((from, ReplyPath::Datagram(route)), Bytes::copy_from_slice(payload));
-        if let Some((head, payload)) = self.responder.on_request(ctx, asker, head, payload) {
-            responder::send(ctx, route, (head, &payload), None);
-        }
+        self.responder.on_request(ctx, asker, head, payload);
     }
 
-    /// Returns what to write on the stream.
+    /// Answers on the stream, at once or shortly.
     pub(crate) fn on_stream_request(
         &mut self,
         ctx: &mut Ctx<'_>,
-        (addr, sender): (SocketAddr, &str),
+        (stream, from): (Ticket, Peer),
         head: RequestHead,
         payload: Bytes,
-    ) -> Option<StreamMessage> {
-        let route =
-            ctx.members.table().get(sender).map(|entry| Route::to(&entry.record, &ctx.env.config));
-        let asker = (Peer { addr, name: Some(sender.into()) }, ReplyPath::Stream(route));
-        let (head, payload) = self.responder.on_request(ctx, asker, head, payload)?;
-        Some(StreamMessage::Response(head, payload))
+    ) {
+        let sender = from.name().and_then(|name| ctx.members.table().get(name));
+        let route = sender.map(|entry| Route::to(&entry.record, &ctx.env.config));
+        self.responder.on_request(ctx, (from, ReplyPath::Stream(stream, route)), head, payload);
     }
 
     pub(crate) fn on_datagram_response(

@@ -9,10 +9,12 @@ use super::fits_datagram;
 use crate::config::MAX_REQUEST_TIMEOUT;
 use crate::delegate::{Channel, Peer};
 use crate::swim::Ctx;
-use crate::swim::io::{Env, Notice, ReplyToken, Route};
+use crate::swim::io::{Env, Notice, ReplyToken, Route, Ticket};
 use crate::time::Time;
 use crate::util::DeadlineMap;
-use crate::wire::{Message, RequestHead, RequestId, RequestStatus, RequestStep, ResponseHead};
+use crate::wire::{
+    Message, RequestHead, RequestId, RequestStatus, RequestStep, ResponseHead, StreamMessage,
+};
 
 /// How many requests one delegate may hold without a reply, and how many bytes of them.
 const MAX_UNANSWERED: usize = 2048;
@@ -29,7 +31,17 @@ const ASKER_MEMORY: Duration = Duration::from_secs(120);
 /// timeout. After the last wait the reply is not resent, and no longer delays this node's exit.
 const REPEAT_AFTER: [f64; 4] = [0.125, 0.125, 0.25, 0.5];
 
+/// The stream that has brought a request is held open for this long, so that a prompt reply needs no
+/// second connection.
+const STREAM_HOLD: Duration = Duration::from_millis(10);
+
+/// No stream is held for a delegate with more unanswered requests than this. Its replies are not
+/// prompt, and the asker needs its streams for further requests.
+const MAX_UNANSWERED_TO_HOLD: usize = 8;
+
 const MAX_REASON_LEN: usize = 512;
+
+type Response = (ResponseHead, Bytes);
 
 /// How a request arrived, which decides how the reply can be sent without being polled for.
 #[derive(Clone, Copy, Debug)]
@@ -37,7 +49,7 @@ pub(super) enum ReplyPath {
     Local,
     Datagram(Route),
     /// With the route to the asker, if it is a known member.
-    Stream(Option<Route>),
+    Stream(Ticket, Option<Route>),
 }
 
 impl ReplyPath {
@@ -45,7 +57,7 @@ impl ReplyPath {
         match self {
             ReplyPath::Local => None,
             ReplyPath::Datagram(route) => Some(route),
-            ReplyPath::Stream(route) => route,
+            ReplyPath::Stream(_, route) => route,
         }
     }
 }
@@ -67,6 +79,8 @@ pub(crate) struct Responder {
     loads: BTreeMap<Channel, RequestLoad>,
     /// The replies that await a receipt, each with its channel and how often it has been resent.
     unreceipted: DeadlineMap<RequestId, (Channel, usize)>,
+    /// The streams that wait for a reply, each due at the end of its [`STREAM_HOLD`].
+    held: DeadlineMap<RequestId, Ticket>,
     closed: BTreeSet<Channel>,
     kept_bytes: usize,
 }
@@ -99,22 +113,27 @@ impl Progress {
 }
 
 /// Sends a response in a datagram. If it does not fit, sends `Ready`, so that the asker dials.
-pub(super) fn send(
-    ctx: &mut Ctx<'_>,
-    route: Route,
-    (head, payload): (ResponseHead, &[u8]),
-    ahead: Option<usize>,
-) {
+fn send(ctx: &mut Ctx<'_>, route: Route, (head, payload): &Response, ahead: Option<usize>) {
     let message = match fits_datagram(ctx, payload, ahead) {
-        true => Message::Response(head, payload),
-        false => Message::Response(ResponseHead { status: RequestStatus::Ready, ..head }, &[]),
+        true => Message::Response(*head, payload),
+        false => Message::Response(ResponseHead { status: RequestStatus::Ready, ..*head }, &[]),
     };
     ctx.out.send_unbounded(route, &message);
 }
 
+/// Writes the response on a stream, if there is one, and closes the stream.
+fn write(ctx: &mut Ctx<'_>, stream: Ticket, response: Option<Response>) {
+    let message = response.map(|(head, payload)| StreamMessage::Response(head, payload));
+    ctx.out.respond(stream, message.map(|it| ctx.members.frame(ctx.env, "", it)));
+}
+
+fn without_payload(id: RequestId, status: RequestStatus) -> Option<Response> {
+    Some((ResponseHead { id, status }, Bytes::new()))
+}
+
 impl Responder {
     pub(super) fn next_due(&self) -> Time {
-        self.unreceipted.next_due()
+        self.unreceipted.next_due().min(self.held.next_due())
     }
 
     pub(crate) fn load(&self, channel: Channel) -> RequestLoad {
@@ -126,16 +145,34 @@ impl Responder {
         self.closed.insert(channel);
     }
 
-    /// Returns the response to send, if any.
+    /// Responds along `path`, or returns the response if the asker is this node.
     pub(super) fn on_request(
         &mut self,
         ctx: &mut Ctx<'_>,
         (from, path): (Peer, ReplyPath),
         head: RequestHead,
         payload: Bytes,
-    ) -> Option<(ResponseHead, Bytes)> {
+    ) -> Option<Response> {
+        let response: Option<Response> = self.take_request(ctx, (from, path), head, payload);
+        match path {
+            ReplyPath::Local => return response,
+            ReplyPath::Datagram(route) => response.iter().for_each(|it| send(ctx, route, it, None)),
+            ReplyPath::Stream(stream, _) if self.held.get(&head.id) == Some(&stream) => {}
+            ReplyPath::Stream(stream, _) => write(ctx, stream, response),
+        }
+        None
+    }
+
+    /// Returns the response that is due at once, if any.
+    fn take_request(
+        &mut self,
+        ctx: &mut Ctx<'_>,
+        (from, path): (Peer, ReplyPath),
+        head: RequestHead,
+        payload: Bytes,
+    ) -> Option<Response> {
         let id: RequestId = head.id;
-        let respond = |status: RequestStatus| Some((ResponseHead { id, status }, Bytes::new()));
+        let respond = |status: RequestStatus| without_payload(id, status);
         self.raise_floor(id.life, head.floor());
         if self.askers.get(&id.life).is_some_and(|asker| id.serial < asker.floor) {
             return None;
@@ -160,8 +197,16 @@ impl Responder {
         self.accept(ctx.env, path, &head, payload.len());
         let token = ReplyToken { id, channel: head.channel, len: payload.len() };
         ctx.out.notify(head.channel, Notice::Request { from, token, payload });
-        // Most replies come at once, so a `Working` datagram would be wasted.
-        if let ReplyPath::Datagram(_) = path { None } else { respond(RequestStatus::Working) }
+        // Most replies come at once, so a `Working` would be wasted.
+        let is_prompt: bool = self.load(head.channel).unanswered <= MAX_UNANSWERED_TO_HOLD;
+        match path {
+            ReplyPath::Datagram(_) => None,
+            ReplyPath::Stream(stream, _) if is_prompt => {
+                self.held.insert(id, ctx.env.now() + STREAM_HOLD, stream);
+                None
+            }
+            ReplyPath::Stream(..) | ReplyPath::Local => respond(RequestStatus::Working),
+        }
     }
 
     /// The status with which to reject a request that has no record, or `None` to accept it.
@@ -209,7 +254,7 @@ impl Responder {
         ctx: &mut Ctx<'_>,
         ReplyToken { id, channel, len }: ReplyToken,
         reply: Result<Bytes, String>,
-    ) -> Option<(ResponseHead, Bytes)> {
+    ) -> Option<Response> {
         let load = self.loads.entry(channel).or_default();
         load.unanswered -= 1;
         load.unanswered_bytes -= len;
@@ -231,8 +276,11 @@ impl Responder {
         None
     }
 
-    /// Repeats the replies whose receipts are overdue.
+    /// Releases the streams whose replies are not prompt, and repeats replies that lack a receipt.
     pub(super) fn poll(&mut self, ctx: &mut Ctx<'_>) {
+        while let Some((id, stream)) = self.held.pop_due(ctx.env.now()) {
+            write(ctx, stream, without_payload(id, RequestStatus::Working));
+        }
         while let Some((&id, &(channel, repeats))) = self.unreceipted.first_due(ctx.env.now()) {
             self.stop_repeating(id);
             if repeats + 1 < REPEAT_AFTER.len() {
@@ -252,9 +300,12 @@ impl Responder {
         else {
             return;
         };
-        if let Some(route) = path.route() {
-            let ahead: Option<usize> = (repeats == 0).then_some(self.unreceipted.len());
-            send(ctx, route, (ResponseHead { id, status: *status }, payload), ahead);
+        let (route, response) =
+            (path.route(), (ResponseHead { id, status: *status }, payload.clone()));
+        if let Some(stream) = self.held.remove(&id) {
+            write(ctx, stream, Some(response));
+        } else if let Some(route) = route {
+            send(ctx, route, &response, (repeats == 0).then_some(self.unreceipted.len()));
         }
         let due: Time = ctx.env.now() + ctx.env.config.probe_timeout.mul_f64(REPEAT_AFTER[repeats]);
         self.unreceipted.insert(id, due, (channel, repeats));

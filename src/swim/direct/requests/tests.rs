@@ -5,8 +5,8 @@ use crate::config::Config;
 use crate::delegate::Channel;
 use crate::error::{Cause, Error};
 use crate::swim::fixture::{Fixture, addr, contact, notice};
-use crate::swim::io::{Notice, Ticket};
-use crate::wire::{Message, RequestId, RequestStatus};
+use crate::swim::io::{Notice, Output};
+use crate::wire::{Frame, Message, RequestId, RequestStatus, StreamMessage};
 
 /// One end of a request. Each end knows the other as `m1`.
 struct End {
@@ -123,7 +123,51 @@ fn a_large_answer_is_fetched_at_once_even_if_its_notice_overtakes_the_first_stre
 
     let ready = ResponseHead { id, status: RequestStatus::Ready };
     asker.requests.on_datagram_response(&mut asker.f.ctx(), ready, &[]);
-    assert_eq!((asker.f.out.dials.owner_of(first), asker.f.dials_and_results().0.len()), (None, 1));
+    assert!(asker.f.dials_and_results().0.is_empty(), "the first stream may bring the answer");
+
+    let working = ResponseHead { id, status: RequestStatus::Working };
+    let frame =
+        asker.f.members.frame(&asker.f.env, "", StreamMessage::Response(working, Bytes::new()));
+    let reply = asker.f.out.dials.end(first, Ok(Some(frame)), None).unwrap();
+    asker.requests.asker.on_reply(&mut asker.f.ctx(), Ticket(id.serial), reply);
+    assert_eq!(asker.f.dials_and_results().0.len(), 1);
+}
+
+/// A member that has just been given a request on a stream.
+fn member_with_stream() -> End {
+    let (mut asker, mut member) = (End::new(), End::new());
+    asker.ask("hello");
+    let Message::Request(head, _) = asker.f.sent()[0].1[0] else { panic!("no request") };
+    let from = (Ticket(77), Peer { addr: addr(1), name: Some("m1".into()) });
+    member.requests.on_stream_request(&mut member.f.ctx(), from, head, vec![0; 2000].into());
+    member
+}
+
+/// The status and the length of each response that was written on a stream.
+fn written(end: &mut End) -> Vec<(RequestStatus, usize)> {
+    let response = |output| match output {
+        Output::Respond {
+            frame: Some(Frame { message: StreamMessage::Response(head, bytes), .. }),
+            ..
+        } => Some((head.status, bytes.len())),
+        _ => None,
+    };
+    end.f.out.take_outputs().into_iter().filter_map(response).collect()
+}
+
+#[test]
+fn a_prompt_reply_takes_the_stream_that_brought_the_request() {
+    let mut member = member_with_stream();
+    assert_eq!(member.echo(), 1);
+    assert_eq!(written(&mut member), [(RequestStatus::Answered, 2000)]);
+    assert!(member.f.sent().is_empty());
+}
+
+#[test]
+fn a_stream_is_released_if_the_reply_is_not_prompt() {
+    let mut member = member_with_stream();
+    assert_eq!(written(&mut member), []);
+    assert_eq!((member.wait(), written(&mut member)), (10, vec![(RequestStatus::Working, 0)]));
 }
 
 #[test]
