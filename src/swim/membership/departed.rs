@@ -117,7 +117,7 @@ impl Departed {
     pub(crate) fn departures(&self, now: Time) -> impl Iterator<Item = Departure> {
         self.failed.iter().chain(self.left.iter()).map(move |(forget_at, member)| Departure {
             member: member.clone(),
-            age: (now + self.keep_for) - forget_at,
+            age: self.age(forget_at, now),
         })
     }
 
@@ -130,12 +130,16 @@ impl Departed {
     pub(crate) fn age_of(&self, name: &str, now: Time) -> Option<Duration> {
         let key: u64 = self.hasher.hash(self.get(name)?.record.name_bytes());
         let forget_at: Time = self.failed.due(&key).or_else(|| self.left.due(&key))?;
-        Some((now + self.keep_for) - forget_at)
+        Some(self.age(forget_at, now))
+    }
+
+    fn age(&self, forget_at: Time, now: Time) -> Duration {
+        (now + self.keep_for) - forget_at
     }
 
     /// Those that failed within the last `span`.
     pub(crate) fn failed_within(&self, now: Time, span: Duration) -> impl Iterator<Item = &Member> {
-        let is_recent = move |(forget_at, _): &(Time, _)| *forget_at + span >= now + self.keep_for;
+        let is_recent = move |(forget_at, _): &(Time, _)| self.age(*forget_at, now) <= span;
         self.failed.latest().take_while(is_recent).map(|(_, member)| member)
     }
 

@@ -15,6 +15,9 @@ use crate::wire::Accusation;
 
 const MAX_REPORTED_CONFLICTS: usize = 1024;
 
+/// For a node that has just answered our own ping.
+const ANSWERED: ClaimPolicy = ClaimPolicy { trust: Trust::Answered, ..ClaimPolicy::FRESH };
+
 impl Membership {
     /// Accuses a member on this node's own evidence. `seen` is its entry from when the evidence was
     /// gathered, so nothing changes if it has refuted or moved since.
@@ -93,7 +96,6 @@ impl Membership {
     ) -> Applied {
         use Verification::*;
 
-        let answered = ClaimPolicy { trust: Trust::Answered, ..ClaimPolicy::FRESH };
         match (verification, evidence) {
             (Unknown { member, policy }, Evidence::Acked(_)) => {
                 self.apply_alive(env, out, member, ClaimPolicy { trust: Trust::Answered, ..policy })
@@ -110,7 +112,7 @@ impl Membership {
                 Applied::Nothing
             }
             (NameClaimant(claimant), Evidence::Acked(former_addrs)) => {
-                self.on_claimant_answered(env, out, (claimant, answered), &former_addrs)
+                self.on_claimant_answered(env, out, claimant, &former_addrs)
             }
             (NameClaimant(_), _) => Applied::Nothing,
             (NameHolder(other), Evidence::Acked(_)) => {
@@ -121,9 +123,9 @@ impl Membership {
             (NameHolder(_), Evidence::Paused) => Applied::Nothing,
             // The holder is silent and another node answers to its name, so the name has moved.
             (NameHolder(claimant), _) if self.table.get_if_same_node(target).is_some() => {
-                self.replace_holder(env, out, claimant, answered)
+                self.replace_holder(env, out, claimant, ANSWERED)
             }
-            (NameHolder(claimant), _) => self.apply_alive(env, out, claimant, answered),
+            (NameHolder(claimant), _) => self.apply_alive(env, out, claimant, ANSWERED),
             (OwnNameClaimant(other), evidence) => {
                 let is_itself = self.former_addrs().contains(&other.addr());
                 let evidence = if is_itself { Evidence::Silent } else { evidence };
@@ -142,12 +144,12 @@ impl Membership {
         &mut self,
         env: &Env,
         out: &mut Outbox,
-        (claimant, policy): (Member, ClaimPolicy),
+        claimant: Member,
         former_addrs: &[SocketAddr],
     ) -> Applied {
         let holder = self.table.get(claimant.name());
         let Some(holder) = holder.filter(|holder| holder.record.addr() != claimant.addr()) else {
-            return self.apply_alive(env, out, claimant, policy);
+            return self.apply_alive(env, out, claimant, ANSWERED);
         };
         // A node that has moved may still answer at its old addresses too.
         if former_addrs.contains(&claimant.addr()) {

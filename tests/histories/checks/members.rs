@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use swimlist::{Farewell, MemberState};
 
-use super::timeline::{Course, Timeline};
+use super::timeline::Timeline;
 use super::{Breaches, Promise};
 use crate::history::*;
 
@@ -71,7 +71,7 @@ fn check_deaths(timeline: &Timeline<'_>, found: &mut Breaches) {
             .any(|it| it.1 == life && matches!(it.2, Fact::Left { farewell: Farewell::Heard, .. }))
     };
     // A node that was not yet a member must learn of a leave from a peer that saw it, or else from the
-    // next run. That one cannot tell it if it is over too, or has heard of the cluster only from it.
+    // next run. That one cannot tell it if it is over too, or if its seed did not see the leave.
     let cannot_learn = |observer: Life, leaver: Life, at: Duration| {
         let (course, leave) = (
             &timeline.lives[leaver],
@@ -82,13 +82,15 @@ fn check_deaths(timeline: &Timeline<'_>, found: &mut Breaches) {
         let has_witness = timeline
             .facts()
             .any(|it| *it.2 == leave && timeline.lives[it.1].exit > at && is_near(it.1));
-        let cannot_tell =
-            |next: &Course| next.exit <= at || next.met.get(&observer) == Some(&next.joined);
+        let cannot_tell = |next: Life| {
+            let join = Fact::Saw(Change::Joined, Some(timeline.history.lives[next].generation));
+            let seed = timeline.facts().find(|it| it.1 != next && *it.2 == join).map(|it| it.1);
+            timeline.lives[next].exit <= at
+                || !timeline.facts().any(|it| Some(it.1) == seed && *it.2 == leave)
+        };
         course.met.get(&observer).is_none_or(|met| *met >= course.exit)
             && (!has_witness
-                || timeline
-                    .namesakes(leaver)
-                    .any(|next| next > leaver && cannot_tell(&timeline.lives[next])))
+                || timeline.namesakes(leaver).any(|next| next > leaver && cannot_tell(next)))
     };
     for (at, life, fact) in timeline.facts() {
         let Fact::Saw(change @ (Change::Failed | Change::Left), generation) = fact else {
