@@ -339,3 +339,26 @@ fn a_gap_that_has_expired_does_not_hold_up_a_returning_origin() {
         assert_eq!(heard.numbers.len() as u64 + heard.missed, 151);
     }
 }
+
+#[test]
+fn giving_up_an_old_gap_spares_what_is_still_kept() {
+    for outage in (60..200).step_by(10) {
+        let mut party = Party::new(1, 2);
+        let [origin, listener] = party.nodes[..] else { unreachable!() };
+        // News of each broadcast passes, and the broadcast itself does not.
+        party.cluster.set_mtu(600);
+        let count: u32 = outage / 10;
+        for number in 0..count {
+            party
+                .cluster
+                .broadcast(origin, [&number.to_be_bytes()[..], &[0; 1000]].concat())
+                .unwrap();
+            party.cluster.run_for(secs(10));
+        }
+        party.cluster.heal();
+        party.cluster.run_for(secs(40));
+        let heard = party.heard(listener, origin);
+        assert!(heard.numbers.ends_with(&[count - 2, count - 1]), "after {outage} s: {heard:?}");
+        assert_eq!(heard.numbers.len() as u64 + heard.missed, u64::from(count));
+    }
+}

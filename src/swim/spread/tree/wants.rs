@@ -53,8 +53,10 @@ struct Want {
     /// The latest peer to say that it is ahead of us, and whether it has been asked since.
     informant: Option<NodeName>,
     has_asked_informant: bool,
-    /// Our end in the series, and when it last moved. The next three fields start afresh then.
+    /// Our end in the series, and when it last moved. The next four fields start afresh then.
     progress: (u32, Time),
+    /// What was `known` at that time.
+    known_since_progress: Mark,
     attempts: u32,
     denials: BTreeSet<NodeName>,
     search: Option<Search>,
@@ -66,7 +68,7 @@ struct Want {
 impl Want {
     fn note_end(&mut self, end: u32, now: Time) {
         if end != self.progress.0 {
-            self.progress = (end, now);
+            (self.progress, self.known_since_progress) = ((end, now), self.known);
             (self.attempts, self.denials, self.search) = Default::default();
         }
     }
@@ -181,6 +183,7 @@ impl Wants {
                 informant,
                 has_asked_informant: false,
                 progress,
+                known_since_progress: known,
                 attempts: 0,
                 denials: BTreeSet::new(),
                 search: None,
@@ -205,7 +208,15 @@ impl Wants {
                 continue;
             }
             if now - want.progress.1 > ctx.env.config.broadcast_retention() {
-                log.skip_to(series, want.known);
+                log.skip_to(series, want.known_since_progress);
+                // Peers may still keep what we have heard of since, so that has until it is as old.
+                if want.known_since_progress.serial < want.known.serial {
+                    let age: Duration = Moment::now(ctx.env) - want.known.made;
+                    let made: Time = Time::ZERO + (now - Time::ZERO).saturating_sub(age);
+                    want.note_end(log.end_of(series), made);
+                    (want.progress.1, want.known_since_progress) = (made, want.known);
+                    self.0.insert(series, now, want);
+                }
                 continue;
             }
             let mut due = now + grace;
