@@ -57,6 +57,10 @@ impl Check {
 pub struct PeerReport {
     pub(crate) name: String,
     pub(crate) addr: Option<SocketAddr>,
+    /// Whether the address led back to this node, which is alone.
+    pub(crate) is_itself: bool,
+    /// Whether its member list has this node, if we have seen that list.
+    pub(crate) lists_us: Option<bool>,
     /// The checks that were made, and whether each passed.
     results: Vec<(Check, bool)>,
     /// The first failed check, and its likely cause.
@@ -65,7 +69,14 @@ pub struct PeerReport {
 
 impl PeerReport {
     pub(crate) fn new(name: String, addr: Option<SocketAddr>) -> PeerReport {
-        PeerReport { name, addr, results: Vec::new(), fault: None }
+        PeerReport {
+            name,
+            addr,
+            is_itself: false,
+            lists_us: None,
+            results: Vec::new(),
+            fault: None,
+        }
     }
 
     pub(crate) fn pass(&mut self, check: Check) {
@@ -99,6 +110,14 @@ impl PeerReport {
     /// Whether the first fault is that only large packets are lost.
     pub(crate) fn blames_mtu(&self) -> bool {
         matches!(self.fault, Some((Check::LargeTcp | Check::LargeUdp, _)))
+    }
+
+    /// Why a node at this address keeps this one out, if one does and may be of its cluster.
+    pub(crate) fn refusal(&self) -> Option<&str> {
+        let is_there: bool =
+            [Check::Tcp, Check::Udp].iter().any(|it| self.passed(*it) == Some(true));
+        let is_foreign: bool = matches!(self.fault, Some((Check::Cluster, _)));
+        self.fault().filter(|_| is_there && !is_foreign)
     }
 
     /// The member's name, or the seed as it was given.
@@ -135,9 +154,10 @@ pub struct Diagnosis {
 }
 
 impl Diagnosis {
+    /// `own_fault` explains more than any peer's fault does, and `join_fault` less.
     pub(crate) fn new(
         mut peers: Vec<PeerReport>,
-        own_fault: Option<String>,
+        (own_fault, join_fault): (Option<String>, Option<String>),
         is_alone: bool,
     ) -> Diagnosis {
         peers.sort_by(|a, b| (&a.name, a.addr).cmp(&(&b.name, b.addr)));
@@ -149,12 +169,12 @@ impl Diagnosis {
         let telling = telling.max_by_key(|(_, check)| (*check > Check::Tcp, alike(*check), *check));
         let peers_fault =
             telling.and_then(|(peer, _)| Some(format!("{}: {}", peer.name, peer.fault()?)));
-        let not_let_in = (is_alone && !peers.is_empty()).then(|| {
+        let not_let_in = (is_alone && peers.iter().any(|peer| !peer.is_itself)).then(|| {
             "every check passes, but no seed has let this node in yet; \
              if that lasts, its `failed_seeds` warning has the reason"
                 .to_owned()
         });
-        let likely_cause = own_fault.or(peers_fault).or(not_let_in);
+        let likely_cause = own_fault.or(peers_fault).or(join_fault).or(not_let_in);
         Diagnosis { peers, likely_cause }
     }
 

@@ -181,7 +181,7 @@ pub enum Cause {
     /// The protocol or delegate versions have nothing in common.
     #[error("incompatible versions: {0}")]
     Version(String),
-    /// A delegate or the allow-list turned the exchange down, here or at the peer.
+    /// A delegate, the allow-list or the transport turned the exchange down, here or at the peer.
     #[error("rejected: {0}")]
     Rejected(String),
     /// The peer is at its limit of open streams.
@@ -216,6 +216,19 @@ pub enum Cause {
     /// The peer's delegate has the request, and did not reply within the given time.
     #[error("its delegate did not reply within {0:?}")]
     NoReply(Duration),
+    /// The peer refuses this node's TLS certificate.
+    #[error("{0}")]
+    Certificate(String),
+}
+
+impl Cause {
+    /// Whether a running node is certainly there, and the two did not get on. [`Cause::Closed`] is
+    /// not certain, since a balancer without backends closes connections too.
+    pub(crate) fn is_refusal(&self) -> bool {
+        use Cause::*;
+
+        matches!(self, Key(_) | Version(_) | Rejected(_) | Malformed(_) | Certificate(_) | Busy)
+    }
 }
 
 /// What went wrong with one address of one seed.

@@ -7,8 +7,8 @@ use std::net::SocketAddr;
 /// [`Memberlist::exclusion`](crate::Memberlist::exclusion). It displays as the likely cause and
 /// what to do about it.
 ///
-/// Such a node stops announcing itself, so that it does not flap in the others' view. It goes on
-/// checking, and comes back by itself when the cause has gone.
+/// Such a node goes on checking, and comes back by itself when the cause has gone. One that is
+/// unreachable or has lost its name stops announcing itself, so that it does not flap.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Exclusion {
@@ -23,6 +23,15 @@ pub enum Exclusion {
     NameTaken {
         /// That member's address.
         holder: SocketAddr,
+    },
+    /// It lists the members, but they do not list it.
+    #[non_exhaustive]
+    Unlisted,
+    /// It hears from no member, since they refuse its TLS certificate.
+    #[non_exhaustive]
+    CertificateRefused {
+        /// The address of one that does.
+        by: SocketAddr,
     },
 }
 
@@ -40,6 +49,15 @@ impl fmt::Display for Exclusion {
                 f,
                 "this node lost its name to the member at {holder}, which had it first; \
                  rename or stop one of them"
+            ),
+            Exclusion::Unlisted => f.write_str(
+                "the members do not list this node; a delegate of theirs refuses it, as in Nomad's \
+                 and Consul's pools, their tables are full, or they have its name at another address",
+            ),
+            Exclusion::CertificateRefused { by } => write!(
+                f,
+                "this node is cut off, since members such as {by} refuse its certificate; renew \
+                 it, or add its authority to their tls_ca"
             ),
         }
     }

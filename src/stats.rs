@@ -8,25 +8,32 @@ macro_rules! snapshot {
         $(#[$attribute:meta])+ struct $name:ident;
         counters { $($(#[doc = $counter_doc:literal])+ $counter:ident,)+ }
         gauges { $($(#[doc = $gauge_doc:literal])+ $gauge:ident,)+ }
+        optional_gauges { $($(#[doc = $optional_doc:literal])+ $optional:ident,)* }
     ) => {
         $(#[$attribute])+
         pub struct $name {
             $(pub(crate) $counter: u64,)+
             $(pub(crate) $gauge: usize,)+
+            $(pub(crate) $optional: Option<usize>,)*
         }
 
         impl $name {
             $($(#[doc = $counter_doc])+ pub fn $counter(&self) -> u64 { self.$counter })+
             $($(#[doc = $gauge_doc])+ pub fn $gauge(&self) -> usize { self.$gauge })+
+            $($(#[doc = $optional_doc])+ pub fn $optional(&self) -> Option<usize> { self.$optional })*
 
             /// Every counter, under the name of its method.
             pub fn counters(&self) -> impl Iterator<Item = (&'static str, u64)> + use<> {
                 [$((stringify!($counter), self.$counter)),+].into_iter()
             }
 
-            /// Every gauge, under the name of its method.
+            /// Every gauge that has a value, under the name of its method.
             pub fn gauges(&self) -> impl Iterator<Item = (&'static str, usize)> + use<> {
-                [$((stringify!($gauge), self.$gauge)),+].into_iter()
+                let all = [
+                    $((stringify!($gauge), Some(self.$gauge)),)+
+                    $((stringify!($optional), self.$optional),)*
+                ];
+                all.into_iter().filter_map(|(name, value)| Some((name, value?)))
             }
         }
     };
@@ -37,6 +44,7 @@ macro_rules! stats {
     (
         counters { $($(#[doc = $counter_doc:literal])+ $variant:ident => $counter:ident,)+ }
         gauges { $($(#[doc = $gauge_doc:literal])+ $gauge:ident,)+ }
+        optional_gauges { $($(#[doc = $optional_doc:literal])+ $optional:ident,)* }
     ) => {
         /// Names one of the counters.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,6 +66,7 @@ macro_rules! stats {
         #[derive(Clone, Debug, Default)]
         pub(crate) struct Gauges {
             $(pub(crate) $gauge: usize,)+
+            $(pub(crate) $optional: Option<usize>,)*
         }
 
         snapshot! {
@@ -66,11 +75,16 @@ macro_rules! stats {
             struct Stats;
             counters { $($(#[doc = $counter_doc])+ $counter,)+ }
             gauges { $($(#[doc = $gauge_doc])+ $gauge,)+ }
+            optional_gauges { $($(#[doc = $optional_doc])+ $optional,)* }
         }
 
         impl Stats {
             pub(crate) fn new(counters: &Counters, gauges: Gauges) -> Stats {
-                Stats { $($counter: counters.get(Counter::$variant),)+ $($gauge: gauges.$gauge,)+ }
+                Stats {
+                    $($counter: counters.get(Counter::$variant),)+
+                    $($gauge: gauges.$gauge,)+
+                    $($optional: gauges.$optional,)*
+                }
             }
         }
     };
@@ -114,7 +128,7 @@ stats! {
         Pauses => pauses,
         /// Times two live nodes were found under one name.
         NameConflicts => name_conflicts,
-        /// Times this node found that it is unreachable, or that its name is taken.
+        /// Times this node found that it is kept out of its cluster.
         Exclusions => exclusions,
         /// Times this node moved to another address, because the network had changed.
         AddressChanges => address_changes,
@@ -126,6 +140,8 @@ stats! {
         FailedSyncs => failed_syncs,
         /// Background attempts on a seed that failed.
         FailedSeeds => failed_seeds,
+        /// Times a seed turned out to be in a separate cluster, which this node's join has merged.
+        MergedClusters => merged_clusters,
         /// Packets and streams dropped as malformed, truncated or over a size limit.
         Malformed => malformed,
         /// Packets and streams dropped for their label.
@@ -202,6 +218,13 @@ stats! {
         unreachable,
         /// 1 while another member holds this node's name, and else 0.
         name_taken,
+        /// 1 while the members do not list this node or refuse its certificate, and else 0.
+        unlisted,
+    }
+    optional_gauges {
+        /// With TLS, the seconds until the first end among this node's certificate, its
+        /// intermediates and its authority. It is 0 once one of them has expired.
+        certificate_seconds_left,
     }
 }
 

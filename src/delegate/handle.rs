@@ -49,6 +49,7 @@ pub(crate) trait NodeHandle: Send + Sync {
     fn max_message_len(&self) -> usize;
     fn rejoin(&self);
     fn join_status(&self) -> JoinStatus;
+    fn is_receiving(&self) -> bool;
     /// Becomes true when the node stops.
     fn stop_signal(&self) -> watch::Receiver<bool>;
     /// Logs, at a limited rate, something that `counter` has counted already.

@@ -1,5 +1,6 @@
 //! How far a node has come in finding its cluster.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use crate::exclusion::Exclusion;
@@ -13,6 +14,9 @@ use crate::member::NodeName;
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct JoinStatus {
     pub(crate) searching_for: Option<Duration>,
+    pub(crate) refusal: Option<String>,
+    pub(crate) balanced_seed: Option<SocketAddr>,
+    pub(crate) awaits_listing: bool,
     pub(crate) joins: u64,
     pub(crate) last_seed: Option<NodeName>,
     pub(crate) exclusion: Option<Exclusion>,
@@ -24,6 +28,24 @@ impl JoinStatus {
     /// has never answered. `None` once each of them has answered, is a member, or is this node.
     pub fn searching_for(&self) -> Option<Duration> {
         self.searching_for
+    }
+
+    /// Why one of those seeds keeps this node out, if a node is running there. A cluster then
+    /// exists, however long the search has lasted.
+    pub fn refusal(&self) -> Option<&str> {
+        self.refusal.as_deref()
+    }
+
+    /// One of those seeds that is not the address of the node which answered there, as with a load
+    /// balancer. It is tried many times before it counts as having answered.
+    pub fn balanced_seed(&self) -> Option<SocketAddr> {
+        self.balanced_seed
+    }
+
+    /// Whether the node has joined, and has yet to see that the members list it. A seed sends its
+    /// members before it decides. If they do not, the node is [excluded](Exclusion::Unlisted).
+    pub fn awaits_listing(&self) -> bool {
+        self.awaits_listing
     }
 
     /// Goes up with each call to [`join`](crate::Memberlist::join) that succeeds, and each time

@@ -12,6 +12,7 @@ use super::stream::Streams;
 use super::tracked::Tracked;
 use super::transport::Transport;
 use super::transport::inbound_limiter::InboundLimiter;
+use super::transport::outsiders::{Outsiders, await_request};
 use crate::member::canonical;
 use crate::node::Node;
 use crate::stats::Counter;
@@ -51,6 +52,7 @@ pub(super) async fn accept_streams<T: Transport>(
 ) {
     let limiter = InboundLimiter::new(CONNECTIONS_PER_STREAM * node.config.max_streams);
     let (mut tasks, mut errors) = (JoinSet::new(), ErrorStreak::default());
+    let mut outsiders = Outsiders::default();
     loop {
         match transport.accept().await {
             Ok((stream, from)) => {
@@ -60,6 +62,8 @@ pub(super) async fn accept_streams<T: Transport>(
                 if node.with(|swim| swim.admits_source(from)) {
                     let (streams, permit) = (streams.clone(), limiter.admit().await);
                     tasks.spawn(async move { streams.serve(stream, from, permit).await });
+                } else {
+                    outsiders.turn_away(node.config.tcp_timeout, await_request(stream, 0));
                 }
             }
             Err(error) => {

@@ -133,6 +133,10 @@ impl NodeHandle for Node {
         self.with(|swim| swim.join_status())
     }
 
+    fn is_receiving(&self) -> bool {
+        self.with(|swim| swim.is_receiving())
+    }
+
     fn stop_signal(&self) -> watch::Receiver<bool> {
         self.stop_signal.subscribe()
     }

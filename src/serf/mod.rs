@@ -89,6 +89,8 @@ const INTERNAL_PREFIX: &str = "_serf_";
 const JOIN_WAIT: Duration = Duration::from_secs(5);
 const RETRY_INTERVAL: Duration = Duration::from_millis(10);
 
+const UNCONFIRMED: &str = "it has yet to see that the members list it";
+
 /// A future that tells a stream to end, such as a timeout or the node's shutdown.
 type Signal = Pin<Box<dyn Future<Output = ()> + Send + Sync>>;
 
@@ -200,6 +202,12 @@ impl Serf {
                     return Err(not_in_cluster("another member may hold its name"));
                 }
                 (None, true) => {}
+                // Serf's agents act on what a non-member sends.
+                (None, false) if status.awaits_listing() && self.0.config.is_shared => {
+                    if timed_out {
+                        return Err(not_in_cluster(UNCONFIRMED));
+                    }
+                }
                 (None, false) => {
                     let mut engine = self.0.engine.lock();
                     engine.is_join_wait_over |= timed_out;
@@ -210,6 +218,19 @@ impl Serf {
             }
             cx.sleep(RETRY_INTERVAL).await?;
         }
+    }
+
+    /// Waits up to [`JOIN_WAIT`] until the members are known to list this node.
+    async fn wait_for_listing(&self) -> Result<(), SerfError> {
+        let cx: Context = self.context()?;
+        let deadline: Duration = cx.uptime() + JOIN_WAIT;
+        while self.wait_for_join().await?.join_status().awaits_listing() {
+            if cx.uptime() >= deadline {
+                return Err(not_in_cluster(UNCONFIRMED));
+            }
+            cx.sleep(RETRY_INTERVAL).await?;
+        }
+        Ok(())
     }
 
     async fn ask(&self, query: &Query) -> Result<Replies, SerfError> {

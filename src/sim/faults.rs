@@ -140,6 +140,7 @@ impl Cluster {
     }
 
     /// Makes each connection to `addr` reach one of these nodes at random. Datagrams reach none.
+    /// Without nodes, it accepts each connection and closes it.
     pub fn set_balancer(&mut self, addr: SocketAddr, nodes: &[NodeId]) {
         self.sim.network.balancers.insert(addr, nodes.to_vec());
     }

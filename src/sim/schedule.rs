@@ -66,10 +66,21 @@ pub(super) struct StreamEnd {
 
 /// An input for a running node.
 pub(super) enum Delivery {
-    Datagram { from: SocketAddr, bytes: Vec<u8> },
-    Request { dialler: StreamEnd, bytes: Vec<u8> },
+    Datagram {
+        from: SocketAddr,
+        bytes: Vec<u8>,
+    },
+    Request {
+        dialler: StreamEnd,
+        bytes: Vec<u8>,
+    },
     Connected(Ticket),
-    Reply { ticket: Ticket, result: Result<Option<Vec<u8>>, Cause> },
+    /// More of a slow message has come: the reply to this dial, or else a request.
+    SlowArrival(Option<Ticket>),
+    Reply {
+        ticket: Ticket,
+        result: Result<Option<Vec<u8>>, Cause>,
+    },
     Closed(Ticket),
     Link(Ticket, LinkEvent),
     Resolved(Ticket, Result<Vec<SocketAddr>, String>),

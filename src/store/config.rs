@@ -104,8 +104,8 @@ impl StoreConfig {
     }
 
     /// How long a store that has just started waits for seeds and members that do not answer, in
-    /// case they hold data, before it is [ready](super::InfoStore::is_ready) without them. It is at
-    /// least a second. Default: 30 s.
+    /// case they hold data, before it is [ready](super::InfoStore::is_ready) without them. A seed
+    /// that refuses the node is waited for without a limit. It is at least a second. Default: 30 s.
     pub fn founding_wait(mut self, wait: Duration) -> StoreConfig {
         self.founding_wait = wait;
         self

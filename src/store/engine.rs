@@ -21,6 +21,7 @@ use super::sync::outbox::StoreOutbox;
 use super::sync::pull::{FinishedPull, OpenPull, Pulls};
 use super::sync::reconcile::LiveWrites;
 use super::sync::serve::{OutgoingChunk, PullServer};
+use super::sync::skew::SkewCheck;
 use super::sync::summary::{Comparison, Summaries};
 use super::sync::{inbound, reconcile, summary};
 use super::wire::{Batch, PeerStatus, PullRequest, SnapshotInfo, StoreMessage, Write};
@@ -50,6 +51,7 @@ pub(super) struct Engine {
     pulls: Pulls,
     server: PullServer,
     early_requests: EarlyRequests,
+    skew: SkewCheck,
     sentinel: Sentinel,
     readiness: Readiness,
     flushes: Flushes,
@@ -71,6 +73,7 @@ impl Engine {
             pulls: Pulls::default(),
             server: PullServer::default(),
             early_requests: EarlyRequests::default(),
+            skew: SkewCheck::default(),
             sentinel: Sentinel::default(),
             readiness: Readiness::new(cx.local_name(), replica.config().founding_wait, started),
             flushes: Flushes::default(),
@@ -192,7 +195,7 @@ impl Engine {
     fn update_status(&mut self, replica: &Replica) {
         let status = self.cx.join_status();
         (self.exclusion, self.has_rival) = (status.exclusion(), status.has_rival());
-        self.readiness.update(&status, replica.now());
+        self.readiness.update(&status, replica.value_count() > 0, replica.now());
         let unsynced = self.readiness.unsynced(|| Neighbours::of(&self.cx));
         let full = self.pulls.is_paused(replica);
         self.outbox.set_status(PeerStatus::new(self.is_leaving(), full, unsynced));
@@ -223,7 +226,7 @@ impl Engine {
             Some(ReadinessStep::NotifySynced { peers, missed_seed }) => {
                 if missed_seed {
                     self.outbox.warn_always(format_args!(
-                        "a seed has not answered for {:?}, so the stores that have just started \
+                        "a seed has led to no cluster for {:?}, so the stores that have just started \
                          begin a new cluster without it and are ready",
                         replica.config().founding_wait,
                     ));
@@ -234,7 +237,7 @@ impl Engine {
                 }
             }
             Some(ReadinessStep::FoundedAlone) => self.outbox.warn_always(format_args!(
-                "no seed has answered for {:?}, so this store starts a new cluster and is ready",
+                "no seed has led to a cluster for {:?}, so this store starts a new cluster and is ready",
                 replica.config().founding_wait,
             )),
         }
@@ -249,12 +252,17 @@ impl Engine {
 
     pub(super) fn on_tick(&mut self, replica: &mut Replica) {
         let now = replica.now();
+        replica.clock.set_wall(self.cx.wall_clock());
         replica.forget_empty_origins();
         self.update_ephemerals(replica, |_| true);
 
+        if self.cx.is_receiving() {
+            self.pulls.on_receiving(now);
+        }
         for peer in self.pulls.expire(now) {
             self.outbox.stats_mut().failed_pulls += 1;
-            self.readiness.on_pull_timed_out(&peer);
+            let version = self.cx.member(&peer).and_then(|member| member.extension_version());
+            self.readiness.on_pull_timed_out(&peer, version == Some(1));
         }
         self.server.expire(now);
         self.readiness.on_tick();
@@ -311,7 +319,12 @@ impl Engine {
             // A network error may be temporary, as when a proxy restarts, so a flush keeps trying
             // this peer. If it has really gone, a membership event reports that.
             Error::Unreachable {
-                cause: Cause::Refused | Cause::TimedOut(_) | Cause::Closed | Cause::Io(_),
+                cause:
+                    Cause::Refused
+                    | Cause::TimedOut(_)
+                    | Cause::Closed
+                    | Cause::Io(_)
+                    | Cause::Certificate(_),
                 ..
             } => {}
             _ => self.flushes.rule_out(peer, error.to_string(), replica.now()),
@@ -328,7 +341,7 @@ impl Engine {
         };
         let from: Arc<str> = from.into();
         match message {
-            StoreMessage::Write(batch) => self.on_writes(replica, &from, &batch, true),
+            StoreMessage::Write(batch) => self.on_writes(replica, (&from, None), &batch, true),
             StoreMessage::Announce { origin, seq } => {
                 self.pulls.want_write(replica, &from, origin, seq);
             }
@@ -366,7 +379,12 @@ impl Engine {
         for ttl in batch.writes.iter_mut().filter_map(|write| write.ttl.as_mut()) {
             *ttl = ttl.saturating_sub(age.as_millis() as u64);
         }
-        self.on_writes(replica, &sender.into(), &batch, !self.cx.broadcast_reaches_all());
+        self.on_writes(
+            replica,
+            (&sender.into(), Some(age)),
+            &batch,
+            !self.cx.broadcast_reaches_all(),
+        );
         self.pulls.start_next(replica, &mut self.outbox);
     }
 
@@ -400,7 +418,6 @@ impl Engine {
             }
             StoreMessage::Pull(request) => self.on_pull_request(replica, from, request, &status),
             StoreMessage::Next { session, index } => {
-                self.flushes.on_progress(from, now);
                 if let Some(chunk) =
                     self.server.on_next(now, outbox.stats_mut(), from, session, index)
                 {
@@ -420,6 +437,9 @@ impl Engine {
                 let pull =
                     self.pulls.begin_chunk(outbox, from, session, index, end.is_some(), status);
                 self.on_chunk(replica, from, pull, &batches, end);
+                if let Some(unsent) = status.unsent {
+                    self.readiness.on_progress(from, replica.size() as u64, unsent);
+                }
             }
             StoreMessage::Write(_) | StoreMessage::Announce { .. } => {}
         }
@@ -453,14 +473,14 @@ impl Engine {
     ) {
         let Some(request) = self.server.resolve(peer, request) else { return };
         self.readiness.on_pulled_by(peer, status);
-        self.flushes
-            .on_pull(peer, status, replica.now(), |origin, seen| request.has_seen(origin, seen));
+        self.flushes.on_pull(peer, status, |origin, seen| request.has_seen(origin, seen));
         let chunk = self.server.on_pull(replica, self.outbox.stats_mut(), peer, &request);
         self.serve(replica, peer, chunk);
     }
 
     fn serve(&mut self, replica: &Replica, peer: &str, chunk: OutgoingChunk) {
         let is_last = chunk.is_last();
+        self.flushes.on_serving(peer, replica.now(), chunk.time);
         chunk.send(replica, &mut self.outbox, peer);
         if is_last && self.flushes.on_served(peer, replica.now()) {
             self.outbox.send_reliable(peer, &summary::prompt(replica));
@@ -478,7 +498,7 @@ impl Engine {
     ) {
         for batch in batches {
             for write in &batch.writes {
-                match (self.apply_peer_write(replica, from, batch, write), &mut pull) {
+                match (self.apply_peer_write(replica, (from, None), batch, write), &mut pull) {
                     (Ok(entry), Some(pull)) => pull.record_new(&entry),
                     (Err(Rejection::OverLimit), Some(pull)) => pull.record_refusal(replica, write),
                     (Err(Rejection::Stale), _) | (_, None) => {}
@@ -526,18 +546,19 @@ impl Engine {
         self.update_ephemerals(replica, |origin| origin.is_named(cx.local_name()));
     }
 
-    /// Applies writes that came by broadcast or gossip. With `relay`, gossips the new ones onwards.
+    /// Applies writes that came by gossip, or by a broadcast of this `age`. With `relay`, gossips
+    /// the new ones onwards.
     fn on_writes(
         &mut self,
         replica: &mut Replica,
-        from: &Arc<str>,
+        (from, age): (&Arc<str>, Option<Duration>),
         batch: &Batch<'_>,
         relay: bool,
     ) {
         for write in &batch.writes {
             if inbound::is_too_fragmented(replica, batch.origin) {
                 self.pulls.want_write(replica, from, batch.origin, write.seq);
-            } else if let Ok(entry) = self.apply_peer_write(replica, from, batch, write) {
+            } else if let Ok(entry) = self.apply_peer_write(replica, (from, age), batch, write) {
                 if relay {
                     self.outbox.gossip(replica, &entry);
                 }
@@ -553,11 +574,12 @@ impl Engine {
     fn apply_peer_write(
         &mut self,
         replica: &mut Replica,
-        from: &Arc<str>,
+        (from, age): (&Arc<str>, Option<Duration>),
         batch: &Batch<'_>,
         write: &Write<'_>,
     ) -> Result<Arc<Entry>, Rejection> {
         let entry = inbound::admit(replica, &mut self.outbox, from, batch, write)?;
+        self.skew.on_write((replica, &mut self.outbox), (batch.name, write), age);
         self.pulls.shorten_path(replica, &mut self.outbox, &entry);
         self.local.override_earlier_life(replica, &mut self.outbox, &entry);
         replica.apply(entry).ok_or(Rejection::Stale)

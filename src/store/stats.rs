@@ -23,6 +23,8 @@ crate::stats::snapshot! {
         bad_messages,
         /// Peers' entries not taken because they were over a limit.
         refused_infos,
+        /// Peers' writes whose stamps showed that their clocks disagree with this node's.
+        skewed_writes,
     }
     gauges {
         /// Values held, hidden ephemeral ones included.
@@ -36,4 +38,5 @@ crate::stats::snapshot! {
         /// The highest hop count that an entry has arrived with.
         highest_hops,
     }
+    optional_gauges {}
 }

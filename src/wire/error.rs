@@ -57,7 +57,7 @@ impl WireError {
     pub(crate) fn cause(&self) -> Cause {
         match self.counter() {
             Counter::WrongKey => Cause::Key(format!("it answered, but {self}")),
-            Counter::FailedHandshakes => Cause::Io(self.to_string()),
+            Counter::FailedHandshakes => Cause::Rejected(self.to_string()),
             _ if matches!(self, WireError::OverLimit { .. }) => {
                 Cause::Rejected(format!("its answer is too large: {self}"))
             }

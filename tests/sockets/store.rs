@@ -108,7 +108,7 @@ async fn a_node_that_founds_a_cluster_without_its_seeds_warns() {
 
     in_time("readiness", store.ready()).await.unwrap();
 
-    logs::warning_about("no seed has answered for 1.234s").await;
+    logs::warning_about("no seed has led to a cluster for 1.234s").await;
 }
 
 #[tokio::test]

@@ -35,8 +35,8 @@ pub(crate) struct Args {
     /// Where to write. An authority that is there already signs the new certificates
     #[arg(long, value_name = "PATH", default_value = "certs")]
     dir: PathBuf,
-    /// A further name for every certificate, for agents that have --tls-server-name
-    #[arg(long, value_name = "NAME", value_parser = parse_name)]
+    /// A further DNS name or a URI for every certificate, for agents that have --tls-server-name
+    #[arg(long, value_name = "NAME", value_parser = parse_shared_name)]
     server_name: Option<String>,
     /// How long the nodes' certificates are valid
     #[arg(long, default_value_t = 365, value_parser = clap::value_parser!(u32).range(1..=i64::from(AUTHORITY_DAYS)))]
@@ -54,6 +54,15 @@ fn parse_name(text: &str) -> Result<String, String> {
     name.map_err(|_| {
         format!("{text:?} is not a DNS name, such as db-1; put an address after NAME=")
     })
+}
+
+fn parse_shared_name(text: &str) -> Result<String, String> {
+    if is_uri(text) { Ok(text.to_owned()) } else { parse_name(text) }
+}
+
+fn is_uri(name: &str) -> bool {
+    let parts: Option<(&str, &str)> = name.split_once("://");
+    name.is_ascii() && parts.is_some_and(|(scheme, rest)| !scheme.is_empty() && !rest.is_empty())
 }
 
 fn parse_node(text: &str) -> Result<Subject, String> {
@@ -183,7 +192,8 @@ fn check_authority(
 fn node_params(node: &Subject, args: &Args) -> Result<CertificateParams, rcgen::Error> {
     let mut params: CertificateParams = params(&node.name, args.days);
     for name in [&node.name].into_iter().chain(&args.server_name) {
-        params.subject_alt_names.push(SanType::DnsName(name.as_str().try_into()?));
+        let kind = if is_uri(name) { SanType::URI } else { SanType::DnsName };
+        params.subject_alt_names.push(kind(name.as_str().try_into()?));
     }
     params.subject_alt_names.extend(node.addresses.iter().copied().map(SanType::IpAddress));
     params.use_authority_key_identifier_extension = true;

@@ -9,7 +9,7 @@ use swimlist::serf::{Serf, SerfConfig, SerfError};
 use swimlist::store::StoreConfig;
 use swimlist::{
     Bytes, Channel, Config, Context, Delegate, Departure, Error, Event, Farewell, InfoStore,
-    Member, MemberState, Memberlist, TcpConfig,
+    JoinStatus, Member, MemberState, Memberlist, TcpConfig,
 };
 
 use crate::api;
@@ -88,7 +88,14 @@ impl Node {
         if let Some(exclusion) = self.list.exclusion() {
             return Some(exclusion.to_string());
         }
-        let searching_for: Duration = self.observer.context.get()?.join_status().searching_for()?;
+        let status: JoinStatus = self.observer.context.get()?.join_status();
+        if status.awaits_listing() {
+            return Some("it has yet to see that the members list it".to_owned());
+        }
+        if let Some(refusal) = status.refusal().filter(|_| self.list.stats().members() == 1) {
+            return Some(refusal.to_owned());
+        }
+        let searching_for: Duration = status.searching_for()?;
         (self.list.stats().members() == 1 && searching_for < SEED_WAIT)
             .then(|| format!("a seed has not answered; it waits up to {SEED_WAIT:?}"))
     }
@@ -138,6 +145,7 @@ impl Node {
             addr: local.addr(),
             uptime_ms: self.observer.uptime_ms(),
             exclusion: self.list.exclusion().map(|exclusion| exclusion.to_string()),
+            unready_reason: self.unready_reason(),
             stats: self.figures().into_iter().map(|figure| (figure.name, figure.value)).collect(),
             recent: self.observer.history.lock().iter().cloned().collect(),
         }

@@ -2,13 +2,17 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::Semaphore;
+use tokio::time::Instant;
 
+use super::patience::Patience;
 use crate::node::Node;
 use crate::stats::Counter;
+use crate::swim::Ticket;
 use crate::wire::{Frame, Framer, Scratch, Side, WireError, limit};
 
 /// A frame is decoded on the task itself if its ordinary expansion is at most this size.
@@ -28,6 +32,12 @@ const ORDINARY_EXPANSION: usize = 32;
 /// The first read's size. A buffer grows only by half of what has already arrived.
 const FIRST_READ: usize = 2048;
 
+/// The protocol is told of a frame that is still arriving after this long, and then again each time.
+const SLOW_AFTER: Duration = Duration::from_millis(100);
+
+/// It is not told of one with at most so many bytes yet, so that a trickle counts for nothing.
+const SHORT_FRAME: usize = 4 << 10;
+
 /// The encoders and decoders that a node's streams share.
 pub(super) struct FrameIo {
     node: Arc<Node>,
@@ -40,6 +50,8 @@ pub(super) struct FrameIo {
 pub(super) enum ReadError {
     Io(io::Error),
     Wire(WireError),
+    /// The peer closed the stream before we had written anything.
+    HungUpUnasked,
 }
 
 impl FrameIo {
@@ -57,27 +69,36 @@ impl FrameIo {
         &self,
         stream: &mut (impl AsyncWrite + Unpin),
         frame: Frame,
-        writer: Side,
+        (writer, patience): (Side, &Patience),
     ) -> io::Result<()> {
         let inline = frame.size_hint() <= INLINE_ENCODE;
         let encode = move |node: &Node, scratch: &mut Scratch| {
             node.envelope.wrap_frame(&frame, writer, scratch)
         };
         let bytes = self.code(inline, &self.encoding, encode).await?;
-        stream.write_all(&bytes).await?;
-        self.node.counters.add(Counter::StreamBytesSent, bytes.len());
+        let mut rest: &[u8] = &bytes;
+        while !rest.is_empty() {
+            let count: usize = stream.write_buf(&mut rest).await?;
+            if count == 0 {
+                return Err(io::ErrorKind::WriteZero.into());
+            }
+            self.node.counters.add(Counter::StreamBytesSent, count);
+            patience.on_written(count);
+        }
         stream.flush().await
     }
 
-    /// `None` if the stream ends before its first byte. `hold` is told each size the buffer grows
-    /// to.
+    /// Reads the reply to `dial`, or else a peer's request. `None` if the stream ends before its
+    /// first byte. `hold` is told each size the buffer grows to.
     pub(super) async fn read(
         &self,
         stream: &mut (impl AsyncRead + Unpin),
-        writer: Side,
+        (dial, patience): (Option<Ticket>, &Patience),
         hold: impl Fn(usize),
     ) -> Result<Option<Frame>, ReadError> {
+        let writer: Side = if dial.is_some() { Side::Listener } else { Side::Dialler };
         let (mut framer, mut received) = (Framer::new(writer), Vec::new());
+        let mut next_report: Option<Instant> = None;
         let len = loop {
             if received.len() == received.capacity() {
                 received.reserve_exact(FIRST_READ.max(received.len() / 2));
@@ -89,7 +110,12 @@ impl FrameIo {
                 Some(len) => break len,
                 None if received.is_empty() => return Ok(None),
                 None if count == 0 => return Err(ReadError::Wire(WireError::Truncated)),
-                None => {}
+                None => patience.on_read(count),
+            }
+            let now: Instant = Instant::now();
+            if now >= *next_report.get_or_insert(now + SLOW_AFTER) && received.len() > SHORT_FRAME {
+                next_report = Some(now + SLOW_AFTER);
+                self.node.with(|swim| swim.handle_slow_arrival(dial));
             }
         };
         received.truncate(len);

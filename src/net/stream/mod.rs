@@ -3,6 +3,7 @@
 
 mod frame_io;
 mod links;
+mod patience;
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
@@ -14,8 +15,10 @@ use tokio::time::timeout;
 
 use self::frame_io::{FrameIo, ReadError};
 use self::links::Links;
+use self::patience::Patience;
 use super::transport::Transport;
 use super::transport::inbound_limiter::{InboundLimiter, InboundPermit};
+use super::transport::refusal::Refusal;
 use crate::error::Cause;
 use crate::node::{Node, Waiters};
 use crate::stats::Counter;
@@ -67,15 +70,19 @@ impl Streams {
     ) {
         let link = (class == DialClass::Link).then(|| self.links.expect(ticket));
         let memory = if class.has_long_reply() { Some(self.replies.admit().await) } else { None };
+        let patience = Patience::new(limit);
         let converse = async {
             let mut stream = transport.connect(to).await.map_err(ReadError::Io)?;
             if class == DialClass::Ping {
                 self.node.with(|swim| swim.handle_connected(ticket));
             }
-            self.frames.write(&mut stream, frame, Side::Dialler).await.map_err(ReadError::Io)?;
+            stay_silent(&mut stream, class.silence(limit)).await?;
+            let written = self.frames.write(&mut stream, frame, (Side::Dialler, &patience));
+            written.await.map_err(ReadError::Io)?;
             let hold = |bytes: usize| memory.iter().for_each(|memory| memory.hold(bytes));
             let mut limited = stream.take(if memory.is_some() { u64::MAX } else { SHORT_REPLY });
-            let reply: Option<Frame> = self.frames.read(&mut limited, Side::Listener, hold).await?;
+            let reply: Option<Frame> =
+                self.frames.read(&mut limited, (Some(ticket), &patience), hold).await?;
             hold(reply.as_ref().map_or(0, Frame::size_hint));
             Ok((reply, limited.into_inner()))
         };
@@ -86,7 +93,7 @@ impl Streams {
         let ended = tokio::select! {
             biased;
             Some(()) = evicted => None,
-            ended = self.within(limit, converse) => Some(ended),
+            ended = patience.bound(converse) => Some(self.name_cause(ended, limit)),
         };
         let ended = ended.filter(|_| memory.as_ref().is_none_or(InboundPermit::protect));
         let (result, stream) = match ended {
@@ -107,27 +114,26 @@ impl Streams {
         }
     }
 
-    /// Runs a dial for at most `limit`, and names the cause if it fails.
-    async fn within<R>(
+    /// Names the cause if a dial has failed. `None` means that it has run out of its `limit`.
+    fn name_cause<R>(
         &self,
+        ended: Option<Result<R, ReadError>>,
         limit: Duration,
-        converse: impl Future<Output = Result<R, ReadError>>,
     ) -> Result<R, Cause> {
-        match timeout(limit, converse).await {
-            Ok(Ok(reply)) => Ok(reply),
-            Ok(Err(ReadError::Wire(error))) => {
+        ended.ok_or(Cause::TimedOut(limit))?.map_err(|error| match error {
+            ReadError::Wire(error) => {
                 self.node.counters.bump(error.counter());
-                Err(error.cause())
+                error.cause()
             }
-            Ok(Err(ReadError::Io(error))) => Err(match error.kind() {
+            ReadError::HungUpUnasked => DialClass::hung_up_unasked(),
+            ReadError::Io(error) => match error.kind() {
                 ErrorKind::ConnectionRefused => Cause::Refused,
                 ErrorKind::ConnectionReset
                 | ErrorKind::ConnectionAborted
                 | ErrorKind::BrokenPipe => Cause::Closed,
-                _ => Cause::Io(error.to_string()),
-            }),
-            Err(_) => Err(Cause::TimedOut(limit)),
-        }
+                _ => Refusal::cause_of(&error).unwrap_or_else(|| Cause::Io(error.to_string())),
+            },
+        })
     }
 
     /// Serves one inbound stream.
@@ -143,19 +149,17 @@ impl Streams {
             });
         };
         let limit = self.node.config.tcp_timeout;
-        let read = timeout(
-            limit,
-            self.frames.read(&mut stream, Side::Dialler, |bytes| permit.hold(bytes)),
-        );
+        let patience = Patience::new(limit);
+        let read = self.frames.read(&mut stream, (None, &patience), |bytes| permit.hold(bytes));
         let request = tokio::select! {
             biased;
             () = permit.evicted() => return shed(CROWDED_OUT),
-            read = read => match read {
-                Ok(Ok(Some(frame))) => Ok(frame),
-                Ok(Err(ReadError::Wire(error))) => Err(error),
+            read = patience.bound(read) => match read {
+                Some(Ok(Some(frame))) => Ok(frame),
+                Some(Err(ReadError::Wire(error))) => Err(error),
                 // Such as a load balancer's health check.
-                Ok(Ok(None) | Err(ReadError::Io(_))) => return,
-                Err(_) => return shed("no whole request within tcp_timeout"),
+                Some(Ok(None) | Err(_)) => return,
+                None => return shed("its request stalled for tcp_timeout"),
             },
         };
         let understood = request.is_ok();
@@ -171,11 +175,12 @@ impl Streams {
             (self.responses.expect(ticket), may_link.then(|| self.links.expect(ticket)))
         });
         let _open = OpenRequest { node: &self.node, ticket };
+        let patience = Patience::new(limit);
         // Returns whether the stream has become a link.
         let respond = async {
             let Ok(Some(frame)) = response.await else { return Ok(false) };
             let opens_link = frame.opens_link();
-            self.frames.write(&mut stream, frame, Side::Listener).await?;
+            self.frames.write(&mut stream, frame, (Side::Listener, &patience)).await?;
             if opens_link {
                 return Ok(true);
             }
@@ -189,7 +194,7 @@ impl Streams {
         };
         // A failure here is not logged, since the dialler reports the answer that it did not get.
         let is_link = tokio::select! {
-            result = timeout(limit, respond) => matches!(result, Ok(Ok(true))),
+            result = patience.bound(respond) => matches!(result, Some(Ok(true))),
             () = permit.evicted() => false,
         };
         // The protocol bounds the links, so they need not take the room that joins have.
@@ -197,6 +202,21 @@ impl Streams {
         if let Some(link) = link.filter(|_| is_link) {
             link.run(stream).await;
         }
+    }
+}
+
+/// Fails if the peer says anything or hangs up within `span`.
+async fn stay_silent(
+    stream: &mut (impl AsyncRead + Unpin),
+    span: Duration,
+) -> Result<(), ReadError> {
+    if span.is_zero() {
+        return Ok(());
+    }
+    match timeout(span, stream.read_u8()).await {
+        Err(_) => Ok(()),
+        Ok(Err(error)) if Refusal::cause_of(&error).is_some() => Err(ReadError::Io(error)),
+        Ok(_) => Err(ReadError::HungUpUnasked),
     }
 }
 

@@ -77,6 +77,17 @@ impl TransportContext {
     }
 }
 
+#[cfg(feature = "tls-no-provider")]
+impl TransportContext {
+    pub(super) fn report_credentials_left(&self, left: Duration) {
+        self.0.with(|swim| swim.handle_credentials_left(left));
+    }
+
+    pub(super) fn peer_addrs(&self) -> Vec<SocketAddr> {
+        self.0.read(|swim| swim.peer_addrs(usize::MAX))
+    }
+}
+
 impl fmt::Debug for TransportContext {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("TransportContext").field("node", &self.0.name).finish_non_exhaustive()

@@ -3,6 +3,8 @@
 pub(super) mod context;
 pub(super) mod inbound_limiter;
 pub(super) mod memory;
+pub(super) mod outsiders;
+pub(super) mod refusal;
 pub(super) mod socket;
 #[cfg(feature = "tcp")]
 pub(crate) mod tcp;

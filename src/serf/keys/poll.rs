@@ -64,6 +64,7 @@ impl KeyPoll<'_> {
         serf: &'a Serf,
         step: &'static str,
     ) -> Result<KeyPoll<'a>, SerfError> {
+        serf.wait_for_listing().await?;
         let poll: KeyPoll<'a> = KeyPoll::new(serf, step).await?;
         if poll.is_alone() && poll.cx.departed().is_empty() {
             let why = "has met no other member since it started, and would be locked out of a \

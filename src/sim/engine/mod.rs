@@ -384,6 +384,7 @@ impl Simulator {
             }
             Delivery::Reply { ticket, result } => self.on_reply(id, &node, ticket, result),
             Delivery::Connected(ticket) => node.with(|swim| swim.handle_connected(ticket)),
+            Delivery::SlowArrival(dial) => node.with(|swim| swim.handle_slow_arrival(dial)),
             Delivery::Link(ticket, event) => node.with(|swim| swim.handle_link(ticket, event)),
             Delivery::Closed(ticket) => node.with(|swim| swim.handle_closed(ticket)),
             Delivery::Resolved(ticket, result) => {

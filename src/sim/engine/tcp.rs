@@ -19,6 +19,9 @@ use crate::wire::{Frame, Side, Signal};
 const FIRST_RETRY: Duration = Duration::from_millis(200);
 const MAX_RETRIES: u32 = 8;
 
+/// A message that takes longer than this to send is a slow one.
+const SLOW_AFTER: Duration = Duration::from_millis(100);
+
 impl Simulator {
     pub(super) fn dial(
         &mut self,
@@ -30,7 +33,8 @@ impl Simulator {
     ) {
         self.process(dialler.node).expect("it runs").streams.dials.insert(dialler.ticket, class);
         self.network.traffic.tcp_connections += 1;
-        let delay = self.network.distance_to(dialler.node, to) + self.crossings(1);
+        let delay =
+            self.network.distance_to(dialler.node, to) + self.crossings(1) + class.silence(timeout);
         self.schedule(delay, Action::Connect { dialler, to, request: Box::new(frame) });
         // This is dropped if an answer has come first.
         let timed_out =
@@ -40,7 +44,7 @@ impl Simulator {
 
     /// Ends a dial without a reply. If its answer is on the way and has opened a link, that closes.
     pub(super) fn hang_up(&mut self, dialler: StreamEnd) {
-        self.process(dialler.node).map(|process| process.streams.dials.remove(&dialler.ticket));
+        self.process(dialler.node).map(|process| process.streams.remove_dial(dialler.ticket));
         if self.links.is_open(dialler) {
             self.send_on_link(dialler, LinkEvent::Closed);
         }
@@ -55,6 +59,13 @@ impl Simulator {
         result: Result<Option<Vec<u8>>, Cause>,
     ) {
         let (now, life) = (self.clock(), self.hosts[id.0].life);
+        if let Err(Cause::TimedOut(_)) = result
+            && let Some(extra) =
+                self.process(id).and_then(|it| it.streams.extra_time.remove(&ticket))
+        {
+            return self
+                .schedule(extra, Action::Deliver(id, life, Delivery::Reply { ticket, result }));
+        }
         let memory = self.process(id).and_then(|process| process.streams.end_dial(ticket, now));
         // An answer that comes too late, or a timeout that comes first, leaves no link open.
         if memory.is_some() != result.is_ok() {
@@ -72,6 +83,11 @@ impl Simulator {
         let Some(process) = self.process(dialler.node).filter(|_| is_same_life) else { return };
         let Some(&class) = process.streams.dials.get(&dialler.ticket) else { return };
         let sender: Arc<Node> = process.node.clone();
+        if self.network.balancers.get(&addr).is_some_and(Vec::is_empty) {
+            let is_patient: bool = class == DialClass::PatientPing;
+            let cause = if is_patient { DialClass::hung_up_unasked() } else { Cause::Closed };
+            return self.reply(dialler, Err(cause));
+        }
         let Some(to) = self.network.route_connection(&mut self.rng, addr) else { return };
         if self.hosts[dialler.node.0].rejects_own_tcp || self.network.resets_tcp(dialler.node, to) {
             return self.reply(dialler, Err(Cause::Refused));
@@ -92,9 +108,9 @@ impl Simulator {
         if bytes.len() <= self.network.mtu {
             self.count_stream_bytes(&sender, &bytes);
             // The SYN-ACK crosses the network, and then the request does.
-            let delay = self.time_to_send(dialler.node, bytes.len())
-                + self.crossings(2)
-                + self.network.distance(dialler.node, to) * 2;
+            let sending: Duration = self.time_to_send(dialler.node, bytes.len());
+            self.note_transfer(dialler, (to, life, None), sending);
+            let delay = sending + self.crossings(2) + self.network.distance(dialler.node, to) * 2;
             self.schedule(delay, Action::Deliver(to, life, Delivery::Request { dialler, bytes }));
         }
     }
@@ -115,9 +131,13 @@ impl Simulator {
             if opens_link && host.life == dialler.life && host.process.is_some() {
                 self.links.open(dialler, listener, self.clock());
             }
-            let delay = self.time_to_send(id, bytes.as_ref().map_or(0, Vec::len))
-                + self.crossings(1)
-                + self.network.distance(id, dialler.node);
+            let sending: Duration = self.time_to_send(id, bytes.as_ref().map_or(0, Vec::len));
+            self.note_transfer(
+                dialler,
+                (dialler.node, dialler.life, Some(dialler.ticket)),
+                sending,
+            );
+            let delay = sending + self.crossings(1) + self.network.distance(id, dialler.node);
             let reply = Delivery::Reply { ticket: dialler.ticket, result: Ok(bytes) };
             self.schedule(delay, Action::Deliver(dialler.node, dialler.life, reply));
         }
@@ -131,6 +151,26 @@ impl Simulator {
     fn time_to_send(&mut self, sender: NodeId, len: usize) -> Duration {
         let (rate, now) = (self.network.bandwidth, self.clock());
         self.hosts[sender.0].uplink.send_message(rate, now, len)
+    }
+
+    /// Does what the real driver does for a message that takes `span` to send: it gives the dial
+    /// that much longer, and keeps telling the receiver that the message is arriving.
+    fn note_transfer(
+        &mut self,
+        dialler: StreamEnd,
+        (receiver, life, dial): (NodeId, u32, Option<Ticket>),
+        span: Duration,
+    ) {
+        let reports = (0..).map(|second| SLOW_AFTER + Duration::from_secs(second));
+        for delay in reports.take_while(|delay| *delay < span) {
+            self.schedule(delay, Action::Deliver(receiver, life, Delivery::SlowArrival(dial)));
+        }
+        let is_same_life: bool = self.hosts[dialler.node.0].life == dialler.life;
+        if let Some(process) =
+            self.process(dialler.node).filter(|_| is_same_life && span > SLOW_AFTER)
+        {
+            process.streams.extend_dial(dialler.ticket, span);
+        }
     }
 
     fn count_stream_bytes(&mut self, sender: &Node, bytes: &[u8]) {

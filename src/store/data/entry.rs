@@ -13,8 +13,9 @@ use crate::time::Time;
 
 /// A point on a hybrid logical clock. Of two writes to one key, the one with the later stamp wins.
 ///
-/// It is the writer's wall clock, advanced past every stamp that the writer had seen. So a write
-/// wins over every write that its node knew of, however wrong the clocks are.
+/// It is the writer's wall clock, advanced past the stamp that the writer held for that key, and
+/// past any other that was at most a second ahead. So a write wins over every write to its key that
+/// its node knew of, however wrong the clocks are.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Stamp(pub(crate) u64);
 
@@ -38,8 +39,18 @@ impl Stamp {
         Stamp(self.0 + 1)
     }
 
-    /// The wall-clock part, to the millisecond. It can be as far ahead as the fastest clock in the
-    /// cluster.
+    /// How much later its wall-clock part is than that of `earlier`.
+    pub(crate) fn since(self, earlier: Stamp) -> Duration {
+        Duration::from_millis(self.0.saturating_sub(earlier.0) >> Stamp::COUNTER_BITS)
+    }
+
+    /// Whether it is a plain reading of a wall clock, and was not advanced past another stamp.
+    pub(crate) fn is_reading(self) -> bool {
+        self.0.trailing_zeros() >= Stamp::COUNTER_BITS
+    }
+
+    /// The wall-clock part, to the millisecond. It can be as far ahead as the fastest clock that
+    /// has written the key.
     pub fn time(self) -> SystemTime {
         SystemTime::UNIX_EPOCH + Duration::from_millis(self.0 >> Stamp::COUNTER_BITS)
     }

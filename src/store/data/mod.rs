@@ -3,6 +3,7 @@
 
 mod entry;
 pub(super) mod ephemeral;
+pub(super) mod hybrid_clock;
 mod index;
 pub(super) mod info;
 mod origin;

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::task::Waker;
 
 use super::entry::{ByDeadline, Entry, OriginId, Stamp, Writer};
+use super::hybrid_clock::{HybridClock, MAX_LEAD};
 use super::index::KeyIndex;
 use super::info::Info;
 use super::origin::{MAX_ORIGINS, Origin};
@@ -24,8 +25,7 @@ use crate::time::Time;
 pub(crate) struct Replica {
     config: StoreConfig,
     now: Time,
-    /// The latest stamp issued or seen.
-    max_stamp: Stamp,
+    pub(crate) clock: HybridClock,
     origins: BTreeMap<OriginId, Origin>,
     watchers: Watchers,
     by_key: Arc<KeyIndex>,
@@ -41,7 +41,7 @@ impl Replica {
         Replica {
             config,
             now: Time::ZERO,
-            max_stamp: Stamp::default(),
+            clock: HybridClock::default(),
             origins: BTreeMap::new(),
             watchers: Watchers::default(),
             by_key: Arc::new(KeyIndex::new()),
@@ -59,16 +59,6 @@ impl Replica {
     /// The time of the last [`advance`](Self::advance).
     pub(crate) fn now(&self) -> Time {
         self.now
-    }
-
-    /// The latest stamp issued or seen.
-    pub(crate) fn max_stamp(&self) -> Stamp {
-        self.max_stamp
-    }
-
-    /// Makes sure that later local writes are stamped after `stamp`.
-    pub(crate) fn observe_stamp(&mut self, stamp: Stamp) {
-        self.max_stamp = self.max_stamp.max(stamp);
     }
 
     /// Every origin, in order of id.
@@ -199,8 +189,11 @@ impl Replica {
 
     /// Accounts for a write that is new here. Holds and returns it, unless a later write to its key
     /// is held. Its origin must already be in the replica.
-    pub(crate) fn apply(&mut self, entry: Entry) -> Option<Arc<Entry>> {
-        self.observe_stamp(entry.stamp);
+    pub(crate) fn apply(&mut self, mut entry: Entry) -> Option<Arc<Entry>> {
+        self.clock.observe(entry.stamp);
+        if !entry.is_live() {
+            entry.deadline = self.tombstone_deadline(entry.stamp, entry.deadline);
+        }
         self.origin_of_mut(&entry).seen.insert(entry.seq);
         let old = self.held(entry.key());
         if old.as_ref().is_some_and(|old| !entry.beats(old)) {
@@ -217,7 +210,17 @@ impl Replica {
         // The lifetime counts from the expiry, so that a node that was paused drops the tombstone
         // at the same time as the others.
         let deadline = entry.deadline.min(self.now) + self.config.tombstone_lifetime;
+        let deadline = self.tombstone_deadline(entry.stamp, deadline);
         self.replace(Some(entry), &Arc::new(entry.to_tombstone(deadline)), why);
+    }
+
+    /// A tombstone with a skewed stamp stays until our clock has reached that stamp, or for as long
+    /// as a node may be away. Without it, a new write would lose to the removed one on such a node.
+    fn tombstone_deadline(&self, stamp: Stamp, usual: Time) -> Time {
+        match self.clock.lead(stamp) {
+            lead if lead <= MAX_LEAD => usual,
+            lead => usual.max(self.now + lead.min(self.config.forget_origins_after)),
+        }
     }
 
     /// Moves time forward, expiring the values and dropping the tombstones that are due.

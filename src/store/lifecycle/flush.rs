@@ -13,6 +13,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::store::data::{OriginId, Replica};
+use crate::store::sync::pace::TransferTime;
 use crate::store::wire::PeerStatus;
 use crate::time::Time;
 use crate::util::Ranges;
@@ -25,6 +26,9 @@ const PULL_STEP_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A flush fails when no peer has responded for this long.
 const RESPONSE_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// It waits longer for a chunk to arrive, but by no more than this.
+const LONGEST_CHUNK: Duration = Duration::from_secs(60);
 
 /// A peer that still lacks writes after this many pulls is assumed to be refusing them.
 const MAX_PULLS: u8 = 4;
@@ -58,7 +62,7 @@ struct FlushRound {
     /// The peers that have been prompted.
     peers: BTreeMap<Box<str>, Candidate>,
     next_prompt: Time,
-    last_response: Time,
+    give_up_at: Time,
 }
 
 #[derive(Debug, Default)]
@@ -114,7 +118,7 @@ impl Flushes {
         let willing = preferred.into_iter().chain(others).filter(is_willing);
         let (fresh, prompted): (Vec<&str>, Vec<&str>) =
             willing.partition(|peer| !round.peers.contains_key(*peer));
-        let is_overdue = now >= round.last_response + RESPONSE_TIMEOUT;
+        let is_overdue = now >= round.give_up_at;
         if is_overdue || (fresh.is_empty() && prompted.is_empty() && !searching) {
             let reason = round.pending_reason();
             self.end_round(Err(reason));
@@ -125,7 +129,7 @@ impl Flushes {
             true => (&prompted[..], 5 * PROMPT_INTERVAL),
             false => (&fresh[..fresh.len().min(prompted.len() + 1)], PROMPT_INTERVAL),
         };
-        round.next_prompt = (now + pause).min(round.last_response + RESPONSE_TIMEOUT);
+        round.next_prompt = (now + pause).min(round.give_up_at);
         for peer in chosen {
             round.peers.entry((*peer).into()).or_default();
         }
@@ -177,7 +181,6 @@ impl Flushes {
         &mut self,
         peer: &Arc<str>,
         status: &PeerStatus,
-        now: Time,
         has_seen: impl Fn(OriginId, &Ranges) -> bool,
     ) {
         let Some(round) = self.round.as_mut().filter(|_| !status.leaving) else { return };
@@ -188,15 +191,15 @@ impl Flushes {
             return self.end_round(Ok(()));
         }
         round.peers.entry((&**peer).into()).or_default().is_pulling = true;
-        self.on_progress(peer, now);
     }
 
-    /// Extends the round's timeouts, because `peer` has sent another request in its pull.
-    pub(crate) fn on_progress(&mut self, peer: &str, now: Time) {
+    /// Extends the round's timeouts, because `peer` is being sent a chunk that takes this `time`.
+    pub(crate) fn on_serving(&mut self, peer: &str, now: Time, time: TransferTime) {
         if let Some(round) = &mut self.round
             && round.peers.get(peer).is_some_and(|candidate| candidate.refusal.is_none())
         {
-            (round.last_response, round.next_prompt) = (now, now + PULL_STEP_TIMEOUT);
+            round.give_up_at = now + time.longest.min(LONGEST_CHUNK) + RESPONSE_TIMEOUT;
+            round.next_prompt = (now + time.likely + PULL_STEP_TIMEOUT).min(round.give_up_at);
         }
     }
 
@@ -238,7 +241,7 @@ impl FlushRound {
             target: lasting.map(|origin| (origin.writer.id, origin.seen.clone())).collect(),
             peers: BTreeMap::new(),
             next_prompt: now,
-            last_response: now,
+            give_up_at: now + RESPONSE_TIMEOUT,
         }
     }
 

@@ -7,6 +7,7 @@
 //! the store with the lowest name, and then catch up with that one.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,8 +16,8 @@ use crate::JoinStatus;
 use crate::store::wire::{PeerStatus, Unsynced};
 use crate::time::Time;
 
-/// A member that leaves this many pulls unanswered is assumed to have no store. Nodes of extension
-/// version 1 silently drop a message for which they have no delegate; later ones report it.
+/// A member of extension version 1 that leaves this many pulls unanswered is assumed to have no
+/// store. It silently drops a message for which it has no delegate; later versions report it.
 const MAX_UNANSWERED_PULLS: u8 = 3;
 
 /// What the engine must do next for readiness.
@@ -44,6 +45,10 @@ pub(crate) struct Readiness {
     joins: u64,
     /// For how long its seeds have been unreachable, if some are.
     searching_for: Option<Duration>,
+    /// Why a node at one of them keeps us out, and when it last did. `wait` counts from then.
+    refusal: Option<(String, Time)>,
+    balanced_seed: Option<SocketAddr>,
+    awaits_listing: bool,
     /// Whether we found no other store, and have not heard from a synced one since.
     founder: bool,
     /// `Some` until the store has caught up, and again after a later join.
@@ -100,6 +105,9 @@ impl Readiness {
             has_synced: false,
             joins: 0,
             searching_for: None,
+            refusal: None,
+            balanced_seed: None,
+            awaits_listing: false,
             founder: false,
             survey: Some(Survey::new(now, None)),
         }
@@ -116,7 +124,9 @@ impl Readiness {
     }
 
     pub(crate) fn unready_reason(&self) -> Option<&str> {
-        self.survey.as_ref().filter(|_| !self.founder).map(|survey| &*survey.reason)
+        let survey: &Survey = self.survey.as_ref().filter(|_| !self.founder)?;
+        let refusal = self.refusal.as_ref();
+        Some(refusal.map_or(&survey.reason, |(reason, _)| reason))
     }
 
     /// The survey state to report to peers, or `None` if the store has caught up.
@@ -126,15 +136,24 @@ impl Readiness {
         Some(Unsynced { searching, founder, members: neighbours().digest })
     }
 
-    /// Whether some seed has not answered yet, and `founding_wait` has not run out.
+    /// Whether some seed refuses us, or has not answered yet and `founding_wait` has not run out.
     pub(crate) fn is_searching(&self) -> bool {
-        self.searching_for.is_some_and(|time| time < self.wait)
+        self.refusal.is_some() || self.searching_for.is_some_and(|time| time < self.wait)
     }
 
     /// Reads the node's join status. Call it first when handling each input.
-    pub(crate) fn update(&mut self, status: &JoinStatus, now: Time) {
+    pub(crate) fn update(&mut self, status: &JoinStatus, holds_entries: bool, now: Time) {
         let was_searching = self.is_searching();
         self.searching_for = status.searching_for();
+        (self.balanced_seed, self.awaits_listing) =
+            (status.balanced_seed(), status.awaits_listing());
+        // A store that has a cluster's data is not the one that is being kept out.
+        let is_new: bool = !(self.has_synced || (self.founder && holds_entries));
+        match status.refusal().filter(|_| is_new) {
+            Some(reason) => self.refusal = Some((reason.to_owned(), now)),
+            None if !is_new || self.searching_for.is_none() => self.refusal = None,
+            None => drop(self.refusal.take_if(|(_, at)| now >= *at + self.wait)),
+        }
         if self.joins != status.joins() {
             self.joins = status.joins();
             (self.founder, self.survey) = (false, Some(Survey::new(now, status.last_seed())));
@@ -230,8 +249,24 @@ impl Readiness {
         }
     }
 
-    pub(crate) fn on_pull_timed_out(&mut self, peer: &Arc<str>) {
+    /// Records how far a pull from `peer` has come: the size that we hold, and that still to come.
+    pub(crate) fn on_progress(&mut self, peer: &str, held: u64, unsent: u64) {
         let Some(survey) = &mut self.survey else { return };
+        let [held, total] = [held, held.saturating_add(unsent)].map(|size| size as f64 / 1e6);
+        let percent: f64 = (100.0 * held / total.max(f64::MIN_POSITIVE)).floor();
+        survey.reason =
+            format!("it is catching up with {peer:?}: {held:.1} of {total:.1} MB ({percent} %)");
+    }
+
+    /// `may_lack_store` says that the peer would not tell us if it had none.
+    pub(crate) fn on_pull_timed_out(&mut self, peer: &Arc<str>, may_lack_store: bool) {
+        let Some(survey) = &mut self.survey else { return };
+        if !may_lack_store {
+            survey.reason = format!(
+                "{peer:?} takes its pulls, and no answer arrives; it may be unable to connect to this node"
+            );
+            return;
+        }
         let unanswered = survey.unanswered_pulls.entry(peer.clone()).or_default();
         *unanswered = unanswered.saturating_add(1);
         if *unanswered >= MAX_UNANSWERED_PULLS {
@@ -278,12 +313,21 @@ impl Readiness {
 
         let failed = survey.failed.as_ref().filter(|(_, at)| now < *at + wait);
         let reason = match (neighbours.suspects.first(), failed) {
-            _ if is_searching => Some(format!("a seed has not answered; it waits up to {wait:?}")),
+            _ if is_searching => Some(match self.balanced_seed {
+                Some(seed) => format!(
+                    "the seed {seed} may be a balancer, and has led only to this node or to other \
+                     new ones; it waits up to {wait:?}"
+                ),
+                None => format!("a seed has not answered; it waits up to {wait:?}"),
+            }),
             (Some(name), _) | (_, Some((name, _))) => Some(format!(
                 "{name:?} does not answer, and may hold data; it waits up to {wait:?}"
             )),
             _ if neighbours.has_non_peers && now < survey.started + wait => {
                 Some(format!("it waits up to {wait:?} to find a store among the members"))
+            }
+            _ if neighbours.has_non_peers && self.awaits_listing => {
+                Some("it has yet to see that the members list its node".to_owned())
             }
             _ => None,
         };
@@ -304,7 +348,7 @@ impl Readiness {
     }
 
     fn finish(&mut self) {
-        (self.has_synced, self.founder, self.survey) = (true, false, None);
+        (self.has_synced, self.founder, self.survey, self.refusal) = (true, false, None, None);
     }
 }
 

@@ -1,7 +1,7 @@
 //! Checks what peers send, before any of it is applied to the replica.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use super::outbox::StoreOutbox;
 use crate::store::data::{Entry, Kind, OriginId, Replica, Stamp};
@@ -20,15 +20,18 @@ pub(crate) enum Rejection {
     OverLimit,
 }
 
-/// Decodes and counts a message. A corrupt one is reported and dropped.
+/// Decodes and counts a message, and reads the clock that its stamps are judged by.
+/// A corrupt one is reported and dropped.
 pub(crate) fn decode<'a>(
-    replica: &Replica,
+    replica: &mut Replica,
     outbox: &mut StoreOutbox,
     from: &str,
     bytes: &'a [u8],
 ) -> Option<(StoreMessage<'a>, PeerStatus)> {
     outbox.stats_mut().bytes_received += bytes.len() as u64;
-    match StoreMessage::decode(bytes, Stamp::upper_bound(outbox.cx.wall_clock())) {
+    let wall: SystemTime = outbox.cx.wall_clock();
+    replica.clock.set_wall(wall);
+    match StoreMessage::decode(bytes, Stamp::upper_bound(wall)) {
         Ok((message, status)) => {
             outbox.stats_mut().infos_received += message.write_count();
             Some((message, status))

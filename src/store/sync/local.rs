@@ -26,7 +26,7 @@ impl LocalWriter {
         self.origin
     }
 
-    /// Makes a write for the user, stamped later than every write that the replica has seen.
+    /// Makes a write for the user, stamped later than every write to `key` that the replica has seen.
     pub(crate) fn write(
         &mut self,
         replica: &mut Replica,
@@ -37,9 +37,8 @@ impl LocalWriter {
         ttl: Option<Duration>,
     ) -> Result<(), StoreError> {
         replica.check_limits(key, (kind != Kind::Tombstone).then_some(value), 0)?;
-        // Skip one stamp. `override_earlier_life` and `remove_ephemerals` use the stamp just after
-        // the entry that they replace, and that must not tie with a later write by the user.
-        let stamp = Stamp::at(outbox.cx.wall_clock()).max(replica.max_stamp().next().next());
+        replica.clock.set_wall(outbox.cx.wall_clock());
+        let stamp: Stamp = replica.clock.next(replica.held(key).map(|held| held.stamp));
         let deadline = ttl.map_or(Time::NEVER, |ttl| replica.now() + ttl);
         self.commit(replica, outbox, Draft { key, value, kind, stamp, deadline })
     }
@@ -164,7 +163,7 @@ mod tests {
         local.mark_unsynced(&replica);
         local.write(&mut replica, &mut outbox, "after", b"new", Kind::Value, None).unwrap();
 
-        let stamp = Stamp(replica.max_stamp().0 + 1000);
+        let stamp = Stamp(replica.clock.latest().0 + 1000);
         for (seq, key) in [(0, "before"), (1, "after")] {
             let old = Entry { stamp, ..entry(&mut replica, cx.local_name(), seq, key, b"old") };
             local.override_earlier_life(&mut replica, &mut outbox, &old);

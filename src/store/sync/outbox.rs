@@ -71,6 +71,13 @@ impl StoreOutbox {
         self.submit(message, self.encode(message), |cx, bytes| cx.send_reliable(to, bytes))
     }
 
+    /// Like [`send_reliable`](Self::send_reliable), and says how much of the pull is still to come.
+    pub(crate) fn send_chunk(&mut self, to: &str, chunk: &StoreMessage<'_>, unsent: usize) {
+        self.status.unsent = (unsent > 0).then_some(unsent as u64);
+        self.send_reliable(to, chunk);
+        self.status.unsent = None;
+    }
+
     /// Sends a write of this node's to every peer. One that is too large, or that finds the queue
     /// full, is announced instead.
     pub(crate) fn publish(&mut self, replica: &Replica, entry: &Arc<Entry>) {

@@ -36,6 +36,9 @@ const STALLED_AFTER: Duration = Duration::from_secs(2);
 /// A chunk may take this long on a slow link, so a silent pull is not restarted any sooner.
 const MAX_CHUNK_WAIT: Duration = Duration::from_secs(10);
 
+/// The node cannot say whose bytes are arriving, so they keep a pull open for at most this long.
+const LONGEST_ARRIVAL: Duration = Duration::from_secs(300);
+
 /// The shortest time between pulls from a writer whose entries came over too many hops.
 const DIRECT_PULL_INTERVAL: Duration = Duration::from_secs(60);
 
@@ -82,6 +85,8 @@ pub(crate) struct OpenPull {
     buckets: usize,
     /// The index of the chunk that comes next.
     next_index: u32,
+    last_message: Time,
+    /// The same, or the latest time at which its next message may have been arriving.
     last_heard: Time,
     /// The status in the peer's first reply. A later one could claim more than its snapshot holds.
     status: Option<PeerStatus>,
@@ -186,6 +191,14 @@ impl Pulls {
     #[cfg(any(test, feature = "fuzzing"))]
     pub(crate) fn session_with(&self, peer: &str) -> Option<Session> {
         self.open.get(peer).map(|pull| pull.session)
+    }
+
+    /// A long message is arriving slowly. It is probably a chunk, so no pull has stalled.
+    pub(crate) fn on_receiving(&mut self, now: Time) {
+        for pull in self.open.values_mut().filter(|pull| now < pull.last_message + LONGEST_ARRIVAL)
+        {
+            pull.last_heard = now;
+        }
     }
 
     /// Drops the pulls that have timed out, and returns their peers.
@@ -317,7 +330,8 @@ impl Pulls {
     }
 
     fn keep_open(&mut self, now: Time, pull: OpenPull) {
-        self.open.insert(pull.peer.clone(), OpenPull { last_heard: now, ..pull });
+        self.open
+            .insert(pull.peer.clone(), OpenPull { last_message: now, last_heard: now, ..pull });
     }
 
     /// Takes out the pull with `peer`, if it has this session and is waiting for this chunk.
@@ -335,6 +349,7 @@ impl OpenPull {
             session,
             buckets: if origins > FEW_ORIGINS { (origins / 4).min(MAX_BUCKETS) } else { 0 },
             next_index: 0,
+            last_message: replica.now(),
             last_heard: replica.now(),
             status: None,
             refused: None,

@@ -25,7 +25,7 @@ pub(crate) fn merge(
     snapshot: &SnapshotInfo,
     complete: bool,
 ) -> LiveWrites {
-    replica.observe_stamp(Stamp(snapshot.clock));
+    replica.clock.observe(Stamp(snapshot.clock));
     // After an incomplete pull, the peer's `seen` sets cover writes that we refused, so adopting
     // them would lose those writes. Live writes are still compared, since an audit can make room.
     if complete {

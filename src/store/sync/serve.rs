@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use super::outbox::StoreOutbox;
+use super::pace::{ChunkPace, LARGEST_CHUNK, TransferTime};
 use crate::store::data::{Entry, Origin, OriginId, Replica};
 use crate::store::stats::StoreStats;
 use crate::store::wire::{
@@ -11,9 +12,6 @@ use crate::store::wire::{
 };
 use crate::time::Time;
 use crate::util::Ranges;
-
-/// A chunk is closed once its entries hold this many bytes.
-const CHUNK_SIZE: usize = 1 << 20;
 
 /// The most pulls that are remembered between messages. Each holds a pointer to every entry that it
 /// has yet to send.
@@ -29,7 +27,7 @@ pub(crate) struct PullServer(BTreeMap<Box<str>, ServedPull>);
 #[derive(Debug)]
 struct ServedPull {
     session: Session,
-    last_heard: Time,
+    expires: Time,
     state: ServeState,
 }
 
@@ -47,6 +45,9 @@ enum ServeState {
 struct UnsentSnapshot {
     next_index: u32,
     entries: VecDeque<Arc<Entry>>,
+    /// The size of those entries.
+    size: usize,
+    pace: ChunkPace,
     info: SnapshotInfo,
 }
 
@@ -81,6 +82,9 @@ pub(crate) struct OutgoingChunk {
     /// The entries of each origin are adjacent.
     entries: Vec<Arc<Entry>>,
     end: Option<SnapshotInfo>,
+    /// The size of the entries in later chunks.
+    unsent: usize,
+    pub(crate) time: TransferTime,
 }
 
 impl PullServer {
@@ -141,8 +145,9 @@ impl PullServer {
                 origins.push(coverage(origin, request.audit, replica.now()));
             }
         }
-        let info = SnapshotInfo { clock: replica.max_stamp().0, origins };
-        let snapshot = UnsentSnapshot { next_index: 0, entries, info };
+        let info = SnapshotInfo { clock: replica.clock.latest().0, origins };
+        let (size, pace) = (entries.iter().map(|entry| entry.size()).sum(), ChunkPace::default());
+        let snapshot = UnsentSnapshot { next_index: 0, entries, size, pace, info };
         self.next_chunk(replica.now(), stats, peer, request.session, snapshot)
     }
 
@@ -165,7 +170,7 @@ impl PullServer {
 
     /// Drops the pulls whose peers have gone silent.
     pub(crate) fn expire(&mut self, now: Time) {
-        self.0.retain(|_, pull| pull.last_heard + SESSION_TIMEOUT > now);
+        self.0.retain(|_, pull| pull.expires > now);
     }
 
     /// Splits a chunk off the snapshot, and keeps the rest for the peer's next request.
@@ -178,34 +183,44 @@ impl PullServer {
         mut snapshot: UnsentSnapshot,
     ) -> OutgoingChunk {
         let (index, mut entries, mut size) = (snapshot.next_index, Vec::new(), 0);
-        while size < CHUNK_SIZE
+        // A pull that cannot be remembered must get as far as it can with one chunk.
+        let limit =
+            if self.has_room_for(peer) { snapshot.pace.next_size(now) } else { LARGEST_CHUNK };
+        while size < limit
             && let Some(entry) = snapshot.entries.pop_front()
         {
             size += entry.size();
             entries.push(entry);
         }
+        snapshot.size -= size;
+        let (unsent, time) = (snapshot.size, snapshot.pace.on_sent(now, size));
         let end = if snapshot.entries.is_empty() {
             Some(snapshot.info)
         } else {
             snapshot.next_index += 1;
-            self.keep(now, stats, peer, session, ServeState::Sending(snapshot));
+            self.keep(now + time.longest, stats, peer, session, ServeState::Sending(snapshot));
             None
         };
-        OutgoingChunk { session, index, entries, end }
+        OutgoingChunk { session, index, entries, end, unsent, time }
     }
 
-    /// Remembers a pull until its next message. If too many are open, it is dropped, so that
-    /// message is ignored and the peer's pull times out.
+    fn has_room_for(&self, peer: &str) -> bool {
+        self.0.len() < MAX_SERVED_PULLS || self.0.contains_key(peer)
+    }
+
+    /// Remembers a pull until its next message, which is expected by `due`. If too many are open,
+    /// it is dropped, so that message is ignored and the peer's pull times out.
     fn keep(
         &mut self,
-        now: Time,
+        due: Time,
         stats: &mut StoreStats,
         peer: &str,
         session: Session,
         state: ServeState,
     ) {
-        if self.0.len() < MAX_SERVED_PULLS || self.0.contains_key(peer) {
-            self.0.insert(peer.into(), ServedPull { session, last_heard: now, state });
+        if self.has_room_for(peer) {
+            self.0
+                .insert(peer.into(), ServedPull { session, expires: due + SESSION_TIMEOUT, state });
         } else {
             stats.failed_pulls += 1;
         }
@@ -223,12 +238,12 @@ impl OutgoingChunk {
     }
 
     pub(crate) fn send(self, replica: &Replica, outbox: &mut StoreOutbox, peer: &str) {
-        let OutgoingChunk { session, index, entries, end } = self;
+        let OutgoingChunk { session, index, entries, end, unsent, .. } = self;
         let batches = entries
             .chunk_by(|a, b| a.writer.id == b.writer.id)
             .map(|run| Batch::new(run, replica.now()))
             .collect();
-        outbox.send_reliable(peer, &StoreMessage::Chunk { session, index, batches, end });
+        outbox.send_chunk(peer, &StoreMessage::Chunk { session, index, batches, end }, unsent);
     }
 }
 
@@ -262,7 +277,7 @@ mod tests {
 
     #[test]
     fn chunks_hold_what_the_peer_lacked_when_it_asked() {
-        let mut replica = replica_with(&["a", "b", "c"], &vec![0; CHUNK_SIZE]);
+        let mut replica = replica_with(&["a", "b", "c"], &vec![0; LARGEST_CHUNK]);
         let (mut server, mut stats) = (PullServer::default(), StoreStats::default());
         let first = server.on_pull(&replica, &mut stats, "peer", &request(&[1]));
         assert_eq!((keys(&first), &first.end), (vec!["a"], &None));
@@ -276,7 +291,7 @@ mod tests {
 
     #[test]
     fn a_pull_beyond_the_limit_is_counted_and_not_continued() {
-        let replica = replica_with(&["a", "b"], &vec![0; CHUNK_SIZE]);
+        let replica = replica_with(&["a", "b"], &vec![0; LARGEST_CHUNK]);
         let (mut server, mut stats) = (PullServer::default(), StoreStats::default());
         for peer in 0..MAX_SERVED_PULLS {
             server.on_pull(&replica, &mut stats, &peer.to_string(), &request(&[]));

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::status::PeerStatus;
+use super::status::{PeerStatus, Progress};
 use crate::MAX_NAME_LEN;
 use crate::store::data::{Entry, Kind, MAX_ORIGINS, OriginId, Stamp};
 use crate::time::Time;
@@ -149,6 +149,9 @@ impl<'a> StoreMessage<'a> {
         if let Some(status) = status {
             rmp_serde::encode::write(&mut bytes, status).expect("plain data always fits a Vec");
         }
+        if let Some(progress) = status.and_then(|status| status.unsent).map(Progress::new) {
+            rmp_serde::encode::write(&mut bytes, &progress).expect("plain data always fits a Vec");
+        }
         let checksum = crc32fast::hash(&bytes[HEADER_LEN..]);
         bytes[1..HEADER_LEN].copy_from_slice(&checksum.to_be_bytes());
         bytes
@@ -173,8 +176,12 @@ impl<'a> StoreMessage<'a> {
         let message = StoreMessage::deserialize(&mut decoder)
             .map_err(|error| format!("{:?}", error.to_string()))?;
         let status = PeerStatus::deserialize(&mut decoder).ok().filter(PeerStatus::is_supported);
+        let mut status: PeerStatus = status.unwrap_or(PeerStatus::UNSTATED);
+        if let StoreMessage::Chunk { end: None, .. } = message {
+            status.unsent = Progress::deserialize(&mut decoder).ok().and_then(Progress::unsent);
+        }
         if message.is_in_range(stamp_limit) {
-            Ok((message, status.unwrap_or(PeerStatus::UNSTATED)))
+            Ok((message, status))
         } else {
             Err("a name, number or stamp is out of range".into())
         }
@@ -273,6 +280,15 @@ mod tests {
                 (message, PeerStatus::UNSTATED)
             );
         }
+    }
+
+    #[test]
+    fn status_version_2_follows_version_1() {
+        let status = PeerStatus { unsent: Some(5), ..PeerStatus::UNSTATED };
+        let message = StoreMessage::Chunk { session: 1, index: 0, batches: vec![], end: None };
+        let bytes = message.encode(Some(&status));
+        assert!(bytes.ends_with(b"\x94\x01\xc2\xc2\xc0\x92\x02\x05"), "{bytes:x?}");
+        assert_eq!(StoreMessage::decode(&bytes, Stamp(10)).unwrap(), (message, status));
     }
 
     #[test]

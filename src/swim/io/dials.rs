@@ -33,6 +33,7 @@ pub(crate) enum DialOwner {
     /// The sending side of the application's request with this ticket.
     Asker(Ticket),
     Checkup,
+    Standing,
     /// The user's call to `forget` with this ticket.
     Forget(Ticket),
 }
@@ -63,12 +64,22 @@ pub(crate) struct DialReply {
 }
 
 impl DialReply {
+    /// The error that [`into_answer`](Self::into_answer) would return.
+    pub(crate) fn failure(&self) -> Option<Cause> {
+        match &self.result {
+            Err(cause) => Some(cause.clone()),
+            Ok(None) => Some(Cause::Closed),
+            Ok(Some(Frame { message: StreamMessage::Error { text, .. }, .. })) => {
+                Some(refusal::cause_of(text))
+            }
+            Ok(Some(_)) => None,
+        }
+    }
+
     /// Returns the answer, and turns an error message or a close without an answer into an `Err`.
     pub(crate) fn into_answer(self) -> Result<StreamMessage, Cause> {
-        match self.result?.ok_or(Cause::Closed)?.message {
-            StreamMessage::Error { text, .. } => Err(refusal::cause_of(&text)),
-            answer => Ok(answer),
-        }
+        self.failure().map_or(Ok(()), Err)?;
+        Ok(self.result?.ok_or(Cause::Closed)?.message)
     }
 }
 
@@ -111,7 +122,7 @@ impl Dials {
 
     fn limit_of(&mut self, class: DialClass) -> Option<&mut StreamLimit> {
         match class {
-            DialClass::Ping | DialClass::Link => None,
+            DialClass::Ping | DialClass::PatientPing | DialClass::Link => None,
             DialClass::Message | DialClass::Request => Some(&mut self.messages),
             DialClass::Exchange => Some(&mut self.exchanges),
         }

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use super::call_backlog::QueuedCall;
 use super::ticket::Ticket;
 use crate::diagnosis::Diagnosis;
-use crate::error::Error;
+use crate::error::{Cause, Error};
 use crate::seed::Lookup;
 use crate::stats::Counter;
 use crate::wire::{Frame, Hints, PacketBuilder, Signal};
@@ -18,7 +18,8 @@ use crate::wire::{Frame, Hints, PacketBuilder, Signal};
 #[derive(Debug)]
 pub(crate) enum Output {
     /// Connect, write the frame, read the answer or see the stream close, and report to
-    /// [`Swim::handle_reply`](crate::swim::Swim::handle_reply) within `timeout`.
+    /// [`Swim::handle_reply`](crate::swim::Swim::handle_reply) within `timeout`. A long message
+    /// that keeps moving may take longer.
     Dial { ticket: Ticket, class: DialClass, to: SocketAddr, frame: Frame, timeout: Duration },
     /// Close the stream of a dial, and do not report its result.
     HangUp { ticket: Ticket },
@@ -44,6 +45,9 @@ pub(crate) enum Output {
 pub(crate) enum DialClass {
     /// The driver also reports when the connection is accepted.
     Ping,
+    /// The driver is [silent](Self::silence) at first. A node waits for the request, whereas a
+    /// balancer without backends hangs up, and the dial then ends with [`Self::hung_up_unasked`].
+    PatientPing,
     /// The stream stays open if the answer [agrees to that](Frame::opens_link).
     Link,
     Message,
@@ -52,6 +56,16 @@ pub(crate) enum DialClass {
 }
 
 impl DialClass {
+    /// How long to wait between connecting and writing, for a dial with this timeout. A balancer
+    /// may first try a dead backend for three seconds.
+    pub(crate) fn silence(self, timeout: Duration) -> Duration {
+        if self == DialClass::PatientPing { timeout * 2 / 5 } else { Duration::ZERO }
+    }
+
+    pub(crate) fn hung_up_unasked() -> Cause {
+        Cause::Io("it hangs up before it is asked anything, like a balancer with no backend".into())
+    }
+
     /// Whether the reply can be large, and so needs a [memory reservation](super::ReplyMemory).
     pub(crate) fn has_long_reply(self) -> bool {
         matches!(self, DialClass::Request | DialClass::Exchange)

@@ -8,4 +8,5 @@ pub(super) mod cluster_check;
 pub(super) mod discovery;
 pub(super) mod forget;
 pub(super) mod seed_answer;
+pub(super) mod standing;
 pub(super) mod sync;

@@ -14,6 +14,10 @@ pub(crate) struct SeedMerged {
     pub(crate) seed: Peer,
     /// Whether its list had members that our table did not.
     pub(crate) gained_members: bool,
+    /// Whether the seed's address is in its own list, as a balancer's is not.
+    pub(crate) is_direct: bool,
+    /// Whether the seed and this node were in [separate](super::cluster_check::are_separate) clusters.
+    pub(crate) was_separate: bool,
 }
 
 /// How the exchange with one address of a join ended.

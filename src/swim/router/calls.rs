@@ -10,7 +10,7 @@ use rand::RngExt;
 
 use super::Swim;
 use crate::delegate::{Channel, JoinStatus};
-use crate::error::Error;
+use crate::error::{Cause, Error};
 use crate::exclusion::Exclusion;
 use crate::keyring::Keyring;
 use crate::member::{Departure, Incarnation, Member, NodeName, Record};
@@ -74,6 +74,9 @@ impl Swim {
             watched: self.watch.subjects.held_count(),
             unreachable: matches!(self.exclusion(), Some(Exclusion::Unreachable { .. })).into(),
             name_taken: matches!(self.exclusion(), Some(Exclusion::NameTaken { .. })).into(),
+            unlisted: self.standing.exclusion(&self.env, &self.members).is_some().into(),
+            certificate_seconds_left: (self.checkups.credentials_left(&self.env))
+                .map(|left| left.as_secs().try_into().unwrap_or(usize::MAX)),
         }
     }
 
@@ -148,11 +151,16 @@ impl Swim {
 
     pub(crate) fn join_status(&self) -> JoinStatus {
         let (exclusion, has_rival) = (self.exclusion(), self.members.has_rival());
-        JoinStatus { exclusion, has_rival, ..self.discovery.status(&self.env) }
+        let awaits_listing: bool = self.standing.awaits_listing(&self.members);
+        JoinStatus { exclusion, has_rival, awaits_listing, ..self.discovery.status(&self.env) }
     }
 
     pub(crate) fn exclusion(&self) -> Option<Exclusion> {
-        self.members.exclusion()
+        self.members.exclusion().or_else(|| self.standing.exclusion(&self.env, &self.members))
+    }
+
+    pub(crate) fn is_receiving(&self) -> bool {
+        self.inbox.is_receiving(&self.env)
     }
 
     /// Advertises another address from now on.
@@ -174,6 +182,10 @@ impl Swim {
             .iter()
             .map(|name| self.members.departed_member(name))
             .collect::<Result<_, _>>()?;
+        if let Some(exclusion @ Exclusion::Unlisted) = self.exclusion() {
+            let failure = (self.env.name().to_string(), Cause::Rejected(exclusion.to_string()));
+            return Err(Error::NotForgotten { failures: vec![failure] });
+        }
         self.apply_forget(&forgotten, &self.env.name().clone());
         Ok(self.forgetting.start(ctx!(self), forgotten))
     }
@@ -200,7 +212,8 @@ impl Swim {
     /// Tries the paths to the seeds and to some members.
     pub(crate) fn diagnose(&mut self) -> Result<Ticket, Error> {
         self.members.ensure_not_left()?;
-        let (ticket, steps) = self.checkups.start(ctx!(self), self.discovery.seeds())?;
+        let status: JoinStatus = self.join_status();
+        let (ticket, steps) = self.checkups.start(ctx!(self), self.discovery.seeds(), status)?;
         self.on_checkup_steps(steps);
         Ok(ticket)
     }

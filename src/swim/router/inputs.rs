@@ -89,12 +89,14 @@ impl Swim {
         if let Some(applied) = self.members.poll_rival(&self.env) {
             self.on_applied(applied);
         }
+        self.standing.poll(ctx!(self));
         if let Some(unreachable) = self.reachability.poll(ctx!(self)) {
             self.set_unreachable(unreachable);
         }
     }
 
     fn on_pinged(&mut self, name: &str) {
+        self.standing.on_pinged(&self.env);
         if self.reachability.on_pinged(&self.env, name) {
             self.set_unreachable(false);
         }
@@ -125,6 +127,9 @@ impl Swim {
         while let Some(step) = self.sync.poll_questions(ctx!(self)) {
             self.on_sync_step(Some(step));
         }
+        while let Some(step) = self.sync.poll_turns(ctx!(self)) {
+            self.on_sync_step(Some(step));
+        }
         let step = self.sync.poll_slice(ctx!(self));
         self.on_sync_step(step);
         self.sync.poll_repair(ctx!(self));
@@ -147,6 +152,7 @@ impl Swim {
         }
         self.next_housekeeping = self.env.now() + HOUSEKEEPING_INTERVAL;
         self.members.expire(&self.env);
+        self.standing.report(ctx!(self));
         self.spread.on_tick(ctx!(self));
         self.requests.responder.expire(&self.env);
         self.out.notify_all(|_| Notice::Tick);
@@ -249,6 +255,10 @@ impl Swim {
         match self.detector.own_ping_target(&self.members, ping) {
             Some(addr) => self.members.on_own_ping(addr),
             None => self.on_pinged(ping.node),
+        }
+        // Only a probe names its sender and leaves the address out, and only members are probed.
+        if contact.runs_swimlist && ping.source_addr.is_none() && !ping.source_node.is_empty() {
+            self.standing.on_proof(ctx!(self));
         }
         let Swim { env, out, members, detector, spread, .. } = self;
         let Some(ReplyRoutes { main: route, copy }) =
@@ -363,6 +373,15 @@ impl Swim {
         }
     }
 
+    /// A long message is arriving slowly: the reply to `dial`, or else a peer's request. The driver
+    /// repeats this at least once a second while its bytes keep coming.
+    pub(crate) fn handle_slow_arrival(&mut self, dial: Option<Ticket>) {
+        match dial {
+            Some(dial) => self.sync.on_slow_reply(&mut self.out, dial),
+            None => self.inbox.on_slow_arrival(&self.env),
+        }
+    }
+
     /// Handles an event on a link. Events on a link that the protocol has closed are ignored.
     pub(crate) fn handle_link(&mut self, ticket: Ticket, event: LinkEvent) {
         let round_trip = self.detector.prober.round_trip_bound(&self.env.config);
@@ -380,6 +399,9 @@ impl Swim {
         let Some(reply) = self.out.dials.end(ticket, result, memory) else { return };
         self.checkups.on_any_reply(ctx!(self), &reply);
         self.members.on_any_reply(&self.env, &reply);
+        self.standing.on_any_reply(ctx!(self), &reply);
+        let step = self.discovery.on_any_reply(&self.env, &reply);
+        self.on_discovery_steps(step);
         match reply.owner {
             DialOwner::Detector(seq) => {
                 let finding = self.detector.on_reply(ctx!(self), seq, reply);
@@ -397,6 +419,7 @@ impl Swim {
                 let step = self.checkups.on_reply(ctx!(self), reply);
                 self.on_checkup_steps(step);
             }
+            DialOwner::Standing => self.standing.on_reply(ctx!(self), reply),
             DialOwner::Forget(call) => self.forgetting.on_reply(ctx!(self), call, reply),
         }
     }
@@ -468,6 +491,12 @@ impl Swim {
     /// The transport has checked its own credentials, and found `fault` or none.
     pub(crate) fn handle_credentials(&mut self, fault: Option<&str>) {
         self.checkups.on_credentials(&mut self.out, fault);
+    }
+
+    /// The transport's own credentials run out after this time.
+    #[cfg(feature = "tls-no-provider")]
+    pub(crate) fn handle_credentials_left(&mut self, left: Duration) {
+        self.checkups.set_credentials_left(&self.env, left);
     }
 
     /// Hands a notice to the delegate on `channel`, if there is one.

@@ -35,6 +35,7 @@ use super::io::{Contact, Env, NameHasher, Outbox, Outcome, Rng, Ticket};
 use super::join::admission::Admission;
 use super::join::discovery::{Discovery, DiscoveryStep, LookupFor};
 use super::join::forget::Forgetting;
+use super::join::standing::Standing;
 use super::join::sync::{StateSync, SyncStep};
 use super::membership::{Applied, Membership};
 use super::spread::Spread;
@@ -60,6 +61,7 @@ pub(crate) struct Swim {
     spread: Spread,
     sync: StateSync,
     discovery: Discovery,
+    standing: Standing,
     reachability: Reachability,
     checkups: Checkups,
     forgetting: Forgetting,
@@ -108,6 +110,7 @@ impl Swim {
             spread: Spread::new(&env, hasher, first_gossip, life),
             sync: StateSync::new(push_pull_phase + config.push_pull_interval),
             discovery: Discovery::default(),
+            standing: Standing::new(&env),
             reachability: Reachability::new(&env),
             checkups: Checkups::default(),
             forgetting: Forgetting::default(),
@@ -141,6 +144,7 @@ impl Swim {
             self.spread.next_due(),
             self.sync.next_due(),
             self.discovery.next_due(),
+            self.standing.next_due(),
             self.reachability.next_due(),
             self.admission.next_due(),
             self.messenger.next_due(),
@@ -156,6 +160,7 @@ impl Swim {
             Applied::Nothing => {}
             Applied::Changed { member, gossip } => {
                 self.discovery.on_member_changed(&mut self.env, &member);
+                self.standing.on_member_changed(&member);
                 if !member.state.is_live() {
                     self.messenger.on_departure(ctx!(self), member.name());
                     self.requests.asker.on_departure(&mut self.out, member.name());
@@ -293,6 +298,9 @@ impl Swim {
 
     /// Routes what we learn from hearing the node `name` directly.
     fn on_contact(&mut self, name: &str, contact: Contact) {
+        if contact.digest == Some(self.members.digest()) {
+            self.standing.on_proof(ctx!(self));
+        }
         let Swim { env, out, members, watch, sync, .. } = self;
         watch.on_sign_of_life(&mut Ctx { env, out, members }, name);
         if let Some(status) = members.on_contact(env, out, name, contact) {
@@ -310,7 +318,8 @@ impl Swim {
                 self.on_applied(applied);
             }
             if let Some(merged) = batch.finish(&self.members) {
-                self.discovery.on_seed_merged(&self.members, merged);
+                self.standing.on_joined(ctx!(self), merged.seed.addr);
+                self.discovery.on_seed_merged(ctx!(self), merged);
             }
             step = self.sync.on_merged(ctx!(self), batch);
         }
@@ -340,10 +349,13 @@ impl Swim {
                     self.sync.drop_undialled(join);
                     self.spread.announce_join(ctx!(self));
                 }
+                DiscoveryStep::Examine(addr, scope) => {
+                    self.checkups.examine_seed(ctx!(self), addr, scope)
+                }
                 DiscoveryStep::Resolved { checkup, seed, addrs } => {
                     self.checkups.on_resolved(ctx!(self), checkup, &seed, addrs)
                 }
-                DiscoveryStep::Cancelled(join) => self.sync.cancel(&mut self.out, join),
+                DiscoveryStep::Cancelled(join) => self.sync.cancel(ctx!(self), join),
             }
         }
     }
@@ -356,6 +368,9 @@ impl Swim {
                 }
                 CheckupStep::TestPath { exam, target, test } => {
                     self.start_ping(target, PingPurpose::Checkup { exam, test })
+                }
+                CheckupStep::SeedExamined { addr, refusal } => {
+                    self.discovery.on_examined(ctx!(self), addr, refusal)
                 }
             }
         }

@@ -296,6 +296,9 @@ pub(crate) struct Status {
     /// Why the node is kept out of its cluster. It is left out if it is not.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) exclusion: Option<String>,
+    /// Why the agent is not ready. It is left out if it is.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) unready_reason: Option<String>,
     /// The node's counters and gauges, and the store's after `store_`.
     pub(crate) stats: BTreeMap<String, u64>,
     /// The newest first.

@@ -82,7 +82,8 @@ pub(super) const GROUPS: &[Group] = &[
         Setting("tls_ca", Path, "A PEM file of the authorities to trust"),
         Setting("tls_cert", Path, "A PEM file of this node's certificate, followed by its intermediates"),
         Setting("tls_key", Path, "A PEM file of its private key"),
-        Setting("tls_server_name", Text("NAME"), "A name that every member's certificate must have"),
+        Setting("tls_server_name", Text("NAME"), "A DNS name or URI that every member's certificate must have"),
+        Setting("tls_overlap", DURATION, "How long old TLS files may stay in use for members that lack new ones [default: 1h]"),
         Setting("max_connections", Number, "Without UDP, how many connections to keep for sending [default: 256]"),
     ]},
     Group { heading: "Failure detection", reader: Reader::Node, settings: &[
@@ -104,7 +105,7 @@ pub(super) const GROUPS: &[Group] = &[
         Setting("eager_gossip", Switch, "Pass fresh news on before the next tick"),
         Setting("gossip_to_the_dead", DURATION, "How long a departed member is still listed in state exchanges"),
         Setting("push_pull_interval", DURATION, "How often to compare state with one member"),
-        Setting("tcp_timeout", DURATION, "The time limit for one TCP exchange"),
+        Setting("tcp_timeout", DURATION, "How long a TCP exchange may stand still"),
         Setting("request_timeout", DURATION, "How long a request to one member waits for its answer"),
         Setting("drain_timeout", DURATION, "How long to wait for work to finish when leaving"),
         Setting("reconnect_ceiling", DURATION, "The longest pause between retries of members and seeds"),

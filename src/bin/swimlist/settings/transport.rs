@@ -7,7 +7,7 @@ use swimlist::TcpConfig;
 use super::Settings;
 use crate::failure::Failure;
 
-const TLS_KEYS: [&str; 4] = ["tls_ca", "tls_cert", "tls_key", "tls_server_name"];
+const TLS_KEYS: [&str; 5] = ["tls_ca", "tls_cert", "tls_key", "tls_server_name", "tls_overlap"];
 
 impl Settings {
     /// How to run without UDP, if the node is to.
@@ -42,7 +42,11 @@ impl Settings {
                 ))
             })
         };
-        let config = TcpConfig::tls(path("tls_ca")?, path("tls_cert")?, path("tls_key")?);
+        let mut config = TcpConfig::tls(path("tls_ca")?, path("tls_cert")?, path("tls_key")?);
+        if let Some(text) = self.get::<String>("tls_overlap")? {
+            let overlap = humantime::parse_duration(&text);
+            config = config.overlap(overlap.map_err(|why| self.0["tls_overlap"].blame(why))?);
+        }
         Ok(match self.get::<String>("tls_server_name")? {
             Some(name) => config.server_name(name),
             None => config,

@@ -26,8 +26,11 @@ const COLUMN_GAP: u16 = 2;
 
 pub(super) fn draw(frame: &mut Frame, model: &mut Model) {
     let height: u16 = frame.area().height;
-    let [summary, traffic, members, events, footer] = Layout::vertical([
+    let unready: Option<Line<'_>> = (model.sample.status.unready_reason.as_ref())
+        .map(|reason| Line::from(format!("not ready: {}", plain(reason))).yellow().bold());
+    let [summary, readiness, traffic, members, events, footer] = Layout::vertical([
         Length(if height >= 10 { 3 } else { 2 }),
+        Length(unready.is_some().into()),
         Length(if height >= 20 { 3 } else { 1 }),
         Fill(1),
         Length(if height >= 14 { height / 4 } else { 0 }),
@@ -37,6 +40,7 @@ pub(super) fn draw(frame: &mut Frame, model: &mut Model) {
     let [sent, received] = Layout::horizontal([Fill(1); 2]).spacing(1).areas(traffic);
 
     frame.render_widget(Paragraph::new(summary_lines(&model.sample, summary.width)), summary);
+    frame.render_widget(unready.unwrap_or_default(), readiness);
     frame.render_widget(traffic_chart("Out", &model.sent), sent);
     frame.render_widget(traffic_chart("In", &model.received), received);
     draw_members(frame, members, model);
@@ -76,6 +80,7 @@ fn summary_lines(sample: &Sample, width: u16) -> Vec<Line<'static>> {
             format!("{}  ", clip(&plain(&status.name), width)).bold(),
             flag("UNREACHABLE: run `swimlist doctor`", "unreachable"),
             flag("NAME TAKEN: run `swimlist doctor`", "name_taken"),
+            flag("NOT A MEMBER: run `swimlist doctor`", "unlisted"),
             format!("{}  ", status.addr).into(),
             format!("up {}  ", age(status.uptime_ms)).into(),
         ]),
@@ -247,6 +252,14 @@ mod tests {
         let text = screen(&mut model, 80, 24);
         assert!(text.find(r"n07\u{1b}").unwrap() < text.find(r"n01\u{1b}").unwrap(), "{text}");
         assert!(text.contains(r"\u{202e}") && text.contains("Out 2.5 kB/s"), "{text}");
+    }
+
+    #[test]
+    fn shows_why_the_agent_is_not_ready() {
+        let mut model = Model::new(sample(0, 0));
+        assert!(!screen(&mut model, 80, 24).contains("not ready"));
+        model.sample.status.unready_reason = Some("it is catching up (40 %)".into());
+        assert!(screen(&mut model, 80, 24).contains("not ready: it is catching up (40 %)"));
     }
 
     #[test]

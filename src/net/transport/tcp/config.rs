@@ -29,6 +29,8 @@ pub struct TcpConfig {
     pub(super) files: Option<Files>,
     #[cfg(feature = "tls-no-provider")]
     pub(super) server_name: Option<String>,
+    #[cfg(feature = "tls-no-provider")]
+    pub(super) overlap: Duration,
     pub(super) max_connections: usize,
     pub(super) idle_timeout: Duration,
 }
@@ -50,6 +52,8 @@ impl TcpConfig {
             files: None,
             #[cfg(feature = "tls-no-provider")]
             server_name: None,
+            #[cfg(feature = "tls-no-provider")]
+            overlap: Duration::from_secs(3600),
             max_connections: 256,
             idle_timeout: Duration::from_secs(300),
         }
@@ -80,7 +84,8 @@ impl TcpConfig {
         TcpConfig { files: Some(files), ..TcpConfig::plain() }
     }
 
-    /// A name that every peer's certificate must have, whichever end dials.
+    /// A name that every peer's certificate must have, whichever end dials. It is a DNS name, an IP
+    /// address, or a URI such as a SPIFFE ID.
     ///
     /// Without one, any certificate from the authorities will do, except that one which lists IP
     /// addresses must list the address that was dialled.
@@ -91,6 +96,19 @@ impl TcpConfig {
     )]
     pub fn server_name(mut self, name: impl Into<String>) -> TcpConfig {
         self.server_name = Some(name.into());
+        self
+    }
+
+    /// How long the old certificate and its authority may stay in use after the files have changed.
+    /// They are dropped as soon as every member has shown that it can do without them, or else after
+    /// this time. The default is an hour.
+    #[cfg(feature = "tls-no-provider")]
+    #[cfg_attr(
+        docsrs,
+        doc(cfg(any(feature = "tls", feature = "tls-ring", feature = "tls-no-provider")))
+    )]
+    pub fn overlap(mut self, longest: Duration) -> TcpConfig {
+        self.overlap = longest;
         self
     }
 

@@ -16,7 +16,7 @@ use super::connection;
 use super::connection::{LINGER, write_frame};
 use super::duplex::Wire;
 use super::endpoint::Endpoint;
-use super::refusal::Refusal;
+use crate::net::transport::refusal::Refusal;
 
 /// Time for the kernel to repeat a lost SYN once. After that its pauses grow, and a new attempt finds
 /// a mended network sooner.
@@ -42,8 +42,8 @@ pub(super) struct Courier {
 /// An open connection.
 struct Line {
     wire: Wire,
-    /// That of the credentials which opened it.
-    generation: u64,
+    /// Which of this node's certificates opened it.
+    identity: u64,
     /// When the first packet since the peer's latest was sent, and how many there have been.
     unanswered: Option<(Instant, u32)>,
 }
@@ -88,11 +88,11 @@ impl Courier {
     }
 
     async fn deliver(&mut self, frame: &[u8]) -> io::Result<()> {
-        let (generation, limit) =
-            (self.endpoint.security.generation(), self.endpoint.node.timeout());
+        let (identity, limit) =
+            (self.endpoint.security.identity_for(self.to), self.endpoint.node.timeout());
         let heard: bool = self.heard.swap(false, Relaxed);
         if let Some(line) = &mut self.line {
-            if line.generation == generation
+            if line.identity == identity
                 && line.is_answered(heard)
                 && timeout(limit, write_frame(&mut line.wire, frame)).await?.is_ok()
             {
@@ -108,7 +108,7 @@ impl Courier {
             io::Result::Ok(wire)
         };
         let wire: Wire = timeout(limit, open).await??;
-        self.line = Some(Line { wire, generation, unanswered: None });
+        self.line = Some(Line { wire, identity, unanswered: None });
         Ok(())
     }
 
@@ -132,9 +132,10 @@ impl Line {
     async fn ended(line: Option<&mut Line>) -> Option<io::Result<()>> {
         Some(match line?.wire.read(&mut [0]).await {
             Ok(0) => Ok(()),
-            Ok(_) => Err(Refusal::error(
-                "it does not take our frames; give both nodes the same transport",
-            )),
+            Ok(_) => Err(Refusal::Other(
+                "it does not take our frames; give both nodes the same transport".to_owned(),
+            )
+            .into()),
             Err(error) => Err(error),
         })
     }

@@ -24,6 +24,7 @@ use super::pool::Pool;
 use crate::member::canonical;
 use crate::net::TransportFault;
 use crate::net::transport::inbound_limiter::{InboundLimiter, InboundPermit};
+use crate::net::transport::outsiders::Outsiders;
 
 /// How many connections may be short of their first frame at once.
 const MAX_GREETINGS: usize = 256;
@@ -90,7 +91,7 @@ impl Drop for Inbound {
 
 impl Reception {
     async fn listen(self: Arc<Reception>) {
-        let mut tasks: JoinSet<()> = JoinSet::new();
+        let (mut tasks, mut outsiders) = (JoinSet::<()>::new(), Outsiders::default());
         loop {
             let accept = poll_fn(|cx| {
                 self.listener.lock().as_ref().map_or(Poll::Pending, |it| it.poll_accept(cx))
@@ -100,7 +101,10 @@ impl Reception {
                     let (this, permit) = (self.clone(), self.greetings.admit().await);
                     tasks.spawn(async move { this.serve(tcp, canonical(source), permit).await });
                 }
-                Ok(_) => {}
+                Ok((tcp, _)) => {
+                    let farewell = self.endpoint.security.clone().turn_away(tcp);
+                    outsiders.turn_away(self.endpoint.node.timeout(), farewell);
+                }
                 Err(error) => {
                     self.greetings.on_accept_error(&error);
                     self.kept.on_accept_error(&error);

@@ -13,7 +13,6 @@ pub(crate) mod frame;
 mod inbound;
 mod node_contact;
 mod pool;
-mod refusal;
 mod security;
 #[cfg(feature = "tls-no-provider")]
 mod tls;

@@ -5,8 +5,8 @@ use std::net::SocketAddr;
 use std::sync::OnceLock;
 use std::time::Duration;
 
-use super::refusal::Refusal;
 use crate::config::Config;
+use crate::net::transport::refusal::Refusal;
 use crate::net::{TransportContext, TransportFault};
 
 pub(super) struct NodeContact {
@@ -55,13 +55,24 @@ impl NodeContact {
         }
     }
 
+    #[cfg(feature = "tls-no-provider")]
+    pub(super) fn report_credentials_left(&self, left: Duration) {
+        self.node.get().inspect(|node| node.report_credentials_left(left));
+    }
+
+    /// The addresses of the other live members.
+    #[cfg(feature = "tls-no-provider")]
+    pub(super) fn peer_addrs(&self) -> Vec<SocketAddr> {
+        self.node.get().map(TransportContext::peer_addrs).unwrap_or_default()
+    }
+
     /// Reports why a connection with `peer` failed, unless the peer is merely gone. That is for the
     /// failure detector to find, as it is when a datagram is lost.
     pub(super) fn report_failure(&self, peer: SocketAddr, error: &io::Error) {
         use ErrorKind::*;
 
         let fault: TransportFault = match error.kind() {
-            _ if Refusal::is_cause_of(error) => TransportFault::Handshake,
+            _ if Refusal::cause_of(error).is_some() => TransportFault::Handshake,
             ConnectionRefused | ConnectionReset | ConnectionAborted | BrokenPipe | NotConnected
             | UnexpectedEof | TimedOut | HostUnreachable => return,
             _ => TransportFault::Io,

@@ -9,10 +9,12 @@ use tokio::net::TcpStream;
 
 use super::config::TcpConfig;
 use super::duplex::Wire;
+use super::frame::OPENER;
 use super::node_contact::NodeContact;
 #[cfg(feature = "tls-no-provider")]
 use super::tls::Tls;
 use crate::error::Error;
+use crate::net::transport::outsiders::await_request;
 
 #[derive(Clone)]
 pub(super) enum Security {
@@ -26,7 +28,7 @@ impl Security {
     pub(super) fn new(config: &TcpConfig) -> Result<Security, Error> {
         #[cfg(feature = "tls-no-provider")]
         if let Some(files) = &config.files {
-            return Ok(Security::Tls(Arc::new(Tls::load(files, config.server_name.as_deref())?)));
+            return Ok(Security::Tls(Arc::new(Tls::load(files, config)?)));
         }
         Ok(Security::Plain)
     }
@@ -48,12 +50,21 @@ impl Security {
         }
     }
 
-    /// A number that changes whenever this node's credentials do.
-    pub(super) fn generation(&self) -> u64 {
+    /// Lets a peer outside `allowed_networks` see that a node is here, and nothing more.
+    pub(super) async fn turn_away(self, tcp: TcpStream) {
+        match self {
+            Security::Plain => await_request(tcp, OPENER.len()).await,
+            #[cfg(feature = "tls-no-provider")]
+            Security::Tls(_) => super::tls::deny_access(tcp).await,
+        }
+    }
+
+    /// A number that changes whenever the certificate that this node shows to `peer` does.
+    pub(super) fn identity_for(&self, peer: SocketAddr) -> u64 {
         match self {
             Security::Plain => 0,
             #[cfg(feature = "tls-no-provider")]
-            Security::Tls(tls) => tls.generation(),
+            Security::Tls(tls) => tls.identity_for(peer),
         }
     }
 

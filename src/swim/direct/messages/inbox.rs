@@ -13,6 +13,7 @@ use crate::delegate::{Channel, Peer};
 use crate::error::Cause;
 use crate::swim::Ctx;
 use crate::swim::io::{Env, Notice};
+use crate::time::Time;
 
 /// The *window* (the limit on unhandled messages) is the work for this fraction of `drain_timeout`.
 const DRAIN_DIVISOR: u32 = 4;
@@ -31,9 +32,16 @@ const NO_RETRY_WINDOW: u64 = 4096;
 /// The most bytes that wait for one delegate.
 const MAX_BYTES: usize = 64 << 20;
 
+/// A slow message may stall for this long, as after a lost segment, and still be on its way.
+const LONGEST_STALL: Duration = Duration::from_secs(3);
+
 /// Counts the reliable messages that have been accepted for each delegate.
 #[derive(Debug, Default)]
-pub(crate) struct Inbox(BTreeMap<Channel, Counts>);
+pub(crate) struct Inbox {
+    counts: BTreeMap<Channel, Counts>,
+    /// Until when a long message counts as being on its way in.
+    receiving_until: Time,
+}
 
 /// A delegate handles its messages in order, so the first `handled` of the `accepted` are done.
 #[derive(Debug, Default)]
@@ -55,6 +63,15 @@ impl Counts {
 }
 
 impl Inbox {
+    /// More bytes of a long message have come.
+    pub(crate) fn on_slow_arrival(&mut self, env: &Env) {
+        self.receiving_until = env.now() + LONGEST_STALL;
+    }
+
+    pub(crate) fn is_receiving(&self, env: &Env) -> bool {
+        env.now() < self.receiving_until
+    }
+
     /// Hands a message to the delegate on `channel`, or says why not. `sender_retries` says that
     /// the sender will try again after [`Cause::DelegateBusy`].
     pub(crate) fn accept(
@@ -68,7 +85,7 @@ impl Inbox {
         if !ctx.out.channels().contains(&channel) {
             return Err(Cause::NoDelegate);
         }
-        let counts = self.0.entry(channel).or_default();
+        let counts = self.counts.entry(channel).or_default();
         let window = if sender_retries { counts.window(ctx.env) } else { NO_RETRY_WINDOW };
         if counts.accepted - counts.handled >= window || counts.bytes + payload.len() > MAX_BYTES {
             return Err(Cause::DelegateBusy);
@@ -81,7 +98,7 @@ impl Inbox {
 
     /// The delegate on `channel` has handled a message of `len` bytes, which `took` this long.
     pub(crate) fn on_handled(&mut self, channel: Channel, len: usize, took: Duration) {
-        let Some(counts) = self.0.get_mut(&channel) else { return };
+        let Some(counts) = self.counts.get_mut(&channel) else { return };
         counts.handled += 1;
         counts.bytes -= len;
         let smoothed = counts.handling_time.map_or(took, |before| (before * 7 + took) / 8);
@@ -89,10 +106,10 @@ impl Inbox {
     }
 
     pub(crate) fn accepted(&self, channel: Channel) -> u64 {
-        self.0.get(&channel).map_or(0, |counts| counts.accepted)
+        self.counts.get(&channel).map_or(0, |counts| counts.accepted)
     }
 
     pub(crate) fn handled(&self, channel: Channel) -> u64 {
-        self.0.get(&channel).map_or(0, |counts| counts.handled)
+        self.counts.get(&channel).map_or(0, |counts| counts.handled)
     }
 }

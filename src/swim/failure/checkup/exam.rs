@@ -8,7 +8,7 @@ use crate::delegate::Peer;
 use crate::diagnosis::{Check, PeerReport};
 use crate::error::Cause;
 use crate::exclusion::Exclusion;
-use crate::member::Record;
+use crate::member::{Member, Record};
 use crate::swim::failure::detector::PathTest;
 use crate::swim::io::Env;
 use crate::swim::join::cluster_check;
@@ -21,18 +21,31 @@ const LARGE_REQUEST: usize = 1024;
 const MTU: &str = "small packets arrive and large ones do not, so the path's MTU is the likely \
                    cause; lower the interface's MTU to the path's, and `packet_size` to 48 bytes below it";
 
+/// How much an exam finds out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum ExamScope {
+    Whole,
+    /// It ends as soon as a problem with the MTU is ruled out.
+    Mtu,
+    /// It ends after one small exchange over TCP.
+    FirstStream,
+}
+
 /// The steps of an exam, in order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Step {
     TcpPing,
+    /// Tells a node that closes our streams from a balancer that has no node behind it.
+    PatientPing,
     ClusterCheck,
     LargeRequest,
     Datagrams(PathTest),
 }
 
 impl Step {
-    const ALL: [Step; 6] = [
+    const ALL: [Step; 7] = [
         Step::TcpPing,
+        Step::PatientPing,
         Step::ClusterCheck,
         Step::LargeRequest,
         Step::Datagrams(PathTest::Ping),
@@ -46,11 +59,10 @@ pub(super) struct Exam {
     pub(super) report: PeerReport,
     /// The name is empty for a seed, where anyone may answer.
     pub(super) target: Record,
-    /// Whether it only looks for an MTU problem, and so ends as soon as that is ruled out.
-    mtu_only: bool,
+    scope: ExamScope,
     /// Whether to test datagrams. Any node answers a nameless ping with its gossip, so none may go
     /// to another cluster. A load balancer need not pass UDP at all.
-    tests_udp: bool,
+    pub(super) tests_udp: bool,
     pub(super) step: Step,
 }
 
@@ -59,12 +71,12 @@ impl Exam {
         members: &Membership,
         report: PeerReport,
         peer: &Peer,
-        mtu_only: bool,
+        scope: ExamScope,
     ) -> Exam {
         Exam {
             report,
             target: Record::bare(peer.name().unwrap_or_default(), peer.addr),
-            mtu_only,
+            scope,
             tests_udp: peer.name.is_some() || members.table().is_empty(),
             step: Step::TcpPing,
         }
@@ -81,6 +93,8 @@ impl Exam {
         let understood = passed(Check::Key);
         let is_useful = |step: &Step| match step {
             Step::TcpPing => false,
+            Step::PatientPing => self.report.passed(Check::Tcp).is_none(),
+            _ if self.scope == ExamScope::FirstStream => false,
             Step::ClusterCheck => understood,
             Step::LargeRequest => {
                 understood && !failed(Check::LargeTcp) && env.config.wire_extensions
@@ -89,10 +103,13 @@ impl Exam {
                 self.tests_udp && understood
             }
             Step::Datagrams(PathTest::Ping) => {
-                self.tests_udp && (understood || (failed(Check::Tcp) && !self.mtu_only))
+                self.tests_udp
+                    && (understood || (failed(Check::Tcp) && self.scope == ExamScope::Whole))
             }
             Step::Datagrams(PathTest::LargePing) => passed(Check::Udp),
-            Step::Datagrams(PathTest::ReachBack) => passed(Check::Udp) && !self.mtu_only,
+            Step::Datagrams(PathTest::ReachBack) => {
+                passed(Check::Udp) && self.scope == ExamScope::Whole
+            }
         };
         let mut later = Step::ALL.into_iter().skip_while(|step| *step != self.step).skip(1);
         self.step = later.find(is_useful)?;
@@ -103,7 +120,9 @@ impl Exam {
     pub(super) fn request(&self, env: &mut Env, members: &Membership) -> Frame {
         let message = match self.step {
             // Without a name, so that it does not count as proof that the peer is reachable.
-            Step::TcpPing => StreamMessage::Ping { seq: env.next_seq(), node: "".into() },
+            Step::TcpPing | Step::PatientPing => {
+                StreamMessage::Ping { seq: env.next_seq(), node: "".into() }
+            }
             Step::ClusterCheck => cluster_check::request(),
             Step::LargeRequest => {
                 let buckets = (0..LARGE_REQUEST).map(|_| Digest(env.rng.random())).collect();
@@ -116,7 +135,10 @@ impl Exam {
 
     pub(super) fn on_reply(&mut self, members: &Membership, answer: Result<StreamMessage, Cause>) {
         match (self.step, answer) {
-            (Step::TcpPing, answer) => self.report.note_first_stream(answer.map(drop)),
+            (Step::TcpPing, Err(Cause::Closed)) => {}
+            (Step::TcpPing | Step::PatientPing, answer) => {
+                self.report.note_first_stream(answer.map(drop))
+            }
             // A timeout at the peer's end looks like a closed stream here.
             (_, Err(Cause::TimedOut(_) | Cause::Closed)) => self.report.fail(Check::LargeTcp, MTU),
             (_, Err(cause)) => self.report.fail(Check::Cluster, cause),
@@ -124,6 +146,10 @@ impl Exam {
                 Step::ClusterCheck,
                 Ok(StreamMessage::PushPull { state, .. } | StreamMessage::Delta(state)),
             ) => {
+                let local: &Member = members.local();
+                let is_local = |it: &Member| (it.name(), it.addr()) == (local.name(), local.addr());
+                self.report.lists_us = Some(state.members.iter().any(is_local));
+                self.report.is_itself = matches!(&state.members[..], [only] if is_local(only));
                 // A node that is alone would join any cluster that its seeds lead to.
                 let is_alone = members.table().is_empty() && members.departed().len() == 0;
                 match cluster_check::verify(members, &state.members, None) {

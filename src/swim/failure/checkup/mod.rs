@@ -2,7 +2,8 @@
 //!
 //! An [`exam`] is the series of tests of one peer. A user's checkup examines each seed and some
 //! members. A stream that times out starts an exam too, since a path that loses only large packets
-//! otherwise looks like a host that is down. A checkup changes nothing, here or at the peer.
+//! otherwise looks like a host that is down. So does a seed that may be down or may be refusing us.
+//! A checkup changes nothing, here or at the peer.
 
 mod exam;
 #[cfg(test)]
@@ -12,16 +13,19 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::time::Duration;
 
+pub(crate) use exam::ExamScope;
+
 use self::exam::{Exam, Step};
 use super::detector::PathTest;
-use crate::delegate::Peer;
+use crate::delegate::{JoinStatus, Peer};
 use crate::diagnosis::{Check, Diagnosis, PeerReport};
 use crate::error::{Cause, Error};
+use crate::exclusion::Exclusion;
 use crate::member::Record;
 use crate::seed::Seed;
 use crate::stats::Counter;
 use crate::swim::Ctx;
-use crate::swim::io::{Dial, DialClass, DialOwner, DialReply, Outbox, Outcome, Ticket};
+use crate::swim::io::{Dial, DialClass, DialOwner, DialReply, Env, Outbox, Outcome, Ticket};
 use crate::swim::membership::{Audience, Membership};
 use crate::time::Time;
 use crate::wire::Frame;
@@ -33,6 +37,9 @@ const MAX_MEMBERS: usize = 5;
 
 /// How many users' checkups may run at once.
 const MAX_CALLS: usize = 4;
+
+/// How many exams may run at once before no more seeds are examined.
+const MAX_EXAMS: usize = 64;
 
 /// How many probe intervals a small exchange over TCP may take.
 const TCP_PING_INTERVALS: u32 = 3;
@@ -47,10 +54,21 @@ pub(crate) enum CheckupStep {
     LookUp { checkup: Ticket, seed: Seed },
     /// Try datagrams to this node, and report to [`Checkups::on_path_tested`].
     TestPath { exam: Ticket, target: Record, test: PathTest },
+    /// The exam of a seed has ended, with the reason why a node there keeps us out, if one does.
+    SeedExamined { addr: SocketAddr, refusal: Option<String> },
 }
 
-/// An exam, and the ticket of the user's call that it is part of, if any.
-type Running = (Option<Ticket>, Exam);
+/// Who wants an exam's result.
+#[derive(Clone, Copy, Debug)]
+enum Client {
+    /// The user's call with this ticket.
+    Call(Ticket),
+    Discovery,
+    /// The log, if the MTU is to blame.
+    Log,
+}
+
+type Running = (Client, Exam);
 
 /// The running checkups. Each user's call has an exam or a lookup pending until it ends.
 #[derive(Debug, Default)]
@@ -63,10 +81,14 @@ pub(crate) struct Checkups {
     handshake_failure: Option<(Time, String)>,
     /// What is wrong with this node's own credentials.
     credential_fault: Option<String>,
+    /// The uptime at which they run out.
+    credentials_end: Option<Duration>,
 }
 
 #[derive(Debug, Default)]
 struct Call {
+    /// How far the node had come in joining when the call was made.
+    status: JoinStatus,
     /// How many of its exams and lookups have yet to end.
     unfinished: usize,
     examined: BTreeSet<SocketAddr>,
@@ -79,13 +101,14 @@ impl Checkups {
         &mut self,
         ctx: &mut Ctx<'_>,
         seeds: impl Iterator<Item = &'a Seed>,
+        status: JoinStatus,
     ) -> Result<(Ticket, Vec<CheckupStep>), Error> {
         if self.calls.len() >= MAX_CALLS {
             return Err(Error::QueueFull { queue: "list of running checkups", limit: MAX_CALLS });
         }
         let ticket = ctx.env.next_ticket();
         // Start at 1, so that the call cannot finish before all of its parts have started.
-        self.calls.insert(ticket, Call { unfinished: 1, ..Call::default() });
+        self.calls.insert(ticket, Call { status, unfinished: 1, ..Call::default() });
         let mut lookups: Vec<CheckupStep> = Vec::new();
         for seed in seeds.take(MAX_SEEDS) {
             match seed {
@@ -147,7 +170,24 @@ impl Checkups {
         call.unfinished += 1;
         let holder = ctx.members.table().iter().find(|entry| entry.record.addr() == addr);
         let peer = Peer { addr, name: holder.map(|entry| entry.record.name().into()) };
-        self.dial(ctx, (Some(ticket), Exam::new(ctx.members, report, &peer, false)));
+        self.dial(
+            ctx,
+            (Client::Call(ticket), Exam::new(ctx.members, report, &peer, ExamScope::Whole)),
+        );
+    }
+
+    /// Starts an exam of a seed's address, unless too many are running.
+    pub(crate) fn examine_seed(&mut self, ctx: &mut Ctx<'_>, addr: SocketAddr, scope: ExamScope) {
+        // A long list of dead seeds must leave room for those that may be refusing us.
+        let limit: usize = if scope == ExamScope::FirstStream { MAX_EXAMS } else { MAX_EXAMS / 8 };
+        if self.exams.len() < limit {
+            let (report, peer) =
+                (PeerReport::new(addr.to_string(), Some(addr)), Peer { addr, name: None });
+            let mut exam = Exam::new(ctx.members, report, &peer, scope);
+            // Other new nodes may have joined this one, and that is no reason to skip the test.
+            exam.tests_udp = true;
+            self.dial(ctx, (Client::Discovery, exam));
+        }
     }
 
     /// Starts an exam for an MTU problem if a state exchange or a message to a member timed out.
@@ -159,7 +199,7 @@ impl Checkups {
         if may_be_mtu && ctx.env.now() >= self.next_mtu_exam {
             self.next_mtu_exam = ctx.env.now() + ctx.env.config.probe_interval * MTU_EXAM_INTERVALS;
             let report = PeerReport::new(peer.addr.to_string(), Some(peer.addr));
-            self.dial(ctx, (None, Exam::new(ctx.members, report, peer, true)));
+            self.dial(ctx, (Client::Log, Exam::new(ctx.members, report, peer, ExamScope::Mtu)));
         }
     }
 
@@ -178,10 +218,20 @@ impl Checkups {
         fault.inspect(|text| out.warn(Counter::CredentialFaults, text));
     }
 
+    /// Records how long this node's credentials last from now.
+    #[cfg(feature = "tls-no-provider")]
+    pub(crate) fn set_credentials_left(&mut self, env: &Env, left: Duration) {
+        self.credentials_end = Some(env.uptime() + left);
+    }
+
+    pub(crate) fn credentials_left(&self, env: &Env) -> Option<Duration> {
+        self.credentials_end.map(|end| end.saturating_sub(env.uptime()))
+    }
+
     pub(crate) fn on_reply(&mut self, ctx: &mut Ctx<'_>, reply: DialReply) -> Option<CheckupStep> {
-        let (call, mut exam) = self.exams.remove(&reply.ticket)?;
+        let (client, mut exam) = self.exams.remove(&reply.ticket)?;
         exam.on_reply(ctx.members, reply.into_answer());
-        self.advance(ctx, (call, exam))
+        self.advance(ctx, (client, exam))
     }
 
     pub(crate) fn on_path_tested(
@@ -190,7 +240,7 @@ impl Checkups {
         exam: Ticket,
         acked: bool,
     ) -> Option<CheckupStep> {
-        let (call, mut exam) = self.exams.remove(&exam)?;
+        let (client, mut exam) = self.exams.remove(&exam)?;
         if acked {
             exam.on_acked();
         } else {
@@ -199,20 +249,26 @@ impl Checkups {
             let failure = self.handshake_failure.as_ref().filter(|(at, _)| is_recent(*at));
             exam.on_unanswered(ctx.env, ctx.members, failure.map(|(_, text)| text.as_str()));
         }
-        self.advance(ctx, (call, exam))
+        self.advance(ctx, (client, exam))
     }
 
     /// Takes an exam's next step, or reports on it if there is none.
-    fn advance(&mut self, ctx: &mut Ctx<'_>, (call, mut exam): Running) -> Option<CheckupStep> {
-        match (exam.next_step(ctx.env), call) {
+    fn advance(&mut self, ctx: &mut Ctx<'_>, (client, mut exam): Running) -> Option<CheckupStep> {
+        match (exam.next_step(ctx.env), client) {
             (Some(Step::Datagrams(test)), _) => {
                 let (ticket, target) = (ctx.env.next_ticket(), exam.target.clone());
-                self.exams.insert(ticket, (call, exam));
+                self.exams.insert(ticket, (client, exam));
                 return Some(CheckupStep::TestPath { exam: ticket, target, test });
             }
-            (Some(_), _) => self.dial(ctx, (call, exam)),
-            (None, Some(call)) => self.on_part_ended(ctx.out, ctx.members, call, Some(exam.report)),
-            (None, None) => {
+            (Some(_), _) => self.dial(ctx, (client, exam)),
+            (None, Client::Call(call)) => {
+                self.on_part_ended(ctx.out, ctx.members, call, Some(exam.report))
+            }
+            (None, Client::Discovery) => {
+                let refusal: Option<String> = exam.report.refusal().map(str::to_owned);
+                return Some(CheckupStep::SeedExamined { addr: exam.addr(), refusal });
+            }
+            (None, Client::Log) => {
                 let (fault, addr) =
                     (exam.report.fault().filter(|_| exam.report.blames_mtu())?, exam.addr());
                 ctx.out.warn(
@@ -225,16 +281,17 @@ impl Checkups {
     }
 
     /// Starts an exam's present step, which uses a stream.
-    fn dial(&mut self, ctx: &mut Ctx<'_>, (call, exam): Running) {
+    fn dial(&mut self, ctx: &mut Ctx<'_>, (client, exam): Running) {
         let frame: Frame = exam.request(ctx.env, ctx.members);
         let (class, timeout) = match exam.step {
             Step::TcpPing => (DialClass::Ping, ctx.env.config.probe_interval * TCP_PING_INTERVALS),
+            Step::PatientPing => (DialClass::PatientPing, Duration::MAX),
             _ => (DialClass::Exchange, Duration::MAX),
         };
         let (ticket, peer) = (ctx.env.next_ticket(), Peer { addr: exam.addr(), name: None });
         let timeout: Duration = timeout.min(ctx.env.config.tcp_timeout);
         ctx.out.dial(Dial { ticket, owner: DialOwner::Checkup, class, peer, frame, timeout });
-        self.exams.insert(ticket, (call, exam));
+        self.exams.insert(ticket, (client, exam));
     }
 
     fn on_part_ended(
@@ -248,12 +305,23 @@ impl Checkups {
         call.reports.extend(report);
         call.unfinished -= 1;
         if call.unfinished == 0
-            && let Some(Call { reports, .. }) = self.calls.remove(&ticket)
+            && let Some(Call { status, reports, .. }) = self.calls.remove(&ticket)
         {
             // Bad credentials also make a node look unreachable, so report them in preference.
-            let exclusion: Option<String> = members.exclusion().map(|it| it.to_string());
+            let exclusion = members.exclusion().or(status.exclusion).map(|it| it.to_string());
             let own_fault: Option<String> = self.credential_fault.clone().or(exclusion);
-            let diagnosis = Diagnosis::new(reports, own_fault, members.table().is_empty());
+            let is_alone: bool = members.table().is_empty();
+            let led_back = status.balanced_seed.filter(|_| is_alone).map(|seed| {
+                format!("the seed {seed} has so far led only back to this node, as a balancer can")
+            });
+            // The verdict takes some seconds, and the members' lists have just told us enough.
+            let lacks_us = |it: &PeerReport| it.lists_us == Some(false);
+            let is_unlisted: bool = status.awaits_listing
+                && reports.iter().any(lacks_us)
+                && !reports.iter().any(|it| it.lists_us == Some(true));
+            let unlisted = is_unlisted.then(|| Exclusion::Unlisted.to_string());
+            let join_fault: Option<String> = status.refusal.or(led_back).or(unlisted);
+            let diagnosis = Diagnosis::new(reports, (own_fault, join_fault), is_alone);
             out.finish(ticket, Ok(Outcome::Diagnosed(diagnosis)));
         }
     }

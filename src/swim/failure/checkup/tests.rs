@@ -10,7 +10,7 @@ fn examine(
     passes: impl Fn(PathTest) -> bool,
 ) -> (Vec<PathTest>, PeerReport) {
     let (mut f, mut checkups, mut tests) = (Fixture::new(1), Checkups::default(), Vec::new());
-    checkups.start(&mut f.ctx(), [].iter()).unwrap();
+    checkups.start(&mut f.ctx(), [].iter(), JoinStatus::default()).unwrap();
     loop {
         let (ticket, request) = match f.output() {
             Output::Dial { ticket, frame, .. } => (ticket, frame.message),
@@ -54,7 +54,7 @@ fn a_fault_is_blamed_on_its_check_and_ends_the_tests_that_depend_on_it() {
 fn a_seed_whose_name_does_not_resolve_fails_the_dns_check() {
     let (mut f, mut checkups) = (Fixture::new(0), Checkups::default());
     let seeds = Seed::parse_all(["seeds.invalid"], 7946).unwrap();
-    let (_, steps) = checkups.start(&mut f.ctx(), seeds.iter()).unwrap();
+    let (_, steps) = checkups.start(&mut f.ctx(), seeds.iter(), JoinStatus::default()).unwrap();
     let [CheckupStep::LookUp { checkup, seed }] = &steps[..] else { panic!("{steps:?}") };
     checkups.on_resolved(&mut f.ctx(), *checkup, seed, Err(Cause::Unresolved("no".into())));
     let Output::Done { result, .. } = f.output() else { panic!("it goes on") };

@@ -30,6 +30,8 @@ const MAX_ADDRESSES: usize = 4096;
 /// How often one join goes back to seeds that were busy.
 const BUSY_RETRIES: u32 = 16;
 
+pub(super) const NOT_ALLOWED: &str = "it is outside allowed_networks";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Caller {
     User,
@@ -126,7 +128,7 @@ impl Join {
             if addr == own {
                 self.fail(seed, Some(addr), Cause::Itself);
             } else if !env.allows(addr) {
-                let cause = Cause::Rejected("it is outside allowed_networks".into());
+                let cause = Cause::Rejected(NOT_ALLOWED.into());
                 self.fail(seed, Some(addr), cause);
             } else if first_wave < FIRST_WAVE {
                 first_wave += 1;

@@ -7,6 +7,7 @@ mod join;
 mod reconnect;
 mod search;
 mod seeds;
+mod signs;
 #[cfg(test)]
 mod tests;
 
@@ -18,13 +19,16 @@ use self::join::{Caller, Join, JoinStart};
 use self::reconnect::Reconnect;
 use self::search::{Lead, Search};
 use self::seeds::Seeds;
+use self::signs::Signs;
 use super::seed_answer::{SeedAnswer, SeedMerged};
-use crate::delegate::JoinStatus;
-use crate::error::{Cause, Error};
+use crate::delegate::{JoinStatus, Peer};
+use crate::error::{Cause, Error, SeedFailure};
 use crate::member::{Member, MemberState, NodeName, Record, canonical};
 use crate::seed::Seed;
+use crate::stats::Counter;
 use crate::swim::Ctx;
-use crate::swim::io::{Env, Outbox, Outcome, Output, Ticket};
+use crate::swim::failure::checkup::ExamScope;
+use crate::swim::io::{DialOwner, DialReply, Env, Outbox, Outcome, Output, Ticket};
 use crate::swim::membership::{Audience, Membership};
 use crate::time::Time;
 use crate::util::DeadlineMap;
@@ -48,6 +52,8 @@ pub(crate) enum DiscoveryStep {
     Joined(Ticket),
     /// This join was cancelled, so its exchanges can be dropped.
     Cancelled(Ticket),
+    /// Find out whether a node is at this address, and report to [`Discovery::on_examined`].
+    Examine(SocketAddr, ExamScope),
     /// A lookup for [`LookupFor::Checkup`] has ended.
     Resolved { checkup: Ticket, seed: Seed, addrs: Result<Vec<SocketAddr>, Cause> },
 }
@@ -69,6 +75,8 @@ pub(crate) struct Discovery {
     seeds: Seeds,
     reconnect: Reconnect,
     search: Search,
+    /// The latest seed that led to new members.
+    last_seed: Option<SocketAddr>,
 }
 
 impl Discovery {
@@ -174,8 +182,9 @@ impl Discovery {
             }
         };
         let Some(mut join) = self.joins.remove(&ticket) else { return Vec::new() };
-        if let Some(addrs) = join.on_resolved(&seed, addrs) {
-            self.add_addresses(ctx, &mut join, &seed, addrs);
+        match join.on_resolved(&seed, addrs) {
+            Some(addrs) => self.add_addresses(ctx, &mut join, &seed, addrs),
+            None => self.search.set_unreached(&Lead::Seed(seed), BTreeSet::new()),
         }
         self.advance(ctx, ticket, join)
     }
@@ -194,6 +203,10 @@ impl Discovery {
             let outsiders = self.seeds.outsiders(ctx, seed, addrs);
             (addrs, join.former_holders) = (outsiders.addrs, outsiders.former_holders);
         }
+        for addr in addrs.iter().filter(|addr| !ctx.env.allows(**addr)) {
+            let refusal = || Some(join::NOT_ALLOWED.to_owned());
+            self.search.signs_mut(*addr).into_iter().for_each(|it| it.on_verdict(refusal()));
+        }
         join.add_addresses(ctx.env, ctx.members.local().addr(), seed, addrs);
     }
 
@@ -208,16 +221,42 @@ impl Discovery {
         if !join.is_exhausted() {
             self.joins.insert(ticket, join.next_due(), join);
         } else if join.caller == Caller::User {
+            self.open_failed_join(ctx, &join);
             self.close_leads(&join);
-            let tried_others = join.failures.iter().any(|failure| failure.cause != Cause::Itself);
-            if tried_others && ctx.members.table().is_empty() {
-                self.search.open(Lead::FailedJoin, join.start.time);
-            }
             ctx.out.finish(ticket, Err(Error::Join { failures: join.failures }));
         } else {
             self.seeds.on_not_joined(ctx, &join.seeds[0], &join.failures);
+            self.sample_on(ctx.env, &join);
         }
         steps
+    }
+
+    /// Notes that a user's join has failed, if this node is alone and there may be a cluster.
+    fn open_failed_join(&mut self, ctx: &Ctx<'_>, join: &Join) {
+        let is_own = |it: &SeedFailure| it.addr.is_some_and(|addr| is_own_addr(ctx, addr));
+        if !ctx.members.table().is_empty() || join.failures.iter().all(is_own) {
+            return;
+        }
+        // Nothing retries these seeds, so a refusal would last. One mistaken call must not do that
+        // to a node that has been serving alone.
+        let is_new: bool =
+            ctx.env.uptime() < ctx.env.config.gossip_to_the_dead || self.is_failed_join_refused();
+        let addrs = join.failures.iter().filter_map(|it| it.addr).filter(|_| is_new);
+        self.search.open(Lead::FailedJoin, join.start.time);
+        self.search.set_unreached(&Lead::FailedJoin, addrs.collect());
+    }
+
+    fn is_failed_join_refused(&self) -> bool {
+        self.search.has_signs(&Lead::FailedJoin, |signs| signs.refusal().is_some())
+    }
+
+    /// Brings the next try of an ended join's seeds forward, where they may be balancers.
+    fn sample_on(&mut self, env: &mut Env, join: &Join) {
+        for seed in &join.seeds {
+            if self.search.has_signs(&Lead::Seed(seed.clone()), Signs::wants_quick_sample) {
+                self.seeds.retry_quickly(env, seed);
+            }
+        }
     }
 
     /// Closes the leads of an ended join's seeds, except those that are retried in the background.
@@ -229,16 +268,58 @@ impl Discovery {
 
     /// Counts the join if it may have led to state that this node lacks. One that runs in the
     /// background and finds only members that we already had does not count.
-    pub(crate) fn on_seed_merged(&mut self, members: &Membership, merged: SeedMerged) {
+    pub(crate) fn on_seed_merged(&mut self, ctx: &mut Ctx<'_>, merged: SeedMerged) {
+        let (join, Peer { addr, name }) = (self.joins.get(&merged.join), merged.seed);
+        let is_deliberate: bool =
+            join.is_some_and(|join| join.caller == Caller::User && join.start.cluster_size > 1);
+        if merged.was_separate && !is_deliberate {
+            warn_of_merge(ctx.out, addr, self.last_seed);
+        }
         // The seed's gossip can overtake its list, so growth since the join began counts too.
-        let is_first_success = self.joins.get(&merged.join).is_some_and(|join| {
-            let grew = members.cluster_size() > join.start.cluster_size;
+        let is_first_success = join.is_some_and(|join| {
+            let grew = ctx.members.cluster_size() > join.start.cluster_size;
             join.start.joins == self.search.joins() && (grew || join.caller == Caller::User)
         });
         if merged.gained_members || is_first_success {
-            self.search.on_joined(merged.seed.name);
+            self.search.on_joined(name.clone());
+            self.last_seed = Some(addr);
         }
-        self.search.on_reached(merged.seed.addr);
+        match merged.is_direct {
+            true => self.search.on_reached(addr),
+            false => self.search.on_indirect_answer((ctx.env, ctx.members), addr, name.as_ref()),
+        }
+    }
+
+    /// Takes a failed ping of a member from the peers file as a failed try of a seed.
+    pub(crate) fn on_any_reply(&mut self, env: &Env, reply: &DialReply) -> Option<DiscoveryStep> {
+        let is_ping: bool = matches!(reply.owner, DialOwner::Detector(_));
+        let signs: &mut Signs = self.search.signs_mut(reply.peer.addr).filter(|_| is_ping)?;
+        // Its address may have passed to another cluster, so no nameless datagram may go there.
+        let exam = signs.on_failure(env, &reply.failure()?);
+        exam.map(|_| DiscoveryStep::Examine(reply.peer.addr, ExamScope::FirstStream))
+    }
+
+    /// An exam has found why a node at `addr` keeps us out, or has found no such node.
+    pub(crate) fn on_examined(
+        &mut self,
+        ctx: &mut Ctx<'_>,
+        addr: SocketAddr,
+        fault: Option<String>,
+    ) {
+        if self.search.signs_mut(addr).is_none() {
+            return;
+        }
+        if let Some(fault) = &fault {
+            let text = format_args!("a node at the seed {addr} keeps this one out: {fault}");
+            ctx.out.log(Counter::FailedSeeds, text);
+        } else {
+            // Make sure that it is really gone, with several tries before a cluster is founded.
+            let is_refused = |it: &Signs| it.refusal().is_some();
+            let was_refused =
+                |seed: &Seed| self.search.has_signs(&Lead::Seed(seed.clone()), is_refused);
+            self.seeds.restart_backoff(ctx.env, was_refused);
+        }
+        self.search.signs_mut(addr).expect("it was just seen").on_verdict(fault);
     }
 
     pub(crate) fn on_seed_answered(
@@ -246,10 +327,26 @@ impl Discovery {
         ctx: &mut Ctx<'_>,
         answer: SeedAnswer,
     ) -> Vec<DiscoveryStep> {
-        let SeedAnswer { join: ticket, addr, result, redirect, runs_swimlist, learned } = answer;
-        if result == Err(Cause::Itself) {
-            self.search.on_reached(addr);
+        let addr: SocketAddr = answer.addr;
+        let mut exam: Option<ExamScope> = None;
+        match &answer.result {
+            Ok(()) => {}
+            Err(Cause::Itself) if is_own_addr(ctx, addr) => self.search.on_reached(addr),
+            Err(Cause::Itself) => {
+                self.search.on_indirect_answer((ctx.env, ctx.members), addr, Some(ctx.env.name()));
+            }
+            Err(cause) => {
+                exam = self.search.signs_mut(addr).and_then(|it| it.on_failure(ctx.env, cause));
+            }
         }
+        let mut steps: Vec<DiscoveryStep> = self.advance_after(ctx, answer);
+        steps.extend(exam.map(|scope| DiscoveryStep::Examine(addr, scope)));
+        steps
+    }
+
+    /// Ends or continues the join that this answer is for.
+    fn advance_after(&mut self, ctx: &mut Ctx<'_>, answer: SeedAnswer) -> Vec<DiscoveryStep> {
+        let SeedAnswer { join: ticket, addr, result, redirect, runs_swimlist, learned } = answer;
         let Some(mut join) = self.joins.remove(&ticket) else { return Vec::new() };
         if let Err(cause) = result {
             join.add_redirects(ctx.env, ctx.members.local().addr(), addr, redirect);
@@ -261,10 +358,16 @@ impl Discovery {
                 // The join has worked even if its seeds are too many to remember.
                 let _ =
                     self.seeds.add(ctx.env, join.seeds.clone(), ctx.env.config.reconnect_ceiling);
+                self.search.close(&Lead::FailedJoin);
                 self.close_leads(&join);
                 ctx.out.finish(ticket, Ok(Outcome::Joined(addr)));
             }
             Caller::Background => self.seeds.on_joined(ctx.env, &join.seeds[0], learned),
+        }
+        self.sample_on(ctx.env, &join);
+        let is_sample: bool = self.search.signs_mut(addr).is_some_and(|it| it.is_indirect());
+        if is_sample && !learned && join.caller == Caller::Background {
+            return Vec::new();
         }
         let mut steps = vec![DiscoveryStep::Joined(ticket)];
         if ctx.env.config.wire_extensions && !runs_swimlist {
@@ -307,7 +410,9 @@ impl Discovery {
         match member.state {
             MemberState::Alive => {
                 self.search.on_reached(member.addr());
-                self.search.close(&Lead::FailedJoin);
+                if !self.is_failed_join_refused() {
+                    self.search.close(&Lead::FailedJoin);
+                }
             }
             MemberState::Failed => {
                 self.reconnect.retry_soon(env);
@@ -333,6 +438,7 @@ impl Discovery {
         let in_use: BTreeSet<SocketAddr> = members.live().map(|live| live.addr()).collect();
         for addr in forgotten.iter().map(Member::addr).filter(|addr| !in_use.contains(addr)) {
             self.seeds.remove(&Seed::Addr(addr));
+            self.search.on_reached(addr);
             self.search.close(&Lead::Seed(Seed::Addr(addr)));
         }
     }
@@ -351,4 +457,23 @@ impl Discovery {
         joins.keys().for_each(|ticket| out.finish(*ticket, Err(Error::Left)));
         joins.keys().copied().map(DiscoveryStep::Cancelled).collect()
     }
+}
+
+/// Whether nothing but this node can be at `addr`.
+fn is_own_addr(ctx: &Ctx<'_>, addr: SocketAddr) -> bool {
+    let (own, bind) = (ctx.members.local().addr(), ctx.env.config.bind);
+    addr == own
+        || addr == bind
+        || (bind.ip().is_unspecified() && addr.ip().is_loopback() && addr.port() == bind.port())
+}
+
+fn warn_of_merge(out: &mut Outbox, seed: SocketAddr, earlier_seed: Option<SocketAddr>) {
+    let ours: String = earlier_seed.map_or("this node".into(), |addr| format!("the seed {addr}"));
+    out.warn(
+        Counter::MergedClusters,
+        format_args!(
+            "the seed {seed} and {ours} were in separate clusters, which have now merged, stores \
+             included; if that was not meant, correct the seeds, and give each cluster its own `label`"
+        ),
+    );
 }

@@ -6,6 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 
+use super::signs::Signs;
 use crate::delegate::JoinStatus;
 use crate::member::NodeName;
 use crate::seed::Seed;
@@ -28,6 +29,8 @@ pub(super) enum Lead {
 #[derive(Debug, Default)]
 pub(super) struct Search {
     open: BTreeMap<Lead, OpenLead>,
+    /// Only for the unreached addresses of open leads.
+    signs: BTreeMap<SocketAddr, Signs>,
     joins: u64,
     last_seed: Option<NodeName>,
 }
@@ -48,8 +51,17 @@ impl Search {
             Some(failed) => Some(failed.since),
             None => self.open.values().map(|lead| lead.since).max(),
         };
+        let refusal = |(addr, signs): (&SocketAddr, &Signs)| {
+            Some(format!("the seed {addr} keeps this node out: {}", signs.refusal()?))
+        };
         JoinStatus {
             searching_for: since.map(|since| env.now() - since),
+            refusal: self.signs.iter().find_map(refusal),
+            balanced_seed: self
+                .signs
+                .iter()
+                .find(|(_, it)| it.is_indirect())
+                .map(|(addr, _)| *addr),
             joins: self.joins,
             last_seed: self.last_seed.clone(),
             ..JoinStatus::default()
@@ -66,7 +78,33 @@ impl Search {
     }
 
     pub(super) fn close(&mut self, lead: &Lead) {
-        self.open.remove(lead);
+        if self.open.remove(lead).is_some() {
+            self.drop_stale_signs();
+        }
+    }
+
+    fn drop_stale_signs(&mut self) {
+        self.signs.retain(|addr, _| self.open.values().any(|lead| lead.unreached.contains(addr)));
+    }
+
+    /// What has been seen at `addr`, unless it is of no interest to the search.
+    pub(super) fn signs_mut(&mut self, addr: SocketAddr) -> Option<&mut Signs> {
+        let is_unreached: bool = self.open.values().any(|lead| lead.unreached.contains(&addr));
+        is_unreached.then(|| self.signs.entry(addr).or_default())
+    }
+
+    /// Whether the signs at any unreached address of `lead` pass `test`.
+    pub(super) fn has_signs(&self, lead: &Lead, test: impl Fn(&Signs) -> bool) -> bool {
+        let addrs = self.open.get(lead).into_iter().flat_map(|lead| &lead.unreached);
+        addrs.filter_map(|addr| self.signs.get(addr)).any(test)
+    }
+
+    /// Keeps `lead` open with these addresses, even if there are none.
+    pub(super) fn set_unreached(&mut self, lead: &Lead, addrs: BTreeSet<SocketAddr>) {
+        if let Some(lead) = self.open.get_mut(lead) {
+            lead.unreached = addrs;
+            self.drop_stale_signs();
+        }
     }
 
     /// Replaces the addresses of `lead`, and closes it if all of them have been reached.
@@ -79,17 +117,32 @@ impl Search {
             unreached.remove(&addr);
         }
         if unreached.is_empty() {
-            self.close(lead);
+            self.open.remove(lead);
         }
+        self.drop_stale_signs();
     }
 
     /// The node at `addr` has let us in, is a member, or is this node itself.
     pub(super) fn on_reached(&mut self, addr: SocketAddr) {
+        self.signs.remove(&addr);
         self.open.retain(|_, lead| {
             let was_unreached = lead.unreached.remove(&addr);
             lead.reached.extend(was_unreached.then_some(addr));
             !(was_unreached && lead.unreached.is_empty())
         });
+    }
+
+    /// The node `responder` has answered at `addr`, which is not the address that it advertises.
+    pub(super) fn on_indirect_answer(
+        &mut self,
+        (env, members): (&Env, &Membership),
+        addr: SocketAddr,
+        responder: Option<&NodeName>,
+    ) {
+        let size: usize = members.cluster_size();
+        if self.signs_mut(addr).is_some_and(|it| it.on_indirect_answer(env, responder, size)) {
+            self.on_reached(addr);
+        }
     }
 
     /// Counts a join that reached members which may hold state that this node lacks.

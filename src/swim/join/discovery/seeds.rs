@@ -16,6 +16,9 @@ use crate::util::{Backoff, DeadlineMap};
 
 const MAX_SEEDS: usize = 1024;
 
+/// How many quick tries fit a probe interval.
+const QUICK_TRIES: u32 = 16;
+
 /// Each seed is due at its next try, or never while a try is running.
 #[derive(Debug, Default)]
 pub(super) struct Seeds(DeadlineMap<Seed, SeedState>);
@@ -140,6 +143,26 @@ impl Seeds {
         outsiders
     }
 
+    /// Has the seed tried again almost at once, and then with a fresh back-off.
+    pub(super) fn retry_quickly(&mut self, env: &mut Env, seed: &Seed) {
+        if let Some(mut state) = self.0.remove(seed) {
+            state.backoff.reset();
+            let due: Time = env.jittered(env.config.probe_interval / QUICK_TRIES);
+            self.0.insert(seed.clone(), due, state);
+        }
+    }
+
+    /// Like [`retry_soon`](Self::retry_soon), for some seeds and with a fresh back-off.
+    pub(super) fn restart_backoff(&mut self, env: &Env, is_meant: impl Fn(&Seed) -> bool) {
+        for seed in self.0.keys().filter(|seed| is_meant(seed)).cloned().collect::<Vec<Seed>>() {
+            let due: Time = self.0.due(&seed).expect("it was just seen");
+            let mut state: SeedState = self.0.remove(&seed).expect("it was just seen");
+            state.backoff.reset();
+            let soon: Time = due.min(env.now() + env.config.probe_interval);
+            self.0.insert(seed, if due == Time::NEVER { due } else { soon }, state);
+        }
+    }
+
     pub(super) fn on_joined(&mut self, env: &mut Env, seed: &Seed, learned: bool) {
         // A seed that changed our table may lead to more separate groups, so retry it soon.
         if let Some(state) = self.0.get_mut(seed).filter(|_| learned) {
@@ -156,6 +179,7 @@ impl Seeds {
         failures: &[SeedFailure],
     ) {
         let failed = failures.iter().any(|failure| failure.cause != Cause::Itself);
+        let is_refusal = |cause: &Cause| cause.is_refusal() || *cause == Cause::Closed;
         if failed && ctx.members.table().is_empty() {
             ctx.out.warn(
                 Counter::FailedSeeds,
@@ -178,11 +202,4 @@ impl Seeds {
             self.0.insert(seed.clone(), env.jittered(pause), state);
         }
     }
-}
-
-/// Whether a running node rejected us, as opposed to the seed being down.
-fn is_refusal(cause: &Cause) -> bool {
-    use Cause::*;
-
-    matches!(cause, Closed | Key(_) | Version(_) | Rejected(_) | Malformed(_))
 }

@@ -93,6 +93,9 @@ pub(super) struct Exchange {
     pub(super) learned: bool,
     /// Whether it added members to our table.
     pub(super) gained_members: bool,
+    /// See [`SeedMerged`](crate::swim::join::seed_answer::SeedMerged).
+    pub(super) is_direct: bool,
+    pub(super) was_separate: bool,
     /// The members that a busy peer suggested in its place.
     pub(super) redirect: Vec<SocketAddr>,
     pub(super) policy: ListPolicy,
@@ -122,6 +125,8 @@ impl Exchange {
             peer_runs_swimlist: false,
             learned: false,
             gained_members: false,
+            is_direct: false,
+            was_separate: false,
             redirect: Vec::new(),
             policy: ListPolicy::default(),
             form,
@@ -295,6 +300,7 @@ impl Exchange {
                         Err(cause) => Next::End(Err(cause)),
                     };
                 }
+                self.is_direct = state.members.iter().any(|it| it.addr() == self.peer.addr);
                 self.theirs = state;
                 self.review(ctx)
             }
@@ -328,6 +334,10 @@ impl Exchange {
     }
 
     fn accept(&mut self, ctx: &mut Ctx<'_>) -> Next {
+        if let SyncReason::Join(_) = self.reason {
+            self.was_separate =
+                cluster_check::are_separate(ctx.env, ctx.members, &self.theirs.members);
+        }
         if self.reason == SyncReason::Request { self.gather(ctx) } else { Next::Merge }
     }
 

@@ -10,6 +10,7 @@ mod lists;
 mod repair;
 #[cfg(test)]
 mod tests;
+mod turns;
 mod versions;
 mod vetting;
 
@@ -20,6 +21,7 @@ use std::vec;
 use self::exchange::{Exchange, Next};
 use self::lists::SyncReason;
 use self::repair::TableRepair;
+use self::turns::Turns;
 use super::seed_answer::{SeedAnswer, SeedMerged};
 use crate::delegate::Peer;
 use crate::error::{Cause, Error};
@@ -28,7 +30,7 @@ use crate::stats::Counter;
 use crate::swim::io::{
     Answer, Contact, Dial, DialClass, DialOwner, DialReply, Outbox, Questions, Rng, Ticket, refusal,
 };
-use crate::swim::membership::{Audience, ClaimPolicy, Membership, SenderStatus};
+use crate::swim::membership::{Audience, ClaimPolicy, Membership, SenderStatus, TableEntry};
 use crate::swim::{Ctx, scale};
 use crate::time::Time;
 use crate::wire::{Digest, Frame, StreamMessage};
@@ -78,17 +80,20 @@ impl MergeBatch {
         exchange.learned |= members.digest() != self.digest_before;
         exchange.gained_members |= members.cluster_size() > self.size_before;
         let SyncReason::Join(join) = exchange.reason else { return None };
-        let (seed, gained_members) = (exchange.peer.clone(), exchange.gained_members);
-        (!exchange.has_members_to_merge()).then_some(SeedMerged { join, seed, gained_members })
+        let Exchange { ref peer, gained_members, is_direct, was_separate, .. } = **exchange;
+        let merged =
+            SeedMerged { join, seed: peer.clone(), gained_members, is_direct, was_separate };
+        (!exchange.has_members_to_merge()).then_some(merged)
     }
 }
 
-/// The exchanges in progress. Each is in exactly one of `asking`, `dialling` and `working`, or is
-/// held by a [`MergeBatch`].
+/// The exchanges in progress. Each is in exactly one of `turns`, `asking`, `dialling` and
+/// `working`, or is held by a [`MergeBatch`].
 #[derive(Debug)]
 pub(crate) struct StateSync {
     next_push_pull: Time,
     repair: TableRepair,
+    turns: Turns,
     asking: Questions<Box<Exchange>>,
     dialling: BTreeMap<Ticket, Box<Exchange>>,
     /// These have more slices to do, and take turns.
@@ -102,6 +107,7 @@ impl StateSync {
         StateSync {
             next_push_pull: first_push_pull,
             repair: TableRepair::default(),
+            turns: Turns::default(),
             asking: Questions::default(),
             dialling: BTreeMap::new(),
             working: VecDeque::new(),
@@ -113,12 +119,13 @@ impl StateSync {
         if !self.working.is_empty() {
             return Time::ZERO;
         }
-        self.next_push_pull.min(self.repair.next_due()).min(self.asking.next_due())
+        let due = [self.repair.next_due(), self.turns.next_due(), self.asking.next_due()];
+        due.into_iter().fold(self.next_push_pull, Time::min)
     }
 
     /// Fails if too many exchanges are being dialled to accept another join from the user.
     pub(crate) fn ensure_room(&self) -> Result<(), Error> {
-        if self.dialling.len() < MAX_DIALS {
+        if self.dialling.len() + self.turns.waiting() < MAX_DIALS {
             return Ok(());
         }
         Err(Error::QueueFull { queue: "list of outgoing streams", limit: MAX_DIALS })
@@ -136,8 +143,9 @@ impl StateSync {
         }
         self.next_push_pull =
             ctx.env.now() + scale::push_pull_interval(&ctx.env.config, ctx.members.cluster_size());
-        if let Some(peer) =
-            ctx.members.table().pick_unsuspected(&mut ctx.env.rng, Audience::Everyone)
+        if !self.turns.is_taken()
+            && let Some(peer) =
+                ctx.members.table().pick_unsuspected(&mut ctx.env.rng, Audience::Everyone)
         {
             let exchange = Exchange::with_member(ctx.env, ctx.members, &peer, SyncReason::Periodic);
             self.start(ctx, exchange);
@@ -170,7 +178,37 @@ impl StateSync {
         self.start(ctx, exchange);
     }
 
+    /// The reply to this dial is arriving slowly. If another is too, this one is put off.
+    pub(crate) fn on_slow_reply(&mut self, out: &mut Outbox, dial: Ticket) {
+        if self.dialling.contains_key(&dial)
+            && !self.turns.take(dial)
+            && let Some(exchange) = self.dialling.remove(&dial)
+        {
+            out.hang_up(dial);
+            self.turns.put_off(exchange);
+        }
+    }
+
+    /// Starts the exchanges that were put off, if it is their turn. Call it until it returns `None`.
+    pub(crate) fn poll_turns(&mut self, ctx: &mut Ctx<'_>) -> Option<SyncStep> {
+        loop {
+            let mut exchange: Box<Exchange> = self.turns.poll(ctx.env)?;
+            let is_member = |entry: &TableEntry| entry.record.addr() == exchange.peer.addr;
+            // The list that came meanwhile has this seed in it, so the seed's own would be the same.
+            if matches!(exchange.reason, SyncReason::Join(_))
+                && ctx.members.table().iter().any(is_member)
+            {
+                return self.end(ctx, *exchange, Ok(()));
+            }
+            exchange.ticket = ctx.env.next_ticket();
+            self.start(ctx, exchange);
+        }
+    }
+
     fn start(&mut self, ctx: &mut Ctx<'_>, mut exchange: Box<Exchange>) {
+        if self.turns.is_taken() {
+            return self.turns.put_off(exchange);
+        }
         let next = exchange.gather(ctx);
         let step = self.advance(ctx, exchange, next);
         debug_assert!(step.is_none(), "nothing comes of an exchange before the peer replies");
@@ -179,18 +217,20 @@ impl StateSync {
     /// Drops a finished join's exchanges that have not dialled yet. The others continue, since they
     /// may lead to another part of the cluster.
     pub(crate) fn drop_undialled(&mut self, join: Ticket) {
+        self.turns.retain(|exchange| exchange.reason != SyncReason::Join(join));
         self.asking.retain(|exchange| {
             exchange.reason != SyncReason::Join(join) || !exchange.is_gathering()
         });
     }
 
     /// Drops a cancelled join's exchanges that have no reply yet.
-    pub(crate) fn cancel(&mut self, out: &mut Outbox, join: Ticket) {
+    pub(crate) fn cancel(&mut self, ctx: &mut Ctx<'_>, join: Ticket) {
         self.drop_undialled(join);
         self.dialling.retain(|ticket, exchange| {
             let cancelled = exchange.reason == SyncReason::Join(join);
             if cancelled {
-                out.hang_up(*ticket);
+                ctx.out.hang_up(*ticket);
+                self.turns.on_ended(ctx.env, *ticket);
             }
             !cancelled
         });
@@ -229,6 +269,7 @@ impl StateSync {
 
     pub(crate) fn on_reply(&mut self, ctx: &mut Ctx<'_>, reply: DialReply) -> Option<SyncStep> {
         let mut exchange = self.dialling.remove(&reply.ticket)?;
+        self.turns.on_ended(ctx.env, reply.ticket);
         exchange.memory = reply.memory;
         let next = match reply.result.and_then(|frame| frame.ok_or(Cause::Closed)) {
             Ok(frame) => {

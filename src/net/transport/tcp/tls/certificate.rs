@@ -3,17 +3,25 @@
 use std::time::Duration;
 
 use rustls::pki_types::{CertificateDer, UnixTime};
+use twox_hash::XxHash3_64;
 use x509_parser::asn1_rs::Tag;
 use x509_parser::oid_registry::OID_KEY_TYPE_EC_PUBLIC_KEY;
 use x509_parser::prelude::{
     ASN1Time, FromDer, GeneralName, SubjectPublicKeyInfo, X509Certificate, X509Version,
 };
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Facts {
+    /// The subject as a person reads it, and then the subject and the issuer as they are encoded.
+    pub(super) name: String,
+    pub(super) subject: Vec<u8>,
+    pub(super) issuer: Vec<u8>,
+    /// A hash of the public key.
+    pub(super) key_id: u64,
     pub(super) not_before: UnixTime,
     pub(super) not_after: UnixTime,
     pub(super) lists_addresses: bool,
+    pub(super) uris: Vec<String>,
     pub(super) is_authority: bool,
     pub(super) is_version_3: bool,
     /// Its key is on a curve that is spelled out, or is a compressed point.
@@ -26,7 +34,16 @@ impl Facts {
         let (_, certificate) = X509Certificate::from_der(der).ok()?;
         let names = certificate.subject_alternative_name().ok().flatten();
         let mut names = names.iter().flat_map(|extension| &extension.value.general_names);
+        let uri = |name: &GeneralName<'_>| match name {
+            GeneralName::URI(uri) => Some(uri.to_string()),
+            _ => None,
+        };
         Some(Facts {
+            name: certificate.subject().to_string(),
+            subject: certificate.subject().as_raw().to_vec(),
+            issuer: certificate.issuer().as_raw().to_vec(),
+            key_id: XxHash3_64::oneshot(certificate.public_key().raw),
+            uris: names.clone().filter_map(uri).collect(),
             not_before: unix_time(certificate.validity().not_before),
             not_after: unix_time(certificate.validity().not_after),
             lists_addresses: names.any(|name| matches!(name, GeneralName::IPAddress(_))),
@@ -34,10 +51,6 @@ impl Facts {
             is_version_3: certificate.version() == X509Version::V3,
             has_odd_key: is_odd(certificate.public_key()),
         })
-    }
-
-    pub(super) fn is_valid_at(&self, now: UnixTime) -> bool {
-        (self.not_before..=self.not_after).contains(&now)
     }
 
     /// Whether it is in the last tenth of its life, and in its last week. Tools renew well before.

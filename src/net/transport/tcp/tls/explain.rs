@@ -1,11 +1,12 @@
 //! Puts TLS's errors into an operator's words.
 
 use std::io::{self, ErrorKind};
+use std::sync::Arc;
 
-use rustls::{AlertDescription, CertificateError, Error, InvalidMessage};
+use rustls::{AlertDescription, CertificateError, Error, InvalidMessage, OtherError};
 
 use super::certificate::date;
-use crate::net::transport::tcp::refusal::Refusal;
+use crate::net::transport::refusal::Refusal;
 
 pub(super) const NOT_TLS: &str =
     "it does not speak TLS, and this node does; give both nodes the same transport";
@@ -15,6 +16,23 @@ const NO_COMMON_VERSION: &str = "the two ends share no TLS version, cipher or ki
 
 const HUNG_UP: &str = "it hung up during the TLS handshake; a proxy may be answering for a process \
                        that is down, or it does not allow our address";
+
+const NAME_CONSTRAINT: &str = "breaks a name constraint of its issuer, or has a URI and an issuer that constrains URIs, \
+     which rustls cannot check; for URIs, use an issuer without that constraint, and give the URI as tls_server_name";
+
+/// The rest of a sentence that begins with a certificate, where rustls has no error for it.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Unfit(String);
+
+pub(super) fn unfit(why: String) -> Error {
+    CertificateError::Other(OtherError(Arc::new(Unfit(why)))).into()
+}
+
+/// Makes a peer's text fit for a log.
+pub(super) fn printable(text: &str) -> String {
+    format!("{:.300}", text.replace(char::is_control, "?"))
+}
 
 /// Makes a [`Refusal`] of an error from TLS. One from the network keeps its kind.
 pub(super) fn io_error(error: io::Error) -> io::Error {
@@ -26,9 +44,9 @@ pub(super) fn io_error(error: io::Error) -> io::Error {
 }
 
 pub(super) fn refusal(error: &Error) -> io::Error {
-    Refusal::error(match error {
+    let text: String = match error {
         Error::InvalidCertificate(error) => format!("its certificate {}", certificate(error)),
-        Error::AlertReceived(description) => alert(*description),
+        Error::AlertReceived(description) => return alert(*description).into(),
         Error::NoCertificatesPresented => {
             "it showed no certificate, or has a kind of key that this node's crypto provider lacks"
                 .to_owned()
@@ -36,7 +54,8 @@ pub(super) fn refusal(error: &Error) -> io::Error {
         Error::InvalidMessage(InvalidMessage::InvalidContentType) => NOT_TLS.to_owned(),
         Error::PeerIncompatible(_) => NO_COMMON_VERSION.to_owned(),
         other => format!("TLS failed: {other}"),
-    })
+    };
+    Refusal::Other(text).into()
 }
 
 /// The rest of a sentence that begins with a certificate.
@@ -59,11 +78,10 @@ pub(super) fn certificate(error: &CertificateError) -> String {
                 .to_owned()
         }
         NotValidForNameContext { expected, presented } => {
-            // The names are a peer's text, and end up in logs.
             let names: Vec<&str> = presented.iter().map(|name| bare(name)).collect();
-            let names: String = names.join(", ").replace(char::is_control, "?");
+            let names: String = printable(&names.join(", "));
             let names: &str = if names.is_empty() { "no subjectAltName" } else { &names };
-            format!("has the wrong name: it is not for {}, and has {names:.300}", expected.to_str())
+            format!("has the wrong name: it is not for {}, and has {names}", expected.to_str())
         }
         InvalidPurpose | InvalidPurposeContext { .. } => {
             "needs both serverAuth and clientAuth in its extended key usage".to_owned()
@@ -74,6 +92,9 @@ pub(super) fn certificate(error: &CertificateError) -> String {
              with a salt that is not as long as its hash; ring also lacks P-521, and ECDSA with SHA-512"
                 .to_owned()
         }
+        Other(OtherError(why)) if why.is::<Unfit>() => why.to_string(),
+        // rustls passes this error of webpki's on without a type that we could name.
+        Other(OtherError(why)) if format!("{why:?}") == "NameConstraintViolation" => NAME_CONSTRAINT.to_owned(),
         other => format!("is unfit: {other}"),
     }
 }
@@ -84,7 +105,7 @@ fn bare(name: &str) -> &str {
 }
 
 /// What a peer means by an alert.
-fn alert(description: AlertDescription) -> String {
+fn alert(description: AlertDescription) -> Refusal {
     let why: &str = match description {
         AlertDescription::CertificateExpired => "as expired or not yet valid",
         AlertDescription::UnknownCA => "as from an unknown authority",
@@ -97,9 +118,12 @@ fn alert(description: AlertDescription) -> String {
         AlertDescription::CertificateRequired => "since its crypto provider lacks this kind of key",
         AlertDescription::CertificateUnknown => "and its log has the cause",
         AlertDescription::ProtocolVersion | AlertDescription::HandshakeFailure => {
-            return NO_COMMON_VERSION.to_owned();
+            return Refusal::Other(NO_COMMON_VERSION.to_owned());
         }
-        other => return format!("it ended TLS with the alert {other:?}"),
+        AlertDescription::AccessDenied => {
+            return Refusal::Other("it does not allow our address".to_owned());
+        }
+        other => return Refusal::Other(format!("it ended TLS with the alert {other:?}")),
     };
-    format!("it refuses this node's certificate, {why}")
+    Refusal::OwnCertificate(format!("it refuses this node's certificate, {why}"))
 }

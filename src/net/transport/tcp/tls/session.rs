@@ -1,6 +1,7 @@
 //! A TLS connection that lasts only as long as its peer's certificate is good.
 
 use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -10,10 +11,8 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsStream;
 
-use super::certificate::Facts;
-use super::credentials::Credentials;
-use super::trust::Role;
-use super::{Tls, explain};
+use super::trust::{Role, Trust};
+use super::{InUse, Tls, explain, refuses_us};
 
 pub(super) struct Session {
     stream: TlsStream<TcpStream>,
@@ -21,7 +20,10 @@ pub(super) struct Session {
     peer: Role,
     /// That of the credentials which last accepted the peer.
     generation: u64,
+    /// The next end of the peer's certificate, its intermediates or its authority.
     expires: Option<UnixTime>,
+    /// If we dialled: the peer's address, and the id of the certificate that we showed it.
+    dialled: Option<(SocketAddr, u64)>,
 }
 
 impl Session {
@@ -30,27 +32,42 @@ impl Session {
     pub(super) fn new(
         stream: TlsStream<TcpStream>,
         tls: Arc<Tls>,
-        credentials: &Credentials,
+        in_use: &InUse,
         peer: Role,
     ) -> Result<Session, (io::Error, TcpStream)> {
-        let expires = chain(&stream).first().and_then(Facts::of).map(|facts| facts.not_after);
-        let mut session =
-            Session { stream, tls, peer, generation: credentials.generation, expires };
+        let (generation, expires) = (in_use.generation, ends(in_use.trust(), &stream).min());
+        let mut session = Session { stream, tls, peer, generation, expires, dialled: None };
         match session.check_peer() {
             Ok(()) => Ok(session),
             Err(error) => Err((explain::refusal(&error), session.into_tcp())),
         }
     }
 
-    /// Checks the peer's certificate again if it has expired, or our authorities may have changed.
+    pub(super) fn dialled(self, listener: SocketAddr, identity: u64) -> Session {
+        Session { dialled: Some((listener, identity)), ..self }
+    }
+
+    /// Checks the peer's chain again if a part has expired, or our authorities may have changed.
     fn check_peer(&mut self) -> Result<(), rustls::Error> {
-        let has_expired: bool = self.expires.is_some_and(|expires| UnixTime::now() > expires);
-        if has_expired || self.generation != self.tls.generation() {
-            let credentials: Arc<Credentials> = self.tls.credentials();
-            credentials.trust.check(chain(&self.stream), &self.peer)?;
-            self.generation = credentials.generation;
+        let now: UnixTime = UnixTime::now();
+        if self.expires.is_some_and(|end| now > end) || self.generation != self.tls.generation() {
+            let in_use: Arc<InUse> = self.tls.in_use();
+            in_use.trust().check(chain(&self.stream), &self.peer)?;
+            self.generation = in_use.generation;
+            self.expires = ends(in_use.trust(), &self.stream).filter(|end| *end >= now).min();
         }
         Ok(())
+    }
+
+    /// A listener's verdict on our certificate comes after our end of the handshake.
+    fn on_read_error(&self, error: io::Error) -> io::Error {
+        let error: io::Error = explain::io_error(error);
+        if let Some((listener, identity)) = self.dialled.filter(|_| refuses_us(&error))
+            && let Some(changeover) = &self.tls.in_use().changeover
+        {
+            changeover.on_refused_by_listener(listener, identity);
+        }
+        error
     }
 
     /// A failure is no refusal yet, since the peer may have a new certificate for the next handshake.
@@ -71,6 +88,10 @@ fn chain(stream: &TlsStream<TcpStream>) -> &[CertificateDer<'static>] {
     stream.get_ref().1.peer_certificates().unwrap_or_default()
 }
 
+fn ends(trust: &Trust, stream: &TlsStream<TcpStream>) -> impl Iterator<Item = UnixTime> + use<> {
+    trust.path_of(chain(stream)).into_iter().map(|part| part.not_after)
+}
+
 impl AsyncRead for Session {
     fn poll_read(
         mut self: Pin<&mut Self>,
@@ -80,8 +101,7 @@ impl AsyncRead for Session {
         Poll::Ready(match ready!(self.checked()?.poll_read(cx, buffer)) {
             // Peers hang up without TLS's goodbye. Every message has a length, so a cut one still shows.
             Err(error) if error.kind() == ErrorKind::UnexpectedEof => Ok(()),
-            // A listener's verdict on our certificate comes after our end of the handshake.
-            result => result.map_err(explain::io_error),
+            result => result.map_err(|error| self.on_read_error(error)),
         })
     }
 }

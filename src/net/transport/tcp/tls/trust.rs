@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
@@ -10,11 +11,49 @@ use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
 use rustls::{
-    DigitallySignedStruct, DistinguishedName, Error, PeerIncompatible, RootCertStore,
-    SignatureScheme,
+    CertificateError, DigitallySignedStruct, DistinguishedName, Error, PeerIncompatible,
+    RootCertStore, SignatureScheme,
 };
 
-use super::certificate::Facts;
+use super::authority::{self, Authority};
+use super::certificate::{Facts, date};
+use super::explain::{printable, unfit};
+
+/// A certificate is accepted this long before its start, since its issuer's clock may be ahead.
+const MAX_SKEW: Duration = Duration::from_secs(600);
+
+/// A name that every certificate must have.
+#[derive(Clone, Debug)]
+pub(super) enum SharedName {
+    Host(ServerName<'static>),
+    Uri(String),
+}
+
+impl SharedName {
+    pub(super) fn parse(name: &str) -> Option<SharedName> {
+        match name.split_once("://") {
+            None => ServerName::try_from(name.to_owned()).ok().map(SharedName::Host),
+            Some(("", _) | (_, "")) => None,
+            Some(_) => Some(SharedName::Uri(name.to_owned())),
+        }
+    }
+
+    fn check(&self, leaf: &CertificateDer<'_>) -> Result<(), Error> {
+        let uri: &String = match self {
+            SharedName::Host(name) => {
+                return verify_server_name(&ParsedCertificate::try_from(leaf)?, name);
+            }
+            SharedName::Uri(uri) => uri,
+        };
+        let uris: Vec<String> = Facts::of(leaf).map(|facts| facts.uris).unwrap_or_default();
+        if uris.contains(uri) {
+            return Ok(());
+        }
+        let found: String =
+            if uris.is_empty() { "no URI".into() } else { printable(&uris.join(", ")) };
+        Err(unfit(format!("has the wrong name: it is not for {uri}, and has {found}")))
+    }
+}
 
 /// Which end of a connection a certificate's holder is.
 #[derive(Clone, Debug)]
@@ -26,31 +65,89 @@ pub(super) enum Role {
 
 #[derive(Debug)]
 pub(super) struct Trust {
+    pub(super) authorities: Vec<Arc<Authority>>,
     roots: Arc<RootCertStore>,
     diallers: Arc<dyn ClientCertVerifier>,
     algorithms: WebPkiSupportedAlgorithms,
-    server_name: Option<ServerName<'static>>,
+    shared_name: Option<SharedName>,
 }
 
 impl Trust {
     pub(super) fn new(
-        authorities: Vec<CertificateDer<'static>>,
-        server_name: Option<ServerName<'static>>,
+        authorities: Vec<Arc<Authority>>,
+        shared_name: Option<SharedName>,
         provider: Arc<CryptoProvider>,
     ) -> Result<Trust, String> {
-        let mut roots = RootCertStore::empty();
-        for (index, authority) in authorities.into_iter().enumerate() {
-            roots.add(authority).map_err(|_| format!("certificate {} is damaged", index + 1))?;
-        }
-        let (roots, algorithms) = (Arc::new(roots), provider.signature_verification_algorithms);
+        let roots = authorities.iter().flat_map(|it| it.roots.roots.iter().cloned());
+        let (roots, algorithms) =
+            (Arc::new(RootCertStore::from_iter(roots)), provider.signature_verification_algorithms);
         let diallers = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider).build();
         let diallers = diallers.map_err(|error| error.to_string())?;
-        Ok(Trust { roots, diallers, algorithms, server_name })
+        Ok(Trust { authorities, roots, diallers, algorithms, shared_name })
     }
 
     /// What to call a node that is dialled at `addr`.
     pub(super) fn name_at(&self, addr: IpAddr) -> ServerName<'static> {
-        self.server_name.clone().unwrap_or(addr.into())
+        match &self.shared_name {
+            Some(SharedName::Host(name)) => name.clone(),
+            _ => addr.into(),
+        }
+    }
+
+    /// Whether it trusts every authority that `other` does.
+    pub(super) fn includes(&self, other: &Trust) -> bool {
+        let has = |key_id: u64| self.authorities.iter().any(|it| it.facts.key_id == key_id);
+        other.authorities.iter().all(|it| has(it.facts.key_id))
+    }
+
+    pub(super) fn authorities_of(&self, chain: &[CertificateDer<'_>]) -> Vec<Arc<Authority>> {
+        authority::of_chain(&self.authorities, chain, self.algorithms)
+    }
+
+    /// The certificates of `chain`, and then the longest-lived authority that it leads to.
+    pub(super) fn path_of(&self, chain: &[CertificateDer<'_>]) -> Vec<Facts> {
+        let authority = self.authorities_of(chain).into_iter().max_by_key(|it| it.facts.not_after);
+        chain.iter().filter_map(Facts::of).chain(authority.map(|it| it.facts.clone())).collect()
+    }
+
+    /// Runs rustls's check of a chain, and adds what that leaves out.
+    fn verify(
+        &self,
+        (leaf, intermediates): (&CertificateDer<'_>, &[CertificateDer<'_>]),
+        now: UnixTime,
+        verify_at: impl Fn(UnixTime) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        use CertificateError::{ExpiredContext, NotValidYetContext};
+
+        let mut result: Result<(), Error> = verify_at(now);
+        while let Err(Error::InvalidCertificate(NotValidYetContext { not_before, .. })) = result
+            && not_before.as_secs() <= now.as_secs() + MAX_SKEW.as_secs()
+        {
+            result = verify_at(not_before);
+        }
+        let chain = || Vec::from_iter([leaf].into_iter().chain(intermediates).cloned());
+        let expired = |part: &str, facts: &Facts| {
+            let (name, date) = (printable(&facts.name), date(facts.not_after));
+            unfit(format!("depends on the {part} \"{name}\", which expired on {date}"))
+        };
+        if let Err(Error::InvalidCertificate(ExpiredContext { not_after, .. })) = result {
+            let mut parts = chain().into_iter().map(|der| Facts::of(&der)).enumerate();
+            let ends_then =
+                |it: &Option<Facts>| it.as_ref().is_some_and(|it| it.not_after == not_after);
+            if let Some((1.., Some(facts))) = parts.find(|(_, facts)| ends_then(facts)) {
+                return Err(expired("intermediate", &facts));
+            }
+        }
+        result?;
+        // rustls takes an authority as a bare key, which never expires.
+        if self.authorities.iter().any(|it| it.facts.not_after < now) {
+            let lasting =
+                self.authorities_of(&chain()).into_iter().max_by_key(|it| it.facts.not_after);
+            if let Some(authority) = lasting.filter(|it| it.facts.not_after < now) {
+                return Err(expired("authority", &authority.facts));
+            }
+        }
+        self.shared_name.iter().try_for_each(|name| name.check(leaf))
     }
 
     /// Checks a certificate that is followed by its intermediates.
@@ -102,15 +199,17 @@ impl ServerCertVerifier for Trust {
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
         let (parsed, algorithms) = (ParsedCertificate::try_from(leaf)?, self.algorithms.all);
-        verify_server_cert_signed_by_trust_anchor(
-            &parsed,
-            &self.roots,
-            intermediates,
-            now,
-            algorithms,
-        )?;
+        self.verify((leaf, intermediates), now, |at| {
+            verify_server_cert_signed_by_trust_anchor(
+                &parsed,
+                &self.roots,
+                intermediates,
+                at,
+                algorithms,
+            )
+        })?;
         // Members are dialled by address, which a certificate that only names its node cannot match.
-        if self.server_name.is_some() || Facts::of(leaf).is_none_or(|it| it.lists_addresses) {
+        if self.shared_name.is_none() && Facts::of(leaf).is_none_or(|it| it.lists_addresses) {
             verify_server_name(&parsed, dialled)?;
         }
         Ok(ServerCertVerified::assertion())
@@ -131,12 +230,11 @@ impl ClientCertVerifier for Trust {
         intermediates: &[CertificateDer<'_>],
         now: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
-        let verified = self.diallers.verify_client_cert(leaf, intermediates, now)?;
         // The source address is not checked, since NAT and proxies change it.
-        if let Some(name) = &self.server_name {
-            verify_server_name(&ParsedCertificate::try_from(leaf)?, name)?;
-        }
-        Ok(verified)
+        self.verify((leaf, intermediates), now, |at| {
+            self.diallers.verify_client_cert(leaf, intermediates, at).map(drop)
+        })?;
+        Ok(ClientCertVerified::assertion())
     }
 
     signature_checks!();

@@ -1,0 +1,55 @@
+//! Has exchanges take turns on a slow link, where they would otherwise all take many times as long.
+
+use std::collections::VecDeque;
+
+use super::exchange::Exchange;
+use crate::swim::io::{Env, Ticket};
+use crate::time::Time;
+
+/// A dial whose reply arrives slowly *takes the turn*, and no other is started until it has ended.
+#[derive(Debug, Default)]
+pub(super) struct Turns {
+    holder: Option<Ticket>,
+    put_off: VecDeque<Box<Exchange>>,
+    free_from: Time,
+}
+
+impl Turns {
+    pub(super) fn next_due(&self) -> Time {
+        if self.is_taken() || self.put_off.is_empty() { Time::NEVER } else { self.free_from }
+    }
+
+    pub(super) fn is_taken(&self) -> bool {
+        self.holder.is_some()
+    }
+
+    pub(super) fn waiting(&self) -> usize {
+        self.put_off.len()
+    }
+
+    /// Gives `dial` the turn if it is free. Returns whether that dial has it.
+    pub(super) fn take(&mut self, dial: Ticket) -> bool {
+        *self.holder.get_or_insert(dial) == dial
+    }
+
+    pub(super) fn put_off(&mut self, exchange: Box<Exchange>) {
+        self.put_off.push_back(exchange);
+    }
+
+    pub(super) fn retain(&mut self, keep: impl Fn(&Exchange) -> bool) {
+        self.put_off.retain(|exchange| keep(exchange));
+    }
+
+    /// Frees the turn if `dial` has it. The next waits for its reply to be merged, which may leave
+    /// nothing to ask for.
+    pub(super) fn on_ended(&mut self, env: &Env, dial: Ticket) {
+        if self.holder.take_if(|holder| *holder == dial).is_some() {
+            self.free_from = env.now() + env.config.gossip_interval;
+        }
+    }
+
+    /// An exchange that may start now.
+    pub(super) fn poll(&mut self, env: &Env) -> Option<Box<Exchange>> {
+        (env.now() >= self.next_due()).then(|| self.put_off.pop_front())?
+    }
+}
