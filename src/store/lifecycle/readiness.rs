@@ -311,6 +311,8 @@ impl Readiness {
             return Some(ReadinessStep::PullFrom(peer));
         }
 
+        // A store answers only the nodes that it lists.
+        let has_found_store: bool = survey.checked.values().any(|it| *it == Checked::HasStore);
         let failed = survey.failed.as_ref().filter(|(_, at)| now < *at + wait);
         let reason = match (neighbours.suspects.first(), failed) {
             _ if is_searching => Some(match self.balanced_seed {
@@ -326,7 +328,7 @@ impl Readiness {
             _ if neighbours.has_non_peers && now < survey.started + wait => {
                 Some(format!("it waits up to {wait:?} to find a store among the members"))
             }
-            _ if neighbours.has_non_peers && self.awaits_listing => {
+            _ if self.awaits_listing && (neighbours.has_non_peers || !has_found_store) => {
                 Some("it has yet to see that the members list its node".to_owned())
             }
             _ => None,

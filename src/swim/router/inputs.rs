@@ -377,7 +377,7 @@ impl Swim {
     /// repeats this at least once a second while its bytes keep coming.
     pub(crate) fn handle_slow_arrival(&mut self, dial: Option<Ticket>) {
         match dial {
-            Some(dial) => self.sync.on_slow_reply(&mut self.out, dial),
+            Some(dial) => self.sync.on_slow_reply(ctx!(self), dial),
             None => self.inbox.on_slow_arrival(&self.env),
         }
     }

@@ -369,8 +369,8 @@ impl Swim {
                 CheckupStep::TestPath { exam, target, test } => {
                     self.start_ping(target, PingPurpose::Checkup { exam, test })
                 }
-                CheckupStep::SeedExamined { addr, refusal } => {
-                    self.discovery.on_examined(ctx!(self), addr, refusal)
+                CheckupStep::SeedExamined { addr, report } => {
+                    self.discovery.on_examined(ctx!(self), addr, &report)
                 }
             }
         }

@@ -78,7 +78,7 @@ impl Exam {
             target: Record::bare(peer.name().unwrap_or_default(), peer.addr),
             scope,
             tests_udp: peer.name.is_some() || members.table().is_empty(),
-            step: Step::TcpPing,
+            step: if scope == ExamScope::FirstStream { Step::PatientPing } else { Step::TcpPing },
         }
     }
 

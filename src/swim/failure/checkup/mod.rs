@@ -54,8 +54,8 @@ pub(crate) enum CheckupStep {
     LookUp { checkup: Ticket, seed: Seed },
     /// Try datagrams to this node, and report to [`Checkups::on_path_tested`].
     TestPath { exam: Ticket, target: Record, test: PathTest },
-    /// The exam of a seed has ended, with the reason why a node there keeps us out, if one does.
-    SeedExamined { addr: SocketAddr, refusal: Option<String> },
+    /// The exam of a seed has ended.
+    SeedExamined { addr: SocketAddr, report: PeerReport },
 }
 
 /// Who wants an exam's result.
@@ -179,7 +179,7 @@ impl Checkups {
     /// Starts an exam of a seed's address, unless too many are running.
     pub(crate) fn examine_seed(&mut self, ctx: &mut Ctx<'_>, addr: SocketAddr, scope: ExamScope) {
         // A long list of dead seeds must leave room for those that may be refusing us.
-        let limit: usize = if scope == ExamScope::FirstStream { MAX_EXAMS } else { MAX_EXAMS / 8 };
+        let limit: usize = if scope == ExamScope::FirstStream { MAX_EXAMS } else { MAX_EXAMS / 2 };
         if self.exams.len() < limit {
             let (report, peer) =
                 (PeerReport::new(addr.to_string(), Some(addr)), Peer { addr, name: None });
@@ -265,8 +265,7 @@ impl Checkups {
                 self.on_part_ended(ctx.out, ctx.members, call, Some(exam.report))
             }
             (None, Client::Discovery) => {
-                let refusal: Option<String> = exam.report.refusal().map(str::to_owned);
-                return Some(CheckupStep::SeedExamined { addr: exam.addr(), refusal });
+                return Some(CheckupStep::SeedExamined { addr: exam.addr(), report: exam.report });
             }
             (None, Client::Log) => {
                 let (fault, addr) =

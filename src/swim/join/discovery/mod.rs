@@ -22,6 +22,7 @@ use self::seeds::Seeds;
 use self::signs::Signs;
 use super::seed_answer::{SeedAnswer, SeedMerged};
 use crate::delegate::{JoinStatus, Peer};
+use crate::diagnosis::PeerReport;
 use crate::error::{Cause, Error, SeedFailure};
 use crate::member::{Member, MemberState, NodeName, Record, canonical};
 use crate::seed::Seed;
@@ -204,8 +205,9 @@ impl Discovery {
             (addrs, join.former_holders) = (outsiders.addrs, outsiders.former_holders);
         }
         for addr in addrs.iter().filter(|addr| !ctx.env.allows(**addr)) {
-            let refusal = || Some(join::NOT_ALLOWED.to_owned());
-            self.search.signs_mut(*addr).into_iter().for_each(|it| it.on_verdict(refusal()));
+            if let Some(signs) = self.search.signs_mut(*addr) {
+                signs.on_refused(join::NOT_ALLOWED.to_owned());
+            }
         }
         join.add_addresses(ctx.env, ctx.members.local().addr(), seed, addrs);
     }
@@ -295,31 +297,23 @@ impl Discovery {
         let is_ping: bool = matches!(reply.owner, DialOwner::Detector(_));
         let signs: &mut Signs = self.search.signs_mut(reply.peer.addr).filter(|_| is_ping)?;
         // Its address may have passed to another cluster, so no nameless datagram may go there.
-        let exam = signs.on_failure(env, &reply.failure()?);
+        let exam: Option<ExamScope> = signs.on_failure(env, &reply.failure()?).pop();
         exam.map(|_| DiscoveryStep::Examine(reply.peer.addr, ExamScope::FirstStream))
     }
 
-    /// An exam has found why a node at `addr` keeps us out, or has found no such node.
-    pub(crate) fn on_examined(
-        &mut self,
-        ctx: &mut Ctx<'_>,
-        addr: SocketAddr,
-        fault: Option<String>,
-    ) {
-        if self.search.signs_mut(addr).is_none() {
-            return;
-        }
-        if let Some(fault) = &fault {
+    /// An exam of the seed at `addr` has ended.
+    pub(crate) fn on_examined(&mut self, ctx: &mut Ctx<'_>, addr: SocketAddr, report: &PeerReport) {
+        let Some(signs) = self.search.signs_mut(addr) else { return };
+        let was_refused: bool = signs.refusal().is_some();
+        if let Some(fault) = signs.on_examined(ctx.env, report) {
             let text = format_args!("a node at the seed {addr} keeps this one out: {fault}");
-            ctx.out.log(Counter::FailedSeeds, text);
-        } else {
-            // Make sure that it is really gone, with several tries before a cluster is founded.
-            let is_refused = |it: &Signs| it.refusal().is_some();
-            let was_refused =
-                |seed: &Seed| self.search.has_signs(&Lead::Seed(seed.clone()), is_refused);
-            self.seeds.restart_backoff(ctx.env, was_refused);
+            return ctx.out.log(Counter::FailedSeeds, text);
         }
-        self.search.signs_mut(addr).expect("it was just seen").on_verdict(fault);
+        // Make sure that it is really gone, with several tries before a cluster is founded.
+        if was_refused && signs.refusal().is_none() {
+            let leads_there = |seed: &Seed| self.search.leads_to(&Lead::Seed(seed.clone()), addr);
+            self.seeds.restart_backoff(ctx.env, leads_there);
+        }
     }
 
     pub(crate) fn on_seed_answered(
@@ -328,7 +322,7 @@ impl Discovery {
         answer: SeedAnswer,
     ) -> Vec<DiscoveryStep> {
         let addr: SocketAddr = answer.addr;
-        let mut exam: Option<ExamScope> = None;
+        let mut exams: Vec<ExamScope> = Vec::new();
         match &answer.result {
             Ok(()) => {}
             Err(Cause::Itself) if is_own_addr(ctx, addr) => self.search.on_reached(addr),
@@ -336,11 +330,13 @@ impl Discovery {
                 self.search.on_indirect_answer((ctx.env, ctx.members), addr, Some(ctx.env.name()));
             }
             Err(cause) => {
-                exam = self.search.signs_mut(addr).and_then(|it| it.on_failure(ctx.env, cause));
+                if let Some(signs) = self.search.signs_mut(addr) {
+                    exams = signs.on_failure(ctx.env, cause);
+                }
             }
         }
         let mut steps: Vec<DiscoveryStep> = self.advance_after(ctx, answer);
-        steps.extend(exam.map(|scope| DiscoveryStep::Examine(addr, scope)));
+        steps.extend(exams.into_iter().map(|scope| DiscoveryStep::Examine(addr, scope)));
         steps
     }
 

@@ -93,6 +93,11 @@ impl Search {
         is_unreached.then(|| self.signs.entry(addr).or_default())
     }
 
+    /// Whether `addr` is an unreached address of `lead`.
+    pub(super) fn leads_to(&self, lead: &Lead, addr: SocketAddr) -> bool {
+        self.open.get(lead).is_some_and(|lead| lead.unreached.contains(&addr))
+    }
+
     /// Whether the signs at any unreached address of `lead` pass `test`.
     pub(super) fn has_signs(&self, lead: &Lead, test: impl Fn(&Signs) -> bool) -> bool {
         let addrs = self.open.get(lead).into_iter().flat_map(|lead| &lead.unreached);

@@ -4,6 +4,7 @@
 //! come from a node that has another address, perhaps this very node. A balancer does that, and may
 //! pick an old member next time, so it is *sampled* many times before it counts as reached.
 
+use crate::diagnosis::{Check, PeerReport};
 use crate::error::Cause;
 use crate::member::NodeName;
 use crate::swim::failure::checkup::ExamScope;
@@ -23,9 +24,12 @@ const SLOW_SAMPLES: u32 = 6;
 /// Each sample carries a member list, so together they may list only about this many members.
 const MOST_MEMBERS_SAMPLED: usize = 512;
 
-/// How many exams an address gets unless it refuses us, and the probe intervals between them.
-const MAX_EXAMS: u32 = 6;
-const EXAM_INTERVALS: u32 = 5;
+/// How many rounds of exams an address gets unless it refuses us, and the probe intervals between.
+const ROUNDS: u32 = 6;
+const ROUND_INTERVALS: u32 = 5;
+
+/// How many exams make a round at what may be a balancer, since each may reach another backend.
+const EXAMS_OF_BALANCER: usize = 8;
 
 /// A seed that starts just after this node refuses a few connections, and needs no exam.
 const REFUSED_CONNECTIONS_BEFORE_EXAM: u32 = 3;
@@ -35,10 +39,15 @@ pub(super) struct Signs {
     /// Why a node there keeps us out, for as long as it does.
     refusal: Option<String>,
     has_ever_refused: bool,
+    has_answered_indirectly: bool,
+    /// When an exam last got no answer at all. Each step of an exam can reach another backend of a
+    /// balancer, so a timeout in the others of its round then says nothing about the MTU.
+    last_silence: Option<Time>,
     sampling: Option<Sampling>,
     failures: u32,
-    exams: u32,
-    next_exam: Time,
+    /// The rounds of exams since the last refusal.
+    rounds: u32,
+    next_round: Time,
 }
 
 /// It starts with the first indirect answer, and anew after a refusal.
@@ -86,45 +95,82 @@ impl Signs {
             responder == Some(env.name()) || responder != sampling.first_responder.as_ref();
         let (count, quick) = (sampling.count, self.quick_samples(&sampling));
         let needed: u32 = if sampling.is_balancer { quick + SLOW_SAMPLES } else { quick };
-        self.sampling = Some(sampling);
-        self.refusal.take_if(|_| count >= quick);
+        (self.sampling, self.has_answered_indirectly) = (Some(sampling), true);
+        self.refusal.take_if(|_| count >= quick || !self.has_ever_refused);
         count >= needed
             || (!self.has_ever_refused && count as usize * cluster_size >= MOST_MEMBERS_SAMPLED)
     }
 
-    /// Notes a failed dial. Returns the exam that would show whether a node is there, if one is due.
-    pub(super) fn on_failure(&mut self, env: &Env, cause: &Cause) -> Option<ExamScope> {
+    /// Notes a failed dial. Returns the exams that are due, to show whether a node is there.
+    pub(super) fn on_failure(&mut self, env: &Env, cause: &Cause) -> Vec<ExamScope> {
         if cause.is_refusal() {
-            self.on_verdict(Some(cause.to_string()));
-            return None;
+            self.on_refused(cause.to_string());
+            return Vec::new();
         }
         self.failures += 1;
-        self.sampling.iter_mut().for_each(|sampling| sampling.count += 1);
-        let scope: ExamScope = match cause {
-            Cause::Closed => ExamScope::FirstStream,
-            // Each step of a longer exam could reach another backend.
-            _ if self.is_indirect() => return None,
-            Cause::Refused if self.failures < REFUSED_CONNECTIONS_BEFORE_EXAM => return None,
-            _ => ExamScope::Whole,
+        let is_examined: bool = self.rounds >= ROUNDS;
+        let exams: Vec<ExamScope> = match (cause, self.has_answered_indirectly) {
+            (Cause::Closed, true) => vec![ExamScope::FirstStream; EXAMS_OF_BALANCER],
+            (Cause::Closed, false) => vec![ExamScope::FirstStream],
+            (Cause::TimedOut(_), true) => vec![ExamScope::Mtu; EXAMS_OF_BALANCER],
+            (Cause::TimedOut(_), false) => {
+                [vec![ExamScope::Whole], vec![ExamScope::Mtu; EXAMS_OF_BALANCER - 1]].concat()
+            }
+            (_, true) => Vec::new(),
+            (Cause::Refused, _) if self.failures < REFUSED_CONNECTIONS_BEFORE_EXAM => Vec::new(),
+            _ => vec![ExamScope::Whole],
         };
-        if env.now() < self.next_exam || (self.exams >= MAX_EXAMS && self.refusal.is_none()) {
-            return None;
+        // A backend that fails may be keeping us out, until the exams show otherwise.
+        if let Some(sampling) = &mut self.sampling {
+            sampling.count = if exams.is_empty() || is_examined { sampling.count + 1 } else { 0 };
+        }
+        if exams.is_empty() {
+            return exams;
+        }
+        if env.now() < self.next_round {
+            return Vec::new();
+        }
+        if is_examined {
+            self.refusal = None;
+            return Vec::new();
         }
         // No cluster may be founded while we first find out what closes the connection.
-        if self.exams == 0 && *cause == Cause::Closed {
-            self.refusal.get_or_insert_with(|| cause.to_string());
+        if *cause == Cause::Closed && self.rounds == 0 && !self.has_ever_refused {
+            self.refusal = Some(cause.to_string());
         }
-        (self.exams, self.next_exam) =
-            (self.exams + 1, env.now() + env.config.probe_interval * EXAM_INTERVALS);
-        Some(scope)
+        self.rounds += 1;
+        self.next_round = env.now() + env.config.probe_interval * ROUND_INTERVALS;
+        exams
     }
 
-    /// Records why a node there keeps us out, or that none does.
-    pub(super) fn on_verdict(&mut self, refusal: Option<String>) {
-        if refusal.is_some() {
-            (self.has_ever_refused, self.sampling) = (true, None);
+    /// A node there keeps us out, for this reason.
+    pub(super) fn on_refused(&mut self, reason: String) {
+        (self.refusal, self.has_ever_refused) = (Some(reason), true);
+        (self.sampling, self.rounds) = (None, 0);
+    }
+
+    /// Takes in an exam's report. Returns why a node there keeps us out, if it shows that one does.
+    pub(super) fn on_examined<'a>(&mut self, env: &Env, report: &'a PeerReport) -> Option<&'a str> {
+        let is_silent: bool = report.passed(Check::Tcp) == Some(false);
+        self.last_silence = is_silent.then_some(env.now()).or(self.last_silence);
+        let is_patchy: bool =
+            self.last_silence.is_some_and(|at| env.now() < at + 2 * env.config.tcp_timeout);
+        let refusal = report.refusal().filter(|_| !(is_patchy && report.blames_mtu()));
+        let has_answered: bool =
+            report.passed(Check::Key) == Some(true) && report.passed(Check::Cluster) != Some(false);
+        match refusal {
+            // Only a datagram was answered. A balancer may have sent it to a better backend.
+            Some(_) if is_silent && self.has_answered_indirectly => return None,
+            Some(reason) if is_silent => (self.refusal, self.rounds) = (Some(reason.to_owned()), 0),
+            Some(reason) => self.on_refused(reason.to_owned()),
+            // Behind a balancer, the exam may just have missed that node.
+            None if self.has_ever_refused && self.has_answered_indirectly => {}
+            None if has_answered && !self.has_answered_indirectly => {
+                self.refusal = Some("a node there answers pings, but the join failed".to_owned());
+            }
+            None => self.refusal = None,
         }
-        self.refusal = refusal;
+        refusal
     }
 }
 
@@ -150,7 +196,7 @@ mod tests {
     #[test]
     fn a_refusal_outlasts_the_answers_of_other_backends() {
         let (f, mut signs) = (Fixture::new(0), Signs::default());
-        assert_eq!(signs.on_failure(&f.env, &Cause::Key("another".into())), None);
+        assert_eq!(signs.on_failure(&f.env, &Cause::Key("another".into())), []);
         assert!(!(0..100).any(|_| signs.on_indirect_answer(&f.env, Some(f.env.name()), 600)));
         assert!(signs.refusal().unwrap().contains("key"));
         assert_eq!((answers_needed(&mut signs, &["m0"], 600), signs.refusal()), (34, None));
@@ -159,11 +205,11 @@ mod tests {
     #[test]
     fn a_closed_connection_counts_as_a_refusal_only_until_its_exam_says_otherwise() {
         let (mut f, mut signs) = (Fixture::new(0), Signs::default());
-        assert_eq!(signs.on_failure(&f.env, &Cause::Closed), Some(ExamScope::FirstStream));
+        assert_eq!(signs.on_failure(&f.env, &Cause::Closed), [ExamScope::FirstStream]);
         assert!(signs.refusal().is_some());
-        signs.on_verdict(None);
-        f.advance_to(signs.next_exam);
-        assert_eq!(signs.on_failure(&f.env, &Cause::Closed), Some(ExamScope::FirstStream));
+        assert_eq!(signs.on_examined(&f.env, &PeerReport::new(String::new(), None)), None);
+        f.advance_to(signs.next_round);
+        assert_eq!(signs.on_failure(&f.env, &Cause::Closed), [ExamScope::FirstStream]);
         assert_eq!(signs.refusal(), None);
     }
 }

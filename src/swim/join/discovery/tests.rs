@@ -5,10 +5,11 @@ use crate::wire::Claim;
 
 fn dialled(steps: &[DiscoveryStep]) -> Vec<SocketAddr> {
     let addr = |step: &DiscoveryStep| match step {
-        DiscoveryStep::DialSeed { addr, .. } => *addr,
+        DiscoveryStep::DialSeed { addr, .. } => Some(*addr),
+        DiscoveryStep::Examine(..) => None,
         other => panic!("{other:?}"),
     };
-    steps.iter().map(addr).collect()
+    steps.iter().filter_map(addr).collect()
 }
 
 fn answer(join: Ticket, addr: SocketAddr, result: Result<(), Cause>) -> SeedAnswer {

@@ -28,7 +28,7 @@ use crate::error::{Cause, Error};
 use crate::member::{Member, NodeName, Record};
 use crate::stats::Counter;
 use crate::swim::io::{
-    Answer, Contact, Dial, DialClass, DialOwner, DialReply, Outbox, Questions, Rng, Ticket, refusal,
+    Answer, Contact, Dial, DialClass, DialOwner, DialReply, Questions, Rng, Ticket, refusal,
 };
 use crate::swim::membership::{Audience, ClaimPolicy, Membership, SenderStatus, TableEntry};
 use crate::swim::{Ctx, scale};
@@ -143,7 +143,7 @@ impl StateSync {
         }
         self.next_push_pull =
             ctx.env.now() + scale::push_pull_interval(&ctx.env.config, ctx.members.cluster_size());
-        if !self.turns.is_taken()
+        if !self.turns.is_taken(ctx.env)
             && let Some(peer) =
                 ctx.members.table().pick_unsuspected(&mut ctx.env.rng, Audience::Everyone)
         {
@@ -179,12 +179,12 @@ impl StateSync {
     }
 
     /// The reply to this dial is arriving slowly. If another is too, this one is put off.
-    pub(crate) fn on_slow_reply(&mut self, out: &mut Outbox, dial: Ticket) {
+    pub(crate) fn on_slow_reply(&mut self, ctx: &mut Ctx<'_>, dial: Ticket) {
         if self.dialling.contains_key(&dial)
-            && !self.turns.take(dial)
+            && !self.turns.take(ctx.env, dial)
             && let Some(exchange) = self.dialling.remove(&dial)
         {
-            out.hang_up(dial);
+            ctx.out.hang_up(dial);
             self.turns.put_off(exchange);
         }
     }
@@ -206,7 +206,7 @@ impl StateSync {
     }
 
     fn start(&mut self, ctx: &mut Ctx<'_>, mut exchange: Box<Exchange>) {
-        if self.turns.is_taken() {
+        if self.turns.is_taken(ctx.env) {
             return self.turns.put_off(exchange);
         }
         let next = exchange.gather(ctx);

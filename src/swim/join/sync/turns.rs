@@ -6,7 +6,11 @@ use super::exchange::Exchange;
 use crate::swim::io::{Env, Ticket};
 use crate::time::Time;
 
-/// A dial whose reply arrives slowly *takes the turn*, and no other is started until it has ended.
+/// A dial keeps the turn for this many probe intervals after its reply last made progress.
+const STALLED_INTERVALS: u32 = 2;
+
+/// A dial whose reply arrives slowly *takes the turn*, and no other is started until it has ended
+/// or stalled.
 #[derive(Debug, Default)]
 pub(super) struct Turns {
     holder: Option<Ticket>,
@@ -16,11 +20,11 @@ pub(super) struct Turns {
 
 impl Turns {
     pub(super) fn next_due(&self) -> Time {
-        if self.is_taken() || self.put_off.is_empty() { Time::NEVER } else { self.free_from }
+        if self.put_off.is_empty() { Time::NEVER } else { self.free_from }
     }
 
-    pub(super) fn is_taken(&self) -> bool {
-        self.holder.is_some()
+    pub(super) fn is_taken(&self, env: &Env) -> bool {
+        self.holder.is_some() && env.now() < self.free_from
     }
 
     pub(super) fn waiting(&self) -> usize {
@@ -28,8 +32,13 @@ impl Turns {
     }
 
     /// Gives `dial` the turn if it is free. Returns whether that dial has it.
-    pub(super) fn take(&mut self, dial: Ticket) -> bool {
-        *self.holder.get_or_insert(dial) == dial
+    pub(super) fn take(&mut self, env: &Env, dial: Ticket) -> bool {
+        if self.is_taken(env) && self.holder != Some(dial) {
+            return false;
+        }
+        self.holder = Some(dial);
+        self.free_from = env.now() + env.config.probe_interval * STALLED_INTERVALS;
+        true
     }
 
     pub(super) fn put_off(&mut self, exchange: Box<Exchange>) {
