@@ -315,9 +315,5 @@ fn run(seed: u64) {
 
 #[test]
 fn stores_converge_keep_deletes_and_lose_no_surviving_write() {
-    let number = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
-    let first = number("STORE_MODEL_FIRST_SEED", 0);
-    for seed in first..first + number("STORE_MODEL_SEEDS", 100) {
-        assert!(std::panic::catch_unwind(|| run(seed)).is_ok(), "seed {seed} failed");
-    }
+    for_each_seed("STORE_MODEL", 100, run);
 }

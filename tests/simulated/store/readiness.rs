@@ -1,50 +1,9 @@
 //! A store says that it is ready only when it holds what its cluster holds.
 
-use std::net::SocketAddr;
-
 use swimlist::sim::Protocol;
 use swimlist::{Config, Error};
 
 use super::*;
-
-/// The address of the node that is started `index`-th.
-fn addr(index: usize) -> SocketAddr {
-    ([10, 0, 0, index as u8 + 1], 7946).into()
-}
-
-impl Stores {
-    fn empty(seed: u64) -> Stores {
-        Stores::new(seed, 0)
-    }
-
-    /// Starts a node whose seeds are the nodes with these indices, and returns its store.
-    fn start(&mut self, seeds: impl IntoIterator<Item = usize>) -> InfoStore {
-        self.start_with(Config::lan().seeds(seeds.into_iter().map(addr)))
-    }
-
-    fn start_with(&mut self, config: Config) -> InfoStore {
-        let store = InfoStore::with_config(self.config.clone());
-        self.nodes.push(self.cluster.start(with(config).delegate(store.clone())).unwrap());
-        self.stores.push(store.clone());
-        store
-    }
-
-    /// Runs until every running store has synced, and checks that none says so, or is ready, with
-    /// fewer than `entries`.
-    #[track_caller]
-    fn all_sync(&mut self, limit: Duration, entries: usize) -> Duration {
-        let stores = &self.stores;
-        let took = self.cluster.run_until(limit, |cluster| {
-            let running = || cluster.running().into_iter().map(|node| &stores[node.index()]);
-            for store in running().filter(|store| store.has_synced() || store.is_ready()) {
-                assert_eq!(store.stats().entries(), entries);
-            }
-            running().all(|store| store.has_synced() && store.is_ready())
-        });
-        let reasons = || stores.iter().map(InfoStore::unready_reason).collect::<Vec<_>>();
-        took.unwrap_or_else(|| panic!("not synced: {:?}", reasons()))
-    }
-}
 
 #[test]
 fn new_nodes_that_start_together_do_not_vouch_for_each_other() {
