@@ -1,6 +1,8 @@
 package main
 
 import (
+	"fmt"
+	"strings"
 	"time"
 
 	"github.com/hashicorp/memberlist"
@@ -40,6 +42,23 @@ func (p *peer) NotifyConflict(existing, other *memberlist.Node) {
 	event := describe(existing).as("conflict")
 	event["other"] = describe(other)
 	p.out.emit(event)
+}
+
+// NotifyAlive refuses members as Nomad's and Consul's pools do.
+func (p *peer) NotifyAlive(member *memberlist.Node) error {
+	if strings.HasPrefix(member.Name, p.refuse) {
+		return fmt.Errorf("%s is not a server", member.Name)
+	}
+	return nil
+}
+
+func (p *peer) NotifyMerge(members []*memberlist.Node) error {
+	for _, member := range members {
+		if err := p.NotifyAlive(member); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (p *peer) NotifyJoin(member *memberlist.Node)   { p.memberEvent("joined", member, 1) }

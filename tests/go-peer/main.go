@@ -66,6 +66,9 @@ func start(opts options) (*peer, error) {
 		config.Logger = log.New(logWriter{p.out, opts.logLevel}, "", 0)
 		config.Delegate, config.Events, config.Conflict, config.Ping = p, p, p, p
 	}
+	if opts.refuse != "" {
+		config.Merge, config.Alive = p, p
+	}
 
 	var err error
 	if p.transport, err = sockets.Listen(opts.bind, opts.scope, config.Logger); err != nil {

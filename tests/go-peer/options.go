@@ -25,6 +25,7 @@ type options struct {
 	seeds       []string
 	dropTo      []string
 	bare        bool
+	refuse      string
 	logLevel    int // an index into logLevels
 }
 
@@ -49,6 +50,7 @@ func parseOptions(args []string) (options, error) {
 	flags.StringVar(&opts.initialMeta, "meta", "", "metadata")
 	flags.StringVar(&opts.state, "state", "", "user state to send in each push/pull")
 	flags.StringVar(&opts.ackPayload, "ack-payload", "", "payload to send in each ack")
+	flags.StringVar(&opts.refuse, "refuse", "", "`prefix` of the names that the merge and alive delegates refuse")
 	repeatable(&opts.seeds, "join", "`IP:PORT` to join at start")
 	repeatable(&opts.dropTo, "drop-udp-to", "`IP:PORT` to which datagrams are dropped")
 	repeatable(&keys, "key", "encryption key in `base64`; the first is primary")

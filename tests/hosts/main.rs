@@ -17,6 +17,7 @@ mod deaths;
 mod idle;
 mod load;
 mod namespaces;
+mod rollouts;
 mod serf;
 mod soak;
 mod tls;

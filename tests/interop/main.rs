@@ -18,5 +18,6 @@ mod membership;
 mod messages;
 mod old_releases;
 mod openssl;
+mod refusals;
 mod serf;
 mod serf_member;

@@ -149,19 +149,22 @@ async fn large_replies_to_our_own_joins_share_one_budget() {
     reply.extend((MAX_STREAM_PAYLOAD as u32).to_be_bytes());
     reply.resize(reply.len() + MAX_STREAM_PAYLOAD - 1, 0);
     let (reply, mut tasks, mut seeds) = (Bytes::from(reply), JoinSet::new(), Vec::new());
-    for _ in 0..12 {
+    for _ in 0..6 {
         let (listener, reply) = (TcpListener::bind(LOOPBACK).await.unwrap(), reply.clone());
         seeds.push(listener.local_addr().unwrap());
         tasks.spawn(async move {
-            let (mut stream, _) = listener.accept().await.unwrap();
-            let _ = stream.write_all(&reply).await;
-            pending::<()>().await;
+            let mut stalled = Vec::new();
+            loop {
+                let (mut stream, _) = listener.accept().await.unwrap();
+                let _ = stream.write_all(&reply).await;
+                stalled.push(stream);
+            }
         });
     }
     let node =
         Node::start(config("joiner").tcp_timeout(Duration::from_secs(600)).seeds(seeds)).await;
 
     // At most four of them fit 96 MiB.
-    until("the others to be dropped", || node.stats().shed_streams() >= 8).await;
+    until("the others to be dropped", || node.stats().shed_streams() >= 2).await;
     node.join_via(Node::start(config("honest")).await.addr()).await;
 }

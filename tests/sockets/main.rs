@@ -23,6 +23,7 @@ mod reentrancy;
 mod reliable;
 mod requests;
 mod restarts;
+mod rollouts;
 mod security;
 mod store;
 // Its certificates come from rcgen, which needs a C compiler and so comes only with the agent.

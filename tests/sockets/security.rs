@@ -105,11 +105,13 @@ async fn traffic_from_outside_the_allow_list_is_dropped() {
     let (guarded, outsider) = (Node::start(guarded).await, Node::start(on_ipv6("outsider")).await);
     let listening = SocketAddr::from((Ipv6Addr::LOCALHOST, guarded.addr().port()));
 
-    outsider.join([listening]).await.unwrap_err();
     let socket = UdpSocket::bind((Ipv6Addr::LOCALHOST, 0)).unwrap();
     socket.send_to(&wire::ping("guarded"), listening).unwrap();
 
-    until_eq("the count of drops", 2, async || guarded.stats().not_allowed()).await;
+    until_eq("the count of drops", 1, async || guarded.stats().not_allowed()).await;
+    outsider.join([listening]).await.unwrap_err();
+
+    assert!(guarded.stats().not_allowed() > 1);
     assert_eq!(guarded.stats().packets_sent(), 0);
     assert_eq!(guarded.names(), ["guarded"]);
 }

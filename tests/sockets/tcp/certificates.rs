@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use rcgen::ExtendedKeyUsagePurpose;
+use rcgen::{CustomExtension, ExtendedKeyUsagePurpose};
 use swimlist::{Check, TcpConfig, TcpTransport};
 
 use super::{assert_refused, start, warned};
@@ -73,6 +73,30 @@ async fn the_shared_name_is_required_of_either_end() {
     let (ours, theirs) = ("most likely for a wrong name", "wrong name: it is not for gossip");
     assert_refused(&outsider, ours, &member, theirs).await;
     assert_refused(&member, theirs, &outsider, ours).await;
+}
+
+#[tokio::test]
+async fn the_shared_name_can_be_a_uri() {
+    const OURS: &str = "spiffe://example.org/gossip";
+    let authority = Authority::new();
+    let files = [OURS, OURS, "spiffe://example.org/web"].map(|uri| authority.issue_uri(uri));
+    let member = start("uri-1", files[0].config().server_name(OURS)).await;
+    let outsider = start("uri-2", files[2].config()).await;
+    let theirs = "it is not for spiffe://example.org/gossip, and has spiffe://example.org/web";
+    assert_refused(&outsider, "wrong name", &member, theirs).await;
+    assert_refused(&member, theirs, &outsider, "wrong name").await;
+    start("uri-3", files[1].config().server_name(OURS)).await.join_via(member.addr()).await;
+}
+
+#[tokio::test]
+async fn an_issuer_that_constrains_uris_gets_a_plain_message() {
+    // Name constraints that permit the URIs of one host.
+    let constraint = [&[0x30, 17, 0xa0, 15, 0x30, 13, 0x86, 11][..], b"example.org"].concat();
+    let issuer = Authority::new().intermediate("constrained", |it| {
+        it.custom_extensions = vec![CustomExtension::from_oid_content(&[2, 5, 29, 30], constraint)];
+    });
+    let files = issuer.issue_uri("spiffe://example.org/gossip");
+    warned(&start("constrained", files.config()).await, "an issuer that constrains URIs").await;
 }
 
 #[tokio::test]

@@ -116,7 +116,9 @@ fn alert(description: AlertDescription) -> Refusal {
         AlertDescription::BadCertificate => "most likely for a wrong name; its log has the cause",
         AlertDescription::UnsupportedCertificate => "for lack of serverAuth or clientAuth",
         AlertDescription::CertificateRequired => "since its crypto provider lacks this kind of key",
-        AlertDescription::CertificateUnknown => "and its log has the cause",
+        AlertDescription::CertificateUnknown => {
+            "most likely for a wrong name in its URI or an expired issuer; its log has the cause"
+        }
         AlertDescription::ProtocolVersion | AlertDescription::HandshakeFailure => {
             return Refusal::Other(NO_COMMON_VERSION.to_owned());
         }
