@@ -75,7 +75,7 @@ impl Context {
         self.node().map(|node| node.join_status()).unwrap_or_default()
     }
 
-    /// Whether a long message from some peer is arriving slowly, or was a moment ago. A delegate
+    /// Whether a long message on a stream that a peer opened is arriving slowly, or was a moment ago. A delegate
     /// that waits for one can then wait on, where asking again would only crowd the link.
     pub fn is_receiving(&self) -> bool {
         self.node().is_ok_and(|node| node.is_receiving())

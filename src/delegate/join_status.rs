@@ -43,7 +43,8 @@ impl JoinStatus {
     }
 
     /// Whether the node has joined, and has yet to see that the members list it. A seed sends its
-    /// members before it decides. If they do not, the node is [excluded](Exclusion::Unlisted).
+    /// list before it decides whether to admit the joiner. If the members do not list it, the node
+    /// is [excluded](Exclusion::Unlisted).
     pub fn awaits_listing(&self) -> bool {
         self.awaits_listing
     }

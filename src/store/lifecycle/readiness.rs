@@ -263,7 +263,7 @@ impl Readiness {
         let Some(survey) = &mut self.survey else { return };
         if !may_lack_store {
             survey.reason = format!(
-                "{peer:?} takes its pulls, and no answer arrives; it may be unable to connect to this node"
+                "{peer:?} takes this store's pulls, but no answer arrives; that peer may be unable to connect to this node"
             );
             return;
         }

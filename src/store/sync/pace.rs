@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::time::Time;
 
-/// A chunk is closed once its entries hold between this many bytes and [`LARGEST_CHUNK`].
+/// The bounds of the size, in bytes, at which a chunk is closed.
 const SMALLEST_CHUNK: usize = 64 << 10;
 pub(super) const LARGEST_CHUNK: usize = 1 << 20;
 

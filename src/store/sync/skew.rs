@@ -33,7 +33,8 @@ impl SkewCheck {
             _ => return,
         };
         // Whoever overwrites a skewed stamp has to take it over, and is not to blame.
-        let is_taken_over = |held: Stamp| stamp.since(held) <= Duration::from_millis(1);
+        let is_taken_over =
+            |held: Stamp| lead > MAX_LEAD && stamp.since(held) <= Duration::from_millis(1);
         if !stamp.is_reading() || replica.held(write.key).is_some_and(|it| is_taken_over(it.stamp))
         {
             return;

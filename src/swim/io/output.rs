@@ -57,7 +57,7 @@ pub(crate) enum DialClass {
 
 impl DialClass {
     /// How long to wait between connecting and writing, for a dial with this timeout. A balancer
-    /// may first try a dead backend for three seconds.
+    /// may first try a dead backend for three seconds, which the default timeout covers.
     pub(crate) fn silence(self, timeout: Duration) -> Duration {
         if self == DialClass::PatientPing { timeout * 2 / 5 } else { Duration::ZERO }
     }

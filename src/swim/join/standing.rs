@@ -28,7 +28,7 @@ const QUIET_INTERVALS: u32 = 14;
 /// How many probe intervals a joiner waits for proof from swimlist nodes before it checks.
 const PROOF_INTERVALS: u32 = 3;
 
-/// After this many lists in a row without this node, it is unlisted. They span about 16 gossip
+/// After this many lists in a row without this node, it is unlisted. They span 16 to 32 gossip
 /// intervals, in which news of it reaches even a large cluster.
 const MISSES: u32 = 7;
 

@@ -105,7 +105,7 @@ pub(super) const GROUPS: &[Group] = &[
         Setting("eager_gossip", Switch, "Pass fresh news on before the next tick"),
         Setting("gossip_to_the_dead", DURATION, "How long a departed member is still listed in state exchanges"),
         Setting("push_pull_interval", DURATION, "How often to compare state with one member"),
-        Setting("tcp_timeout", DURATION, "How long a TCP exchange may stand still"),
+        Setting("tcp_timeout", DURATION, "The time for a TCP exchange, which gets more while it makes progress"),
         Setting("request_timeout", DURATION, "How long a request to one member waits for its answer"),
         Setting("drain_timeout", DURATION, "How long to wait for work to finish when leaving"),
         Setting("reconnect_ceiling", DURATION, "The longest pause between retries of members and seeds"),

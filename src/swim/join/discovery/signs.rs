@@ -103,6 +103,11 @@ impl Signs {
 
     /// Notes a failed dial. Returns the exams that are due, to show whether a node is there.
     pub(super) fn on_failure(&mut self, env: &Env, cause: &Cause) -> Vec<ExamScope> {
+        // A busy node shows that there is a cluster, and is no reason to ask it more often.
+        if *cause == Cause::Busy {
+            self.refusal = Some(cause.to_string());
+            return Vec::new();
+        }
         if cause.is_refusal() {
             self.on_refused(cause.to_string());
             return Vec::new();

@@ -21,7 +21,7 @@ use std::vec;
 use self::exchange::{Exchange, Next};
 use self::lists::SyncReason;
 use self::repair::TableRepair;
-use self::turns::Turns;
+use self::turns::{PutOff, Turns};
 use super::seed_answer::{SeedAnswer, SeedMerged};
 use crate::delegate::Peer;
 use crate::error::{Cause, Error};
@@ -185,18 +185,18 @@ impl StateSync {
             && let Some(exchange) = self.dialling.remove(&dial)
         {
             ctx.out.hang_up(dial);
-            self.turns.put_off(exchange);
+            self.put_off(ctx, exchange);
         }
     }
 
     /// Starts the exchanges that were put off, if it is their turn. Call it until it returns `None`.
     pub(crate) fn poll_turns(&mut self, ctx: &mut Ctx<'_>) -> Option<SyncStep> {
         loop {
-            let mut exchange: Box<Exchange> = self.turns.poll(ctx.env)?;
-            let is_member = |entry: &TableEntry| entry.record.addr() == exchange.peer.addr;
+            let PutOff { mut exchange, was_with_stranger } = self.turns.poll(ctx.env)?;
             // The list that came meanwhile has this seed in it, so the seed's own would be the same.
             if matches!(exchange.reason, SyncReason::Join(_))
-                && ctx.members.table().iter().any(is_member)
+                && was_with_stranger
+                && is_with_member(ctx, &exchange)
             {
                 return self.end(ctx, *exchange, Ok(()));
             }
@@ -205,9 +205,14 @@ impl StateSync {
         }
     }
 
+    fn put_off(&mut self, ctx: &Ctx<'_>, exchange: Box<Exchange>) {
+        let was_with_stranger: bool = !is_with_member(ctx, &exchange);
+        self.turns.put_off(PutOff { exchange, was_with_stranger });
+    }
+
     fn start(&mut self, ctx: &mut Ctx<'_>, mut exchange: Box<Exchange>) {
         if self.turns.is_taken(ctx.env) {
-            return self.turns.put_off(exchange);
+            return self.put_off(ctx, exchange);
         }
         let next = exchange.gather(ctx);
         let step = self.advance(ctx, exchange, next);
@@ -423,4 +428,8 @@ fn turn_away(ctx: &mut Ctx<'_>, ticket: Ticket, from: SocketAddr) {
     let redirect = others.iter().map(|entry| entry.record.addr()).collect();
     let busy = StreamMessage::Error { text: refusal::text_of(&Cause::Busy), redirect };
     ctx.out.respond(ticket, Some(ctx.members.frame(ctx.env, "", busy)));
+}
+
+fn is_with_member(ctx: &Ctx<'_>, exchange: &Exchange) -> bool {
+    ctx.members.table().iter().any(|entry: &TableEntry| entry.record.addr() == exchange.peer.addr)
 }

@@ -14,8 +14,15 @@ const STALLED_INTERVALS: u32 = 2;
 #[derive(Debug, Default)]
 pub(super) struct Turns {
     holder: Option<Ticket>,
-    put_off: VecDeque<Box<Exchange>>,
+    put_off: VecDeque<PutOff>,
     free_from: Time,
+}
+
+#[derive(Debug)]
+pub(super) struct PutOff {
+    pub(super) exchange: Box<Exchange>,
+    /// Whether no member had its peer's address when it was put off.
+    pub(super) was_with_stranger: bool,
 }
 
 impl Turns {
@@ -41,12 +48,12 @@ impl Turns {
         true
     }
 
-    pub(super) fn put_off(&mut self, exchange: Box<Exchange>) {
+    pub(super) fn put_off(&mut self, exchange: PutOff) {
         self.put_off.push_back(exchange);
     }
 
     pub(super) fn retain(&mut self, keep: impl Fn(&Exchange) -> bool) {
-        self.put_off.retain(|exchange| keep(exchange));
+        self.put_off.retain(|it| keep(&it.exchange));
     }
 
     /// Frees the turn if `dial` has it. The next waits for its reply to be merged, which may leave
@@ -58,7 +65,7 @@ impl Turns {
     }
 
     /// An exchange that may start now.
-    pub(super) fn poll(&mut self, env: &Env) -> Option<Box<Exchange>> {
+    pub(super) fn poll(&mut self, env: &Env) -> Option<PutOff> {
         (env.now() >= self.next_due()).then(|| self.put_off.pop_front())?
     }
 }

@@ -56,7 +56,7 @@ struct Want {
     /// Our end in the series, and when it last moved. The next four fields start afresh then.
     progress: (u32, Time),
     /// What was `known` at that time.
-    known_since_progress: Mark,
+    known_at_progress: Mark,
     attempts: u32,
     denials: BTreeSet<NodeName>,
     search: Option<Search>,
@@ -68,7 +68,7 @@ struct Want {
 impl Want {
     fn note_end(&mut self, end: u32, now: Time) {
         if end != self.progress.0 {
-            (self.progress, self.known_since_progress) = ((end, now), self.known);
+            (self.progress, self.known_at_progress) = ((end, now), self.known);
             (self.attempts, self.denials, self.search) = Default::default();
         }
     }
@@ -183,7 +183,7 @@ impl Wants {
                 informant,
                 has_asked_informant: false,
                 progress,
-                known_since_progress: known,
+                known_at_progress: known,
                 attempts: 0,
                 denials: BTreeSet::new(),
                 search: None,
@@ -208,13 +208,13 @@ impl Wants {
                 continue;
             }
             if now - want.progress.1 > ctx.env.config.broadcast_retention() {
-                log.skip_to(series, want.known_since_progress);
-                // Peers may still keep what we have heard of since, so that has until it is as old.
-                if want.known_since_progress.serial < want.known.serial {
+                log.skip_to(series, want.known_at_progress);
+                // Peers may still keep the broadcasts that we heard of later, so go on asking for those.
+                if want.known_at_progress.serial < want.known.serial {
                     let age: Duration = Moment::now(ctx.env) - want.known.made;
                     let made: Time = Time::ZERO + (now - Time::ZERO).saturating_sub(age);
                     want.note_end(log.end_of(series), made);
-                    (want.progress.1, want.known_since_progress) = (made, want.known);
+                    (want.progress.1, want.known_at_progress) = (made, want.known);
                     self.0.insert(series, now, want);
                 }
                 continue;

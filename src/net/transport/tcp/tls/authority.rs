@@ -12,7 +12,7 @@ use super::certificate::Facts;
 
 #[derive(Debug)]
 pub(super) struct Authority {
-    /// It alone.
+    /// A root store with only this authority.
     pub(super) roots: RootCertStore,
     pub(super) facts: Facts,
 }

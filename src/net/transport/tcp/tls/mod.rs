@@ -58,17 +58,17 @@ struct InUse {
     generation: u64,
     contents: Contents,
     /// Exactly what those files hold.
-    files: Arc<Credentials>,
+    from_files: Arc<Credentials>,
     changeover: Option<Changeover>,
 }
 
 impl InUse {
     fn for_listener(&self, listener: SocketAddr) -> &Arc<Credentials> {
-        self.changeover.as_ref().map_or(&self.files, |it| it.for_listener(listener))
+        self.changeover.as_ref().map_or(&self.from_files, |it| it.for_listener(listener))
     }
 
     fn trust(&self) -> &Trust {
-        &self.changeover.as_ref().map_or(&self.files, |it| &it.new).trust
+        &self.changeover.as_ref().map_or(&self.from_files, |it| &it.new).trust
     }
 }
 
@@ -84,7 +84,8 @@ impl Tls {
         let source = Source { files: files.clone(), shared_name, provider: provider::choose()? };
         let contents: Contents = files.read()?;
         let files = Arc::new(source.credentials(&contents)?);
-        let in_use = Arc::new(InUse { generation: 0, contents, files, changeover: None });
+        let in_use =
+            Arc::new(InUse { generation: 0, contents, from_files: files, changeover: None });
         Ok(Tls { source, overlap: config.overlap, in_use: in_use.into() })
     }
 
@@ -132,7 +133,7 @@ impl Tls {
         }
         let (in_use, host) = (self.in_use(), tcp.peer_addr().map(|peer| peer.ip().to_canonical()));
         let changeover = in_use.changeover.as_ref().zip(host.ok());
-        let credentials = changeover.map_or(&in_use.files, |(it, host)| it.for_dialler(host));
+        let credentials = changeover.map_or(&in_use.from_files, |(it, host)| it.for_dialler(host));
         let accept = TlsAcceptor::from(credentials.server.clone()).accept(tcp).into_fallible();
         let stream = accept.await.map_err(|(error, tcp)| {
             let error: io::Error = explain::io_error(error);

@@ -62,7 +62,7 @@ impl<'a> Reloader<'a> {
     pub(super) async fn run(mut self) {
         let mut expired_before: usize = 0;
         loop {
-            let expired: usize = self.tls.in_use().files.expired_parts();
+            let expired: usize = self.tls.in_use().from_files.expired_parts();
             if mem::replace(&mut expired_before, expired) != expired
                 || Instant::now() >= self.next_review
             {
@@ -100,18 +100,18 @@ impl<'a> Reloader<'a> {
         let files: Credentials = self.tls.source.credentials(&contents).map_err(reason)?;
         let (old, began) = match &before.changeover {
             Some(changeover) => (&changeover.old, changeover.began),
-            None => (&before.files, Instant::now()),
+            None => (&before.from_files, Instant::now()),
         };
         let (was_fit, fitness) = (old.check(self.own_ip()).is_ok(), files.check(self.own_ip()));
-        let has_new_certificate: bool = files.identity.id != before.files.identity.id;
+        let has_new_certificate: bool = files.identity.id != before.from_files.identity.id;
         let needs_changeover: bool = match (has_new_certificate, fitness) {
             _ if !was_fit => false,
             (true, Err(why)) => return Err(format!("the new certificate {why}")),
-            // Our own authority has gone, so our new certificate is still to come.
+            // Either our certificate is new, or its authority has gone and a new one is still to come.
             (true, Ok(())) | (false, Err(_)) => true,
             // Taking out any other is how its holders are shut out, and must not wait for them.
             (false, Ok(())) => {
-                before.changeover.is_some() && files.trust.includes(&before.files.trust)
+                before.changeover.is_some() && files.trust.includes(&before.from_files.trust)
             }
         };
         let start = || {
@@ -126,7 +126,8 @@ impl<'a> Reloader<'a> {
         let (cert, until) =
             (self.tls.source.files.cert.display(), date(files.review(self.own_ip()).0));
         let (generation, files) = (before.generation + 1, Arc::new(files));
-        *self.tls.in_use.write() = Arc::new(InUse { generation, contents, files, changeover });
+        *self.tls.in_use.write() =
+            Arc::new(InUse { generation, contents, from_files: files, changeover });
         tracing::info!(target: "swimlist", %cert, valid_until = until, "reloaded the TLS files");
         (self.next_review, self.last_trial, self.has_failed_trial) =
             (Instant::now(), Instant::now(), false);
@@ -146,7 +147,7 @@ impl<'a> Reloader<'a> {
         let count: usize = if self.has_failed_trial { 1 } else { TRIALS_AT_ONCE };
         let mut trials: JoinSet<(SocketAddr, bool)> = JoinSet::new();
         for &member in laggards.sample(&mut rand::rng(), count) {
-            let files: Arc<Credentials> = in_use.files.clone();
+            let files: Arc<Credentials> = in_use.from_files.clone();
             trials.spawn(async move {
                 (member, matches!(timeout(TRIAL_TIMEOUT, trial(&files, member)).await, Ok(Ok(()))))
             });
@@ -160,10 +161,10 @@ impl<'a> Reloader<'a> {
     }
 
     fn end_changeover(&mut self, in_use: &InUse, laggards: &[SocketAddr]) {
-        let (contents, files) = (in_use.contents.clone(), in_use.files.clone());
+        let (contents, files) = (in_use.contents.clone(), in_use.from_files.clone());
         let generation: u64 = in_use.generation + 1;
         *self.tls.in_use.write() =
-            Arc::new(InUse { generation, contents, files, changeover: None });
+            Arc::new(InUse { generation, contents, from_files: files, changeover: None });
         self.next_review = Instant::now();
         let cert = self.tls.source.files.cert.display();
         match laggards {
@@ -179,7 +180,7 @@ impl<'a> Reloader<'a> {
     fn review(&mut self) {
         self.next_review = Instant::now() + REMINDER_INTERVAL;
         let in_use: Arc<InUse> = self.tls.in_use();
-        let (end, fault) = in_use.files.review(self.own_ip());
+        let (end, fault) = in_use.from_files.review(self.own_ip());
         let left: u64 = end.as_secs().saturating_sub(UnixTime::now().as_secs());
         self.node.report_credentials_left(Duration::from_secs(left));
         let failure = self.failure.iter().map(|why| format!("keeping the old TLS files: {why}"));
