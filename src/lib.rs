@@ -83,7 +83,9 @@ pub use error::{Cause, Error, SeedFailure};
 pub use event::Event;
 pub use exclusion::Exclusion;
 pub use keyring::{Key, Keyring};
-pub use member::{Departure, Generation, MAX_META_LEN, MAX_NAME_LEN, Member, MemberState};
+pub use member::{
+    Departure, FailureCause, Generation, MAX_META_LEN, MAX_NAME_LEN, Member, MemberState,
+};
 pub use memberlist::{Builder, Events, Memberlist};
 #[cfg(feature = "tcp")]
 pub use net::transport::tcp::{TcpConfig, TcpConnection, TcpTransport};

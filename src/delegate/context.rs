@@ -324,6 +324,15 @@ impl Context {
         self.node()?.retire(name)
     }
 
+    /// [Retires](Self::retire) a member, and no longer lists it among the [departed](Self::departed).
+    ///
+    /// # Errors
+    ///
+    /// As for `retire`.
+    pub fn prune(&self, name: &str) -> Result<(), Error> {
+        self.node()?.prune(name)
+    }
+
     /// Gives way in a [conflict](crate::Event::Conflict) over this node's name. `holder` is the other
     /// node. This one is [excluded](crate::Exclusion::NameTaken) for as long as that one answers.
     pub fn yield_name(&self, holder: &Member) {

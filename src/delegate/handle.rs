@@ -28,6 +28,7 @@ pub(crate) trait NodeHandle: Send + Sync {
     fn local_member(&self) -> Member;
     fn departed(&self) -> Vec<Departure>;
     fn retire(&self, name: &str) -> Result<(), Error>;
+    fn prune(&self, name: &str) -> Result<(), Error>;
     fn yield_name(&self, holder: &Member);
     fn is_leaving(&self) -> bool;
     fn keyring(&self) -> Keyring;

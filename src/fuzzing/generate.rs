@@ -148,11 +148,13 @@ pub(super) fn message<'a>(u: &mut Unstructured<'a>, seq: SeqNo) -> Result<Messag
         Ok(Ping { seq, node: name(u)?, source_addr, source_node: name(u)? })
     };
     let accusation = |u: &mut Unstructured<'a>| -> Result<Accusation<'a>> {
+        let generation = generation(u)?;
         Ok(Accusation {
             incarnation: Incarnation(number(u)?),
             node: name(u)?,
             from: name(u)?,
-            generation: generation(u)?,
+            generation,
+            cause: generation.and(crate::FailureCause::from_byte(u.int_in_range(0..=4)?)),
         })
     };
     Ok(match u.int_in_range(0..=26)? {

@@ -1,5 +1,6 @@
 //! Members of the cluster, as users see them.
 
+mod failure_cause;
 mod generation;
 mod owner;
 mod record;
@@ -9,6 +10,7 @@ use std::fmt;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+pub use failure_cause::FailureCause;
 pub use generation::Generation;
 pub(crate) use owner::owners;
 pub(crate) use record::{
@@ -31,6 +33,7 @@ pub struct Member {
     pub(crate) incarnation: Incarnation,
     pub(crate) state: MemberState,
     pub(crate) reporter: Option<NodeName>,
+    pub(crate) cause: Option<FailureCause>,
 }
 
 impl Member {
@@ -38,7 +41,7 @@ impl Member {
     pub(crate) const SIZE_HINT: usize = 128;
 
     pub(crate) fn new(record: Record, incarnation: Incarnation, state: MemberState) -> Member {
-        Member { record, incarnation, state, reporter: None }
+        Member { record, incarnation, state, reporter: None, cause: None }
     }
 
     /// The name that identifies the member in the cluster.
@@ -102,6 +105,12 @@ impl Member {
     /// On a [`Departure`], it is also the node that had the member forgotten. `None` elsewhere, and for a subscriber that had fallen behind.
     pub fn reported_by(&self) -> Option<&str> {
         self.reporter.as_deref()
+    }
+
+    /// The evidence of the node that [reported](Self::reported_by) the death. It is `None` where that
+    /// node is unknown, and if the news came from or through a Go node or an earlier release.
+    pub fn failure_cause(&self) -> Option<FailureCause> {
+        self.cause
     }
 }
 

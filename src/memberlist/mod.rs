@@ -22,6 +22,7 @@ use crate::keyring::Keyring;
 use crate::member::{Departure, Member};
 use crate::net::Driver;
 use crate::node::Node;
+use crate::seed::Seed;
 use crate::stats::Stats;
 use crate::swim::{Farewell, Outcome, ReportTo, Swim};
 
@@ -99,6 +100,22 @@ impl Memberlist {
     pub fn add_seeds(&self, seeds: impl IntoIterator<Item = impl ToString>) -> Result<(), Error> {
         let seeds = self.driver().take_seeds(seeds)?;
         self.node().call(|swim| swim.add_seeds(seeds, Duration::ZERO))
+    }
+
+    /// Stops trying `seeds`, however they were given. No member is lost by it.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::InvalidSeed`], and then nothing has changed; [`Error::Stopped`].
+    pub fn remove_seeds(
+        &self,
+        seeds: impl IntoIterator<Item = impl ToString>,
+    ) -> Result<(), Error> {
+        let seeds = Seed::parse_all(seeds, self.node().config.default_port())?;
+        self.node().call(|swim| {
+            swim.remove_seeds(&seeds);
+            Ok(())
+        })
     }
 
     /// Leaves the cluster for good, and says how that went.

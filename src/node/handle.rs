@@ -48,6 +48,10 @@ impl NodeHandle for Node {
         self.call(|swim| swim.retire(name))
     }
 
+    fn prune(&self, name: &str) -> Result<(), Error> {
+        self.call(|swim| swim.prune(name))
+    }
+
     fn yield_name(&self, holder: &Member) {
         self.with(|swim| swim.yield_name(holder));
     }

@@ -125,6 +125,36 @@ impl<'de> Deserialize<'de> for Text {
     }
 }
 
+/// A string that keeps its bytes, UTF-8 or not, because it is passed on to Serf.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(transparent)]
+pub(super) struct RawText(pub(super) Blob);
+
+impl RawText {
+    pub(super) fn bytes(&self) -> &[u8] {
+        &self.0.0
+    }
+
+    pub(super) fn to_lossy(&self) -> String {
+        String::from_utf8_lossy(self.bytes()).into_owned()
+    }
+}
+
+impl From<String> for RawText {
+    fn from(text: String) -> RawText {
+        RawText(Blob(text.into()))
+    }
+}
+
+impl Serialize for RawText {
+    fn serialize<S: Serializer>(&self, output: S) -> Result<S::Ok, S::Error> {
+        match str::from_utf8(self.bytes()) {
+            Ok(text) => output.serialize_str(text),
+            Err(_) => self.0.serialize(output),
+        }
+    }
+}
+
 /// Reads a list or a map that may be nil.
 pub(super) fn or_empty<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(
     input: D,

@@ -9,6 +9,7 @@ use super::early::{EarlyEvents, HELD_TIME, Unsent};
 use super::error::{SerfError, invalid_query};
 use super::failures::ReportedFailures;
 use super::filter::Filters;
+use super::floor::{EventFloor, Meeting, MeetingKind};
 use super::history::History;
 use super::intents::{Intent, Intents};
 use super::lamport::{Novelty, Window};
@@ -20,7 +21,7 @@ use super::query::{self, MAX_TIMEOUT, OpenQuery, Query, Replies};
 use super::sender::{self, ReturnAddress, SerfSender};
 use super::vote::{self, NameVote};
 use super::warnings::Warnings;
-use crate::{Bytes, Context, Error, Event, Exclusion, Handover, Member};
+use crate::{Bytes, Context, Error, Event, Exclusion, Handover, Member, Peer};
 
 /// A leave intent is gossiped, and also sent directly to up to this many members. The node then
 /// delays its SWIM leave so that the intent arrives first: briefly if it told all, else longer.
@@ -45,6 +46,7 @@ pub(super) struct Engine {
     intents: Intents,
     pub(super) failures: ReportedFailures,
     events: History,
+    floor: EventFloor,
     early: EarlyEvents,
     has_had_peers: bool,
     queries: Window,
@@ -73,6 +75,7 @@ impl Engine {
             intents: Intents::default(),
             failures: ReportedFailures::default(),
             events: History::default(),
+            floor: EventFloor::default(),
             early: EarlyEvents::default(),
             has_had_peers: false,
             queries: Window::default(),
@@ -204,10 +207,10 @@ impl Engine {
 
     fn make_intent(&mut self, cx: &Context, name: &str, intent: Intent) -> Bytes {
         let (l_time, node): (u64, Text) = (self.intents.clock.now(), name.into());
-        self.intents.record(cx, name, l_time, intent);
+        self.intents.record(name, l_time, intent, cx.uptime());
         match intent {
             Intent::Join => JoinIntent { l_time, node }.encode(),
-            Intent::Leave => LeaveIntent { l_time, node, prune: false }.encode(),
+            _ => LeaveIntent { l_time, node, prune: intent == Intent::Prune }.encode(),
         }
     }
 
@@ -220,7 +223,10 @@ impl Engine {
         };
         let is_news: bool = match message {
             Message::Join(join) => self.on_intent(cx, &join.node.0, join.l_time, Intent::Join),
-            Message::Leave(leave) => self.on_intent(cx, &leave.node.0, leave.l_time, Intent::Leave),
+            Message::Leave(LeaveIntent { l_time, node, prune }) => {
+                let intent: Intent = if prune { Intent::Prune } else { Intent::Leave };
+                self.on_intent(cx, &node.0, l_time, intent)
+            }
             Message::Event(EventMessage { l_time, name, payload, .. }) => {
                 self.on_user_event(cx, l_time, SlotEvent { name, payload })
             }
@@ -261,7 +267,7 @@ impl Engine {
 
     /// Returns whether to gossip the intent. A false leave about this node is refuted with a join.
     fn on_intent(&mut self, cx: &Context, name: &str, time: u64, intent: Intent) -> bool {
-        if intent == Intent::Leave && name == cx.local_name() && self.may_leave_at.is_none() {
+        if intent != Intent::Join && name == cx.local_name() && self.may_leave_at.is_none() {
             self.intents.clock.witness(time);
             if self.intents.is_later(name, time) {
                 self.announce_join(cx);
@@ -269,10 +275,10 @@ impl Engine {
             return false;
         }
         // A named channel delivers each broadcast once, so it needs no Lamport time check.
-        let is_news: bool = !self.is_shared || self.intents.record(cx, name, time, intent);
-        if is_news && intent == Intent::Leave {
+        let is_news: bool = !self.is_shared || self.intents.record(name, time, intent, cx.uptime());
+        if is_news && intent != Intent::Join {
             self.failures.remove(name);
-            let _may_be_live_or_unknown = cx.retire(name);
+            carry_out(cx, name, intent);
         }
         is_news
     }
@@ -298,7 +304,7 @@ impl Engine {
             Novelty::Repeat => {}
             Novelty::Unknown => self.warnings.add(format_args!(
                 "dropped the event {:?}: too many others have overtaken it to tell whether it is a repeat",
-                event.name.0
+                event.name.to_lossy()
             )),
         }
         novelty == Novelty::New
@@ -353,7 +359,9 @@ impl Engine {
     pub(super) fn on_member_event(&mut self, cx: &Context, event: &Event) {
         match event {
             Event::Joined(member) => {
-                self.intents.on_joined(member.name());
+                if self.is_shared {
+                    self.intents.on_joined(member.name(), cx.uptime());
+                }
                 self.failures.remove(member.name());
                 self.has_had_peers |= member.name() != cx.local_name();
                 // On the shared channel, held events wait for the seed's state and its event clock.
@@ -361,10 +369,8 @@ impl Engine {
                     self.send_early_events(cx);
                 }
             }
-            Event::Left(member) | Event::Failed(member)
-                if self.intents.on_departed(cx, member.name()) =>
-            {
-                let _may_have_rejoined = cx.retire(member.name());
+            Event::Left(member) | Event::Failed(member) => {
+                carry_out(cx, member.name(), self.intents.on_departed(member.name(), cx.uptime()));
             }
             Event::Conflict { existing, other, .. } if existing.name() == cx.local_name() => {
                 self.start_vote(cx, other);
@@ -424,7 +430,10 @@ impl Engine {
     }
 
     /// Merges a peer's push/pull state. The intents and events in it are not gossiped onward.
-    pub(super) fn merge(&mut self, cx: &Context, mut state: State) {
+    pub(super) fn merge(&mut self, cx: &Context, peer: &Peer, mut state: State, is_join: bool) {
+        let meeting: Meeting = self.meeting(cx, peer, &state, is_join);
+        let floor: u64 =
+            if self.replay_events { 0 } else { self.floor.on_state(meeting, &self.events.window) };
         self.intents.clock.catch_up(state.l_time);
         self.events.window.clock.catch_up(state.event_l_time);
         self.queries.clock.catch_up(state.query_l_time);
@@ -440,7 +449,6 @@ impl Engine {
         }
 
         let joins: u64 = cx.join_status().joins();
-        let predates_join = joins > 0 && self.joins_announced == 0 && !self.replay_events;
         let mut slots: Vec<EventSlot> = state.events.into_iter().flatten().collect();
         // If this node joined nobody and the peer's clocks are still at 1, the cluster is new.
         match joins > 0 || state.l_time.max(state.event_l_time) > 1 {
@@ -451,7 +459,10 @@ impl Engine {
         for (time, event) in
             slots.into_iter().flat_map(|slot| std::iter::repeat(slot.l_time).zip(slot.events))
         {
-            if self.events.record(time, &event) == Novelty::New && !predates_join {
+            // After our own join, gossip may still bring the old events. Otherwise, one that it
+            // brings is new after all, and must not count as a repeat.
+            let is_recorded: bool = time >= floor || meeting.kind == MeetingKind::OurJoin;
+            if is_recorded && self.events.record(time, &event) == Novelty::New && time >= floor {
                 self.deliveries.push(Delivery::Event(event));
             }
         }
@@ -460,6 +471,26 @@ impl Engine {
             self.announce_join(cx);
         }
         self.send_early_events(cx);
+    }
+
+    fn meeting(&self, cx: &Context, peer: &Peer, state: &State, is_join: bool) -> Meeting {
+        let names = || state.status_l_times.keys().map(|name| name.0.as_str());
+        let others = || names().filter(|name| *name != cx.local_name());
+        let is_loner: bool = peer.name().is_some_and(|own| names().all(|name| name == own));
+        Meeting {
+            kind: match is_join {
+                _ if cx.join_status().joins() != self.joins_announced => MeetingKind::OurJoin,
+                true if is_loner => MeetingKind::JoinOfLoner,
+                true => MeetingKind::TheirJoin,
+                false => MeetingKind::Periodic,
+            },
+            knows_us: names().any(|name| name == cx.local_name()),
+            has_strangers: others()
+                .any(|name| self.intents.is_stranger(name) && cx.member(name).is_some()),
+            has_lost_members: others().any(|name| self.intents.has_failed(name)),
+            is_healing: self.intents.is_healing(cx.uptime()),
+            clock: state.event_l_time,
+        }
     }
 
     pub(super) fn hand_over(&mut self, cx: &Context) -> Handover {
@@ -501,6 +532,15 @@ impl Engine {
         };
         self.may_leave_at = Some(cx.uptime() + delay);
     }
+}
+
+/// Has the node hold a departed member as the intent says.
+fn carry_out(cx: &Context, name: &str, intent: Intent) {
+    let _may_be_live_or_unknown = match intent {
+        Intent::Join => Ok(()),
+        Intent::Leave => cx.retire(name),
+        Intent::Prune => cx.prune(name),
+    };
 }
 
 fn encode_event(l_time: u64, event: &SlotEvent) -> Bytes {

@@ -53,6 +53,10 @@ impl ReportedFailures {
         self.0.contains_key(name)
     }
 
+    pub(super) fn known(&self) -> Vec<String> {
+        self.0.keys().cloned().collect()
+    }
+
     pub(super) fn failed(&self, now: Duration) -> Vec<String> {
         let failed = self.0.iter().filter(|(_, expiry)| now < expiry.failed_until);
         failed.map(|(name, _)| name.clone()).collect()

@@ -3,16 +3,17 @@
 //! Filters are untrusted input. Matching a regular expression takes time proportional to its
 //! compiled size times the tag's length, so one query's expressions share a limit on that size.
 
-use regex_lite::{Regex, RegexBuilder};
+use regex::bytes::{Regex, RegexBuilder};
 
 use super::codec::{Blob, Text};
 use super::message::{Body, TagFilter};
+use super::re2;
 use crate::Member;
 
 const MAX_FILTERS: usize = 16;
 const MAX_EXPRESSION_LEN: usize = 1024;
-const MAX_COMPILED_BYTES: usize = 64 << 10;
-const MAX_NESTING: u32 = 16;
+const MAX_COMPILED_BYTES: usize = 256 << 10;
+const MAX_NESTING: u32 = 64;
 
 /// A query's compiled filters. A member must pass all of them.
 #[derive(Debug)]
@@ -38,12 +39,7 @@ impl Filters {
             if expr.0.len() > MAX_EXPRESSION_LEN {
                 return Err(format!("the expression for the tag {:?} is too long", tag.0));
             }
-            let mut builder = RegexBuilder::new(&expr.0);
-            match builder
-                .size_limit(MAX_COMPILED_BYTES / filters.len())
-                .nest_limit(MAX_NESTING)
-                .build()
-            {
+            match compile_expression(&expr.0, MAX_COMPILED_BYTES / filters.len()) {
                 Ok(regex) => Ok(Filter::Tag(tag.0, regex)),
                 Err(error) => Err(format!("the expression {:?}: {error}", expr.0)),
             }
@@ -54,9 +50,17 @@ impl Filters {
     pub(super) fn matches(&self, member: &Member) -> bool {
         self.0.iter().all(|filter| match filter {
             Filter::Names(names) => names.iter().any(|name| name.0 == member.name()),
-            Filter::Tag(key, regex) => regex.is_match(tag_for_serf(member, key)),
+            Filter::Tag(key, regex) => regex.is_match(tag_for_serf(member, key).as_bytes()),
         })
     }
+}
+
+fn compile_expression(expression: &str, size_limit: usize) -> Result<Regex, String> {
+    let mut builder = RegexBuilder::new(&re2::translate(expression)?);
+    builder.size_limit(size_limit).dfa_size_limit(size_limit).nest_limit(MAX_NESTING);
+    // The lines before the last quote the translation, which the user has never seen.
+    let last_line = |text: String| text.rsplit("error: ").next().unwrap_or_default().to_owned();
+    builder.build().map_err(|error| last_line(error.to_string()))
 }
 
 /// Serf takes a missing tag as empty, and metadata that is not tags as the tag `role`.
@@ -77,11 +81,11 @@ mod tests {
     #[test]
     fn expressions_that_would_be_slow_are_refused() {
         assert!(compile("^(a|b)*[0-9a-f]{32}$", 16).is_ok() && compile("a{1000}", 1).is_ok());
+        assert!(compile("(((?:){1000}){1000}){1000}", 1).is_ok(), "it compiles to nothing");
         let nested = format!("{}a{}", "(".repeat(100), ")".repeat(100));
         for (expression, copies, cause) in [
-            ("a{1000}", 4, "size limit"),
+            ("a{1000}", 16, "size limit"),
             ("((a{1000}){1000}){1000}", 1, "size limit"),
-            ("(((?:){1000}){1000}){1000}", 1, "size limit"),
             (&nested, 1, "nest"),
             (&"a".repeat(2000), 1, "too long"),
             ("a", 17, "17 filters"),

@@ -19,14 +19,14 @@ pub(super) struct History {
 }
 
 fn size(event: &SlotEvent) -> usize {
-    EVENT_OVERHEAD + event.name.0.len() + event.payload.0.len()
+    EVENT_OVERHEAD + event.name.bytes().len() + event.payload.0.len()
 }
 
 impl History {
     /// Events carry no sender, so those with the same time, name and payload count as one.
     pub(super) fn record(&mut self, time: u64, event: &SlotEvent) -> Novelty {
         let identity = XxHash3_64::oneshot_with_seed(
-            XxHash3_64::oneshot(event.name.0.as_bytes()),
+            XxHash3_64::oneshot(event.name.bytes()),
             &event.payload.0,
         );
         let novelty: Novelty = self.window.record(time, identity);

@@ -9,106 +9,187 @@ use std::time::Duration;
 use super::codec::Text;
 use super::lamport::LamportClock;
 use super::message::State;
-use crate::Context;
 
-/// How long an intent about a non-member is kept: a leave for as long as Serf remembers a member
-/// that left, and a join for as long as Serf waits for the member to appear.
-const LEAVE_TTL: Duration = Duration::from_secs(24 * 3600);
-const JOIN_TTL: Duration = Duration::from_secs(300);
+/// How long Serf remembers a departed member, before it *reaps* it.
+const REAP_AFTER: Duration = Duration::from_secs(24 * 3600);
 
-/// Once this many names are stored, intents about further non-members are ignored.
+/// How long Serf keeps an intent for a member that has yet to appear.
+const UNMET_TTL: Duration = Duration::from_secs(300);
+
+/// How long a partition counts as healing. It is time for a few push/pulls.
+const HEALING_TIME: Duration = Duration::from_secs(120);
+
+/// Once this many names are stored, those of further non-members are not.
 const MAX_NAMES: usize = 16_384;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Intent {
     Join,
     Leave,
+    /// A leave after which the member is no longer listed at all.
+    Prune,
 }
 
+/// Times are this node's uptime.
 #[derive(Debug, Default)]
 pub(super) struct Intents {
     pub(super) clock: LamportClock,
-    latest: BTreeMap<String, LatestIntent>,
+    statuses: BTreeMap<String, Status>,
+    /// When a failed member last came back.
+    last_return: Option<Duration>,
 }
 
 #[derive(Debug)]
-struct LatestIntent {
-    time: u64,
-    intent: Intent,
-    /// The uptime since which no member has had this name. `None` while one has it.
-    absent_since: Option<Duration>,
+struct Status {
+    /// The latest intent and its Lamport time, if any has come. A cluster's first node has time 0.
+    latest: Option<(Intent, u64)>,
+    presence: Presence,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Presence {
+    /// Only its intents have been seen, or it was pruned. Its name is never passed on.
+    Unmet {
+        since: Duration,
+    },
+    Member,
+    Departed {
+        since: Duration,
+    },
+}
+
+impl Status {
+    fn intent(&self) -> Intent {
+        self.latest.map_or(Intent::Join, |(intent, _)| intent)
+    }
+
+    fn has_failed(&self) -> bool {
+        matches!(self.presence, Presence::Departed { .. }) && self.intent() == Intent::Join
+    }
 }
 
 impl Intents {
     /// Records an intent. Returns whether it is new, and so should be gossiped onward.
-    pub(super) fn record(&mut self, cx: &Context, name: &str, time: u64, intent: Intent) -> bool {
+    pub(super) fn record(&mut self, name: &str, time: u64, intent: Intent, now: Duration) -> bool {
         self.clock.witness(time);
-        if let Some(status) = self.latest.get_mut(name) {
-            let is_news = time > status.time;
-            if is_news {
-                (status.time, status.intent) = (time, intent);
-            }
-            return is_news;
+        let has_room: bool = self.statuses.len() < MAX_NAMES && name.len() <= crate::MAX_NAME_LEN;
+        if !(self.is_later(name, time) && (has_room || self.knows(name))) {
+            return false;
         }
-        let absent_since: Option<Duration> = cx.member(name).is_none().then(|| cx.uptime());
-        let has_room = self.latest.len() < MAX_NAMES && name.len() <= crate::MAX_NAME_LEN;
-        let is_recorded = time > 0 && (has_room || absent_since.is_none());
-        if is_recorded {
-            self.latest.insert(name.to_owned(), LatestIntent { time, intent, absent_since });
+        let unmet = Status { latest: None, presence: Presence::Unmet { since: now } };
+        let status: &mut Status = self.statuses.entry(name.to_owned()).or_insert(unmet);
+        status.latest = Some((intent, time));
+        if intent == Intent::Prune && status.presence != Presence::Member {
+            status.presence = Presence::Unmet { since: now };
         }
-        is_recorded
+        time > 0
     }
 
     /// Whether `time` is later than the latest recorded intent about `name`.
     pub(super) fn is_later(&self, name: &str, time: u64) -> bool {
-        self.latest.get(name).is_none_or(|status| time > status.time)
+        self.statuses.get(name).and_then(|it| it.latest).is_none_or(|(_, known)| time > known)
     }
 
     pub(super) fn knows(&self, name: &str) -> bool {
-        self.latest.contains_key(name)
+        self.statuses.contains_key(name)
+    }
+
+    /// Whether no intent about `name` has come, by gossip or in a state.
+    pub(super) fn is_stranger(&self, name: &str) -> bool {
+        self.statuses.get(name).is_none_or(|status| status.latest.is_none())
     }
 
     pub(super) fn has_left(&self, name: &str) -> bool {
-        self.latest.get(name).is_some_and(|status| status.intent == Intent::Leave)
+        self.statuses.get(name).is_some_and(|status| status.intent() != Intent::Join)
     }
 
-    pub(super) fn on_joined(&mut self, name: &str) {
-        if let Some(status) = self.latest.get_mut(name) {
-            (status.intent, status.absent_since) = (Intent::Join, None);
+    pub(super) fn has_failed(&self, name: &str) -> bool {
+        self.statuses.get(name).is_some_and(Status::has_failed)
+    }
+
+    /// Whether a failed member has come back lately.
+    pub(super) fn is_healing(&self, now: Duration) -> bool {
+        self.last_return.is_some_and(|at| now < at + HEALING_TIME)
+    }
+
+    pub(super) fn on_joined(&mut self, name: &str, now: Duration) {
+        let new = Status { latest: None, presence: Presence::Member };
+        let status: &mut Status = self.statuses.entry(name.to_owned()).or_insert(new);
+        if status.has_failed() {
+            self.last_return = Some(now);
         }
+        // A leave intent that came ahead of its member still counts, and one from its last life does not.
+        let is_back: bool = matches!(status.presence, Presence::Departed { .. });
+        if is_back || status.intent() == Intent::Prune {
+            status.latest = status.latest.map(|(_, time)| (Intent::Join, time));
+        }
+        status.presence = Presence::Member;
     }
 
-    /// Records a departure. Returns whether the member's latest intent was a leave.
-    pub(super) fn on_departed(&mut self, cx: &Context, name: &str) -> bool {
-        let Some(status) = self.latest.get_mut(name) else { return false };
-        status.absent_since = Some(cx.uptime());
-        status.intent == Intent::Leave
+    /// Records a departure. Returns the member's latest intent.
+    pub(super) fn on_departed(&mut self, name: &str, now: Duration) -> Intent {
+        let is_full: bool = self.statuses.len() > MAX_NAMES;
+        let Some(status) = self.statuses.get_mut(name) else { return Intent::Join };
+        let intent: Intent = status.intent();
+        status.presence = match intent == Intent::Prune || is_full {
+            true => Presence::Unmet { since: now },
+            false => Presence::Departed { since: now },
+        };
+        intent
     }
 
     pub(super) fn expire(&mut self, now: Duration) {
-        self.latest.retain(|_, status| {
-            let ttl = if status.intent == Intent::Leave { LEAVE_TTL } else { JOIN_TTL };
-            status.absent_since.is_none_or(|since| now < since + ttl)
+        self.statuses.retain(|_, status| match status.presence {
+            Presence::Unmet { since } => now < since + UNMET_TTL,
+            Presence::Member => true,
+            Presence::Departed { since } => now < since + REAP_AFTER,
         });
     }
 
-    /// Writes the intent clock and each member's latest intent into a push/pull state.
+    /// Writes the intent clock, the members and those that have left into a push/pull state.
     ///
     /// The receiver reads each entry as a join at its time or, if listed as left, as a leave one
-    /// tick later, so leave times are written minus one. Members still leaving are omitted, as are
-    /// joins of non-members, which the receiver would mistake for failed members.
+    /// tick later, so leave times are written minus one. Members still leaving are omitted. So are
+    /// failed ones, since the node may have been told to forget them.
     pub(super) fn fill_state(&self, state: &mut State) {
         state.l_time = self.clock.now();
-        for (name, status) in &self.latest {
-            let name = Text::from(name.as_str());
-            match (status.intent, status.absent_since) {
-                (Intent::Join, None) => drop(state.status_l_times.insert(name, status.time)),
-                (Intent::Join, Some(_)) | (Intent::Leave, None) => {}
-                (Intent::Leave, Some(_)) => {
-                    state.status_l_times.insert(name.clone(), status.time - 1);
+        for (name, status) in &self.statuses {
+            let (name, time) = (Text::from(name.as_str()), status.latest.map_or(0, |it| it.1));
+            match (status.intent(), status.presence) {
+                (Intent::Join, Presence::Member) => drop(state.status_l_times.insert(name, time)),
+                (Intent::Leave, Presence::Departed { .. }) => {
+                    state.status_l_times.insert(name.clone(), time.saturating_sub(1));
                     state.left_members.push(name);
                 }
+                _ => {}
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn left(intents: &Intents) -> Vec<Text> {
+        let mut state = State::default();
+        intents.fill_state(&mut state);
+        state.left_members
+    }
+
+    #[test]
+    fn only_members_that_were_met_and_are_not_reaped_or_pruned_are_passed_on() {
+        let (mut intents, now) = (Intents::default(), Duration::ZERO);
+        for (name, intent) in [("met", Intent::Leave), ("pruned", Intent::Prune)] {
+            intents.on_joined(name, now);
+            assert!(intents.record(name, 3, intent, now));
+            assert_eq!(intents.on_departed(name, now), intent);
+        }
+        assert!(intents.record("unmet", 4, Intent::Leave, now));
+        assert_eq!(left(&intents), ["met".into()]);
+
+        intents.expire(REAP_AFTER);
+        assert!(intents.record("met", 3, Intent::Leave, REAP_AFTER), "a peer still lists it");
+        assert_eq!(left(&intents), []);
     }
 }

@@ -73,6 +73,11 @@ impl Window {
         Novelty::New
     }
 
+    /// Whether this node has seen messages at fewer than half of the times from `from` up to `to`.
+    pub(super) fn has_missed_most(&self, from: u64, to: u64) -> bool {
+        from < to && 2 * (self.seen.range(from..to).count() as u64) < to - from
+    }
+
     pub(super) fn oldest(&self) -> u64 {
         self.clock.now().saturating_sub(WINDOW)
     }

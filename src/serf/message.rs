@@ -8,7 +8,7 @@ use std::net::{IpAddr, SocketAddr};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::codec::{self, Blob, DecodeError, Text, or_empty};
+use super::codec::{self, Blob, DecodeError, RawText, Text, or_empty};
 use crate::Bytes;
 
 /// The size limit for messages that this node creates. It is Serf's limit for a query.
@@ -88,7 +88,7 @@ maps! {
     }
 
     struct SlotEvent {
-        name: Text,
+        name: RawText,
         payload: Blob,
     }
 
@@ -96,7 +96,7 @@ maps! {
         #[serde(rename = "CC")]
         may_coalesce: bool,
         l_time: u64,
-        name: Text,
+        name: RawText,
         payload: Blob,
     }
 
@@ -267,7 +267,10 @@ mod tests {
     #[test]
     fn serfs_messages_decode() {
         let event = EventMessage::decode(&captured("event")).unwrap();
-        assert_eq!((event.l_time, &*event.name.0, &event.payload.0[..]), (1, "deploy", &b"v1"[..]));
+        assert_eq!(
+            (event.l_time, &*event.name.to_lossy(), &event.payload.0[..]),
+            (1, "deploy", &b"v1"[..])
+        );
 
         let query = QueryMessage::decode(&captured("query")).unwrap();
         assert_eq!(addr_from(&query.addr, query.port), Some(([127, 0, 0, 1], 39111).into()));
@@ -285,6 +288,12 @@ mod tests {
 
         assert_eq!(Option::<Vote>::decode(&captured("vote")).unwrap().unwrap().port, 39112);
         assert_eq!(Option::<Vote>::decode(b"\x06\xc0").unwrap(), None);
+    }
+
+    #[test]
+    fn an_events_name_keeps_bytes_that_are_not_utf_8() {
+        let event = EventMessage::decode(b"\x03\x81\xa4Name\xa2a\xff").unwrap();
+        assert_eq!(EventMessage::decode(&event.encode()).unwrap().name.bytes(), b"a\xff");
     }
 
     #[test]

@@ -42,6 +42,7 @@ mod engine;
 mod error;
 mod failures;
 mod filter;
+mod floor;
 #[cfg(feature = "fuzzing")]
 pub(crate) mod fuzz;
 mod history;
@@ -51,6 +52,7 @@ mod keys;
 mod lamport;
 mod message;
 mod query;
+mod re2;
 mod sender;
 mod vivaldi;
 mod vote;
@@ -71,7 +73,7 @@ pub use incoming::{Incoming, IncomingQuery, Subscription};
 pub use keys::KeyReport;
 pub use query::{Query, Replies, Reply};
 
-use self::codec::{Blob, Text};
+use self::codec::Blob;
 use self::engine::{Delivery, Engine};
 use self::error::not_in_cluster;
 use self::incoming::{ReceivedQuery, Subscribers};
@@ -143,7 +145,7 @@ impl Serf {
         name: impl Into<String>,
         payload: impl Into<Bytes>,
     ) -> Result<(), SerfError> {
-        let event = SlotEvent { name: Text(name.into()), payload: Blob(payload.into()) };
+        let event = SlotEvent { name: name.into().into(), payload: Blob(payload.into()) };
         self.send_when_ready(|engine, cx| engine.send_event(cx, &event)).await
     }
 
@@ -171,6 +173,12 @@ impl Serf {
             return Err(not_in_cluster(exclusion));
         }
         Ok(self.with_engine(&cx, |engine| engine.force_leave(&cx, name))?)
+    }
+
+    /// The members that others hold as failed, as a push/pull or a [key listing](Self::list_keys)
+    /// has shown within a day. This node may have started too late to see them fail.
+    pub fn reported_failures(&self) -> Vec<String> {
+        self.0.engine.lock().failures.known()
     }
 
     /// The round trip between two members, either of which may be this node, as their
@@ -263,7 +271,7 @@ impl Serf {
         for delivery in deliveries {
             match delivery {
                 Delivery::Event(SlotEvent { name, payload }) => {
-                    self.publish(&Incoming::Event { name: name.0, payload: payload.0 });
+                    self.publish(&Incoming::Event { name: name.to_lossy(), payload: payload.0 });
                 }
                 Delivery::Query { name, payload, asker } => {
                     self.deliver_query(cx, name, payload, asker)
@@ -400,9 +408,9 @@ impl Delegate for Serf {
         state.map(|state| state.encode()).unwrap_or_default()
     }
 
-    fn merge_remote_state(&self, cx: &Context, peer: &Peer, state: Bytes, _: bool) {
+    fn merge_remote_state(&self, cx: &Context, peer: &Peer, state: Bytes, join: bool) {
         match State::decode(&state) {
-            Ok(state) => self.with_engine(cx, |engine| engine.merge(cx, state)),
+            Ok(state) => self.with_engine(cx, |engine| engine.merge(cx, peer, state, join)),
             Err(error) => {
                 self.warn(cx, format_args!("ignored the state of {}: {error}", peer.addr()))
             }

@@ -46,11 +46,11 @@ impl Query {
 
     /// Only for members whose tag `key` is exactly `value`.
     pub fn tag(self, key: &str, value: &str) -> Query {
-        self.tag_regex(key, &format!("^{}$", regex_lite::escape(value)))
+        self.tag_regex(key, &format!("^{}$", regex::escape(value)))
     }
 
     /// Only for members whose tag `key` has a match of this regular expression, anywhere in it. A
-    /// missing tag counts as empty. The syntax is RE2's, without Unicode classes.
+    /// missing tag counts as empty. The syntax is that of Go's `regexp`, which is RE2's.
     pub fn tag_regex(mut self, key: &str, expression: &str) -> Query {
         let filter = TagFilter { tag: key.into(), expr: expression.into() };
         self.message.filters.push(Blob(filter.encode()));

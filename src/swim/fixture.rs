@@ -34,7 +34,7 @@ pub(super) fn alive(id: u8, incarnation: u32) -> Member {
 }
 
 pub(super) fn accusation<'a>(node: &'a str, incarnation: u32, from: &'a str) -> Accusation<'a> {
-    Accusation { incarnation: Incarnation(incarnation), node, from, generation: None }
+    Accusation { incarnation: Incarnation(incarnation), node, from, generation: None, cause: None }
 }
 
 pub(super) fn contact(addr: SocketAddr) -> Contact {

@@ -288,12 +288,12 @@ fn put_accusation(out: &mut Vec<u8>, kind: u8, accusation: Accusation<'_>) {
         put_varint(out, accusation.incarnation.0);
         put_name(out, accusation.node);
         put_name(out, accusation.from);
-        out.extend(accusation.generation.into_iter().flat_map(Generation::to_bytes));
+        out.extend(accusation.extension());
     });
 }
 
 fn read_accusation(mut body: Reader<'_>) -> Result<Accusation<'_>, WireError> {
     let incarnation = Incarnation(body.varint()?);
     let (node, from) = (body.name()?, body.name()?);
-    Ok(Accusation { incarnation, node, from, generation: Generation::from_bytes(body.rest()) })
+    Ok(Accusation::extended((incarnation, node, from), body.rest()))
 }

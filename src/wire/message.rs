@@ -3,6 +3,8 @@
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
+use smallvec::SmallVec;
+
 use super::hash::{Digest, NameTag};
 use super::msgpack::{Raw, Text};
 use super::reader::{Reader, ip_from_bytes, with_ip_bytes};
@@ -11,7 +13,7 @@ use super::tree::{Batch, SeriesId};
 use super::watch::Testimony;
 use super::{WireError, body, kind, msgpack};
 use crate::delegate::Channel;
-use crate::member::{Generation, Incarnation, Member, Profile};
+use crate::member::{FailureCause, Generation, Incarnation, Member, Profile};
 
 /// Ties an ack or a nack to its ping.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -122,6 +124,8 @@ pub(crate) struct Accusation<'a> {
     pub(crate) from: &'a str,
     /// Which run of `node` is meant, if the accuser and every relay knew.
     pub(crate) generation: Option<Generation>,
+    /// The accuser's evidence for a death. It travels only after a generation.
+    pub(crate) cause: Option<FailureCause>,
 }
 
 /// A cluster-wide broadcast in the form of extension version 1, which travels by gossip.
@@ -273,21 +277,43 @@ impl<'a> Accusation<'a> {
     /// What the node named `from` says against this run of `member`, at its incarnation.
     pub(crate) fn of(member: &'a Member, from: &'a str) -> Accusation<'a> {
         let (incarnation, generation) = (member.incarnation, member.generation());
-        Accusation { incarnation, node: member.name(), from, generation }
+        Accusation { incarnation, node: member.name(), from, generation, cause: member.cause }
+    }
+
+    /// Reads the bytes that [`extension`](Self::extension) makes.
+    pub(super) fn extended(
+        (incarnation, node, from): (Incarnation, &'a str, &'a str),
+        extension: &[u8],
+    ) -> Accusation<'a> {
+        let generation: Option<Generation> = Generation::from_bytes(extension);
+        let cause = generation.and(extension.get(Generation::LEN).copied());
+        Accusation {
+            incarnation,
+            node,
+            from,
+            generation,
+            cause: cause.and_then(FailureCause::from_byte),
+        }
+    }
+
+    /// What swimlist adds to Go's fields.
+    pub(super) fn extension(&self) -> SmallVec<[u8; Generation::LEN + 1]> {
+        let cause: Option<u8> = self.cause.map(|cause| cause as u8);
+        self.generation.into_iter().flat_map(|it| it.to_bytes().into_iter().chain(cause)).collect()
     }
 
     fn read(reader: &mut Reader<'a>) -> Result<Option<Accusation<'a>>, WireError> {
         let body: body::Accusation<'_> = msgpack::read(reader)?;
         let incarnation = Incarnation(body.incarnation);
         let names = body.node.name().zip(body.from.name());
-        let generation = Generation::from_bytes(body.swimlist.0);
-        Ok(names.map(|(node, from)| Accusation { incarnation, node, from, generation }))
+        Ok(names
+            .map(|(node, from)| Accusation::extended((incarnation, node, from), body.swimlist.0)))
     }
 
     fn write(&self, kind: u8, out: &mut Vec<u8>) {
         let (node, from) = (Text::new(self.node), Text::new(self.from));
-        let generation = self.generation.map(Generation::to_bytes);
-        let swimlist = Raw(generation.as_ref().map_or(&[], |bytes| bytes));
+        let extension = self.extension();
+        let swimlist = Raw(&extension);
         put(out, kind, &body::Accusation { incarnation: self.incarnation.0, node, from, swimlist });
     }
 }

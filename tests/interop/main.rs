@@ -21,3 +21,4 @@ mod openssl;
 mod refusals;
 mod serf;
 mod serf_member;
+mod serf_rules;

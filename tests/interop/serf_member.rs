@@ -14,14 +14,14 @@ use crate::support::valve::Valve;
 use crate::support::wait::{for_each_case, in_time, throughout, until, until_eq, until_some};
 
 /// A swimlist node that notes each event, and answers each query with its name.
-struct Rust {
-    list: Memberlist,
-    serf: SerfDelegate,
-    events: Journal<String>,
+pub(crate) struct Rust {
+    pub(crate) list: Memberlist,
+    pub(crate) serf: SerfDelegate,
+    pub(crate) events: Journal<String>,
 }
 
 impl Rust {
-    async fn start(config: Config) -> Rust {
+    pub(crate) async fn start(config: Config) -> Rust {
         Rust::build(Memberlist::builder(config)).await
     }
 
@@ -46,7 +46,11 @@ impl Rust {
 }
 
 /// `go-0`, `go-1`, `rust-0` and `rust-1`, which all know each other.
-async fn mixed(program: &Path, flags: &[&str], key: Option<Key>) -> ([Serf; 2], [Rust; 2]) {
+pub(crate) async fn mixed(
+    program: &Path,
+    flags: &[&str],
+    key: Option<Key>,
+) -> ([Serf; 2], [Rust; 2]) {
     let first = Serf::start_release(program, "go-0", flags).await;
     let start =
         |name| Rust::start(config(name).tag("role", name).keys(key.clone()).seeds([first.addr]));

@@ -1,5 +1,6 @@
 //! An unmodified `serf` agent.
 
+use std::ffi::OsStr;
 use std::net::{SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
 
@@ -53,11 +54,21 @@ impl Serf {
 
     /// Runs `serf SUBCOMMAND ARGS` against this agent, and gives what it prints.
     pub(crate) async fn run(&self, subcommand: &str, args: &[&str]) -> String {
+        self.try_run(subcommand, args)
+            .await
+            .unwrap_or_else(|why| panic!("serf {subcommand}: {why}"))
+    }
+
+    pub(crate) async fn try_run(
+        &self,
+        subcommand: &str,
+        args: &[impl AsRef<OsStr>],
+    ) -> Result<String, String> {
         let mut command = Command::new(&self.program);
         command.args([subcommand, &self.rpc_flag]).args(args).kill_on_drop(true);
         let output = in_time("a serf command", command.output()).await.unwrap();
-        assert!(output.status.success(), "serf {subcommand}: {output:?}");
-        String::from_utf8(output.stdout).unwrap()
+        let text = String::from_utf8_lossy(&output.stdout).into_owned();
+        if output.status.success() { Ok(text) } else { Err(format!("{output:?}")) }
     }
 
     /// The entry for `name` in `serf members`, or null.

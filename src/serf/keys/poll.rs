@@ -102,11 +102,16 @@ impl KeyPoll<'_> {
     /// Lists the targets' keys. A member that any of them considers failed is reported as missing,
     /// because it may only be partitioned or down for a while, and would return with the old keys.
     pub(super) async fn list(&self, targets: Targets<'_>) -> Result<KeyReport, SerfError> {
-        let (answers, missing) = self.ask(targets, KeyQuery::List, Vec::new()).await?;
+        let (answers, mut missing) = self.ask(targets, KeyQuery::List, Vec::new()).await?;
         let (cx, mut report) = (&self.cx, KeyReport::default());
         let mut failed = Problems::new();
         for (name, answer) in &answers {
             report.add(name, answer);
+            // A Serf agent says so when its keys do not fit one answer.
+            if !answer.message.0.is_empty() {
+                let why = format!("cut its list of keys short: {:?}", answer.message.0);
+                missing.insert(name.clone(), format!("{why}; remove those that it does not need"));
+            }
             let why = format!("{FAILED} ({name:?} saw it fail); {FAILED_REMEDY}");
             for member in &answer.failed {
                 failed.entry(member.0.clone()).or_insert_with(|| why.clone());

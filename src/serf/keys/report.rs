@@ -23,8 +23,8 @@ impl KeyReport {
         self.keys.iter().map(|(name, keys)| (name.as_str(), keys.as_slice()))
     }
 
-    /// The name of each member that has failed, refused or not answered, with the reason. This is
-    /// empty in the report of a rotation.
+    /// The name of each member that has failed, refused, not answered or cut its list short, with the
+    /// reason. This is empty in the report of a rotation.
     pub fn missing(&self) -> impl Iterator<Item = (&str, &str)> {
         self.missing.iter().map(|(name, why)| (name.as_str(), why.as_str()))
     }

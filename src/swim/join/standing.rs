@@ -101,24 +101,24 @@ impl Standing {
     }
 
     /// This node has merged the list of the seed at `seed`.
-    pub(crate) fn on_joined(&mut self, ctx: &Ctx<'_>, seed: SocketAddr) {
+    pub(crate) fn on_joined(&mut self, env: &Env, members: &Membership, seed: SocketAddr) {
         if self.listing != Listing::Unasked {
             return;
         }
         (self.listing, self.seed, self.misses) = (Listing::Awaited, Some(seed), 0);
         self.backoff.reset();
-        let wait: Duration = match is_mostly_swimlist(ctx) {
-            true => ctx.env.config.probe_interval * PROOF_INTERVALS,
-            false => self.next_pause(ctx.env),
+        let wait: Duration = match is_mostly_swimlist(env, members) {
+            true => env.config.probe_interval * PROOF_INTERVALS,
+            false => self.next_pause(env),
         };
-        self.reschedule(ctx.env.now() + wait);
+        self.reschedule(env.now() + wait);
     }
 
     /// A swimlist node has shown that it lists this one. Among mostly Go nodes that proves nothing,
     /// since they may refuse both.
-    pub(crate) fn on_proof(&mut self, ctx: &Ctx<'_>) {
-        if is_mostly_swimlist(ctx) {
-            self.on_listed(ctx.env);
+    pub(crate) fn on_proof(&mut self, env: &Env, members: &Membership) {
+        if is_mostly_swimlist(env, members) {
+            self.on_listed(env);
         }
     }
 
@@ -174,7 +174,7 @@ impl Standing {
     /// A member of the commoner kind: the seed and a random one, in turn.
     fn pick(&self, ctx: &mut Ctx<'_>) -> Option<Record> {
         let (table, config) = (ctx.members.table(), ctx.env.config.clone());
-        let wants_swimlist: bool = is_mostly_swimlist(ctx);
+        let wants_swimlist: bool = is_mostly_swimlist(ctx.env, ctx.members);
         let is_fit = |entry: &TableEntry| {
             !entry.suspect
                 && (config.wire_extensions && entry.record.is_extended()) == wants_swimlist
@@ -210,10 +210,10 @@ impl Standing {
         };
     }
 
-    pub(crate) fn on_any_reply(&mut self, ctx: &Ctx<'_>, reply: &DialReply) {
+    pub(crate) fn on_any_reply(&mut self, env: &Env, members: &Membership, reply: &DialReply) {
         // Only the transport without UDP has certificates.
-        if let Some(name) = reply.peer.name().filter(|_| ctx.env.config.datagrams_use_streams) {
-            let is_member: bool = ctx.members.table().get(name).is_some();
+        if let Some(name) = reply.peer.name().filter(|_| env.config.datagrams_use_streams) {
+            let is_member: bool = members.table().get(name).is_some();
             self.refusals.on_dial_ended(reply.peer.addr, is_member, reply.result.as_ref().err());
         }
     }
@@ -227,10 +227,9 @@ fn after_quiet(env: &Env) -> Time {
     env.now() + env.config.probe_interval * QUIET_INTERVALS
 }
 
-fn is_mostly_swimlist(ctx: &Ctx<'_>) -> bool {
-    let table = ctx.members.table();
-    ctx.env.config.wire_extensions
-        && 2 * table.len(Audience::Swimlist) > table.len(Audience::Everyone)
+fn is_mostly_swimlist(env: &Env, members: &Membership) -> bool {
+    let table = members.table();
+    env.config.wire_extensions && 2 * table.len(Audience::Swimlist) > table.len(Audience::Everyone)
 }
 
 /// The members that began to refuse this node's certificate while they were running. A process that
@@ -298,7 +297,7 @@ mod tests {
     fn a_joiner_is_unlisted_after_several_lists_without_it_and_until_one_has_it() {
         let mut f = Fixture::new(3);
         let mut standing = Standing::new(&f.env);
-        standing.on_joined(&f.ctx(), addr(1));
+        standing.on_joined(&f.env, &f.members, addr(1));
         for _ in 0..MISSES {
             assert!(standing.awaits_listing(&f.members));
             check(&mut f, &mut standing, vec![alive(1, 1)]);

@@ -5,7 +5,9 @@ use super::entry::TableEntry;
 use super::rule::Effect;
 use super::{Membership, rule};
 use crate::event::Event;
-use crate::member::{Generation, Incarnation, Member, MemberState, Profile, Record, canonical};
+use crate::member::{
+    FailureCause, Generation, Incarnation, Member, MemberState, Profile, Record, canonical,
+};
 use crate::stats::Counter;
 use crate::swim::io::{Env, Outbox};
 use crate::wire::{Accusation, Claim};
@@ -205,10 +207,9 @@ impl Membership {
         successor: Member,
         policy: ClaimPolicy,
     ) -> Applied {
-        let failed =
-            self.table.get(successor.name()).cloned().map_or(Applied::Nothing, |holder| {
-                self.accuse(env, out, MemberState::Failed, &holder)
-            });
+        let failed = self.table.get(successor.name()).cloned().map_or(Applied::Nothing, |holder| {
+            self.accuse(env, out, &holder, Some(FailureCause::Replaced))
+        });
         failed.then(self.apply_alive(env, out, successor, policy))
     }
 
@@ -258,7 +259,7 @@ impl Membership {
         accusation: Accusation<'_>,
         gossip: bool,
     ) -> Applied {
-        let Accusation { incarnation, node, from, generation } = accusation;
+        let Accusation { incarnation, node, from, generation, cause } = accusation;
         if !self.screen_incarnation(out, node, incarnation) {
             return Applied::Nothing;
         }
@@ -284,7 +285,8 @@ impl Membership {
             return Applied::Nothing;
         }
         let reporter = (state != MemberState::Left).then(|| from.into());
-        let member = Member { record: known.record.clone(), incarnation, state, reporter };
+        let cause = cause.filter(|_| state == MemberState::Failed);
+        let member = Member { record: known.record.clone(), incarnation, state, reporter, cause };
         if state != MemberState::Suspect {
             self.adopt_departure(env, out, &member);
         } else if effect == Effect::Adopt {

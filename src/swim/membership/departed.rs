@@ -3,6 +3,7 @@
 //! A departure is *recent* for `gossip_to_the_dead`, and is listed in state exchanges. It is kept
 //! until `forget_after`, so that stale claims cannot revive it and a failed member can be retried.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use crate::config::Config;
@@ -23,6 +24,8 @@ pub(crate) struct Departed {
     failed: DeadlineMap<u64, Member>,
     left: DeadlineMap<u64, Member>,
     recent: DeadlineMap<u64, ()>,
+    /// Those of `left` that users are not shown. They are kept so that no stale claim revives them.
+    pruned: BTreeSet<u64>,
     hasher: NameHasher,
     recent_for: Duration,
     keep_for: Duration,
@@ -38,6 +41,7 @@ impl Departed {
             failed: DeadlineMap::default(),
             left: DeadlineMap::default(),
             recent: DeadlineMap::default(),
+            pruned: BTreeSet::new(),
             hasher,
             recent_for: config.gossip_to_the_dead,
             keep_for: config.forget_after,
@@ -95,12 +99,21 @@ impl Departed {
         self.failed.remove(&key);
         self.left.remove(&key);
         self.recent.remove(&key);
+        self.pruned.remove(&key);
+    }
+
+    /// Hides a member that has left from [`departures`](Self::departures).
+    pub(super) fn prune(&mut self, name: &str) {
+        let key: u64 = self.hasher.hash(name.as_bytes());
+        self.pruned.extend(self.left.get(&key).map(|_| key));
     }
 
     pub(super) fn expire(&mut self, now: Time) {
         while self.recent.pop_due(now).is_some() {}
         for remembered in [&mut self.failed, &mut self.left] {
-            while remembered.pop_due(now).is_some() {}
+            while let Some((key, _)) = remembered.pop_due(now) {
+                self.pruned.remove(&key);
+            }
         }
     }
 
@@ -113,12 +126,17 @@ impl Departed {
         self.failed.latest().chain(self.left.latest()).map(|(_, member)| member)
     }
 
-    /// Every departure, in no particular order.
+    /// Every departure that is not pruned, in no particular order.
     pub(crate) fn departures(&self, now: Time) -> impl Iterator<Item = Departure> {
-        self.failed.iter().chain(self.left.iter()).map(move |(forget_at, member)| Departure {
-            member: member.clone(),
-            age: self.age(forget_at, now),
-        })
+        let is_shown = |(_, member): &(Time, &Member)| {
+            !self.pruned.contains(&self.hasher.hash(member.record.name_bytes()))
+        };
+        self.failed.iter().chain(self.left.iter().filter(is_shown)).map(
+            move |(forget_at, member)| Departure {
+                member: member.clone(),
+                age: self.age(forget_at, now),
+            },
+        )
     }
 
     /// The failed members, with the latest first.

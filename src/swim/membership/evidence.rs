@@ -8,7 +8,7 @@ use super::compose::report_unresponsive;
 use super::entry::TableEntry;
 use super::suspicion::SuspicionDue;
 use crate::event::Event;
-use crate::member::{Generation, Member, MemberState, Record, Versions};
+use crate::member::{FailureCause, Generation, Member, MemberState, Record, Versions};
 use crate::stats::Counter;
 use crate::swim::io::{Contact, Env, Outbox};
 use crate::wire::Accusation;
@@ -19,19 +19,21 @@ const MAX_REPORTED_CONFLICTS: usize = 1024;
 const ANSWERED: ClaimPolicy = ClaimPolicy { trust: Trust::Answered, ..ClaimPolicy::FRESH };
 
 impl Membership {
-    /// Accuses a member on this node's own evidence. `seen` is its entry from when the evidence was
-    /// gathered, so nothing changes if it has refuted or moved since.
+    /// Suspects a member on this node's own evidence or, with a `cause`, declares it failed. `seen` is
+    /// its entry from when the evidence was gathered, so nothing changes if it has refuted or moved since.
     pub(crate) fn accuse(
         &mut self,
         env: &Env,
         out: &mut Outbox,
-        state: MemberState,
         seen: &TableEntry,
+        cause: Option<FailureCause>,
     ) -> Applied {
         if self.table.get_if_same_node(&seen.record).is_none() {
             return Applied::Nothing;
         }
-        self.apply_accusation(env, out, state, Accusation::of(&seen.member(), env.name()), true)
+        let state = if cause.is_some() { MemberState::Failed } else { MemberState::Suspect };
+        let member = Member { cause, ..seen.member() };
+        self.apply_accusation(env, out, state, Accusation::of(&member, env.name()), true)
     }
 
     /// Suspects a member whose probe failed. If we did not suspect it before, it is told so, and
@@ -43,7 +45,7 @@ impl Membership {
         seen: &TableEntry,
     ) -> (Applied, bool) {
         let was_suspect = self.is_suspect(&seen.record);
-        let applied = self.accuse(env, out, MemberState::Suspect, seen);
+        let applied = self.accuse(env, out, seen, None);
         let is_new = !was_suspect && self.is_suspect(&seen.record);
         if is_new {
             self.tell_suspect(env, out, &seen.record);
@@ -59,7 +61,7 @@ impl Membership {
         out: &mut Outbox,
         seen: &TableEntry,
     ) -> Applied {
-        let applied = self.accuse(env, out, MemberState::Suspect, seen);
+        let applied = self.accuse(env, out, seen, None);
         let current = self.table.get_if_same_node(&seen.record);
         if current.is_some_and(|entry| entry.incarnation == seen.incarnation) {
             self.suspicions.shorten_to_floor(&env.config, seen.record.name());
@@ -79,7 +81,8 @@ impl Membership {
             // If we have heard from nobody since the suspicion began, we are more likely to be cut
             // off than the suspect is to be dead. Our datagrams may still get out, so we act on the
             // verdict but do not gossip it.
-            let (member, gossip) = (entry.member(), self.last_heard > started);
+            let member = Member { cause: Some(FailureCause::Silence), ..entry.member() };
+            let gossip: bool = self.last_heard > started;
             let verdict = Accusation::of(&member, env.name());
             return Some(self.apply_accusation(env, out, MemberState::Failed, verdict, gossip));
         }

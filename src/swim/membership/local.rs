@@ -81,7 +81,13 @@ impl LocalNode {
 
     pub(super) fn earlier_leave(&self) -> Option<Accusation<'_>> {
         let ((incarnation, generation), node) = (self.earlier_leave?, self.member.name());
-        Some(Accusation { incarnation, node, from: node, generation: Some(generation) })
+        Some(Accusation {
+            incarnation,
+            node,
+            from: node,
+            generation: Some(generation),
+            cause: None,
+        })
     }
 
     pub(super) fn has_rival(&self) -> bool {

@@ -251,6 +251,11 @@ impl Membership {
         Ok(if has_failed { self.forget(env, out, &member, env.name()) } else { Applied::Nothing })
     }
 
+    /// No longer shows users a member that has left.
+    pub(crate) fn prune(&mut self, name: &str) {
+        self.departed.prune(name);
+    }
+
     /// Returns whether the address changed, and so needs to be gossiped.
     pub(crate) fn set_addr(&mut self, out: &mut Outbox, addr: SocketAddr) -> bool {
         !self.has_left() && self.local.set_addr(out, addr)

@@ -143,6 +143,10 @@ impl Swim {
         self.discovery.add_seeds(&mut self.env, seeds, delay)
     }
 
+    pub(crate) fn remove_seeds(&mut self, seeds: &[Seed]) {
+        seeds.iter().for_each(|seed| self.discovery.remove_seed(seed));
+    }
+
     /// Tries the seeds and the failed members again soon, for a delegate that thinks that this node
     /// is cut off.
     pub(crate) fn rejoin(&mut self) {
@@ -192,6 +196,10 @@ impl Swim {
 
     pub(crate) fn retire(&mut self, name: &str) -> Result<(), Error> {
         self.members.retire(&self.env, &mut self.out, name).map(|applied| self.on_applied(applied))
+    }
+
+    pub(crate) fn prune(&mut self, name: &str) -> Result<(), Error> {
+        self.retire(name).map(|()| self.members.prune(name))
     }
 
     /// Gives up this node's name to `holder`, for as long as that member answers pings.

@@ -258,7 +258,7 @@ impl Swim {
         }
         // Only a probe names its sender and leaves the address out, and only members are probed.
         if contact.runs_swimlist && ping.source_addr.is_none() && !ping.source_node.is_empty() {
-            self.standing.on_proof(ctx!(self));
+            self.standing.on_proof(&self.env, &self.members);
         }
         let Swim { env, out, members, detector, spread, .. } = self;
         let Some(ReplyRoutes { main: route, copy }) =
@@ -399,7 +399,7 @@ impl Swim {
         let Some(reply) = self.out.dials.end(ticket, result, memory) else { return };
         self.checkups.on_any_reply(ctx!(self), &reply);
         self.members.on_any_reply(&self.env, &reply);
-        self.standing.on_any_reply(ctx!(self), &reply);
+        self.standing.on_any_reply(&self.env, &self.members, &reply);
         let step = self.discovery.on_any_reply(&self.env, &reply);
         self.on_discovery_steps(step);
         match reply.owner {

@@ -244,7 +244,7 @@ impl Swim {
                 self.on_applied(applied);
             }
             Finding::SuspicionConfirmed(seen) => {
-                let applied = members.accuse(env, out, MemberState::Suspect, &seen);
+                let applied = members.accuse(env, out, &seen, None);
                 self.on_applied(applied);
             }
             Finding::DeathPlausible(seen) => {
@@ -288,9 +288,8 @@ impl Swim {
             Some(WatchStep::PingHost(CheckPing { target, check, span })) => {
                 self.start_ping(target, PingPurpose::HostCheck { check, span });
             }
-            Some(WatchStep::Failed(seen)) => {
-                let applied =
-                    self.members.accuse(&self.env, &mut self.out, MemberState::Failed, &seen);
+            Some(WatchStep::Failed(seen, cause)) => {
+                let applied = self.members.accuse(&self.env, &mut self.out, &seen, Some(cause));
                 self.on_applied(applied);
             }
         }
@@ -299,7 +298,7 @@ impl Swim {
     /// Routes what we learn from hearing the node `name` directly.
     fn on_contact(&mut self, name: &str, contact: Contact) {
         if contact.digest == Some(self.members.digest()) {
-            self.standing.on_proof(ctx!(self));
+            self.standing.on_proof(&self.env, &self.members);
         }
         let Swim { env, out, members, watch, sync, .. } = self;
         watch.on_sign_of_life(&mut Ctx { env, out, members }, name);
@@ -318,7 +317,7 @@ impl Swim {
                 self.on_applied(applied);
             }
             if let Some(merged) = batch.finish(&self.members) {
-                self.standing.on_joined(ctx!(self), merged.seed.addr);
+                self.standing.on_joined(&self.env, &self.members, merged.seed.addr);
                 self.discovery.on_seed_merged(ctx!(self), merged);
             }
             step = self.sync.on_merged(ctx!(self), batch);

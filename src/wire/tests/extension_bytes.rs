@@ -67,8 +67,13 @@ fn hashes_are_stable() {
 
 #[test]
 fn trailer_items_keep_their_bytes() {
-    let accusation =
-        Accusation { incarnation: Incarnation(300), node: "a", from: "b", generation: None };
+    let accusation = Accusation {
+        incarnation: Incarnation(300),
+        node: "a",
+        from: "b",
+        generation: None,
+        cause: None,
+    };
     let (seq, span) = (SeqNo(1), Duration::from_millis(300));
     for (message, items) in [
         (Message::Digest(Digest(0x0102_0304)), "02 04 01020304".to_owned()),

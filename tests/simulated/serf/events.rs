@@ -167,3 +167,55 @@ fn events_that_wait_for_a_join_have_a_limit_and_are_reported_at_a_leave() {
         assert_eq!(pool.cluster.leave(outsider), Farewell::Incomplete);
     }
 }
+
+/// Two pools on one network. The second, from `n2` on, has had 20 events.
+fn two_pools(seed: u64, own_events: usize) -> Pool {
+    let mut pool = Pool::new(seed, &SerfConfig::shared(), 2);
+    for index in 2..5 {
+        let serf = Serf::new(SerfConfig::shared());
+        let config = Config::lan().name(format!("n{index}"));
+        let seeds = (index > 2).then(|| pool.cluster.addr(pool.nodes[2]));
+        pool.nodes
+            .push(pool.cluster.start(with(config.seeds(seeds)).delegate(serf.clone())).unwrap());
+        pool.serfs.push(serf);
+    }
+    pool.cluster.run_for(secs(10));
+    (0..20).for_each(|number| send(&mut pool, 3, &format!("old-{number}")));
+    (0..own_events).for_each(|number| send(&mut pool, 1, &format!("own-{number}")));
+    pool.cluster.run_for(secs(120));
+    pool
+}
+
+#[test]
+fn nobody_gets_the_old_events_of_a_cluster_that_it_meets_later_however_they_meet() {
+    for (seed, own_events) in (0..10).flat_map(|seed| [0, 3, 40].map(|count| (seed, count))) {
+        for (joiner, target) in [(1, 2), (4, 0)] {
+            let mut pool = two_pools(seed, own_events);
+            let mut all: Vec<_> = pool.serfs.iter().map(Serf::subscribe).collect();
+            pool.cluster.join(pool.nodes[joiner], [pool.cluster.addr(pool.nodes[target])]).unwrap();
+            pool.cluster.run_for(secs(5));
+            send(&mut pool, 3, "new");
+            pool.cluster.run_for(secs(300));
+            for subscription in &mut all {
+                assert_eq!(names(subscription), ["new"], "{seed}, {own_events}, {joiner}");
+            }
+        }
+    }
+}
+
+#[test]
+fn a_partition_in_which_a_member_joins_the_other_side_loses_none() {
+    for (seed, span) in (0..10).flat_map(|seed| [(seed, 60), (seed, 600)]) {
+        let mut pool = Pool::new(seed, &SerfConfig::shared(), 4);
+        let mut subscription = pool.serfs[3].subscribe();
+        pool.cluster.partition(&pool.nodes[..2], &pool.nodes[2..]);
+        pool.cluster.run_for(secs(span));
+        pool.add(Config::lan(), Serf::new(SerfConfig::shared()));
+        pool.cluster.partition(&pool.nodes[4..], &pool.nodes[2..4]);
+        send(&mut pool, 0, "during");
+        pool.cluster.run_for(secs(span));
+        pool.cluster.heal();
+        pool.cluster.run_for(secs(180));
+        assert_eq!(names(&mut subscription), ["during"], "{seed}, {span}");
+    }
+}

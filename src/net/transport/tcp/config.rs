@@ -120,8 +120,8 @@ impl TcpConfig {
         self
     }
 
-    /// How long to keep a connection on which this node has sent no packet. One on which it has
-    /// received none is kept twice as long. The default is 5 minutes.
+    /// How long to keep a connection on which this node has sent no packet. The default is 5 minutes.
+    /// One that brings packets is left for its peer to close.
     pub fn idle_timeout(mut self, timeout: Duration) -> TcpConfig {
         self.idle_timeout = timeout;
         self

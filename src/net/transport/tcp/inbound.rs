@@ -8,9 +8,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{Mutex as AsyncMutex, Notify, mpsc};
+use tokio::sync::{Mutex as AsyncMutex, mpsc};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
@@ -34,6 +35,9 @@ const QUEUE_LEN: usize = 64;
 
 /// Keeps a lasting error from becoming a busy loop.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(10);
+
+/// After this much silence, the kernel checks that the peer's host still has the connection.
+const KEEPALIVE: Duration = Duration::from_secs(300);
 
 /// The node's end. Dropping it frees the port at once.
 pub(super) struct Inbound {
@@ -143,8 +147,9 @@ impl Reception {
 
     /// Takes a connection as far as its first frame.
     async fn greet(&self, tcp: TcpStream, source: SocketAddr) -> Option<(Wire, Frame)> {
-        // Fails only on a connection that is already reset, which reading will report.
+        // These fail only on a connection that is already reset, which reading will report.
         let _ = tcp.set_nodelay(true);
+        let _ = SockRef::from(&tcp).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE));
         let mut wire: Wire = match self.endpoint.security.accept(tcp).await {
             Ok(wire) => wire,
             Err((error, tcp)) => {
@@ -172,22 +177,16 @@ impl Reception {
         None
     }
 
-    /// Reads packets until the connection ends, falls idle or has to make way.
+    /// Reads packets until the connection ends or has to make way. One that is merely idle stays,
+    /// since Alertmanager notices a close only by losing packets.
     async fn keep(&self, wire: Wire, source: SocketAddr, permit: InboundPermit) {
-        let idle_timeout: Duration = 2 * self.endpoint.config.idle_timeout;
-        let ((reader, mut writer), activity) = (tokio::io::split(wire), Notify::new());
+        let (reader, mut writer) = tokio::io::split(wire);
         let read = async {
             let mut reader = BufReader::with_capacity(frame::USUAL_LEN, reader);
-            while self.take_packet(&mut reader, source).await {
-                activity.notify_one();
-            }
+            while self.take_packet(&mut reader, source).await {}
         };
         let retire = async {
-            let idle = async { while timeout(idle_timeout, activity.notified()).await.is_ok() {} };
-            tokio::select! {
-                () = idle => {}
-                () = permit.evicted() => {}
-            }
+            permit.evicted().await;
             // The peer dials again when it sees our end close. What it sent until then still counts.
             let _peer_is_gone = tokio::join!(timeout(LINGER, writer.shutdown()), sleep(LINGER));
         };

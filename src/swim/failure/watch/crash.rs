@@ -13,7 +13,7 @@ use std::time::Duration;
 use super::step::{CheckPing, WatchStep};
 use super::witnesses::Witnesses;
 use crate::config::Config;
-use crate::member::{NodeName, Record};
+use crate::member::{FailureCause, NodeName, Record};
 use crate::stats::Counter;
 use crate::swim::Ctx;
 use crate::swim::io::{Env, Ticket};
@@ -177,7 +177,7 @@ impl CrashChecks {
             return Some(WatchStep::Probe(seen.record));
         }
         ctx.out.count(Counter::Crashes);
-        Some(WatchStep::Failed(seen))
+        Some(WatchStep::Failed(seen, FailureCause::Crash))
     }
 }
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::step::{CheckPing, WatchStep};
 use super::witnesses::Witnesses;
 use crate::config::MAX_HOST_TIMEOUT;
-use crate::member::NodeName;
+use crate::member::{FailureCause, NodeName};
 use crate::stats::Counter;
 use crate::swim::Ctx;
 use crate::swim::io::{Env, Outbox, Route, Ticket};
@@ -163,6 +163,6 @@ impl HostChecks {
         let seen = self.0.remove(name)?.seen;
         members.table().get_if_same_node(&seen.record)?;
         out.count(Counter::HostTimeouts);
-        Some(WatchStep::Failed(seen))
+        Some(WatchStep::Failed(seen, FailureCause::HostTimeout))
     }
 }

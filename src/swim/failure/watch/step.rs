@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::member::Record;
+use crate::member::{FailureCause, Record};
 use crate::swim::io::Ticket;
 use crate::swim::membership::TableEntry;
 use crate::wire::Signal;
@@ -28,7 +28,7 @@ pub(crate) enum WatchStep {
     /// The same, to see whether its host is reachable.
     PingHost(CheckPing),
     /// Declare this member failed, unless it has refuted or moved since this entry was copied.
-    Failed(TableEntry),
+    Failed(TableEntry, FailureCause),
 }
 
 #[derive(Debug)]

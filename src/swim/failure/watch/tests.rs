@@ -137,7 +137,7 @@ fn a_crash_needs_a_second_witness_and_no_sign_of_life() {
             hear(&mut f, &mut watch, Message::Testimony { seq, node: "m1", testimony });
         }
         let step = watch.on_checked(&mut f.ctx(), &ping.target, ping.check, &evidence);
-        assert_eq!(matches!(step, Some(WatchStep::Failed(_))), crashed, "{said:?} {evidence:?}");
+        assert_eq!(matches!(step, Some(WatchStep::Failed(..))), crashed, "{said:?} {evidence:?}");
     }
 }
 
@@ -156,7 +156,7 @@ fn without_a_witness_both_links_must_close_together() {
         f.advance_to(f.env.now() + Duration::from_millis(gap));
         event(&mut f, &mut watch, inbound, LinkEvent::Closed);
         let step = watch.on_checked(&mut f.ctx(), &target, check, &Evidence::Rejected);
-        assert_eq!(matches!(step, Some(WatchStep::Failed(_))), crashed, "{gap} ms apart");
+        assert_eq!(matches!(step, Some(WatchStep::Failed(..))), crashed, "{gap} ms apart");
     }
 }
 
@@ -191,7 +191,7 @@ fn a_lost_host_needs_two_different_witnesses() {
     let failed = [asked[0], asked[0], SeqNo(0), asked[1]].map(|seq| {
         let testimony =
             Message::Testimony { seq, node: "m1", testimony: Testimony::HostUnreachable };
-        matches!(hear(&mut f, &mut watch, testimony), Some(WatchStep::Failed(_)))
+        matches!(hear(&mut f, &mut watch, testimony), Some(WatchStep::Failed(..)))
     });
     assert_eq!(failed, [false, false, false, true]);
 }

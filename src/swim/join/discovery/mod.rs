@@ -123,6 +123,11 @@ impl Discovery {
         added
     }
 
+    pub(crate) fn remove_seed(&mut self, seed: &Seed) {
+        self.seeds.remove(seed);
+        self.search.close(&Lead::Seed(seed.clone()));
+    }
+
     /// Starts a user's join through any of `seeds`. The ticket is finished when it ends.
     pub(crate) fn join(
         &mut self,
@@ -433,9 +438,8 @@ impl Discovery {
         // Keep a seed whose address a live member has taken over.
         let in_use: BTreeSet<SocketAddr> = members.live().map(|live| live.addr()).collect();
         for addr in forgotten.iter().map(Member::addr).filter(|addr| !in_use.contains(addr)) {
-            self.seeds.remove(&Seed::Addr(addr));
             self.search.on_reached(addr);
-            self.search.close(&Lead::Seed(Seed::Addr(addr)));
+            self.remove_seed(&Seed::Addr(addr));
         }
     }
 
