@@ -35,6 +35,17 @@ macro_rules! snapshot {
                 ];
                 all.into_iter().filter_map(|(name, value)| Some((name, value?)))
             }
+
+            /// What the counter or the gauge of this name means, in one line.
+            pub fn describe(name: &str) -> Option<&'static str> {
+                let text: &str = match name {
+                    $(stringify!($counter) => concat!($($counter_doc),+),)+
+                    $(stringify!($gauge) => concat!($($gauge_doc),+),)+
+                    $(stringify!($optional) => concat!($($optional_doc),+),)*
+                    _ => return None,
+                };
+                Some(text.trim_start())
+            }
         }
     };
 }

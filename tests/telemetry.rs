@@ -85,8 +85,16 @@ async fn until(what: &str, condition: impl Fn() -> bool) {
 
 #[tokio::test]
 async fn a_node_and_its_store_report_every_counter_and_gauge() {
-    let series = Series::default();
+    let (series, early) = (Series::default(), start("early", &InfoStore::new()).await);
+    let gone = start("gone", &InfoStore::new()).await;
+    early.join([gone.local_member().addr()]).await.unwrap();
+    until("some reports to nobody", || early.stats().probes() >= 3).await;
     assert!(metrics::set_global_recorder(series.clone()).is_ok());
+    early.shutdown().await;
+    for (name, total) in early.stats().counters() {
+        assert_eq!(series.counter(&format!("swimlist_{name}_total node=early")), Some(total));
+    }
+
     let store = InfoStore::new();
     let (a, b) = (start("a", &store).await, start("b", &InfoStore::new()).await);
     b.join([a.local_member().addr()]).await.unwrap();

@@ -15,18 +15,19 @@ use super::address::watch::AddressWatch;
 use super::callbacks::delegate_queues::{CallbackWatch, DelegateQueues};
 use super::clock::Clock;
 use super::event_loop::EventLoop;
+use super::listen;
 use super::stream::Streams;
+use super::telemetry::Telemetry;
 use super::tracked::{DropSignal, Tracked};
 use super::transport::Transport;
 use super::transport::context::TransportContext;
-use super::{listen, telemetry};
 use crate::error::Error;
 use crate::node::{CallbackGate, Delegates, Node};
 use crate::seed::Seed;
 use crate::swim::{Outcome, Swim, Ticket};
 
 /// After a drain that ran out of time, the delegates have this long to hear what was not delivered.
-/// The transport has as long to send what it has queued.
+/// The transport has as long to send what it has queued, and so has the last report of metrics.
 const LAST_CALLS: Duration = Duration::from_millis(250);
 
 /// What [`Driver::launch`] needs besides a transport.
@@ -47,6 +48,7 @@ pub(crate) struct Driver {
     transport_tasks: DropSignal,
     callbacks: CallbackWatch,
     gate: Arc<CallbackGate>,
+    telemetry: Telemetry,
     runtime: Handle,
 }
 
@@ -70,6 +72,7 @@ impl Driver {
             transport_tasks,
             callbacks,
             gate,
+            telemetry: Telemetry::new(&node),
             runtime: Handle::current(),
         });
 
@@ -94,7 +97,7 @@ impl Driver {
         if let Some(path) = driver.node.config.peers_file.clone() {
             tasks.spawn(peers_file::run(driver.node.clone(), path));
         }
-        telemetry::spawn(&driver.node, &mut tasks);
+        driver.telemetry.spawn(&mut tasks);
         let running = Running(driver.clone());
         tokio::spawn(async move {
             tokio::select! {
@@ -105,6 +108,7 @@ impl Driver {
                     tracing::error!(%error, "a task died; the node stops");
                 }
             }
+            tokio::spawn(running.0.telemetry.clone().report());
         });
         driver
     }
@@ -165,6 +169,8 @@ impl Driver {
         self.port.clone().wait().await;
         let sent = self.transport_tasks.clone().wait();
         let _stuck = self.runtime.spawn(async move { timeout(LAST_CALLS, sent).await }).await;
+        let reported = self.telemetry.clone().report();
+        let _stuck = self.runtime.spawn(async move { timeout(LAST_CALLS, reported).await }).await;
     }
 }
 

@@ -9,16 +9,53 @@ use tracing::Level;
 
 use crate::event::Event;
 use crate::node::{Node, Subscription};
+#[cfg(feature = "metrics")]
+use crate::{Stats, export::Exporter};
 
 /// How often to report metrics, and to check whether anyone has begun to listen to the log.
 const INTERVAL: Duration = Duration::from_secs(1);
 
 const TARGET: &str = "swimlist::membership";
 
-pub(super) fn spawn(node: &Arc<Node>, tasks: &mut JoinSet<()>) {
-    tasks.spawn(log_changes(node.clone()));
+/// Logs a node's membership changes and, with the feature `metrics`, reports its figures.
+#[derive(Clone)]
+pub(super) struct Telemetry {
+    node: Arc<Node>,
     #[cfg(feature = "metrics")]
-    tasks.spawn(report_metrics(node.clone()));
+    exporter: Arc<Exporter>,
+}
+
+impl Telemetry {
+    pub(super) fn new(node: &Arc<Node>) -> Telemetry {
+        Telemetry {
+            node: node.clone(),
+            #[cfg(feature = "metrics")]
+            exporter: Arc::new(Exporter::new("swimlist", Stats::describe, &[("node", &node.name)])),
+        }
+    }
+
+    pub(super) fn spawn(&self, tasks: &mut JoinSet<()>) {
+        tasks.spawn(log_changes(self.node.clone()));
+        if cfg!(feature = "metrics") {
+            let this: Telemetry = self.clone();
+            tasks.spawn(async move {
+                loop {
+                    this.clone().report().await;
+                    tokio::time::sleep(INTERVAL).await;
+                }
+            });
+        }
+    }
+
+    /// Reports from another thread, where a recorder that is slow or panics costs only this report.
+    pub(super) async fn report(self) {
+        #[cfg(feature = "metrics")]
+        {
+            let stats: Stats = self.node.stats();
+            let report = move || self.exporter.report(stats.counters(), stats.gauges());
+            let _panicked = tokio::task::spawn_blocking(report).await;
+        }
+    }
 }
 
 /// Subscribes only while the log is wanted, since a subscription keeps a copy of the member list.
@@ -57,18 +94,7 @@ fn log(node: &str, event: &Event) {
         addr = %member.addr(),
         incarnation = member.incarnation.0,
         reported_by = member.reported_by(),
+        cause = member.failure_cause().map(tracing::field::display),
         "membership changed",
     );
-}
-
-#[cfg(feature = "metrics")]
-async fn report_metrics(node: Arc<Node>) {
-    let exporter = Arc::new(crate::export::Exporter::new("swimlist", &[("node", &node.name)]));
-    loop {
-        let (exporter, stats) = (exporter.clone(), node.stats());
-        // On another thread, a recorder that is slow or panics costs only its own report.
-        let report = move || exporter.report(stats.counters(), stats.gauges());
-        let _panicked = tokio::task::spawn_blocking(report).await;
-        tokio::time::sleep(INTERVAL).await;
-    }
 }

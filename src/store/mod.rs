@@ -369,7 +369,8 @@ impl InfoStore {
     fn report_metrics(&self, cx: &Context) {
         let exporter = self.with(|state| {
             let labels = [("node", cx.local_name()), ("store", &state.replica.config().name)];
-            let create = || Arc::new(Exporter::new("swimlist_store", &labels));
+            let create =
+                || Arc::new(Exporter::new("swimlist_store", StoreStats::describe, &labels));
             state.exporter.get_or_insert_with(create).clone()
         });
         let stats = self.stats();
@@ -460,7 +461,10 @@ impl Delegate for InfoStore {
     }
 
     fn hand_over(&self, cx: &Context) -> Handover {
-        self.callback(cx, |engine, replica| engine.hand_over(replica)).unwrap_or(Handover::Done)
+        let progress = self.callback(cx, |engine, replica| engine.hand_over(replica));
+        #[cfg(feature = "metrics")]
+        self.report_metrics(cx);
+        progress.unwrap_or(Handover::Done)
     }
 
     fn local_state(&self, cx: &Context, _: &Peer, join: bool) -> Bytes {

@@ -31,7 +31,7 @@ crate::stats::snapshot! {
         entries,
         /// Removed and expired keys still remembered.
         tombstones,
-        /// Bytes held, as [`StoreConfig::max_size`](super::StoreConfig::max_size) counts them.
+        /// Bytes held, as `max_size` counts them.
         size,
         /// Writers that are remembered. Each restart of a node counts as a new writer.
         origins,
