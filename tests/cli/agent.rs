@@ -93,3 +93,25 @@ fn without_wire_extensions_the_agent_runs_with_no_store() {
     a.run(&["set", "key", "value"]).fails(1, "wire_extensions");
     assert_eq!(a.stat("members"), 1);
 }
+
+#[test]
+fn an_empty_rust_log_is_as_if_unset() {
+    let a = Agent::start(crate::support::agent(&["--name", "a"]).env("RUST_LOG", ""));
+    a.log.find("started");
+}
+
+#[cfg(unix)]
+#[test]
+fn a_second_signal_that_cuts_the_handover_short_is_a_failure() {
+    let mut a = Agent::named("a", &["--drain-timeout", "60s"]);
+    let b = Agent::named("b", &["--join", &a.addr]);
+    crate::support::until("readiness", || b.request("GET /readyz", &[], b"").0 == 200);
+    b.process.signal("STOP");
+    a.run(&["set", "key", "value"]).text();
+    crate::support::until("the exit", || {
+        a.process.signal("TERM");
+        a.process.0.try_wait().unwrap().is_some()
+    });
+    assert_eq!(a.process.exit_code(), Some(1));
+    a.log.find("second signal");
+}

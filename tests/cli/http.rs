@@ -2,7 +2,10 @@
 
 use serde_json::Value;
 
-use crate::support::{Agent, Lines, agent, run, write};
+use std::io::{Read, Write};
+use std::net::TcpStream;
+
+use crate::support::{Agent, Lines, agent, run, until, write};
 
 #[test]
 fn values_are_raw_bodies_under_keys_with_slashes() {
@@ -106,4 +109,37 @@ fn metrics_are_prometheus_text_with_escaped_labels() {
     ] {
         assert!(text.lines().any(|actual| actual == line), "{line} in {text}");
     }
+}
+
+#[test]
+fn streams_past_their_limit_are_refused_and_idle_connections_hold_up_no_probe() {
+    let a = Agent::named("a", &[]);
+    let open = || {
+        let (mut stream, mut status) = (a.open("GET /v1/events", &[], b""), [0; 12]);
+        stream.read_exact(&mut status).unwrap();
+        (status == *b"HTTP/1.1 200").then_some(stream)
+    };
+    let mut streams: Vec<TcpStream> = (0..128).map(|_| open().unwrap()).collect();
+    a.run(&["watch"]).fails(1, "128 streams");
+
+    let idle: Vec<TcpStream> = (0..400).map(|_| TcpStream::connect(&a.http).unwrap()).collect();
+    assert_eq!(a.request("GET /healthz", &[], b"").0, 200);
+    a.log.find("closed an idle connection");
+    let newest = idle.last().unwrap();
+    newest.set_nonblocking(true).unwrap();
+    assert!(newest.peek(&mut [0]).is_err(), "the probe waited for connections to time out");
+
+    a.run(&["set", "still", "served"]).text();
+    Lines::of(streams.remove(0)).find("served");
+    streams.pop();
+    until("a free slot", || open().is_some());
+}
+
+#[test]
+fn a_probe_needs_no_host_header() {
+    let (a, mut answer) = (Agent::named("a", &[]), String::new());
+    let mut stream = TcpStream::connect(&a.http).unwrap();
+    stream.write_all(b"GET /healthz HTTP/1.0\r\n\r\n").unwrap();
+    stream.read_to_string(&mut answer).unwrap();
+    assert!(answer.starts_with("HTTP/1.0 200"), "{answer}");
 }

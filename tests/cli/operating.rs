@@ -60,16 +60,40 @@ fn a_failed_member_is_listed_with_its_reporter_until_it_is_forgotten() {
 }
 
 #[test]
-fn the_control_api_warns_once_while_it_is_out_of_descriptors() {
-    let script = r#"ulimit -n 40; exec "$0" agent --name a --bind 127.0.0.1:0 "$@""#;
-    let binary = env!("CARGO_BIN_EXE_swimlist");
-    let agent = Agent::start(&mut command_for(Path::new("sh"), &["-c", script, binary]));
-    let _idle: Vec<TcpStream> = (0..60).map(|_| TcpStream::connect(&agent.http).unwrap()).collect();
+fn one_command_forgets_the_failed_and_each_failure_shows_its_cause() {
+    let a = Agent::named("a", &[]);
+    let b = Agent::named("b", &["--join", &a.addr]);
+    for round in 0..4 {
+        let crashing = Agent::named(&format!("crash-{round}"), &["--join", &a.addr]);
+        until("its watchers", || crashing.stat("watchers") == 2);
+        drop(crashing);
+        until("the failure", || [&a, &b].iter().all(|it| it.stat("members") == 2));
+    }
+    for agent in [&a, &b] {
+        let event: serde_json::Value = serde_json::from_str(&agent.events.find("failed")).unwrap();
+        let cause = event["cause"].as_str().unwrap();
+        assert!(["its process is gone", "it answered no probe"].contains(&cause), "{event}");
+        assert!(agent.log.find("a member has failed").contains(cause));
+        assert!(agent.run(&["members", "--all"]).text().contains(cause));
+    }
 
-    assert!(agent.log.find("cannot accept").contains("total=1"));
-    // The first connections time out after ten seconds, so more are needed to keep it short.
-    let _more: Vec<TcpStream> = (0..60).map(|_| TcpStream::connect(&agent.http).unwrap()).collect();
-    let second = agent.log.find("cannot accept");
-    let total: u32 = second.rsplit("total=").next().unwrap().trim().parse().unwrap();
-    assert!(total > 10, "{second}");
+    assert!(a.run(&["forget", "--older-than", "1h"]).text().contains("no such failed member"));
+    let forgotten = a.run(&["forget", "--failed", "--json"]).json();
+    assert_eq!(forgotten["names"].as_array().unwrap().len(), 4);
+    assert!(!b.run(&["members", "--all"]).text().contains("failed"));
+}
+
+#[test]
+fn the_control_api_gives_way_when_descriptors_run_short() {
+    let script = r#"ulimit -n 64; exec "$0" agent --name a --bind 127.0.0.1:0 "$@""#;
+    let binary = env!("CARGO_BIN_EXE_swimlist");
+    let a = Agent::start(&mut command_for(Path::new("sh"), &["-c", script, binary]));
+    let _streams: Vec<TcpStream> = (0..80).map(|_| a.open("GET /v1/events", &[], b"")).collect();
+    let _idle: Vec<TcpStream> = (0..80).map(|_| TcpStream::connect(&a.http).unwrap()).collect();
+
+    assert!(a.log.find("the node needs the descriptors").contains("total=1"));
+    assert_eq!(a.request("GET /healthz", &[], b"").0, 200);
+    let b = Agent::named("b", &["--join", &a.addr]);
+    until("the join", || b.stat("watchers") == 1 && a.stat("watchers") == 1);
+    assert_eq!(a.stat("io_errors"), 0);
 }

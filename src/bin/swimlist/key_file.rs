@@ -13,37 +13,53 @@ use crate::files;
 pub(crate) struct KeyFile(pub(crate) PathBuf);
 
 impl KeyFile {
-    /// Replaces the keys in the file, so that a crash at any moment leaves the old ones or the new.
-    /// Its comments, owner and permissions stay, and so does a symbolic link to it.
+    /// Replaces the keys in the file. Its comments, owner and permissions stay, and so does a
+    /// symbolic link to it.
     pub(crate) fn save(&self, keys: &[Key]) -> io::Result<()> {
-        self.replace(keys)
+        self.write(keys)
             .map_err(|error| io::Error::new(error.kind(), format!("{}: {error}", self.0.display())))
     }
 
-    fn replace(&self, keys: &[Key]) -> io::Result<()> {
+    fn write(&self, keys: &[Key]) -> io::Result<()> {
         let path: PathBuf = fs::canonicalize(&self.0)?;
-        let (metadata, directory): (_, &Path) =
-            (fs::metadata(&path)?, path.parent().unwrap_or(&path));
+        let metadata: Metadata = fs::metadata(&path)?;
         if !metadata.is_file() {
             return Err(io::Error::other("it is not a regular file"));
         }
         let old: String = files::read(&path).unwrap_or_default();
         let comments =
             old.lines().filter(|line| line.trim_start().starts_with('#')).map(str::to_owned);
-        let mut new = NamedTempFile::new_in(directory)?;
-        comments
-            .chain(keys.iter().map(Key::to_base64))
-            .try_for_each(|line| writeln!(new, "{line}"))?;
-        // Only root can give a file away, and the keys matter more than the owner.
-        if let Err(error) = keep_owner(new.as_file(), &metadata) {
-            tracing::warn!(%error, path = %path.display(), "the key file gets another owner");
-        }
-        new.as_file().set_permissions(metadata.permissions())?;
-        new.as_file().sync_all()?;
-        new.persist(&path)?;
-        // Only Unix can open a directory, and only there does a rename need this to last.
-        if cfg!(unix) { File::open(directory)?.sync_all() } else { Ok(()) }
+        let text: String =
+            comments.chain(keys.iter().map(Key::to_base64)).map(|line| line + "\n").collect();
+        // Nothing can be renamed over a file that is a mount of its own, or in a read-only directory.
+        replace(&path, &metadata, &text).or_else(|_| overwrite(&path, &metadata, &text))
     }
+}
+
+/// A crash at any moment leaves the old file or the new.
+fn replace(path: &Path, old: &Metadata, text: &str) -> io::Result<()> {
+    let directory: &Path = path.parent().unwrap_or(path);
+    let mut new = NamedTempFile::new_in(directory)?;
+    new.write_all(text.as_bytes())?;
+    let ownership: io::Result<()> = keep_owner(new.as_file(), old);
+    new.as_file().set_permissions(old.permissions())?;
+    new.as_file().sync_all()?;
+    new.persist(path)?;
+    // Only root can give a file away, and the keys matter more than the owner.
+    if let Err(error) = ownership {
+        tracing::warn!(%error, path = %path.display(), "the key file gets another owner");
+    }
+    // Only Unix can open a directory, and only there does a rename need this to last.
+    if cfg!(unix) { File::open(directory)?.sync_all() } else { Ok(()) }
+}
+
+/// One write covers all of the old text with the new and blank lines, so the file is never empty.
+fn overwrite(path: &Path, old: &Metadata, text: &str) -> io::Result<()> {
+    let mut file: File = File::options().write(true).open(path)?;
+    let padding: String = "\n".repeat((old.len() as usize).saturating_sub(text.len()));
+    file.write_all([text, &padding].concat().as_bytes())?;
+    file.set_len(text.len() as u64)?;
+    file.sync_all()
 }
 
 #[cfg(unix)]

@@ -11,6 +11,8 @@ use tracing_subscriber::EnvFilter;
 
 use crate::text::plain;
 
+const DEFAULT_FILTER: &str = "info";
+
 /// How many lines may wait. Further ones are dropped and counted.
 const BACKLOG: usize = 1024;
 
@@ -41,7 +43,12 @@ impl Log {
 
     /// Takes `tracing` events from now on, as `RUST_LOG` filters them.
     pub(crate) fn subscribe(&self) {
-        let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("info"));
+        let given: String = std::env::var(EnvFilter::DEFAULT_ENV).unwrap_or_default();
+        let wanted: &str = if given.trim().is_empty() { DEFAULT_FILTER } else { &given };
+        let filter: EnvFilter = EnvFilter::try_new(wanted).unwrap_or_else(|error| {
+            self.line(format!("warning: ignoring RUST_LOG: {error}"));
+            EnvFilter::new(DEFAULT_FILTER)
+        });
         let log: Log = self.clone();
         tracing_subscriber::fmt()
             .with_env_filter(filter)

@@ -6,17 +6,18 @@
 mod failure;
 mod text;
 
+mod descriptors;
 mod files;
 mod log;
 mod secrets;
 
 mod api;
 mod key_file;
-mod settings;
+mod node;
 
 mod client;
-mod node;
 mod server;
+mod settings;
 
 mod agent;
 mod certs;

@@ -1,15 +1,15 @@
 //! The running node, its store, and what the agent remembers about them for its API.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use swimlist::serf::{Serf, SerfConfig, SerfError};
-use swimlist::store::StoreConfig;
+use swimlist::store::{StoreConfig, StoreStats};
 use swimlist::{
     Bytes, Channel, Config, Context, Delegate, Departure, Error, Event, Farewell, InfoStore,
-    JoinStatus, Member, MemberState, Memberlist, TcpConfig,
+    JoinStatus, Member, MemberState, Memberlist, Stats, TcpConfig,
 };
 
 use crate::api;
@@ -44,6 +44,7 @@ pub(crate) struct Parts {
 /// A counter or a gauge of the node, or of the store if its name starts with `store_`.
 pub(crate) struct Figure {
     pub(crate) name: String,
+    pub(crate) help: &'static str,
     pub(crate) value: u64,
     pub(crate) is_counter: bool,
 }
@@ -107,6 +108,19 @@ impl Node {
         Ok(farewell)
     }
 
+    /// The members that failed at least `age` ago. With no age, that includes those which only
+    /// others have seen fail.
+    pub(crate) fn failed_members(&self, age: Duration) -> Vec<String> {
+        let departed: Vec<Departure> = self.list.departed();
+        let is_due =
+            |it: &&Departure| it.member().state() == MemberState::Failed && it.age() >= age;
+        let own = departed.iter().filter(is_due).map(|it| it.member().name().to_owned());
+        let met: HashSet<&str> = departed.iter().map(|it| it.member().name()).collect();
+        let reported = self.serf.iter().filter(|_| age.is_zero()).flat_map(Serf::reported_failures);
+        let is_unmet = |name: &String| !met.contains(&**name) && self.list.member(name).is_none();
+        own.chain(reported.filter(is_unmet)).collect()
+    }
+
     /// Retires departed members, on Serf's agents too.
     pub(crate) async fn forget(&self, names: &[String]) -> Result<(), SerfError> {
         let Some(serf) = &self.serf else { return Ok(self.list.forget(names).await?) };
@@ -153,9 +167,10 @@ impl Node {
 
     pub(crate) fn figures(&self) -> Vec<Figure> {
         let stats = self.list.stats();
-        let mut all: Vec<Figure> = figures("", stats.counters(), stats.gauges()).collect();
+        let mut all: Vec<Figure> =
+            figures("", Stats::describe, stats.counters(), stats.gauges()).collect();
         if let Some(stats) = self.store.as_ref().map(InfoStore::stats) {
-            all.extend(figures("store_", stats.counters(), stats.gauges()));
+            all.extend(figures("store_", StoreStats::describe, stats.counters(), stats.gauges()));
         }
         all
     }
@@ -163,11 +178,13 @@ impl Node {
 
 fn figures(
     prefix: &str,
+    describe: fn(&str) -> Option<&'static str>,
     counters: impl Iterator<Item = (&'static str, u64)>,
     gauges: impl Iterator<Item = (&'static str, usize)>,
 ) -> impl Iterator<Item = Figure> {
     let figure = move |name: &str, value: u64, is_counter: bool| Figure {
         name: format!("{prefix}{name}"),
+        help: describe(name).unwrap_or_default(),
         value,
         is_counter,
     };
@@ -212,6 +229,10 @@ impl Delegate for Observer {
             self.round_trips.lock().remove(member.name());
         }
         if let Some(event) = api::MemberEvent::of(event) {
+            if let Some(cause) = &event.cause {
+                let (member, reported_by) = (&event.name, event.reported_by.as_deref());
+                tracing::info!(member, reported_by, cause, "a member has failed");
+            }
             let mut history = self.history.lock();
             history.truncate(HISTORY_LEN - 1);
             history.push_front(api::PastEvent { uptime_ms: self.uptime_ms(), event });

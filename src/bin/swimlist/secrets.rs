@@ -31,6 +31,7 @@ pub(crate) fn fingerprint(key: &Key) -> String {
 }
 
 /// A bearer token.
+#[derive(PartialEq, Eq)]
 pub(crate) struct Token(String);
 
 impl Token {

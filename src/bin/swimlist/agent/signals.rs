@@ -1,8 +1,13 @@
-//! The signals that ask the agent to stop.
+//! The signals that ask the agent to stop or to reload.
 
 use std::io;
 use std::time::Duration;
 
+use futures_util::stream::{self, BoxStream, SelectAll, StreamExt};
+#[cfg(unix)]
+use tokio::signal::unix::{SignalKind, signal};
+#[cfg(windows)]
+use tokio::signal::windows::{ctrl_break, ctrl_c, ctrl_close, ctrl_shutdown};
 use tokio::time::Instant;
 
 /// A wrapper such as `timeout` signals both its child and its process group, so one request to stop
@@ -18,36 +23,45 @@ pub(super) async fn second_request(mut next: impl AsyncFnMut()) {
 }
 
 /// Listens from its creation on, so that a signal during start-up is not fatal.
-#[cfg(unix)]
-pub(super) struct StopSignals([tokio::signal::unix::Signal; 2]);
+pub(super) struct Signals(SelectAll<BoxStream<'static, ()>>);
+
+/// Makes a stream of each of tokio's listeners, which share no trait on Windows.
+macro_rules! signals {
+    ($($listener:expr),*) => {
+        Signals(stream::select_all(Vec::from([$({
+            let mut listener = $listener?;
+            stream::poll_fn(move |cx| listener.poll_recv(cx)).boxed()
+        }),*])))
+    };
+}
 
 #[cfg(unix)]
-impl StopSignals {
-    pub(super) fn new() -> io::Result<StopSignals> {
-        use tokio::signal::unix::{SignalKind, signal};
-        Ok(StopSignals([signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?]))
+impl Signals {
+    pub(super) fn stop() -> io::Result<Signals> {
+        Ok(signals![signal(SignalKind::interrupt()), signal(SignalKind::terminate())])
     }
 
-    pub(super) async fn next(&mut self) {
-        let [interrupt, terminate] = &mut self.0;
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
+    pub(super) fn reload() -> io::Result<Signals> {
+        Ok(signals![signal(SignalKind::hangup())])
     }
 }
 
 #[cfg(windows)]
-pub(super) struct StopSignals(tokio::signal::windows::CtrlC);
-
-#[cfg(windows)]
-impl StopSignals {
-    pub(super) fn new() -> io::Result<StopSignals> {
-        tokio::signal::windows::ctrl_c().map(StopSignals)
+impl Signals {
+    pub(super) fn stop() -> io::Result<Signals> {
+        Ok(signals![ctrl_c(), ctrl_break(), ctrl_close(), ctrl_shutdown()])
     }
 
+    pub(super) fn reload() -> io::Result<Signals> {
+        Ok(signals![])
+    }
+}
+
+impl Signals {
     pub(super) async fn next(&mut self) {
-        self.0.recv().await;
+        if self.0.next().await.is_none() {
+            std::future::pending::<()>().await;
+        }
     }
 }
 

@@ -71,11 +71,20 @@ pub(crate) struct Member {
     departed_ms_ago: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     reported_by: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    cause: Option<String>,
+}
+
+/// The evidence on which a member was declared failed, if it was.
+fn cause_of(member: &swimlist::Member) -> Option<String> {
+    let unknown = || "the report did not say".to_owned();
+    let cause = || member.failure_cause().map_or_else(unknown, |cause| cause.to_string());
+    (member.state() == MemberState::Failed).then(cause)
 }
 
 impl Member {
-    pub(crate) const ALL_COLUMNS: [&str; 7] =
-        ["NAME", "ADDRESS", "STATE", "RTT", "DEPARTED", "REPORTED BY", "META"];
+    pub(crate) const ALL_COLUMNS: [&str; 8] =
+        ["NAME", "ADDRESS", "STATE", "RTT", "DEPARTED", "REPORTED BY", "CAUSE", "META"];
 
     pub(crate) const COLUMNS: [&str; 5] = ["NAME", "ADDRESS", "STATE", "RTT", "META"];
 
@@ -97,6 +106,7 @@ impl Member {
             }),
             departed_ms_ago: None,
             reported_by: None,
+            cause: cause_of(member),
         }
     }
 
@@ -121,14 +131,17 @@ impl Member {
     }
 
     /// Plain text for each of [`ALL_COLUMNS`](Self::ALL_COLUMNS).
-    pub(crate) fn all_cells(&self) -> [String; 7] {
+    pub(crate) fn all_cells(&self) -> [String; 8] {
         let [name, addr, state, rtt, meta] = self.cells();
         let ago =
             |ms: u64| format!("{} ago", humantime::format_duration(Duration::from_secs(ms / 1000)));
-        let [departed, reporter] =
-            [self.departed_ms_ago.map(ago), self.reported_by.as_ref().map(plain)]
-                .map(|cell| cell.unwrap_or_else(|| "-".to_owned()));
-        [name, addr, state, rtt, departed, reporter, meta]
+        let [departed, reporter, cause] = [
+            self.departed_ms_ago.map(ago),
+            self.reported_by.as_ref().map(plain),
+            self.cause.as_ref().map(plain),
+        ]
+        .map(|cell| cell.unwrap_or_else(|| "-".to_owned()));
+        [name, addr, state, rtt, departed, reporter, cause, meta]
     }
 
     /// Plain text for each of the [`PROTOCOL_COLUMNS`](Self::PROTOCOL_COLUMNS).
@@ -161,6 +174,11 @@ pub(crate) struct MemberEvent {
     meta: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     tags: Option<Tags>,
+    /// For a failure.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) cause: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) reported_by: Option<String>,
 }
 
 impl MemberEvent {
@@ -171,6 +189,8 @@ impl MemberEvent {
             addr: member.addr(),
             meta: String::from_utf8_lossy(member.meta()).into_owned(),
             tags: tags_of(member),
+            cause: cause_of(member),
+            reported_by: member.reported_by().map(str::to_owned),
         }
     }
 
@@ -191,12 +211,14 @@ impl MemberEvent {
 
 impl fmt::Display for MemberEvent {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let MemberEvent { event, name, addr, meta, tags } = self;
+        let MemberEvent { event, name, addr, meta, tags, cause, reported_by } = self;
         write!(f, "{:<9} {name:?} at {addr} ", plain(event))?;
         match tags {
-            Some(tags) => write!(f, "tags {:?}", show_tags(tags)),
-            None => write!(f, "meta {meta:?}"),
+            Some(tags) => write!(f, "tags {:?}", show_tags(tags))?,
+            None => write!(f, "meta {meta:?}")?,
         }
+        reported_by.iter().try_for_each(|name| write!(f, ", reported by {name:?}"))?;
+        cause.iter().try_for_each(|cause| write!(f, ": {}", plain(cause)))
     }
 }
 
@@ -347,7 +369,11 @@ pub(crate) enum Farewell {
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Forget {
+    #[serde(default)]
     pub(crate) names: Vec<String>,
+    /// Adds the members that failed at least this long ago. The answer has them among its `names`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) failed_for_ms: Option<u64>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

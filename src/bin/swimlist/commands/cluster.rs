@@ -1,5 +1,7 @@
 //! `members`, `join`, `leave` and `forget`.
 
+use std::time::Duration;
+
 use hyper::Method;
 use hyper::body::Bytes;
 
@@ -19,7 +21,7 @@ pub(crate) struct Join {
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Members {
-    /// Also list the members that have failed or left, with when and by whose report
+    /// Also list the members that have failed or left, with when, why and by whose report
     #[arg(long)]
     all: bool,
     /// Show the protocol that each member speaks, in place of the columns after STATE
@@ -33,13 +35,24 @@ pub(crate) struct Members {
 #[derive(Debug, clap::Args)]
 pub(crate) struct Forget {
     /// Members that have failed or left, as `members --all` lists them
-    #[arg(value_name = "NAME", required = true)]
+    #[arg(value_name = "NAME", required_unless_present_any = ["failed", "older_than"])]
     names: Vec<String>,
+    /// Forget every failed member
+    #[arg(long)]
+    failed: bool,
+    /// Forget only the members that failed at least this long ago, such as 1h
+    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration, conflicts_with = "names")]
+    older_than: Option<Duration>,
 }
 
 pub(super) async fn forget(args: Forget, client: &Client, output: Output) -> Result<(), Failure> {
-    let body: Bytes = text::json(&api::Forget { names: args.names }).into();
+    let age: Option<Duration> = args.older_than.or(args.failed.then_some(Duration::ZERO));
+    let failed_for_ms = age.map(|age| age.as_millis().try_into().unwrap_or(u64::MAX));
+    let body: Bytes = text::json(&api::Forget { names: args.names, failed_for_ms }).into();
     let forgotten: api::Forget = client.json(Method::POST, "/v1/forget", body).await?;
+    if forgotten.names.is_empty() {
+        return output.line(&forgotten, format_args!("there is no such failed member to forget"));
+    }
     let names: String = text::plain(forgotten.names.join(", "));
     output.line(&forgotten, format_args!("the members have been told to forget {names}"))
 }

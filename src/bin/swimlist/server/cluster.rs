@@ -1,6 +1,7 @@
 //! Routes about the node and its membership.
 
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use axum::body::Body;
 use axum::extract::rejection::QueryRejection;
@@ -65,13 +66,17 @@ pub(super) async fn members(
 }
 
 pub(super) async fn forget(State(node): State<Node>, body: Body) -> Reply<api::Forget> {
-    const FORM: &str = r#"the body must be like {"names": ["NAME"]}"#;
-    let request: api::Forget = serde_json::from_slice(&read_body(body, MAX_COMMAND_LEN).await?)
+    const FORM: &str = r#"the body must be like {"names": ["NAME"]} or {"failed_for_ms": 0}"#;
+    let mut request: api::Forget = serde_json::from_slice(&read_body(body, MAX_COMMAND_LEN).await?)
         .map_err(|error| Refusal::bad_request(format_args!("{FORM}: {error}")))?;
-    if request.names.is_empty() {
-        return Err(Refusal::bad_request(FORM));
+    match request.failed_for_ms.take() {
+        Some(ms) => request.names.extend(node.failed_members(Duration::from_millis(ms))),
+        None if request.names.is_empty() => return Err(Refusal::bad_request(FORM)),
+        None => {}
     }
-    node.forget(&request.names).await?;
+    if !request.names.is_empty() {
+        node.forget(&request.names).await?;
+    }
     Ok(Json(request))
 }
 

@@ -11,6 +11,7 @@ use axum::http::uri::Authority;
 use axum::http::{HeaderValue, StatusCode};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
+use tokio::sync::watch;
 
 use super::reply::Refusal;
 use crate::secrets::Token;
@@ -25,12 +26,27 @@ fn is_probe(request: &Request) -> bool {
 
 pub(super) struct Guard {
     loopback: bool,
-    token: Option<Token>,
+    token: watch::Receiver<Option<Token>>,
+}
+
+#[derive(Clone)]
+pub(super) struct TokenChanges(watch::Receiver<Option<Token>>);
+
+impl TokenChanges {
+    /// Ends at the next change, or when the server closes.
+    pub(super) fn next(mut self) -> impl Future<Output = ()> {
+        self.0.mark_unchanged();
+        async move { drop(self.0.changed().await) }
+    }
 }
 
 impl Guard {
-    pub(super) fn new(addr: SocketAddr, token: Option<Token>) -> Guard {
+    pub(super) fn new(addr: SocketAddr, token: watch::Receiver<Option<Token>>) -> Guard {
         Guard { loopback: addr.ip().to_canonical().is_loopback(), token }
+    }
+
+    pub(super) fn token_changes(&self) -> TokenChanges {
+        TokenChanges(self.token.clone())
     }
 
     fn admit(&self, request: &Request) -> Result<(), Refusal> {
@@ -43,11 +59,12 @@ impl Guard {
             return Err(Refusal::new(StatusCode::FORBIDDEN, "web pages may not use this API"));
         }
         // A page can point its own domain at loopback, and is then no longer foreign to a browser.
-        if self.loopback && !header(HOST.as_str()).is_some_and(is_loopback) {
+        // Every browser sends a Host, and a health check over HTTP/1.0 may not.
+        if self.loopback && !header(HOST.as_str()).is_none_or(is_loopback) {
             let reason = "the Host header must be localhost or a loopback address";
             return Err(Refusal::new(StatusCode::FORBIDDEN, reason));
         }
-        if let Some(token) = &self.token
+        if let Some(token) = &*self.token.borrow()
             && !is_probe(request)
             && !header(AUTHORIZATION.as_str()).is_some_and(|offered| token.admits(offered))
         {

@@ -1,6 +1,7 @@
-//! The HTTP control API: its routes and its connections.
+//! The HTTP control API: its routes, its start and its end.
 
 mod cluster;
+mod connections;
 mod events;
 mod guard;
 mod info;
@@ -8,27 +9,25 @@ mod keys;
 mod metrics;
 mod reply;
 mod serf;
+mod slots;
 mod tags;
 
 use std::io;
 use std::net::SocketAddr;
-use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use axum::extract::FromRef;
 use axum::http::StatusCode;
 use axum::routing::{delete, get, post, put};
 use axum::{Router, middleware};
-use hyper::server::conn::http1;
-use hyper_util::rt::{TokioIo, TokioTimer};
-use hyper_util::service::TowerToHyperService;
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpListener;
 use tokio::runtime::{Builder, Runtime};
-use tokio::sync::{Mutex, watch};
-use tokio::task::{JoinHandle, JoinSet};
+use tokio::sync::{Mutex, Semaphore, watch};
+use tokio::task::JoinHandle;
 
+use self::connections::Connections;
 use self::guard::Guard;
 use self::reply::Refusal;
 use self::serf::ShownQueries;
@@ -36,17 +35,8 @@ use crate::failure::Failure;
 use crate::node::Node;
 use crate::secrets::Token;
 
-/// Further connections wait in the system's backlog, so the API cannot use up the node's sockets.
-const MAX_CONNECTIONS: usize = 128;
-
 /// How long a client has to send its headers, and then its body.
 const READ_TIMEOUT: Duration = Duration::from_secs(10);
-
-/// The pause after a failure to accept, which usually means that file descriptors have run out.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(200);
-
-/// Such a failure is logged at most this often, like the node's own warnings.
-const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
 /// What handlers share.
 #[derive(Clone)]
@@ -78,22 +68,22 @@ impl Closing {
 
 /// The API's port, before there is a node to serve.
 pub(crate) struct Listener {
-    socket: TcpListener,
-    guard: Guard,
+    socket: std::net::TcpListener,
+    token: Option<Token>,
 }
 
 impl Listener {
-    pub(crate) async fn bind(addr: SocketAddr, token: Option<Token>) -> Result<Listener, Failure> {
-        let socket: TcpListener = TcpListener::bind(addr).await.map_err(|error| {
+    pub(crate) fn bind(addr: SocketAddr, token: Option<Token>) -> Result<Listener, Failure> {
+        let socket: std::net::TcpListener = connections::listen(addr).map_err(|error| {
             Failure::Failed(format!("the control API cannot listen on {addr}: {error}"))
         })?;
         tracing::info!(url = %format_args!("http://{}", socket.local_addr()?), "control API");
-        Ok(Listener { socket, guard: Guard::new(addr, token) })
+        Ok(Listener { socket, token })
     }
 
     /// Serves from a thread and a runtime of its own, so that a large listing never delays an ack.
     pub(crate) fn serve(self, node: Node) -> io::Result<Server> {
-        let socket: std::net::TcpListener = self.socket.into_std()?;
+        let (socket, token) = (self.socket, watch::Sender::new(self.token));
         let runtime: Runtime = Builder::new_current_thread().enable_all().build()?;
         let (open, closing) = watch::channel(());
         let shared = Shared {
@@ -104,21 +94,22 @@ impl Listener {
             closing: Closing(closing),
         };
         let (told_to_leave, closing) = (shared.told_to_leave.clone(), shared.closing.clone());
-        let router: Router = router(shared, self.guard);
+        let router: Router = router(shared, Guard::new(socket.local_addr()?, token.subscribe()));
         let task = tokio::task::spawn_blocking(move || {
             runtime.block_on(async {
                 match TcpListener::from_std(socket) {
-                    Ok(socket) => accept(socket, router, closing).await,
+                    Ok(socket) => Connections::new(socket, router, closing).run().await,
                     Err(error) => tracing::error!(%error, "the control API cannot start"),
                 }
             });
         });
-        Ok(Server { open, task, told_to_leave })
+        Ok(Server { open, token, task, told_to_leave })
     }
 }
 
 pub(crate) struct Server {
     open: watch::Sender<()>,
+    token: watch::Sender<Option<Token>>,
     task: JoinHandle<()>,
     told_to_leave: Arc<AtomicBool>,
 }
@@ -129,6 +120,11 @@ impl Server {
         self.told_to_leave.load(Ordering::Acquire)
     }
 
+    /// Returns whether the token is another one. The streams that are open then end.
+    pub(crate) fn set_token(&self, token: Option<Token>) -> bool {
+        self.token.send_if_modified(|held| std::mem::replace(held, token) != *held)
+    }
+
     /// Ends the event streams, and waits for the responses that are under way.
     pub(crate) async fn close(self) {
         drop(self.open);
@@ -137,9 +133,14 @@ impl Server {
 }
 
 fn router(shared: Shared, guard: Guard) -> Router {
-    Router::new()
-        .route(guard::HEALTH_PATH, get(cluster::health))
-        .route(guard::READY_PATH, get(cluster::ready))
+    let request_slots = Arc::new(Semaphore::new(slots::MAX_REQUESTS));
+    let stream_slots = (Arc::new(Semaphore::new(slots::MAX_STREAMS)), guard.token_changes());
+    let streams = Router::new()
+        .route("/v1/events", get(events::stream))
+        .route("/v1/messages", get(serf::messages))
+        .route("/v1/query", post(serf::query))
+        .route_layer(middleware::from_fn_with_state(stream_slots, slots::limit_streams));
+    let requests = Router::new()
         .route("/metrics", get(metrics::render))
         .route("/v1/status", get(cluster::status))
         .route("/v1/members", get(cluster::members))
@@ -147,11 +148,8 @@ fn router(shared: Shared, guard: Guard) -> Router {
         .route("/v1/leave", post(cluster::leave))
         .route("/v1/forget", post(cluster::forget))
         .route("/v1/doctor", post(cluster::doctor))
-        .route("/v1/events", get(events::stream))
         .route("/v1/tags", get(tags::list).patch(tags::change))
-        .route("/v1/messages", get(serf::messages))
         .route("/v1/event/{*name}", post(serf::event))
-        .route("/v1/query", post(serf::query))
         .route("/v1/query/{id}", post(serf::respond))
         .route("/v1/rtt", get(serf::round_trip))
         .route("/v1/info", get(info::list))
@@ -161,53 +159,16 @@ fn router(shared: Shared, guard: Guard) -> Router {
         .route("/v1/keys/rotate", post(keys::rotate))
         .route("/v1/keys/{fingerprint}", delete(keys::remove))
         .route("/v1/keys/{fingerprint}/primary", put(keys::set_primary))
+        .route_layer(middleware::from_fn_with_state(request_slots, slots::limit_requests));
+    Router::new()
+        .route(guard::HEALTH_PATH, get(cluster::health))
+        .route(guard::READY_PATH, get(cluster::ready))
+        .merge(streams)
+        .merge(requests)
         .fallback(async || Refusal::new(StatusCode::NOT_FOUND, "the API has no such path"))
         .method_not_allowed_fallback(async || {
             Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "this path takes other methods")
         })
         .layer(middleware::from_fn_with_state(Arc::new(guard), guard::check))
         .with_state(shared)
-}
-
-async fn accept(socket: TcpListener, router: Router, closing: Closing) {
-    let mut connections: JoinSet<()> = JoinSet::new();
-    let (mut total, mut next_warning): (u64, Instant) = (0, Instant::now());
-    let mut closed = pin!(closing.clone().wait());
-    loop {
-        tokio::select! {
-            () = &mut closed => break,
-            Some(_) = connections.join_next() => {}
-            accepted = socket.accept(), if connections.len() < MAX_CONNECTIONS => match accepted {
-                Ok((stream, _)) => {
-                    connections.spawn(converse(stream, router.clone(), closing.clone()));
-                }
-                Err(error) => {
-                    total += 1;
-                    if Instant::now() >= next_warning {
-                        next_warning = Instant::now() + WARNING_INTERVAL;
-                        tracing::warn!(%error, total, "the control API cannot accept a connection");
-                    }
-                    tokio::time::sleep(ACCEPT_PAUSE).await;
-                }
-            },
-        }
-    }
-    while connections.join_next().await.is_some() {}
-}
-
-/// A connection that fails is its client's problem, so errors end here.
-async fn converse(stream: TcpStream, router: Router, closing: Closing) {
-    let mut connection = pin!(
-        http1::Builder::new()
-            .timer(TokioTimer::new())
-            .header_read_timeout(READ_TIMEOUT)
-            .serve_connection(TokioIo::new(stream), TowerToHyperService::new(router))
-    );
-    tokio::select! {
-        _ = &mut connection => {}
-        () = closing.wait() => {
-            connection.as_mut().graceful_shutdown();
-            let _ = connection.await;
-        }
-    }
 }

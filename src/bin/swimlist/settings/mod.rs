@@ -19,7 +19,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 use swimlist::serf::SerfConfig;
 use swimlist::store::StoreConfig;
-use swimlist::{Config, Error};
+use swimlist::{Config, Error, Key};
 
 pub(crate) use environment::CONFIG_VARIABLE;
 pub(crate) use flags::Flags;
@@ -28,6 +28,7 @@ use self::catalog::{GROUPS, Kind, Reader, STORE_PREFIX, Setting};
 use crate::failure::Failure;
 use crate::files;
 use crate::key_file::KeyFile;
+use crate::node::Parts;
 use crate::secrets::{self, Token};
 
 /// In rising precedence.
@@ -38,6 +39,7 @@ enum Source {
     Flag,
 }
 
+#[derive(Clone)]
 struct Entry {
     value: Value,
     source: Source,
@@ -52,7 +54,7 @@ impl Entry {
 }
 
 /// The settings that were given, by key. Of two for one key, the one read later stands.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Settings(BTreeMap<&'static str, Entry>);
 
 impl Settings {
@@ -96,17 +98,43 @@ impl Settings {
         self.0.get(key).map(read).transpose()
     }
 
-    /// The node's settings, validated.
-    pub(crate) fn config(&self) -> Result<Config, Failure> {
-        let mut config: Config = self.assemble(Reader::Node, &["keys"])?;
+    /// The keys of the settings that are not the same in `other`.
+    pub(crate) fn differences(&self, other: &Settings) -> Vec<&'static str> {
+        let differs = |key: &&str| {
+            self.0.get(key).map(|it| &it.value) != other.0.get(key).map(|it| &it.value)
+        };
+        catalog::all().map(Setting::key).filter(differs).collect()
+    }
+
+    /// All that a node is started from, validated.
+    pub(crate) fn parts(&self) -> Result<Parts, Failure> {
+        Ok(Parts {
+            config: self.config()?,
+            tcp: self.tcp_config()?,
+            store: self.store_config()?,
+            serf: self.serf_config()?,
+            key_file: self.key_file()?,
+        })
+    }
+
+    /// The encryption keys, the primary first.
+    pub(crate) fn keys(&self) -> Result<Vec<Key>, Failure> {
         match self.secret("keys", "key_file")? {
             Some(Secret::Text { text, place }) => {
-                let keys = secrets::parse_keys(&text);
-                config = config.keys(keys.map_err(|why| Failure::at(&place, why))?);
+                secrets::parse_keys(&text).map_err(|why| Failure::at(&place, why))
             }
-            Some(Secret::Other(_)) => config = self.assemble(Reader::Node, &[])?,
-            None => {}
+            Some(Secret::Other(entry)) => {
+                let _is_well_formed: Config = self.assemble(Reader::Node, &[])?;
+                let texts: Vec<String> = self.get("keys")?.unwrap_or_default();
+                texts.iter().map(|text| text.parse().map_err(|why| entry.blame(why))).collect()
+            }
+            None => Ok(Vec::new()),
         }
+    }
+
+    /// The node's settings, validated.
+    pub(crate) fn config(&self) -> Result<Config, Failure> {
+        let config: Config = self.assemble::<Config>(Reader::Node, &["keys"])?.keys(self.keys()?);
         config.validate().map_err(|error| self.explain(error))?;
         Ok(config)
     }
@@ -138,23 +166,22 @@ impl Settings {
         Ok(self.get("key_file")?.filter(|_| source("key_file") > source("keys")).map(KeyFile))
     }
 
-    /// Where to serve the control API, and its token.
-    pub(crate) fn http(&self) -> Result<Option<(SocketAddr, Option<Token>)>, Failure> {
-        let Some(addr) = self.get::<SocketAddr>("http")? else { return Ok(None) };
-        let token: Option<Token> = match self.secret("token", "token_file")? {
+    /// The token of a control API at `addr`.
+    pub(crate) fn token(&self, addr: SocketAddr) -> Result<Option<Token>, Failure> {
+        match self.secret("token", "token_file")? {
             Some(Secret::Text { text, place }) => {
-                Some(Token::parse(&text).map_err(|why| Failure::at(&place, why))?)
+                Token::parse(&text).map(Some).map_err(|why| Failure::at(&place, why))
             }
-            Some(Secret::Other(entry)) => return Err(entry.blame("put the token in quotes")),
-            None if addr.ip().to_canonical().is_loopback() => None,
-            None => {
-                return Err(self.0["http"].blame(format_args!(
+            Some(Secret::Other(entry)) => Err(entry.blame("put the token in quotes")),
+            None if addr.ip().to_canonical().is_loopback() => Ok(None),
+            None => Err(Failure::at(
+                self.0.get("http").map_or("http", |entry| &entry.place),
+                format_args!(
                     "{addr} is not a loopback address, so the control API needs a bearer token; \
                      set SWIMLIST_TOKEN or --token-file"
-                )));
-            }
-        };
-        Ok(Some((addr, token)))
+                ),
+            )),
+        }
     }
 
     /// Adds the place to an error about a setting.

@@ -92,8 +92,8 @@ fn summary_lines(sample: &Sample, width: u16) -> Vec<Line<'static>> {
         ]),
         line(&[
             figure("probes", sample.stat("probes")),
-            figure("indirect", sample.stat("indirect_probes")),
-            figure("failed", sample.stat("failed_probes")),
+            figure("indirect probes", sample.stat("indirect_probes")),
+            figure("unanswered probes", sample.stat("failed_probes")),
             alarm("rejected traffic", REJECTIONS.iter().map(|name| sample.stat(name)).sum()),
         ]),
     ]
