@@ -2,9 +2,11 @@
 
 mod agent;
 mod commands;
+mod deploy;
 mod http;
 mod operating;
 mod released;
+mod reload;
 mod restarts;
 mod serf;
 mod settings;

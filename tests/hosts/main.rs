@@ -19,5 +19,6 @@ mod load;
 mod namespaces;
 mod rollouts;
 mod serf;
+mod services;
 mod soak;
 mod tls;
