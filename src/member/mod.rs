@@ -102,7 +102,7 @@ impl Member {
     /// The name of the node that reported the suspicion or the death, on the member in an
     /// [`Event::Suspected`](crate::Event::Suspected) or [`Event::Failed`](crate::Event::Failed).
     ///
-    /// On a [`Departure`], it is also the node that had the member forgotten. `None` elsewhere, and for a subscriber that had fallen behind.
+    /// On a [`Departure`], it is also the node that had the member forgotten. `None` elsewhere.
     pub fn reported_by(&self) -> Option<&str> {
         self.reporter.as_deref()
     }

@@ -14,7 +14,7 @@ use crate::node::{Node, Subscription};
 /// the node stops, and does not keep it running.
 ///
 /// A slow reader never holds the node up. Once it is 1,024 events behind, later ones are replaced
-/// by the fewest that lead to the present members, and
+/// by at most two for each member, which still show a restart and lead to the present members.
 /// [`Stats::subscriber_lags`](crate::Stats::subscriber_lags) counts it.
 #[must_use = "a subscription does nothing unless it is read"]
 pub struct Events(Subscription);

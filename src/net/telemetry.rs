@@ -58,7 +58,7 @@ impl Telemetry {
     }
 }
 
-/// Subscribes only while the log is wanted, since a subscription keeps a copy of the member list.
+/// Subscribes only while the log is wanted, so that an event otherwise wakes no task.
 async fn log_changes(node: Arc<Node>) {
     let wanted = || tracing::enabled!(target: TARGET, Level::DEBUG);
     loop {

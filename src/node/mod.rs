@@ -6,6 +6,7 @@ mod call;
 mod delegates;
 mod feed;
 mod handle;
+mod missed;
 mod waiters;
 
 use std::net::SocketAddr;

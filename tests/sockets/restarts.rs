@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use swimlist::{
-    Config, Context, Delegate, Error, Event, Farewell, Memberlist, MemoryNetwork, MemoryTransport,
-    NetworkFault, Request,
+    Config, Context, Delegate, Error, Event, Farewell, MemberState, Memberlist, MemoryNetwork,
+    MemoryTransport, NetworkFault, Request,
 };
 use tokio::time::sleep;
 
@@ -106,4 +106,37 @@ async fn a_leave_is_seen_as_one_by_a_node_that_the_others_do_not_list_yet() {
             .map(|(state, run)| (state.to_owned(), run));
         assert_eq!(Vec::from_iter(of_a), expected);
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_subscriber_that_lags_sees_each_restart_once_and_how_the_old_run_ended() {
+    let (network, counter) = (MemoryNetwork::new(), Arc::default());
+    let observer = start("observer", network.transport(), None, &counter).await;
+    let mut olds = Vec::new();
+    for name in ["crashes", "leaves"] {
+        olds.push(start(name, network.transport(), Some(&observer), &counter).await);
+    }
+    sleep(ms(5000)).await;
+    let mut events = observer.subscribe();
+    (0..1100).for_each(|count| observer.set_tag("count", &count.to_string()).unwrap());
+
+    olds[1].leave().await.unwrap();
+    let (mut expected, mut running) = (Vec::new(), Vec::new());
+    for (old, end) in olds.into_iter().zip([MemberState::Failed, MemberState::Left]) {
+        let first = old.local_member();
+        drop(old);
+        let transport = network.bind(first.addr()).unwrap();
+        let new = start(first.name(), transport, Some(&observer), &counter).await;
+        expected.push((end, first.generation()));
+        expected.push((MemberState::Alive, new.local_member().generation()));
+        running.push(new);
+    }
+    sleep(ms(5000)).await;
+
+    let of_others = std::iter::from_fn(|| events.try_next())
+        .skip(3)
+        .filter(|event| event.member().name() != "observer")
+        .map(|event| (event.member().state(), event.member().generation()));
+    assert_eq!(Vec::from_iter(of_others), expected);
+    assert_eq!(observer.stats().subscriber_lags(), 1);
 }
