@@ -588,7 +588,7 @@ impl Engine {
     /// Shows, hides or removes the chosen origins' ephemeral entries, to match the member list.
     fn update_ephemerals(&mut self, replica: &mut Replica, which: impl Fn(&Origin) -> bool) {
         for writer in ephemeral::writers(replica, which) {
-            replica.set_present(writer.id, self.cx.member(&writer.name).is_some());
+            replica.set_present(writer.id, writer.is_member(&self.cx));
             // During a name conflict, a writer with our name may be another running node.
             let is_ours: bool = self.local.is_earlier_life(self.cx.local_name(), &writer);
             if is_ours && !self.cx.join_status().has_rival() {

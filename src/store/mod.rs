@@ -6,7 +6,7 @@
 // Terms used throughout this module:
 //
 // - A *replica* is one node's copy of the data. A *life* of a node is one run of its process.
-// - An *origin* is one life of one writing node. It has a random id, and numbers its writes from 0.
+// - An *origin* is one life of one writing node. It has a unique id, and numbers its writes from 0.
 // - A replica has *accounted for* a write if it holds it, has held a later write to the same key,
 //   or knows that it was removed or expired. An origin's `seen` set holds those writes' numbers.
 // - A write is *live* while it is held as a value and not as a tombstone.
@@ -30,8 +30,8 @@ mod stats;
 mod sync;
 #[cfg(test)]
 mod testing;
-mod update;
 mod wire;
+mod write;
 
 use std::fmt;
 use std::sync::Arc;
@@ -39,7 +39,6 @@ use std::task::Waker;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::Notify;
 
@@ -49,6 +48,7 @@ pub use data::info::Info;
 pub use data::watch::{Change, Watch};
 pub use error::StoreError;
 pub use stats::StoreStats;
+pub use write::Write;
 
 use self::data::watch::Expiry;
 use self::data::{Kind, Reader, Replica};
@@ -122,58 +122,6 @@ impl InfoStore {
             reader,
             progressed: Notify::new(),
         }))
-    }
-
-    /// Sets `key` on every node, until it is overwritten or removed, or `ttl` has passed.
-    ///
-    /// The write reaches other nodes a moment later, and before this one
-    /// [leaves](crate::Memberlist::leave). To be safe from a crash too, [`flush`](Self::flush).
-    ///
-    /// # Errors
-    ///
-    /// [`StoreError::OverLimit`], which names the limit; [`StoreError::Detached`];
-    /// [`StoreError::Leaving`].
-    pub fn add_info(
-        &self,
-        key: impl AsRef<str>,
-        value: impl AsRef<[u8]>,
-        ttl: Option<Duration>,
-    ) -> Result<(), StoreError> {
-        let (key, value) = (key.as_ref(), value.as_ref());
-        self.with_engine(|engine, replica| engine.write(replica, key, value, Kind::Value, ttl))?
-    }
-
-    /// Like [`add_info`](Self::add_info), for an entry that vanishes when this node leaves, fails
-    /// or restarts. If the node was only thought to have failed, the entry comes back with it.
-    ///
-    /// # Errors
-    ///
-    /// As for [`add_info`](Self::add_info).
-    pub fn add_ephemeral_info(
-        &self,
-        key: impl AsRef<str>,
-        value: impl AsRef<[u8]>,
-        ttl: Option<Duration>,
-    ) -> Result<(), StoreError> {
-        let (key, value) = (key.as_ref(), value.as_ref());
-        self.with_engine(|engine, replica| engine.write(replica, key, value, Kind::Ephemeral, ttl))?
-    }
-
-    /// Like [`add_info`](Self::add_info), for any serde value. It is stored as msgpack with field
-    /// names, so a later version of the type can add fields.
-    ///
-    /// # Errors
-    ///
-    /// [`StoreError::Value`], or as for [`add_info`](Self::add_info).
-    pub fn add_typed<T: Serialize + ?Sized>(
-        &self,
-        key: impl AsRef<str>,
-        value: &T,
-        ttl: Option<Duration>,
-    ) -> Result<(), StoreError> {
-        let bytes = rmp_serde::to_vec_named(value)
-            .map_err(|error| StoreError::value(key.as_ref(), error))?;
-        self.add_info(key, bytes, ttl)
     }
 
     /// Removes `key` on every node, and returns the entry that it had here.

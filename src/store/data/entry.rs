@@ -7,9 +7,11 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
+use twox_hash::XxHash3_64;
 
 use crate::store::config::ENTRY_OVERHEAD;
 use crate::time::Time;
+use crate::{Context, Generation};
 
 /// A point on a hybrid logical clock. Of two writes to one key, the one with the later stamp wins.
 ///
@@ -56,11 +58,28 @@ impl Stamp {
     }
 }
 
-/// Identifies one life of a writer. It is random, so a restarted node can number its writes from
+/// Identifies one life of a writer. It is unique, so a restarted node can number its writes from
 /// zero again without being confused with its earlier lives.
+///
+/// Its low half is random. Its high half is a hash of the writer's generation, or random too if the
+/// writer's release has none.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(transparent)]
 pub(crate) struct OriginId(pub(crate) u64);
+
+impl OriginId {
+    const RANDOM_BITS: u64 = u32::MAX as u64;
+
+    pub(crate) fn new(generation: Option<Generation>, random: u64) -> OriginId {
+        let run: u64 = generation.map_or(random, |it| XxHash3_64::oneshot(&it.to_bytes()));
+        OriginId(run & !OriginId::RANDOM_BITS | random & OriginId::RANDOM_BITS)
+    }
+
+    /// Whether the run with this generation, if it is known, may have chosen this id.
+    pub(crate) fn fits(self, generation: Option<Generation>) -> bool {
+        self == OriginId::new(generation, self.0)
+    }
+}
 
 /// The name and id of an origin, and the state that reads need. Entries point to it, so that a
 /// reader does not need the replica's lock.
@@ -78,6 +97,11 @@ pub(crate) struct Writer {
 impl Writer {
     pub(crate) fn new(name: &str, id: OriginId) -> Writer {
         Writer { name: name.into(), id, is_absent: false.into(), direct_below: 0.into() }
+    }
+
+    /// Whether the run that made these writes is a member.
+    pub(crate) fn is_member(&self, cx: &Context) -> bool {
+        cx.member(&self.name).is_some_and(|member| self.id.fits(member.generation()))
     }
 
     pub(crate) fn set_absent(&self, is_absent: bool) {

@@ -48,7 +48,7 @@ impl Origin {
         &*self.writer.name == name
     }
 
-    /// Which of `count` buckets this origin falls in. Ids are random, so they need no hashing.
+    /// Which of `count` buckets this origin falls in. The low bits of an id are random.
     pub(crate) fn bucket(&self, count: usize) -> usize {
         (self.writer.id.0 % count as u64) as usize
     }

@@ -77,7 +77,7 @@ pub(crate) fn admit(
     let (writer, kind) = (origin.writer.clone(), write.kind());
     // A writer's presence is tracked only while it has ephemeral entries, so it may be out of date.
     if kind == Kind::Ephemeral && !origin.has_ephemerals() {
-        replica.set_present(writer.id, outbox.cx.member(&writer.name).is_some());
+        replica.set_present(writer.id, writer.is_member(&outbox.cx));
     }
     let hops = write.hops.saturating_add(1);
     let stats = outbox.stats_mut();

@@ -83,8 +83,8 @@ impl LocalWriter {
         }
     }
 
-    /// Removes the ephemeral entries of an earlier life of this node, everywhere. Peers cannot do
-    /// it themselves, because they see that a member with the writer's name is present.
+    /// Removes the ephemeral entries of an earlier life of this node, everywhere. Peers only
+    /// hide them, and those of an older release take this node for their writer and show them.
     pub(crate) fn remove_ephemerals(
         &mut self,
         replica: &mut Replica,
@@ -119,7 +119,10 @@ impl LocalWriter {
         };
         // If the replica has forgotten our origin, its numbering is lost, so we start a new one.
         let remembered = self.origin.filter(|id| replica.origin(*id).is_some());
-        let id = *self.origin.insert(remembered.unwrap_or_else(|| OriginId(outbox.cx.random())));
+        let id = *self.origin.insert(remembered.unwrap_or_else(|| {
+            let generation = outbox.cx.local_member().ok().and_then(|local| local.generation());
+            OriginId::new(generation, outbox.cx.random())
+        }));
         let origin = replica.origin_or_insert(id, outbox.cx.local_name())?;
         let entry = Entry {
             data: [key.as_bytes(), value].concat().into(),

@@ -229,3 +229,38 @@ fn an_update_leaves_an_entry_ephemeral_or_permanent_as_it_was() {
     cluster.run_for(secs(1));
     assert_eq!(keys.map(|key| stores[1].get_info(key).is_some()), [false, true, true]);
 }
+
+#[test]
+fn a_typed_entry_can_be_ephemeral_and_an_update_can_keep_its_ttl() {
+    let mut s = Stores::new(1, 2);
+    s.cluster.run_for(secs(5));
+    s.stores[0].write("present").ephemeral().set_typed(&["ada"]).unwrap();
+    let store = s.stores[0].clone();
+    let window = store.write(format!("hits/{}", 0)).ttl(secs(60)).keep_ttl();
+    let counts = [25, 25, 25, 1].map(|pause| {
+        let count = window.update_typed(|old: Option<u8>| old.unwrap_or(0) + 1).unwrap();
+        let left = store.get_info("hits/0").unwrap().ttl().unwrap().as_secs();
+        s.cluster.run_for(secs(pause));
+        (count, left, s.stores[1].get_typed::<u8>("hits/0").unwrap())
+    });
+    assert_eq!(counts, [(1, 60, Some(1)), (2, 35, Some(2)), (3, 10, None), (1, 60, Some(1))]);
+
+    store.write("present").ephemeral().ttl(secs(1)).keep_ttl().set_typed(&["grace"]).unwrap();
+    s.cluster.run_for(secs(5));
+    assert_eq!(s.stores[1].get_typed("present").unwrap(), Some(["grace".to_owned()]));
+    s.cluster.crash(s.nodes[0]);
+    s.cluster.run_for(secs(10));
+    assert!(s.stores[1].get_info("present").is_none());
+}
+
+#[test]
+fn an_ephemeral_entry_does_not_come_back_with_the_next_run_of_its_origin() {
+    let mut s = Stores::new(1, 3);
+    s.stores[0].add_ephemeral_info("up", "", None).unwrap();
+    s.cluster.run_for(secs(5));
+    // This run has no store, and so cannot remove the entry.
+    s.cluster.crash(s.nodes[0]);
+    s.cluster.restart(s.nodes[0], with(swimlist::Config::lan().seeds([super::addr(1)]))).unwrap();
+    s.cluster.run_for(secs(5));
+    assert!(s.cluster.is_converged() && s.stores[1].get_info("up").is_none());
+}
