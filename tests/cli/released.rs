@@ -108,6 +108,23 @@ fn agents_of_every_release_share_one_cluster_and_its_store() {
         assert!(row.ends_with(protocol), "{table}");
     }
 
+    // A restart shows to a new agent, though old ones share the cluster and have no generation.
+    let generations = || {
+        let members = new.run(&["members", "--json"]).json();
+        let known = members.as_array().unwrap().iter().filter(|it| it["uptime_ms"].is_u64());
+        Vec::from_iter(known.map(|it| it["generation"].as_str().unwrap().to_owned()))
+    };
+    let quick = Agent::named("quick", &["--join", &old[0].addr]);
+    until("its generation", || generations().len() == 2);
+    let (addr, before) = (quick.addr.clone(), generations());
+    drop(quick);
+    let args = ["agent", "--name", "quick", "--bind", &addr, "--join", &old[0].addr];
+    let quick = Agent::start(&mut crate::support::swimlist(&args));
+    assert!(new.events.find("failed").contains(&before[1]));
+    until("the next", || generations().len() == 2 && generations() != before);
+    quick.run(&["leave"]).text();
+    until("the leave", || agents.iter().all(|it| it.stat("members") == 4));
+
     // Agents of version 1 watch nobody, and take the others' word for a crash.
     let victim = Agent::named("victim", &["--join", &old[0].addr]);
     for agent in [&new, &old[1], &victim] {
@@ -115,7 +132,7 @@ fn agents_of_every_release_share_one_cluster_and_its_store() {
     }
     drop(victim);
     for agent in agents {
-        assert!(agent.events.find("failed").contains(r#""name":"victim""#));
+        agent.events.find(r#""event":"failed","name":"victim""#);
         let probes = agent.stat("probes");
         until("more probes", || agent.stat("probes") >= probes + 2);
         let counts = ["members", "malformed", "refutations"].map(|name| agent.stat(name));

@@ -36,6 +36,7 @@ fn forge(history: &mut History, at: usize, rng: &mut Rng) {
         Fact::Missed { count, .. } => *count += 100,
         Fact::Handled { .. } => entries.insert(at, original),
         Fact::Ended { outcome, .. } if coin => *outcome = Outcome::No("forged".into()),
+        Fact::Saw(Change::Joined, _) if coin => entries.insert(at, original),
         Fact::Saw(change @ (Change::Joined | Change::Left), _) => *change = Change::Failed,
         Fact::Left { farewell, .. } if coin => *farewell = Farewell::Incomplete,
         Fact::Left { .. } => entries[at].at += Duration::from_secs(12),

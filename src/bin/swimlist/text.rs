@@ -38,6 +38,16 @@ pub(crate) fn json(value: &impl Serialize) -> String {
     text
 }
 
+/// A span in its largest fitting unit, such as `90s` or `3h`.
+pub(crate) fn age(millis: u64) -> String {
+    match millis / 1000 {
+        seconds @ ..120 => format!("{seconds}s"),
+        seconds @ ..7200 => format!("{}m", seconds / 60),
+        seconds @ ..172_800 => format!("{}h", seconds / 3600),
+        seconds => format!("{}d", seconds / 86_400),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -14,6 +14,7 @@ const LONGEST_LEAVE: Duration = Duration::from_secs(11);
 
 pub(super) fn check(timeline: &Timeline<'_>, found: &mut Breaches) {
     check_events(timeline, found);
+    check_restarts(timeline, found);
     check_deaths(timeline, found);
     check_views(timeline, found);
     check_exits(timeline, found);
@@ -60,6 +61,30 @@ fn check_events(timeline: &Timeline<'_>, found: &mut Breaches) {
                     );
                 }
             }
+        }
+    }
+}
+
+/// No run joins after the next under its name has, or joins twice unless a fault can have cut it off.
+/// With the other checks here, a node that lists one run and later the next saw exactly one departure
+/// and one join in between.
+fn check_restarts(timeline: &Timeline<'_>, found: &mut Breaches) {
+    let mut latest = BTreeMap::<(Life, &str), (Life, Duration)>::new();
+    for (at, life, fact) in timeline.facts() {
+        let Fact::Saw(Change::Joined, generation) = fact else { continue };
+        let Some(run) = timeline.history.life_of(*generation) else { continue };
+        let name = timeline.history.lives[run].name.as_str();
+        let Some((before, since)) = latest.insert((life, name), (run, at)) else { continue };
+        let was_mild =
+            timeline.round_at(at).harm <= Harm::Mild && since >= timeline.round_at(at).start;
+        let is_contested = [life, run, before].iter().any(|it| timeline.lives[*it].is_contested);
+        if !is_contested && (run < before || (run == before && was_mild)) {
+            let [run_label, before_label] = [run, before].map(|it| timeline.history.label(it));
+            found.add(
+                Promise::RestartShowsOnce,
+                &[life, run, before],
+                format_args!("had {run_label} join at {at:?}, after {before_label}"),
+            );
         }
     }
 }

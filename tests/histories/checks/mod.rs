@@ -51,6 +51,7 @@ promises! {
     BecomesReady: "docs/store.md", "false until it has caught up";
 
     EventsAddUp: "docs/architecture.md", "A subscriber that applies its events in order ends with exactly `members()`";
+    RestartShowsOnce: "docs/failures.md", "as `Failed` or `Left` for the old run, and then `Joined` for the new one";
     NoFalseDeath: "docs/architecture.md", "A delegate or subscriber that is slow, stuck or panics never delays an ack or a probe.";
     PartitionsHeal: "docs/protocol.md", "Partitions heal.";
     MembersAgree: "docs/requests.md", "A tag is a pair of texts that every member can read.";

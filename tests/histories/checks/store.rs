@@ -201,6 +201,23 @@ fn check_watches(timeline: &Timeline<'_>, writes: &BTreeMap<Id, Write<'_>>, foun
                 format_args!("went back from {before:?} to {id:?} at {at:?}"),
             );
         }
+        // The store hears of a restart a moment after the node's subscribers.
+        let is_replaced = |it: &&Write<'_>| {
+            let has_met = |next: Life| {
+                timeline.lives[life].met.get(&next).is_some_and(|met| *met + timeline.slack() < at)
+            };
+            it.kind == WriteKind::Ephemeral
+                && timeline.namesakes(it.writer).any(|next| next > it.writer && has_met(next))
+        };
+        if let Some(stale) =
+            id.filter(|id| is_ordered(*id)).map(|id| &writes[&id]).filter(is_replaced)
+        {
+            found.add(
+                Promise::EphemeralFollowsOrigin,
+                &[life, stale.writer],
+                format_args!("showed {id:?} at {at:?}, after its writer's restart"),
+            );
+        }
         let undoes = |it: &Write<'_>| {
             it.writer == life && it.replaced == *id && it.at + timeline.slack() < at
         };

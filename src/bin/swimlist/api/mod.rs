@@ -10,9 +10,9 @@ use std::time::Duration;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde::{Deserialize, Serialize};
-use swimlist::{Check, MemberState, store};
+use swimlist::{Check, Generation, MemberState, store};
 
-use crate::text::plain;
+use crate::text::{age, plain};
 
 /// Where the API listens, and where commands look for it, unless told otherwise.
 pub(crate) const DEFAULT_ADDR: &str = "127.0.0.1:7380";
@@ -66,6 +66,10 @@ pub(crate) struct Member {
     tags: Option<Tags>,
     /// `memberlist`, or `swimlist/` and the extension version. Agents before 0.1.2 leave it out.
     protocol: Option<String>,
+    /// Which run of its process this is. Go members and older releases have none.
+    generation: Option<String>,
+    /// For a live member with a generation: from its start by its clock, until now by the agent's.
+    uptime_ms: Option<u64>,
     /// For a departed member, how long ago the agent learned of that, and from whom.
     #[serde(skip_serializing_if = "Option::is_none")]
     departed_ms_ago: Option<u64>,
@@ -83,15 +87,18 @@ fn cause_of(member: &swimlist::Member) -> Option<String> {
 }
 
 impl Member {
-    pub(crate) const ALL_COLUMNS: [&str; 8] =
-        ["NAME", "ADDRESS", "STATE", "RTT", "DEPARTED", "REPORTED BY", "CAUSE", "META"];
+    pub(crate) const ALL_COLUMNS: [&str; 9] =
+        ["NAME", "ADDRESS", "STATE", "RTT", "UPTIME", "DEPARTED", "REPORTED BY", "CAUSE", "META"];
 
-    pub(crate) const COLUMNS: [&str; 5] = ["NAME", "ADDRESS", "STATE", "RTT", "META"];
+    pub(crate) const COLUMNS: [&str; 6] = ["NAME", "ADDRESS", "STATE", "RTT", "UPTIME", "META"];
 
-    pub(crate) const PROTOCOL_COLUMNS: [&str; 4] = ["NAME", "ADDRESS", "STATE", "PROTOCOL"];
+    pub(crate) const PROTOCOL_COLUMNS: [&str; 5] =
+        ["NAME", "ADDRESS", "STATE", "GENERATION", "PROTOCOL"];
 
     pub(crate) fn new(member: &swimlist::Member, rtt: Option<Duration>) -> Member {
         let (meta, meta_base64) = encode(member.meta());
+        let uptime =
+            |it: Generation| it.started_at().elapsed().unwrap_or_default().as_millis() as u64;
         Member {
             name: member.name().to_owned(),
             addr: member.addr(),
@@ -104,6 +111,8 @@ impl Member {
                 Some(version) => format!("swimlist/{version}"),
                 None => "memberlist".to_owned(),
             }),
+            generation: member.generation().map(|it| it.to_string()),
+            uptime_ms: member.generation().map(uptime),
             departed_ms_ago: None,
             reported_by: None,
             cause: cause_of(member),
@@ -116,6 +125,7 @@ impl Member {
         Member {
             departed_ms_ago: Some(departure.age().as_millis() as u64),
             reported_by: member.reported_by().or(itself).map(str::to_owned),
+            uptime_ms: None,
             ..Member::new(member, None)
         }
     }
@@ -131,8 +141,8 @@ impl Member {
     }
 
     /// Plain text for each of [`ALL_COLUMNS`](Self::ALL_COLUMNS).
-    pub(crate) fn all_cells(&self) -> [String; 8] {
-        let [name, addr, state, rtt, meta] = self.cells();
+    pub(crate) fn all_cells(&self) -> [String; 9] {
+        let [name, addr, state, rtt, uptime, meta] = self.cells();
         let ago =
             |ms: u64| format!("{} ago", humantime::format_duration(Duration::from_secs(ms / 1000)));
         let [departed, reporter, cause] = [
@@ -141,23 +151,25 @@ impl Member {
             self.cause.as_ref().map(plain),
         ]
         .map(|cell| cell.unwrap_or_else(|| "-".to_owned()));
-        [name, addr, state, rtt, departed, reporter, cause, meta]
+        [name, addr, state, rtt, uptime, departed, reporter, cause, meta]
     }
 
     /// Plain text for each of the [`PROTOCOL_COLUMNS`](Self::PROTOCOL_COLUMNS).
-    pub(crate) fn protocol_cells(&self) -> [String; 4] {
+    pub(crate) fn protocol_cells(&self) -> [String; 5] {
         let [name, addr, state, ..] = self.cells();
         let unknown = || "unknown; ask an agent of 0.1.2 or later".to_owned();
-        [name, addr, state, self.protocol.as_ref().map_or_else(unknown, plain)]
+        let generation: String = plain(self.generation.as_deref().unwrap_or("-"));
+        [name, addr, state, generation, self.protocol.as_ref().map_or_else(unknown, plain)]
     }
 
     /// Plain text for each of the [`COLUMNS`](Self::COLUMNS).
-    pub(crate) fn cells(&self) -> [String; 5] {
+    pub(crate) fn cells(&self) -> [String; 6] {
         [
             plain(&self.name),
             self.addr.to_string(),
             plain(&self.state),
             self.rtt_ms.map_or_else(|| "-".to_owned(), |rtt| format!("{rtt:.2}ms")),
+            self.uptime_ms.map_or_else(|| "-".to_owned(), age),
             self.tags
                 .as_ref()
                 .map_or_else(|| show(&self.meta, self.meta_base64.as_deref()), show_tags),
@@ -174,6 +186,8 @@ pub(crate) struct MemberEvent {
     meta: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     tags: Option<Tags>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    generation: Option<String>,
     /// For a failure.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) cause: Option<String>,
@@ -189,6 +203,7 @@ impl MemberEvent {
             addr: member.addr(),
             meta: String::from_utf8_lossy(member.meta()).into_owned(),
             tags: tags_of(member),
+            generation: member.generation().map(|it| it.to_string()),
             cause: cause_of(member),
             reported_by: member.reported_by().map(str::to_owned),
         }
@@ -211,12 +226,13 @@ impl MemberEvent {
 
 impl fmt::Display for MemberEvent {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let MemberEvent { event, name, addr, meta, tags, cause, reported_by } = self;
+        let MemberEvent { event, name, addr, meta, tags, generation, cause, reported_by } = self;
         write!(f, "{:<9} {name:?} at {addr} ", plain(event))?;
         match tags {
             Some(tags) => write!(f, "tags {:?}", show_tags(tags))?,
             None => write!(f, "meta {meta:?}")?,
         }
+        generation.iter().try_for_each(|it| write!(f, ", generation {}", plain(it)))?;
         reported_by.iter().try_for_each(|name| write!(f, ", reported by {name:?}"))?;
         cause.iter().try_for_each(|cause| write!(f, ": {}", plain(cause)))
     }

@@ -24,7 +24,7 @@ pub(crate) struct Members {
     /// Also list the members that have failed or left, with when, why and by whose report
     #[arg(long)]
     all: bool,
-    /// Show the protocol that each member speaks, in place of the columns after STATE
+    /// Show each member's generation and protocol, in place of the columns after STATE
     #[arg(long)]
     protocol: bool,
     /// List only the members with this tag; repeatable

@@ -9,7 +9,7 @@ use ratatui::widgets::{Block, Borders, Cell, Paragraph, RenderDirection, Row, Sp
 
 use super::model::{Model, Order, Sample, Traffic};
 use crate::api::{Member, PastEvent};
-use crate::text::plain;
+use crate::text::{age, plain};
 
 /// The counters that add up to the traffic that the node turned away.
 const REJECTIONS: [&str; 5] =
@@ -20,7 +20,8 @@ const NAME: usize = 0;
 const ADDRESS: usize = 1;
 const STATE: usize = 2;
 const RTT: usize = 3;
-const META: usize = 4;
+const UPTIME: usize = 4;
+const META: usize = 5;
 
 const COLUMN_GAP: u16 = 2;
 
@@ -127,11 +128,11 @@ fn draw_members(frame: &mut Frame, area: Rect, model: &mut Model) {
     let members: &[Member] = &model.sample.members;
     model.page = usize::from(area.height.saturating_sub(2)).max(1);
     model.scroll = model.scroll.min(members.len().saturating_sub(model.page));
-    let rows: Vec<[String; 5]> =
+    let rows: Vec<[String; 6]> =
         members.iter().skip(model.scroll).take(model.page).map(Member::cells).collect();
 
     let columns: Vec<(usize, u16)> = fit_columns(&rows, area.width);
-    let row = |cells: &[String; 5]| {
+    let row = |cells: &[String; 6]| {
         Row::new(columns.iter().map(|&(column, width)| {
             let style: Style = if column == STATE { colour(&cells[column]) } else { Style::new() };
             Cell::new(clip(&cells[column], width)).style(style)
@@ -151,17 +152,18 @@ fn draw_members(frame: &mut Frame, area: Rect, model: &mut Model) {
 }
 
 /// The columns that fit, each with its width.
-fn fit_columns(rows: &[[String; 5]], width: u16) -> Vec<(usize, u16)> {
+fn fit_columns(rows: &[[String; 6]], width: u16) -> Vec<(usize, u16)> {
     let widest = |column: usize| -> u16 {
         let cells = rows.iter().map(|row| row[column].as_str()).chain([Member::COLUMNS[column]]);
         cells.map(|cell| Span::raw(cell).width()).max().unwrap_or(0).min(width.into()) as u16
     };
-    // The state and the round trip have fixed widths, so that the table holds still.
-    let wanted: [(usize, u16); 5] = [
+    // The state, the round trip and the uptime have fixed widths, so that the table holds still.
+    let wanted: [(usize, u16); 6] = [
         (NAME, widest(NAME).min(width / 3)),
         (STATE, 7),
         (RTT, 9),
         (ADDRESS, widest(ADDRESS)),
+        (UPTIME, 6),
         (META, 4),
     ];
     let mut room: u16 = width.saturating_add(COLUMN_GAP);
@@ -206,15 +208,6 @@ fn colour(word: &str) -> Style {
         "suspect" | "suspected" => Style::new().yellow().bold(),
         "failed" | "conflict" => Style::new().red().bold(),
         _ => Style::new(),
-    }
-}
-
-fn age(millis: u64) -> String {
-    match millis / 1000 {
-        seconds @ ..120 => format!("{seconds}s"),
-        seconds @ ..7200 => format!("{}m", seconds / 60),
-        seconds @ ..172_800 => format!("{}h", seconds / 3600),
-        seconds => format!("{}d", seconds / 86_400),
     }
 }
 
