@@ -5,6 +5,7 @@
 //!
 //! - [`Memberlist`] is a running node, started from a [`Config`].
 //! - [`Memberlist::subscribe`] streams [`Event`]s as members come and go.
+//! - A [`View`] follows the members that pass a filter, such as a balancer's backends.
 //! - [`InfoStore`] replicates keys and values to every node.
 //! - A [`Delegate`] sends and receives the application's own messages and state.
 //! - [`Memberlist::request`] asks one member, and [`Memberlist::owner`] says which one has a key.
@@ -25,6 +26,7 @@
 //! | `serde` | `Deserialize` for [`Config`] and [`store::StoreConfig`] |
 //! | `metrics` | reports to a recorder of `metrics` 0.25; for any other, use [`Stats::counters`] |
 //! | `srv` | DNS SRV seeds |
+//! | `tower` | `View::discover`, which feeds a tower balancer |
 
 #![forbid(unsafe_code)]
 #![cfg_attr(docsrs, feature(doc_cfg))]
@@ -54,6 +56,8 @@ mod wire;
 mod swim;
 
 mod node;
+
+pub mod view;
 
 mod memberlist;
 mod net;
@@ -97,23 +101,27 @@ pub use stats::Stats;
 #[doc(no_inline)]
 pub use store::InfoStore;
 pub use swim::Farewell;
+#[doc(no_inline)]
+pub use view::View;
 
-/// Compiles the README's example.
-#[cfg(doctest)]
-#[doc = include_str!("../README.md")]
-struct Readme;
+/// Has `cargo test --doc` compile a page's examples, if the features that they use are on.
+macro_rules! pages {
+    ($($name:ident: $path:literal $(if $feature:literal)?;)+) => {$(
+        #[cfg(all(doctest $(, feature = $feature)?))]
+        #[doc = include_str!($path)]
+        struct $name;
+    )+};
+}
 
-/// Compiles the example for TLS.
-#[cfg(all(doctest, feature = "tls-no-provider"))]
-#[doc = include_str!("../docs/transports.md")]
-struct Transports;
-
-/// Compiles the examples for the settings and for metrics.
-#[cfg(all(doctest, feature = "serde"))]
-#[doc = include_str!("../docs/configuration.md")]
-struct Configuration;
-
-/// Compiles and runs the guide's programs, one of which uses the simulator.
-#[cfg(all(doctest, feature = "sim"))]
-#[doc = include_str!("../docs/guide.md")]
-struct Guide;
+pages! {
+    Readme: "../README.md";
+    Broadcasts: "../docs/broadcasts.md";
+    Configuration: "../docs/configuration.md" if "serde";
+    Delegates: "../docs/delegates.md";
+    Guide: "../docs/guide.md" if "sim";
+    Requests: "../docs/requests.md";
+    Serf: "../docs/serf.md" if "serf";
+    Store: "../docs/store.md";
+    Transports: "../docs/transports.md" if "tls-no-provider";
+    Views: "../docs/views.md" if "tower";
+}

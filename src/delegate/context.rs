@@ -255,7 +255,8 @@ impl Context {
     /// The node sends it as soon as the receiver's delegate has room for it, and before this node
     /// [leaves](crate::Memberlist::leave) or [shuts down](crate::Memberlist::shutdown). If it cannot,
     /// it calls [`Delegate::on_undelivered`](crate::Delegate::on_undelivered). A message arrives
-    /// whole and at most once, but not always in order.
+    /// whole and at most once, but not always in order. To await the outcome instead, use
+    /// [`send_with_receipt`](Self::send_with_receipt).
     ///
     /// # Errors
     ///
@@ -263,6 +264,25 @@ impl Context {
     /// limit. The queue is full while 4,096 messages wait for that member.
     pub fn send_reliable(&self, to: &str, message: impl Into<Bytes>) -> Result<(), Error> {
         self.node()?.send_reliable(self.channel, to, &message.into())
+    }
+
+    /// Like [`Memberlist::send_reliable`](crate::Memberlist::send_reliable), to the member's
+    /// delegate on this channel: the future gives the receipt, or the error in place of
+    /// [`on_undelivered`](crate::Delegate::on_undelivered).
+    ///
+    /// The message is on its way from this call on. Dropping the future does not call it back, and
+    /// nobody then hears of a failure.
+    ///
+    /// # Errors
+    ///
+    /// As for that method, or [`Error::NotSwimlist`] on a named channel.
+    pub fn send_with_receipt<M: Into<Bytes>>(
+        &self,
+        to: &str,
+        message: M,
+    ) -> impl Future<Output = Result<(), Error>> + Send + Sync + use<M> {
+        let message: Bytes = message.into();
+        self.begin(|node| node.send_with_receipt(self.channel, to, message))
     }
 
     /// Like [`Memberlist::broadcast`](crate::Memberlist::broadcast), for the delegates on this

@@ -37,6 +37,7 @@ pub(crate) trait NodeHandle: Send + Sync {
     fn set_meta(&self, meta: &[u8]) -> Result<(), Error>;
     fn send(&self, channel: Channel, to: &str, message: &[u8]) -> Result<(), Error>;
     fn send_reliable(&self, channel: Channel, to: &str, message: &Bytes) -> Result<(), Error>;
+    fn send_with_receipt(self: Arc<Self>, channel: Channel, to: &str, message: Bytes) -> Later<()>;
     fn change_tag(&self, key: &str, value: Option<&str>) -> Result<(), Error>;
     fn send_to(&self, channel: Channel, to: SocketAddr, message: &[u8]) -> Result<(), Error>;
     fn request(self: Arc<Self>, channel: Channel, to: &str, payload: Bytes) -> Later<Bytes>;

@@ -4,6 +4,7 @@
 //! is the XXH3-64 of its name, seeded with the XXH3-64 of the key. The highest score comes first,
 //! and of equal scores the lowest name.
 
+use std::borrow::Borrow;
 use std::cmp::Reverse;
 
 use twox_hash::XxHash3_64;
@@ -11,17 +12,17 @@ use twox_hash::XxHash3_64;
 use super::Member;
 
 /// The first `count` of `members` for `key`, in order.
-pub(crate) fn owners(
+pub(crate) fn owners<M: Borrow<Member>>(
     key: &[u8],
     count: usize,
-    members: impl Iterator<Item = Member>,
-) -> Vec<Member> {
+    members: impl Iterator<Item = M>,
+) -> Vec<M> {
     let seed: u64 = XxHash3_64::oneshot(key);
     let score = |member: &Member| XxHash3_64::oneshot_with_seed(seed, member.record.name_bytes());
-    let mut ranked: Vec<(Reverse<u64>, Member)> =
-        members.map(|member| (Reverse(score(&member)), member)).collect();
-    let order = |a: &(Reverse<u64>, Member), b: &(Reverse<u64>, Member)| {
-        a.0.cmp(&b.0).then_with(|| a.1.name().cmp(b.1.name()))
+    let mut ranked: Vec<(Reverse<u64>, M)> =
+        members.map(|member| (Reverse(score(member.borrow())), member)).collect();
+    let order = |a: &(Reverse<u64>, M), b: &(Reverse<u64>, M)| {
+        a.0.cmp(&b.0).then_with(|| a.1.borrow().name().cmp(b.1.borrow().name()))
     };
     if count < ranked.len() {
         ranked.select_nth_unstable_by(count, order);

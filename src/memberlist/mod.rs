@@ -21,10 +21,11 @@ use crate::exclusion::Exclusion;
 use crate::keyring::Keyring;
 use crate::member::{Departure, Member};
 use crate::net::Driver;
-use crate::node::Node;
+use crate::node::{Node, Subscription};
 use crate::seed::Seed;
 use crate::stats::Stats;
-use crate::swim::{Farewell, Outcome, ReportTo, Swim};
+use crate::swim::{Farewell, Outcome, Swim};
+use crate::view::{View, ViewConfig};
 
 /// A running member of a cluster.
 ///
@@ -185,8 +186,8 @@ impl Memberlist {
     /// The member that owns `key`, among the live members that pass `filter`.
     ///
     /// Nodes that know the same members get the same answer, in every release. When a member comes
-    /// or goes, only the keys that it gains or had change their owner. A suspect keeps its keys. The
-    /// cost is one hash for each member.
+    /// or goes, only the keys that it gains or had change their owner. A suspect keeps its keys. Each
+    /// call walks all members, so for frequent lookups use a [`View`].
     pub fn owner(
         &self,
         key: impl AsRef<[u8]>,
@@ -252,6 +253,23 @@ impl Memberlist {
     /// change.
     pub fn subscribe(&self) -> Events {
         Events::new(self.node())
+    }
+
+    /// A [`View`] of the live members that pass `filter`, which may include this node.
+    ///
+    /// The filter is called once for each change of a member, so it must depend on nothing else. It
+    /// runs on the node's runtime, and must not block. Suspects are in the view unless it refuses them.
+    pub fn view(&self, filter: impl FnMut(&Member) -> bool + Send + 'static) -> View {
+        self.view_with(ViewConfig::new(), filter)
+    }
+
+    /// Like [`view`](Self::view), for one that batches its changes or holds down members that flap.
+    pub fn view_with(
+        &self,
+        config: ViewConfig,
+        filter: impl FnMut(&Member) -> bool + Send + 'static,
+    ) -> View {
+        View::start(&self.driver().runtime, Subscription::new(self.node(), None), &config, filter)
     }
 
     /// Changes this node's metadata and tells the cluster.
@@ -340,11 +358,7 @@ impl Memberlist {
     /// [`Error::Unreachable`], whose [`Cause`](crate::Cause) says why. After a timeout or a broken
     /// connection the message may still have arrived.
     pub async fn send_reliable(&self, to: &str, message: impl Into<Bytes>) -> Result<(), Error> {
-        let message: Bytes = message.into();
-        self.driver()
-            .call(|swim| swim.send_stream(Channel::SHARED, to, message.clone(), ReportTo::Caller))
-            .await
-            .map(drop)
+        self.context(Channel::SHARED).send_with_receipt(to, message).await
     }
 
     /// Hands a short message to [`Delegate::on_broadcast`](crate::Delegate::on_broadcast) on every

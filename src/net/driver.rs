@@ -49,7 +49,7 @@ pub(crate) struct Driver {
     callbacks: CallbackWatch,
     gate: Arc<CallbackGate>,
     telemetry: Telemetry,
-    runtime: Handle,
+    pub(crate) runtime: Handle,
 }
 
 impl Driver {

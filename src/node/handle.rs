@@ -86,6 +86,12 @@ impl NodeHandle for Node {
         })
     }
 
+    fn send_with_receipt(self: Arc<Node>, channel: Channel, to: &str, message: Bytes) -> Later<()> {
+        let call =
+            self.begin(|swim| swim.send_stream(channel, to, message.clone(), ReportTo::Caller));
+        Box::pin(async move { call?.await.map(drop) })
+    }
+
     fn change_tag(&self, key: &str, value: Option<&str>) -> Result<(), Error> {
         self.call(|swim| swim.change_tag(key, value))
     }

@@ -43,7 +43,7 @@ fn start_pod(lab: &Lab, host: usize, ip: IpAddr, dir: &Path) -> Process {
            mount --bind "$0/hosts" /etc/hosts; exec "$@""#
     );
     let mut command: tokio::process::Command = lab.command(host, "sh").into();
-    command.args(["-c", &script]).arg(dir).arg(binary());
+    command.args(["-c", &script]).arg(dir).arg(binary()).env_remove("SWIMLIST_BIN");
     Process::spawn(&name, command.args(container["args"].as_vec().unwrap().iter().map(expand)))
 }
 

@@ -31,4 +31,5 @@ mod store;
 mod tcp;
 mod transport;
 mod vanished;
+mod views;
 mod watchers;

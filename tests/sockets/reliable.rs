@@ -268,3 +268,27 @@ async fn every_message_that_is_accepted_during_a_leave_can_still_be_stored() {
     assert_eq!(farewell, Farewell::Heard);
     assert_eq!(kept.list("").len(), results.iter().filter(|result| result.is_ok()).count());
 }
+
+#[tokio::test]
+async fn a_named_channel_awaits_its_receipt_or_the_reason_for_none() {
+    const JOBS: Channel = Channel::named("jobs");
+    struct Jobs(Journal<Bytes>);
+    impl Delegate for Jobs {
+        fn channel(&self) -> Channel {
+            JOBS
+        }
+        fn on_message(&self, _: &Context, _: &Peer, message: Bytes) {
+            self.0.push(message);
+        }
+    }
+    let (sender, handled) = (Node::start(config("sender")).await, Journal::default());
+    let builder = Memberlist::builder(config("worker")).delegate(Jobs(handled.clone()));
+    let worker = builder.start().await.unwrap();
+    sender.join_via(worker.local_member().addr()).await;
+
+    let astray = sender.context(Channel::named("other")).send_with_receipt("worker", "job");
+    assert!(matches!(astray.await, Err(Error::Unreachable { cause: Cause::NoDelegate, .. })));
+    sender.context(JOBS).send_with_receipt("worker", "job").await.unwrap();
+    worker.shutdown().await;
+    assert_eq!(handled.all(), ["job"]);
+}
