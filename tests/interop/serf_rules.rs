@@ -165,6 +165,13 @@ async fn members_leave_are_reaped_and_return_while_events_flow() {
         for rust in &rusts {
             until_eq("our view", everyone.clone(), async || view(&rust.list)).await;
         }
+        for visitor in &visitors {
+            until_eq("a visitor's view", everyone.clone(), async || match visitor {
+                Visitor::Go(serf) => serfs_view(serf).await,
+                Visitor::Rust(rust) => view(&rust.list),
+            })
+            .await;
+        }
 
         let events = [format!("go-{round}"), format!("rust-{round}")];
         serfs[round % 2].run("event", &["-coalesce=false", &events[0]]).await;
@@ -173,12 +180,10 @@ async fn members_leave_are_reaped_and_return_while_events_flow() {
         for visitor in visitors {
             match visitor {
                 Visitor::Go(mut serf) => {
-                    until_eq("its view", everyone.clone(), async || serfs_view(&serf).await).await;
                     serf.run("leave", &[]).await;
                     serf.process.exit_status().await;
                 }
                 Visitor::Rust(rust) => {
-                    until_eq("its view", everyone.clone(), async || view(&rust.list)).await;
                     until("its events", || rust.events.len() >= 2).await;
                     assert!(rust.events.all().iter().all(|it| events.contains(it)), "a replay");
                     rust.list.leave().await.unwrap();

@@ -94,11 +94,11 @@ fn record<T: Clone + Send + 'static>(
     pipe: impl AsyncRead + Send + Unpin + 'static,
     parse: fn(String) -> T,
 ) -> Journal<T> {
-    let (journal, mut lines) = (Journal::default(), BufReader::new(pipe).lines());
+    let (journal, mut lines) = (Journal::default(), BufReader::new(pipe).split(b'\n'));
     let writer = journal.clone();
     tokio::spawn(async move {
-        while let Ok(Some(line)) = lines.next_line().await {
-            writer.push(parse(line));
+        while let Ok(Some(line)) = lines.next_segment().await {
+            writer.push(parse(String::from_utf8_lossy(&line).into_owned()));
         }
     });
     journal
