@@ -172,7 +172,7 @@ pub enum Cause {
     TimedOut(Duration),
     /// The peer hung up without a word, as it does on a stream with the wrong label or name.
     #[error(
-        "closed without an answer; its label probably differs, it does not allow our address, or it has just stopped"
+        "closed without an answer; its label probably differs, it does not allow our address, it has just stopped, or it is a balancer without backends"
     )]
     Closed,
     /// The two nodes share no key, or only one of them encrypts.
@@ -224,7 +224,7 @@ pub enum Cause {
 impl Cause {
     /// Whether a running node is certainly there, and the two did not get on. [`Cause::Closed`] is
     /// not certain, since a balancer without backends closes connections too.
-    pub(crate) fn is_refusal(&self) -> bool {
+    pub(crate) fn is_rejection(&self) -> bool {
         use Cause::*;
 
         matches!(self, Key(_) | Version(_) | Rejected(_) | Malformed(_) | Certificate(_) | Busy)

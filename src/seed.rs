@@ -26,6 +26,9 @@ pub(crate) enum Lookup {
 }
 
 impl Seed {
+    /// How many seeds a node keeps trying.
+    pub(crate) const MAX_KEPT: usize = 1024;
+
     /// Reads `IP`, `IP:PORT`, `[IPV6]`, `[IPV6]:PORT`, `HOST`, `HOST:PORT` or `srv+NAME`.
     pub(crate) fn parse(text: &str, default_port: u16) -> Result<Seed, Error> {
         let invalid = |reason: &'static str| Error::InvalidSeed { seed: text.to_owned(), reason };

@@ -1,5 +1,6 @@
 //! Checks settings before a node starts.
 
+use std::collections::BTreeSet;
 use std::fmt::Debug;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
@@ -53,7 +54,9 @@ impl Config {
             let reason = format!("the current version {current} is not between {min} and {max}");
             return Err(invalid("delegate_versions", reason));
         }
-        self.parsed_seeds()?;
+        if BTreeSet::from_iter(self.parsed_seeds()?).len() > Seed::MAX_KEPT {
+            return Err(invalid("seeds", format!("there can be {} at most", Seed::MAX_KEPT)));
+        }
         self.allow_list()?;
         self.validate_timing()?;
         self.validate_counts()
@@ -195,6 +198,7 @@ mod tests {
             (lan().advertise(([0, 0, 0, 0], 1)), "advertise", "0.0.0.0"),
             (lan().delegate_versions(2, 4, 5), "delegate_versions", "5"),
             (lan().seeds(["host:x"]), "seeds", "host:x"),
+            (lan().seeds((0..1025).map(|it| format!("host{it}"))), "seeds", "1024"),
             (lan().allowed_networks(["10.0.0.0/33"]), "allowed_networks", "/33"),
             (lan().probe_timeout(Duration::from_secs(1)), "probe_timeout", "1s"),
             (lan().host_timeout(Duration::from_millis(20)), "host_timeout", "20ms"),

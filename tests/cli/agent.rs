@@ -14,15 +14,17 @@ fn a_signal_leaves_gracefully_and_a_crash_is_a_failure() {
         [("TERM", "left", Some(0)), ("INT", "left", Some(0)), ("KILL", "failed", None)]
     {
         let mut b = Agent::named(signal, &["--join", &a.addr, "--meta", "m"]);
-        let line = |event| {
-            format!(r#"{{"event":"{event}","name":"{signal}","addr":"{}","meta":"m"}}"#, b.addr)
-        };
+        let rest =
+            format!(r#""addr":"{}","meta":"m","generation":{}"#, b.addr, b.ready["generation"]);
+        let line = |event| format!(r#"{{"event":"{event}","name":"{signal}",{rest}}}"#);
         assert_eq!(b.ready.to_string(), line("ready"));
         assert_eq!(a.events.find("joined"), line("joined"));
         b.events.find("joined");
         b.process.signal(signal);
         assert_eq!(b.process.exit_code(), code);
-        assert_eq!(a.events.find(event), line(event));
+        let end = a.events.find(event);
+        assert!(end.starts_with(line(event).trim_end_matches('}')), "{end}");
+        assert_eq!(end.contains(r#""reported_by":"a""#), event == "failed");
     }
 }
 

@@ -131,3 +131,72 @@ fn systemd_hears_the_status_then_readiness_the_watchdog_and_the_stop() {
     a.process.signal("TERM");
     hear("STOPPING=1");
 }
+
+#[test]
+fn a_systemd_that_reads_nothing_holds_up_neither_the_node_nor_its_exit() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("notify");
+    let (_systemd, filler) = (UnixDatagram::bind(&path).unwrap(), UnixDatagram::unbound().unwrap());
+    filler.set_nonblocking(true).unwrap();
+    while filler.send_to(b"x", &path).is_ok() {}
+
+    let mut a = Agent::start(agent(&["--name", "a"]).env("NOTIFY_SOCKET", &path));
+    let b = Agent::named("b", &["--join", &a.addr]);
+    until("the join", || b.stat("members") == 2);
+    a.process.signal("TERM");
+    assert_eq!(a.process.exit_code(), Some(0));
+    b.events.find("left");
+}
+
+#[test]
+fn an_agent_that_cannot_list_the_members_keys_keeps_its_primary_and_says_why() {
+    let (dir, old) = (tempfile::tempdir().unwrap(), Key::generate().to_base64());
+    let other = Agent::named("other", &["--key-file", &write(&dir, "other-key", &old)]);
+    write(&dir, "key", &old);
+    let settings = "name = 'a'\nkey_file = 'key'\nverify_incoming = false";
+    let a = from_file(dir.path(), &format!("{settings}\nseeds = ['{}']", other.addr));
+    until("the join", || a.stat("members") == 2);
+
+    write(&dir, "key", Key::generate().to_base64());
+    assert!(reload(&a, "until this agent can list").contains("does not encrypt all"));
+    a.run(&["set", "still", "heard"]).text();
+    until("the write", || other.request("GET /v1/info/still", &[], b"").0 == 200);
+    assert_eq!(other.stat("wrong_key"), 0);
+}
+
+#[test]
+fn a_key_file_that_a_command_saves_in_the_middle_of_a_change_ends_with_the_new_key() {
+    let dirs = [(); 2].map(|()| tempfile::tempdir().unwrap());
+    let [old, new] = [(); 2].map(|()| Key::generate().to_base64());
+    let files = dirs.each_ref().map(|dir| write(dir, "key", &old));
+    let a = Agent::named("a", &["--key-file", &files[0]]);
+    let b = Agent::named("b", &["--key-file", &files[1], "--join", &a.addr]);
+    until("the join", || [&a, &b].iter().all(|it| it.stat("members") == 2));
+
+    write(&dirs[0], "key", &new);
+    reload(&a, "lack the new primary key");
+    a.run(&["keys", "install", &write(&dirs[0], "new", &new)]).text();
+    assert!(std::fs::read_to_string(&files[0]).unwrap().starts_with(&old));
+    write(&dirs[1], "key", &new);
+    reload(&b, "removed a key");
+    a.log.find("removed a key");
+    assert_eq!(std::fs::read_to_string(&files[0]).unwrap().trim(), new);
+}
+
+#[test]
+fn a_reload_neither_opens_the_api_nor_cuts_the_agent_off_with_a_first_key() {
+    let (dir, other) = (tempfile::tempdir().unwrap(), Agent::named("other", &[]));
+    let settings = format!("name = 'a'\nseeds = ['{}']\n", other.addr);
+    let a = from_file(dir.path(), &format!("{settings}token = 'secret'"));
+    a.events.find("\"other\"");
+
+    write(&dir, "agent.toml", &settings);
+    assert!(reload(&a, "need a restart").contains("token"));
+    assert_eq!(a.request("GET /v1/status", &[], b"").0, 401);
+
+    let keyed = format!("{settings}keys = ['{}']\n", Key::generate().to_base64());
+    write(&dir, "agent.toml", &keyed);
+    assert!(reload(&a, "has changed nothing").contains("a first key needs"));
+    write(&dir, "agent.toml", format!("{keyed}verify_incoming = false\nverify_outgoing = false"));
+    assert!(reload(&a, "reloaded").contains("keys"));
+}

@@ -12,15 +12,16 @@ pub(crate) fn raise_limit() {
         setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
 }
 
-/// Whether the last quarter is in use. A copy of `any` socket gets the lowest number that is free.
+/// Whether three quarters of the limit are in use. A copy of a socket gets the lowest number that is
+/// free, which shows that.
 #[cfg(unix)]
-pub(crate) fn are_short(any: &TcpListener) -> bool {
+pub(crate) fn are_short(socket: &TcpListener) -> bool {
     use std::os::fd::{AsFd, AsRawFd};
 
     use rustix::process::{Resource, getrlimit};
 
     let limit: u64 = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-    !any.as_fd().try_clone_to_owned().is_ok_and(|copy| (copy.as_raw_fd() as u64) < limit / 4 * 3)
+    !socket.as_fd().try_clone_to_owned().is_ok_and(|copy| (copy.as_raw_fd() as u64) < limit / 4 * 3)
 }
 
 #[cfg(not(unix))]

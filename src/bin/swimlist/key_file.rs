@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use swimlist::Key;
 use tempfile::NamedTempFile;
 
-use crate::files;
+use crate::{files, secrets};
 
 #[derive(Clone, Debug)]
 pub(crate) struct KeyFile(pub(crate) PathBuf);
@@ -18,6 +18,11 @@ impl KeyFile {
     pub(crate) fn save(&self, keys: &[Key]) -> io::Result<()> {
         self.write(keys)
             .map_err(|error| io::Error::new(error.kind(), format!("{}: {error}", self.0.display())))
+    }
+
+    /// Whether the file has just these keys, in this order.
+    pub(crate) fn holds(&self, keys: &[Key]) -> bool {
+        files::read(&self.0).is_ok_and(|text| secrets::parse_keys(&text).is_ok_and(|it| it == keys))
     }
 
     fn write(&self, keys: &[Key]) -> io::Result<()> {

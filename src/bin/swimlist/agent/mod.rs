@@ -106,9 +106,9 @@ async fn serve(args: &Args) -> Result<(), Failure> {
 
 /// Leaves and shuts down, unless a second signal cuts that short.
 async fn leave(node: &Node, signals: &mut Signals) -> Result<(), Failure> {
-    #[cfg(unix)]
-    systemd::report_stopping();
     let gracefully = async {
+        #[cfg(unix)]
+        systemd::report_stopping().await;
         node.leave().await?;
         node.list.shutdown().await;
         Ok(())

@@ -47,10 +47,14 @@ impl<'a> Reloader<'a> {
         new.parts()?;
         let mut for_restart: Vec<&str> = self.at_start.differences(&new);
         for_restart.retain(|key| !RELOADABLE.contains(key));
-        let token: Option<Option<Token>> = match self.at_start.get("http")? {
-            Some(addr) => Some(new.token(addr)?),
+        let token: Option<Token> = match self.at_start.get("http")? {
+            Some(addr) => new.token(addr)?,
             None => None,
         };
+        // A file that is cut short must open neither the API nor the cluster.
+        if token.is_none() && self.server.is_some_and(Server::has_token) {
+            for_restart.push("token");
+        }
         let ring: Keyring = self.node.list.keyring();
         let mut keys: Vec<Key> = new.keys()?;
         if keys.is_empty() && self.latest.differences(&new).contains(&"keys") {
@@ -58,16 +62,24 @@ impl<'a> Reloader<'a> {
         }
         let mut changed: Vec<&'static str> = self.latest.differences(&new);
         changed.retain(|key| RELOADABLE.contains(key) && !key.starts_with("token"));
-        // Keys that are given in place are not saved to, so only a change of them says anything.
+        // A key file follows the keyring, so it always applies. Keys in the settings go stale with a
+        // rotation, so they apply only when the setting has changed.
         let is_from_file: bool = self.node.key_file.is_some() && !for_restart.contains(&"key_file");
         if !(is_from_file || changed.contains(&"keys")) || are_same(&keys, &ring.keys()) {
             keys.clear();
         }
         changed.retain(|key| *key != "keys");
 
+        if ring.keys().is_empty() && !keys.is_empty() {
+            self.check_first_key(&new)?;
+        }
+
         let meta: Vec<u8> = self.node.list.local_member().meta().to_vec();
         self.change_meta(&new, &changed)?;
-        key_change::install(&ring, &keys).inspect_err(|_| drop(self.node.list.set_meta(&meta)))?;
+        // Only further keys can fail to fit. The first ones must wait for the switches below.
+        let further: &[Key] = if ring.keys().is_empty() { &[] } else { &keys };
+        key_change::install(&ring, further)
+            .inspect_err(|_| drop(self.node.list.set_meta(&meta)))?;
         self.change_seeds(&new)?;
         if changed.contains(&"verify_incoming") {
             ring.set_verify_incoming(new.get("verify_incoming")?.unwrap_or(true));
@@ -75,6 +87,7 @@ impl<'a> Reloader<'a> {
         if changed.contains(&"verify_outgoing") {
             ring.set_verify_outgoing(new.get("verify_outgoing")?.unwrap_or(true));
         }
+        key_change::install(&ring, &keys)?;
         // Dropping the set ends an earlier change of keys, which the new settings overrule.
         if is_from_file || !keys.is_empty() {
             self.key_change = JoinSet::new();
@@ -91,6 +104,18 @@ impl<'a> Reloader<'a> {
         }
         self.latest = new;
         Ok(changed)
+    }
+
+    /// Refuses a first key that would cut this node off from members that do not encrypt.
+    fn check_first_key(&self, new: &Settings) -> Result<(), Failure> {
+        let switches: [Option<bool>; 2] =
+            [new.get("verify_incoming")?, new.get("verify_outgoing")?];
+        if switches == [Some(false); 2] || self.node.list.members().len() <= 1 {
+            return Ok(());
+        }
+        let reason = "the members do not encrypt, so a first key needs `verify_incoming` and \
+                      `verify_outgoing` off until all of them have it";
+        Err(Failure::Usage(reason.to_owned()))
     }
 
     /// Changes only the tags that differ in the settings, so that those from `swimlist tags` stay.

@@ -12,12 +12,12 @@ use tokio::time::Instant;
 
 /// A wrapper such as `timeout` signals both its child and its process group, so one request to stop
 /// can arrive twice within this time.
-const ECHO: Duration = Duration::from_millis(250);
+const DUPLICATE_WINDOW: Duration = Duration::from_millis(250);
 
 /// Waits for a second request to stop, just after the first. `next` waits for any signal.
 pub(super) async fn second_request(mut next: impl AsyncFnMut()) {
     let first: Instant = Instant::now();
-    while first.elapsed() < ECHO {
+    while first.elapsed() < DUPLICATE_WINDOW {
         next().await;
     }
 }

@@ -44,7 +44,7 @@ pub(super) async fn watch(args: Watch, client: &Client, output: Output) -> Resul
     let changes: Option<EventStream<'_>> =
         if args.events { None } else { Some(open(&path).await?) };
     tokio::try_join!(follow::<Message>(messages, output), follow::<Event>(changes, output))?;
-    Err(client.unreachable("it has stopped, or the connection broke"))
+    Err(client.unreachable("it has stopped, it has a new token, or the connection broke"))
 }
 
 /// Prints a stream to its end.

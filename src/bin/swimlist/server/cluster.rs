@@ -1,5 +1,6 @@
 //! Routes about the node and its membership.
 
+use std::collections::HashSet;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
@@ -74,6 +75,8 @@ pub(super) async fn forget(State(node): State<Node>, body: Body) -> Reply<api::F
         None if request.names.is_empty() => return Err(Refusal::bad_request(FORM)),
         None => {}
     }
+    let mut seen: HashSet<String> = HashSet::new();
+    request.names.retain(|name| seen.insert(name.clone()));
     if !request.names.is_empty() {
         node.forget(&request.names).await?;
     }

@@ -108,7 +108,8 @@ impl Connections {
         }
     }
 
-    /// Closes connections until one more may be accepted: idle ones, and others only for the node.
+    /// Closes idle connections until there is room for one more. One that is slow to read a finished
+    /// response counts as idle. A busy one is closed only if descriptors are short.
     async fn make_room(&mut self) {
         loop {
             self.open.retain(|connection| !connection.task.is_finished());
@@ -143,7 +144,7 @@ impl Connections {
         let _ = watch_for_death(&stream);
         let activity = Activity::new();
         let service = (self.router.clone(), activity.clone());
-        let task = tokio::spawn(converse(stream, service, self.closing.clone()));
+        let task = tokio::spawn(serve_http(stream, service, self.closing.clone()));
         self.open.push_back(Connection { task, activity });
     }
 
@@ -167,7 +168,7 @@ fn watch_for_death(stream: &TcpStream) -> io::Result<()> {
 }
 
 /// A connection that fails is its client's problem, so errors end here.
-async fn converse(stream: TcpStream, (router, activity): (Router, Activity), closing: Closing) {
+async fn serve_http(stream: TcpStream, (router, activity): (Router, Activity), closing: Closing) {
     let router = TowerToHyperService::new(router);
     let service = service_fn(move |mut request: Request<Incoming>| {
         request.extensions_mut().insert(activity.clone());

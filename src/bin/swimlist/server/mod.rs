@@ -121,8 +121,12 @@ impl Server {
     }
 
     /// Returns whether the token is another one. The streams that are open then end.
-    pub(crate) fn set_token(&self, token: Option<Token>) -> bool {
-        self.token.send_if_modified(|held| std::mem::replace(held, token) != *held)
+    pub(crate) fn set_token(&self, token: Token) -> bool {
+        self.token.send_if_modified(|held| held.replace(token) != *held)
+    }
+
+    pub(crate) fn has_token(&self) -> bool {
+        self.token.borrow().is_some()
     }
 
     /// Ends the event streams, and waits for the responses that are under way.

@@ -83,8 +83,9 @@ pub(super) async fn limit_streams(
         revoked.await;
         drop(slot);
     };
-    Ok(next
-        .run(request)
-        .await
-        .map(|body| Body::from_stream(body.into_data_stream().take_until(ended))))
+    let response: Response = next.run(request).await;
+    if !response.status().is_success() {
+        return Ok(response);
+    }
+    Ok(response.map(|body| Body::from_stream(body.into_data_stream().take_until(ended))))
 }
