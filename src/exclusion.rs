@@ -17,6 +17,8 @@ pub enum Exclusion {
     Unreachable {
         /// The address that it advertises.
         addr: SocketAddr,
+        /// Whether its own TLS certificate has a fault, which is then the likely cause.
+        has_bad_certificate: bool,
     },
     /// The cluster that it joined already has a live member of its name.
     #[non_exhaustive]
@@ -38,9 +40,10 @@ pub enum Exclusion {
 impl fmt::Display for Exclusion {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Exclusion::Unreachable { addr } => {
+            Exclusion::Unreachable { addr, has_bad_certificate } => {
                 write!(f, "other members cannot reach this node at {addr}, which it advertises; ")?;
                 f.write_str(match addr.ip().is_loopback() {
+                    _ if *has_bad_certificate => "the likely cause is its certificate; see its log",
                     true => "that is a loopback address, so set `bind` or `advertise`",
                     false => "a firewall or NAT keeps that port closed, or `advertise` is wrong",
                 })

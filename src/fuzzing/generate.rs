@@ -65,7 +65,7 @@ fn profile<'a>(u: &mut Unstructured<'a>) -> Result<Profile<'a>> {
         versions.protocol.max = u.int_in_range(1..=6)?;
         versions.delegate.current = u.int_in_range(0..=1)?;
     }
-    let generation = generation(u)?.filter(|_| versions.has_generation());
+    let generation = generation(u)?.filter(|_| versions.supports_generations());
     Ok(Profile {
         name: name(u)?,
         addr: addr(u)?,
@@ -246,7 +246,7 @@ pub(super) fn frame(u: &mut Unstructured<'_>, seq: SeqNo) -> Result<Frame> {
         10 => StreamMessage::Supply(supply(u)?),
         12 => StreamMessage::Request(request(u)?, bytes(u, 2000)?.to_vec().into()),
         13 => StreamMessage::Response(response(u)?, bytes(u, 2000)?.to_vec().into()),
-        14 => StreamMessage::Bequest(supply(u)?, state(u, &[])?.members),
+        14 => StreamMessage::Handoff(supply(u)?, state(u, &[])?.members),
         _ => StreamMessage::Delta(state(u, channels)?),
     };
     let addressee = NameTag::of(u.choose(&["", "", NAMES[0], NAMES[1]])?.as_bytes());

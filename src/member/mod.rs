@@ -26,7 +26,8 @@ pub const MAX_NAME_LEN: usize = 255;
 
 /// A snapshot of one member. Cheap to clone.
 ///
-/// Two snapshots are equal when their name, address, metadata, versions and state are.
+/// Two snapshots are equal when their name, address, metadata, protocol and delegate versions and
+/// state are. Compare [`generation`](Self::generation) to tell two runs apart.
 #[derive(Clone)]
 pub struct Member {
     pub(crate) record: Record,
@@ -58,7 +59,7 @@ impl Member {
     /// whose [extension version](Self::extension_version) is below 3.
     ///
     /// A member that this node has met through such a node can show `None` for a moment. No event
-    /// reports the correction.
+    /// reports the correction, but a [`View`](crate::View) shows it.
     pub fn generation(&self) -> Option<Generation> {
         self.record.generation()
     }
@@ -94,7 +95,7 @@ impl Member {
     /// speak only memberlist's protocol, as Go nodes do.
     ///
     /// A member that this node has met through a Go node can show too low a version for some
-    /// seconds. No event reports the correction.
+    /// seconds. No event reports the correction, but a [`View`](crate::View) shows it.
     pub fn extension_version(&self) -> Option<u8> {
         self.record.versions().extension_version()
     }

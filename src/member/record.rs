@@ -124,13 +124,13 @@ impl Versions {
     }
 
     /// Whether it has a [`Generation`].
-    pub(crate) fn has_generation(self) -> bool {
+    pub(crate) fn supports_generations(self) -> bool {
         self.extension_version() >= Some(Versions::FIRST_WITH_GENERATIONS)
     }
 
     /// Whether it keeps broadcasts from before its join for a member that exits.
-    pub(crate) fn takes_bequests(self) -> bool {
-        self.has_generation()
+    pub(crate) fn takes_handoffs(self) -> bool {
+        self.supports_generations()
     }
 
     pub(crate) fn reads_checksums(self) -> bool {
@@ -169,7 +169,8 @@ impl Profile<'_> {
             && (1..=protocol.max).contains(&protocol.min)
     }
 
-    /// Whether the two agree on every field that [`Member`](super::Member) shows to users.
+    /// Whether the two agree on name, address, metadata, and protocol and delegate versions. The
+    /// generation and the extension version are left out, since they can be learned late.
     pub(crate) fn same_public_fields(&self, other: &Profile<'_>) -> bool {
         self.name == other.name
             && canonical(self.addr) == canonical(other.addr)
@@ -235,7 +236,7 @@ impl Record {
 
     /// The name without the cost of checking its encoding.
     pub(crate) fn name_bytes(&self) -> &[u8] {
-        let bytes: &[u8] = self.digested();
+        let bytes: &[u8] = self.digest_input();
         &bytes[HEADER_LEN..][..usize::from(bytes[HEADER_LEN - 1])]
     }
 
@@ -245,7 +246,7 @@ impl Record {
     }
 
     pub(crate) fn versions(&self) -> Versions {
-        Versions::from_bytes(*self.digested().first_chunk().expect("packed with a header"))
+        Versions::from_bytes(*self.digest_input().first_chunk().expect("packed with a header"))
     }
 
     pub(crate) fn generation(&self) -> Option<Generation> {
@@ -253,7 +254,7 @@ impl Record {
     }
 
     /// Whether the two have one name and one address, and are not known to be different runs.
-    pub(crate) fn is_same_node(&self, other: &Record) -> bool {
+    pub(crate) fn is_same_process(&self, other: &Record) -> bool {
         self.name_bytes() == other.name_bytes()
             && self.addr() == other.addr()
             && !Generation::differ(self.generation(), other.generation())
@@ -268,7 +269,7 @@ impl Record {
     pub(crate) fn with_extension(&self, extension: u8) -> Record {
         let profile = self.profile();
         let versions = Versions { extension, ..profile.versions };
-        let generation = profile.generation.filter(|_| versions.has_generation());
+        let generation = profile.generation.filter(|_| versions.supports_generations());
         Record::new(Profile { versions, generation, ..profile })
     }
 
@@ -277,12 +278,12 @@ impl Record {
     }
 
     /// The bytes that every release puts in a digest: all but the generation.
-    pub(crate) fn digested(&self) -> &[u8] {
+    pub(crate) fn digest_input(&self) -> &[u8] {
         &self.0[Generation::LEN..]
     }
 
     fn addr_and_meta(&self) -> (SocketAddr, &[u8]) {
-        let bytes: &[u8] = self.digested();
+        let bytes: &[u8] = self.digest_input();
         let rest = &bytes[HEADER_LEN + self.name_bytes().len()..];
         let split = if bytes[6] & IPV6_FLAG == 0 {
             rest.split_first_chunk::<4>().map(|(ip, meta)| (IpAddr::from(*ip), meta))

@@ -258,7 +258,8 @@ impl Memberlist {
     /// A [`View`] of the live members that pass `filter`, which may include this node.
     ///
     /// The filter is called once for each change of a member, so it must depend on nothing else. It
-    /// runs on the node's runtime, and must not block. Suspects are in the view unless it refuses them.
+    /// runs within this call for the present members and then on the node's runtime, and must not
+    /// block. Suspects are in the view unless it refuses them.
     pub fn view(&self, filter: impl FnMut(&Member) -> bool + Send + 'static) -> View {
         self.view_with(ViewConfig::new(), filter)
     }
@@ -269,7 +270,12 @@ impl Memberlist {
         config: ViewConfig,
         filter: impl FnMut(&Member) -> bool + Send + 'static,
     ) -> View {
-        View::start(&self.driver().runtime, Subscription::new(self.node(), None), &config, filter)
+        View::start(
+            &self.driver().runtime,
+            Subscription::with_corrections(self.node()),
+            &config,
+            filter,
+        )
     }
 
     /// Changes this node's metadata and tells the cluster.

@@ -11,8 +11,8 @@ use super::sender::DatagramSender;
 use super::stream::Streams;
 use super::tracked::Tracked;
 use super::transport::Transport;
+use super::transport::denied::{DeniedConnections, await_request};
 use super::transport::inbound_limiter::InboundLimiter;
-use super::transport::outsiders::{Outsiders, await_request};
 use crate::member::canonical;
 use crate::node::Node;
 use crate::stats::Counter;
@@ -52,7 +52,7 @@ pub(super) async fn accept_streams<T: Transport>(
 ) {
     let limiter = InboundLimiter::new(CONNECTIONS_PER_STREAM * node.config.max_streams);
     let (mut tasks, mut errors) = (JoinSet::new(), ErrorStreak::default());
-    let mut outsiders = Outsiders::default();
+    let mut denied = DeniedConnections::default();
     loop {
         match transport.accept().await {
             Ok((stream, from)) => {
@@ -63,7 +63,7 @@ pub(super) async fn accept_streams<T: Transport>(
                     let (streams, permit) = (streams.clone(), limiter.admit().await);
                     tasks.spawn(async move { streams.serve(stream, from, permit).await });
                 } else {
-                    outsiders.turn_away(node.config.tcp_timeout, await_request(stream, 0));
+                    denied.turn_away(node.config.tcp_timeout, await_request(stream, 0));
                 }
             }
             Err(error) => {

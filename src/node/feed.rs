@@ -33,6 +33,21 @@ struct Feed {
     waker: Option<Waker>,
     /// The delegate that reads it, if one does.
     channel: Option<Channel>,
+    wants_corrections: bool,
+}
+
+impl Feed {
+    fn push(&mut self, events: &[Event], counters: &Counters) {
+        let room = if self.missed.is_some() { 0 } else { CAPACITY - self.queue.len() };
+        self.queue.extend(events.iter().take(room).cloned());
+        for event in events.iter().skip(room) {
+            let begin = || {
+                counters.bump(Counter::SubscriberLags);
+                Missed::default()
+            };
+            self.missed.get_or_insert_with(begin).add(event);
+        }
+    }
 }
 
 impl Feeds {
@@ -49,17 +64,19 @@ impl Feeds {
             {
                 swim.notify(channel, Notice::Events);
             }
-            let room = if feed.missed.is_some() { 0 } else { CAPACITY - feed.queue.len() };
-            feed.queue.extend(events.iter().take(room).cloned());
-            for event in events.iter().skip(room) {
-                let begin = || {
-                    counters.bump(Counter::SubscriberLags);
-                    Missed::default()
-                };
-                feed.missed.get_or_insert_with(begin).add(event);
-            }
+            feed.push(events, counters);
         }
         self.take_wakers()
+    }
+
+    /// Hands a corrected member to the feeds that want it, and returns whom to wake.
+    pub(super) fn publish_correction(&mut self, member: Member, counters: &Counters) -> Vec<Waker> {
+        let update: [Event; 1] = [Event::Updated(member)];
+        let push = |feed: &mut Feed| {
+            feed.push(&update, counters);
+            feed.waker.take()
+        };
+        self.feeds.values_mut().filter(|feed| feed.wants_corrections).filter_map(push).collect()
     }
 
     pub(super) fn take_wakers(&mut self) -> Vec<Waker> {
@@ -78,10 +95,19 @@ pub(crate) struct Subscription {
 impl Subscription {
     /// Starts with the present members. With a `channel`, that delegate is notified of new events.
     pub(crate) fn new(node: &Arc<Node>, channel: Option<Channel>) -> Subscription {
+        Subscription::open(node, Feed { channel, ..Feed::default() })
+    }
+
+    /// Also gets an `Updated` when a member's extension version or generation is learned late.
+    pub(crate) fn with_corrections(node: &Arc<Node>) -> Subscription {
+        Subscription::open(node, Feed { wants_corrections: true, ..Feed::default() })
+    }
+
+    fn open(node: &Arc<Node>, feed: Feed) -> Subscription {
         let mut state = node.state.lock();
         let id = state.feeds.next_id;
         state.feeds.next_id += 1;
-        state.feeds.feeds.insert(id, Feed { channel, ..Feed::default() });
+        state.feeds.feeds.insert(id, feed);
         let mut members: Vec<Member> = state.swim.members().collect();
         drop(state);
         sort_by_name(&mut members);

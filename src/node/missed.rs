@@ -10,10 +10,10 @@ use crate::member::{Member, MemberState, NodeName};
 /// It has an entry only for a member that the subscriber knows or that is live, so its size is
 /// bounded however long the subscriber lags.
 #[derive(Debug, Default)]
-pub(super) struct Missed(BTreeMap<NodeName, Outline>);
+pub(super) struct Missed(BTreeMap<NodeName, NetChange>);
 
 #[derive(Debug, Default)]
-struct Outline {
+struct NetChange {
     /// How the member that the subscriber knows has gone, if it has.
     departure: Option<Event>,
     /// The member as it is now, if it is live.
@@ -22,7 +22,7 @@ struct Outline {
     is_new: bool,
     is_updated: bool,
     /// Whether it has gone from alive to suspect or back, an odd number of times.
-    has_other_state: bool,
+    is_suspicion_flipped: bool,
 }
 
 impl Missed {
@@ -31,32 +31,32 @@ impl Missed {
         if matches!(event, Event::Conflict { .. }) {
             return;
         }
-        let outline: &mut Outline = self.0.entry(member.name().into()).or_default();
-        outline.present = Some(member.clone()).filter(|it| it.state.is_live());
+        let change: &mut NetChange = self.0.entry(member.name().into()).or_default();
+        change.present = Some(member.clone()).filter(|it| it.state.is_live());
         match event {
-            Event::Joined(_) => outline.is_new = true,
-            Event::Updated(_) => outline.is_updated = true,
-            Event::Suspected(_) | Event::Recovered(_) => outline.has_other_state ^= true,
-            _ if !outline.is_new => outline.departure = Some(event.clone()),
+            Event::Joined(_) => change.is_new = true,
+            Event::Updated(_) => change.is_updated = true,
+            Event::Suspected(_) | Event::Recovered(_) => change.is_suspicion_flipped ^= true,
+            _ if !change.is_new => change.departure = Some(event.clone()),
             // It has come and gone unseen.
-            _ if outline.departure.is_none() => drop(self.0.remove(member.name())),
+            _ if change.departure.is_none() => drop(self.0.remove(member.name())),
             _ => {}
         }
     }
 
     /// The events that lead to the present members, in the order of their names.
     pub(super) fn into_events(self) -> impl Iterator<Item = Event> {
-        self.0.into_values().flat_map(Outline::into_events).flatten()
+        self.0.into_values().flat_map(NetChange::into_events).flatten()
     }
 }
 
-impl Outline {
+impl NetChange {
     fn into_events(self) -> [Option<Event>; 2] {
         let Some(member) = self.present else { return [self.departure, None] };
         if self.is_new {
             return [self.departure, Some(Event::Joined(member))];
         }
-        let state: Option<Event> = self.has_other_state.then(|| match member.state {
+        let state: Option<Event> = self.is_suspicion_flipped.then(|| match member.state {
             MemberState::Suspect => Event::Suspected(member.clone()),
             _ => Event::Recovered(member.clone()),
         });
@@ -70,7 +70,7 @@ mod tests {
     use crate::member::{Incarnation, Record};
 
     /// Each letter is the first of an event's name.
-    fn outline(letters: &str) -> String {
+    fn change(letters: &str) -> String {
         let member = |state| {
             Member::new(Record::bare("m", ([127, 0, 0, 1], 1).into()), Incarnation::FIRST, state)
         };
@@ -93,7 +93,7 @@ mod tests {
     #[test]
     fn a_departure_that_the_subscriber_is_owed_stays_and_the_steps_between_go() {
         let cases = ["LJ", "SFJUSR", "ULJFJ", "LJF", "JUF", "JFJ", "SRUU", "RUS", "US", "R"];
-        let outlines = ["LJ", "FJ", "LJ", "L", "nothing", "J", "U", "U", "SU", "R"];
-        assert_eq!(cases.map(outline), outlines);
+        let changes = ["LJ", "FJ", "LJ", "L", "nothing", "J", "U", "U", "SU", "R"];
+        assert_eq!(cases.map(change), changes);
     }
 }

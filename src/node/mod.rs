@@ -157,6 +157,9 @@ impl Node {
             self.runtime.observe(&events);
             wakers = state.feeds.publish(&events, &mut state.swim, &self.counters);
         }
+        for member in state.swim.take_corrected() {
+            wakers.extend(state.feeds.publish_correction(member, &self.counters));
+        }
         collect(state);
         let wake_driver = state.swim.has_work() || state.swim.poll_timeout() < state.armed;
         let has_room = state.swim.take_broadcast_room();

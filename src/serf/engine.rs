@@ -459,8 +459,8 @@ impl Engine {
         for (time, event) in
             slots.into_iter().flat_map(|slot| std::iter::repeat(slot.l_time).zip(slot.events))
         {
-            // After our own join, gossip may still bring the old events. Otherwise, one that it
-            // brings is new after all, and must not count as a repeat.
+            // After our own join, events below the floor are marked as seen, so that late gossip does
+            // not deliver them. Other exchanges leave them unmarked, so that gossip still can.
             let is_recorded: bool = time >= floor || meeting.kind == MeetingKind::OurJoin;
             if is_recorded && self.events.record(time, &event) == Novelty::New && time >= floor {
                 self.deliveries.push(Delivery::Event(event));
@@ -480,7 +480,7 @@ impl Engine {
         Meeting {
             kind: match is_join {
                 _ if cx.join_status().joins() != self.joins_announced => MeetingKind::OurJoin,
-                true if is_loner => MeetingKind::JoinOfLoner,
+                true if is_loner => MeetingKind::JoinOfLoneNode,
                 true => MeetingKind::TheirJoin,
                 false => MeetingKind::Periodic,
             },

@@ -26,8 +26,8 @@ pub(super) struct Meeting {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum MeetingKind {
     OurJoin,
-    /// The join of a swimlist node that was alone. It has promised its events to its first cluster.
-    JoinOfLoner,
+    /// The join of a swimlist node that was alone. Its events have reached nobody, so all are delivered.
+    JoinOfLoneNode,
     TheirJoin,
     Periodic,
 }
@@ -50,7 +50,7 @@ impl EventFloor {
     fn floor_for(&self, it: Meeting, seen: &Window) -> u64 {
         match it.kind {
             MeetingKind::OurJoin if self.repaired_to == 0 => it.clock,
-            MeetingKind::JoinOfLoner => 0,
+            MeetingKind::JoinOfLoneNode => 0,
             // A partition has healed, and the events from the other side are owed to us.
             MeetingKind::OurJoin | MeetingKind::TheirJoin if it.has_lost_members => 0,
             MeetingKind::OurJoin if it.has_strangers || !it.knows_us => it.clock,

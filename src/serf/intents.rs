@@ -48,8 +48,9 @@ struct Status {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Presence {
-    /// Only its intents have been seen, or it was pruned. Its name is never passed on.
-    Unmet {
+    /// It was never a member, was pruned, or departed while the map was full. Push/pull states leave
+    /// it out.
+    IntentOnly {
         since: Duration,
     },
     Member,
@@ -76,11 +77,11 @@ impl Intents {
         if !(self.is_later(name, time) && (has_room || self.knows(name))) {
             return false;
         }
-        let unmet = Status { latest: None, presence: Presence::Unmet { since: now } };
+        let unmet = Status { latest: None, presence: Presence::IntentOnly { since: now } };
         let status: &mut Status = self.statuses.entry(name.to_owned()).or_insert(unmet);
         status.latest = Some((intent, time));
         if intent == Intent::Prune && status.presence != Presence::Member {
-            status.presence = Presence::Unmet { since: now };
+            status.presence = Presence::IntentOnly { since: now };
         }
         time > 0
     }
@@ -132,7 +133,7 @@ impl Intents {
         let Some(status) = self.statuses.get_mut(name) else { return Intent::Join };
         let intent: Intent = status.intent();
         status.presence = match intent == Intent::Prune || is_full {
-            true => Presence::Unmet { since: now },
+            true => Presence::IntentOnly { since: now },
             false => Presence::Departed { since: now },
         };
         intent
@@ -140,7 +141,7 @@ impl Intents {
 
     pub(super) fn expire(&mut self, now: Duration) {
         self.statuses.retain(|_, status| match status.presence {
-            Presence::Unmet { since } => now < since + UNMET_TTL,
+            Presence::IntentOnly { since } => now < since + UNMET_TTL,
             Presence::Member => true,
             Presence::Departed { since } => now < since + REAP_AFTER,
         });

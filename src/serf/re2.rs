@@ -8,6 +8,12 @@ use std::fmt::Write;
 
 const MAX_COUNT: u32 = 1000;
 
+/// The names that can stand in `[:name:]`.
+const ASCII_CLASSES: [&str; 14] = [
+    "alnum", "alpha", "ascii", "blank", "cntrl", "digit", "graph", "lower", "print", "punct",
+    "space", "upper", "word", "xdigit",
+];
+
 /// Returns the same expression for the `regex` crate, or what is wrong with it.
 pub(super) fn translate(expression: &str) -> Result<String, String> {
     let mut translator = Translator { rest: expression, out: String::new() };
@@ -131,6 +137,9 @@ impl<'a> Translator<'a> {
         loop {
             if self.rest.starts_with("[:") && self.rest[2..].contains(":]") {
                 let name: &str = self.until(":]")?;
+                if !ASCII_CLASSES.contains(&name[2..].strip_prefix('^').unwrap_or(&name[2..])) {
+                    return Err(format!("{name}:] is not a class"));
+                }
                 self.out.extend([name, ":]"]);
             } else {
                 self.class_item()?;

@@ -346,7 +346,7 @@ impl Cluster {
             running.iter().all(|id| {
                 self.node(*id).read(|swim| {
                     let agrees = |member: &Member, seen: Member| {
-                        seen == *member && seen.record.is_same_node(&member.record)
+                        seen == *member && seen.record.is_same_process(&member.record)
                     };
                     truth.iter().all(|member| {
                         swim.lookup(member.name()).is_some_and(|seen| agrees(member, seen))

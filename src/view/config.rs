@@ -28,8 +28,8 @@ impl ViewConfig {
 
     /// Keeps a member that flaps out of the view, until it has been back for all of `span`.
     ///
-    /// A member flaps if it fails again within `span` of coming back from a failure. A suspicion
-    /// counts as a failure if the filter refuses suspects. A leave or a change of tags never counts.
+    /// A member flaps if it fails again within `span` of coming back from a failure. A leave or a
+    /// change of tags never counts. Nor does a suspicion, since a deaf member suspects healthy ones.
     ///
     /// While more than half of the members that pass the filter are held down, the view shows them
     /// all. The fault is then probably this node's, and an empty view would serve nobody.

@@ -26,7 +26,7 @@ impl View {
     ///
     /// `connect` makes the service when a member comes into the view, and again after it has
     /// restarted or moved. A change of its tags keeps the service. Once the node has stopped, the
-    /// balancer fails with [`Error::Stopped`].
+    /// balancer fails with [`Error::Stopped`], and so does every further read of the stream.
     ///
     /// A balancer drops a service for good if its `poll_ready` fails. So return one that connects
     /// by itself and reports errors from `call`, as hyper's `Client` and tonic's `Channel` do.

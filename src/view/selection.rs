@@ -32,10 +32,13 @@ impl Selection {
         now: Time,
     ) {
         let member: &Member = event.member();
+        if matches!(event, Event::Failed(_)) {
+            self.flaps.on_failure(member.name().into(), now);
+        }
         match event {
             Event::Conflict { .. } => {}
             _ if member.state.is_live() && filter(member) => self.put(member, now),
-            _ => self.remove(member, matches!(event, Event::Failed(_) | Event::Suspected(_)), now),
+            _ => self.has_changed |= self.passing.remove(member.name()).is_some(),
         }
     }
 
@@ -49,14 +52,6 @@ impl Selection {
         };
         if self.passing.insert(member.name().into(), (member.clone(), stay)).is_none() {
             self.flaps.on_return(member.name(), now);
-        }
-        self.has_changed = true;
-    }
-
-    fn remove(&mut self, member: &Member, is_failure: bool, now: Time) {
-        let Some((name, _)) = self.passing.remove_entry(member.name()) else { return };
-        if is_failure {
-            self.flaps.on_failure(name, now);
         }
         self.has_changed = true;
     }

@@ -25,7 +25,8 @@ pub struct Snapshot {
 pub enum Change {
     /// The member has come into the view.
     Insert(Member),
-    /// The member has new metadata or a new state. Its process and its address are the same.
+    /// The member has new metadata or a new state, or its generation has only now become known. Its
+    /// process and its address are the same.
     Update(Member),
     /// The member has gone from the view. A restart or a move is this and then an `Insert`.
     Remove(Member),
@@ -68,13 +69,13 @@ impl Snapshot {
         let present =
             self.entries().filter_map(|entry @ (member, _)| match earlier.in_same_stay(entry) {
                 None => Some(Change::Insert(member.clone())),
-                Some(old) => (old != member).then(|| Change::Update(member.clone())),
+                Some(old) => (!look_alike(old, member)).then(|| Change::Update(member.clone())),
             });
         gone.map(|(member, _)| Change::Remove(member.clone())).chain(present).collect()
     }
 
     pub(super) fn is_same_as(&self, other: &Snapshot) -> bool {
-        self.stays == other.stays && self.members == other.members
+        self.stays == other.stays && self.iter().zip(other).all(|(ours, its)| look_alike(ours, its))
     }
 
     fn entries(&self) -> impl Iterator<Item = (&Member, Stay)> {
@@ -89,6 +90,13 @@ impl Snapshot {
     fn position(&self, name: &str) -> Option<usize> {
         self.members.binary_search_by(|it| it.record.name_bytes().cmp(name.as_bytes())).ok()
     }
+}
+
+/// Unlike `==`, this also compares the generation and the extension version.
+fn look_alike(one: &Member, other: &Member) -> bool {
+    one == other
+        && (one.generation(), one.extension_version())
+            == (other.generation(), other.extension_version())
 }
 
 impl Deref for Snapshot {

@@ -93,7 +93,7 @@ pub(crate) enum StreamMessage {
     Supply(Supply),
     /// Batches from a node that exits, to keep for these members. An empty supply answers it. Needs
     /// a header.
-    Bequest(Supply, Vec<Member>),
+    Handoff(Supply, Vec<Member>),
     /// Needs a header.
     Request(RequestHead, Bytes),
     /// Needs a header.
@@ -127,7 +127,7 @@ impl Frame {
             | StreamMessage::Response(_, payload) => payload.len(),
             StreamMessage::Forget(members) => Member::SIZE_HINT * members.len(),
             StreamMessage::Fetch(fetch) => 4 * fetch.buckets.len() + 16 * fetch.gaps.len(),
-            StreamMessage::Supply(supply) | StreamMessage::Bequest(supply, _) => supply.size_hint(),
+            StreamMessage::Supply(supply) | StreamMessage::Handoff(supply, _) => supply.size_hint(),
             _ => 0,
         }
     }
@@ -156,7 +156,7 @@ impl Frame {
             | StreamMessage::Forget(_)
             | StreamMessage::Watch { .. }
             | StreamMessage::Fetch(_)
-            | StreamMessage::Bequest(..)
+            | StreamMessage::Handoff(..)
             | StreamMessage::Request(..) => {
                 put(out, kind::PING, &ping(SeqNo(0), ""));
             }
@@ -232,7 +232,7 @@ impl Frame {
             StreamMessage::Supply(supply) => {
                 extension::put_item(&mut out, item::SUPPLY, |out| supply.write(out))
             }
-            StreamMessage::Bequest(supply, absent) => {
+            StreamMessage::Handoff(supply, absent) => {
                 put_members(&mut out, item::ABSENT, absent);
                 extension::put_item(&mut out, item::SUPPLY, |out| supply.write(out))
             }
@@ -343,9 +343,9 @@ impl Frame {
                 }
                 (item::ABSENT, StreamMessage::Ping { .. }) => {
                     message =
-                        StreamMessage::Bequest(Supply::default(), read_members(body, generations)?);
+                        StreamMessage::Handoff(Supply::default(), read_members(body, generations)?);
                 }
-                (item::SUPPLY, StreamMessage::Bequest(supply, _)) => *supply = Supply::read(body)?,
+                (item::SUPPLY, StreamMessage::Handoff(supply, _)) => *supply = Supply::read(body)?,
                 (item::REQUEST, StreamMessage::Ping { .. }) => {
                     let head = block.request_head(&mut body)?;
                     message = StreamMessage::Request(head, bytes.slice_ref(body.rest()));

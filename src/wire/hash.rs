@@ -32,7 +32,7 @@ pub(crate) struct Digest(pub(crate) u32);
 impl Digest {
     /// Adds a member that is not in the set, or takes out one that is.
     pub(crate) fn toggle(&mut self, record: &Record, incarnation: Incarnation) {
-        self.0 ^= XxHash3_64::oneshot_with_seed(incarnation.0.into(), record.digested()) as u32;
+        self.0 ^= XxHash3_64::oneshot_with_seed(incarnation.0.into(), record.digest_input()) as u32;
     }
 
     /// Adds or takes out a member's generation, if it is known.

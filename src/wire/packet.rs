@@ -35,7 +35,7 @@ impl<'a> Packet<'a> {
     }
 
     /// The highest incarnation at which it says that `local` is suspect or gone, or at which it
-    /// gives its name to another run that `local` has outbid.
+    /// gives its name to another run whose incarnation `local` has passed.
     pub(crate) fn accusation_of(&self, local: &Member) -> Option<Incarnation> {
         let accusations = self.claims().filter_map(|claim| match claim {
             Claim::Suspect(it) | Claim::Dead(it) if it.node == local.name() => Some(it.incarnation),

@@ -49,7 +49,7 @@ async fn a_pruned_member_goes_from_our_lists() {
 async fn a_filter_means_the_same_to_both() {
     let values = ["a.b", "a-b", "É", "a{,2}", "[&]", "٣", "a b", "<a>", "aab"];
     let expressions = r"^[\w-.]+$ \Qa.b\E ^\Qa.b (?i)é ^\w$ \d ^\pL$ \p{^Latin} ^\PN+$ a{,2} ^a{2}b a{ [[&] []] [^]a]
-        [a&&b] [+--] [a-] \<a \ba\b \Bb \141\x2e \x{c9} [[:upper:]] [[:^alpha:]]b (?P<n>a)(?s:.)b (?U)a+?b \s \S\W\D ^.$
+        [a&&b] [+--] [a-] \<a \ba\b \Bb \141\x2e \x{c9} [[:upper:]] [[:foo:]] [[:^alpha:]]b (?P<n>a)(?s:.)b (?U)a+?b \s \S\W\D ^.$
         a** a{1001} \1 (?x)a \y [b-a] [a-\d] \Z ( \pZ";
     let flags = values.iter().enumerate().map(|(index, value)| format!("-tag=t{index}={value}"));
     let flags: Vec<String> = flags.collect();

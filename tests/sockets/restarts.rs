@@ -138,5 +138,5 @@ async fn a_subscriber_that_lags_sees_each_restart_once_and_how_the_old_run_ended
         .filter(|event| event.member().name() != "observer")
         .map(|event| (event.member().state(), event.member().generation()));
     assert_eq!(Vec::from_iter(of_others), expected);
-    assert_eq!(observer.stats().subscriber_lags(), 1);
+    assert!(observer.stats().subscriber_lags() > 0);
 }

@@ -152,19 +152,16 @@ async fn a_member_that_flaps_is_held_down_until_it_is_steady() {
         let (pool, config) = (Pool::new(size).await, ViewConfig::new().hold_down(secs(60)));
         let is_alive = |member: &Member| is_web(member) && member.state() == MemberState::Alive;
         let plain = follow(&pool.client.view(is_web));
-        let views = [
-            pool.client.view_with(config.clone(), is_web),
-            pool.client.view_with(config, is_alive),
-        ];
-        let held = views.each_ref().map(follow);
+        let view = pool.client.view_with(config.clone(), is_web);
+        let (held, strict) = (follow(&view), pool.client.view_with(config, is_alive));
         pool.flap(&pool.backends[0]).await;
         assert_eq!(count(&plain, "-w0"), 10);
-        assert!(views.iter().all(|view| view.members().len() == size - 1));
+        // The deaf member has suspected the others, and that holds none of them down.
+        assert_eq!([&view, &strict].map(|it| it.members().len()), [size - 1; 2]);
 
         sleep(secs(60)).await;
-        for updates in &held {
-            assert_eq!([count(updates, "-w0"), count(updates, "+w0") - 1], [2, 2]);
-        }
+        assert_eq!([count(&held, "-w0"), count(&held, "+w0") - 1], [2, 2], "{:?}", held.all());
+        assert_eq!([&view, &strict].map(|it| it.members().len()), [size; 2]);
     }
 }
 
@@ -229,4 +226,27 @@ async fn a_balancer_gets_a_new_service_for_each_run_and_an_error_at_the_end() {
     assert_eq!(call().await.unwrap(), 2);
     pool.client.shutdown().await;
     assert!(call().await.unwrap_err().to_string().contains(&Error::Stopped.to_string()));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_view_takes_in_what_a_seed_without_the_extensions_left_out() {
+    let network = MemoryNetwork::new();
+    let start = |config: Config| Memberlist::builder(config).transport(network.transport()).start();
+    let seed = start(Config::lan().name("seed").wire_extensions(false)).await.unwrap();
+    let joiner = |name| start(Config::lan().name(name).seeds([seed.local_member().addr()]));
+    let first = joiner("first").await.unwrap();
+    sleep(secs(60)).await;
+
+    let second = joiner("second").await.unwrap();
+    let mut events = second.subscribe();
+    let views = [second.view(|it| it.generation().is_some()), second.view(|_| true)];
+    sleep(secs(60)).await;
+    let mut of_first =
+        std::iter::from_fn(|| events.try_next()).filter(|it| it.member().name() == "first");
+    assert_eq!(of_first.next().unwrap().member().generation(), None);
+    assert_eq!(of_first.next(), None);
+    for view in views {
+        let shown = view.members().member("first").and_then(Member::generation);
+        assert_eq!(shown, first.local_member().generation());
+    }
 }

@@ -17,15 +17,15 @@ const LONGEST_IN_BUFFERS: Duration = Duration::from_secs(32);
 
 /// A deadline that each byte moves on, by the time that it would take at [`SLOWEST_TRANSFER`]. A
 /// quick start earns nothing for later: the deadline is never far beyond the latest byte.
-pub(super) struct Patience {
+pub(super) struct ProgressDeadline {
     limit: Duration,
     /// The deadline, and how many bytes have moved.
     state: Mutex<(Instant, usize)>,
 }
 
-impl Patience {
-    pub(super) fn new(limit: Duration) -> Patience {
-        Patience { limit, state: Mutex::new((Instant::now() + limit, 0)) }
+impl ProgressDeadline {
+    pub(super) fn new(limit: Duration) -> ProgressDeadline {
+        ProgressDeadline { limit, state: Mutex::new((Instant::now() + limit, 0)) }
     }
 
     pub(super) fn on_read(&self, len: usize) {
@@ -64,15 +64,15 @@ mod tests {
 
     /// The seconds until a stream is given up that reads so many bytes in each of 100 seconds.
     async fn lasts(per_second: usize) -> u64 {
-        let (patience, start) = (Patience::new(Duration::from_secs(10)), Instant::now());
+        let (deadline, start) = (ProgressDeadline::new(Duration::from_secs(10)), Instant::now());
         let read_and_stall = async {
             for _ in 0..100 {
                 tokio::time::sleep(Duration::from_secs(1)).await;
-                patience.on_read(per_second);
+                deadline.on_read(per_second);
             }
             std::future::pending::<()>().await
         };
-        assert_eq!(patience.bound(read_and_stall).await, None);
+        assert_eq!(deadline.bound(read_and_stall).await, None);
         start.elapsed().as_secs()
     }
 

@@ -9,7 +9,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
-use super::patience::Patience;
+use super::deadline::ProgressDeadline;
 use crate::node::Node;
 use crate::stats::Counter;
 use crate::swim::Ticket;
@@ -69,7 +69,7 @@ impl FrameIo {
         &self,
         stream: &mut (impl AsyncWrite + Unpin),
         frame: Frame,
-        (writer, patience): (Side, &Patience),
+        (writer, deadline): (Side, &ProgressDeadline),
     ) -> io::Result<()> {
         let inline = frame.size_hint() <= INLINE_ENCODE;
         let encode = move |node: &Node, scratch: &mut Scratch| {
@@ -83,7 +83,7 @@ impl FrameIo {
                 return Err(io::ErrorKind::WriteZero.into());
             }
             self.node.counters.add(Counter::StreamBytesSent, count);
-            patience.on_written(count);
+            deadline.on_written(count);
         }
         stream.flush().await
     }
@@ -93,7 +93,7 @@ impl FrameIo {
     pub(super) async fn read(
         &self,
         stream: &mut (impl AsyncRead + Unpin),
-        (dial, patience): (Option<Ticket>, &Patience),
+        (dial, deadline): (Option<Ticket>, &ProgressDeadline),
         hold: impl Fn(usize),
     ) -> Result<Option<Frame>, ReadError> {
         let writer: Side = if dial.is_some() { Side::Listener } else { Side::Dialler };
@@ -110,7 +110,7 @@ impl FrameIo {
                 Some(len) => break len,
                 None if received.is_empty() => return Ok(None),
                 None if count == 0 => return Err(ReadError::Wire(WireError::Truncated)),
-                None => patience.on_read(count),
+                None => deadline.on_read(count),
             }
             let now: Instant = Instant::now();
             if now >= *next_report.get_or_insert(now + SLOW_AFTER) && received.len() > SHORT_FRAME {

@@ -1,9 +1,9 @@
 //! The two ends of a stream: the dialler sends one request, and the listener at most one answer.
 //! Then the stream closes, unless it has become one of the [`links`].
 
+mod deadline;
 mod frame_io;
 mod links;
-mod patience;
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
@@ -13,9 +13,9 @@ use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::timeout;
 
+use self::deadline::ProgressDeadline;
 use self::frame_io::{FrameIo, ReadError};
 use self::links::Links;
-use self::patience::Patience;
 use super::transport::Transport;
 use super::transport::inbound_limiter::{InboundLimiter, InboundPermit};
 use super::transport::refusal::Refusal;
@@ -70,19 +70,19 @@ impl Streams {
     ) {
         let link = (class == DialClass::Link).then(|| self.links.expect(ticket));
         let memory = if class.has_long_reply() { Some(self.replies.admit().await) } else { None };
-        let patience = Patience::new(limit);
+        let deadline = ProgressDeadline::new(limit);
         let converse = async {
             let mut stream = transport.connect(to).await.map_err(ReadError::Io)?;
             if class == DialClass::Ping {
                 self.node.with(|swim| swim.handle_connected(ticket));
             }
             stay_silent(&mut stream, class.silence(limit)).await?;
-            let written = self.frames.write(&mut stream, frame, (Side::Dialler, &patience));
+            let written = self.frames.write(&mut stream, frame, (Side::Dialler, &deadline));
             written.await.map_err(ReadError::Io)?;
             let hold = |bytes: usize| memory.iter().for_each(|memory| memory.hold(bytes));
             let mut limited = stream.take(if memory.is_some() { u64::MAX } else { SHORT_REPLY });
             let reply: Option<Frame> =
-                self.frames.read(&mut limited, (Some(ticket), &patience), hold).await?;
+                self.frames.read(&mut limited, (Some(ticket), &deadline), hold).await?;
             hold(reply.as_ref().map_or(0, Frame::size_hint));
             Ok((reply, limited.into_inner()))
         };
@@ -93,7 +93,7 @@ impl Streams {
         let ended = tokio::select! {
             biased;
             Some(()) = evicted => None,
-            ended = patience.bound(converse) => Some(self.name_cause(ended, limit)),
+            ended = deadline.bound(converse) => Some(self.name_cause(ended, limit)),
         };
         let ended = ended.filter(|_| memory.as_ref().is_none_or(InboundPermit::protect));
         let (result, stream) = match ended {
@@ -149,12 +149,12 @@ impl Streams {
             });
         };
         let limit = self.node.config.tcp_timeout;
-        let patience = Patience::new(limit);
-        let read = self.frames.read(&mut stream, (None, &patience), |bytes| permit.hold(bytes));
+        let deadline = ProgressDeadline::new(limit);
+        let read = self.frames.read(&mut stream, (None, &deadline), |bytes| permit.hold(bytes));
         let request = tokio::select! {
             biased;
             () = permit.evicted() => return shed(CROWDED_OUT),
-            read = patience.bound(read) => match read {
+            read = deadline.bound(read) => match read {
                 Some(Ok(Some(frame))) => Ok(frame),
                 Some(Err(ReadError::Wire(error))) => Err(error),
                 // Such as a load balancer's health check.
@@ -175,12 +175,12 @@ impl Streams {
             (self.responses.expect(ticket), may_link.then(|| self.links.expect(ticket)))
         });
         let _open = OpenRequest { node: &self.node, ticket };
-        let patience = Patience::new(limit);
+        let deadline = ProgressDeadline::new(limit);
         // Returns whether the stream has become a link.
         let respond = async {
             let Ok(Some(frame)) = response.await else { return Ok(false) };
             let opens_link = frame.opens_link();
-            self.frames.write(&mut stream, frame, (Side::Listener, &patience)).await?;
+            self.frames.write(&mut stream, frame, (Side::Listener, &deadline)).await?;
             if opens_link {
                 return Ok(true);
             }
@@ -194,7 +194,7 @@ impl Streams {
         };
         // A failure here is not logged, since the dialler reports the answer that it did not get.
         let is_link = tokio::select! {
-            result = patience.bound(respond) => matches!(result, Some(Ok(true))),
+            result = deadline.bound(respond) => matches!(result, Some(Ok(true))),
             () = permit.evicted() => false,
         };
         // The protocol bounds the links, so they need not take the room that joins have.

@@ -12,14 +12,14 @@ const MAX_WAITING: usize = 16;
 /// Closes a connection only once its request has begun. One that is closed at once looks like a
 /// balancer with no backend, and its dialler would found a cluster of its own.
 #[derive(Debug, Default)]
-pub(crate) struct Outsiders(JoinSet<()>);
+pub(crate) struct DeniedConnections(JoinSet<()>);
 
-impl Outsiders {
-    /// Runs `farewell` for at most `limit`, if there is room.
-    pub(crate) fn turn_away(&mut self, limit: Duration, farewell: impl Future + Send + 'static) {
+impl DeniedConnections {
+    /// Runs `reject` for at most `limit`, if there is room.
+    pub(crate) fn turn_away(&mut self, limit: Duration, reject: impl Future + Send + 'static) {
         while self.0.try_join_next().is_some() {}
         if self.0.len() < MAX_WAITING {
-            self.0.spawn(async move { drop(timeout(limit, farewell).await) });
+            self.0.spawn(async move { drop(timeout(limit, reject).await) });
         }
     }
 }

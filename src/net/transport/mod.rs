@@ -1,9 +1,9 @@
 //! The networks that a node can run on: UDP and TCP [`socket`]s, TCP alone, or [`memory`].
 
 pub(super) mod context;
+pub(super) mod denied;
 pub(super) mod inbound_limiter;
 pub(super) mod memory;
-pub(super) mod outsiders;
 pub(super) mod refusal;
 pub(super) mod socket;
 #[cfg(feature = "tcp")]

@@ -279,7 +279,7 @@ impl ChaosRun {
                 let seen = view.iter().find(|seen| seen.name() == member.name());
                 ensure!(
                     seen.is_some_and(
-                        |seen| *seen == member && seen.record.is_same_node(&member.record)
+                        |seen| *seen == member && seen.record.is_same_process(&member.record)
                     ),
                     "nodes disagree: {observer} sees {member:?} as {seen:?}"
                 );

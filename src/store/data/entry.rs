@@ -76,7 +76,7 @@ impl OriginId {
     }
 
     /// Whether the run with this generation, if it is known, may have chosen this id.
-    pub(crate) fn fits(self, generation: Option<Generation>) -> bool {
+    pub(crate) fn may_belong_to(self, generation: Option<Generation>) -> bool {
         self == OriginId::new(generation, self.0)
     }
 }
@@ -101,7 +101,7 @@ impl Writer {
 
     /// Whether the run that made these writes is a member.
     pub(crate) fn is_member(&self, cx: &Context) -> bool {
-        cx.member(&self.name).is_some_and(|member| self.id.fits(member.generation()))
+        cx.member(&self.name).is_some_and(|member| self.id.may_belong_to(member.generation()))
     }
 
     pub(crate) fn set_absent(&self, is_absent: bool) {

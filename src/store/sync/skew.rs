@@ -32,7 +32,7 @@ impl SkewCheck {
             Some(lag) if lag > MAX_LAG => (lag, "behind"),
             _ => return,
         };
-        // Whoever overwrites a skewed stamp has to take it over, and is not to blame.
+        // A write over a future-dated entry is stamped just after it, whatever the writer's clock.
         let is_taken_over =
             |held: Stamp| lead > MAX_LEAD && stamp.since(held) <= Duration::from_millis(1);
         if !stamp.is_reading() || replica.held(write.key).is_some_and(|it| is_taken_over(it.stamp))

@@ -33,7 +33,7 @@ pub(crate) enum DialOwner {
     /// The sending side of the application's request with this ticket.
     Asker(Ticket),
     Checkup,
-    Standing,
+    ListingCheck,
     /// The user's call to `forget` with this ticket.
     Forget(Ticket),
 }

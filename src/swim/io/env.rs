@@ -112,7 +112,7 @@ impl Env {
     /// Whether this member has a generation that a relay has dropped, and that we can ask it for.
     pub(crate) fn lacks_generation(&self, member: &Record) -> bool {
         self.config.wire_extensions
-            && member.versions().has_generation()
+            && member.versions().supports_generations()
             && member.generation().is_none()
     }
 

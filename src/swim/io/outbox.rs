@@ -37,6 +37,7 @@ pub(crate) struct Outbox {
     datagrams: Datagrams,
     outputs: Vec<Output>,
     events: Vec<Event>,
+    corrected: Vec<NodeName>,
     counters: Arc<Counters>,
     now: Time,
     /// Rate-limits the log lines of each kind of warning. The counters still count every one.
@@ -59,6 +60,7 @@ impl Outbox {
             datagrams: Datagrams::default(),
             outputs: Vec::new(),
             events: Vec::new(),
+            corrected: Vec::new(),
             counters,
             now: Time::ZERO,
             throttles: [Throttle::default(); Counter::COUNT],
@@ -162,6 +164,11 @@ impl Outbox {
         self.events.push(event);
     }
 
+    /// Notes that a member's extension version or generation was learned late, which is no event.
+    pub(crate) fn note_correction(&mut self, member: &str) {
+        self.corrected.push(member.into());
+    }
+
     /// The channels that have a delegate.
     pub(crate) fn channels(&self) -> &[Channel] {
         &self.channels
@@ -250,6 +257,10 @@ impl Outbox {
 
     pub(crate) fn take_outputs(&mut self) -> Vec<Output> {
         mem::take(&mut self.outputs)
+    }
+
+    pub(crate) fn take_corrected(&mut self) -> Vec<NodeName> {
+        mem::take(&mut self.corrected)
     }
 
     pub(crate) fn take_events(&mut self) -> Vec<Event> {

@@ -39,7 +39,7 @@ const SILENT_INTERVALS: u32 = 4;
 const MAX_TRACKED: usize = 1024;
 
 #[derive(Debug)]
-pub(crate) struct Standing {
+pub(crate) struct ListingCheck {
     listing: Listing,
     /// Never while a check is open.
     next_check: Time,
@@ -54,16 +54,16 @@ pub(crate) struct Standing {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Listing {
     /// This node has joined nobody since it was last alone.
-    Unasked,
+    NotJoined,
     Awaited,
     Listed,
     Unlisted,
 }
 
-impl Standing {
-    pub(crate) fn new(env: &Env) -> Standing {
-        Standing {
-            listing: Listing::Unasked,
+impl ListingCheck {
+    pub(crate) fn new(env: &Env) -> ListingCheck {
+        ListingCheck {
+            listing: Listing::NotJoined,
             next_check: after_quiet(env),
             misses: 0,
             backoff: Backoff::default(),
@@ -102,7 +102,7 @@ impl Standing {
 
     /// This node has merged the list of the seed at `seed`.
     pub(crate) fn on_joined(&mut self, env: &Env, members: &Membership, seed: SocketAddr) {
-        if self.listing != Listing::Unasked {
+        if self.listing != Listing::NotJoined {
             return;
         }
         (self.listing, self.seed, self.misses) = (Listing::Awaited, Some(seed), 0);
@@ -123,7 +123,7 @@ impl Standing {
     }
 
     pub(crate) fn on_pinged(&mut self, env: &Env) {
-        if matches!(self.listing, Listing::Unasked | Listing::Listed) && self.misses == 0 {
+        if matches!(self.listing, Listing::NotJoined | Listing::Listed) && self.misses == 0 {
             self.reschedule(after_quiet(env));
         }
     }
@@ -151,7 +151,7 @@ impl Standing {
         }
         let members: &Membership = ctx.members;
         if members.table().is_empty() || members.has_left() {
-            (self.listing, self.misses) = (Listing::Unasked, 0);
+            (self.listing, self.misses) = (Listing::NotJoined, 0);
             self.next_check = after_quiet(ctx.env);
             return;
         }
@@ -160,7 +160,7 @@ impl Standing {
         match self.pick(ctx).filter(|_| is_announced) {
             Some(member) => {
                 ctx.dial(
-                    DialOwner::Standing,
+                    DialOwner::ListingCheck,
                     DialClass::Exchange,
                     &member,
                     cluster_check::request(),
@@ -284,27 +284,27 @@ mod tests {
     use crate::wire::{Frame, State};
 
     /// Runs the next check, which a member answers with `list`.
-    fn check(f: &mut Fixture, standing: &mut Standing, list: Vec<Member>) {
-        f.advance_to(standing.next_due());
-        standing.poll(&mut f.ctx());
+    fn check(f: &mut Fixture, listing_check: &mut ListingCheck, list: Vec<Member>) {
+        f.advance_to(listing_check.next_due());
+        listing_check.poll(&mut f.ctx());
         let message = StreamMessage::Delta(State { members: list, ..State::default() });
         let dial = f.dials_and_results().0[0];
         let reply = f.reply(dial, Ok(Some(Frame { header: None, message })));
-        standing.on_reply(&mut f.ctx(), reply);
+        listing_check.on_reply(&mut f.ctx(), reply);
     }
 
     #[test]
     fn a_joiner_is_unlisted_after_several_lists_without_it_and_until_one_has_it() {
         let mut f = Fixture::new(3);
-        let mut standing = Standing::new(&f.env);
-        standing.on_joined(&f.env, &f.members, addr(1));
+        let mut listing_check = ListingCheck::new(&f.env);
+        listing_check.on_joined(&f.env, &f.members, addr(1));
         for _ in 0..MISSES {
-            assert!(standing.awaits_listing(&f.members));
-            check(&mut f, &mut standing, vec![alive(1, 1)]);
+            assert!(listing_check.awaits_listing(&f.members));
+            check(&mut f, &mut listing_check, vec![alive(1, 1)]);
         }
-        assert_eq!(standing.exclusion(&f.env, &f.members), Some(Exclusion::Unlisted));
-        check(&mut f, &mut standing, vec![alive(1, 1), alive(0, 1)]);
-        assert_eq!(standing.exclusion(&f.env, &f.members), None);
+        assert_eq!(listing_check.exclusion(&f.env, &f.members), Some(Exclusion::Unlisted));
+        check(&mut f, &mut listing_check, vec![alive(1, 1), alive(0, 1)]);
+        assert_eq!(listing_check.exclusion(&f.env, &f.members), None);
     }
 
     #[test]

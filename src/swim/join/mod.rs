@@ -7,6 +7,6 @@ pub(super) mod admission;
 pub(super) mod cluster_check;
 pub(super) mod discovery;
 pub(super) mod forget;
+pub(super) mod listing_check;
 pub(super) mod seed_answer;
-pub(super) mod standing;
 pub(super) mod sync;

@@ -11,7 +11,7 @@ use crate::swim::io::Route;
 pub(crate) struct ClaimPolicy {
     /// Whether to gossip the claim if it changes our table.
     pub(crate) gossip: bool,
-    pub(crate) trust: Trust,
+    pub(crate) freshness: Freshness,
     /// The peer that listed it, to be told if the member turns out to be gone.
     pub(crate) informant: Option<Route>,
     /// Whether this node is new to that peer's cluster, and so must yield if its name is taken.
@@ -20,19 +20,23 @@ pub(crate) struct ClaimPolicy {
 
 impl ClaimPolicy {
     /// For gossip and for this node's own findings, both of which are recent by nature.
-    pub(crate) const FRESH: ClaimPolicy =
-        ClaimPolicy { gossip: true, trust: Trust::Recent, informant: None, is_newcomer: false };
+    pub(crate) const FRESH: ClaimPolicy = ClaimPolicy {
+        gossip: true,
+        freshness: Freshness::Recent,
+        informant: None,
+        is_newcomer: false,
+    };
 }
 
 /// Whether a process that is not in our table must answer a ping before it is believed to be alive.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Trust {
+pub(crate) enum Freshness {
     /// Ping it first, since the claim may be very old.
-    Hearsay,
+    MaybeStale,
     /// Ping it only if it would replace a live run, or seems older than a departed one.
     Recent,
     /// It has just answered a ping.
-    Answered,
+    Verified,
 }
 
 /// The result of applying a claim, which tells the router what to do next.
@@ -69,7 +73,7 @@ impl Applied {
 /// Why a claim needs a ping.
 #[derive(Debug)]
 pub(crate) enum Verification {
-    /// The claim is about a process that is not in our table, and has too little [`Trust`].
+    /// The claim is about a process that is not in our table, and has too little [`Freshness`].
     Unknown { member: Member, policy: ClaimPolicy },
     /// A member that we know as departed is said to be alive.
     ReportedAlive { informant: Option<Route> },

@@ -1,6 +1,6 @@
 //! Applies claims about members, by the [`rule`].
 
-use super::applied::{Applied, ClaimPolicy, Trust, Verification};
+use super::applied::{Applied, ClaimPolicy, Freshness, Verification};
 use super::entry::TableEntry;
 use super::rule::Effect;
 use super::{Membership, rule};
@@ -150,7 +150,7 @@ impl Membership {
             }
             Novelty::AboutSelf => return self.local.on_alive_claim(env, member),
             Novelty::Upgrade => {
-                self.complete_record(name, |known| {
+                self.complete_record(out, name, |known| {
                     let extension: u8 = known.versions().extension.max(target.versions().extension);
                     known
                         .with_extension(extension)
@@ -159,15 +159,15 @@ impl Membership {
                 return Applied::Nothing;
             }
             Novelty::OtherRunNotNewer => {
-                self.show_entry(env, out, name);
+                self.send_entry_to_refute(env, out, name);
                 return Applied::Nothing;
             }
-            Novelty::Restart if policy.trust == Trust::Answered => {
+            Novelty::Restart if policy.freshness == Freshness::Verified => {
                 return self.replace_holder(env, out, member, policy);
             }
             // Its ack shows that the claim is not stale, and says whether the run before it left.
             Novelty::Restart => Verification::Unknown { member, policy },
-            Novelty::New if self.needs_proof(&member, policy.trust) => {
+            Novelty::New if self.needs_proof(&member, policy.freshness) => {
                 Verification::Unknown { member, policy }
             }
             Novelty::New => {
@@ -188,7 +188,7 @@ impl Membership {
 
     /// Whether a process that is not in our table must answer a ping first. Start times only pick
     /// the claims to doubt, so a wrong clock costs a round trip and nothing more.
-    fn needs_proof(&self, claimed: &Member, trust: Trust) -> bool {
+    fn needs_proof(&self, claimed: &Member, freshness: Freshness) -> bool {
         let seems_earlier = || {
             let known = self.lookup(claimed.name()).and_then(|known| known.generation());
             claimed
@@ -196,7 +196,7 @@ impl Membership {
                 .zip(known)
                 .is_some_and(|(claimed, known)| claimed.started_at() < known.started_at())
         };
-        trust == Trust::Hearsay || (trust == Trust::Recent && seems_earlier())
+        freshness == Freshness::MaybeStale || (freshness == Freshness::Recent && seems_earlier())
     }
 
     /// Declares the live member of this name failed, since `successor` has taken its place.
@@ -244,6 +244,8 @@ impl Membership {
                 }
                 if !old.record.profile().same_public_fields(&member.record.profile()) {
                     out.publish(Event::Updated(adopted));
+                } else if old.record != adopted.record {
+                    out.note_correction(name);
                 }
             }
         }
@@ -271,9 +273,10 @@ impl Membership {
             if state == MemberState::Left {
                 self.note_early_leave(env, accusation);
             }
-            // A run that has outbid ours has probably replaced it, unseen by us.
-            let outbid = self.table.get(node).filter(|it| it.incarnation < incarnation).cloned();
-            return outbid.map_or(Applied::Nothing, Applied::ReportedDead);
+            // The accusation is of another run. If that has a higher incarnation than our entry, we
+            // have probably missed a restart, so the member is pinged.
+            let older = self.table.get(node).filter(|it| it.incarnation < incarnation).cloned();
+            return older.map_or(Applied::Nothing, Applied::ReportedDead);
         };
         let effect = rule::effect(Some((known.state(), known.incarnation)), (state, incarnation));
         let is_news = match effect {
@@ -344,8 +347,14 @@ impl Membership {
     }
 
     /// Corrects a live member's extension version or generation, of which no event tells.
-    pub(super) fn complete_record(&mut self, name: &str, complete: impl FnOnce(&Record) -> Record) {
+    pub(super) fn complete_record(
+        &mut self,
+        out: &mut Outbox,
+        name: &str,
+        complete: impl FnOnce(&Record) -> Record,
+    ) {
         if let Some(entry) = self.table.get(name).cloned() {
+            out.note_correction(name);
             self.table.put(TableEntry { record: complete(&entry.record), ..entry });
         }
     }

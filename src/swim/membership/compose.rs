@@ -46,7 +46,8 @@ impl Membership {
         if ping.source_addr.is_none() {
             return;
         }
-        // An older release would take the leave for ours, and a rival would answer it.
+        // The previous run's leave is kept from a peer without generations, which would think that we
+        // have left, and from a peer with our name, which would refute it.
         let leave = self
             .local
             .earlier_leave()
@@ -62,7 +63,7 @@ impl Membership {
     /// Tells a suspect of the suspicion directly, so that it need not wait for gossip.
     pub(crate) fn tell_suspect(&self, env: &Env, out: &mut Outbox, suspect: &Record) {
         if env.config.safeguards.tell_suspects {
-            self.show_entry(env, out, suspect.name());
+            self.send_entry_to_refute(env, out, suspect.name());
         }
     }
 
@@ -93,7 +94,7 @@ impl Membership {
 
     /// Sends a live member our entry for it, on a ping that nothing waits for. If that is a
     /// suspicion, or about an earlier process, the member refutes it in its ack and by gossip.
-    pub(crate) fn show_entry(&self, env: &Env, out: &mut Outbox, name: &str) {
+    pub(crate) fn send_entry_to_refute(&self, env: &Env, out: &mut Outbox, name: &str) {
         let Some(entry) = self.table.get(name) else { return };
         let mut datagram = out.datagram(Route::compatible(&entry.record, &env.config));
         datagram.push(&Message::Ping(datagram.make_ping(SeqNo::default(), name, self.local())));

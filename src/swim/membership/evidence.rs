@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use super::Membership;
-use super::applied::{Applied, ClaimPolicy, Evidence, SenderStatus, Trust, Verification};
+use super::applied::{Applied, ClaimPolicy, Evidence, Freshness, SenderStatus, Verification};
 use super::compose::report_unresponsive;
 use super::entry::TableEntry;
 use super::suspicion::SuspicionDue;
@@ -16,7 +16,7 @@ use crate::wire::Accusation;
 const MAX_REPORTED_CONFLICTS: usize = 1024;
 
 /// For a node that has just answered our own ping.
-const ANSWERED: ClaimPolicy = ClaimPolicy { trust: Trust::Answered, ..ClaimPolicy::FRESH };
+const ANSWERED: ClaimPolicy = ClaimPolicy { freshness: Freshness::Verified, ..ClaimPolicy::FRESH };
 
 impl Membership {
     /// Suspects a member on this node's own evidence or, with a `cause`, declares it failed. `seen` is
@@ -28,7 +28,7 @@ impl Membership {
         seen: &TableEntry,
         cause: Option<FailureCause>,
     ) -> Applied {
-        if self.table.get_if_same_node(&seen.record).is_none() {
+        if self.table.get_if_same_process(&seen.record).is_none() {
             return Applied::Nothing;
         }
         let state = if cause.is_some() { MemberState::Failed } else { MemberState::Suspect };
@@ -62,7 +62,7 @@ impl Membership {
         seen: &TableEntry,
     ) -> Applied {
         let applied = self.accuse(env, out, seen, None);
-        let current = self.table.get_if_same_node(&seen.record);
+        let current = self.table.get_if_same_process(&seen.record);
         if current.is_some_and(|entry| entry.incarnation == seen.incarnation) {
             self.suspicions.shorten_to_floor(&env.config, seen.record.name());
         }
@@ -100,9 +100,12 @@ impl Membership {
         use Verification::*;
 
         match (verification, evidence) {
-            (Unknown { member, policy }, Evidence::Acked(_)) => {
-                self.apply_alive(env, out, member, ClaimPolicy { trust: Trust::Answered, ..policy })
-            }
+            (Unknown { member, policy }, Evidence::Acked(_)) => self.apply_alive(
+                env,
+                out,
+                member,
+                ClaimPolicy { freshness: Freshness::Verified, ..policy },
+            ),
             (Unknown { member, policy }, _) => {
                 report_unresponsive(out, policy.informant, member);
                 Applied::Nothing
@@ -125,7 +128,7 @@ impl Membership {
             // A paused holder keeps the name for as long as its suspicion would last.
             (NameHolder(_), Evidence::Paused) => Applied::Nothing,
             // The holder is silent and another node answers to its name, so the name has moved.
-            (NameHolder(claimant), _) if self.table.get_if_same_node(target).is_some() => {
+            (NameHolder(claimant), _) if self.table.get_if_same_process(target).is_some() => {
                 self.replace_holder(env, out, claimant, ANSWERED)
             }
             (NameHolder(claimant), _) => self.apply_alive(env, out, claimant, ANSWERED),
@@ -225,16 +228,16 @@ impl Membership {
             _ if !is_there => return None,
             // Assume version 1. If it has a later one, the digests differ and a repair follows.
             (false, true) => {
-                self.complete_record(name, |it| it.with_extension(Versions::FIRST_EXTENSION));
+                self.complete_record(out, name, |it| it.with_extension(Versions::FIRST_EXTENSION));
             }
             // A Go node has taken the name over at the same incarnation.
             (true, false) => {
-                self.show_entry(env, out, name);
-                self.complete_record(name, |it| it.with_extension(Versions::NO_EXTENSION));
+                self.send_entry_to_refute(env, out, name);
+                self.complete_record(out, name, |it| it.with_extension(Versions::NO_EXTENSION));
             }
         }
         if is_there && known.is_none() && contact.generation.is_some() {
-            self.complete_record(name, |it| it.with_generation(contact.generation));
+            self.complete_record(out, name, |it| it.with_generation(contact.generation));
         }
         Some(SenderStatus::Member)
     }

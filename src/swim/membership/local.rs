@@ -40,6 +40,7 @@ pub(super) struct LocalNode {
     earlier_leave: Option<(Incarnation, Generation)>,
     rival: Option<Rival>,
     unreachable: bool,
+    pub(super) has_bad_certificate: bool,
 }
 
 /// Keeps a node that freezes again and again from flapping between failed and alive. From its
@@ -62,6 +63,7 @@ impl LocalNode {
             earlier_leave: None,
             rival: None,
             unreachable: false,
+            has_bad_certificate: false,
         }
     }
 
@@ -96,8 +98,10 @@ impl LocalNode {
 
     pub(super) fn exclusion(&self) -> Option<Exclusion> {
         let holder = self.rival.as_ref().and_then(Rival::confirmed_addr);
-        let unreachable =
-            self.unreachable.then(|| Exclusion::Unreachable { addr: self.member.addr() });
+        let unreachable = self.unreachable.then(|| Exclusion::Unreachable {
+            addr: self.member.addr(),
+            has_bad_certificate: self.has_bad_certificate,
+        });
         holder.map(|holder| Exclusion::NameTaken { holder }).or(unreachable)
     }
 
@@ -266,7 +270,7 @@ impl LocalNode {
         let (their_profile, our_profile) = (claimed.record.profile(), ours.record.profile());
         // A Go node's push/pull drops the extension version. Such a claim is incomplete but true.
         let is_true = their_profile.same_public_fields(&our_profile)
-            && claimed.record.is_same_node(&ours.record)
+            && claimed.record.is_same_process(&ours.record)
             && their_profile.versions.extension <= our_profile.versions.extension
             && claimed.incarnation <= ours.incarnation;
         if is_true { Applied::Nothing } else { self.dispute(env, claimed.incarnation) }

@@ -50,7 +50,7 @@ impl Membership {
         let from = peer_name.filter(|peer_name| *peer_name != node).unwrap_or(env.name());
         let suspicion = Accusation::of(&member, from);
         let applied = self.apply_accusation(env, out, MemberState::Suspect, suspicion, false);
-        let Some(entry) = self.table.get_if_same_node(&member.record).cloned() else {
+        let Some(entry) = self.table.get_if_same_process(&member.record).cloned() else {
             return applied;
         };
         if member.state == MemberState::Failed && env.config.crash_detection {
@@ -97,7 +97,7 @@ impl Membership {
         applied
     }
 
-    /// Remembers a member from the peers file or from a bequest as failed, so that it is retried.
+    /// Remembers a member from the peers file or from a handoff as failed, so that it is retried.
     /// Returns false if it is unusable or already known.
     pub(crate) fn remember_as_failed(
         &mut self,

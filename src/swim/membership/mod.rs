@@ -26,7 +26,7 @@ mod tests;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-pub(crate) use applied::{Applied, ClaimPolicy, Evidence, SenderStatus, Trust, Verification};
+pub(crate) use applied::{Applied, ClaimPolicy, Evidence, Freshness, SenderStatus, Verification};
 pub(crate) use departed::{Cursor, Departed};
 pub(crate) use entry::TableEntry;
 pub(crate) use ring::{Direction, RingPlace, WATCHERS};
@@ -96,6 +96,10 @@ impl Membership {
         self.local.exclusion()
     }
 
+    pub(crate) fn set_bad_certificate(&mut self, is_bad: bool) {
+        self.local.has_bad_certificate = is_bad;
+    }
+
     /// Whether another node may hold this node's name. See [`rival`].
     pub(crate) fn has_rival(&self) -> bool {
         self.local.has_rival()
@@ -138,7 +142,7 @@ impl Membership {
     }
 
     pub(crate) fn is_suspect(&self, member: &Record) -> bool {
-        self.table.get_if_same_node(member).is_some_and(|entry| entry.suspect)
+        self.table.get_if_same_process(member).is_some_and(|entry| entry.suspect)
     }
 
     /// The live members in no particular order, this node among them unless it has left.

@@ -96,8 +96,8 @@ impl Table {
     }
 
     /// The member, unless it has since moved or restarted.
-    pub(crate) fn get_if_same_node(&self, record: &Record) -> Option<&TableEntry> {
-        self.get(record.name()).filter(|entry| entry.record.is_same_node(record))
+    pub(crate) fn get_if_same_process(&self, record: &Record) -> Option<&TableEntry> {
+        self.get(record.name()).filter(|entry| entry.record.is_same_process(record))
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = &TableEntry> {
@@ -164,7 +164,7 @@ impl Table {
         let step =
             |count: usize, applies: bool| count.wrapping_add_signed(sign * isize::from(applies));
         self.in_tree = step(self.in_tree, record.versions().has_tree());
-        self.with_generation = step(self.with_generation, record.versions().has_generation());
+        self.with_generation = step(self.with_generation, record.versions().supports_generations());
     }
 
     /// Scans the table only if `gone` was a watcher, so the average cost is constant.

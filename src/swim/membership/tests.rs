@@ -114,7 +114,7 @@ fn a_name_moves_only_if_the_claimant_answers_and_the_holder_does_not() {
 fn an_unknown_member_of_an_untrusted_list_must_answer_first() {
     for (evidence, joins) in [(Evidence::Acked(Vec::new()), true), (Evidence::Silent, false)] {
         let mut f = Fixture::new(1);
-        let untrusted = ClaimPolicy { trust: Trust::Hearsay, ..ClaimPolicy::FRESH };
+        let untrusted = ClaimPolicy { freshness: Freshness::MaybeStale, ..ClaimPolicy::FRESH };
         let applied = f.members.merge(&f.env, &mut f.out, alive(2, 1), None, untrusted);
         assert_eq!(standing(&f, "m2"), None);
         let _ = verify(&mut f, applied, evidence);

@@ -74,7 +74,7 @@ impl Swim {
             watched: self.watch.subjects.held_count(),
             unreachable: matches!(self.exclusion(), Some(Exclusion::Unreachable { .. })).into(),
             name_taken: matches!(self.exclusion(), Some(Exclusion::NameTaken { .. })).into(),
-            unlisted: self.standing.exclusion(&self.env, &self.members).is_some().into(),
+            unlisted: self.listing_check.exclusion(&self.env, &self.members).is_some().into(),
             certificate_seconds_left: (self.checkups.credentials_left(&self.env))
                 .map(|left| left.as_secs().try_into().unwrap_or(usize::MAX)),
         }
@@ -155,12 +155,12 @@ impl Swim {
 
     pub(crate) fn join_status(&self) -> JoinStatus {
         let (exclusion, has_rival) = (self.exclusion(), self.members.has_rival());
-        let awaits_listing: bool = self.standing.awaits_listing(&self.members);
+        let awaits_listing: bool = self.listing_check.awaits_listing(&self.members);
         JoinStatus { exclusion, has_rival, awaits_listing, ..self.discovery.status(&self.env) }
     }
 
     pub(crate) fn exclusion(&self) -> Option<Exclusion> {
-        self.members.exclusion().or_else(|| self.standing.exclusion(&self.env, &self.members))
+        self.members.exclusion().or_else(|| self.listing_check.exclusion(&self.env, &self.members))
     }
 
     pub(crate) fn is_receiving(&self) -> bool {

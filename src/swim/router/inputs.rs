@@ -89,14 +89,14 @@ impl Swim {
         if let Some(applied) = self.members.poll_rival(&self.env) {
             self.on_applied(applied);
         }
-        self.standing.poll(ctx!(self));
+        self.listing_check.poll(ctx!(self));
         if let Some(unreachable) = self.reachability.poll(ctx!(self)) {
             self.set_unreachable(unreachable);
         }
     }
 
     fn on_pinged(&mut self, name: &str) {
-        self.standing.on_pinged(&self.env);
+        self.listing_check.on_pinged(&self.env);
         if self.reachability.on_pinged(&self.env, name) {
             self.set_unreachable(false);
         }
@@ -152,7 +152,7 @@ impl Swim {
         }
         self.next_housekeeping = self.env.now() + HOUSEKEEPING_INTERVAL;
         self.members.expire(&self.env);
-        self.standing.report(ctx!(self));
+        self.listing_check.report(ctx!(self));
         self.spread.on_tick(ctx!(self));
         self.requests.responder.expire(&self.env);
         self.out.notify_all(|_| Notice::Tick);
@@ -258,7 +258,7 @@ impl Swim {
         }
         // Only a probe names its sender and leaves the address out, and only members are probed.
         if contact.runs_swimlist && ping.source_addr.is_none() && !ping.source_node.is_empty() {
-            self.standing.on_proof(&self.env, &self.members);
+            self.listing_check.on_proof(&self.env, &self.members);
         }
         let Swim { env, out, members, detector, spread, .. } = self;
         let Some(ReplyRoutes { main: route, copy }) =
@@ -331,13 +331,13 @@ impl Swim {
                 let supply = self.spread.tree.on_fetch(ctx!(self), peer.name(), &fetch);
                 Some(StreamMessage::Supply(supply))
             }
-            StreamMessage::Bequest(bequest, absent) => {
+            StreamMessage::Handoff(handoff, absent) => {
                 for member in absent {
                     if members.remember_as_failed(env, out, member.record, member.incarnation) {
                         self.discovery.retry_soon(env);
                     }
                 }
-                Some(StreamMessage::Supply(self.spread.tree.on_bequest(ctx!(self), &bequest)))
+                Some(StreamMessage::Supply(self.spread.tree.on_handoff(ctx!(self), &handoff)))
             }
             StreamMessage::Request(head, payload) => {
                 self.requests.on_stream_request(ctx!(self), (ticket, peer), head, payload);
@@ -399,7 +399,7 @@ impl Swim {
         let Some(reply) = self.out.dials.end(ticket, result, memory) else { return };
         self.checkups.on_any_reply(ctx!(self), &reply);
         self.members.on_any_reply(&self.env, &reply);
-        self.standing.on_any_reply(&self.env, &self.members, &reply);
+        self.listing_check.on_any_reply(&self.env, &self.members, &reply);
         let step = self.discovery.on_any_reply(&self.env, &reply);
         self.on_discovery_steps(step);
         match reply.owner {
@@ -419,7 +419,7 @@ impl Swim {
                 let step = self.checkups.on_reply(ctx!(self), reply);
                 self.on_checkup_steps(step);
             }
-            DialOwner::Standing => self.standing.on_reply(ctx!(self), reply),
+            DialOwner::ListingCheck => self.listing_check.on_reply(ctx!(self), reply),
             DialOwner::Forget(call) => self.forgetting.on_reply(ctx!(self), call, reply),
         }
     }
@@ -490,6 +490,7 @@ impl Swim {
 
     /// The transport has checked its own credentials, and found `fault` or none.
     pub(crate) fn handle_credentials(&mut self, fault: Option<&str>) {
+        self.members.set_bad_certificate(fault.is_some());
         self.checkups.on_credentials(&mut self.out, fault);
     }
 
@@ -519,5 +520,11 @@ impl Swim {
 
     pub(crate) fn take_events(&mut self) -> Vec<Event> {
         self.out.take_events()
+    }
+
+    /// The live members whose records have been corrected without an event, as they are now.
+    pub(crate) fn take_corrected(&mut self) -> Vec<Member> {
+        let names = self.out.take_corrected().into_iter();
+        names.filter_map(|name| Some(self.members.table().get(&name)?.member())).collect()
     }
 }

@@ -35,7 +35,7 @@ use super::io::{Contact, Env, NameHasher, Outbox, Outcome, Rng, Ticket};
 use super::join::admission::Admission;
 use super::join::discovery::{Discovery, DiscoveryStep, LookupFor};
 use super::join::forget::Forgetting;
-use super::join::standing::Standing;
+use super::join::listing_check::ListingCheck;
 use super::join::sync::{StateSync, SyncStep};
 use super::membership::{Applied, Membership};
 use super::spread::Spread;
@@ -61,7 +61,7 @@ pub(crate) struct Swim {
     spread: Spread,
     sync: StateSync,
     discovery: Discovery,
-    standing: Standing,
+    listing_check: ListingCheck,
     reachability: Reachability,
     checkups: Checkups,
     forgetting: Forgetting,
@@ -110,7 +110,7 @@ impl Swim {
             spread: Spread::new(&env, hasher, first_gossip, life),
             sync: StateSync::new(push_pull_phase + config.push_pull_interval),
             discovery: Discovery::default(),
-            standing: Standing::new(&env),
+            listing_check: ListingCheck::new(&env),
             reachability: Reachability::new(&env),
             checkups: Checkups::default(),
             forgetting: Forgetting::default(),
@@ -144,7 +144,7 @@ impl Swim {
             self.spread.next_due(),
             self.sync.next_due(),
             self.discovery.next_due(),
-            self.standing.next_due(),
+            self.listing_check.next_due(),
             self.reachability.next_due(),
             self.admission.next_due(),
             self.messenger.next_due(),
@@ -160,7 +160,7 @@ impl Swim {
             Applied::Nothing => {}
             Applied::Changed { member, gossip } => {
                 self.discovery.on_member_changed(&mut self.env, &member);
-                self.standing.on_member_changed(&member);
+                self.listing_check.on_member_changed(&member);
                 if !member.state.is_live() {
                     self.messenger.on_departure(ctx!(self), member.name());
                     self.requests.asker.on_departure(&mut self.out, member.name());
@@ -298,7 +298,7 @@ impl Swim {
     /// Routes what we learn from hearing the node `name` directly.
     fn on_contact(&mut self, name: &str, contact: Contact) {
         if contact.digest == Some(self.members.digest()) {
-            self.standing.on_proof(&self.env, &self.members);
+            self.listing_check.on_proof(&self.env, &self.members);
         }
         let Swim { env, out, members, watch, sync, .. } = self;
         watch.on_sign_of_life(&mut Ctx { env, out, members }, name);
@@ -317,7 +317,7 @@ impl Swim {
                 self.on_applied(applied);
             }
             if let Some(merged) = batch.finish(&self.members) {
-                self.standing.on_joined(&self.env, &self.members, merged.seed.addr);
+                self.listing_check.on_joined(&self.env, &self.members, merged.seed.addr);
                 self.discovery.on_seed_merged(ctx!(self), merged);
             }
             step = self.sync.on_merged(ctx!(self), batch);

@@ -162,7 +162,7 @@ fn stream_items_keep_their_bytes() {
         ),
         (StreamMessage::Watching, "12 00".into()),
         (
-            StreamMessage::Bequest(Supply::default(), vec![member.clone()]),
+            StreamMessage::Handoff(Supply::default(), vec![member.clone()]),
             format!("23 14 01 {MEMBER}  1b 03 00 00 00"),
         ),
         (StreamMessage::Request(request(), "x".into()), REQUEST.into()),

@@ -54,11 +54,11 @@ fn newcomers_keep_broadcasts_for_a_member_that_is_cut_off_while_all_others_are_r
         }
         let mut holder = origin;
         for _ in 0..3 {
-            let heir = party.add(holder);
-            party.cluster.partition(&[heir], &[away]);
+            let recipient = party.add(holder);
+            party.cluster.partition(&[recipient], &[away]);
             party.cluster.run_for(secs(3));
             assert_eq!(party.cluster.leave(holder), Farewell::Heard);
-            party.cluster.crash(std::mem::replace(&mut holder, heir));
+            party.cluster.crash(std::mem::replace(&mut holder, recipient));
         }
         party.cluster.heal();
         party.expect_all_at(&[away], secs(30));

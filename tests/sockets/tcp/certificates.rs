@@ -115,6 +115,7 @@ async fn a_certificate_for_another_address_is_named_by_its_holder_and_its_doctor
     assert_eq!(diagnosis.peers()[0].passed(Check::Udp), Some(false));
     assert!(diagnosis.likely_cause().unwrap().contains("wrong name"), "{diagnosis:?}");
     warned(&seed, "wrong name: it is not for 127.0.0.1").await;
+    warned(&moved, "the likely cause is its certificate").await;
 }
 
 #[tokio::test]

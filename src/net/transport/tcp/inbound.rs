@@ -24,8 +24,8 @@ use super::frame::{Frame, FrameError, OPENER};
 use super::pool::Pool;
 use crate::member::canonical;
 use crate::net::TransportFault;
+use crate::net::transport::denied::DeniedConnections;
 use crate::net::transport::inbound_limiter::{InboundLimiter, InboundPermit};
-use crate::net::transport::outsiders::Outsiders;
 
 /// How many connections may be short of their first frame at once.
 const MAX_GREETINGS: usize = 256;
@@ -95,7 +95,7 @@ impl Drop for Inbound {
 
 impl Reception {
     async fn listen(self: Arc<Reception>) {
-        let (mut tasks, mut outsiders) = (JoinSet::<()>::new(), Outsiders::default());
+        let (mut tasks, mut denied) = (JoinSet::<()>::new(), DeniedConnections::default());
         loop {
             let accept = poll_fn(|cx| {
                 self.listener.lock().as_ref().map_or(Poll::Pending, |it| it.poll_accept(cx))
@@ -106,8 +106,8 @@ impl Reception {
                     tasks.spawn(async move { this.serve(tcp, canonical(source), permit).await });
                 }
                 Ok((tcp, _)) => {
-                    let farewell = self.endpoint.security.clone().turn_away(tcp);
-                    outsiders.turn_away(self.endpoint.node.timeout(), farewell);
+                    let reject = self.endpoint.security.clone().turn_away(tcp);
+                    denied.turn_away(self.endpoint.node.timeout(), reject);
                 }
                 Err(error) => {
                     self.greetings.on_accept_error(&error);

@@ -14,7 +14,7 @@ use super::node_contact::NodeContact;
 #[cfg(feature = "tls-no-provider")]
 use super::tls::Tls;
 use crate::error::Error;
-use crate::net::transport::outsiders::await_request;
+use crate::net::transport::denied::await_request;
 
 #[derive(Clone)]
 pub(super) enum Security {

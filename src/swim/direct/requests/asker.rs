@@ -235,7 +235,7 @@ impl Asker {
             RequestStatus::NoDelegate => not_taken(Cause::NoDelegate),
             RequestStatus::ShuttingDown => not_taken(Cause::ShuttingDown),
             RequestStatus::Restarted => {
-                ctx.members.show_entry(ctx.env, ctx.out, &to);
+                ctx.members.send_entry_to_refute(ctx.env, ctx.out, &to);
                 Some(Err(Error::NoAnswer { name: to.to_string(), cause: Cause::Restarted }))
             }
             RequestStatus::Busy => {

@@ -29,8 +29,8 @@ use crate::wire::{RequestHead, ResponseHead};
 /// payload of up to this size goes in a datagram too.
 const LARGE_PAYLOAD: usize = 8 << 10;
 
-/// That is only for its first transmission, and while fewer than this many others are on their way,
-/// since pings wait behind it.
+/// A large payload goes in a datagram only when it is first sent, and only while fewer than this many
+/// requests are in flight. Pings wait behind it on the same connection.
 const LARGE_WINDOW: usize = 4;
 
 /// Whether a request or an answer with this payload goes in a datagram. `ahead` is the number of

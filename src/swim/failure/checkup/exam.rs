@@ -181,7 +181,7 @@ impl Exam {
                 format!("its answers do not arrive, and a handshake failed: {failure}")
             }
             (Step::Datagrams(PathTest::ReachBack), _) => {
-                Exclusion::Unreachable { addr: own }.to_string()
+                Exclusion::Unreachable { addr: own, has_bad_certificate: false }.to_string()
             }
             _ if env.config.datagrams_use_streams => format!(
                 "it answers streams but not packets, so it cannot connect to this node at {own}; \

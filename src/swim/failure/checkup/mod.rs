@@ -313,7 +313,7 @@ impl Checkups {
             let led_back = status.balanced_seed.filter(|_| is_alone).map(|seed| {
                 format!("the seed {seed} has so far led only back to this node, as a balancer can")
             });
-            // The verdict takes some seconds, and the members' lists have just told us enough.
+            // `ListingCheck` needs some seconds to find us unlisted. The exams may show it already.
             let lacks_us = |it: &PeerReport| it.lists_us == Some(false);
             let is_unlisted: bool = status.awaits_listing
                 && reports.iter().any(lacks_us)

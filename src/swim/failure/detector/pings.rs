@@ -62,7 +62,7 @@ impl OneOffPing {
         match self.purpose.paced_kind() {
             Some(PacedKind::FindSwimlistPeer) => members.table().len(Audience::Swimlist) > 0,
             Some(PacedKind::Unknown | PacedKind::ReportedAlive | PacedKind::Returned) => {
-                members.table().get_if_same_node(&self.target).is_some()
+                members.table().get_if_same_process(&self.target).is_some()
             }
             _ => false,
         }

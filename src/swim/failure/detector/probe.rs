@@ -205,7 +205,7 @@ impl Prober {
             let Some(round) = &mut self.round else {
                 if let Some(member) = self.urgent.pop_front() {
                     let entry =
-                        ctx.members.table().get_if_same_node(&member).filter(|it| !it.suspect);
+                        ctx.members.table().get_if_same_process(&member).filter(|it| !it.suspect);
                     let Some(target) = entry.filter(|_| !ctx.members.has_left()) else { continue };
                     return Some(ProbeStep::Send(vec![self.start_round(ctx, target.clone())]));
                 }

@@ -86,7 +86,7 @@ impl CrashChecks {
         side: LinkSide,
         round_trip: Duration,
     ) -> Option<WatchStep> {
-        let seen = ctx.members.table().get_if_same_node(member)?.clone();
+        let seen = ctx.members.table().get_if_same_process(member)?.clone();
         let name = NodeName::from(member.name());
         let mut ping = None;
         if self.0.get(&name).is_none_or(|loss| loss.running.is_none()) {

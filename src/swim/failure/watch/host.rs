@@ -161,7 +161,7 @@ impl HostChecks {
             return None;
         }
         let seen = self.0.remove(name)?.seen;
-        members.table().get_if_same_node(&seen.record)?;
+        members.table().get_if_same_process(&seen.record)?;
         out.count(Counter::HostTimeouts);
         Some(WatchStep::Failed(seen, FailureCause::HostTimeout))
     }

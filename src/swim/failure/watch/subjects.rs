@@ -106,7 +106,7 @@ impl Subjects {
     /// Closes the links of members that have gone or moved, or all if this node has left.
     pub(super) fn review(&mut self, out: &mut Outbox, members: &Membership) {
         self.close_where(out, |subject| {
-            members.has_left() || members.table().get_if_same_node(&subject.member).is_none()
+            members.has_left() || members.table().get_if_same_process(&subject.member).is_none()
         });
     }
 

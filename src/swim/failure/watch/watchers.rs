@@ -125,14 +125,14 @@ impl Watchers {
         let has_moved =
             std::mem::replace(&mut self.own_addr, ctx.members.local().addr()) != self.own_addr;
         self.links.retain(|link| {
-            let keep = !has_moved && wanted().any(|watcher| watcher.is_same_node(&link.watcher));
+            let keep = !has_moved && wanted().any(|watcher| watcher.is_same_process(&link.watcher));
             if !keep {
                 link.close(ctx.out);
             }
             keep
         });
         for watcher in wanted() {
-            if !self.links.iter().any(|link| link.watcher.is_same_node(watcher)) {
+            if !self.links.iter().any(|link| link.watcher.is_same_process(watcher)) {
                 self.links.push_back(Link {
                     watcher: watcher.clone(),
                     state: LinkState::Waiting { until: ctx.env.now() },

@@ -4,10 +4,10 @@
 //! members. It only decides whom to contact and when: it returns [`DiscoveryStep`]s.
 
 mod join;
+mod observations;
 mod reconnect;
 mod search;
 mod seeds;
-mod signs;
 #[cfg(test)]
 mod tests;
 
@@ -16,10 +16,10 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use self::join::{Caller, Join, JoinStart};
+use self::observations::SeedObservations;
 use self::reconnect::Reconnect;
 use self::search::{Lead, Search};
 use self::seeds::Seeds;
-use self::signs::Signs;
 use super::seed_answer::{SeedAnswer, SeedMerged};
 use crate::delegate::{JoinStatus, Peer};
 use crate::diagnosis::PeerReport;
@@ -204,14 +204,18 @@ impl Discovery {
         addrs: Vec<SocketAddr>,
     ) {
         let mut addrs: Vec<SocketAddr> = addrs.into_iter().map(canonical).collect();
-        self.search.on_addresses(ctx.members, &Lead::Seed(seed.clone()), &addrs);
+        // A name may also have addresses that this node may not use, such as those of IPv6.
+        let allowed: Vec<SocketAddr> =
+            addrs.iter().copied().filter(|it| ctx.env.allows(*it)).collect();
+        let wanted: &[SocketAddr] = if allowed.is_empty() { &addrs } else { &allowed };
+        self.search.on_addresses(ctx.members, &Lead::Seed(seed.clone()), wanted);
         if join.caller == Caller::Background {
             let outsiders = self.seeds.outsiders(ctx, seed, addrs);
             (addrs, join.former_holders) = (outsiders.addrs, outsiders.former_holders);
         }
         for addr in addrs.iter().filter(|addr| !ctx.env.allows(**addr)) {
-            if let Some(signs) = self.search.signs_mut(*addr) {
-                signs.on_refused(join::NOT_ALLOWED.to_owned());
+            if let Some(observations) = self.search.observations_mut(*addr) {
+                observations.on_refused(join::NOT_ALLOWED.to_owned());
             }
         }
         join.add_addresses(ctx.env, ctx.members.local().addr(), seed, addrs);
@@ -244,8 +248,8 @@ impl Discovery {
         if !ctx.members.table().is_empty() || join.failures.iter().all(is_own) {
             return;
         }
-        // Nothing retries these seeds, so a refusal would last. One mistaken call must not do that
-        // to a node that has been serving alone.
+        // These seeds are never retried, so a recorded refusal keeps a store unready for good. It is
+        // recorded only on a node that has just started or is refused already.
         let is_new: bool =
             ctx.env.uptime() < ctx.env.config.gossip_to_the_dead || self.is_failed_join_refused();
         let addrs = join.failures.iter().filter_map(|it| it.addr).filter(|_| is_new);
@@ -254,13 +258,16 @@ impl Discovery {
     }
 
     fn is_failed_join_refused(&self) -> bool {
-        self.search.has_signs(&Lead::FailedJoin, |signs| signs.refusal().is_some())
+        self.search.has_observed(&Lead::FailedJoin, |observations| observations.refusal().is_some())
     }
 
     /// Brings the next try of an ended join's seeds forward, where they may be balancers.
     fn sample_on(&mut self, env: &mut Env, join: &Join) {
         for seed in &join.seeds {
-            if self.search.has_signs(&Lead::Seed(seed.clone()), Signs::wants_quick_sample) {
+            if self
+                .search
+                .has_observed(&Lead::Seed(seed.clone()), SeedObservations::wants_quick_sample)
+            {
                 self.seeds.retry_quickly(env, seed);
             }
         }
@@ -300,22 +307,24 @@ impl Discovery {
     /// Takes a failed ping of a member from the peers file as a failed try of a seed.
     pub(crate) fn on_any_reply(&mut self, env: &Env, reply: &DialReply) -> Option<DiscoveryStep> {
         let is_ping: bool = matches!(reply.owner, DialOwner::Detector(_));
-        let signs: &mut Signs = self.search.signs_mut(reply.peer.addr).filter(|_| is_ping)?;
-        // Its address may have passed to another cluster, so no nameless datagram may go there.
-        let exam: Option<ExamScope> = signs.on_failure(env, &reply.failure()?).pop();
+        let observations: &mut SeedObservations =
+            self.search.observations_mut(reply.peer.addr).filter(|_| is_ping)?;
+        // Another cluster may have the address now, and would answer a UDP ping that names nobody
+        // with its gossip. So only TCP is tested.
+        let exam: Option<ExamScope> = observations.on_failure(env, &reply.failure()?).pop();
         exam.map(|_| DiscoveryStep::Examine(reply.peer.addr, ExamScope::FirstStream))
     }
 
     /// An exam of the seed at `addr` has ended.
     pub(crate) fn on_examined(&mut self, ctx: &mut Ctx<'_>, addr: SocketAddr, report: &PeerReport) {
-        let Some(signs) = self.search.signs_mut(addr) else { return };
-        let was_refused: bool = signs.refusal().is_some();
-        if let Some(fault) = signs.on_examined(ctx.env, report) {
+        let Some(observations) = self.search.observations_mut(addr) else { return };
+        let was_refused: bool = observations.refusal().is_some();
+        if let Some(fault) = observations.on_examined(ctx.env, report) {
             let text = format_args!("a node at the seed {addr} keeps this one out: {fault}");
             return ctx.out.log(Counter::FailedSeeds, text);
         }
         // Make sure that it is really gone, with several tries before a cluster is founded.
-        if was_refused && signs.refusal().is_none() {
+        if was_refused && observations.refusal().is_none() {
             let leads_there = |seed: &Seed| self.search.leads_to(&Lead::Seed(seed.clone()), addr);
             self.seeds.restart_backoff(ctx.env, leads_there);
         }
@@ -335,8 +344,8 @@ impl Discovery {
                 self.search.on_indirect_answer((ctx.env, ctx.members), addr, Some(ctx.env.name()));
             }
             Err(cause) => {
-                if let Some(signs) = self.search.signs_mut(addr) {
-                    exams = signs.on_failure(ctx.env, cause);
+                if let Some(observations) = self.search.observations_mut(addr) {
+                    exams = observations.on_failure(ctx.env, cause);
                 }
             }
         }
@@ -366,7 +375,7 @@ impl Discovery {
             Caller::Background => self.seeds.on_joined(ctx.env, &join.seeds[0], learned),
         }
         self.sample_on(ctx.env, &join);
-        let is_sample: bool = self.search.signs_mut(addr).is_some_and(|it| it.is_indirect());
+        let is_sample: bool = self.search.observations_mut(addr).is_some_and(|it| it.is_indirect());
         if is_sample && !learned && join.caller == Caller::Background {
             return Vec::new();
         }

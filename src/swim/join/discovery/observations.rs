@@ -35,7 +35,7 @@ const EXAMS_OF_BALANCER: usize = 8;
 const REFUSED_CONNECTIONS_BEFORE_EXAM: u32 = 3;
 
 #[derive(Debug, Default)]
-pub(super) struct Signs {
+pub(super) struct SeedObservations {
     /// Why a node there keeps us out, for as long as it does.
     refusal: Option<String>,
     has_ever_refused: bool,
@@ -58,7 +58,7 @@ struct Sampling {
     is_balancer: bool,
 }
 
-impl Signs {
+impl SeedObservations {
     pub(super) fn refusal(&self) -> Option<&str> {
         self.refusal.as_deref()
     }
@@ -108,12 +108,12 @@ impl Signs {
             self.refusal = Some(cause.to_string());
             return Vec::new();
         }
-        if cause.is_refusal() {
+        if cause.is_rejection() {
             self.on_refused(cause.to_string());
             return Vec::new();
         }
         self.failures += 1;
-        let is_examined: bool = self.rounds >= ROUNDS;
+        let has_used_all_rounds: bool = self.rounds >= ROUNDS;
         let exams: Vec<ExamScope> = match (cause, self.has_answered_indirectly) {
             (Cause::Closed, true) => vec![ExamScope::FirstStream; EXAMS_OF_BALANCER],
             (Cause::Closed, false) => vec![ExamScope::FirstStream],
@@ -127,15 +127,17 @@ impl Signs {
         };
         // A backend that fails may be keeping us out, until the exams show otherwise.
         if let Some(sampling) = &mut self.sampling {
-            sampling.count = if exams.is_empty() || is_examined { sampling.count + 1 } else { 0 };
+            sampling.count =
+                if exams.is_empty() || has_used_all_rounds { sampling.count + 1 } else { 0 };
         }
-        if exams.is_empty() {
+        // A balancer without backends has nothing to examine, but its refusal must still run out.
+        if exams.is_empty() && !(self.has_answered_indirectly && self.refusal.is_some()) {
             return exams;
         }
         if env.now() < self.next_round {
             return Vec::new();
         }
-        if is_examined {
+        if has_used_all_rounds {
             self.refusal = None;
             return Vec::new();
         }
@@ -158,9 +160,9 @@ impl Signs {
     pub(super) fn on_examined<'a>(&mut self, env: &Env, report: &'a PeerReport) -> Option<&'a str> {
         let is_silent: bool = report.passed(Check::Tcp) == Some(false);
         self.last_silence = is_silent.then_some(env.now()).or(self.last_silence);
-        let is_patchy: bool =
+        let had_recent_timeout: bool =
             self.last_silence.is_some_and(|at| env.now() < at + 2 * env.config.tcp_timeout);
-        let refusal = report.refusal().filter(|_| !(is_patchy && report.blames_mtu()));
+        let refusal = report.refusal().filter(|_| !(had_recent_timeout && report.blames_mtu()));
         let has_answered: bool =
             report.passed(Check::Key) == Some(true) && report.passed(Check::Cluster) != Some(false);
         match refusal {
@@ -185,36 +187,63 @@ mod tests {
     use crate::swim::fixture::Fixture;
 
     /// How many answers from these nodes, in turn, it takes until the address is reached.
-    fn answers_needed(signs: &mut Signs, responders: &[&str], cluster_size: usize) -> usize {
+    fn answers_needed(
+        observations: &mut SeedObservations,
+        responders: &[&str],
+        cluster_size: usize,
+    ) -> usize {
         let f = Fixture::new(0);
         let mut turns = responders.iter().cycle().map(|name| NodeName::from(*name));
-        1 + turns.position(|it| signs.on_indirect_answer(&f.env, Some(&it), cluster_size)).unwrap()
+        1 + turns
+            .position(|it| observations.on_indirect_answer(&f.env, Some(&it), cluster_size))
+            .unwrap()
     }
 
     #[test]
     fn a_balancer_is_sampled_more_than_nat_and_less_in_a_large_cluster() {
         let cases = [(&["m1"][..], 2), (&["m0"], 1), (&["m1", "m2"], 3), (&["m1", "m2"], 600)];
-        let needed = cases.map(|(names, size)| answers_needed(&mut Signs::default(), names, size));
+        let needed = cases
+            .map(|(names, size)| answers_needed(&mut SeedObservations::default(), names, size));
         assert_eq!(needed, [16, 38, 38, 1]);
     }
 
     #[test]
     fn a_refusal_outlasts_the_answers_of_other_backends() {
-        let (f, mut signs) = (Fixture::new(0), Signs::default());
-        assert_eq!(signs.on_failure(&f.env, &Cause::Key("another".into())), []);
-        assert!(!(0..100).any(|_| signs.on_indirect_answer(&f.env, Some(f.env.name()), 600)));
-        assert!(signs.refusal().unwrap().contains("key"));
-        assert_eq!((answers_needed(&mut signs, &["m0"], 600), signs.refusal()), (34, None));
+        let (f, mut observations) = (Fixture::new(0), SeedObservations::default());
+        assert_eq!(observations.on_failure(&f.env, &Cause::Key("another".into())), []);
+        assert!(!(0..100).any(|_| observations.on_indirect_answer(
+            &f.env,
+            Some(f.env.name()),
+            600
+        )));
+        assert!(observations.refusal().unwrap().contains("key"));
+        assert_eq!(
+            (answers_needed(&mut observations, &["m0"], 600), observations.refusal()),
+            (34, None)
+        );
+    }
+
+    #[test]
+    fn a_refusal_runs_out_once_the_balancer_has_no_backends() {
+        let (mut f, mut observations) = (Fixture::new(0), SeedObservations::default());
+        observations.on_indirect_answer(&f.env, Some(&"m1".into()), 2);
+        observations.on_failure(&f.env, &Cause::Key("another".into()));
+        for _ in 0..=ROUNDS {
+            assert!(observations.refusal().is_some());
+            f.advance_to(observations.next_round.max(f.env.now()));
+            assert_eq!(observations.on_failure(&f.env, &Cause::Refused), []);
+        }
+        assert_eq!(observations.refusal(), None);
     }
 
     #[test]
     fn a_closed_connection_counts_as_a_refusal_only_until_its_exam_says_otherwise() {
-        let (mut f, mut signs) = (Fixture::new(0), Signs::default());
-        assert_eq!(signs.on_failure(&f.env, &Cause::Closed), [ExamScope::FirstStream]);
-        assert!(signs.refusal().is_some());
-        assert_eq!(signs.on_examined(&f.env, &PeerReport::new(String::new(), None)), None);
-        f.advance_to(signs.next_round);
-        assert_eq!(signs.on_failure(&f.env, &Cause::Closed), [ExamScope::FirstStream]);
-        assert_eq!(signs.refusal(), None);
+        let (mut f, mut observations) = (Fixture::new(0), SeedObservations::default());
+        assert_eq!(observations.on_failure(&f.env, &Cause::Closed), [ExamScope::FirstStream]);
+        assert!(observations.refusal().is_some());
+        assert_eq!(observations.on_examined(&f.env, &PeerReport::new(String::new(), None)), None);
+        f.advance_to(observations.next_round);
+        assert_eq!(observations.on_failure(&f.env, &Cause::Closed), [ExamScope::FirstStream]);
+        assert_eq!(observations.refusal(), None);
     }
 }

@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 
-use super::signs::Signs;
+use super::observations::SeedObservations;
 use crate::delegate::JoinStatus;
 use crate::member::NodeName;
 use crate::seed::Seed;
@@ -30,7 +30,7 @@ pub(super) enum Lead {
 pub(super) struct Search {
     open: BTreeMap<Lead, OpenLead>,
     /// Only for the unreached addresses of open leads.
-    signs: BTreeMap<SocketAddr, Signs>,
+    observations: BTreeMap<SocketAddr, SeedObservations>,
     joins: u64,
     last_seed: Option<NodeName>,
 }
@@ -51,14 +51,14 @@ impl Search {
             Some(failed) => Some(failed.since),
             None => self.open.values().map(|lead| lead.since).max(),
         };
-        let refusal = |(addr, signs): (&SocketAddr, &Signs)| {
-            Some(format!("the seed {addr} keeps this node out: {}", signs.refusal()?))
+        let refusal = |(addr, observations): (&SocketAddr, &SeedObservations)| {
+            Some(format!("the seed {addr} keeps this node out: {}", observations.refusal()?))
         };
         JoinStatus {
             searching_for: since.map(|since| env.now() - since),
-            refusal: self.signs.iter().find_map(refusal),
+            refusal: self.observations.iter().find_map(refusal),
             balanced_seed: self
-                .signs
+                .observations
                 .iter()
                 .find(|(_, it)| it.is_indirect())
                 .map(|(addr, _)| *addr),
@@ -79,18 +79,19 @@ impl Search {
 
     pub(super) fn close(&mut self, lead: &Lead) {
         if self.open.remove(lead).is_some() {
-            self.drop_stale_signs();
+            self.drop_stale_observations();
         }
     }
 
-    fn drop_stale_signs(&mut self) {
-        self.signs.retain(|addr, _| self.open.values().any(|lead| lead.unreached.contains(addr)));
+    fn drop_stale_observations(&mut self) {
+        self.observations
+            .retain(|addr, _| self.open.values().any(|lead| lead.unreached.contains(addr)));
     }
 
     /// What has been seen at `addr`, unless it is of no interest to the search.
-    pub(super) fn signs_mut(&mut self, addr: SocketAddr) -> Option<&mut Signs> {
+    pub(super) fn observations_mut(&mut self, addr: SocketAddr) -> Option<&mut SeedObservations> {
         let is_unreached: bool = self.open.values().any(|lead| lead.unreached.contains(&addr));
-        is_unreached.then(|| self.signs.entry(addr).or_default())
+        is_unreached.then(|| self.observations.entry(addr).or_default())
     }
 
     /// Whether `addr` is an unreached address of `lead`.
@@ -98,17 +99,21 @@ impl Search {
         self.open.get(lead).is_some_and(|lead| lead.unreached.contains(&addr))
     }
 
-    /// Whether the signs at any unreached address of `lead` pass `test`.
-    pub(super) fn has_signs(&self, lead: &Lead, test: impl Fn(&Signs) -> bool) -> bool {
+    /// Whether the observations at any unreached address of `lead` pass `test`.
+    pub(super) fn has_observed(
+        &self,
+        lead: &Lead,
+        test: impl Fn(&SeedObservations) -> bool,
+    ) -> bool {
         let addrs = self.open.get(lead).into_iter().flat_map(|lead| &lead.unreached);
-        addrs.filter_map(|addr| self.signs.get(addr)).any(test)
+        addrs.filter_map(|addr| self.observations.get(addr)).any(test)
     }
 
     /// Keeps `lead` open with these addresses, even if there are none.
     pub(super) fn set_unreached(&mut self, lead: &Lead, addrs: BTreeSet<SocketAddr>) {
         if let Some(lead) = self.open.get_mut(lead) {
             lead.unreached = addrs;
-            self.drop_stale_signs();
+            self.drop_stale_observations();
         }
     }
 
@@ -124,12 +129,12 @@ impl Search {
         if unreached.is_empty() {
             self.open.remove(lead);
         }
-        self.drop_stale_signs();
+        self.drop_stale_observations();
     }
 
     /// The node at `addr` has let us in, is a member, or is this node itself.
     pub(super) fn on_reached(&mut self, addr: SocketAddr) {
-        self.signs.remove(&addr);
+        self.observations.remove(&addr);
         self.open.retain(|_, lead| {
             let was_unreached = lead.unreached.remove(&addr);
             lead.reached.extend(was_unreached.then_some(addr));
@@ -145,7 +150,8 @@ impl Search {
         responder: Option<&NodeName>,
     ) {
         let size: usize = members.cluster_size();
-        if self.signs_mut(addr).is_some_and(|it| it.on_indirect_answer(env, responder, size)) {
+        if self.observations_mut(addr).is_some_and(|it| it.on_indirect_answer(env, responder, size))
+        {
             self.on_reached(addr);
         }
     }

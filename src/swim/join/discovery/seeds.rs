@@ -14,8 +14,6 @@ use crate::swim::io::Env;
 use crate::time::Time;
 use crate::util::{Backoff, DeadlineMap};
 
-const MAX_SEEDS: usize = 1024;
-
 /// How many quick tries fit a probe interval.
 const QUICK_TRIES: u32 = 16;
 
@@ -58,8 +56,8 @@ impl Seeds {
             if self.contains(&seed) {
                 continue;
             }
-            if self.0.len() >= MAX_SEEDS {
-                return Err(Error::QueueFull { queue: "list of seeds", limit: MAX_SEEDS });
+            if self.0.len() >= Seed::MAX_KEPT {
+                return Err(Error::QueueFull { queue: "list of seeds", limit: Seed::MAX_KEPT });
             }
             self.0.insert(seed, env.jittered(delay), SeedState::default());
         }
@@ -179,13 +177,15 @@ impl Seeds {
         failures: &[SeedFailure],
     ) {
         let failed = failures.iter().any(|failure| failure.cause != Cause::Itself);
-        let is_refusal = |cause: &Cause| cause.is_refusal() || *cause == Cause::Closed;
+        let may_be_rejection = |cause: &Cause| cause.is_rejection() || *cause == Cause::Closed;
         if failed && ctx.members.table().is_empty() {
             ctx.out.warn(
                 Counter::FailedSeeds,
                 format_args!("cannot join yet, and will keep trying: {}", Failures(failures)),
             );
-        } else if let Some(failure) = failures.iter().find(|failure| is_refusal(&failure.cause)) {
+        } else if let Some(failure) =
+            failures.iter().find(|failure| may_be_rejection(&failure.cause))
+        {
             ctx.out.warn(
                 Counter::FailedSeeds,
                 format_args!("a seed is not in this cluster: {failure}"),

@@ -105,3 +105,18 @@ fn a_seed_that_will_not_have_us_gets_a_warning_and_one_that_is_down_does_not() {
         assert_eq!(outputs.iter().filter(|it| matches!(it, Output::Warn { .. })).count(), warnings);
     }
 }
+
+#[test]
+fn a_name_s_address_outside_the_allowed_networks_is_a_refusal_only_if_it_has_no_other() {
+    let outside: SocketAddr = "[2001:db8::1]:7946".parse().unwrap();
+    for (addrs, is_refused) in [(vec![outside], true), (vec![outside, addr(1)], false)] {
+        let config = crate::Config::lan().allowed_networks(["0.0.0.0/0"]);
+        let (mut f, mut discovery) = (Fixture::with(config, &[], 0), Discovery::default());
+        let seeds = vec![Seed::parse("seeds", 7946).unwrap()];
+        discovery.add_seeds(&mut f.env, seeds, Duration::ZERO).unwrap();
+        discovery.poll_seeds(&mut f.ctx());
+        let Output::Resolve { ticket, .. } = f.output() else { panic!("no lookup") };
+        discovery.on_resolved(&mut f.ctx(), ticket, Ok(addrs));
+        assert_eq!(discovery.status(&f.env).refusal().is_some(), is_refused);
+    }
+}

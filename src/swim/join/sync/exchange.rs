@@ -163,8 +163,8 @@ impl Exchange {
             SyncReason::Periodic if env.uses_extensions_with(target) => Form::Summary,
             _ => Form::Full,
         };
-        let join =
-            reason == SyncReason::Reconnect || members.table().get_if_same_node(target).is_none();
+        let join = reason == SyncReason::Reconnect
+            || members.table().get_if_same_process(target).is_none();
         Exchange::new(env.next_ticket(), reason, Peer::of(target), form, join)
     }
 

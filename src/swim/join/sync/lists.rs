@@ -5,7 +5,7 @@ use rand::RngExt;
 use crate::delegate::Peer;
 use crate::member::{Generation, Incarnation, Member, Record, Versions};
 use crate::swim::io::{Env, Rng, Route, Ticket};
-use crate::swim::membership::{Audience, ClaimPolicy, Membership, TableEntry, Trust};
+use crate::swim::membership::{Audience, ClaimPolicy, Freshness, Membership, TableEntry};
 
 /// The largest cluster with Go nodes whose member list a joiner gossips.
 const MAX_REGOSSIPED: usize = 1024;
@@ -58,7 +58,7 @@ pub(super) fn max_encoded_len(members: &Membership) -> usize {
     const FIELD_NAMES: usize = 80;
     let gone = members.departed().recent().chain([members.local()]).map(|member| &member.record);
     let records = members.table().iter().map(|entry| &entry.record).chain(gone);
-    records.map(|record| FIELD_NAMES + Generation::LEN + record.digested().len()).sum()
+    records.map(|record| FIELD_NAMES + Generation::LEN + record.digest_input().len()).sum()
 }
 
 /// How many of the changes that a peer's list causes are gossiped onward.
@@ -132,7 +132,7 @@ impl ListPolicy {
             Regossip::Nothing => false,
         };
         let ListPolicy { trusted, informant, is_newcomer, .. } = *self;
-        let trust: Trust = if trusted { Trust::Recent } else { Trust::Hearsay };
-        ClaimPolicy { gossip, trust, informant, is_newcomer }
+        let freshness: Freshness = if trusted { Freshness::Recent } else { Freshness::MaybeStale };
+        ClaimPolicy { gossip, freshness, informant, is_newcomer }
     }
 }

@@ -334,7 +334,8 @@ impl StateSync {
         self.advance(ctx, exchange, next)
     }
 
-    /// Schedules a repair if a swimlist node that we heard from directly knows what we do not.
+    /// Schedules a repair if a swimlist node that we heard from directly knows what we do not. If
+    /// it has restarted, a full exchange starts at once.
     pub(crate) fn on_contact(
         &mut self,
         ctx: &mut Ctx<'_>,

@@ -36,7 +36,7 @@ fn a_join_sends_our_table_and_returns_the_seed_s_members() {
     let Some(SyncStep::Merge(mut batch)) = step else { panic!("{step:?}") };
     let (member, policy) = batch.next(&mut f.env.rng).unwrap();
     assert_eq!(
-        (member, policy.trust == crate::swim::membership::Trust::Recent),
+        (member, policy.freshness == crate::swim::membership::Freshness::Recent),
         (alive(1, 1), true)
     );
     let step = sync.on_merged(&mut f.ctx(), batch);

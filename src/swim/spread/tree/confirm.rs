@@ -2,12 +2,12 @@
 //!
 //! The node sends random peers its end in each series that it still keeps, as a fetch of empty
 //! gaps, until one answers with ends as high. A peer that is behind fetches from this node. If
-//! no peer that was there for the broadcasts remains, a newer one gets them as a [`Bequest`].
+//! no peer that was there for the broadcasts remains, a newer one gets them as a [`Handoff`].
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use super::bequest::{Bequest, Progress};
+use super::handoff::{Handoff, Progress};
 use super::log::Log;
 use super::series::{KeptBatch, Series};
 use super::{peers, repair};
@@ -21,10 +21,10 @@ use crate::wire::{Fetch, SeriesId, Supply, limit};
 
 /// A peer that is also exiting may not pass broadcasts on, and one that joined after them does not
 /// keep them. When this many such unreliable peers have confirmed, or all, no more are asked.
-/// While a member may come back for the broadcasts and there is no heir, every peer is asked.
+/// While a member may come back for the broadcasts and there is no recipient, every peer is asked.
 const ENOUGH_UNRELIABLE: usize = 8;
 
-/// The most absent members that an heir is told of.
+/// The most absent members that a recipient is told of.
 const MAX_ABSENT: usize = 64;
 
 /// The most fetches that may be in flight.
@@ -36,8 +36,8 @@ const ANSWER_WAIT_MULT: u32 = 8;
 #[derive(Debug, Default)]
 pub(super) struct Confirmation {
     has_started: bool,
-    /// Whether a peer has ever left a bequest to this node.
-    is_heir: bool,
+    /// Whether a peer has ever left a handoff to this node.
+    is_recipient: bool,
     unconfirmed: BTreeMap<SeriesId, Holding>,
     /// The channels with broadcasts that a member may lack, and that no reliable peer has.
     stranded: BTreeSet<Channel>,
@@ -46,7 +46,7 @@ pub(super) struct Confirmation {
     unreliable: BTreeSet<NodeName>,
     open: BTreeMap<Ticket, NodeName>,
     next_question: Time,
-    bequest: Bequest,
+    handoff: Handoff,
 }
 
 /// What this node has of one series.
@@ -62,7 +62,7 @@ impl Confirmation {
     pub(super) fn next_due(&self) -> Time {
         let may_ask = !self.unconfirmed.is_empty()
             && self.open.len() < MAX_OPEN
-            && self.bequest.open().is_none();
+            && self.handoff.open().is_none();
         if may_ask { self.next_question } else { Time::NEVER }
     }
 
@@ -80,7 +80,7 @@ impl Confirmation {
     }
 
     pub(super) fn awaits(&self, ticket: Ticket) -> bool {
-        self.open.contains_key(&ticket) || self.bequest.open() == Some(ticket)
+        self.open.contains_key(&ticket) || self.handoff.open() == Some(ticket)
     }
 
     /// Selects the series to confirm: those with recent batches, or the latest if there are too
@@ -104,8 +104,8 @@ impl Confirmation {
         self.unconfirmed = latest.map(|(_, id, holding)| (id, holding)).collect();
     }
 
-    pub(super) fn on_bequest(&mut self) {
-        self.is_heir = true;
+    pub(super) fn on_handoff(&mut self) {
+        self.is_recipient = true;
     }
 
     /// This node has sent another batch of its own.
@@ -114,7 +114,7 @@ impl Confirmation {
             let oldest = self.unconfirmed.get(series).and_then(|it| it.oldest).or(Some(end.made));
             self.unconfirmed
                 .insert(*series, Holding { channel: *channel, end: end.serial, oldest });
-            (self.unreliable, self.bequest) = Default::default();
+            (self.unreliable, self.handoff) = Default::default();
         }
     }
 
@@ -127,17 +127,17 @@ impl Confirmation {
             names.iter().filter(|name| table.get(name).is_some()).count() >= table.tree_len()
         };
         let have_all_confirmed: bool = is_everyone(&self.unreliable);
-        // An heir also spares us the wait for a member that does not answer.
-        let is_heir_needed: bool = self.bequest.has_heir() && is_everyone(&self.asked);
-        if have_all_confirmed || is_heir_needed || self.unreliable.len() >= ENOUGH_UNRELIABLE {
-            match self.bequeath(ctx, log) {
+        // A recipient also spares us the wait for a member that does not answer.
+        let is_recipient_needed: bool = self.handoff.has_recipient() && is_everyone(&self.asked);
+        if have_all_confirmed || is_recipient_needed || self.unreliable.len() >= ENOUGH_UNRELIABLE {
+            match self.hand_off(ctx, log) {
                 Progress::Sending => return,
                 Progress::Done => return self.unconfirmed.clear(),
-                Progress::NoHeir if have_all_confirmed => {
+                Progress::NoRecipient if have_all_confirmed => {
                     let stranded = std::mem::take(&mut self.unconfirmed).into_values();
                     return self.stranded.extend(stranded.map(|holding| holding.channel));
                 }
-                Progress::NoHeir => {}
+                Progress::NoRecipient => {}
             }
         }
         self.next_question = ctx.env.now() + grace * ANSWER_WAIT_MULT;
@@ -151,17 +151,17 @@ impl Confirmation {
     }
 
     /// Goes on without a reliable peer. Only those broadcasts still matter that a member may come
-    /// back for: all while one is out of touch, and otherwise those that were bequeathed to us.
-    fn bequeath(&mut self, ctx: &mut Ctx<'_>, log: &Log) -> Progress {
+    /// back for: all while one is out of touch, and otherwise those that were handed off to us.
+    fn hand_off(&mut self, ctx: &mut Ctx<'_>, log: &Log) -> Progress {
         let absent: Vec<Member> = self.absent(ctx.members);
         let matters =
-            |made: Moment| !absent.is_empty() || (self.is_heir && made < log.deliver_from());
+            |made: Moment| !absent.is_empty() || (self.is_recipient && made < log.deliver_from());
         self.unconfirmed.retain(|_, holding| holding.oldest.is_some_and(matters));
         if self.unconfirmed.is_empty() {
             return Progress::Done;
         }
         let series = self.unconfirmed.iter().filter_map(|(id, it)| Some((*id, it.oldest?)));
-        self.bequest.advance(ctx, log, series, absent)
+        self.handoff.advance(ctx, log, series, absent)
     }
 
     /// The members of the tree that are out of touch: suspect, silent when asked, or failed.
@@ -181,7 +181,7 @@ impl Confirmation {
     ) {
         let is_staying: bool = supply.is_some_and(|supply| !supply.membership_age.is_zero());
         let Some(peer) = self.open.remove(&ticket) else {
-            return self.bequest.on_reply(is_staying);
+            return self.handoff.on_reply(is_staying);
         };
         self.next_question = self.next_question.min(env.now() + grace);
         let Some(supply) = supply else { return };
@@ -192,7 +192,7 @@ impl Confirmation {
         }
         let joined = Moment::now(env).minus(supply.membership_age);
         if is_staying {
-            self.bequest.add_heir(peer.clone());
+            self.handoff.add_recipient(peer.clone());
             self.unconfirmed.retain(|_, holding| holding.oldest.is_some_and(|made| made < joined));
         }
         if !self.unconfirmed.is_empty() {

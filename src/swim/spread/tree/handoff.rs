@@ -1,6 +1,6 @@
-//! Hands this node's recent batches to an *heir*, a member that joined after they were made.
+//! Hands this node's recent batches to a *recipient*, a member that joined after they were made.
 //!
-//! An heir delivers none of them. It keeps them for members that are out of touch, and is told who
+//! A recipient delivers none of them. It keeps them for members that are out of touch, and is told who
 //! those are, so that it looks for them.
 
 use super::log::Log;
@@ -9,11 +9,11 @@ use crate::swim::Ctx;
 use crate::swim::io::{DialClass, DialOwner, Moment, Ticket};
 use crate::wire::{SeriesId, StreamMessage, Supply, limit};
 
-/// Sends one part at a time. An heir that fails to take one is replaced by the next.
+/// Sends one part at a time. A recipient that fails to take one is replaced by the next.
 #[derive(Debug, Default)]
-pub(super) struct Bequest {
-    heirs: Vec<NodeName>,
-    /// The last of `heirs` has been sent everything below this series and serial.
+pub(super) struct Handoff {
+    recipients: Vec<NodeName>,
+    /// The last of `recipients` has been sent everything below this series and serial.
     cursor: Option<(SeriesId, u32)>,
     open: Option<Ticket>,
 }
@@ -22,16 +22,16 @@ pub(super) struct Bequest {
 pub(super) enum Progress {
     Sending,
     Done,
-    NoHeir,
+    NoRecipient,
 }
 
-impl Bequest {
-    pub(super) fn add_heir(&mut self, heir: NodeName) {
-        self.heirs.insert(0, heir);
+impl Handoff {
+    pub(super) fn add_recipient(&mut self, recipient: NodeName) {
+        self.recipients.insert(0, recipient);
     }
 
-    pub(super) fn has_heir(&self) -> bool {
-        !self.heirs.is_empty()
+    pub(super) fn has_recipient(&self) -> bool {
+        !self.recipients.is_empty()
     }
 
     pub(super) fn open(&self) -> Option<Ticket> {
@@ -46,11 +46,11 @@ impl Bequest {
         series: impl Iterator<Item = (SeriesId, Moment)>,
         absent: Vec<Member>,
     ) -> Progress {
-        let heir = loop {
-            let Some(name) = self.heirs.last() else { return Progress::NoHeir };
-            match ctx.members.table().get(name).filter(|it| it.record.versions().takes_bequests()) {
+        let recipient = loop {
+            let Some(name) = self.recipients.last() else { return Progress::NoRecipient };
+            match ctx.members.table().get(name).filter(|it| it.record.versions().takes_handoffs()) {
                 Some(entry) => break entry.record.clone(),
-                None => self.pass_over_heir(),
+                None => self.pass_over_recipient(),
             }
         };
         let ((first, serial), now) =
@@ -73,22 +73,22 @@ impl Bequest {
         self.open = Some(ctx.dial(
             DialOwner::Tree,
             DialClass::Exchange,
-            &heir,
-            StreamMessage::Bequest(part, absent),
+            &recipient,
+            StreamMessage::Handoff(part, absent),
         ));
         Progress::Sending
     }
 
-    /// `is_taken` says that the heir has the part, and is not about to exit itself.
+    /// `is_taken` says that the recipient has the part, and is not about to exit itself.
     pub(super) fn on_reply(&mut self, is_taken: bool) {
         self.open = None;
         if !is_taken {
-            self.pass_over_heir();
+            self.pass_over_recipient();
         }
     }
 
-    fn pass_over_heir(&mut self) {
-        self.heirs.pop();
+    fn pass_over_recipient(&mut self) {
+        self.recipients.pop();
         self.cursor = None;
     }
 }

@@ -8,14 +8,14 @@
 //! The origin forms batches ([`drafts`]) and sends each down a spanning tree ([`branches`],
 //! [`push`], [`pace`]). Every node keeps recent batches ([`log`], [`series`]), fills its gaps from
 //! peers ([`adverts`], [`wants`], [`repair`], [`search`], [`supply`]), and delivers in order ([`deliveries`]).
-//! Before a node exits, a peer must have all that it has ([`confirm`], [`bequest`]).
+//! Before a node exits, a peer must have all that it has ([`confirm`], [`handoff`]).
 
 mod adverts;
-mod bequest;
 mod branches;
 mod confirm;
 mod deliveries;
 mod drafts;
+mod handoff;
 mod join_state;
 mod log;
 mod news;
@@ -275,9 +275,9 @@ impl Tree {
     }
 
     /// Keeps the batches of a peer that exits, and returns the receipt.
-    pub(crate) fn on_bequest(&mut self, ctx: &mut Ctx<'_>, bequest: &Supply) -> Supply {
-        self.confirmation.on_bequest();
-        for batch in bequest.batches() {
+    pub(crate) fn on_handoff(&mut self, ctx: &mut Ctx<'_>, handoff: &Supply) -> Supply {
+        self.confirmation.on_handoff();
+        for batch in handoff.batches() {
             if self.log.get(batch.series()).is_none_or(|it| it.can_keep(batch.serials.0)) {
                 self.keep(ctx, &batch);
             }

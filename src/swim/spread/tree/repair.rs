@@ -180,7 +180,8 @@ impl GapRepair {
         let Some((sent, asked_for)) = self.open.remove(&reply.ticket) else { return };
         let peer: &str = reply.peer.name().unwrap_or_default();
         let is_empty_handed: bool = match &reply.result {
-            // A fetch that was held up seems to be from a newer member, and is given too little.
+            // The peer works out our join time from the age in the fetch. A delayed fetch makes that
+            // too late, so an empty answer proves nothing.
             Ok(_) if env.now() - sent > supply::MARGIN => false,
             // A peer that lists other members than we do may know of one that has the batches. An
             // older release, which has no generation, also sends none when it is over its rate.

@@ -23,7 +23,7 @@ const SHORTEST_INTERVALS: u32 = 3;
 /// may only be cut off: such a one keeps the search open until its port refuses connections, or
 /// belongs to another node.
 #[derive(Debug)]
-pub(super) struct Search {
+pub(super) struct GapSearch {
     /// The gaps below this are being looked for.
     limit: Mark,
     /// Who has answered without any of their batches, or is gone.
@@ -34,10 +34,10 @@ pub(super) struct Search {
     earliest_end: Time,
 }
 
-impl Search {
-    pub(super) fn new(ctx: &Ctx<'_>, limit: Mark) -> Search {
+impl GapSearch {
+    pub(super) fn new(ctx: &Ctx<'_>, limit: Mark) -> GapSearch {
         let earliest_end: Time = ctx.env.now() + ctx.env.config.probe_interval * SHORTEST_INTERVALS;
-        Search { limit, empty_handed: BTreeSet::new(), census: census(ctx), earliest_end }
+        GapSearch { limit, empty_handed: BTreeSet::new(), census: census(ctx), earliest_end }
     }
 
     pub(super) fn limit(&self) -> Mark {

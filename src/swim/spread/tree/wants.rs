@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::log::Log;
 use super::peers;
-use super::search::Search;
+use super::search::GapSearch;
 use super::series::{Mark, Series};
 use crate::member::{NodeName, Record};
 use crate::swim::Ctx;
@@ -59,7 +59,7 @@ struct Want {
     known_at_progress: Mark,
     attempts: u32,
     denials: BTreeSet<NodeName>,
-    search: Option<Search>,
+    search: Option<GapSearch>,
     backoff: Backoff,
     /// When the next stream may be opened. The wait grows until one ends.
     streams: (Time, Backoff),
@@ -91,7 +91,7 @@ impl Want {
         series: SeriesId,
         origin: Option<&NodeName>,
     ) -> Option<Record> {
-        let search = self.search.get_or_insert_with(|| Search::new(ctx, self.known));
+        let search = self.search.get_or_insert_with(|| GapSearch::new(ctx, self.known));
         let next: Option<Record> = search.next(ctx, origin.into_iter().chain(&self.informant));
         if next.is_none() {
             self.streams = (search.earliest_end(), Backoff::default());
@@ -239,7 +239,7 @@ impl Wants {
                 }
                 due = retry_at(ctx.env, &mut want.backoff, 2 * grace);
                 let verdict =
-                    want.search.as_ref().map(Search::earliest_end).filter(|end| *end > now);
+                    want.search.as_ref().map(GapSearch::earliest_end).filter(|end| *end > now);
                 due = due.min(verdict.unwrap_or(Time::NEVER));
                 want.attempts += 1;
             }

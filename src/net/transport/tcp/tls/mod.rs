@@ -55,7 +55,7 @@ pub(super) struct Tls {
 /// What the node shows and trusts at one time.
 struct InUse {
     /// It rises with each change, so that open sessions can check their peers again.
-    generation: u64,
+    revision: u64,
     contents: Contents,
     /// Exactly what those files hold.
     from_files: Arc<Credentials>,
@@ -84,8 +84,7 @@ impl Tls {
         let source = Source { files: files.clone(), shared_name, provider: provider::choose()? };
         let contents: Contents = files.read()?;
         let files = Arc::new(source.credentials(&contents)?);
-        let in_use =
-            Arc::new(InUse { generation: 0, contents, from_files: files, changeover: None });
+        let in_use = Arc::new(InUse { revision: 0, contents, from_files: files, changeover: None });
         Ok(Tls { source, overlap: config.overlap, in_use: in_use.into() })
     }
 
@@ -93,8 +92,8 @@ impl Tls {
         self.in_use.read().clone()
     }
 
-    fn generation(&self) -> u64 {
-        self.in_use.read().generation
+    fn revision(&self) -> u64 {
+        self.in_use.read().revision
     }
 
     pub(super) fn identity_for(&self, listener: SocketAddr) -> u64 {

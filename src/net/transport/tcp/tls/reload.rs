@@ -30,7 +30,7 @@ const TRIALS_AT_ONCE: usize = 64;
 const TRIAL_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A changeover goes on for this long after its last trial, so that the members can finish theirs.
-const LAST_CALL: Duration = Duration::from_secs(3);
+const LINGER_AFTER_TRIALS: Duration = Duration::from_secs(3);
 
 pub(super) struct Reloader<'a> {
     tls: &'a Tls,
@@ -109,7 +109,8 @@ impl<'a> Reloader<'a> {
             (true, Err(why)) => return Err(format!("the new certificate {why}")),
             // Either our certificate is new, or its authority has gone and a new one is still to come.
             (true, Ok(())) | (false, Err(_)) => true,
-            // Taking out any other is how its holders are shut out, and must not wait for them.
+            // Removing an authority other than ours revokes its certificates, so that applies at once
+            // and ends any changeover.
             (false, Ok(())) => {
                 before.changeover.is_some() && files.trust.includes(&before.from_files.trust)
             }
@@ -125,9 +126,9 @@ impl<'a> Reloader<'a> {
         let changeover = needs_changeover.then(start).transpose().map_err(reason)?;
         let (cert, until) =
             (self.tls.source.files.cert.display(), date(files.review(self.own_ip()).0));
-        let (generation, files) = (before.generation + 1, Arc::new(files));
+        let (revision, files) = (before.revision + 1, Arc::new(files));
         *self.tls.in_use.write() =
-            Arc::new(InUse { generation, contents, from_files: files, changeover });
+            Arc::new(InUse { revision, contents, from_files: files, changeover });
         tracing::info!(target: "swimlist", %cert, valid_until = until, "reloaded the TLS files");
         (self.next_review, self.last_trial, self.has_failed_trial) =
             (Instant::now(), Instant::now(), false);
@@ -141,7 +142,7 @@ impl<'a> Reloader<'a> {
         let laggards: Vec<SocketAddr> = changeover.laggards(self.node.peer_addrs());
         let is_overdue: bool = changeover.began.elapsed() >= self.tls.overlap
             || changeover.old.check(self.own_ip()).is_err();
-        if is_overdue || (laggards.is_empty() && self.last_trial.elapsed() >= LAST_CALL) {
+        if is_overdue || (laggards.is_empty() && self.last_trial.elapsed() >= LINGER_AFTER_TRIALS) {
             return self.end_changeover(&in_use, &laggards);
         }
         let count: usize = if self.has_failed_trial { 1 } else { TRIALS_AT_ONCE };
@@ -162,9 +163,9 @@ impl<'a> Reloader<'a> {
 
     fn end_changeover(&mut self, in_use: &InUse, laggards: &[SocketAddr]) {
         let (contents, files) = (in_use.contents.clone(), in_use.from_files.clone());
-        let generation: u64 = in_use.generation + 1;
+        let revision: u64 = in_use.revision + 1;
         *self.tls.in_use.write() =
-            Arc::new(InUse { generation, contents, from_files: files, changeover: None });
+            Arc::new(InUse { revision, contents, from_files: files, changeover: None });
         self.next_review = Instant::now();
         let cert = self.tls.source.files.cert.display();
         match laggards {

@@ -19,7 +19,7 @@ pub(super) struct Session {
     tls: Arc<Tls>,
     peer: Role,
     /// That of the credentials which last accepted the peer.
-    generation: u64,
+    revision: u64,
     /// The next end of the peer's certificate, its intermediates or its authority.
     expires: Option<UnixTime>,
     /// If we dialled: the peer's address, and the id of the certificate that we showed it.
@@ -35,8 +35,8 @@ impl Session {
         in_use: &InUse,
         peer: Role,
     ) -> Result<Session, (io::Error, TcpStream)> {
-        let (generation, expires) = (in_use.generation, ends(in_use.trust(), &stream).min());
-        let mut session = Session { stream, tls, peer, generation, expires, dialled: None };
+        let (revision, expires) = (in_use.revision, ends(in_use.trust(), &stream).min());
+        let mut session = Session { stream, tls, peer, revision, expires, dialled: None };
         match session.check_peer() {
             Ok(()) => Ok(session),
             Err(error) => Err((explain::refusal(&error), session.into_tcp())),
@@ -50,10 +50,10 @@ impl Session {
     /// Checks the peer's chain again if a part has expired, or our authorities may have changed.
     fn check_peer(&mut self) -> Result<(), rustls::Error> {
         let now: UnixTime = UnixTime::now();
-        if self.expires.is_some_and(|end| now > end) || self.generation != self.tls.generation() {
+        if self.expires.is_some_and(|end| now > end) || self.revision != self.tls.revision() {
             let in_use: Arc<InUse> = self.tls.in_use();
             in_use.trust().check(chain(&self.stream), &self.peer)?;
-            self.generation = in_use.generation;
+            self.revision = in_use.revision;
             self.expires = ends(in_use.trust(), &self.stream).filter(|end| *end >= now).min();
         }
         Ok(())
