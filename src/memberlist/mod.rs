@@ -259,7 +259,8 @@ impl Memberlist {
     ///
     /// The filter is called once for each change of a member, so it must depend on nothing else. It
     /// runs within this call for the present members and then on the node's runtime, and must not
-    /// block. Suspects are in the view unless it refuses them.
+    /// block. If it panics, that is logged and the member is left out. Suspects are in the view unless
+    /// it refuses them.
     pub fn view(&self, filter: impl FnMut(&Member) -> bool + Send + 'static) -> View {
         self.view_with(ViewConfig::new(), filter)
     }

@@ -194,6 +194,10 @@ impl Engine {
     /// Reads the node's join status, and refreshes the [`PeerStatus`] that we send to peers.
     fn update_status(&mut self, replica: &Replica) {
         let status = self.cx.join_status();
+        // Until now, peers have answered to the other address of this node's name.
+        if self.has_rival && !status.has_rival() {
+            self.pulls.restart();
+        }
         (self.exclusion, self.has_rival) = (status.exclusion(), status.has_rival());
         self.readiness.update(&status, replica.value_count() > 0, replica.now());
         let unsynced = self.readiness.unsynced(|| Neighbours::of(&self.cx));

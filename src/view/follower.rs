@@ -2,6 +2,7 @@
 
 use std::future::poll_fn;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::task::{Poll, ready};
 use std::time::Duration;
 
 use tokio::sync::watch;
@@ -44,8 +45,9 @@ impl<F: FnMut(&Member) -> bool> Follower<F> {
             next_batch: Time::ZERO,
             start: Instant::now(),
         };
-        follower.catch_up();
-        follower.published.send_replace(follower.selection.snapshot(Time::ZERO));
+        if follower.catch_up().is_pending() {
+            follower.published.send_replace(follower.selection.snapshot(Time::ZERO));
+        }
         follower
     }
 
@@ -60,7 +62,9 @@ impl<F: FnMut(&Member) -> bool> Follower<F> {
                     None => return,
                 },
             }
-            self.catch_up();
+            if self.catch_up().is_ready() {
+                return;
+            }
             if self.next_due() <= self.now() {
                 self.publish();
             }
@@ -75,11 +79,13 @@ impl<F: FnMut(&Member) -> bool> Follower<F> {
         self.selection.next_due().max(self.next_batch)
     }
 
-    /// Applies the waiting events, so that those which came together make one snapshot.
-    fn catch_up(&mut self) {
-        while let Some(event) = self.events.try_next() {
+    /// Applies the waiting events, so that those which came together make one snapshot. It is ready
+    /// once the node has stopped.
+    fn catch_up(&mut self) -> Poll<()> {
+        while let Some(event) = ready!(self.events.poll_next(None)) {
             self.apply(&event);
         }
+        Poll::Ready(())
     }
 
     fn apply(&mut self, event: &Event) {

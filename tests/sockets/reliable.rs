@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use swimlist::{
     Bytes, Cause, Channel, Config, Context, Delegate, Error, Farewell, Handover, InfoStore,
-    Memberlist, Peer,
+    Memberlist, MemoryNetwork, NetworkFault, Peer,
 };
 use tokio::task::JoinSet;
 
@@ -269,18 +269,26 @@ async fn every_message_that_is_accepted_during_a_leave_can_still_be_stored() {
     assert_eq!(kept.list("").len(), results.iter().filter(|result| result.is_ok()).count());
 }
 
+const JOBS: Channel = Channel::named("jobs");
+
+struct Jobs(Journal<Bytes>);
+
+impl Delegate for Jobs {
+    fn channel(&self) -> Channel {
+        JOBS
+    }
+
+    fn on_message(&self, _: &Context, _: &Peer, message: Bytes) {
+        self.0.push(message);
+    }
+
+    fn on_broadcast(&self, _: &Context, _: &str, message: Bytes) {
+        self.0.push(message);
+    }
+}
+
 #[tokio::test]
 async fn a_named_channel_awaits_its_receipt_or_the_reason_for_none() {
-    const JOBS: Channel = Channel::named("jobs");
-    struct Jobs(Journal<Bytes>);
-    impl Delegate for Jobs {
-        fn channel(&self) -> Channel {
-            JOBS
-        }
-        fn on_message(&self, _: &Context, _: &Peer, message: Bytes) {
-            self.0.push(message);
-        }
-    }
     let (sender, handled) = (Node::start(config("sender")).await, Journal::default());
     let builder = Memberlist::builder(config("worker")).delegate(Jobs(handled.clone()));
     let worker = builder.start().await.unwrap();
@@ -291,4 +299,24 @@ async fn a_named_channel_awaits_its_receipt_or_the_reason_for_none() {
     sender.context(JOBS).send_with_receipt("worker", "job").await.unwrap();
     worker.shutdown().await;
     assert_eq!(handled.all(), ["job"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_shutdown_sends_what_is_queued_on_a_channel_that_has_no_delegate_here() {
+    let (network, jobs) = (MemoryNetwork::new(), Journal::default());
+    network.inject(NetworkFault::delay(Duration::from_millis(5)..=Duration::from_millis(5)));
+    let builder =
+        |name| Memberlist::builder(Config::lan().name(name)).transport(network.transport());
+    let worker = builder("worker").delegate(Jobs(jobs.clone())).start().await.unwrap();
+    let sender = builder("sender").start().await.unwrap();
+    sender.join([worker.local_member().addr()]).await.unwrap();
+
+    let cx = sender.context(JOBS);
+    cx.send_reliable("worker", "queued").unwrap();
+    let receipt = cx.send_with_receipt("worker", "awaited");
+    (0..3).for_each(|_| cx.broadcast("to all").unwrap());
+    sender.shutdown().await;
+    receipt.await.unwrap();
+    worker.shutdown().await;
+    assert_eq!((jobs.all().len(), sender.unfinished_work()), (5, vec![]));
 }

@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use swimlist::{
-    Config, Context, Delegate, Error, Event, Farewell, MemberState, Memberlist, MemoryNetwork,
-    MemoryTransport, NetworkFault, Request,
+    Config, Context, Delegate, Error, Event, Farewell, InfoStore, MemberState, Memberlist,
+    MemoryNetwork, MemoryTransport, NetworkFault, Request,
 };
 use tokio::time::sleep;
 
@@ -139,4 +139,25 @@ async fn a_subscriber_that_lags_sees_each_restart_once_and_how_the_old_run_ended
         .map(|event| (event.member().state(), event.member().generation()));
     assert_eq!(Vec::from_iter(of_others), expected);
     assert!(observer.stats().subscriber_lags() > 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_store_that_restarts_elsewhere_catches_up_as_soon_as_it_has_its_name() {
+    let network = MemoryNetwork::new();
+    network.inject(NetworkFault::delay(ms(1)..=ms(2)));
+    let start = async |name: &str, seed: Option<&Memberlist>| {
+        let config = Config::lan().name(name).seeds(seed.map(|it| it.local_member().addr()));
+        let (store, builder) = (InfoStore::new(), Memberlist::builder(config));
+        let list = builder.delegate(store.clone()).transport(network.transport()).start();
+        (list.await.unwrap(), store)
+    };
+    let (seed, _) = start("seed", None).await;
+    let (old, store) = start("moves", Some(&seed)).await;
+    sleep(ms(5000)).await;
+    store.write("key").set("value").unwrap();
+    old.shutdown().await;
+
+    let (_new, store) = start("moves", Some(&seed)).await;
+    sleep(ms(3500)).await;
+    assert_eq!((store.unready_reason(), store.stats().entries()), (None, 1));
 }

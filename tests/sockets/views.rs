@@ -250,3 +250,12 @@ async fn a_view_takes_in_what_a_seed_without_the_extensions_left_out() {
         assert_eq!(shown, first.local_member().generation());
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_view_of_a_node_that_has_stopped_is_empty_from_the_start() {
+    let pool = Pool::new(2).await;
+    pool.client.shutdown().await;
+    let view = pool.client.view(is_web);
+    assert!(view.members().is_empty());
+    assert!(matches!(view.wait_for(|members| members.len() == 2).await, Err(Error::Stopped)));
+}

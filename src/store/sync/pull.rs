@@ -188,6 +188,11 @@ impl Pulls {
         self.open.remove(peer).is_some()
     }
 
+    /// Starts the open pulls again, since their answers may have gone astray.
+    pub(crate) fn restart(&mut self) {
+        std::mem::take(&mut self.open).into_keys().for_each(|peer| self.want_all(&peer));
+    }
+
     #[cfg(any(test, feature = "fuzzing"))]
     pub(crate) fn session_with(&self, peer: &str) -> Option<Session> {
         self.open.get(peer).map(|pull| pull.session)

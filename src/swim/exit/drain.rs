@@ -6,6 +6,7 @@
 //! replies to its open requests, the queued messages go out, and a peer confirms that it has the
 //! recent broadcasts. Whatever is not done within `drain_timeout` is reported.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use crate::delegate::{Channel, Handover};
@@ -52,8 +53,10 @@ pub(crate) enum AfterDrain {
 /// the messages that have come or were queued since.
 #[derive(Debug, Default)]
 pub(crate) struct Drain {
-    /// One for each delegate and one for the shared channel. Empty until the first drain.
+    /// One for each delegate, and then for each other channel in use. Empty until the first drain.
     channels: Vec<ChannelDrain>,
+    /// The channels that have been sent on, which needs no delegate.
+    used: BTreeSet<Channel>,
     /// A drain runs exactly while this is not empty.
     waiting: Vec<AfterDrain>,
     deadline: Time,
@@ -85,6 +88,20 @@ struct ChannelDrain {
 }
 
 impl ChannelDrain {
+    fn new(channel: Channel, answer: Option<Handover>, latest_start: Time) -> ChannelDrain {
+        ChannelDrain {
+            channel,
+            answer,
+            asked: None,
+            next_ask: Time::ZERO,
+            times_asked: 0,
+            reported_failure: false,
+            latest_start,
+            at_start: ChannelLoad::default(),
+            is_caller: false,
+        }
+    }
+
     fn has_finished(&self) -> bool {
         !matches!(self.answer, None | Some(Handover::Pending(_)))
     }
@@ -148,6 +165,16 @@ impl Drain {
         if self.waiting.is_empty() { Time::NEVER } else { self.next_poll.min(self.deadline) }
     }
 
+    /// Something is being queued on `channel`, which a drain must wait for.
+    pub(crate) fn on_sending(&mut self, channel: Channel) {
+        self.used.insert(channel);
+    }
+
+    /// Those with a delegate, those that have been sent on, and the shared one.
+    pub(crate) fn channels_in_use(&self, out: &Outbox) -> BTreeSet<Channel> {
+        out.channels().iter().chain(&self.used).copied().chain([Channel::SHARED]).collect()
+    }
+
     /// Describes the work that the drains so far have left undone.
     pub(crate) fn unfinished(&self) -> Vec<String> {
         self.failures.iter().chain(&self.leftovers).cloned().collect()
@@ -191,6 +218,11 @@ impl Drain {
     ) {
         if self.channels.is_empty() {
             self.channels = schedule_turns(ctx.env, ctx.out.channels());
+        }
+        for channel in self.channels_in_use(ctx.out) {
+            if self.channels.iter().all(|drain| drain.channel != channel) {
+                self.channels.push(ChannelDrain::new(channel, Some(Handover::Done), ctx.env.now()));
+            }
         }
         if self.waiting.is_empty() {
             self.deadline = ctx.env.now() + ctx.env.config.drain_timeout;
@@ -283,26 +315,9 @@ impl Drain {
 /// stuck delegate leaves the others time to finish.
 fn schedule_turns(env: &Env, delegates: &[Channel]) -> Vec<ChannelDrain> {
     let turn = env.config.drain_timeout / (2 * delegates.len().saturating_sub(1).max(1) as u32);
-    let new = |channel: Channel, answer: Option<Handover>, latest_start: Time| ChannelDrain {
-        channel,
-        answer,
-        asked: None,
-        next_ask: Time::ZERO,
-        times_asked: 0,
-        reported_failure: false,
-        latest_start,
-        at_start: ChannelLoad::default(),
-        is_caller: false,
-    };
-    let mut drains: Vec<ChannelDrain> = (0..)
-        .zip(delegates)
-        .map(|(nth, channel)| new(*channel, None, env.now() + turn * nth))
-        .collect();
-    // `Memberlist` sends on the shared channel whether or not that has a delegate.
-    if !delegates.contains(&Channel::SHARED) {
-        drains.push(new(Channel::SHARED, Some(Handover::Done), env.now()));
-    }
-    drains
+    let new =
+        |(nth, channel): (u32, &Channel)| ChannelDrain::new(*channel, None, env.now() + turn * nth);
+    (0..).zip(delegates).map(new).collect()
 }
 
 #[cfg(test)]

@@ -98,6 +98,7 @@ impl Swim {
     pub(crate) fn broadcast(&mut self, channel: Channel, payload: &[u8]) -> Result<(), Error> {
         self.env.ensure_extensions()?;
         self.drain.ensure_broadcasting(&self.members)?;
+        self.drain.on_sending(channel);
         self.spread.broadcast(ctx!(self), channel, payload, |env| self.discovery.is_joining(env))
     }
 
@@ -343,6 +344,7 @@ impl Swim {
         payload: Bytes,
         report_to: ReportTo,
     ) -> Result<Ticket, Error> {
+        self.drain.on_sending(channel);
         let message = ReliableMessage { to: to.into(), channel, payload, report_to };
         self.messenger.send(ctx!(self), message)
     }
@@ -354,6 +356,7 @@ impl Swim {
         key: Option<&[u8]>,
         payload: &[u8],
     ) -> Result<(), Error> {
+        self.drain.on_sending(channel);
         self.spread.gossip.push_message(&self.out, channel, key, payload)
     }
 

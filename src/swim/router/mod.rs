@@ -432,7 +432,7 @@ impl Swim {
             (channel, load)
         };
         let loads: BTreeMap<Channel, ChannelLoad> =
-            out.channels().iter().chain([&Channel::SHARED]).map(load).collect();
+            self.drain.channels_in_use(out).iter().map(load).collect();
         move |channel| loads[&channel]
     }
 }
