@@ -320,7 +320,7 @@ impl Discovery {
         let Some(observations) = self.search.observations_mut(addr) else { return };
         let was_refused: bool = observations.refusal().is_some();
         if let Some(fault) = observations.on_examined(ctx.env, report) {
-            let text = format_args!("a node at the seed {addr} keeps this one out: {fault}");
+            let text: String = format!("a node at the seed {addr} keeps this one out: {fault}");
             return ctx.out.log(Counter::FailedSeeds, text);
         }
         // Make sure that it is really gone, with several tries before a cluster is founded.
