@@ -7,6 +7,10 @@
 
 use super::lamport::Window;
 
+/// A state can introduce another cluster's members before its sender has seen that cluster's clock.
+/// So this many later states are judged as if they listed strangers too.
+const WARY_STATES: u32 = 8;
+
 /// What a state shows of its peer's cluster.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Meeting {
@@ -37,12 +41,20 @@ pub(super) struct EventFloor {
     floor: u64,
     /// The highest event clock in a state so far. Zero before the first.
     repaired_to: u64,
+    /// How many more states count as listing strangers.
+    wary_for: u32,
 }
 
 impl EventFloor {
     /// Takes in a state, before its events are recorded in `seen`. Returns the floor for them.
     pub(super) fn on_state(&mut self, meeting: Meeting, seen: &Window) -> u64 {
-        self.floor = self.floor.max(self.floor_for(meeting, seen));
+        let is_periodic: bool = meeting.kind == MeetingKind::Periodic;
+        let has_strangers: bool = meeting.has_strangers || (is_periodic && self.wary_for > 0);
+        self.floor = self.floor.max(self.floor_for(Meeting { has_strangers, ..meeting }, seen));
+        self.wary_for = match is_periodic && meeting.has_strangers {
+            true => WARY_STATES,
+            false => self.wary_for.saturating_sub(1),
+        };
         self.repaired_to = self.repaired_to.max(meeting.clock);
         self.floor
     }

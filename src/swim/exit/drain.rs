@@ -219,11 +219,7 @@ impl Drain {
         if self.channels.is_empty() {
             self.channels = schedule_turns(ctx.env, ctx.out.channels());
         }
-        for channel in self.channels_in_use(ctx.out) {
-            if self.channels.iter().all(|drain| drain.channel != channel) {
-                self.channels.push(ChannelDrain::new(channel, Some(Handover::Done), ctx.env.now()));
-            }
-        }
+        self.add_used_channels(ctx);
         if self.waiting.is_empty() {
             self.deadline = ctx.env.now() + ctx.env.config.drain_timeout;
             for drain in &mut self.channels {
@@ -236,6 +232,14 @@ impl Drain {
         self.shutting_down |= then != AfterDrain::Leave;
         self.waiting.push(then);
         self.next_poll = ctx.env.now();
+    }
+
+    fn add_used_channels(&mut self, ctx: &Ctx<'_>) {
+        for channel in self.channels_in_use(ctx.out) {
+            if self.channels.iter().all(|drain| drain.channel != channel) {
+                self.channels.push(ChannelDrain::new(channel, Some(Handover::Done), ctx.env.now()));
+            }
+        }
     }
 
     pub(crate) fn awaits(&self, question: Ticket) -> bool {
@@ -258,6 +262,7 @@ impl Drain {
         ctx: &mut Ctx<'_>,
         load: impl Fn(Channel) -> ChannelLoad,
     ) -> Vec<AfterDrain> {
+        self.add_used_channels(ctx);
         let shutting_down = self.shutting_down;
         let is_done = |drain: &ChannelDrain| {
             let load = load(drain.channel);

@@ -204,10 +204,12 @@ impl Discovery {
         addrs: Vec<SocketAddr>,
     ) {
         let mut addrs: Vec<SocketAddr> = addrs.into_iter().map(canonical).collect();
-        // A name may also have addresses that this node may not use, such as those of IPv6.
-        let allowed: Vec<SocketAddr> =
-            addrs.iter().copied().filter(|it| ctx.env.allows(*it)).collect();
-        let wanted: &[SocketAddr] = if allowed.is_empty() { &addrs } else { &allowed };
+        // Where a name has both A and AAAA records, one family may be ruled out. That keeps us out
+        // of no cluster, unless it has no other addresses.
+        let is_ipv4: bool = ctx.members.local().addr().is_ipv4();
+        let may_matter = |it: &SocketAddr| it.is_ipv4() == is_ipv4 || ctx.env.allows(*it);
+        let relevant: Vec<SocketAddr> = addrs.iter().copied().filter(may_matter).collect();
+        let wanted: &[SocketAddr] = if relevant.is_empty() { &addrs } else { &relevant };
         self.search.on_addresses(ctx.members, &Lead::Seed(seed.clone()), wanted);
         if join.caller == Caller::Background {
             let outsiders = self.seeds.outsiders(ctx, seed, addrs);

@@ -107,7 +107,7 @@ fn a_seed_that_will_not_have_us_gets_a_warning_and_one_that_is_down_does_not() {
 }
 
 #[test]
-fn a_name_s_address_outside_the_allowed_networks_is_a_refusal_only_if_it_has_no_other() {
+fn a_name_s_address_in_a_family_that_is_not_allowed_is_a_refusal_only_if_it_has_no_other() {
     let outside: SocketAddr = "[2001:db8::1]:7946".parse().unwrap();
     for (addrs, is_refused) in [(vec![outside], true), (vec![outside, addr(1)], false)] {
         let config = crate::Config::lan().allowed_networks(["0.0.0.0/0"]);
