@@ -119,6 +119,8 @@ stats! {
         StreamBytesSent => stream_bytes_sent,
         /// Bytes received on streams.
         StreamBytesReceived => stream_bytes_received,
+        /// Bytes of datagrams from other zones, and of the exchanges that this node began with them.
+        CrossZoneBytes => cross_zone_bytes,
         /// Probe rounds started.
         Probes => probes,
         /// Probe rounds that had no direct ack in time and asked other members for help.

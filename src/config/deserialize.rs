@@ -32,6 +32,7 @@ deserialize_setters! {
         advertise: Advertised as Advertised(addr) => (addr),
         meta: String,
         tags: BTreeMap<String, String>,
+        zone: String,
         label: String,
         alternate_label: String,
         seeds: Vec<String>,

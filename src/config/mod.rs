@@ -39,6 +39,7 @@ pub struct Config {
     pub(crate) advertise: Option<SocketAddr>,
     pub(crate) meta: Bytes,
     pub(crate) tags: Tags,
+    pub(crate) zone: String,
     pub(crate) label: String,
     pub(crate) alternate_label: Option<String>,
     pub(crate) seeds: Vec<String>,
@@ -129,6 +130,7 @@ impl Config {
             advertise: None,
             meta: Bytes::new(),
             tags: Tags::default(),
+            zone: String::new(),
             label: String::new(),
             alternate_label: None,
             seeds: Vec::new(),
@@ -251,6 +253,15 @@ impl Config {
     /// with any other label, which keeps clusters on one network apart. Default: none.
     pub fn label(mut self, label: impl Into<String>) -> Config {
         self.label = label.into();
+        self
+    }
+
+    /// The zone or region that this node runs in, in up to 63 bytes. Default: none.
+    ///
+    /// A broadcast or a write then crosses to each other zone once, and spreads inside it. Members
+    /// read it with [`Member::zone`](crate::Member::zone). It takes no room in the metadata.
+    pub fn zone(mut self, zone: impl Into<String>) -> Config {
+        self.zone = zone.into();
         self
     }
 

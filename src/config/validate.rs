@@ -12,7 +12,7 @@ use ipnet::IpNet;
 use super::{AllowList, Config, MAX_BROADCAST_HISTORY, MAX_HOST_TIMEOUT, MAX_REQUEST_TIMEOUT};
 use crate::error::Error;
 use crate::keyring::Keyring;
-use crate::member::{MAX_META_LEN, MAX_NAME_LEN, VersionRange};
+use crate::member::{MAX_META_LEN, MAX_NAME_LEN, MAX_ZONE_LEN, VersionRange};
 use crate::seed::Seed;
 
 /// Room for the largest alive claim inside every layer but the label.
@@ -36,6 +36,10 @@ impl Config {
         }
         length("meta", self.meta.len(), 0..=MAX_META_LEN)?;
         self.first_meta(None)?;
+        length("zone", self.zone.len(), 0..=MAX_ZONE_LEN)?;
+        if !(self.zone.is_empty() || self.wire_extensions) {
+            return Err(invalid("zone", "it needs `wire_extensions`".to_owned()));
+        }
         length("label", self.label.len(), 0..=MAX_LABEL_LEN)?;
         if let Some(label) = &self.alternate_label {
             length("alternate_label", label.len(), 0..=MAX_LABEL_LEN)?;
@@ -194,6 +198,8 @@ mod tests {
             (lan().meta([0; 513]), "meta", "512"),
             (lan().tag("a", "x".repeat(510)), "tags", "512"),
             (lan().tag("a", "b").meta("c"), "tags", "`meta`"),
+            (lan().zone("x".repeat(64)), "zone", "64"),
+            (lan().zone("a").wire_extensions(false), "zone", "wire_extensions"),
             (lan().label("x".repeat(256)), "label", "256"),
             (lan().advertise(([0, 0, 0, 0], 1)), "advertise", "0.0.0.0"),
             (lan().delegate_versions(2, 4, 5), "delegate_versions", "5"),

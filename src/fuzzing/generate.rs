@@ -14,8 +14,8 @@ use crate::member::{
 };
 use crate::wire::{
     Accusation, Batch, Broadcast, Claim, Digest, Fetch, Frame, Head, Header, Message, NameTag,
-    Ping, RequestHead, RequestId, RequestStatus, RequestStep, ResponseHead, SeqNo, SeriesId, State,
-    StreamMessage, Supply, Testimony,
+    Ping, RequestHead, RequestId, RequestStatus, RequestStep, ResponseHead, Segment, SeqNo,
+    SeriesId, State, StreamMessage, Supply, Testimony,
 };
 
 pub(super) const NAMES: [&str; 6] = ["local", "a", "b", "c", "d", "é \n"];
@@ -72,6 +72,7 @@ fn profile<'a>(u: &mut Unstructured<'a>) -> Result<Profile<'a>> {
         versions,
         meta: bytes(u, MAX_META_LEN)?,
         generation,
+        zone: if generation.is_some() { u.choose(&["", "east", "west"])? } else { "" },
     })
 }
 
@@ -178,7 +179,7 @@ pub(super) fn message<'a>(u: &mut Unstructured<'a>, seq: SeqNo) -> Result<Messag
         12 => Message::HostQuery { seq, node: name(u)?, span: millis(u)? },
         13 => Message::Testimony { seq, node: name(u)?, testimony: *u.choose(&TESTIMONIES)? },
         14 | 15 => Message::Batch(batch(u)?),
-        16 => Message::Subtree(NameTag(u.arbitrary()?)),
+        16 => Message::Subtree(Segment { last: NameTag(u.arbitrary()?), is_zoned: u.arbitrary()? }),
         17 => Message::Advert { series: series(u)?, end: number(u)? },
         18 => Message::LogDigest(Digest(number(u)?)),
         19 => {

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 pub use failure_cause::FailureCause;
 pub use generation::Generation;
-pub(crate) use owner::owners;
+pub(crate) use owner::{owners, owners_across_zones};
 pub(crate) use record::{
     Incarnation, NodeName, Profile, Record, VersionRange, Versions, canonical,
 };
@@ -23,6 +23,9 @@ pub const MAX_META_LEN: usize = 512;
 
 /// The longest member name, in bytes.
 pub const MAX_NAME_LEN: usize = 255;
+
+/// The longest name of a zone, in bytes. Kubernetes has the same limit for a label's value.
+pub(crate) const MAX_ZONE_LEN: usize = 63;
 
 /// A snapshot of one member. Cheap to clone.
 ///
@@ -62,6 +65,12 @@ impl Member {
     /// reports the correction, but a [`View`](crate::View) shows it.
     pub fn generation(&self) -> Option<Generation> {
         self.record.generation()
+    }
+
+    /// The member's [zone](crate::Config::zone), if it has one. Like the
+    /// [generation](Self::generation), it can be learned a moment late.
+    pub fn zone(&self) -> Option<&str> {
+        Some(self.record.zone()).filter(|zone| !zone.is_empty())
     }
 
     /// The member's metadata, at most [`MAX_META_LEN`] bytes.
@@ -131,6 +140,7 @@ impl fmt::Debug for Member {
             .field("addr", &self.addr())
             .field("state", &self.state)
             .field("generation", &self.generation())
+            .field("zone", &self.zone())
             .field("incarnation", &self.incarnation.0)
             .field("meta", &format_args!("b\"{}\"", self.meta().escape_ascii()))
             .finish()

@@ -6,6 +6,7 @@
 
 use std::borrow::Borrow;
 use std::cmp::Reverse;
+use std::collections::BTreeMap;
 
 use twox_hash::XxHash3_64;
 
@@ -30,6 +31,25 @@ pub(crate) fn owners<M: Borrow<Member>>(
     }
     ranked.sort_unstable_by(order);
     ranked.into_iter().map(|(_, member)| member).collect()
+}
+
+/// Like [`owners`], but no zone gets a second member before every zone has one, nor a third before
+/// every zone has two, if it has that many. The members without a zone count as one zone.
+pub(crate) fn owners_across_zones<'a>(
+    key: &[u8],
+    count: usize,
+    members: &'a [Member],
+) -> Vec<&'a Member> {
+    let mut taken: BTreeMap<&str, usize> = BTreeMap::new();
+    let with_round = |member: &'a Member| {
+        let round: &mut usize = taken.entry(member.record.zone()).or_default();
+        *round += 1;
+        (*round, member)
+    };
+    let mut ranked: Vec<(usize, &Member)> =
+        owners(key, usize::MAX, members.iter()).into_iter().map(with_round).collect();
+    ranked.sort_by_key(|(round, _)| *round);
+    ranked.into_iter().take(count).map(|(_, member)| member).collect()
 }
 
 #[cfg(test)]

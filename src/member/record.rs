@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::{Generation, MAX_META_LEN, MAX_NAME_LEN};
+use super::{Generation, MAX_META_LEN, MAX_NAME_LEN, MAX_ZONE_LEN};
 
 /// A member's name, shared.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -156,6 +156,8 @@ pub(crate) struct Profile<'a> {
     pub(crate) meta: &'a [u8],
     /// Go nodes and older releases have none, and may drop another member's when they relay it.
     pub(crate) generation: Option<Generation>,
+    /// Empty for none. It travels behind the generation, and so can be dropped too.
+    pub(crate) zone: &'a str,
 }
 
 impl Profile<'_> {
@@ -165,12 +167,21 @@ impl Profile<'_> {
         let protocol = self.versions.protocol;
         (1..=MAX_NAME_LEN).contains(&self.name.len())
             && self.meta.len() <= MAX_META_LEN
+            && self.zone.len() <= MAX_ZONE_LEN
             && !(ip.is_unspecified() || ip.is_multicast())
             && (1..=protocol.max).contains(&protocol.min)
     }
 
+    /// Whether this has a generation or a zone that `other` lacks, and may be of the same run.
+    pub(crate) fn adds_to(&self, other: &Profile<'_>) -> bool {
+        match other.generation {
+            None => self.generation.is_some(),
+            known => self.generation == known && other.zone.is_empty() && !self.zone.is_empty(),
+        }
+    }
+
     /// Whether the two agree on name, address, metadata, and protocol and delegate versions. The
-    /// generation and the extension version are left out, since they can be learned late.
+    /// generation, the zone and the extension version are left out, since they can be learned late.
     pub(crate) fn same_public_fields(&self, other: &Profile<'_>) -> bool {
         self.name == other.name
             && canonical(self.addr) == canonical(other.addr)
@@ -182,41 +193,44 @@ impl Profile<'_> {
 
 /// A [`Profile`] packed into one shared allocation, since most of a node's memory is these.
 ///
-/// The layout is: generation (8), versions (7), port (2), name length (1), name, IP address (4 or
-/// 16), metadata. Table digests hash all but the generation, so it is part of the wire extension.
+/// The layout is: generation (8), zone length (1), versions (7), port (2), name length (1), name, IP
+/// address (4 or 16), metadata, zone. Table digests hash the bytes from the versions to the metadata,
+/// so their layout is part of the wire extension.
 #[derive(Clone, PartialEq, Eq)]
 pub(crate) struct Record(Arc<[u8]>);
 
 /// Set in the last version byte when the IP address takes 16 bytes.
 const IPV6_FLAG: u8 = 0x80;
+/// The bytes before the versions, and those from there to the name.
+const PREFIX_LEN: usize = Generation::LEN + 1;
 const HEADER_LEN: usize = 10;
 
 impl Record {
     pub(crate) fn new(profile: Profile<'_>) -> Record {
         debug_assert!(profile.name.len() <= MAX_NAME_LEN);
-        let mut bytes = SmallVec::<[u8; 128]>::from_slice(&profile.versions.to_bytes());
+        let generation = profile.generation.map(Generation::to_bytes).unwrap_or_default();
+        let mut bytes = SmallVec::<[u8; 128]>::from_slice(&generation);
+        bytes.push(profile.zone.len() as u8);
+        bytes.extend_from_slice(&profile.versions.to_bytes());
         bytes.extend_from_slice(&profile.addr.port().to_be_bytes());
         bytes.push(profile.name.len() as u8);
         bytes.extend_from_slice(profile.name.as_bytes());
         match profile.addr.ip() {
             IpAddr::V4(ip) => bytes.extend_from_slice(&ip.octets()),
             IpAddr::V6(ip) => {
-                bytes[6] |= IPV6_FLAG;
+                bytes[PREFIX_LEN + 6] |= IPV6_FLAG;
                 bytes.extend_from_slice(&ip.octets());
             }
         }
         bytes.extend_from_slice(profile.meta);
-        bytes.insert_from_slice(
-            0,
-            &profile.generation.map(Generation::to_bytes).unwrap_or_default(),
-        );
+        bytes.extend_from_slice(profile.zone.as_bytes());
         Record(bytes.as_slice().into())
     }
 
     /// A record for a node of which only the name and address are known.
     pub(crate) fn bare(name: &str, addr: SocketAddr) -> Record {
         let versions = Versions { extension: Versions::NO_EXTENSION, ..Versions::LOCAL };
-        Record::new(Profile { name, addr, versions, meta: &[], generation: None })
+        Record::new(Profile { name, addr, versions, meta: &[], generation: None, zone: "" })
     }
 
     pub(crate) fn profile(&self) -> Profile<'_> {
@@ -227,6 +241,7 @@ impl Record {
             versions: self.versions(),
             meta,
             generation: self.generation(),
+            zone: self.zone(),
         }
     }
 
@@ -236,7 +251,7 @@ impl Record {
 
     /// The name without the cost of checking its encoding.
     pub(crate) fn name_bytes(&self) -> &[u8] {
-        let bytes: &[u8] = self.digest_input();
+        let bytes: &[u8] = &self.0[PREFIX_LEN..];
         &bytes[HEADER_LEN..][..usize::from(bytes[HEADER_LEN - 1])]
     }
 
@@ -246,11 +261,23 @@ impl Record {
     }
 
     pub(crate) fn versions(&self) -> Versions {
-        Versions::from_bytes(*self.digest_input().first_chunk().expect("packed with a header"))
+        Versions::from_bytes(*self.0[PREFIX_LEN..].first_chunk().expect("packed with a header"))
     }
 
     pub(crate) fn generation(&self) -> Option<Generation> {
         Generation::from_bytes(&self.0)
+    }
+
+    /// Empty if it has none, or none that we know of.
+    pub(crate) fn zone(&self) -> &str {
+        match &self.0[self.zone_start()..] {
+            [] => "",
+            bytes => str::from_utf8(bytes).expect("packed from a str"),
+        }
+    }
+
+    fn zone_start(&self) -> usize {
+        self.0.len() - usize::from(self.0[Generation::LEN])
     }
 
     /// Whether the two have one name and one address, and are not known to be different runs.
@@ -265,21 +292,32 @@ impl Record {
         self.versions().extension != Versions::NO_EXTENSION
     }
 
-    /// Drops the generation if this version has none.
+    /// Drops the generation and the zone if this version has neither.
     pub(crate) fn with_extension(&self, extension: u8) -> Record {
         let profile = self.profile();
         let versions = Versions { extension, ..profile.versions };
-        let generation = profile.generation.filter(|_| versions.supports_generations());
-        Record::new(Profile { versions, generation, ..profile })
+        Record::new(match versions.supports_generations() {
+            true => Profile { versions, ..profile },
+            false => Profile { versions, generation: None, zone: "", ..profile },
+        })
+    }
+
+    /// Takes what a relay may have dropped from another record, unless that is of another run.
+    pub(crate) fn completed_from(&self, other: &Record) -> Record {
+        let (ours, theirs) = (self.profile(), other.profile());
+        if !ours.versions.supports_generations() || !theirs.adds_to(&ours) {
+            return self.clone();
+        }
+        Record::new(Profile { generation: theirs.generation, zone: theirs.zone, ..ours })
     }
 
     pub(crate) fn with_generation(&self, generation: Option<Generation>) -> Record {
         Record::new(Profile { generation, ..self.profile() })
     }
 
-    /// The bytes that every release puts in a digest: all but the generation.
+    /// The bytes that every release puts in a digest: all but the generation and the zone.
     pub(crate) fn digest_input(&self) -> &[u8] {
-        &self.0[Generation::LEN..]
+        &self.0[PREFIX_LEN..self.zone_start()]
     }
 
     fn addr_and_meta(&self) -> (SocketAddr, &[u8]) {

@@ -96,7 +96,8 @@ impl Node {
         };
         let generation =
             config.wire_extensions.then(|| Generation::new(runtime.wall_clock(), seed));
-        let local = Record::new(Profile { name: &name, addr, versions, meta, generation });
+        let zone: &str = &config.zone;
+        let local = Record::new(Profile { name: &name, addr, versions, meta, generation, zone });
         let counters = Arc::new(Counters::default());
         let mut swim = Swim::new(config.clone(), local, channels.clone(), counters.clone(), seed)?;
         if channels.iter().any(|channel| *channel != crate::delegate::Channel::SHARED) {
@@ -201,7 +202,10 @@ impl Node {
         self.counters.add(Counter::PacketBytesReceived, datagram.len());
         let packet = self.envelope.open_packet(datagram, scratch);
         self.turn(
-            |swim| swim.handle_packet(from, packet.as_ref()),
+            |swim| {
+                swim.count_if_cross_zone(from, datagram.len());
+                swim.handle_packet(from, packet.as_ref());
+            },
             |state| state.swim.take_datagrams(replies),
         );
     }

@@ -10,7 +10,7 @@ use std::time::Duration;
 use super::data::{Entry, Kind, Origin, Replica, StoreClock, ephemeral};
 use super::error::StoreError;
 use super::lifecycle::flush::{FlushId, Flushes};
-use super::lifecycle::neighbours::Neighbours;
+use super::lifecycle::neighbours::{Neighbours, is_in_other_zone};
 use super::lifecycle::readiness::{Readiness, ReadinessStep};
 use super::lifecycle::sentinel::Sentinel;
 use super::stats::StoreStats;
@@ -410,6 +410,10 @@ impl Engine {
                 match summary::compare(replica, outbox, from, digest, is_answer, &status) {
                     Comparison::Matched => self.on_matched(replica, from, &status),
                     Comparison::Differs if self.is_leaving() => {}
+                    // The survey tries this node's own zone first.
+                    Comparison::Differs
+                        if self.readiness.has_yet_to_ask(from)
+                            && is_in_other_zone(&self.cx, from) => {}
                     Comparison::Differs => self.pulls.want_all(from),
                 }
             }

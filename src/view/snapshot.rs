@@ -25,7 +25,7 @@ pub struct Snapshot {
 pub enum Change {
     /// The member has come into the view.
     Insert(Member),
-    /// The member has new metadata or a new state, or its generation has only now become known. Its
+    /// The member has new metadata or a new state, or its generation or zone has only now become known. Its
     /// process and its address are the same.
     Update(Member),
     /// The member has gone from the view. A restart or a move is this and then an `Insert`.
@@ -63,6 +63,13 @@ impl Snapshot {
         member::owners(key.as_ref(), count, self.iter()).into_iter().cloned().collect()
     }
 
+    /// Up to `count` members for `key`, in as many [zones](crate::Config::zone) as there are. The first
+    /// is its [owner](Self::owner). A zone gets a second only once every zone has one, and so on.
+    /// The members without a zone count as one zone. The choice never changes between releases.
+    pub fn owners_across_zones(&self, key: impl AsRef<[u8]>, count: usize) -> Vec<Member> {
+        member::owners_across_zones(key.as_ref(), count, self).into_iter().cloned().collect()
+    }
+
     /// What leads from `earlier` to this snapshot, with the removals first.
     pub(super) fn changes_since(&self, earlier: &Snapshot) -> Vec<Change> {
         let gone = earlier.entries().filter(|entry| self.in_same_stay(*entry).is_none());
@@ -92,11 +99,12 @@ impl Snapshot {
     }
 }
 
-/// Unlike `==`, this also compares the generation and the extension version.
+/// Unlike `==`, this also compares what can be learned late.
 fn look_alike(one: &Member, other: &Member) -> bool {
     one == other
-        && (one.generation(), one.extension_version())
-            == (other.generation(), other.extension_version())
+        && one.generation() == other.generation()
+        && one.zone() == other.zone()
+        && one.extension_version() == other.extension_version()
 }
 
 impl Deref for Snapshot {

@@ -8,9 +8,10 @@ use std::net::SocketAddr;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
+use super::extension::{read_run, run_bytes};
 use super::msgpack::{Raw, Text};
 use super::reader::ip_from_bytes;
-use crate::member::{Generation, Profile, Versions};
+use crate::member::{Profile, Versions};
 
 macro_rules! bodies {
     ($($(#[$doc:meta])* struct $name:ident<$a:lifetime> {
@@ -119,28 +120,30 @@ pub(super) fn profile<'a>(
     name: Text<'a>,
     (addr, port): (Raw<'_>, u16),
     meta: Raw<'a>,
-    vsn: Raw<'_>,
+    vsn: Raw<'a>,
 ) -> Option<Profile<'a>> {
     let mut versions = [0; 7];
     versions[..6].copy_from_slice(vsn.0.get(..6)?);
     versions[6] = vsn.0.get(6).copied().unwrap_or(0);
+    let (generation, zone) = read_run(vsn.0.get(versions.len()..).unwrap_or_default());
     let profile = Profile {
         name: name.name()?,
         addr: SocketAddr::new(ip_from_bytes(addr.0)?, port),
         versions: Versions::from_bytes(versions),
         meta: meta.0,
-        generation: vsn.0.get(versions.len()..).and_then(Generation::from_bytes),
+        generation,
+        zone,
     };
     profile.is_valid().then_some(profile)
 }
 
-/// The `Vsn` field. Only a swimlist member's has a seventh byte, and its generation after that: a Go
+/// The `Vsn` field. Only a swimlist member's has a seventh byte, and its run after that: a Go
 /// node refutes any claim about itself whose versions are not its own six bytes.
 pub(super) fn vsn(profile: &Profile<'_>) -> SmallVec<[u8; 16]> {
     let mut bytes = SmallVec::from_slice(&profile.versions.to_bytes());
     match profile.versions.extension {
         Versions::NO_EXTENSION => bytes.truncate(6),
-        _ => bytes.extend(profile.generation.into_iter().flat_map(Generation::to_bytes)),
+        _ => bytes.extend(run_bytes(profile)),
     }
     bytes
 }

@@ -10,10 +10,10 @@ use super::hash::{Digest, NameTag};
 use super::message::{Accusation, Broadcast, Claim, Message, SeqNo};
 use super::reader::{Reader, put_addr, put_measured, put_millis, put_name, put_sized, put_varint};
 use super::request::{RequestHead, ResponseHead};
-use super::tree::{Batch, SeriesId, read_gap};
+use super::tree::{Batch, Segment, SeriesId, read_gap};
 use super::watch::Testimony;
 use crate::delegate::Channel;
-use crate::member::{Generation, Incarnation, Profile, Versions};
+use crate::member::{Generation, Incarnation, MAX_ZONE_LEN, Profile, Versions};
 
 /// The one byte that msgpack never uses.
 const MAGIC: u8 = 0xc1;
@@ -58,6 +58,7 @@ pub(super) mod item {
     pub(in crate::wire) const GENERATIONS: u8 = 33;
     pub(in crate::wire) const ASKED_GENERATION: u8 = 34;
     pub(in crate::wire) const ABSENT: u8 = 35;
+    pub(in crate::wire) const ZONES: u8 = 36;
 }
 
 /// A block that is being read.
@@ -116,8 +117,8 @@ pub(super) fn read_message<'a>(
         item::FORMER_ADDR => Message::FormerAddr(body.addr()?),
         item::ALIVE => {
             let (incarnation, profile) = read_member(&mut body)?;
-            let generation = Generation::from_bytes(body.rest());
-            Message::Claim(Claim::Alive(incarnation, Profile { generation, ..profile }))
+            let (generation, zone) = read_run(body.rest());
+            Message::Claim(Claim::Alive(incarnation, Profile { generation, zone, ..profile }))
         }
         item::GENERATION => return Ok(Generation::from_bytes(body.rest()).map(Message::Generation)),
         item::SUSPECT => Message::Claim(Claim::Suspect(read_accusation(body)?)),
@@ -142,7 +143,10 @@ pub(super) fn read_message<'a>(
             testimony: Testimony::from_byte(body.u8()?),
         },
         item::BATCH => Message::Batch(Batch::read(body)?),
-        item::SUBTREE => Message::Subtree(NameTag(body.u32()?)),
+        item::SUBTREE => Message::Subtree(Segment {
+            last: NameTag(body.u32()?),
+            is_zoned: body.rest().first() == Some(&1),
+        }),
         item::ADVERT => Message::Advert { series: SeriesId::read(&mut body)?, end: body.varint()? },
         item::WANT => Message::Want {
             series: SeriesId::read(&mut body)?,
@@ -167,7 +171,7 @@ pub(super) fn put_message(out: &mut Vec<u8>, message: &Message<'_>) -> bool {
         Message::Claim(Claim::Alive(incarnation, profile)) => {
             put_item(out, item::ALIVE, |out| {
                 put_member(out, incarnation, &profile);
-                out.extend(profile.generation.into_iter().flat_map(Generation::to_bytes));
+                out.extend(run_bytes(&profile));
             });
         }
         Message::Generation(generation) => put_generation(out, item::GENERATION, Some(generation)),
@@ -193,9 +197,10 @@ pub(super) fn put_message(out: &mut Vec<u8>, message: &Message<'_>) -> bool {
             put_about(out, item::TESTIMONY, seq, node, |out| out.push(testimony as u8));
         }
         Message::Batch(batch) => put_item(out, item::BATCH, |out| batch.write(out)),
-        Message::Subtree(last) => {
-            put_item(out, item::SUBTREE, |out| out.extend(last.0.to_be_bytes()))
-        }
+        Message::Subtree(Segment { last, is_zoned }) => put_item(out, item::SUBTREE, |out| {
+            out.extend(last.0.to_be_bytes());
+            out.extend(is_zoned.then_some(1));
+        }),
         Message::Advert { series, end } => put_item(out, item::ADVERT, |out| {
             series.write(out);
             put_varint(out, end);
@@ -259,7 +264,29 @@ pub(super) fn put_channel_bytes(out: &mut Vec<u8>, kind: u8, channel: Channel, b
     });
 }
 
-/// A member without field names or its generation, in about 60 % of the standard encoding's bytes.
+/// What follows a member in an alive claim: its generation and then its zone, as far as it has them.
+pub(super) fn run_bytes(profile: &Profile<'_>) -> impl Iterator<Item = u8> {
+    let zone: &[u8] = profile.zone.as_bytes();
+    let zone =
+        (!zone.is_empty()).then_some(zone.len() as u8).into_iter().chain(zone.iter().copied());
+    profile.generation.map(|it| it.to_bytes().into_iter().chain(zone)).into_iter().flatten()
+}
+
+/// Reads [`run_bytes`].
+pub(super) fn read_run(bytes: &[u8]) -> (Option<Generation>, &str) {
+    let generation: Option<Generation> = Generation::from_bytes(bytes);
+    (generation, generation.map_or("", |_| read_zone(&mut Reader(&bytes[Generation::LEN..]))))
+}
+
+/// A zone that is missing or malformed counts as none.
+pub(super) fn read_zone<'a>(reader: &mut Reader<'a>) -> &'a str {
+    if reader.is_empty() {
+        return "";
+    }
+    reader.name().ok().filter(|zone| zone.len() <= MAX_ZONE_LEN).unwrap_or_default()
+}
+
+/// A member without field names, generation or zone, in about 60 % of the standard encoding's bytes.
 pub(super) fn put_member(out: &mut Vec<u8>, incarnation: Incarnation, profile: &Profile<'_>) {
     put_varint(out, incarnation.0);
     put_name(out, profile.name);
@@ -278,6 +305,7 @@ pub(super) fn read_member<'a>(
         versions: Versions::from_bytes(reader.array()?),
         meta: reader.sized()?,
         generation: None,
+        zone: "",
     };
     // Swimlist nodes never relay an invalid member, so this is corruption.
     if profile.is_valid() { Ok((incarnation, profile)) } else { Err(WireError::Invalid("member")) }

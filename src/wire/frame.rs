@@ -12,7 +12,7 @@ use super::extension::{Block, item};
 use super::hash::{Digest, NameTag};
 use super::message::{Message, SeqNo, put};
 use super::msgpack::{Raw, Text};
-use super::reader::{Reader, put_addr, put_millis, with_ip_bytes};
+use super::reader::{Reader, put_addr, put_millis, put_name, with_ip_bytes};
 use super::request::{RequestHead, ResponseHead};
 use super::tree::{Fetch, Supply};
 use super::{WireError, body, extension, kind, limit, msgpack};
@@ -305,13 +305,14 @@ impl Frame {
         mut block: Block<'_>,
     ) -> Result<Frame, WireError> {
         let (mut sender, mut generation, mut digest) = (None, None, Digest::default());
-        let mut generations: &[u8] = &[];
+        let mut runs = Runs::default();
         let mut message = carrier;
         while let Some((kind, mut body)) = block.next_item()? {
             match (kind, &mut message) {
                 (item::SENDER, _) => sender = Some(NodeName::from(body.name()?)),
                 (item::GENERATION, _) => generation = Generation::from_bytes(body.rest()),
-                (item::GENERATIONS, _) => generations = body.rest(),
+                (item::GENERATIONS, _) => runs.generations = body.rest(),
+                (item::ZONES, _) => runs.zones = body.rest(),
                 (item::DIGEST, _) => digest = Digest(body.u32()?),
                 (item::USER, StreamMessage::Ping { .. }) => {
                     let (channel, payload) = (Channel(body.u32()?), bytes.slice_ref(body.rest()));
@@ -329,7 +330,7 @@ impl Frame {
                     message = StreamMessage::Pull { buckets, delegates: Vec::new() };
                 }
                 (item::FORGET, StreamMessage::Ping { .. }) => {
-                    message = StreamMessage::Forget(read_members(body, generations)?);
+                    message = StreamMessage::Forget(read_members(body, runs)?);
                 }
                 (item::WATCH, StreamMessage::Ping { .. }) => {
                     message = StreamMessage::Watch { addr: body.addr()?, interval: body.millis()? };
@@ -342,8 +343,7 @@ impl Frame {
                     message = StreamMessage::Supply(Supply::read(body)?)
                 }
                 (item::ABSENT, StreamMessage::Ping { .. }) => {
-                    message =
-                        StreamMessage::Handoff(Supply::default(), read_members(body, generations)?);
+                    message = StreamMessage::Handoff(Supply::default(), read_members(body, runs)?);
                 }
                 (item::SUPPLY, StreamMessage::Handoff(supply, _)) => *supply = Supply::read(body)?,
                 (item::REQUEST, StreamMessage::Ping { .. }) => {
@@ -355,7 +355,7 @@ impl Frame {
                     message = StreamMessage::Response(head, bytes.slice_ref(body.rest()));
                 }
                 (item::MEMBERS, StreamMessage::Ack { .. }) => {
-                    let members = read_members(body, generations)?;
+                    let members = read_members(body, runs)?;
                     message = StreamMessage::Delta(State { members, delegates: Vec::new() });
                 }
                 (
@@ -430,7 +430,14 @@ fn read_node_state(reader: &mut Reader<'_>) -> Result<Option<Member>, WireError>
     }))
 }
 
-/// The generations go before the members in an item of their own, which older releases skip.
+/// The generations and the zones of a list of members. They go before it, in items of their own, which
+/// older releases skip.
+#[derive(Clone, Copy, Default)]
+struct Runs<'a> {
+    generations: &'a [u8],
+    zones: &'a [u8],
+}
+
 fn put_members(out: &mut Vec<u8>, kind: u8, members: &[Member]) {
     let generations = || members.iter().map(Member::generation);
     if generations().any(|generation| generation.is_some()) {
@@ -438,6 +445,11 @@ fn put_members(out: &mut Vec<u8>, kind: u8, members: &[Member]) {
             out.extend(
                 generations().flat_map(|it| it.map(Generation::to_bytes).unwrap_or_default()),
             );
+        });
+    }
+    if members.iter().any(|member| member.zone().is_some()) {
+        extension::put_item(out, item::ZONES, |out| {
+            members.iter().for_each(|member| put_name(out, member.record.zone()));
         });
     }
     extension::put_item(out, kind, |out| {
@@ -448,14 +460,17 @@ fn put_members(out: &mut Vec<u8>, kind: u8, members: &[Member]) {
     });
 }
 
-fn read_members(mut reader: Reader<'_>, generations: &[u8]) -> Result<Vec<Member>, WireError> {
-    let (mut members, mut generations) = (Vec::new(), generations.chunks(Generation::LEN));
+fn read_members(mut reader: Reader<'_>, runs: Runs<'_>) -> Result<Vec<Member>, WireError> {
+    let (mut generations, mut zones) =
+        (runs.generations.chunks(Generation::LEN), Reader(runs.zones));
+    let mut members: Vec<Member> = Vec::new();
     while !reader.is_empty() {
         let state = STATES.get(usize::from(reader.u8()?)).ok_or(WireError::Invalid("state"))?;
         let (incarnation, profile) = extension::read_member(&mut reader)?;
         let generation = generations.next().and_then(Generation::from_bytes);
+        let zone: &str = generation.and(Some(extension::read_zone(&mut zones))).unwrap_or_default();
         members.push(Member::new(
-            Record::new(Profile { generation, ..profile }),
+            Record::new(Profile { generation, zone, ..profile }),
             incarnation,
             *state,
         ));

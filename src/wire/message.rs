@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::hash::{Digest, NameTag};
+use super::hash::Digest;
 use super::msgpack::{Raw, Text};
 use super::reader::{Reader, ip_from_bytes, with_ip_bytes};
 use super::request::{RequestHead, ResponseHead};
-use super::tree::{Batch, SeriesId};
+use super::tree::{Batch, Segment, SeriesId};
 use super::watch::Testimony;
 use super::{WireError, body, kind, msgpack};
 use crate::delegate::Channel;
@@ -75,8 +75,8 @@ pub(crate) enum Message<'a> {
     },
     Batch(Batch<'a>),
     /// The datagram's batches and claims are coming down a tree. The receiver passes them on to the
-    /// members whose tags follow its own, up to and including this one.
-    Subtree(NameTag),
+    /// members of this segment.
+    Subtree(Segment),
     /// The sender has the broadcasts of this series below `end`.
     Advert {
         series: SeriesId,

@@ -32,7 +32,9 @@ pub(crate) use hash::{Digest, NameTag};
 pub(crate) use message::{Accusation, Broadcast, Claim, Message, Ping, SeqNo};
 pub(crate) use packet::{Dialect, Packet, PacketBuilder};
 pub(crate) use request::{RequestHead, RequestId, RequestStatus, RequestStep, ResponseHead};
-pub(crate) use tree::{Batch, Fetch, Head, SeriesId, Supply, append_payload, split_payload};
+pub(crate) use tree::{
+    Batch, Fetch, Head, Segment, SeriesId, Supply, append_payload, split_payload,
+};
 pub(crate) use watch::{Signal, Testimony};
 
 /// The type byte in front of every message.

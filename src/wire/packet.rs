@@ -8,6 +8,7 @@ use super::extension::{Block, item};
 use super::hash::{Digest, NameTag};
 use super::message::{Claim, Message};
 use super::reader::Reader;
+use super::tree::Segment;
 use super::{WireError, extension, kind, limit};
 use crate::delegate::Channel;
 use crate::member::{Generation, Incarnation, Member};
@@ -85,10 +86,10 @@ impl<'a> Packet<'a> {
         self.messages.iter().find_map(payload).unwrap_or_default()
     }
 
-    /// Where the receiver's part of the tree ends, if the datagram came down one.
-    pub(crate) fn subtree(&self) -> Option<NameTag> {
+    /// The receiver's part of the tree, if the datagram came down one.
+    pub(crate) fn subtree(&self) -> Option<Segment> {
         self.messages.iter().find_map(|message| match message {
-            Message::Subtree(last) => Some(*last),
+            Message::Subtree(segment) => Some(*segment),
             _ => None,
         })
     }

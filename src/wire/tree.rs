@@ -22,6 +22,15 @@ impl Digest {
     }
 }
 
+/// The members to which a node passes a message on: those whose tags follow its own, up to and
+/// including `last`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Segment {
+    pub(crate) last: NameTag,
+    /// Whether only the members in that node's zone count.
+    pub(crate) is_zoned: bool,
+}
+
 /// Names the broadcasts that one process makes on one channel. They are numbered from zero.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct SeriesId(pub(crate) u64);

@@ -30,6 +30,8 @@ pub(crate) struct Settings {
     pub(crate) broadcast_history: Duration,
     pub(crate) tombstone_lifetime: Duration,
     pub(crate) founding_wait: Duration,
+    /// The nodes take these in turn. An empty one is none.
+    pub(crate) zones: &'static [&'static str],
     /// How late anything may be for the clock's sake alone.
     pub(crate) slack: Duration,
 }

@@ -22,3 +22,4 @@ mod serf;
 mod services;
 mod soak;
 mod tls;
+mod zones;

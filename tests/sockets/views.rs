@@ -259,3 +259,29 @@ async fn a_view_of_a_node_that_has_stopped_is_empty_from_the_start() {
     assert!(view.members().is_empty());
     assert!(matches!(view.wait_for(|members| members.len() == 2).await, Err(Error::Stopped)));
 }
+
+#[tokio::test(start_paused = true)]
+async fn replicas_are_spread_over_the_zones_and_start_with_the_owner() {
+    let (network, mut nodes) = (MemoryNetwork::new(), Vec::<Memberlist>::new());
+    for (index, zone) in ["a", "a", "a", "a", "b", "b", "c", ""].into_iter().enumerate() {
+        let seeds = nodes.first().map(|first| first.local_member().addr());
+        let config = Config::lan().name(format!("n{index}")).zone(zone).seeds(seeds);
+        nodes.push(
+            Memberlist::builder(config).transport(network.transport()).start().await.unwrap(),
+        );
+    }
+    let members = nodes[0].view(|_| true).wait_for(|members| members.len() == 8).await.unwrap();
+    for key in (0..50).map(|index| format!("key-{index}")) {
+        let replicas = members.owners_across_zones(&key, 9);
+        let zones = |range: std::ops::Range<usize>| {
+            let mut zones =
+                Vec::from_iter(replicas[range].iter().map(|it| it.zone().unwrap_or("-")));
+            zones.sort_unstable();
+            zones.concat()
+        };
+        assert_eq!([0..4, 4..6, 6..8].map(zones), ["-abc", "ab", "aa"]);
+        assert_eq!(members.owners_across_zones(&key, 1), members.owners(&key, 1));
+        assert_eq!(members.owners_across_zones(&key, 3), replicas[..3]);
+    }
+    assert!(nodes[4].stats().cross_zone_bytes() > 0 && nodes[7].stats().cross_zone_bytes() == 0);
+}

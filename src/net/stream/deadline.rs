@@ -36,6 +36,11 @@ impl ProgressDeadline {
         self.extend(len, self.limit + LONGEST_IN_BUFFERS);
     }
 
+    /// How many bytes have been read and written.
+    pub(super) fn bytes_moved(&self) -> usize {
+        self.state.lock().1
+    }
+
     fn extend(&self, len: usize, furthest: Duration) {
         let (deadline, moved) = &mut *self.state.lock();
         *moved += len;

@@ -106,11 +106,12 @@ impl FrameIo {
             }
             let count = stream.read_buf(&mut received).await.map_err(ReadError::Io)?;
             self.node.counters.add(Counter::StreamBytesReceived, count);
+            deadline.on_read(count);
             match framer.advance(&self.node.envelope, &received).map_err(ReadError::Wire)? {
                 Some(len) => break len,
                 None if received.is_empty() => return Ok(None),
                 None if count == 0 => return Err(ReadError::Wire(WireError::Truncated)),
-                None => deadline.on_read(count),
+                None => {}
             }
             let now: Instant = Instant::now();
             if now >= *next_report.get_or_insert(now + SLOW_AFTER) && received.len() > SHORT_FRAME {

@@ -108,7 +108,10 @@ impl Streams {
             }
         };
         let memory: ReplyMemory = memory.map(|memory| Box::new(memory) as _);
-        self.node.with(|swim| swim.handle_reply(ticket, result, memory));
+        self.node.with(|swim| {
+            swim.count_if_cross_zone(to, deadline.bytes_moved());
+            swim.handle_reply(ticket, result, memory);
+        });
         if let Some((link, stream)) = link.zip(stream) {
             link.run(stream).await;
         }

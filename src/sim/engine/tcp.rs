@@ -107,6 +107,7 @@ impl Simulator {
         trace::bytes(self.elapsed(), "request", &sender, Some(addr), &bytes);
         if bytes.len() <= self.network.mtu {
             self.count_stream_bytes(&sender, &bytes);
+            sender.read(|swim| swim.count_if_cross_zone(addr, bytes.len()));
             // The SYN-ACK crosses the network, and then the request does.
             let sending: Duration = self.time_to_send(dialler.node, bytes.len());
             self.note_transfer(dialler, (to, life, None), sending);
@@ -127,6 +128,10 @@ impl Simulator {
         let StreamEnd { node: id, ticket, .. } = listener;
         let dialler = self.process(id).and_then(|it| Some(it.streams.accepted.remove(&ticket)?.0));
         if let Some(dialler) = dialler.filter(|it| fits && self.network.carries_tcp(id, it.node)) {
+            let (addr, len) = (self.hosts[id.0].addr, bytes.as_ref().map_or(0, Vec::len));
+            if let Some(process) = self.process(dialler.node) {
+                process.node.read(|swim| swim.count_if_cross_zone(addr, len));
+            }
             let host = &self.hosts[dialler.node.0];
             if opens_link && host.life == dialler.life && host.process.is_some() {
                 self.links.open(dialler, listener, self.clock());

@@ -296,6 +296,13 @@ impl Readiness {
         self.survey.as_ref().is_some_and(|survey| survey.surveyor.is_none())
     }
 
+    /// Whether the survey has yet to pull from this peer, and will unless it ends first.
+    pub(crate) fn has_yet_to_ask(&self, peer: &str) -> bool {
+        self.survey
+            .as_ref()
+            .is_some_and(|it| !(it.checked.contains_key(peer) || it.asked.contains(peer)))
+    }
+
     /// Takes the survey one step further. Call it while no pull is running.
     pub(crate) fn advance(&mut self, neighbours: &Neighbours, now: Time) -> Option<ReadinessStep> {
         // A store that has synced has found its cluster, so it does not wait for other seeds.
@@ -304,9 +311,11 @@ impl Readiness {
         let unchecked =
             || neighbours.peers.iter().filter(|peer| !survey.checked.contains_key(&***peer));
         if unchecked().next().is_some() {
-            // The seed is the likeliest to have synced.
+            // A pull within the zone is the cheapest, and the seed is the likeliest to have synced.
             let unasked = unchecked().filter(|peer| !survey.asked.contains(*peer));
-            let peer = unasked.min_by_key(|peer| survey.seed.as_ref() != Some(peer))?.clone();
+            let is_seed = |peer: &str| survey.seed.as_deref() == Some(peer);
+            let peer =
+                unasked.min_by_key(|it| (!neighbours.near.contains(*it), !is_seed(it)))?.clone();
             survey.asked.insert(peer.clone());
             return Some(ReadinessStep::PullFrom(peer));
         }
@@ -361,12 +370,7 @@ mod tests {
     #[test]
     fn a_peers_pulls_set_off_one_of_ours_only_when_its_status_is_new() {
         let mut readiness = Readiness::new("a", Duration::from_secs(30), Time::ZERO);
-        let neighbours = Neighbours {
-            peers: vec!["b".into()],
-            suspects: Vec::new(),
-            has_non_peers: false,
-            digest: 0,
-        };
+        let neighbours = Neighbours { peers: vec!["b".into()], ..Neighbours::default() };
         let pulls_back = [true, true, true, false].map(|searching| {
             let unsynced = Unsynced { searching, founder: false, members: 0 };
             readiness.on_pulled_by(&"b".into(), &PeerStatus::new(false, false, Some(unsynced)));

@@ -6,11 +6,18 @@ use super::outbox::StoreOutbox;
 use crate::store::data::Replica;
 use crate::store::wire::{PeerStatus, StoreMessage};
 use crate::time::Time;
+use crate::{Context, Member};
+
+/// With zones, one summary in this many goes to a peer in any zone. The others go to one in this
+/// node's zone, if there is one among this many random peers.
+const PICKS_PER_CROSSING: u64 = 4;
+const CANDIDATES: usize = 16;
 
 /// Sends our digest to a random peer once in each `sync_interval`.
 #[derive(Debug, Default)]
 pub(crate) struct Summaries {
     next_due: Time,
+    picks: u64,
 }
 
 /// How a peer's digest compares with ours.
@@ -25,11 +32,21 @@ pub(crate) enum Comparison {
 impl Summaries {
     pub(crate) fn on_tick(&mut self, replica: &Replica, outbox: &mut StoreOutbox) {
         if replica.now() >= self.next_due
-            && let Some(peer) = outbox.cx.random_peers(1).pop()
+            && let Some(peer) = self.pick_peer(&outbox.cx)
         {
             self.next_due = replica.now() + replica.config().sync_interval;
             outbox.send(peer.name(), &message(replica, false));
         }
+    }
+
+    /// Mostly a peer in this node's zone, since a summary that differs leads to a pull.
+    fn pick_peer(&mut self, cx: &Context) -> Option<Member> {
+        self.picks += 1;
+        let local: Member = cx.local_member().ok()?;
+        let may_cross: bool =
+            local.zone().is_none() || self.picks.is_multiple_of(PICKS_PER_CROSSING);
+        let peers: Vec<Member> = cx.random_peers(if may_cross { 1 } else { CANDIDATES });
+        peers.into_iter().min_by_key(|peer| peer.zone() != local.zone())
     }
 
     /// Brings the next summary forward, when there is reason to think that we lack something.

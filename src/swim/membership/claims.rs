@@ -28,7 +28,7 @@ enum Novelty {
     /// Its address is outside `allowed_networks`.
     NotAllowed,
     AboutSelf,
-    /// It adds only a known member's extension version or generation.
+    /// It adds only a known member's extension version, generation or zone.
     Upgrade,
     /// A known member at a higher incarnation, otherwise unchanged.
     Refutation,
@@ -115,8 +115,7 @@ impl Membership {
         let known: Profile<'_> = entry.record.profile();
         let is_other_run: bool = Generation::differ(profile.generation, known.generation);
         let upgrade = incarnation == entry.incarnation
-            && (profile.versions.extension > known.versions.extension
-                || (profile.generation.is_some() && known.generation.is_none()));
+            && (profile.versions.extension > known.versions.extension || profile.adds_to(&known));
         match rule::effect(Some((entry.state(), entry.incarnation)), claim) {
             Effect::Adopt if is_other_run => Novelty::Restart,
             _ if is_other_run => Novelty::OtherRunNotNewer,
@@ -152,9 +151,7 @@ impl Membership {
             Novelty::Upgrade => {
                 self.complete_record(out, name, |known| {
                     let extension: u8 = known.versions().extension.max(target.versions().extension);
-                    known
-                        .with_extension(extension)
-                        .with_generation(known.generation().or(target.generation()))
+                    known.with_extension(extension).completed_from(&target)
                 });
                 return Applied::Nothing;
             }
@@ -226,11 +223,11 @@ impl Membership {
             out.warn(Counter::TableFull, format_args!("ignored {name:?}: max_members is {limit}"));
             return Applied::Nothing;
         }
-        // A relay may have dropped the generation. The old one stands until the member is asked.
-        let inherited = self.table.get(name).and_then(|old| old.record.generation());
+        // A relay may have dropped the generation and the zone. The old ones stand until the member
+        // is asked.
         let mut adopted: Member = member.clone();
-        if env.lacks_generation(&member.record) {
-            adopted.record = member.record.with_generation(inherited);
+        if let Some(old) = self.table.get(name).filter(|_| env.config.wire_extensions) {
+            adopted.record = member.record.completed_from(&old.record);
         }
         match self.table.put(TableEntry::alive(adopted.record.clone(), member.incarnation)) {
             None => {
@@ -346,7 +343,7 @@ impl Membership {
         }
     }
 
-    /// Corrects a live member's extension version or generation, of which no event tells.
+    /// Corrects a live member's extension version, generation or zone, of which no event tells.
     pub(super) fn complete_record(
         &mut self,
         out: &mut Outbox,

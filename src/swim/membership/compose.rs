@@ -34,8 +34,8 @@ impl Membership {
         }
     }
 
-    /// Appends what a peer that checks on this node needs to know of who it is: its generation, its
-    /// former addresses, and the leave of the run before it, which that peer may have missed.
+    /// Appends what a peer that checks on this node needs to know of who it is: its generation and
+    /// zone, its former addresses, and the leave of the run before it, which that peer may have missed.
     pub(crate) fn append_identity(
         &self,
         datagram: &mut Datagram<'_>,
@@ -57,6 +57,12 @@ impl Membership {
             .chain(leave.map(|leave| Message::Claim(Claim::Dead(leave))));
         for message in messages {
             datagram.push(&message);
+        }
+        // Only an alive claim carries a zone.
+        let has_zone = |local: &&Member| local.zone().is_some() && local.name() != ping.source_node;
+        if let Some(local) = self.announcement().filter(|it| peer.knows_generations && has_zone(it))
+        {
+            datagram.push_claim(local);
         }
     }
 

@@ -22,6 +22,7 @@ mod suspicion;
 mod table;
 #[cfg(test)]
 mod tests;
+mod zones;
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -69,7 +70,7 @@ pub(crate) struct Membership {
 impl Membership {
     pub(crate) fn new(config: &Config, local: Record, hasher: NameHasher) -> Membership {
         Membership {
-            table: Table::new(hasher, RingPlace::of(local.name_bytes())),
+            table: Table::new(hasher, RingPlace::of(local.name_bytes()), local.zone()),
             local: LocalNode::new(local),
             departed: Departed::new(config, hasher),
             suspicions: Suspicions::default(),

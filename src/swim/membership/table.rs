@@ -6,10 +6,14 @@ use rand::seq::index;
 use super::entry::TableEntry;
 use super::ring::{Direction, Nearest, RingPlace};
 use super::shuffled_set::ShuffledSet;
+use super::zones::Zones;
 use crate::delegate::Channel;
 use crate::member::Record;
 use crate::swim::io::{NameHasher, Rng};
 use crate::wire::Digest;
+
+/// The most entries that are looked at for members of one zone.
+const MAX_LOOKS: usize = 128;
 
 /// Which members can read a message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,10 +44,11 @@ pub(crate) struct Table {
     digest: Digest,
     generations: Digest,
     watchers: Nearest,
+    zones: Zones,
 }
 
 impl Table {
-    pub(super) fn new(hasher: NameHasher, own_place: RingPlace) -> Table {
+    pub(super) fn new(hasher: NameHasher, own_place: RingPlace, own_zone: &str) -> Table {
         Table {
             swimlist: ShuffledSet::new(hasher),
             others: ShuffledSet::new(hasher),
@@ -53,6 +58,7 @@ impl Table {
             generations: Digest::default(),
             digest: Digest::default(),
             watchers: Nearest::new(own_place, Direction::Forward),
+            zones: Zones::new(own_zone),
         }
     }
 
@@ -89,6 +95,10 @@ impl Table {
     /// too old to know them.
     pub(crate) fn digests_generations(&self) -> bool {
         self.with_generation == self.len(Audience::Swimlist)
+    }
+
+    pub(crate) fn zones(&self) -> &Zones {
+        &self.zones
     }
 
     pub(crate) fn get(&self, name: &str) -> Option<&TableEntry> {
@@ -161,6 +171,7 @@ impl Table {
     fn tally(&mut self, TableEntry { record, incarnation, .. }: &TableEntry, sign: isize) {
         self.digest.toggle(record, *incarnation);
         self.generations.toggle_generation(record);
+        self.zones.tally(record, sign);
         let step =
             |count: usize, applies: bool| count.wrapping_add_signed(sign * isize::from(applies));
         self.in_tree = step(self.in_tree, record.versions().has_tree());
@@ -202,9 +213,35 @@ impl Table {
         count: usize,
         wanted: impl Fn(&TableEntry) -> bool,
     ) -> Vec<TableEntry> {
+        self.search(rng, audience, (count, count.saturating_mul(2).saturating_add(8)), wanted)
+    }
+
+    /// Like [`sample`](Self::sample), but of the swimlist members in `zone`, if it finds any there.
+    pub(crate) fn sample_near(
+        &self,
+        rng: &mut Rng,
+        zone: &str,
+        count: usize,
+        wanted: impl Fn(&TableEntry) -> bool,
+    ) -> Vec<TableEntry> {
+        // Without zones this looks at none.
+        let looks: usize = 4 * count * self.zones.len();
+        let is_near = |entry: &TableEntry| entry.record.zone() == zone && wanted(entry);
+        let near: Vec<TableEntry> =
+            self.search(rng, Audience::Swimlist, (count, looks.min(MAX_LOOKS)), is_near);
+        if near.is_empty() { self.sample(rng, Audience::Swimlist, count, wanted) } else { near }
+    }
+
+    fn search(
+        &self,
+        rng: &mut Rng,
+        audience: Audience,
+        (count, looks): (usize, usize),
+        wanted: impl Fn(&TableEntry) -> bool,
+    ) -> Vec<TableEntry> {
         let len = self.len(audience);
         let ours = self.swimlist.entries();
-        index::sample(rng, len, len.min(count.saturating_mul(2).saturating_add(8)))
+        index::sample(rng, len, len.min(looks))
             .into_iter()
             .map(|at| ours.get(at).unwrap_or_else(|| &self.others.entries()[at - ours.len()]))
             .filter(|entry| wanted(entry))
@@ -235,7 +272,7 @@ mod tests {
     #[test]
     fn a_walk_visits_everyone_once_despite_churn() {
         let (mut table, mut rng) =
-            (Table::new(NameHasher(1), RingPlace::of(b"own")), Rng::seed_from_u64(1));
+            (Table::new(NameHasher(1), RingPlace::of(b"own"), ""), Rng::seed_from_u64(1));
         (0..40).for_each(|id| drop(table.put(entry(id, id % 2))));
         let mut next =
             |table: &mut Table| table.next_to_probe(&mut rng).unwrap().record.name().to_owned();
@@ -251,7 +288,7 @@ mod tests {
 
         #[test]
         fn table_digest_and_watchers_match_a_plain_map(steps in prop::collection::vec((0..5u8, 0..60u8), 0..400)) {
-            let (mut table, mut rng) = (Table::new(NameHasher(7), RingPlace::of(b"own")), Rng::seed_from_u64(7));
+            let (mut table, mut rng) = (Table::new(NameHasher(7), RingPlace::of(b"own"), ""), Rng::seed_from_u64(7));
             let mut model = BTreeMap::new();
             for (action, id) in steps {
                 match action {

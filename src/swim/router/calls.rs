@@ -15,6 +15,7 @@ use crate::exclusion::Exclusion;
 use crate::keyring::Keyring;
 use crate::member::{Departure, Incarnation, Member, NodeName, Record};
 use crate::seed::Seed;
+use crate::stats::Counter;
 use crate::stats::Gauges;
 use crate::swim::direct::messages;
 use crate::swim::direct::messages::{ReliableMessage, ReportTo};
@@ -50,6 +51,13 @@ impl Swim {
         let (table, audience) = (self.members.table(), Audience::of(channel));
         let peers = table.sample(&mut self.env.rng, audience, count, |entry| !entry.suspect);
         peers.iter().map(TableEntry::member).collect()
+    }
+
+    /// Counts bytes that went to or came from `addr`, if a member in another zone has that address.
+    pub(crate) fn count_if_cross_zone(&self, addr: SocketAddr, bytes: usize) {
+        if self.members.table().zones().is_remote(addr) {
+            self.out.count_many(Counter::CrossZoneBytes, bytes);
+        }
     }
 
     pub(crate) fn keyring(&self) -> Keyring {

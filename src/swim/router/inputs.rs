@@ -18,7 +18,7 @@ use crate::swim::io::{
 use crate::swim::membership::ClaimPolicy;
 use crate::swim::{Ctx, LinkEvent};
 use crate::time::Time;
-use crate::wire::{Claim, Frame, Message, NameTag, Packet, Ping, State, StreamMessage, WireError};
+use crate::wire::{Claim, Frame, Message, Packet, Ping, Segment, State, StreamMessage, WireError};
 
 const NO_TURN: &str = "this node never dialled, since too many of its streams stayed open";
 
@@ -173,7 +173,7 @@ impl Swim {
         };
         self.members.on_traffic(&self.env);
         // Claims go first, so that the ack to a ping can carry the refutation of an accusation.
-        let subtree: Option<NameTag> = packet.subtree();
+        let subtree: Option<Segment> = packet.subtree();
         self.handle_claims(from, packet, subtree);
         let accused = packet.accusation_of(self.members.local());
         let (sender, back) = (packet.sender, contact.reply_route(""));
@@ -231,15 +231,15 @@ impl Swim {
         }
     }
 
-    fn handle_claims(&mut self, from: SocketAddr, packet: &Packet<'_>, subtree: Option<NameTag>) {
+    fn handle_claims(&mut self, from: SocketAddr, packet: &Packet<'_>, subtree: Option<Segment>) {
         let mut candidates: Vec<Member> = Vec::new();
         for claim in packet.claims() {
             if let Claim::Alive(_, profile) = claim {
                 if !self.members.is_routable(&mut self.out, from, &profile) {
                     continue;
                 }
-                if let Some(last) = subtree {
-                    self.spread.tree.on_tree_claim(ctx!(self), claim, last);
+                if subtree.is_some() {
+                    self.spread.tree.on_tree_claim(ctx!(self), claim, subtree);
                 }
             }
             let applied =

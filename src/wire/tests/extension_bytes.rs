@@ -10,7 +10,14 @@ const CHANNEL: Channel = Channel::named("a");
 
 fn profile() -> Profile<'static> {
     let versions = Versions { extension: 1, ..Versions::LOCAL };
-    Profile { name: "a", addr: ([127, 0, 0, 1], 2).into(), versions, meta: b"m", generation: None }
+    Profile {
+        name: "a",
+        addr: ([127, 0, 0, 1], 2).into(),
+        versions,
+        meta: b"m",
+        generation: None,
+        zone: "",
+    }
 }
 
 const MEMBER: &str = "05 0161 047f0000010002 01050200000001 016d";
@@ -94,7 +101,11 @@ fn trailer_items_keep_their_bytes() {
         ),
         (Message::FormerAddr(profile().addr), "0f 07 047f0000010002".into()),
         (Message::Batch(batch()), format!("16 11 {BATCH}")),
-        (Message::Subtree(NameTag(7)), "17 04 00000007".into()),
+        (Message::Subtree(Segment { last: NameTag(7), is_zoned: false }), "17 04 00000007".into()),
+        (
+            Message::Subtree(Segment { last: NameTag(7), is_zoned: true }),
+            "17 05 00000007 01".into(),
+        ),
         (
             Message::Advert { series: batch().series(), end: 7 },
             "01 02 0162  18 09 1e964e1f00000001 07".into(),

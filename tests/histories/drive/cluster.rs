@@ -96,12 +96,13 @@ impl Cluster {
         seeds: &[SocketAddr],
         panics: bool,
     ) {
-        let (settings, seed_lives) = {
+        let (settings, life, seed_lives) = {
             let history = self.journal.history();
             let life_at = |addr: &SocketAddr| history.lives.iter().rposition(|it| it.addr == *addr);
-            (history.settings, seeds.iter().map(life_at).collect())
+            (history.settings, history.lives.len(), seeds.iter().map(life_at).collect())
         };
-        let config = Config::lan().name(name).label(&self.label).seeds(seeds);
+        let zone = settings.zones[life % settings.zones.len()];
+        let config = Config::lan().name(name).zone(zone).label(&self.label).seeds(seeds);
         let builder = Memberlist::builder(config.broadcast_history(settings.broadcast_history));
         let builder = match &self.network {
             Network::Memory(network, _) => builder.transport(

@@ -32,6 +32,7 @@ pub(crate) fn in_memory(seed: u64) -> History {
         broadcast_history: seconds(&[20, 40, 120]),
         tombstone_lifetime: seconds(&[20, 600]),
         founding_wait: seconds(&[5, 30]),
+        zones: zones(seed),
         slack: Duration::from_millis(50),
     };
     let runtime = Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
@@ -42,9 +43,24 @@ pub(crate) fn in_memory(seed: u64) -> History {
 pub(crate) fn on_loopback(seed: u64) -> History {
     let [broadcast_history, tombstone_lifetime, founding_wait, slack] =
         [120, 600, 2, 3].map(Duration::from_secs);
-    let settings = Settings { seed, broadcast_history, tombstone_lifetime, founding_wait, slack };
+    let settings = Settings {
+        seed,
+        broadcast_history,
+        tombstone_lifetime,
+        founding_wait,
+        zones: zones(seed),
+        slack,
+    };
     let runtime = Builder::new_multi_thread().worker_threads(2).enable_all().build().unwrap();
     runtime.block_on(run(settings, Network::loopback(), Rng::seed_from_u64(seed)))
+}
+
+fn zones(seed: u64) -> &'static [&'static str] {
+    match seed % 4 {
+        1 => &["east", "north", "west"],
+        3 => &["east", "", "west", "east"],
+        _ => &[""],
+    }
 }
 
 /// Forms a cluster, and puts it through *rounds*: a storm, a calm, and time to settle.

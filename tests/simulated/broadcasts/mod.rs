@@ -4,6 +4,7 @@ mod delivery;
 mod exits;
 mod load;
 mod model;
+mod zones;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
@@ -48,9 +49,14 @@ impl Party {
     }
 
     fn with(seed: u64, count: usize, config: Config) -> Party {
-        let listeners: Vec<Arc<Listener>> = (0..count).map(|_| Arc::default()).collect();
-        let mut cluster = Cluster::new(seed, config);
-        let setups = listeners.iter().map(|listener| Setup::new().delegate(listener.clone()));
+        Party::of(Cluster::new(seed, config), (0..count).map(|_| Setup::new()))
+    }
+
+    fn of(mut cluster: Cluster, setups: impl Iterator<Item = Setup>) -> Party {
+        let setups = Vec::from_iter(setups);
+        let listeners: Vec<Arc<Listener>> = setups.iter().map(|_| Arc::default()).collect();
+        let setups =
+            setups.into_iter().zip(&listeners).map(|(it, listener)| it.delegate(listener.clone()));
         let nodes = cluster.start_formed(setups).unwrap();
         cluster.run_for(secs(3));
         cluster.record_events();

@@ -9,6 +9,7 @@ mod readiness;
 mod replication;
 mod rollout_model;
 mod rollouts;
+mod zones;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;

@@ -57,6 +57,8 @@ pub(crate) struct Member {
     pub(crate) name: String,
     pub(crate) addr: SocketAddr,
     pub(crate) state: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    zone: Option<String>,
     /// The latest direct probe's round trip.
     pub(crate) rtt_ms: Option<f64>,
     meta: String,
@@ -92,6 +94,9 @@ impl Member {
 
     pub(crate) const COLUMNS: [&str; 6] = ["NAME", "ADDRESS", "STATE", "RTT", "UPTIME", "META"];
 
+    pub(crate) const ZONE_COLUMNS: [&str; 7] =
+        ["NAME", "ADDRESS", "STATE", "RTT", "UPTIME", "ZONE", "META"];
+
     pub(crate) const PROTOCOL_COLUMNS: [&str; 5] =
         ["NAME", "ADDRESS", "STATE", "GENERATION", "PROTOCOL"];
 
@@ -103,6 +108,7 @@ impl Member {
             name: member.name().to_owned(),
             addr: member.addr(),
             state: member.state().to_string(),
+            zone: member.zone().map(str::to_owned),
             rtt_ms: rtt.map(|rtt| rtt.as_micros() as f64 / 1e3),
             meta,
             meta_base64,
@@ -138,6 +144,16 @@ impl Member {
             None => "",
         };
         wanted.iter().all(|(key, value)| tag(key) == value)
+    }
+
+    pub(crate) fn has_zone(&self) -> bool {
+        self.zone.is_some()
+    }
+
+    /// Plain text for each of [`ZONE_COLUMNS`](Self::ZONE_COLUMNS).
+    pub(crate) fn zone_cells(&self) -> [String; 7] {
+        let [name, addr, state, rtt, uptime, meta] = self.cells();
+        [name, addr, state, rtt, uptime, self.zone.as_ref().map_or("-".to_owned(), plain), meta]
     }
 
     /// Plain text for each of [`ALL_COLUMNS`](Self::ALL_COLUMNS).

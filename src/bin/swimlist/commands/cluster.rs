@@ -69,6 +69,9 @@ pub(super) async fn members(args: Members, client: &Client, output: Output) -> R
     if args.all {
         return output.table(&members, Member::ALL_COLUMNS, Member::all_cells);
     }
+    if members.iter().any(Member::has_zone) {
+        return output.table(&members, Member::ZONE_COLUMNS, Member::zone_cells);
+    }
     output.table(&members, Member::COLUMNS, Member::cells)
 }
 

@@ -66,6 +66,7 @@ pub(super) const GROUPS: &[Group] = &[
         Setting("bind", ADDRESS, "Where to listen, for both UDP and TCP [default: 0.0.0.0:7946]"),
         Setting("advertise", Text("IP[:PORT]"), "The address that other nodes should use [default: the one that routes to the seeds]"),
         Setting("seeds", List("ADDR"), "A seed to keep trying until the node is in; repeatable"),
+        Setting("zone", Text("ZONE"), "The zone or region that this node runs in, so that a write crosses to each other one once"),
         Setting("label", Text("LABEL"), "The cluster's label"),
         Setting("alternate_label", Text("LABEL"), "A second label to accept while the label changes; \"\" for none"),
         Setting("meta", Text("TEXT"), "This node's metadata"),

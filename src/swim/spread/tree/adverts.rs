@@ -1,7 +1,12 @@
 //! Sends *adverts*, which tell a few random members this node's end in recently changed series.
 //!
 //! A later batch reveals a gap, but not the loss of the last batch. This is Plumtree's lazy push.
+//!
+//! Adverts stay inside a zone. Only the origin tells the others, in case one missed its only copy.
 
+use std::collections::BTreeMap;
+
+use super::branches::Branches;
 use super::log::Log;
 use super::peers;
 use crate::swim::Ctx;
@@ -21,6 +26,8 @@ const FIRST_DELAY_DIVISOR: u32 = 8;
 #[derive(Debug, Default)]
 pub(super) struct Adverts {
     queue: TransmitQueue<SeriesId>,
+    /// This node's own series among them, each with the rounds in which to tell the other zones.
+    own: BTreeMap<SeriesId, u32>,
     next_round: Time,
 }
 
@@ -40,13 +47,21 @@ impl Adverts {
         }
     }
 
-    pub(super) fn poll(&mut self, ctx: &mut Ctx<'_>, log: &Log) {
+    pub(super) fn note_own(&mut self, env: &Env, series: SeriesId) {
+        self.note(env, series);
+        self.own.insert(series, ROUNDS);
+    }
+
+    pub(super) fn poll(&mut self, ctx: &mut Ctx<'_>, log: &Log, branches: &mut Branches) {
         if ctx.env.now() < self.next_due() {
             return;
         }
         self.next_round = ctx.env.now() + ctx.env.config.gossip_interval;
+        if !self.own.is_empty() {
+            self.tell_other_zones(ctx, log, branches);
+        }
         let count = ctx.env.config.gossip_nodes;
-        let peers = peers::sample(ctx, count, |_| true);
+        let peers = peers::sample_near(ctx, count, |_| true);
         if peers.is_empty() {
             self.queue = TransmitQueue::default();
         }
@@ -57,5 +72,19 @@ impl Adverts {
             });
             datagram.send();
         }
+    }
+
+    fn tell_other_zones(&mut self, ctx: &mut Ctx<'_>, log: &Log, branches: &mut Branches) {
+        for peer in branches.sample_other_zones(ctx.env, ctx.members.table()) {
+            let mut datagram = ctx.out.datagram(Route::to(&peer, &ctx.env.config));
+            for &series in self.own.keys() {
+                datagram.push(&Message::Advert { series, end: log.end_of(series) });
+            }
+            datagram.send();
+        }
+        self.own.retain(|_, rounds| {
+            *rounds -= 1;
+            *rounds > 0
+        });
     }
 }

@@ -4,19 +4,26 @@
 //! *segment* of the ring, from itself to a `last` tag, and the origin for all of it. It splits its
 //! segment into equal parts, and delegates each to the part's first member. So no tree is stored,
 //! each origin's differs, and nodes whose member lists differ still never send to the same member.
+//!
+//! With zones, each zone has a ring of its own, and so have the members without one. The origin
+//! delegates each other zone's whole ring to one member there.
 
 use std::time::Duration;
 
+use rand::seq::IndexedRandom;
 use smallvec::SmallVec;
 
 use crate::member::{Member, Record};
 use crate::swim::io::{Env, Route};
 use crate::swim::membership::{Membership, Table};
 use crate::time::Time;
-use crate::wire::NameTag;
+use crate::wire::{NameTag, Segment};
 
-/// A member, and the last tag of the segment that it is responsible for.
-pub(super) type Branch = (Route, NameTag);
+/// A member, and the segment that it is responsible for.
+pub(super) type Branch = (Route, Segment);
+
+/// The origin sends a copy to each zone, so beyond this many the zones are ignored.
+const MAX_ZONES: usize = 32;
 
 /// A ring that has not been used for this long is freed.
 const RING_LIFETIME: Duration = Duration::from_secs(60);
@@ -27,14 +34,16 @@ const MAX_UNUSED_CHANGES: u32 = 256;
 #[derive(Debug)]
 pub(super) struct Branches {
     own: NameTag,
-    /// A cache of the ring, built on demand since most nodes are leaves.
-    ring: Option<Ring>,
+    /// Caches of the ring without zones and with them, built on demand since most nodes are leaves.
+    rings: [Option<Ring>; 2],
 }
 
 #[derive(Debug)]
 struct Ring {
-    /// The tree members, sorted by their nonzero distance from this node. If tags collide, only one
-    /// of those members is listed, and the others get each batch by repair.
+    is_zoned: bool,
+    /// The tree members, sorted by zone if that counts, and then by their nonzero distance from this
+    /// node. If tags collide, only one of those members is listed, and the others get each batch by
+    /// repair.
     members: Vec<(u32, Record)>,
     /// The member table's change counter when this ring last matched the table.
     changes: u64,
@@ -46,94 +55,177 @@ fn distance(own: NameTag, member: &Record) -> u32 {
     NameTag::of(member.name_bytes()).0.wrapping_sub(own.0)
 }
 
+/// Whether a message that starts here goes down a tree in each zone. An older release would ignore
+/// the zones, and send its copies to all of them.
+fn uses_zones(table: &Table) -> bool {
+    (1..=MAX_ZONES).contains(&table.zones().len()) && table.digests_generations()
+}
+
+fn sort_key(is_zoned: bool, (distance, member): &(u32, Record)) -> (&str, u32) {
+    (if is_zoned { member.zone() } else { "" }, *distance)
+}
+
 impl Ring {
-    fn new(own: NameTag, table: &Table) -> Ring {
+    fn new(own: NameTag, table: &Table, is_zoned: bool) -> Ring {
         let records = table.iter().map(|entry| &entry.record).filter(|it| it.versions().has_tree());
         let mut members: Vec<(u32, Record)> =
             records.map(|it| (distance(own, it), it.clone())).collect();
         members.retain(|(distance, _)| *distance > 0);
-        members.sort_unstable_by_key(|(distance, _)| *distance);
-        members.dedup_by_key(|(distance, _)| *distance);
-        Ring { members, changes: table.changes(), last_used: Time::ZERO, unused_changes: 0 }
+        members.sort_unstable_by(|a, b| sort_key(is_zoned, a).cmp(&sort_key(is_zoned, b)));
+        members.dedup_by(|a, b| sort_key(is_zoned, a) == sort_key(is_zoned, b));
+        Ring {
+            is_zoned,
+            members,
+            changes: table.changes(),
+            last_used: Time::ZERO,
+            unused_changes: 0,
+        }
+    }
+
+    /// The members in `zone`, or all of them if zones do not count.
+    fn within(&self, zone: &str) -> &[(u32, Record)] {
+        if !self.is_zoned {
+            return &self.members;
+        }
+        let rest = &self.members[self.members.partition_point(|(_, it)| it.zone() < zone)..];
+        &rest[..rest.partition_point(|(_, it)| it.zone() == zone)]
+    }
+
+    /// The members of each zone.
+    fn zones(&self) -> impl Iterator<Item = &[(u32, Record)]> {
+        let mut rest: &[(u32, Record)] = &self.members;
+        std::iter::from_fn(move || {
+            let zone: &[(u32, Record)] = self.within(rest.first()?.1.zone());
+            rest = &rest[zone.len()..];
+            Some(zone)
+        })
+    }
+
+    /// Applies one change of the member table. A ring that missed a change is rebuilt on next use.
+    fn apply(&mut self, own: NameTag, table: &Table, member: &Member) {
+        if self.changes + 1 != table.changes() || self.unused_changes >= MAX_UNUSED_CHANGES {
+            return;
+        }
+        // The table's record may have a zone that the claim lacked.
+        let record: &Record = table.get(member.name()).map_or(&member.record, |it| &it.record);
+        let entry: (u32, Record) = (distance(own, record), record.clone());
+        let belongs = member.state.is_live() && record.versions().has_tree() && entry.0 > 0;
+        let key = sort_key(self.is_zoned, &entry);
+        match (self.members.binary_search_by(|it| sort_key(self.is_zoned, it).cmp(&key)), belongs) {
+            (Ok(index), true) => self.members[index] = entry,
+            (Ok(index), false) => drop(self.members.remove(index)),
+            (Err(index), true) => self.members.insert(index, entry),
+            (Err(_), false) => {}
+        }
+        // Otherwise the member is also still listed under the zone that it seemed to have.
+        if self.members.len() <= table.tree_len() {
+            self.changes += 1;
+            self.unused_changes += 1;
+        }
     }
 }
 
 impl Branches {
     pub(super) fn new(env: &Env) -> Branches {
-        Branches { own: NameTag::of(env.name().as_bytes()), ring: None }
+        Branches { own: NameTag::of(env.name().as_bytes()), rings: [None, None] }
     }
 
-    /// The last tag of the segment that covers the whole ring.
-    pub(super) fn whole_ring(&self) -> NameTag {
-        NameTag(self.own.0.wrapping_sub(1))
+    pub(super) fn is_leaf(&self, segment: Segment) -> bool {
+        segment.last == self.own
     }
 
-    pub(super) fn is_leaf(&self, last: NameTag) -> bool {
-        last == self.own
-    }
-
-    /// Splits the segment from this node up to `last` into at most `fanout` parts.
+    /// Splits a segment that starts at this node into at most `fanout` parts. Without a segment the
+    /// message starts here, and there is also a part for each other zone.
     pub(super) fn split(
         &mut self,
         env: &Env,
         members: &Membership,
-        last: NameTag,
+        segment: Option<Segment>,
         fanout: usize,
     ) -> SmallVec<[Branch; 16]> {
-        let mut branches = SmallVec::new();
-        if self.is_leaf(last) {
+        let mut branches: SmallVec<[Branch; 16]> = SmallVec::new();
+        // The far ones go first, since they have the longest way.
+        if segment.is_none() {
+            branches.extend(self.other_zones(env, members).map(|head| {
+                let route = Route::to(head, &env.config);
+                (route, Segment { last: preceding(route.addressee), is_zoned: true })
+            }));
+        }
+        let whole = || Segment { last: preceding(self.own), is_zoned: uses_zones(members.table()) };
+        let Segment { last, is_zoned } = segment.unwrap_or_else(whole);
+        if last == self.own {
             return branches;
         }
         let own = self.own.0;
-        let ring = self.ring(env, members.table());
+        let ring = self.ring(env, members.table(), is_zoned).within(&env.config.zone);
         let segment = &ring[..ring.partition_point(|(at, _)| *at <= last.0.wrapping_sub(own))];
         let parts = fanout.min(segment.len());
         for part in 0..parts {
             let [start, end] = [part, part + 1].map(|nth| nth * segment.len() / parts);
-            let before = |(at, _): &(u32, Record)| NameTag(own.wrapping_add(*at).wrapping_sub(1));
+            let before = |(at, _): &(u32, Record)| preceding(NameTag(own.wrapping_add(*at)));
             let last = segment.get(end).map_or(last, before);
             // A suspect gets a copy as a leaf, so that no other member depends on it.
             for (index, (_, member)) in (start..end).zip(&segment[start..]) {
                 let route = Route::to(member, &env.config);
                 if index + 1 < end && !members.is_suspect(member) {
-                    branches.push((route, last));
+                    branches.push((route, Segment { last, is_zoned }));
                     break;
                 }
-                branches.push((route, route.addressee));
+                branches.push((route, Segment { last: route.addressee, is_zoned }));
             }
         }
         branches
     }
 
-    fn ring(&mut self, env: &Env, table: &Table) -> &[(u32, Record)] {
-        self.ring.take_if(|ring| ring.changes != table.changes());
-        let ring = self.ring.get_or_insert_with(|| Ring::new(self.own, table));
-        (ring.last_used, ring.unused_changes) = (env.now(), 0);
-        &ring.members
+    /// The member that takes this node's messages in each other zone: the next on the ring that is not
+    /// suspected. There are none unless the tree uses zones.
+    fn other_zones<'a>(
+        &'a mut self,
+        env: &'a Env,
+        members: &'a Membership,
+    ) -> impl Iterator<Item = &'a Record> {
+        let ring: Option<&Ring> =
+            uses_zones(members.table()).then(|| self.ring(env, members.table(), true));
+        let zones = ring.into_iter().flat_map(Ring::zones);
+        zones.filter(|zone| zone[0].1.zone() != env.config.zone).map(|zone| {
+            &zone.iter().find(|(_, member)| !members.is_suspect(member)).unwrap_or(&zone[0]).1
+        })
     }
 
-    /// Applies one change of the member table. A ring that missed a change is rebuilt on next use.
-    pub(super) fn on_member_changed(&mut self, members: &Membership, member: &Member) {
-        let is_next = |ring: &&mut Ring| {
-            ring.changes + 1 == members.table().changes()
-                && ring.unused_changes < MAX_UNUSED_CHANGES
-        };
-        let Some(ring) = self.ring.as_mut().filter(is_next) else { return };
-        let (record, at) = (&member.record, distance(self.own, &member.record));
-        let belongs = member.state.is_live() && record.versions().has_tree() && at > 0;
-        match (ring.members.binary_search_by_key(&at, |(at, _)| *at), belongs) {
-            (Ok(index), true) => ring.members[index].1 = record.clone(),
-            (Ok(index), false) => drop(ring.members.remove(index)),
-            (Err(index), true) => ring.members.insert(index, (at, record.clone())),
-            (Err(_), false) => {}
+    /// A random member of each other zone. There are none unless the tree uses zones.
+    pub(super) fn sample_other_zones(&mut self, env: &mut Env, table: &Table) -> Vec<Record> {
+        if !uses_zones(table) {
+            return Vec::new();
         }
-        ring.changes += 1;
-        ring.unused_changes += 1;
+        let zones =
+            self.ring(env, table, true).zones().filter(|it| it[0].1.zone() != env.config.zone);
+        zones.filter_map(|zone| Some(zone.choose(&mut env.rng)?.1.clone())).collect()
+    }
+
+    fn ring(&mut self, env: &Env, table: &Table, is_zoned: bool) -> &Ring {
+        let cache: &mut Option<Ring> = &mut self.rings[usize::from(is_zoned)];
+        cache.take_if(|ring| ring.changes != table.changes());
+        let ring = cache.get_or_insert_with(|| Ring::new(self.own, table, is_zoned));
+        (ring.last_used, ring.unused_changes) = (env.now(), 0);
+        ring
+    }
+
+    pub(super) fn on_member_changed(&mut self, members: &Membership, member: &Member) {
+        self.rings
+            .iter_mut()
+            .flatten()
+            .for_each(|ring| ring.apply(self.own, members.table(), member));
     }
 
     pub(super) fn expire(&mut self, env: &Env) {
-        self.ring.take_if(|ring| env.now() - ring.last_used > RING_LIFETIME);
+        for cache in &mut self.rings {
+            cache.take_if(|ring| env.now() - ring.last_used > RING_LIFETIME);
+        }
     }
+}
+
+fn preceding(tag: NameTag) -> NameTag {
+    NameTag(tag.0.wrapping_sub(1))
 }
 
 #[cfg(test)]
@@ -148,7 +240,7 @@ mod tests {
     fn a_ring_that_follows_changes_is_the_ring_made_anew() {
         let mut f = Fixture::new(20);
         let mut branches = Branches::new(&f.env);
-        branches.ring(&f.env, f.members.table());
+        branches.ring(&f.env, f.members.table(), false);
         let (joiner, updated) = (record(30), record(4).with_extension(1));
         for claim in [
             Claim::Alive(Incarnation(1), joiner.profile()),
@@ -158,8 +250,10 @@ mod tests {
         ] {
             let Applied::Changed { member, .. } = f.hear(claim) else { panic!("{claim:?}") };
             branches.on_member_changed(&f.members, &member);
-            let (ring, anew) =
-                (branches.ring.as_ref().unwrap(), Ring::new(branches.own, f.members.table()));
+            let (ring, anew) = (
+                branches.rings[0].as_ref().unwrap(),
+                Ring::new(branches.own, f.members.table(), false),
+            );
             assert_eq!((ring.changes, &ring.members), (anew.changes, &anew.members));
         }
     }
@@ -171,7 +265,7 @@ mod tests {
             let _ = f.hear(Claim::Suspect(accusation(&format!("m{id}"), 1, "m0")));
         }
         let mut branches = Branches::new(&f.env);
-        let split = branches.split(&f.env, &f.members, branches.whole_ring(), 4);
-        assert!(split.len() == 20 && split.iter().all(|(route, last)| route.addressee == *last));
+        let split = branches.split(&f.env, &f.members, None, 4);
+        assert!(split.len() == 20 && split.iter().all(|(route, it)| route.addressee == it.last));
     }
 }

@@ -53,7 +53,7 @@ use crate::swim::io::{DialReply, Env, Moment, Outbox, Route, Ticket};
 use crate::swim::membership::Membership;
 use crate::time::Time;
 use crate::wire::{
-    Batch, Claim, Digest, Fetch, Frame, Message, NameTag, SeriesId, StreamMessage, Supply,
+    Batch, Claim, Digest, Fetch, Frame, Message, Segment, SeriesId, StreamMessage, Supply,
 };
 
 const NOT_JOINED: &str =
@@ -194,16 +194,21 @@ impl Tree {
         self.deliveries.on_handled(out, channel);
     }
 
-    /// Handles a batch from a datagram, and relays it to the ring segment that ends at `last`.
-    pub(crate) fn on_batch(&mut self, ctx: &mut Ctx<'_>, batch: &Batch<'_>, last: Option<NameTag>) {
+    /// Handles a batch from a datagram, and relays it to the ring `segment`.
+    pub(crate) fn on_batch(
+        &mut self,
+        ctx: &mut Ctx<'_>,
+        batch: &Batch<'_>,
+        segment: Option<Segment>,
+    ) {
         self.on_first_peer(ctx.env);
         self.drafts.on_batch(ctx.env);
         self.accept(ctx, batch);
         // Relay even a batch that a repair delivered first, since the subtree still needs it.
-        if let Some(last) = last.filter(|last| !self.branches.is_leaf(*last))
+        if let Some(segment) = segment.filter(|it| !self.branches.is_leaf(*it))
             && let Some(batch) = self.log.take_for_relay(batch.series(), batch.serials.0)
         {
-            self.pusher.relay(ctx.out, batch, last);
+            self.pusher.relay(ctx.out, batch, segment);
         }
         self.release(ctx);
     }
@@ -339,8 +344,7 @@ impl Tree {
             }
             let own = may_send_own.then_some(&mut self.drafts);
             let (batch, segment) = self.pusher.pop(ctx.env, own).expect("one is due");
-            let last = segment.unwrap_or(self.branches.whole_ring());
-            push::send(ctx, (&mut self.branches, &mut self.pace), (&batch, last));
+            push::send(ctx, (&mut self.branches, &mut self.pace), (&batch, segment));
             if segment.is_none() {
                 self.keep_own(ctx, batch);
             }
@@ -349,7 +353,7 @@ impl Tree {
 
     fn keep_own(&mut self, ctx: &mut Ctx<'_>, batch: KeptBatch) {
         self.confirmation.on_own_batch(&batch);
-        self.adverts.note(ctx.env, batch.series);
+        self.adverts.note_own(ctx.env, batch.series);
         self.log.open(batch.series, ctx.env.name(), batch.channel);
         self.log.insert(batch, Moment::now(ctx.env));
         // The local delegate already got these broadcasts when they were made.
@@ -383,7 +387,7 @@ impl Tree {
     /// Runs the timers that are due. `round_trip` is a high estimate of the round-trip time.
     pub(crate) fn poll(&mut self, ctx: &mut Ctx<'_>, round_trip: Duration) {
         self.repair.set_round_trip(round_trip);
-        self.adverts.poll(ctx, &self.log);
+        self.adverts.poll(ctx, &self.log, &mut self.branches);
         self.repair.poll(ctx, &mut self.log);
         self.confirmation.poll(ctx, &self.log, self.repair.grace(ctx.env));
         self.release(ctx);
@@ -430,13 +434,18 @@ impl Tree {
     /// Sends an alive claim that starts at this node down a tree, if that reaches every member.
     pub(crate) fn start_news(&mut self, ctx: &mut Ctx<'_>, member: &Member) {
         let claim = Claim::Alive(member.incarnation, member.record.profile());
-        self.on_tree_claim(ctx, claim, self.branches.whole_ring());
+        self.on_tree_claim(ctx, claim, None);
     }
 
-    /// Passes on a claim that came down a tree.
-    pub(crate) fn on_tree_claim(&mut self, ctx: &mut Ctx<'_>, claim: Claim<'_>, last: NameTag) {
+    /// Passes on a claim that came down a tree for this `segment`, or that starts here.
+    pub(crate) fn on_tree_claim(
+        &mut self,
+        ctx: &mut Ctx<'_>,
+        claim: Claim<'_>,
+        segment: Option<Segment>,
+    ) {
         if carries_news(ctx.env, ctx.members) {
-            self.news.spread(ctx, &mut self.branches, (claim, last));
+            self.news.spread(ctx, &mut self.branches, (claim, segment));
         }
     }
 

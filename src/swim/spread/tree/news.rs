@@ -10,7 +10,7 @@ use crate::swim::io::Env;
 use crate::swim::membership::{Audience, Membership};
 use crate::swim::spread::burst;
 use crate::util::{DeadlineMap, TokenBucket};
-use crate::wire::{Claim, Message, NameTag};
+use crate::wire::{Claim, Message, Segment};
 
 /// A claim is small, so its tree can be wider than a batch's: 273 members are two hops away.
 const FANOUT: usize = 16;
@@ -38,12 +38,12 @@ impl News {
         self.in_flight.get(member.name()) == Some(&member.incarnation)
     }
 
-    /// Passes an alive claim on to the members up to `last`.
+    /// Passes an alive claim on to the members of a segment, or to all.
     pub(super) fn spread(
         &mut self,
         ctx: &mut Ctx<'_>,
         branches: &mut Branches,
-        (claim, last): (Claim<'_>, NameTag),
+        (claim, segment): (Claim<'_>, Option<Segment>),
     ) {
         let Claim::Alive(incarnation, profile) = claim else { return };
         if !burst::take(&mut self.budget, ctx.env, 1) {
@@ -54,10 +54,10 @@ impl News {
             ctx.env.now() + ctx.env.config.gossip_interval,
             incarnation,
         );
-        for (route, last) in branches.split(ctx.env, ctx.members, last, FANOUT) {
+        for (route, part) in branches.split(ctx.env, ctx.members, segment, FANOUT) {
             let mut datagram = ctx.out.datagram(route);
             datagram.push(&Message::Claim(claim));
-            datagram.push(&Message::Subtree(last));
+            datagram.push(&Message::Subtree(part));
             datagram.send();
         }
     }

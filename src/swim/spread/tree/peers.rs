@@ -2,6 +2,7 @@
 
 use crate::member::Record;
 use crate::swim::Ctx;
+use crate::swim::io::Env;
 use crate::swim::membership::{Audience, TableEntry};
 
 /// Up to `count` random members of the tree that pass `wanted`.
@@ -15,6 +16,21 @@ pub(super) fn sample(
     }
     let wanted = |entry: &TableEntry| entry.record.versions().has_tree() && wanted(entry);
     let picks = ctx.members.table().sample(&mut ctx.env.rng, Audience::Swimlist, count, wanted);
+    picks.into_iter().map(|entry| entry.record).collect()
+}
+
+/// Like [`sample`], but from this node's zone if it finds any there.
+pub(super) fn sample_near(
+    ctx: &mut Ctx<'_>,
+    count: usize,
+    wanted: impl Fn(&TableEntry) -> bool,
+) -> Vec<Record> {
+    let Env { rng, config, .. } = &mut *ctx.env;
+    if !config.wire_extensions {
+        return Vec::new();
+    }
+    let wanted = |entry: &TableEntry| entry.record.versions().has_tree() && wanted(entry);
+    let picks = ctx.members.table().sample_near(rng, &config.zone, count, wanted);
     picks.into_iter().map(|entry| entry.record).collect()
 }
 

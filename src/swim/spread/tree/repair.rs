@@ -81,7 +81,11 @@ impl GapRepair {
         }
         self.next_fetch = ctx.env.now() + 2 * grace;
         let fetch = Fetch { gaps: overdue.gaps, ..empty_fetch(ctx.env, log) };
-        if let Some(peer) = peers::pick(ctx, overdue.informant.as_deref()) {
+        let peer: Option<Record> = match overdue.informant.as_deref() {
+            None if !overdue.may_cross_zones => peers::sample_near(ctx, 1, |it| !it.suspect).pop(),
+            informant => peers::pick(ctx, informant),
+        };
+        if let Some(peer) = peer {
             send_wants(ctx, &peer, &fetch);
         }
         if let Some(peer) = overdue.stream_to.filter(|_| self.open.len() < MAX_OPEN) {

@@ -23,6 +23,9 @@ const DENIALS: usize = 3;
 /// The most gaps of one series in a fetch, so that it leaves room for other series.
 const GAPS_PER_SERIES: usize = 256;
 
+/// The first requests stay in this node's zone. Later ones may cross, since all of it may lack a batch.
+const ATTEMPTS_IN_ZONE: u32 = 2;
+
 /// After this many requests by datagram have brought nothing, a stream is tried as well.
 const DATAGRAM_ATTEMPTS: u32 = 4;
 
@@ -132,6 +135,7 @@ pub(super) struct Overdue {
     pub(super) gaps: Vec<(SeriesId, Range<u32>)>,
     pub(super) informant: Option<NodeName>,
     pub(super) stream_to: Option<Record>,
+    pub(super) may_cross_zones: bool,
 }
 
 impl Overdue {
@@ -234,6 +238,7 @@ impl Wants {
                 }
                 found.add_gaps(log, series, want.known.serial);
                 found.informant = found.informant.or(source);
+                found.may_cross_zones |= want.attempts >= ATTEMPTS_IN_ZONE;
                 if want.attempts <= QUICK_ATTEMPTS {
                     want.backoff.reset();
                 }

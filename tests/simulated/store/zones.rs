@@ -1,0 +1,53 @@
+//! What the store sends between zones.
+
+use super::*;
+
+const ZONES: [&str; 3] = ["east", "north", "west"];
+
+impl Stores {
+    fn zoned(seed: u64, count: usize) -> Stores {
+        let stores = Vec::from_iter((0..count).map(|_| InfoStore::new()));
+        let setup = |(store, zone): (&InfoStore, &&str)| {
+            with(Config::lan().zone(*zone)).delegate(store.clone())
+        };
+        let (cluster, nodes) =
+            formed_with(seed, stores.iter().zip(ZONES.iter().cycle()).map(setup));
+        Stores { cluster, nodes, stores, config: StoreConfig::new() }
+    }
+
+    fn crossed(&self) -> u64 {
+        self.nodes.iter().map(|node| self.cluster.stats(*node).cross_zone_bytes()).sum()
+    }
+}
+
+#[test]
+fn a_written_byte_crosses_about_once_to_each_other_zone() {
+    for count in [15, 300] {
+        let mut s = Stores::zoned(1, count);
+        let start = s.crossed();
+        s.cluster.run_for(secs(20));
+        let idle = s.crossed() - start;
+        for index in 0..200 {
+            s.add(index % count, &format!("key-{index}"), &"x".repeat(1000));
+            s.cluster.run_for(millis(100));
+        }
+        let times = (s.crossed() - start - 2 * idle) as f64 / 200e3;
+        println!("{count} nodes: {times:.2} crossings, and {idle} bytes when idle");
+        assert!((2.0..2.9).contains(&times), "{count} nodes: {times}");
+        s.all_sync(secs(1), 200);
+    }
+}
+
+#[test]
+fn a_joiner_pulls_from_its_own_zone_if_there_is_a_store_in_it() {
+    for (seed, zone) in (0..20).zip(["north", "west", "south", "east"].into_iter().cycle()) {
+        let mut s = Stores::zoned(seed, 9);
+        (0..500).for_each(|index| s.add(0, &format!("key-{index}"), &"x".repeat(1000)));
+        s.cluster.run_for(secs(10));
+        let before = s.crossed();
+        s.start_with(Config::lan().zone(zone).seeds([addr(0)]));
+        s.all_sync(secs(2), 500);
+        let crossed = s.crossed() - before;
+        assert_eq!(crossed > 100_000, zone == "south", "seed {seed}, {zone}: {crossed}");
+    }
+}
