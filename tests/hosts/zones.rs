@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use rand::distr::{Alphanumeric, SampleString};
 use serde_json::Value;
 
 use crate::agent::{Agent, binary};
@@ -45,9 +46,10 @@ async fn crossings(is_zoned: bool) -> (f64, f64) {
     }
     let are_whole = || agents.iter().all(|agent| agent.members().len() == AGENTS);
     until("the joins", are_whole).await;
-    throughout(Duration::from_secs(10), "everyone stays while the news dies down", are_whole).await;
+    throughout(Duration::from_secs(10), || assert!(are_whole())).await;
 
-    let (before, started, value) = (crossed(&lab), Instant::now(), "x".repeat(VALUE_LEN));
+    let (before, started, value) =
+        (crossed(&lab), Instant::now(), Alphanumeric.sample_string(&mut rand::rng(), VALUE_LEN));
     let mut pace = tokio::time::interval(Duration::from_millis(100));
     for index in 0..WRITES {
         pace.tick().await;
@@ -58,7 +60,7 @@ async fn crossings(is_zoned: bool) -> (f64, f64) {
         |host| lab.command(host, binary()).args(["get", &last]).output().unwrap().status.success();
     until("the last write", || (0..AGENTS).all(has_last)).await;
     let (after, span) = (crossed(&lab), started.elapsed());
-    throughout(span, "everyone stays while the cluster is idle", are_whole).await;
+    throughout(span, || assert!(are_whole())).await;
     let (busy, idle) = (after - before, crossed(&lab) - after);
     let written = (WRITES * VALUE_LEN) as f64;
     ((busy - idle) as f64 / written, busy as f64 / written)

@@ -1,8 +1,17 @@
 //! What the store sends between zones.
 
+use rand::SeedableRng;
+use rand::distr::{Alphanumeric, SampleString};
+use rand::rngs::Xoshiro256PlusPlus as Rng;
+
 use super::*;
 
 const ZONES: [&str; 3] = ["east", "north", "west"];
+
+/// A thousand bytes that compression gains little on.
+fn value(index: usize) -> String {
+    Alphanumeric.sample_string(&mut Rng::seed_from_u64(index as u64), 1000)
+}
 
 impl Stores {
     fn zoned(seed: u64, count: usize) -> Stores {
@@ -28,7 +37,7 @@ fn a_written_byte_crosses_about_once_to_each_other_zone() {
         s.cluster.run_for(secs(20));
         let idle = s.crossed() - start;
         for index in 0..200 {
-            s.add(index % count, &format!("key-{index}"), &"x".repeat(1000));
+            s.add(index % count, &format!("key-{index}"), &value(index));
             s.cluster.run_for(millis(100));
         }
         let times = (s.crossed() - start - 2 * idle) as f64 / 200e3;
@@ -42,7 +51,7 @@ fn a_written_byte_crosses_about_once_to_each_other_zone() {
 fn a_joiner_pulls_from_its_own_zone_if_there_is_a_store_in_it() {
     for (seed, zone) in (0..20).zip(["north", "west", "south", "east"].into_iter().cycle()) {
         let mut s = Stores::zoned(seed, 9);
-        (0..500).for_each(|index| s.add(0, &format!("key-{index}"), &"x".repeat(1000)));
+        (0..500).for_each(|index| s.add(0, &format!("key-{index}"), &value(index)));
         s.cluster.run_for(secs(10));
         let before = s.crossed();
         s.start_with(Config::lan().zone(zone).seeds([addr(0)]));
