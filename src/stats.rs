@@ -131,6 +131,8 @@ stats! {
         TcpOnlyProbes => tcp_only_probes,
         /// Members that this node declared failed because their process had closed its connections.
         Crashes => crashes,
+        /// Times that most neighbours were lost at once, so that every member was pinged.
+        RollCalls => roll_calls,
         /// Members that this node declared failed because of `host_timeout`.
         HostTimeouts => host_timeouts,
         /// Attempts to connect to a watcher that failed.

@@ -311,3 +311,39 @@ fn with_host_timeout_a_node_that_is_cut_off_is_not_quicker_to_blame_others() {
     cluster.run_for(secs(60));
     assert_eq!(cluster.stats(nodes[0]).host_timeouts(), 0);
 }
+
+#[test]
+fn when_nine_in_ten_are_killed_the_rest_know_within_half_a_minute() {
+    for (count, seeds) in [(5, 5), (10, 5), (100, 5), (300, 2)] {
+        let mut times = Vec::new();
+        for seed in 0..seeds {
+            let (mut cluster, nodes) = formed(seed, count);
+            let (survivors, killed) = nodes.split_at(count.div_ceil(10));
+            killed.iter().for_each(|node| cluster.crash(*node));
+            times.push(cluster.run_until(secs(30), Cluster::is_converged).expect("too slow"));
+            cluster.run_for(secs(60));
+            let seen = cluster.take_events();
+            assert!(survivors.iter().all(|it| !deaths(&seen).contains(&cluster.name(*it))));
+        }
+        println!("{count} nodes: {times:?}");
+    }
+}
+
+#[test]
+fn a_node_whose_links_all_close_while_it_is_cut_off_kills_nobody() {
+    for (seed, outage) in [(1, 2), (2, 15), (3, 120)] {
+        let (mut cluster, nodes) = formed(seed, 30);
+        cluster.stop_proxy(nodes[0]);
+        cluster.block(&nodes[..1], &nodes[1..], Protocol::Udp);
+        cluster.block(&nodes[1..], &nodes[..1], Protocol::Udp);
+        cluster.run_for(secs(outage));
+        assert_eq!(cluster.stats(nodes[0]).roll_calls(), 1);
+        cluster.heal();
+        cluster.run_for(secs(90));
+        assert!(cluster.is_converged());
+        let mut seen = cluster.take_events();
+        // After the longest suspicion it gives the others up, and tells none of them.
+        seen.retain(|it| outage < 120 || it.node() != nodes[0]);
+        assert!(deaths(&seen).iter().all(|name| *name == cluster.name(nodes[0])), "{outage} s");
+    }
+}

@@ -11,6 +11,7 @@ use crate::event::Event;
 use crate::member::{FailureCause, Generation, Member, MemberState, Record, Versions};
 use crate::stats::Counter;
 use crate::swim::io::{Contact, Env, Outbox};
+use crate::time::Time;
 use crate::wire::Accusation;
 
 const MAX_REPORTED_CONFLICTS: usize = 1024;
@@ -67,6 +68,25 @@ impl Membership {
             self.suspicions.shorten_to_floor(&env.config, seen.record.name());
         }
         applied
+    }
+
+    /// Suspects a member that refused the roll call which began at `called`. If another has answered
+    /// since, our own network works, and few are left to confirm, so it gets the minimum timeout.
+    /// Otherwise this node may be the one that is cut off, and keeps the suspicion to itself.
+    pub(crate) fn on_missed_roll_call(
+        &mut self,
+        env: &Env,
+        out: &mut Outbox,
+        seen: &TableEntry,
+        called: Time,
+    ) -> Applied {
+        if self.last_heard > called {
+            return self.on_death_plausible(env, out, seen);
+        }
+        match self.accuse(env, out, seen, None) {
+            Applied::Changed { member, .. } => Applied::Changed { member, gossip: false },
+            other => other,
+        }
     }
 
     /// Handles the suspicion timers that are due, up to the first that declares a member failed.

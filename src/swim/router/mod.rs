@@ -37,13 +37,13 @@ use super::join::discovery::{Discovery, DiscoveryStep, LookupFor};
 use super::join::forget::Forgetting;
 use super::join::listing_check::ListingCheck;
 use super::join::sync::{StateSync, SyncStep};
-use super::membership::{Applied, Membership};
+use super::membership::{Applied, Audience, Membership, TableEntry};
 use super::spread::Spread;
 use crate::config::Config;
 use crate::delegate::Channel;
 use crate::error::Error;
 use crate::member::{Member, MemberState, Record};
-use crate::stats::Counters;
+use crate::stats::{Counter, Counters};
 use crate::time::Time;
 use crate::util::DeadlineMap;
 
@@ -251,14 +251,20 @@ impl Swim {
                 let applied = members.on_death_plausible(env, out, &seen);
                 self.on_applied(applied);
             }
+            Finding::MissedRollCall { seen, called } => {
+                let applied = members.on_missed_roll_call(env, out, &seen, called);
+                self.on_applied(applied);
+            }
             Finding::HostSilent(seen) => {
                 let step = watch.on_host_silent(&mut Ctx { env, out, members }, &seen);
                 self.on_watch_step(step);
             }
             Finding::Checked { target, check, evidence } => {
-                let step =
-                    watch.on_checked(&mut Ctx { env, out, members }, &target, check, &evidence);
+                let ctx = &mut Ctx { env, out, members };
+                let roll_call = watch.poll_roll_call(ctx, &target, check, &evidence);
+                let step = watch.on_checked(ctx, &target, check, &evidence);
                 self.on_watch_step(step);
+                self.on_watch_step(roll_call);
             }
             Finding::Verified { target, verification, evidence } => {
                 let applied = members.on_verified(env, out, &target, verification, evidence);
@@ -287,6 +293,21 @@ impl Swim {
             }
             Some(WatchStep::PingHost(CheckPing { target, check, span })) => {
                 self.start_ping(target, PingPurpose::HostCheck { check, span });
+            }
+            Some(WatchStep::RollCall) => {
+                let text =
+                    "most of this node's neighbours have gone at once, so it pings every member";
+                self.out.warn(Counter::RollCalls, text);
+                let everyone: Vec<TableEntry> = self.members.table().sample(
+                    &mut self.env.rng,
+                    Audience::Everyone,
+                    usize::MAX,
+                    |_| true,
+                );
+                for seen in everyone {
+                    let called: Time = self.env.now();
+                    self.start_ping(seen.record.clone(), PingPurpose::RollCall { seen, called });
+                }
             }
             Some(WatchStep::Failed(seen, cause)) => {
                 let applied = self.members.accuse(&self.env, &mut self.out, &seen, Some(cause));

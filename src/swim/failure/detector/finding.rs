@@ -6,6 +6,7 @@ use crate::config::Config;
 use crate::member::{NodeName, Record};
 use crate::swim::io::{Contact, Route, Ticket};
 use crate::swim::membership::{Evidence, TableEntry, Verification};
+use crate::time::Time;
 use crate::wire::SeqNo;
 
 /// Something that the detector found out, and that another component must act on.
@@ -19,6 +20,8 @@ pub(crate) enum Finding {
     SuspicionConfirmed(TableEntry),
     /// A peer lists this member as failed, and it did not answer us either.
     DeathPlausible(TableEntry),
+    /// This member did not answer the roll call that began at `called`, and its port refused us.
+    MissedRollCall { seen: TableEntry, called: Time },
     /// This member has not answered our probe so far, and neither has its host.
     HostSilent(TableEntry),
     /// A ping for [`PingPurpose::CrashCheck`] or [`PingPurpose::HostCheck`] has ended.
@@ -46,6 +49,8 @@ pub(crate) enum PingPurpose {
     Witness { requester: Route, seq: SeqNo, seen: TableEntry },
     /// A peer's table lists this live member as failed.
     ReportedDead(TableEntry),
+    /// Every member is pinged, from `called` on, since most of them may have died.
+    RollCall { seen: TableEntry, called: Time },
     /// A link with this member closed, so look for a response from its process within `span`.
     CrashCheck { check: Ticket, span: Duration },
     /// Any response from this member's host within `span` shows that the host is up.
@@ -89,6 +94,7 @@ pub(super) enum PacedKind {
     Witness,
     Unknown,
     ReportedDead,
+    RollCall,
     ReportedAlive,
     Returned,
     NameConflict,
@@ -112,7 +118,7 @@ impl PingPurpose {
         let (count, span, tcp_with): (u32, Duration, &[u32]) = match self {
             RoundTrip(_) | Relay { .. } | FindSwimlistPeer => (1, timeout, &[]),
             // With this many pings, packet loss is very unlikely to make a live node look silent.
-            Witness { .. } | ReportedDead(_) => (8, timeout, &[0]),
+            Witness { .. } | ReportedDead(_) | RollCall { .. } => (8, timeout, &[0]),
             CrashCheck { span, .. } => (8, *span, &[0]),
             // A kernel waits a second or more before it repeats a lost SYN, so we redial instead.
             HostCheck { span, .. } => (8, *span, &[0, 2, 4, 6]),
@@ -137,6 +143,7 @@ impl PingPurpose {
             Witness { .. } => PacedKind::Witness,
             Verify(Verification::Unknown { .. }) => PacedKind::Unknown,
             ReportedDead(_) => PacedKind::ReportedDead,
+            RollCall { .. } => PacedKind::RollCall,
             Verify(Verification::ReportedAlive { .. }) => PacedKind::ReportedAlive,
             Verify(Verification::Returned) => PacedKind::Returned,
             Verify(

@@ -64,6 +64,9 @@ impl OneOffPing {
             Some(PacedKind::Unknown | PacedKind::ReportedAlive | PacedKind::Returned) => {
                 members.table().get_if_same_process(&self.target).is_some()
             }
+            Some(PacedKind::RollCall) => {
+                members.table().get_if_same_process(&self.target).is_none()
+            }
             _ => false,
         }
     }
@@ -136,6 +139,10 @@ impl OneOffPing {
             }
             // With an ack, its refutation came in the same datagram.
             ReportedDead(seen) => return (!acked).then_some(Finding::DeathPlausible(seen)),
+            RollCall { seen, called } => {
+                let is_refused: bool = matches!(evidence, Evidence::Rejected);
+                return is_refused.then_some(Finding::MissedRollCall { seen, called });
+            }
             CrashCheck { check, .. } | HostCheck { check, .. } => {
                 return Some(Finding::Checked { target, check, evidence });
             }

@@ -4,12 +4,14 @@
 //! [`watchers`]. It accepts one from each member that it watches, its [`subjects`]. When a process
 //! dies, its kernel closes its links, and a [`crash`] check follows. When a heartbeat on a link is
 //! overdue, the member is probed out of turn. With `host_timeout`, a probe that gets no response
-//! from the host leads to a [`host`] check. Both checks consult [`witnesses`].
+//! from the host leads to a [`host`] check. Both checks consult [`witnesses`]. When most links close
+//! at once, a [`roll_call`] follows.
 //!
 //! This component sends no ping and changes no member: it returns [`WatchStep`]s.
 
 mod crash;
 mod host;
+mod roll_call;
 mod step;
 mod subjects;
 #[cfg(test)]
@@ -24,6 +26,7 @@ pub(crate) use step::{CheckPing, LinkEvent, WatchStep};
 
 use self::crash::{CrashChecks, LinkSide};
 use self::host::HostChecks;
+use self::roll_call::RollCalls;
 use self::subjects::Subjects;
 use self::watchers::Watchers;
 use crate::member::{Record, canonical};
@@ -44,6 +47,7 @@ pub(crate) struct CrashWatch {
     pub(crate) subjects: Subjects,
     crashes: CrashChecks,
     hosts: HostChecks,
+    roll_calls: RollCalls,
     next_beat: Time,
     next_review: Time,
     /// No review is due before this.
@@ -60,6 +64,7 @@ impl CrashWatch {
             subjects: Subjects::default(),
             crashes: CrashChecks::default(),
             hosts: HostChecks::default(),
+            roll_calls: RollCalls::default(),
             next_beat: if_on(first_beat),
             next_review: Time::NEVER,
             earliest_review: if_on(Time::ZERO),
@@ -184,6 +189,19 @@ impl CrashWatch {
             return None;
         }
         self.hosts.on_silence(ctx, seen)
+    }
+
+    /// Call this before [`on_checked`](Self::on_checked), with the same result.
+    pub(crate) fn poll_roll_call(
+        &mut self,
+        ctx: &Ctx<'_>,
+        target: &Record,
+        check: Ticket,
+        evidence: &Evidence,
+    ) -> Option<WatchStep> {
+        let is_loss: bool =
+            matches!(evidence, Evidence::Rejected) && self.crashes.awaits(target.name(), check);
+        (is_loss && self.roll_calls.on_loss(ctx, target.name())).then_some(WatchStep::RollCall)
     }
 
     /// The ping that a [`CheckPing`] asked for has ended.

@@ -27,6 +27,8 @@ pub(crate) enum WatchStep {
     PingProcess(CheckPing),
     /// The same, to see whether its host is reachable.
     PingHost(CheckPing),
+    /// Ping every member, since most of them may have died.
+    RollCall,
     /// Declare this member failed, unless it has refuted or moved since this entry was copied.
     Failed(TableEntry, FailureCause),
 }
