@@ -43,6 +43,18 @@ fn members_shows_the_protocol_of_each() {
 }
 
 #[test]
+fn members_shows_zones_once_there_are_any() {
+    let a = Agent::named("a", &[]);
+    assert!(!a.run(&["members"]).text().contains("ZONE"));
+    let _b = Agent::named("b", &["--zone", "eu-west-1a", "--join", &a.addr]);
+    a.events.find(r#""joined","name":"b""#);
+    let table: String = a.run(&["members"]).text();
+    assert!(table.contains("ZONE") && table.contains("eu-west-1a"), "{table}");
+    let members = a.run(&["members", "--json"]).json();
+    assert!(members[0].get("zone").is_none() && members[1]["zone"] == "eu-west-1a", "{members}");
+}
+
+#[test]
 fn any_bytes_under_any_key_reach_another_agent() {
     const KEY: &str = "/a/../b c?d=%2F#é";
     let a = Agent::named("a", &[]);

@@ -84,7 +84,7 @@ fn a_new_agent_becomes_ready_from_a_released_one_and_hands_over_to_it() {
 fn agents_of_every_release_share_one_cluster_and_its_store() {
     // A new agent joins through an old one, and the old ones through a new one.
     let first = released_agent(&BUILDS[0], "first", &[]);
-    let new = Agent::named("new", &["--join", &first.addr]);
+    let new = Agent::named("new", &["--join", &first.addr, "--zone=east"]);
     let old = [0, 1].map(|index| {
         released_agent(&BUILDS[index], RELEASES[index].commit, &["--join", &new.addr])
     });
@@ -114,8 +114,9 @@ fn agents_of_every_release_share_one_cluster_and_its_store() {
         let known = members.as_array().unwrap().iter().filter(|it| it["uptime_ms"].is_u64());
         Vec::from_iter(known.map(|it| it["generation"].as_str().unwrap().to_owned()))
     };
-    let quick = Agent::named("quick", &["--join", &old[0].addr]);
+    let quick = Agent::named("quick", &["--join", &old[0].addr, "--zone=west"]);
     until("its generation", || generations().len() == 2);
+    until("its zone", || new.run(&["members"]).text().contains("west"));
     let (addr, before) = (quick.addr.clone(), generations());
     drop(quick);
     let args = ["agent", "--name", "quick", "--bind", &addr, "--join", &old[0].addr];
