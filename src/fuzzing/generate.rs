@@ -10,7 +10,7 @@ use bytes::Bytes;
 
 use crate::delegate::Channel;
 use crate::member::{
-    Generation, Incarnation, MAX_META_LEN, Member, MemberState, Profile, Record, Versions,
+    Generation, Incarnation, MAX_META_LEN, Member, MemberState, Profile, Record, Versions, ZoneName,
 };
 use crate::wire::{
     Accusation, Batch, Broadcast, Claim, Digest, Fetch, Frame, Head, Header, Message, NameTag,
@@ -252,6 +252,7 @@ pub(super) fn frame(u: &mut Unstructured<'_>, seq: SeqNo) -> Result<Frame> {
     };
     let addressee = NameTag::of(u.choose(&["", "", NAMES[0], NAMES[1]])?.as_bytes());
     let header = Header {
+        zone: ZoneName::NONE,
         addressee,
         sender: name(u)?.into(),
         generation: generation(u)?,

@@ -5,6 +5,7 @@ mod generation;
 mod owner;
 mod record;
 mod tags;
+mod zone;
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -17,15 +18,13 @@ pub(crate) use record::{
     Incarnation, NodeName, Profile, Record, VersionRange, Versions, canonical,
 };
 pub(crate) use tags::Tags;
+pub(crate) use zone::{MAX_ZONE_LEN, ZoneName};
 
 /// The most metadata a member can carry, in bytes. The wire protocol sets this limit.
 pub const MAX_META_LEN: usize = 512;
 
 /// The longest member name, in bytes.
 pub const MAX_NAME_LEN: usize = 255;
-
-/// The longest name of a zone, in bytes. Kubernetes has the same limit for a label's value.
-pub(crate) const MAX_ZONE_LEN: usize = 63;
 
 /// A snapshot of one member. Cheap to clone.
 ///

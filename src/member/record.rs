@@ -156,7 +156,7 @@ pub(crate) struct Profile<'a> {
     pub(crate) meta: &'a [u8],
     /// Go nodes and older releases have none, and may drop another member's when they relay it.
     pub(crate) generation: Option<Generation>,
-    /// Empty for none. It travels behind the generation, and so can be dropped too.
+    /// Empty for none. It always travels with the generation, so it is known exactly when that is.
     pub(crate) zone: &'a str,
 }
 
@@ -170,14 +170,6 @@ impl Profile<'_> {
             && self.zone.len() <= MAX_ZONE_LEN
             && !(ip.is_unspecified() || ip.is_multicast())
             && (1..=protocol.max).contains(&protocol.min)
-    }
-
-    /// Whether this has a generation or a zone that `other` lacks, and may be of the same run.
-    pub(crate) fn adds_to(&self, other: &Profile<'_>) -> bool {
-        match other.generation {
-            None => self.generation.is_some(),
-            known => self.generation == known && other.zone.is_empty() && !self.zone.is_empty(),
-        }
     }
 
     /// Whether the two agree on name, address, metadata, and protocol and delegate versions. The
@@ -302,17 +294,16 @@ impl Record {
         })
     }
 
-    /// Takes what a relay may have dropped from another record, unless that is of another run.
+    /// Takes the generation and the zone of another record, if a relay has dropped them from this one.
     pub(crate) fn completed_from(&self, other: &Record) -> Record {
-        let (ours, theirs) = (self.profile(), other.profile());
-        if !ours.versions.supports_generations() || !theirs.adds_to(&ours) {
-            return self.clone();
+        match self.versions().supports_generations() && self.generation().is_none() {
+            true => self.with_generation(other.generation(), other.zone()),
+            false => self.clone(),
         }
-        Record::new(Profile { generation: theirs.generation, zone: theirs.zone, ..ours })
     }
 
-    pub(crate) fn with_generation(&self, generation: Option<Generation>) -> Record {
-        Record::new(Profile { generation, ..self.profile() })
+    pub(crate) fn with_generation(&self, generation: Option<Generation>, zone: &str) -> Record {
+        Record::new(Profile { generation, zone, ..self.profile() })
     }
 
     /// The bytes that every release puts in a digest: all but the generation and the zone.

@@ -98,7 +98,7 @@ impl Subscription {
         Subscription::open(node, Feed { channel, ..Feed::default() })
     }
 
-    /// Also gets an `Updated` when a member's extension version or generation is learned late.
+    /// Also gets an `Updated` when a member's extension version, generation or zone is learned late.
     pub(crate) fn with_corrections(node: &Arc<Node>) -> Subscription {
         Subscription::open(node, Feed { wants_corrections: true, ..Feed::default() })
     }

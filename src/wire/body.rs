@@ -8,7 +8,7 @@ use std::net::SocketAddr;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::extension::{read_run, run_bytes};
+use super::extension::{generation_and_zone_bytes, read_generation_and_zone};
 use super::msgpack::{Raw, Text};
 use super::reader::ip_from_bytes;
 use crate::member::{Profile, Versions};
@@ -125,7 +125,8 @@ pub(super) fn profile<'a>(
     let mut versions = [0; 7];
     versions[..6].copy_from_slice(vsn.0.get(..6)?);
     versions[6] = vsn.0.get(6).copied().unwrap_or(0);
-    let (generation, zone) = read_run(vsn.0.get(versions.len()..).unwrap_or_default());
+    let (generation, zone) =
+        read_generation_and_zone(vsn.0.get(versions.len()..).unwrap_or_default());
     let profile = Profile {
         name: name.name()?,
         addr: SocketAddr::new(ip_from_bytes(addr.0)?, port),
@@ -137,13 +138,13 @@ pub(super) fn profile<'a>(
     profile.is_valid().then_some(profile)
 }
 
-/// The `Vsn` field. Only a swimlist member's has a seventh byte, and its run after that: a Go
+/// The `Vsn` field. Only a swimlist member's has a seventh byte, and then its generation and zone: a Go
 /// node refutes any claim about itself whose versions are not its own six bytes.
 pub(super) fn vsn(profile: &Profile<'_>) -> SmallVec<[u8; 16]> {
     let mut bytes = SmallVec::from_slice(&profile.versions.to_bytes());
     match profile.versions.extension {
         Versions::NO_EXTENSION => bytes.truncate(6),
-        _ => bytes.extend(run_bytes(profile)),
+        _ => bytes.extend(generation_and_zone_bytes(profile.generation, profile.zone)),
     }
     bytes
 }

@@ -117,10 +117,13 @@ pub(super) fn read_message<'a>(
         item::FORMER_ADDR => Message::FormerAddr(body.addr()?),
         item::ALIVE => {
             let (incarnation, profile) = read_member(&mut body)?;
-            let (generation, zone) = read_run(body.rest());
+            let (generation, zone) = read_generation_and_zone(body.rest());
             Message::Claim(Claim::Alive(incarnation, Profile { generation, zone, ..profile }))
         }
-        item::GENERATION => return Ok(Generation::from_bytes(body.rest()).map(Message::Generation)),
+        item::GENERATION => {
+            let (generation, zone) = read_generation_and_zone(body.rest());
+            return Ok(generation.map(|generation| Message::Generation(generation, zone)));
+        }
         item::SUSPECT => Message::Claim(Claim::Suspect(read_accusation(body)?)),
         item::DEAD => Message::Claim(Claim::Dead(read_accusation(body)?)),
         item::USER => Message::User { channel: Channel(body.u32()?), payload: body.rest() },
@@ -171,10 +174,12 @@ pub(super) fn put_message(out: &mut Vec<u8>, message: &Message<'_>) -> bool {
         Message::Claim(Claim::Alive(incarnation, profile)) => {
             put_item(out, item::ALIVE, |out| {
                 put_member(out, incarnation, &profile);
-                out.extend(run_bytes(&profile));
+                out.extend(generation_and_zone_bytes(profile.generation, profile.zone));
             });
         }
-        Message::Generation(generation) => put_generation(out, item::GENERATION, Some(generation)),
+        Message::Generation(generation, zone) => put_item(out, item::GENERATION, |out| {
+            out.extend(generation_and_zone_bytes(Some(generation), zone))
+        }),
         Message::Claim(Claim::Suspect(accusation)) => {
             put_accusation(out, item::SUSPECT, accusation)
         }
@@ -215,7 +220,9 @@ pub(super) fn put_message(out: &mut Vec<u8>, message: &Message<'_>) -> bool {
             put_item(out, item::LOG_DIGEST, |out| out.extend(digest.0.to_be_bytes()));
         }
         Message::Request(head, payload) => {
-            put_generation(out, item::ASKED_GENERATION, head.asked);
+            if let Some(asked) = head.asked {
+                put_item(out, item::ASKED_GENERATION, |out| out.extend(asked.to_bytes()));
+            }
             put_item(out, item::REQUEST, |out| {
                 head.write(out);
                 out.extend_from_slice(payload);
@@ -246,13 +253,6 @@ fn put_about(out: &mut Vec<u8>, kind: u8, seq: SeqNo, node: &str, rest: impl FnO
     });
 }
 
-/// Writes an item with the generation, if there is one.
-pub(super) fn put_generation(out: &mut Vec<u8>, kind: u8, generation: Option<Generation>) {
-    if let Some(generation) = generation {
-        put_item(out, kind, |out| out.extend(generation.to_bytes()));
-    }
-}
-
 pub(super) fn put_sender(out: &mut Vec<u8>, name: &str) {
     put_item(out, item::SENDER, |out| put_name(out, name));
 }
@@ -264,16 +264,19 @@ pub(super) fn put_channel_bytes(out: &mut Vec<u8>, kind: u8, channel: Channel, b
     });
 }
 
-/// What follows a member in an alive claim: its generation and then its zone, as far as it has them.
-pub(super) fn run_bytes(profile: &Profile<'_>) -> impl Iterator<Item = u8> {
-    let zone: &[u8] = profile.zone.as_bytes();
+/// A generation and then a zone, as far as there are any.
+pub(super) fn generation_and_zone_bytes(
+    generation: Option<Generation>,
+    zone: &str,
+) -> impl Iterator<Item = u8> {
+    let zone: &[u8] = zone.as_bytes();
     let zone =
         (!zone.is_empty()).then_some(zone.len() as u8).into_iter().chain(zone.iter().copied());
-    profile.generation.map(|it| it.to_bytes().into_iter().chain(zone)).into_iter().flatten()
+    generation.map(|it| it.to_bytes().into_iter().chain(zone)).into_iter().flatten()
 }
 
-/// Reads [`run_bytes`].
-pub(super) fn read_run(bytes: &[u8]) -> (Option<Generation>, &str) {
+/// Reads [`generation_and_zone_bytes`].
+pub(super) fn read_generation_and_zone(bytes: &[u8]) -> (Option<Generation>, &str) {
     let generation: Option<Generation> = Generation::from_bytes(bytes);
     (generation, generation.map_or("", |_| read_zone(&mut Reader(&bytes[Generation::LEN..]))))
 }

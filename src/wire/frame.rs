@@ -17,7 +17,9 @@ use super::request::{RequestHead, ResponseHead};
 use super::tree::{Fetch, Supply};
 use super::{WireError, body, extension, kind, limit, msgpack};
 use crate::delegate::{Channel, MAX_STREAM_PAYLOAD};
-use crate::member::{Generation, Incarnation, Member, MemberState, NodeName, Profile, Record};
+use crate::member::{
+    Generation, Incarnation, Member, MemberState, NodeName, Profile, Record, ZoneName,
+};
 
 /// The `State` field's values, in order.
 const STATES: [MemberState; 4] =
@@ -41,6 +43,7 @@ pub(crate) struct Header {
     pub(crate) addressee: NameTag,
     pub(crate) sender: NodeName,
     pub(crate) generation: Option<Generation>,
+    pub(crate) zone: ZoneName,
     pub(crate) digest: Digest,
 }
 
@@ -189,7 +192,12 @@ impl Frame {
         let Some(header) = &self.header else { return out };
         extension::put_header(&mut out, header.addressee);
         extension::put_sender(&mut out, &header.sender);
-        extension::put_generation(&mut out, item::GENERATION, header.generation);
+        if let Some(generation) = header.generation {
+            extension::put_message(
+                &mut out,
+                &Message::Generation(generation, header.zone.as_str()),
+            );
+        }
         extension::put_message(&mut out, &Message::Digest(header.digest));
         let put_states = |out: &mut Vec<u8>, states: &[(Channel, Bytes)]| {
             for (channel, bytes) in states {
@@ -304,15 +312,18 @@ impl Frame {
         carrier: StreamMessage,
         mut block: Block<'_>,
     ) -> Result<Frame, WireError> {
-        let (mut sender, mut generation, mut digest) = (None, None, Digest::default());
-        let mut runs = Runs::default();
+        let (mut sender, mut generation, mut zone, mut digest) =
+            (None, None, "", Digest::default());
+        let mut extras = ListExtras::default();
         let mut message = carrier;
         while let Some((kind, mut body)) = block.next_item()? {
             match (kind, &mut message) {
                 (item::SENDER, _) => sender = Some(NodeName::from(body.name()?)),
-                (item::GENERATION, _) => generation = Generation::from_bytes(body.rest()),
-                (item::GENERATIONS, _) => runs.generations = body.rest(),
-                (item::ZONES, _) => runs.zones = body.rest(),
+                (item::GENERATION, _) => {
+                    (generation, zone) = extension::read_generation_and_zone(body.rest())
+                }
+                (item::GENERATIONS, _) => extras.generations = body.rest(),
+                (item::ZONES, _) => extras.zones = body.rest(),
                 (item::DIGEST, _) => digest = Digest(body.u32()?),
                 (item::USER, StreamMessage::Ping { .. }) => {
                     let (channel, payload) = (Channel(body.u32()?), bytes.slice_ref(body.rest()));
@@ -330,7 +341,7 @@ impl Frame {
                     message = StreamMessage::Pull { buckets, delegates: Vec::new() };
                 }
                 (item::FORGET, StreamMessage::Ping { .. }) => {
-                    message = StreamMessage::Forget(read_members(body, runs)?);
+                    message = StreamMessage::Forget(read_members(body, extras)?);
                 }
                 (item::WATCH, StreamMessage::Ping { .. }) => {
                     message = StreamMessage::Watch { addr: body.addr()?, interval: body.millis()? };
@@ -343,7 +354,8 @@ impl Frame {
                     message = StreamMessage::Supply(Supply::read(body)?)
                 }
                 (item::ABSENT, StreamMessage::Ping { .. }) => {
-                    message = StreamMessage::Handoff(Supply::default(), read_members(body, runs)?);
+                    message =
+                        StreamMessage::Handoff(Supply::default(), read_members(body, extras)?);
                 }
                 (item::SUPPLY, StreamMessage::Handoff(supply, _)) => *supply = Supply::read(body)?,
                 (item::REQUEST, StreamMessage::Ping { .. }) => {
@@ -355,7 +367,7 @@ impl Frame {
                     message = StreamMessage::Response(head, bytes.slice_ref(body.rest()));
                 }
                 (item::MEMBERS, StreamMessage::Ack { .. }) => {
-                    let members = read_members(body, runs)?;
+                    let members = read_members(body, extras)?;
                     message = StreamMessage::Delta(State { members, delegates: Vec::new() });
                 }
                 (
@@ -378,7 +390,13 @@ impl Frame {
             }
         }
         let sender = sender.ok_or(WireError::Invalid("extension: no sender"))?;
-        let header = Header { addressee: block.addressee, sender, generation, digest };
+        let header = Header {
+            addressee: block.addressee,
+            sender,
+            generation,
+            zone: ZoneName::new(zone),
+            digest,
+        };
         Ok(Frame { header: Some(header), message })
     }
 }
@@ -433,7 +451,7 @@ fn read_node_state(reader: &mut Reader<'_>) -> Result<Option<Member>, WireError>
 /// The generations and the zones of a list of members. They go before it, in items of their own, which
 /// older releases skip.
 #[derive(Clone, Copy, Default)]
-struct Runs<'a> {
+struct ListExtras<'a> {
     generations: &'a [u8],
     zones: &'a [u8],
 }
@@ -460,9 +478,9 @@ fn put_members(out: &mut Vec<u8>, kind: u8, members: &[Member]) {
     });
 }
 
-fn read_members(mut reader: Reader<'_>, runs: Runs<'_>) -> Result<Vec<Member>, WireError> {
+fn read_members(mut reader: Reader<'_>, extras: ListExtras<'_>) -> Result<Vec<Member>, WireError> {
     let (mut generations, mut zones) =
-        (runs.generations.chunks(Generation::LEN), Reader(runs.zones));
+        (extras.generations.chunks(Generation::LEN), Reader(extras.zones));
     let mut members: Vec<Member> = Vec::new();
     while !reader.is_empty() {
         let state = STATES.get(usize::from(reader.u8()?)).ok_or(WireError::Invalid("state"))?;

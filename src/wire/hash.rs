@@ -2,7 +2,7 @@
 
 use twox_hash::XxHash3_64;
 
-use crate::member::{Generation, Incarnation, Record};
+use crate::member::{Incarnation, Record};
 
 /// A short hash of the name that a packet or stream is meant for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -35,11 +35,8 @@ impl Digest {
         self.0 ^= XxHash3_64::oneshot_with_seed(incarnation.0.into(), record.digest_input()) as u32;
     }
 
-    /// Adds or takes out a member's generation and zone, as far as they are known.
+    /// Adds or takes out a member's generation, if it is known.
     pub(crate) fn toggle_generation(&mut self, record: &Record) {
-        // Only the zone's length is needed, since a run has one zone.
-        let seed: u64 = record.zone().len() as u64;
-        let hash = |it: Generation| XxHash3_64::oneshot_with_seed(seed, &it.to_bytes()) as u32;
-        self.0 ^= record.generation().map_or(0, hash);
+        self.0 ^= record.generation().map_or(0, |it| XxHash3_64::oneshot(&it.to_bytes()) as u32);
     }
 }

@@ -48,8 +48,8 @@ pub(crate) enum Message<'a> {
     Digest(Digest),
     /// An address that the sender of an ack has moved away from.
     FormerAddr(SocketAddr),
-    /// The generation of the sender of an ack.
-    Generation(Generation),
+    /// The generation and the zone of the sender of an ack.
+    Generation(Generation, &'a str),
     Broadcast(Broadcast<'a>),
     /// Asks the receiver to see for itself whether `node` is down.
     Witness {
@@ -221,7 +221,7 @@ impl<'a> Message<'a> {
             Message::User { .. }
             | Message::Digest(_)
             | Message::FormerAddr(_)
-            | Message::Generation(_)
+            | Message::Generation(..)
             | Message::Broadcast(_)
             | Message::Witness { .. }
             | Message::CrashQuery { .. }

@@ -330,20 +330,21 @@ fn when_nine_in_ten_are_killed_the_rest_know_within_half_a_minute() {
 }
 
 #[test]
-fn a_node_whose_links_all_close_while_it_is_cut_off_kills_nobody() {
-    for (seed, outage) in [(1, 2), (2, 15), (3, 120)] {
+fn a_few_nodes_whose_links_all_close_while_they_are_cut_off_kill_nobody() {
+    for (seed, (few, outage)) in (0..).zip([(1, 2), (1, 15), (1, 120), (2, 2), (2, 7), (2, 8)]) {
         let (mut cluster, nodes) = formed(seed, 30);
-        cluster.stop_proxy(nodes[0]);
-        cluster.block(&nodes[..1], &nodes[1..], Protocol::Udp);
-        cluster.block(&nodes[1..], &nodes[..1], Protocol::Udp);
+        let (few, rest) = nodes.split_at(few);
+        few.iter().for_each(|node| cluster.stop_proxy(*node));
+        cluster.block(few, rest, Protocol::Udp);
+        cluster.block(rest, few, Protocol::Udp);
         cluster.run_for(secs(outage));
-        assert_eq!(cluster.stats(nodes[0]).roll_calls(), 1);
+        assert_eq!(cluster.stats(few[0]).roll_calls(), 1);
         cluster.heal();
         cluster.run_for(secs(90));
         assert!(cluster.is_converged());
         let mut seen = cluster.take_events();
-        // After the longest suspicion it gives the others up, and tells none of them.
-        seen.retain(|it| outage < 120 || it.node() != nodes[0]);
-        assert!(deaths(&seen).iter().all(|name| *name == cluster.name(nodes[0])), "{outage} s");
+        seen.retain(|it| rest.contains(&it.node()));
+        let deaths = deaths(&seen);
+        assert!(rest.iter().all(|it| !deaths.contains(&cluster.name(*it))), "{few:?}, {outage} s");
     }
 }

@@ -16,6 +16,9 @@ use crate::JoinStatus;
 use crate::store::wire::{PeerStatus, Unsynced};
 use crate::time::Time;
 
+/// Once this many pulls within the zone have stalled, the survey no longer prefers it.
+const MAX_STALLED_NEAR: usize = 2;
+
 /// A member of extension version 1 that leaves this many pulls unanswered is assumed to have no
 /// store. It silently drops a message for which it has no delegate; later versions report it.
 const MAX_UNANSWERED_PULLS: u8 = 3;
@@ -64,6 +67,8 @@ struct Survey {
     checked: BTreeMap<Arc<str>, Checked>,
     /// The members that we have started a pull from since the last tick.
     asked: BTreeSet<Box<str>>,
+    /// The members in this node's zone that have ever been asked.
+    asked_near: BTreeSet<Box<str>>,
     /// The status in the latest pull of each peer since the last tick.
     pullers: BTreeMap<Arc<str>, PeerStatus>,
     /// The unsynced peer that makes the survey instead of us. It is reset at each tick.
@@ -88,6 +93,7 @@ impl Survey {
             seed: seed.map(Box::from),
             checked: BTreeMap::new(),
             asked: BTreeSet::new(),
+            asked_near: BTreeSet::new(),
             pullers: BTreeMap::new(),
             surveyor: None,
             unanswered_pulls: BTreeMap::new(),
@@ -296,7 +302,7 @@ impl Readiness {
         self.survey.as_ref().is_some_and(|survey| survey.surveyor.is_none())
     }
 
-    /// Whether the survey has yet to pull from this peer, and will unless it ends first.
+    /// Whether a survey is running that has not checked this peer, nor asked it since the last tick.
     pub(crate) fn has_yet_to_ask(&self, peer: &str) -> bool {
         self.survey
             .as_ref()
@@ -311,11 +317,19 @@ impl Readiness {
         let unchecked =
             || neighbours.peers.iter().filter(|peer| !survey.checked.contains_key(&***peer));
         if unchecked().next().is_some() {
-            // A pull within the zone is the cheapest, and the seed is the likeliest to have synced.
-            let unasked = unchecked().filter(|peer| !survey.asked.contains(*peer));
+            // A first pull is cheapest within the zone, and the seed is the likeliest to have synced.
+            let stalled =
+                survey.asked_near.iter().filter(|it| !survey.checked.contains_key(&***it));
+            let prefers_near: bool = !self.has_synced && stalled.count() < MAX_STALLED_NEAR;
+            let is_near = |peer: &str| {
+                prefers_near && neighbours.near.contains(peer) && !survey.asked_near.contains(peer)
+            };
             let is_seed = |peer: &str| survey.seed.as_deref() == Some(peer);
-            let peer =
-                unasked.min_by_key(|it| (!neighbours.near.contains(*it), !is_seed(it)))?.clone();
+            let unasked = unchecked().filter(|peer| !survey.asked.contains(*peer));
+            let peer = unasked.min_by_key(|it| (!is_near(it), !is_seed(it)))?.clone();
+            if neighbours.near.contains(&peer) {
+                survey.asked_near.insert(peer.clone());
+            }
             survey.asked.insert(peer.clone());
             return Some(ReadinessStep::PullFrom(peer));
         }

@@ -8,10 +8,11 @@ use crate::store::wire::{PeerStatus, StoreMessage};
 use crate::time::Time;
 use crate::{Context, Member};
 
-/// With zones, one summary in this many goes to a peer in any zone. The others go to one in this
-/// node's zone, if there is one among this many random peers.
-const PICKS_PER_CROSSING: u64 = 4;
-const CANDIDATES: usize = 16;
+/// With zones, one summary in this many goes to a peer in any zone.
+const ANY_ZONE_EVERY: u64 = 4;
+
+/// The others go to a peer in this node's zone, if there is one among this many random peers.
+const NEAR_SAMPLE_SIZE: usize = 16;
 
 /// Sends our digest to a random peer once in each `sync_interval`.
 #[derive(Debug, Default)]
@@ -43,9 +44,8 @@ impl Summaries {
     fn pick_peer(&mut self, cx: &Context) -> Option<Member> {
         self.picks += 1;
         let local: Member = cx.local_member().ok()?;
-        let may_cross: bool =
-            local.zone().is_none() || self.picks.is_multiple_of(PICKS_PER_CROSSING);
-        let peers: Vec<Member> = cx.random_peers(if may_cross { 1 } else { CANDIDATES });
+        let may_cross: bool = local.zone().is_none() || self.picks.is_multiple_of(ANY_ZONE_EVERY);
+        let peers: Vec<Member> = cx.random_peers(if may_cross { 1 } else { NEAR_SAMPLE_SIZE });
         peers.into_iter().min_by_key(|peer| peer.zone() != local.zone())
     }
 

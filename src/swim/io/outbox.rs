@@ -164,7 +164,7 @@ impl Outbox {
         self.events.push(event);
     }
 
-    /// Notes that a member's extension version or generation was learned late, which is no event.
+    /// Notes that a member's extension version, generation or zone was learned late, which is no event.
     pub(crate) fn note_correction(&mut self, member: &str) {
         self.corrected.push(member.into());
     }

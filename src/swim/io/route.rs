@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use crate::config::Config;
-use crate::member::{Generation, Record};
+use crate::member::{Generation, Record, ZoneName};
 use crate::wire::{Dialect, Digest, NameTag};
 
 /// Where a datagram goes, and what its receiver understands.
@@ -45,12 +45,20 @@ pub(crate) struct Contact {
     /// The digest of its member table.
     pub(crate) digest: Option<Digest>,
     pub(crate) generation: Option<Generation>,
+    pub(crate) zone: ZoneName,
 }
 
 impl Contact {
     /// A node that has revealed nothing more.
     pub(crate) fn new(addr: SocketAddr, runs_swimlist: bool) -> Contact {
-        Contact { addr, runs_swimlist, knows_generations: false, digest: None, generation: None }
+        Contact {
+            addr,
+            runs_swimlist,
+            knows_generations: false,
+            digest: None,
+            generation: None,
+            zone: ZoneName::NONE,
+        }
     }
 
     /// The route for an answer. `name` is empty if the sender did not give one.

@@ -115,7 +115,8 @@ impl Membership {
         let known: Profile<'_> = entry.record.profile();
         let is_other_run: bool = Generation::differ(profile.generation, known.generation);
         let upgrade = incarnation == entry.incarnation
-            && (profile.versions.extension > known.versions.extension || profile.adds_to(&known));
+            && (profile.versions.extension > known.versions.extension
+                || (profile.generation.is_some() && known.generation.is_none()));
         match rule::effect(Some((entry.state(), entry.incarnation)), claim) {
             Effect::Adopt if is_other_run => Novelty::Restart,
             _ if is_other_run => Novelty::OtherRunNotNewer,

@@ -2,7 +2,7 @@
 //! any component may use it.
 
 use super::Membership;
-use crate::member::{Incarnation, Member, MemberState, Record};
+use crate::member::{Incarnation, Member, MemberState, Record, ZoneName};
 use crate::swim::io::{Contact, Datagram, Env, Outbox, Route};
 use crate::wire::{Claim, Frame, Header, Message, NameTag, Ping, SeqNo, StreamMessage};
 
@@ -14,6 +14,7 @@ impl Membership {
             addressee: NameTag::of(to.as_bytes()),
             sender: env.name().clone(),
             generation: self.local().generation(),
+            zone: ZoneName::new(self.local().record.zone()),
             digest: self.digest(),
         });
         Frame { header, message }
@@ -52,17 +53,13 @@ impl Membership {
             .local
             .earlier_leave()
             .filter(|it| peer.knows_generations && it.node != ping.source_node);
-        let messages = (self.local().generation().map(Message::Generation).into_iter())
-            .chain(self.former_addrs().iter().copied().map(Message::FormerAddr))
-            .chain(leave.map(|leave| Message::Claim(Claim::Dead(leave))));
+        let local: &Record = &self.local().record;
+        let messages =
+            (local.generation().map(|it| Message::Generation(it, local.zone())).into_iter())
+                .chain(self.former_addrs().iter().copied().map(Message::FormerAddr))
+                .chain(leave.map(|leave| Message::Claim(Claim::Dead(leave))));
         for message in messages {
             datagram.push(&message);
-        }
-        // Only an alive claim carries a zone.
-        let has_zone = |local: &&Member| local.zone().is_some() && local.name() != ping.source_node;
-        if let Some(local) = self.announcement().filter(|it| peer.knows_generations && has_zone(it))
-        {
-            datagram.push_claim(local);
         }
     }
 

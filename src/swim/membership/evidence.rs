@@ -70,23 +70,25 @@ impl Membership {
         applied
     }
 
-    /// Suspects a member that refused the roll call which began at `called`. If another has answered
-    /// since, our own network works, and few are left to confirm, so it gets the minimum timeout.
-    /// Otherwise this node may be the one that is cut off, and keeps the suspicion to itself.
-    pub(crate) fn on_missed_roll_call(
+    /// Suspects a member that refused the roll call which `started` then. If we have heard anything
+    /// since, our own network works, and few are left to confirm, so it gets the minimum timeout. We
+    /// may still be among a few that are cut off, so each survivor keeps its verdict to itself.
+    pub(crate) fn on_refused_roll_call(
         &mut self,
         env: &Env,
         out: &mut Outbox,
         seen: &TableEntry,
-        called: Time,
+        started: Time,
     ) -> Applied {
-        if self.last_heard > called {
-            return self.on_death_plausible(env, out, seen);
-        }
-        match self.accuse(env, out, seen, None) {
-            Applied::Changed { member, .. } => Applied::Changed { member, gossip: false },
-            other => other,
-        }
+        let applied: Applied = match self.last_heard > started {
+            true => self.on_death_plausible(env, out, seen),
+            false => match self.accuse(env, out, seen, None) {
+                Applied::Changed { member, .. } => Applied::Changed { member, gossip: false },
+                other => other,
+            },
+        };
+        self.suspicions.make_private(seen.record.name());
+        applied
     }
 
     /// Handles the suspicion timers that are due, up to the first that declares a member failed.
@@ -94,7 +96,7 @@ impl Membership {
         loop {
             let (name, due) = self.suspicions.poll(env)?;
             let Some(entry) = self.table.get(&name).cloned() else { continue };
-            let SuspicionDue::Expired { started } = due else {
+            let SuspicionDue::Expired { started, is_private } = due else {
                 self.tell_suspect(env, out, &entry.record);
                 continue;
             };
@@ -102,7 +104,7 @@ impl Membership {
             // off than the suspect is to be dead. Our datagrams may still get out, so we act on the
             // verdict but do not gossip it.
             let member = Member { cause: Some(FailureCause::Silence), ..entry.member() };
-            let gossip: bool = self.last_heard > started;
+            let gossip: bool = self.last_heard > started && !is_private;
             let verdict = Accusation::of(&member, env.name());
             return Some(self.apply_accusation(env, out, MemberState::Failed, verdict, gossip));
         }
@@ -257,7 +259,9 @@ impl Membership {
             }
         }
         if is_there && known.is_none() && contact.generation.is_some() {
-            self.complete_record(out, name, |it| it.with_generation(contact.generation));
+            self.complete_record(out, name, |it| {
+                it.with_generation(contact.generation, contact.zone.as_str())
+            });
         }
         Some(SenderStatus::Member)
     }

@@ -21,7 +21,7 @@ pub(super) enum SuspicionDue {
     /// have missed its refutation.
     FinalPing,
     /// The time is up.
-    Expired { started: Time },
+    Expired { started: Time, is_private: bool },
 }
 
 impl Suspicions {
@@ -53,6 +53,13 @@ impl Suspicions {
         }
     }
 
+    /// Keeps the verdict out of gossip, since it will rest on too little to tell others.
+    pub(super) fn make_private(&mut self, name: &str) {
+        if let Some(suspicion) = self.0.get_mut(name) {
+            suspicion.is_private = true;
+        }
+    }
+
     pub(super) fn cancel(&mut self, name: &str) {
         self.0.remove(name);
     }
@@ -69,7 +76,13 @@ impl Suspicions {
     pub(super) fn poll(&mut self, env: &Env) -> Option<(NodeName, SuspicionDue)> {
         let (name, mut suspicion) = self.0.pop_due(env.now())?;
         if suspicion.final_ping.is_some() {
-            return Some((name, SuspicionDue::Expired { started: suspicion.started }));
+            return Some((
+                name,
+                SuspicionDue::Expired {
+                    started: suspicion.started,
+                    is_private: suspicion.is_private,
+                },
+            ));
         }
         suspicion.final_ping = Some(env.now());
         self.schedule(&env.config, name.clone(), suspicion);
@@ -92,6 +105,7 @@ struct Suspicion {
     ceiling: Duration,
     /// When the [final ping](SuspicionDue::FinalPing) was sent.
     final_ping: Option<Time>,
+    is_private: bool,
 }
 
 impl Suspicion {
@@ -106,6 +120,7 @@ impl Suspicion {
             floor,
             ceiling: floor * config.suspicion_max_timeout_mult,
             final_ping: None,
+            is_private: false,
         }
     }
 

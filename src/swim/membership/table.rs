@@ -225,7 +225,7 @@ impl Table {
         wanted: impl Fn(&TableEntry) -> bool,
     ) -> Vec<TableEntry> {
         // Without zones this looks at none.
-        let looks: usize = 4 * count * self.zones.len();
+        let looks: usize = 4 * count * self.zones.count();
         let is_near = |entry: &TableEntry| entry.record.zone() == zone && wanted(entry);
         let near: Vec<TableEntry> =
             self.search(rng, Audience::Swimlist, (count, looks.min(MAX_LOOKS)), is_near);

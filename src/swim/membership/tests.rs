@@ -168,7 +168,7 @@ fn a_go_nodes_long_address_form_is_taken_over_from_an_entry_in_any_state() {
 /// The run of `m1` that started at this second.
 fn run(started: u64) -> Record {
     let started_at = std::time::SystemTime::UNIX_EPOCH + Duration::from_secs(started);
-    record(1).with_generation(Some(Generation::new(started_at, 1)))
+    record(1).with_generation(Some(Generation::new(started_at, 1)), "")
 }
 
 fn knowing_run(started: u64) -> Fixture {

@@ -22,7 +22,7 @@ impl Zones {
     }
 
     /// How many zones the other members are in.
-    pub(crate) fn len(&self) -> usize {
+    pub(crate) fn count(&self) -> usize {
         self.sizes.len()
     }
 

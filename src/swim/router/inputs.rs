@@ -223,7 +223,7 @@ impl Swim {
                 | Message::AckPayload(..)
                 | Message::Digest(_)
                 | Message::FormerAddr(_)
-                | Message::Generation(_)
+                | Message::Generation(..)
                 | Message::Subtree(_)
                 | Message::Want { .. }
                 | Message::LogDigest(_) => {}

@@ -251,8 +251,8 @@ impl Swim {
                 let applied = members.on_death_plausible(env, out, &seen);
                 self.on_applied(applied);
             }
-            Finding::MissedRollCall { seen, called } => {
-                let applied = members.on_missed_roll_call(env, out, &seen, called);
+            Finding::RefusedRollCall { seen, began } => {
+                let applied = members.on_refused_roll_call(env, out, &seen, began);
                 self.on_applied(applied);
             }
             Finding::HostSilent(seen) => {
@@ -261,7 +261,7 @@ impl Swim {
             }
             Finding::Checked { target, check, evidence } => {
                 let ctx = &mut Ctx { env, out, members };
-                let roll_call = watch.poll_roll_call(ctx, &target, check, &evidence);
+                let roll_call = watch.count_loss(ctx, &target, check, &evidence);
                 let step = watch.on_checked(ctx, &target, check, &evidence);
                 self.on_watch_step(step);
                 self.on_watch_step(roll_call);
@@ -305,8 +305,8 @@ impl Swim {
                     |_| true,
                 );
                 for seen in everyone {
-                    let called: Time = self.env.now();
-                    self.start_ping(seen.record.clone(), PingPurpose::RollCall { seen, called });
+                    let began: Time = self.env.now();
+                    self.start_ping(seen.record.clone(), PingPurpose::RollCall { seen, began });
                 }
             }
             Some(WatchStep::Failed(seen, cause)) => {

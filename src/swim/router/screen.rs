@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use crate::member::Versions;
+use crate::member::{Versions, ZoneName};
 use crate::stats::Counter;
 use crate::swim::io::{Contact, Env, Outbox, refusal};
 use crate::wire::{Frame, Message, NameTag, Packet, StreamMessage, WireError};
@@ -41,7 +41,9 @@ pub(super) fn packet<'p, 'a>(
     for message in &packet.messages {
         match message {
             Message::Digest(theirs) => contact.digest = Some(*theirs),
-            Message::Generation(theirs) => contact.generation = Some(*theirs),
+            Message::Generation(theirs, zone) => {
+                (contact.generation, contact.zone) = (Some(*theirs), ZoneName::new(zone))
+            }
             // Go's datagrams have no addressee, but one with a ping is for the node that it names.
             Message::Ping(ping) if !(ping.node.is_empty() || env.is_own_name(ping.node)) => {
                 tag = NameTag::of(ping.node.as_bytes());

@@ -68,7 +68,7 @@ fn hashes_are_stable() {
     let mut digest = Digest::default();
     digest.toggle(&Record::new(profile()), Incarnation(5));
     assert_eq!((NameTag::of(b"a").0, CHANNEL.0, digest.0), (0x1e96_4e1f, 0xe40c_292c, 0xfd3b_2646));
-    digest.toggle(&Record::new(profile()).with_generation(generation()), Incarnation(5));
+    digest.toggle(&Record::new(profile()).with_generation(generation(), ""), Incarnation(5));
     assert_eq!(digest, Digest::default(), "older releases could not hash the generation");
 }
 
@@ -118,7 +118,8 @@ fn trailer_items_keep_their_bytes() {
         (Message::Request(request(), b"x"), format!("01 02 0162  {REQUEST}")),
         (Message::Response(READY, b"x"), RESPONSE.into()),
         (Message::AckPayload(CHANNEL, b"x"), "1f 05 e40c292c 78".into()),
-        (Message::Generation(generation().unwrap()), format!("20 08 {GENERATION}")),
+        (Message::Generation(generation().unwrap(), ""), format!("20 08 {GENERATION}")),
+        (Message::Generation(generation().unwrap(), "z"), format!("20 0a {GENERATION} 01 7a")),
         (
             Message::Claim(Claim::Alive(
                 Incarnation(5),
@@ -186,7 +187,10 @@ fn stream_items_keep_their_bytes() {
         (
             StreamMessage::Forget(vec![
                 member.clone(),
-                Member { record: member.record.with_generation(generation()), ..member.clone() },
+                Member {
+                    record: member.record.with_generation(generation(), ""),
+                    ..member.clone()
+                },
             ]),
             format!("21 10 0000000000000000 {GENERATION}  10 28 01 {MEMBER} 01 {MEMBER}"),
         ),
@@ -201,6 +205,7 @@ fn stream_items_keep_their_bytes() {
         ),
     ] {
         let header = Header {
+            zone: crate::member::ZoneName::NONE,
             addressee: NameTag(9),
             sender: "b".into(),
             generation: None,

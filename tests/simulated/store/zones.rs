@@ -60,3 +60,14 @@ fn a_joiner_pulls_from_its_own_zone_if_there_is_a_store_in_it() {
         assert_eq!(crossed > 100_000, zone == "south", "seed {seed}, {zone}: {crossed}");
     }
 }
+
+#[test]
+fn a_joiner_that_cannot_pull_within_its_zone_turns_to_its_seed() {
+    let mut s = Stores::zoned(1, 12);
+    s.add(0, "key", "value");
+    s.cluster.run_for(secs(10));
+    s.start_with(Config::lan().zone("north").seeds([addr(0)]));
+    let north = Vec::from_iter(s.nodes.iter().copied().skip(1).step_by(3));
+    s.cluster.block(&s.nodes[12..], &north, swimlist::sim::Protocol::Tcp);
+    s.all_sync(secs(8), 1);
+}

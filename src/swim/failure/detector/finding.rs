@@ -20,8 +20,8 @@ pub(crate) enum Finding {
     SuspicionConfirmed(TableEntry),
     /// A peer lists this member as failed, and it did not answer us either.
     DeathPlausible(TableEntry),
-    /// This member did not answer the roll call that began at `called`, and its port refused us.
-    MissedRollCall { seen: TableEntry, called: Time },
+    /// This member did not answer the roll call that `began` then, and its port refused us.
+    RefusedRollCall { seen: TableEntry, began: Time },
     /// This member has not answered our probe so far, and neither has its host.
     HostSilent(TableEntry),
     /// A ping for [`PingPurpose::CrashCheck`] or [`PingPurpose::HostCheck`] has ended.
@@ -49,8 +49,8 @@ pub(crate) enum PingPurpose {
     Witness { requester: Route, seq: SeqNo, seen: TableEntry },
     /// A peer's table lists this live member as failed.
     ReportedDead(TableEntry),
-    /// Every member is pinged, from `called` on, since most of them may have died.
-    RollCall { seen: TableEntry, called: Time },
+    /// Every member is pinged, from `began` on, since most of them may have died.
+    RollCall { seen: TableEntry, began: Time },
     /// A link with this member closed, so look for a response from its process within `span`.
     CrashCheck { check: Ticket, span: Duration },
     /// Any response from this member's host within `span` shows that the host is up.

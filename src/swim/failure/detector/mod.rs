@@ -28,7 +28,7 @@ use self::probe::Prober;
 use crate::config::Config;
 use crate::delegate::Channel;
 use crate::error::{Cause, Error};
-use crate::member::Record;
+use crate::member::{Record, ZoneName};
 use crate::swim::Ctx;
 use crate::swim::io::{Contact, Datagram, DialReply, Env, Outbox, Route};
 use crate::swim::membership::{Evidence, Membership};
@@ -261,6 +261,7 @@ impl Detector {
         let contact = Contact {
             digest: header.as_ref().map(|header| header.digest),
             generation: header.as_ref().and_then(|header| header.generation),
+            zone: header.as_ref().map_or(ZoneName::NONE, |header| header.zone),
             ..Contact::new(reply.peer.addr, header.is_some())
         };
         if !self.prober.awaits(seq) {

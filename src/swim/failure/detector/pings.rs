@@ -139,9 +139,9 @@ impl OneOffPing {
             }
             // With an ack, its refutation came in the same datagram.
             ReportedDead(seen) => return (!acked).then_some(Finding::DeathPlausible(seen)),
-            RollCall { seen, called } => {
+            RollCall { seen, began } => {
                 let is_refused: bool = matches!(evidence, Evidence::Rejected);
-                return is_refused.then_some(Finding::MissedRollCall { seen, called });
+                return is_refused.then_some(Finding::RefusedRollCall { seen, began });
             }
             CrashCheck { check, .. } | HostCheck { check, .. } => {
                 return Some(Finding::Checked { target, check, evidence });

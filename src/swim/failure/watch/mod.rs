@@ -191,8 +191,9 @@ impl CrashWatch {
         self.hosts.on_silence(ctx, seen)
     }
 
-    /// Call this before [`on_checked`](Self::on_checked), with the same result.
-    pub(crate) fn poll_roll_call(
+    /// Counts the result of a crash check toward a roll call. Call it before
+    /// [`on_checked`](Self::on_checked).
+    pub(crate) fn count_loss(
         &mut self,
         ctx: &Ctx<'_>,
         target: &Record,

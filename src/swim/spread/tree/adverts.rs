@@ -2,7 +2,8 @@
 //!
 //! A later batch reveals a gap, but not the loss of the last batch. This is Plumtree's lazy push.
 //!
-//! Adverts stay inside a zone. Only the origin tells the others, in case one missed its only copy.
+//! Adverts go to this node's zone, if it has members there. The origin also tells each other zone, in
+//! case one has missed its only copy.
 
 use std::collections::BTreeMap;
 

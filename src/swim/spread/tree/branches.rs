@@ -58,7 +58,7 @@ fn distance(own: NameTag, member: &Record) -> u32 {
 /// Whether a message that starts here goes down a tree in each zone. An older release would ignore
 /// the zones, and send its copies to all of them.
 fn uses_zones(table: &Table) -> bool {
-    (1..=MAX_ZONES).contains(&table.zones().len()) && table.digests_generations()
+    (1..=MAX_ZONES).contains(&table.zones().count()) && table.digests_generations()
 }
 
 fn sort_key(is_zoned: bool, (distance, member): &(u32, Record)) -> (&str, u32) {
@@ -117,7 +117,7 @@ impl Ring {
             (Err(index), true) => self.members.insert(index, entry),
             (Err(_), false) => {}
         }
-        // Otherwise the member is also still listed under the zone that it seemed to have.
+        // A longer ring still lists the member under its old zone, and is left to be rebuilt.
         if self.members.len() <= table.tree_len() {
             self.changes += 1;
             self.unused_changes += 1;
@@ -146,7 +146,7 @@ impl Branches {
         let mut branches: SmallVec<[Branch; 16]> = SmallVec::new();
         // The far ones go first, since they have the longest way.
         if segment.is_none() {
-            branches.extend(self.other_zones(env, members).map(|head| {
+            branches.extend(self.entry_members(env, members).map(|head| {
                 let route = Route::to(head, &env.config);
                 (route, Segment { last: preceding(route.addressee), is_zoned: true })
             }));
@@ -179,7 +179,7 @@ impl Branches {
 
     /// The member that takes this node's messages in each other zone: the next on the ring that is not
     /// suspected. There are none unless the tree uses zones.
-    fn other_zones<'a>(
+    fn entry_members<'a>(
         &'a mut self,
         env: &'a Env,
         members: &'a Membership,

@@ -16,7 +16,7 @@ use crate::time::Time;
 use crate::wire::{Message, Segment};
 
 /// How many members a node passes a batch to. With eight, 585 members are three hops away, and an
-/// origin can broadcast an eighth of `broadcast_rate`.
+/// origin can broadcast an eighth of `broadcast_rate`, or less with zones, which get a copy each.
 const FANOUT: usize = 8;
 
 /// The most bytes queued for relay. Further batches are not relayed, and the subtree fetches them.

@@ -23,7 +23,8 @@ const DENIALS: usize = 3;
 /// The most gaps of one series in a fetch, so that it leaves room for other series.
 const GAPS_PER_SERIES: usize = 256;
 
-/// The first requests stay in this node's zone. Later ones may cross, since all of it may lack a batch.
+/// The first requests to random peers stay in this node's zone. Later ones may cross, since all of the
+/// zone may lack a batch.
 const ATTEMPTS_IN_ZONE: u32 = 2;
 
 /// After this many requests by datagram have brought nothing, a stream is tried as well.
