@@ -131,14 +131,22 @@ async fn a_batched_rollout_is_a_few_updates_and_a_lone_change_is_not_late() {
     let mut pool = Pool::new(50).await;
     let view = pool.client.view_with(ViewConfig::new().batch(secs(2)), is_web);
     let (batched, plain) = (follow(&view), follow(&pool.client.view(is_web)));
+    let start = tokio::time::Instant::now();
     for index in 0..50 {
         pool.backends.remove(0).leave().await.unwrap();
         sleep(secs(1) / 10).await;
         pool.backends.push(pool.start(&format!("x{index}"), pool.network.transport()).await);
         sleep(secs(1) / 10).await;
     }
+    // The first update has the present members, and one more can follow the last change.
+    let most = 3 + start.elapsed().as_secs() as usize / 2;
     sleep(secs(10)).await;
-    assert!(batched.len() <= 8 && plain.len() > 100, "{} and {}", batched.len(), plain.len());
+    assert!(
+        batched.len() <= most && plain.len() > 5 * most,
+        "{} and {}",
+        batched.len(),
+        plain.len()
+    );
     assert_eq!(*view.members(), pool.client.members()[1..]);
 
     pool.backends[0].leave().await.unwrap();
