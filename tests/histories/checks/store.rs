@@ -145,6 +145,9 @@ fn judge<'w, 'a>(
             WriteKind::Expiring(ttl) => it.at + ttl < round.end + timeline.slack(),
             WriteKind::Ephemeral => !is_present(it) || is_contested(it),
         };
+        if writes.iter().any(|it| is_contested(it) && may_be_gone(it)) {
+            return None;
+        }
         let lost = writes.iter().rev().take_while(|it| !may_be_gone(it)).find(|it| it.is_safe)?;
         let promise = match lost.kind {
             WriteKind::Expiring(_) => Promise::TtlHolds,
@@ -169,11 +172,14 @@ fn judge<'w, 'a>(
         _ if is_contested(write) => return None,
         _ => {}
     }
-    // A write that the others never saw survives a later one whose tombstone is gone.
+    // A write that a later writer never saw survives it once its tombstone is gone.
     let lifetime = timeline.history.settings.tombstone_lifetime;
     let may_survive =
         later.iter().any(|it| it.kind != WriteKind::Value && it.at + lifetime <= round.end);
-    let has_seen_it = |it: &Write<'_>| it.replaced == Some(shown) || write.everywhere <= it.at;
+    let has_seen_it = |it: &Write<'_>| {
+        let has_held_it = write.holders.iter().any(|&(life, at)| life == it.writer && at <= it.at);
+        it.replaced == Some(shown) || (write.everywhere <= it.at && has_held_it)
+    };
     let winner = later.iter().find(|it| it.is_safe && (!may_survive || has_seen_it(it)))?;
     Some((
         if winner.kind == WriteKind::Removal {
