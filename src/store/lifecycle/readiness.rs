@@ -69,6 +69,8 @@ struct Survey {
     asked: BTreeSet<Box<str>>,
     /// The members in this node's zone that have ever been asked.
     asked_near: BTreeSet<Box<str>>,
+    /// Whether one of them had synced, and has given us its data.
+    has_pulled_near: bool,
     /// The status in the latest pull of each peer since the last tick.
     pullers: BTreeMap<Arc<str>, PeerStatus>,
     /// The unsynced peer that makes the survey instead of us. It is reset at each tick.
@@ -94,6 +96,7 @@ impl Survey {
             checked: BTreeMap::new(),
             asked: BTreeSet::new(),
             asked_near: BTreeSet::new(),
+            has_pulled_near: false,
             pullers: BTreeMap::new(),
             surveyor: None,
             unanswered_pulls: BTreeMap::new(),
@@ -211,6 +214,13 @@ impl Readiness {
     ) {
         let Some(survey) = &mut self.survey else { return };
         match status.unsynced {
+            // A peer in our zone only saves bytes. It may be behind the seed, which is asked next.
+            None if survey.asked_near.contains(&**peer)
+                && !survey.has_pulled_near
+                && survey.seed.as_deref() != Some(peer) =>
+            {
+                survey.has_pulled_near = true
+            }
             // After a later join, only its seed is sure to have the newly joined members' data.
             None if !self.has_synced || survey.seed.as_deref() == Some(peer) => {
                 return self.finish();
@@ -320,7 +330,8 @@ impl Readiness {
             // A first pull is cheapest within the zone, and the seed is the likeliest to have synced.
             let stalled =
                 survey.asked_near.iter().filter(|it| !survey.checked.contains_key(&***it));
-            let prefers_near: bool = !self.has_synced && stalled.count() < MAX_STALLED_NEAR;
+            let prefers_near: bool =
+                !(self.has_synced || survey.has_pulled_near) && stalled.count() < MAX_STALLED_NEAR;
             let is_near = |peer: &str| {
                 prefers_near && neighbours.near.contains(peer) && !survey.asked_near.contains(peer)
             };

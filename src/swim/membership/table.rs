@@ -41,6 +41,7 @@ pub(crate) struct Table {
     /// How many of `swimlist` have a generation, known to us or not.
     with_generation: usize,
     changes: u64,
+    arrivals: u64,
     digest: Digest,
     generations: Digest,
     watchers: Nearest,
@@ -55,6 +56,7 @@ impl Table {
             in_tree: 0,
             with_generation: 0,
             changes: 0,
+            arrivals: 0,
             generations: Digest::default(),
             digest: Digest::default(),
             watchers: Nearest::new(own_place, Direction::Forward),
@@ -84,6 +86,11 @@ impl Table {
     /// How many times an entry has been added, replaced or removed.
     pub(crate) fn changes(&self) -> u64 {
         self.changes
+    }
+
+    /// How many times a member has been added.
+    pub(crate) fn arrivals(&self) -> u64 {
+        self.arrivals
     }
 
     /// A hash of all entries. It is kept up incrementally, so it is cheap to put in each ping.
@@ -148,6 +155,7 @@ impl Table {
             None => {
                 let old = other_set.remove(entry.record.name_bytes());
                 set.insert(entry);
+                self.arrivals += u64::from(old.is_none());
                 old?
             }
         };

@@ -182,7 +182,11 @@ impl Responder {
             self.stop_repeating(id);
             return None;
         }
-        if let Some(record) = self.record(id) {
+        if let Some(record) = self.record_mut(id) {
+            // A stream from a node that we do not list gave no way to send the reply unasked.
+            if record.path.route().is_none() {
+                record.path = path;
+            }
             return match &record.progress {
                 Progress::Working => respond(RequestStatus::Working),
                 Progress::Replied(status, reply) => {
@@ -354,6 +358,10 @@ impl Responder {
 
     fn record(&self, id: RequestId) -> Option<&RequestRecord> {
         self.askers.get(&id.life)?.records.get(&id.serial)
+    }
+
+    fn record_mut(&mut self, id: RequestId) -> Option<&mut RequestRecord> {
+        self.askers.get_mut(&id.life)?.records.get_mut(&id.serial)
     }
 
     fn set_progress(&mut self, id: RequestId, progress: Progress) {

@@ -28,9 +28,9 @@ pub(super) struct GapSearch {
     limit: Mark,
     /// Who has answered without any of their batches, or is gone.
     empty_handed: BTreeSet<NodeName>,
-    /// How many members were live, and how many departed. If one comes or goes, it may have passed
+    /// How many members had ever come, and how many were live. If one comes or goes, it may have passed
     /// batches to a node that was asked before, so all are asked again.
-    census: (usize, usize),
+    census: (u64, usize),
     earliest_end: Time,
 }
 
@@ -80,6 +80,6 @@ impl GapSearch {
     }
 }
 
-fn census(ctx: &Ctx<'_>) -> (usize, usize) {
-    (ctx.members.cluster_size(), ctx.members.departed().len())
+fn census(ctx: &Ctx<'_>) -> (u64, usize) {
+    (ctx.members.table().arrivals(), ctx.members.cluster_size())
 }
