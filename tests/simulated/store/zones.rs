@@ -71,3 +71,16 @@ fn a_joiner_that_cannot_pull_within_its_zone_turns_to_its_seed() {
     s.cluster.block(&s.nodes[12..], &north, swimlist::sim::Protocol::Tcp);
     s.all_sync(secs(8), 1);
 }
+
+#[test]
+fn a_joiner_whose_zone_is_behind_is_ready_only_with_what_its_seed_holds() {
+    let mut s = Stores::zoned(1, 9);
+    let (north, rest): (Vec<NodeId>, Vec<NodeId>) =
+        s.nodes.iter().partition(|it| it.index() % 3 == 1);
+    s.cluster.partition(&north, &rest);
+    s.add(0, "key", "value");
+    s.cluster.run_for(millis(10));
+    let store = s.start_with(Config::lan().zone("north").seeds([addr(0)]));
+    s.cluster.run_until(secs(2), |_| store.is_ready()).unwrap();
+    assert_eq!(store.stats().entries(), 1);
+}
