@@ -43,7 +43,7 @@ impl Engine {
         self.pulls.start_next(replica, &mut self.outbox);
     }
 
-    /// Applies a write that `sender` broadcast `age` ago.
+    /// Applies a write that `sender` broadcast `age` ago, or takes note of one that it has announced.
     pub(in crate::store) fn on_broadcast(
         &mut self,
         replica: &mut Replica,
@@ -54,8 +54,14 @@ impl Engine {
         if sender == self.cx.local_name() {
             return self.outbox.on_echo();
         }
-        let decoded = inbound::decode(replica, &mut self.outbox, sender, bytes);
-        let Some((StoreMessage::Write(mut batch), _)) = decoded else { return };
+        let mut batch: Batch<'_> = match inbound::decode(replica, &mut self.outbox, sender, bytes) {
+            Some((StoreMessage::Write(batch), _)) => batch,
+            // If all pulled now, they would all pull from the writer. Most soon hear it by gossip.
+            Some((StoreMessage::Announce { origin, seq }, _)) if !replica.has_seen(origin, seq) => {
+                return self.summaries.send_at_next_tick(replica.now());
+            }
+            _ => return,
+        };
         for ttl in batch.writes.iter_mut().filter_map(|write| write.ttl.as_mut()) {
             *ttl = ttl.saturating_sub(age.as_millis() as u64);
         }

@@ -90,7 +90,11 @@ impl StoreOutbox {
             self.submit(&message, message.encode(None), |cx, bytes| cx.broadcast(bytes))
         };
         if !is_sent {
-            return self.announce(entry.writer.id, entry.seq);
+            // Gossip spreads the pulls over the nodes, but can miss one. The broadcast cannot.
+            let (origin, seq) = (entry.writer.id, entry.seq);
+            let message = StoreMessage::Announce { origin, seq };
+            self.submit(&message, message.encode(None), |cx, bytes| cx.broadcast(bytes));
+            return self.announce(origin, seq);
         }
         self.echo.on_sent(replica.now());
         if !self.cx.broadcast_reaches_all() || self.echo.is_missing(replica.now()) {

@@ -194,3 +194,17 @@ fn a_node_with_a_lower_limit_takes_what_it_can_and_deletes_nothing_elsewhere() {
     assert_eq!((roomy.list("").len(), tight.list("").len()), (2, 1));
     assert!((1..=25).contains(&tight.stats().refused_infos()));
 }
+
+#[test]
+fn a_large_write_that_gossip_does_not_bring_to_a_node_still_arrives_within_about_a_second() {
+    let mut s = Stores::new(1, 9);
+    let mut longest = Duration::ZERO;
+    for round in 0..600 {
+        let value = format!("{round:2000}");
+        s.add(round % 9, "key", &value);
+        longest = longest.max(s.expect(secs(30), &[("key", &value)]));
+        s.cluster.run_for(millis(700));
+    }
+    println!("the longest took {longest:?}");
+    assert!(longest < millis(1200), "{longest:?}");
+}
