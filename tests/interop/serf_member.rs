@@ -77,7 +77,8 @@ async fn tags_events_and_queries() {
         let dir = tempfile::tempdir().unwrap();
         let log = dir.path().join("events");
         let on_event = format!("-event-handler=user=echo $SERF_SELF_NAME $SERF_USER_EVENT $(cat) >> {}", log.display());
-        let flags = ["-tag=role=go", "-event-handler=query=echo from $SERF_SELF_NAME", &on_event];
+        // Serf logs an error if a handler exits before it has been given the payload.
+        let flags = ["-tag=role=go", "-event-handler=query=cat >/dev/null; echo from $SERF_SELF_NAME", &on_event];
         let (serfs, rusts) = mixed(&program, &flags, None).await;
 
         assert_eq!(rusts[1].list.member("go-1").unwrap().tag("role"), Some("go"));
