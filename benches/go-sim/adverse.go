@@ -74,3 +74,43 @@ func partition(r *runner) result {
 	c.net.setCut(0)
 	return result{Figures: figures{"heal_s": c.views.awaitAllKnowAll(span)}}
 }
+
+// flakyLoss is the share of its datagrams, and of connections to or from it, that a flaky host loses.
+const flakyLoss = 0.8
+
+// deaf has 1 % of the nodes hear nothing for 20 s in every 40.
+func deaf(r *runner) result {
+	return afflict(r, func(n *node, step int) { n.deaf.Store(step%2 == 0) })
+}
+
+// flaky has 1 % of the nodes lose most of what they send.
+func flaky(r *runner) result {
+	return afflict(r, func(n *node, _ int) { n.flaky.Store(true) })
+}
+
+// afflict applies a fault in 12 steps of 20 s.
+func afflict(r *runner, fault func(n *node, step int)) result {
+	const (
+		steps = 12
+		pause = 20 * time.Second
+	)
+	c := r.shared()
+	victims, before := c.pick(max(r.nodes/100, 1)), c.net.traffic()
+	for step := range steps {
+		for _, n := range victims {
+			fault(n, step)
+		}
+		time.Sleep(pause)
+	}
+	for _, n := range victims {
+		n.deaf.Store(false)
+		n.flaky.Store(false)
+	}
+	sent := c.net.traffic().minus(before).wireBytes()
+	faulty, healthy := c.views.takeDeaths(victims)
+	return result{Figures: figures{
+		"healthy_deaths": figure(healthy),
+		"faulty_deaths":  figure(faulty),
+		"wire_bytes":     figure(sent) / figure(r.nodes) / figure(steps*pause.Seconds()),
+	}}
+}

@@ -13,7 +13,7 @@ import (
 const (
 	// minNodes leaves survivors after the crash trials; maxNodes fits the five-digit names.
 	minNodes = 20
-	maxNodes = 100_000
+	maxNodes = 50_000
 
 	metaSize   = 32
 	joinWindow = 10 * time.Second
@@ -131,7 +131,11 @@ func (c *cluster) pick(count int) []*node {
 
 // changeMeta gives a random node new metadata.
 func (c *cluster) changeMeta() *change {
-	n, meta := c.pick(1)[0], c.randomMeta()
+	return c.changeMetaOf(c.pick(1)[0])
+}
+
+func (c *cluster) changeMetaOf(n *node) *change {
+	meta := c.randomMeta()
 	followed := c.views.follow(n.index, meta)
 	n.meta.Store(&meta)
 	n.announce()
@@ -173,6 +177,8 @@ func (c *cluster) restartStopped() {
 
 func (c *cluster) shutdown() {
 	for _, n := range c.nodes {
-		c.crash(n)
+		if n.running() {
+			c.crash(n)
+		}
 	}
 }

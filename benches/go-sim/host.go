@@ -35,6 +35,8 @@ type host struct {
 
 	exited   chan struct{} // closed when the process ends
 	vanished atomic.Bool   // the kernel is gone too
+	deaf     atomic.Bool   // nothing reaches it
+	flaky    atomic.Bool   // it loses most of what it sends
 	freezes  atomic.Pointer[freezeSchedule]
 }
 

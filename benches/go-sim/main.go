@@ -6,7 +6,7 @@
 //
 // Each scenario appends one JSON object to the output as it ends. A time that
 // was never reached is null. Medians and percentiles are by nearest rank.
-// Bytes are payload bytes sent, without IP, UDP or TCP headers.
+// Bytes are those sent. Only figures named wire_bytes include IP, UDP and TCP headers.
 //
 // The seed fixes metadata, victims and the network's random stream. It does not
 // fix memberlist's own random choices or the goroutine schedule, so two runs

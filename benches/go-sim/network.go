@@ -20,6 +20,11 @@ func (t traffic) minus(earlier traffic) traffic {
 	}
 }
 
+// wireBytes adds headers, by the same estimate as swimlist's Traffic::wire_bytes.
+func (t traffic) wireBytes() int64 {
+	return t.udpBytes + 28*t.udpPackets + t.tcpBytes + t.tcpBytes/20 + 540*t.tcpConnections
+}
+
 // network holds the links between hosts: their latency, loss and cuts.
 type network struct {
 	profile profile
@@ -82,7 +87,7 @@ func (n *network) routePacket(from *host, addr string, payload []byte) (*host, t
 		n.lastNews = time.Now()
 	}
 	to := n.hosts[addr]
-	if !n.linked(from, to) || n.rng.Float64() < n.loss {
+	if !n.reaches(from, to) || n.rng.Float64() < n.loss || n.drops(from) {
 		return nil, 0
 	}
 	return to, n.latency()
@@ -95,7 +100,7 @@ func (n *network) routeDial(from *host, addr string) (*host, time.Duration) {
 	defer n.mu.Unlock()
 	n.sent.tcpConnections++
 	to := n.hosts[addr]
-	if !n.linked(from, to) {
+	if !n.linked(from, to) || n.drops(from) || n.drops(to) {
 		return nil, 0
 	}
 	return to, n.latency() + n.latency()
@@ -109,9 +114,20 @@ func (n *network) routeSegment(from, to *host, size int) (time.Duration, bool) {
 	return n.latency(), n.linked(from, to)
 }
 
-// linked needs n.mu.
+// linked says whether packets pass both ways. It needs n.mu.
 func (n *network) linked(a, b *host) bool {
-	return b != nil && !a.vanished.Load() && !b.vanished.Load() && (a.index < n.cut) == (b.index < n.cut)
+	return n.reaches(a, b) && n.reaches(b, a)
+}
+
+// reaches needs n.mu.
+func (n *network) reaches(from, to *host) bool {
+	return to != nil && !from.vanished.Load() && !to.vanished.Load() && !to.deaf.Load() &&
+		(from.index < n.cut) == (to.index < n.cut)
+}
+
+// drops draws whether a flaky host loses a packet that it sends. It needs n.mu.
+func (n *network) drops(h *host) bool {
+	return h.flaky.Load() && n.rng.Float64() < flakyLoss
 }
 
 // latency needs n.mu.

@@ -16,6 +16,10 @@ var scenarios = []scenario{
 	{"join", join, true},
 	{"idle", idle, true},
 	{"spread", spread, true},
+	{"churn", churn, true},
+	{"deaf", deaf, false},
+	{"flaky", flaky, false},
+	{"rollout", rollout, false},
 	{"crash", crash, true},
 	{"silent", silent, true},
 	{"deleted", deleted, true},
@@ -31,8 +35,9 @@ func join(r *runner) result {
 	converged := c.form()
 	sent := c.net.traffic()
 	return result{Figures: figures{
-		"converged_s":    converged,
-		"bytes_per_node": figure(sent.udpBytes+sent.tcpBytes) / figure(r.nodes),
+		"converged_s":         converged,
+		"bytes_per_node":      figure(sent.udpBytes+sent.tcpBytes) / figure(r.nodes),
+		"wire_bytes_per_node": figure(sent.wireBytes()) / figure(r.nodes),
 	}}
 }
 
@@ -50,6 +55,7 @@ func idle(r *runner) result {
 		"udp_bytes":       rate(sent.udpBytes),
 		"tcp_bytes":       rate(sent.tcpBytes),
 		"total_bytes":     rate(sent.udpBytes + sent.tcpBytes),
+		"wire_bytes":      rate(sent.wireBytes()),
 		"udp_packets":     rate(sent.udpPackets),
 		"tcp_connections": rate(sent.tcpConnections),
 	}}

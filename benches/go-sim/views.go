@@ -10,6 +10,8 @@ import (
 // views mirrors every running node's member list, from its events.
 type views struct {
 	mu      sync.Mutex
+	size    int // of the cluster at full strength
+	stopped map[int]bool
 	lists   [][]bool // lists[observer][subject]: held to be alive or suspect
 	holders []int    // by subject: how many lists have it
 	entries int      // in all lists
@@ -28,15 +30,19 @@ type change struct {
 }
 
 func newViews(size int) *views {
+	// In a rollout each node's replacement takes a new index.
+	indexes := 2 * size
 	v := &views{
-		lists:   make([][]bool, size),
-		holders: make([]int, size),
-		deaths:  make([]int, size),
+		size:    size,
+		stopped: map[int]bool{},
+		lists:   make([][]bool, indexes),
+		holders: make([]int, indexes),
+		deaths:  make([]int, indexes),
 		changes: map[int][]*change{},
 		updated: make(chan struct{}, 1),
 	}
 	for i := range v.lists {
-		v.lists[i] = make([]bool, size)
+		v.lists[i] = make([]bool, indexes)
 	}
 	return v
 }
@@ -59,6 +65,7 @@ func (v *views) sawAlive(observer, subject int, meta []byte) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	v.set(observer, subject, true)
+	delete(v.stopped, observer)
 
 	// Knowing a change counts as knowing the ones that it replaced.
 	changes := v.changes[subject]
@@ -82,6 +89,7 @@ func (v *views) sawDead(observer, subject int) {
 func (v *views) forget(observer int) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
+	v.stopped[observer] = true
 	for subject := range v.lists {
 		v.set(observer, subject, false)
 	}
@@ -91,7 +99,7 @@ func (v *views) forget(observer int) {
 func (v *views) follow(subject int, meta []byte) *change {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	c := &change{meta: meta, start: time.Now(), knows: make([]bool, len(v.lists))}
+	c := &change{meta: meta, start: time.Now(), knows: make([]bool, v.size)}
 	v.changes[subject] = append(v.changes[subject], c)
 	return c
 }
@@ -142,7 +150,17 @@ func (v *views) await(limit time.Duration, done func() bool) figure {
 }
 
 func (v *views) awaitAllKnowAll(limit time.Duration) figure {
-	return v.await(limit, func() bool { return v.entries == len(v.lists)*len(v.lists) })
+	return v.await(limit, func() bool {
+		if v.entries != v.size*v.size {
+			return false
+		}
+		for subject := range v.stopped {
+			if v.holders[subject] > 0 {
+				return false
+			}
+		}
+		return true
+	})
 }
 
 func (v *views) awaitKnown(c *change, limit time.Duration) figure {

@@ -22,7 +22,7 @@ pub(crate) fn record_go() -> Result {
     fs::write(&draft, "")?;
     for flags in [
         "-nodes 128",
-        "-nodes 1000 -scenarios join,idle,spread,crash,silent,deleted,outage",
+        "-nodes 1000 -scenarios join,idle,spread,churn,deaf,flaky,rollout,crash,silent,deleted,outage",
         "-nodes 128 -profile wan -scenarios spread,crash,silent",
         "-nodes 128 -profile tuned -scenarios silent,slow,lossy",
     ] {

@@ -9,6 +9,7 @@ use std::task::{self, Poll, Wake, Waker};
 use std::time::Duration;
 
 use bytes::Bytes;
+use tokio::task::coop::unconstrained;
 
 use super::engine::Simulator;
 use super::host::Host;
@@ -154,8 +155,7 @@ impl Cluster {
     pub fn block_on<F: Future>(&mut self, limit: Duration, future: F) -> Option<F::Output> {
         let (end, woken) = (self.sim.clock() + limit, Arc::new(Woken(AtomicBool::new(true))));
         // Inside an async test, tokio would otherwise make the future yield for ever.
-        let (waker, mut future) =
-            (Waker::from(woken.clone()), pin!(tokio::task::coop::unconstrained(future)));
+        let (waker, mut future) = (Waker::from(woken.clone()), pin!(unconstrained(future)));
         loop {
             self.sim.poll_woken();
             if woken.0.swap(false, Relaxed) {
@@ -211,6 +211,28 @@ impl Cluster {
         let outcome = self.call(id, |swim| Ok(swim.leave(None))).expect("a running node can leave");
         self.sim.kill(id);
         outcome.farewell()
+    }
+
+    /// Like [`leave`](Self::leave), for nodes that all begin to leave now. Each process ends within a
+    /// millisecond of its own result.
+    pub fn leave_together(&mut self, ids: &[NodeId]) {
+        let begin = |&id: &NodeId| {
+            assert!(!self.is_paused(id), "{} is paused, so it would never leave", self.name(id));
+            let call = self.node(id).begin(|swim| Ok(swim.leave(None)));
+            (id, call.expect("a running node can leave"))
+        };
+        let mut leaving: Vec<(NodeId, _)> = ids.iter().map(begin).collect();
+        let mut cx = task::Context::from_waker(Waker::noop());
+        while !leaving.is_empty() {
+            self.run_for(CHECK_INTERVAL);
+            leaving.retain_mut(|(id, call)| {
+                let is_over: bool = pin!(unconstrained(call)).poll(&mut cx).is_ready();
+                if is_over {
+                    self.sim.kill(*id);
+                }
+                !is_over
+            });
+        }
     }
 
     /// Has the node [broadcast](crate::Memberlist::broadcast) a message.

@@ -37,6 +37,14 @@ pub enum Scenario {
     Partition,
     /// A process dies and its host vanishes 10 ms later, as a deleted pod's does, 15 times.
     Deleted,
+    /// Every node changes its metadata every 10 s, three times.
+    Churn,
+    /// Every node leaves and is replaced by one of a new name, a tenth at a time.
+    Rollout,
+    /// A hundredth of the nodes hear nothing for 20 s in every 40, for 240 s.
+    Deaf,
+    /// A hundredth of the nodes lose 80 % of their packets, for 240 s.
+    Flaky,
 }
 
 impl Scenario {
@@ -53,6 +61,10 @@ impl Scenario {
         Scenario::Lossy,
         Scenario::Partition,
         Scenario::Deleted,
+        Scenario::Churn,
+        Scenario::Rollout,
+        Scenario::Deaf,
+        Scenario::Flaky,
     ];
 
     /// Its name on the command line.
@@ -69,6 +81,10 @@ impl Scenario {
             Scenario::Lossy => "lossy",
             Scenario::Partition => "partition",
             Scenario::Deleted => "deleted",
+            Scenario::Churn => "churn",
+            Scenario::Rollout => "rollout",
+            Scenario::Deaf => "deaf",
+            Scenario::Flaky => "flaky",
         }
     }
 }
@@ -177,6 +193,10 @@ impl Experiment {
             Scenario::Lossy => measurement.lossy(self.loss),
             Scenario::Partition => measurement.partition(),
             Scenario::Deleted => measurement.failures(delete_pod),
+            Scenario::Churn => measurement.churn(),
+            Scenario::Rollout => measurement.rollout(),
+            Scenario::Deaf => measurement.deaf(),
+            Scenario::Flaky => measurement.flaky(),
         }?;
         Ok(measurement.into_report())
     }

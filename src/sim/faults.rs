@@ -49,6 +49,11 @@ impl Cluster {
         self.sim.network.loss = probability(share);
     }
 
+    /// Has one host lose this share of the packets that it sends, and of the connections to or from it.
+    pub(super) fn set_loss_of(&mut self, id: NodeId, share: f64) {
+        self.sim.network.host_loss.insert(id, probability(share));
+    }
+
     /// Sets the share of datagrams that arrive twice.
     ///
     /// # Panics

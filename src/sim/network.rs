@@ -32,14 +32,16 @@ pub enum Protocol {
     All,
 }
 
-/// What all nodes together have sent, whether or not it arrived. Bytes are payload, without IP, UDP
-/// or TCP headers.
+/// What all nodes together have sent, whether or not it arrived. Only
+/// [`wire_bytes`](Self::wire_bytes) counts IP, UDP and TCP headers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Traffic {
     pub(super) udp_packets: u64,
     pub(super) udp_bytes: u64,
     pub(super) tcp_connections: u64,
     pub(super) tcp_bytes: u64,
+    /// The single bytes that were sent on links.
+    pub(super) signals: u64,
     fingerprint: u64,
 }
 
@@ -67,6 +69,16 @@ impl Traffic {
     /// Bytes of both kinds.
     pub fn bytes(&self) -> u64 {
         self.udp_bytes + self.tcp_bytes
+    }
+
+    /// Bytes of both kinds with their headers, as estimated for IPv4 on Ethernet.
+    ///
+    /// A datagram has 28 bytes of headers. A connection has 540, for the ten packets that open it,
+    /// acknowledge one message each way and close it, and then 5 % of its bytes. A heartbeat on a
+    /// connection that stays open has 104, with its acknowledgement.
+    pub fn wire_bytes(&self) -> u64 {
+        let streams: u64 = 540 * self.tcp_connections + self.tcp_bytes / 20 + 104 * self.signals;
+        self.bytes() + 28 * self.udp_packets + streams
     }
 
     /// A hash of every byte and the time that it was sent. Two runs with the same one were the
@@ -97,6 +109,8 @@ pub(super) struct Network {
     /// The bytes a second that each host can send, if that is limited.
     pub(super) bandwidth: Option<u64>,
     pub(super) loss: f64,
+    /// The share of its packets that each faulty host loses besides.
+    pub(super) host_loss: BTreeMap<NodeId, f64>,
     pub(super) duplication: f64,
     pub(super) reordering: f64,
     pub(super) drop_rules: Vec<DropRule>,
@@ -148,6 +162,7 @@ impl Default for Network {
             distances: BTreeMap::new(),
             bandwidth: None,
             loss: 0.0,
+            host_loss: BTreeMap::new(),
             duplication: 0.0,
             reordering: 0.0,
             drop_rules: Vec::new(),
@@ -179,9 +194,10 @@ impl Network {
     }
 
     /// When each copy of a datagram arrives: there may be none, one or two.
-    pub(super) fn datagram_delays(&self, rng: &mut Rng) -> [Option<Duration>; 2] {
+    pub(super) fn datagram_delays(&self, rng: &mut Rng, from: NodeId) -> [Option<Duration>; 2] {
+        let is_lost: bool = self.loses_packet(rng, from);
         let mut happens = |probability: f64| probability > 0.0 && rng.random_bool(probability);
-        let copies = [!happens(self.loss), happens(self.duplication)];
+        let copies = [!is_lost, happens(self.duplication)];
         let held_back = happens(self.reordering);
         copies.map(|sent| {
             let extra = if sent && held_back {
@@ -216,8 +232,13 @@ impl Network {
         self.rule_for(from, to, Protocol::Tcp).is_some_and(|rule| rule.rejects)
     }
 
-    pub(super) fn loses_packet(&self, rng: &mut Rng) -> bool {
-        self.loss > 0.0 && rng.random_bool(self.loss)
+    pub(super) fn loses_packet(&self, rng: &mut Rng, from: NodeId) -> bool {
+        (self.loss > 0.0 && rng.random_bool(self.loss)) || self.is_lost_by(rng, from)
+    }
+
+    /// Draws whether a faulty host loses a packet that it sends.
+    pub(super) fn is_lost_by(&self, rng: &mut Rng, host: NodeId) -> bool {
+        self.host_loss.get(&host).is_some_and(|share| rng.random_bool(*share))
     }
 
     fn takes_only_replies(&self, host: NodeId) -> bool {

@@ -305,7 +305,7 @@ impl Simulator {
             self.network.traffic.count(Protocol::Udp, now, &bytes);
             trace::bytes(self.elapsed(), "datagram", node, Some(to), &bytes);
             let wait: Duration = wait + self.network.distance_to(from, to);
-            let [first, second] = self.network.datagram_delays(&mut self.rng);
+            let [first, second] = self.network.datagram_delays(&mut self.rng, from);
             if let Some(delay) = second {
                 self.schedule(wait + delay, Action::Datagram { from, to, bytes: bytes.clone() });
             }

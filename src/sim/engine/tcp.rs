@@ -93,7 +93,9 @@ impl Simulator {
             return self.reply(dialler, Err(Cause::Refused));
         }
         let host = &self.hosts[to.0];
-        if host.vanished || !self.network.carries_tcp(dialler.node, to) {
+        let is_lost =
+            [dialler.node, to].into_iter().any(|it| self.network.is_lost_by(&mut self.rng, it));
+        if host.vanished || is_lost || !self.network.carries_tcp(dialler.node, to) {
             return;
         }
         if host.process.is_none() || host.rejects_tcp {
@@ -184,6 +186,7 @@ impl Simulator {
     }
 
     pub(super) fn signal(&mut self, from: StreamEnd, node: &Node, signal: Signal) {
+        self.network.traffic.signals += 1;
         self.count_stream_bytes(node, &[signal.to_byte()]);
         trace::bytes(self.elapsed(), "signal", node, None, &[signal.to_byte()]);
         self.send_on_link(from, LinkEvent::Signal(signal));
@@ -223,7 +226,7 @@ impl Simulator {
         let Segment { from, to, event, retries } = segment;
         let is_lost = self.hosts[to.node.0].vanished
             || self.network.is_blocked(from.node, to.node, Protocol::Tcp)
-            || self.network.loses_packet(&mut self.rng);
+            || self.network.loses_packet(&mut self.rng, from.node);
         if self.network.resets_tcp(from.node, to.node) || !(is_lost || self.links.is_open(to)) {
             self.links.close(from);
             self.deliver_after_hops(1, from, Delivery::Link(from.ticket, LinkEvent::Broken));

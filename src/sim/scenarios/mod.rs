@@ -1,5 +1,8 @@
 //! What each scenario does and measures. `benches/go-sim` does the same to Go memberlist.
 
+mod adverse;
+mod busy;
+
 use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 use std::time::Duration;
@@ -22,12 +25,6 @@ const fn secs(seconds: u64) -> Duration {
 
 /// How long a scenario waits for something before it reports the time as infinite.
 const TIME_LIMIT: Duration = secs(600);
-
-/// How long the slow nodes stop for, in seconds.
-const FREEZES: [u64; 3] = [8, 16, 32];
-
-/// The shares of lost datagrams that the lossy scenario tries, unless it is given one.
-const LOSS_RATES: [f64; 2] = [0.1, 0.3];
 
 /// What every cluster of one measurement is like.
 pub(super) struct Conditions {
@@ -92,8 +89,10 @@ impl<'a> Measurement<'a> {
         let all_know_all =
             |cluster: &Cluster| nodes.iter().all(|id| cluster.stats(*id).members() == count);
         let settled = self.wait_until(all_know_all);
+        let sent = self.cluster.traffic();
         self.add_figure("converged_s", last_join.as_secs_f64() + settled);
-        self.add_figure("bytes_per_node", self.cluster.traffic().bytes() as f64 / count as f64);
+        self.add_figure("bytes_per_node", sent.bytes() as f64 / count as f64);
+        self.add_figure("wire_bytes_per_node", sent.wire_bytes() as f64 / count as f64);
         Ok(())
     }
 
@@ -110,6 +109,7 @@ impl<'a> Measurement<'a> {
             ("total_bytes", after.bytes() - before.bytes()),
             ("udp_packets", after.udp_packets - before.udp_packets),
             ("tcp_connections", after.tcp_connections - before.tcp_connections),
+            ("wire_bytes", after.wire_bytes() - before.wire_bytes()),
         ] {
             self.add_figure(name, count as f64 / node_seconds);
         }
@@ -181,73 +181,6 @@ impl<'a> Measurement<'a> {
         Ok(())
     }
 
-    pub(super) fn slow(&mut self, stop: fn(&mut Cluster, NodeId)) -> Result<(), Error> {
-        FREEZES.into_iter().try_for_each(|freeze| self.slow_trial(freeze, stop))
-    }
-
-    fn slow_trial(&mut self, freeze: u64, stop: fn(&mut Cluster, NodeId)) -> Result<(), Error> {
-        let nodes = self.form_cluster(&self.conditions.config.clone())?;
-        let frozen: Vec<NodeId> =
-            nodes.sample(self.cluster.rng(), (nodes.len() / 8).max(1)).copied().collect();
-        let end = self.cluster.now() + secs(120);
-        while self.cluster.now() < end {
-            frozen.iter().for_each(|id| stop(&mut self.cluster, *id));
-            self.run_for(secs(freeze));
-            frozen.iter().for_each(|id| self.cluster.resume(*id));
-            self.run_for(Duration::from_millis(64));
-        }
-        self.run_for(secs(60));
-        let events = self.cluster.take_events();
-        let names: BTreeSet<&str> = frozen.iter().map(|id| self.cluster.name(*id)).collect();
-        let (of_frozen, of_healthy): (Vec<&str>, Vec<&str>) =
-            events.iter().filter_map(declared_dead).partition(|name| names.contains(name));
-        self.add_figure(format!("healthy_deaths_{freeze}s"), of_healthy.len() as f64);
-        self.add_figure(format!("frozen_deaths_{freeze}s"), of_frozen.len() as f64);
-        Ok(())
-    }
-
-    pub(super) fn lossy(&mut self, loss: Option<f64>) -> Result<(), Error> {
-        for loss in loss.map_or(LOSS_RATES.to_vec(), |loss| vec![loss]) {
-            for tcp_pings in [true, false] {
-                self.lossy_trial(loss, tcp_pings)?;
-            }
-        }
-        Ok(())
-    }
-
-    fn lossy_trial(&mut self, loss: f64, tcp_pings: bool) -> Result<(), Error> {
-        let nodes = self.form_cluster(&self.conditions.config.clone().tcp_pings(tcp_pings))?;
-        self.cluster.set_loss(loss);
-        let (mut changes, mut deaths) = (Vec::new(), 0);
-        for _ in 0..20 {
-            changes.push(self.change_meta(&nodes)?);
-            self.run_until_event(secs(15), |seen| {
-                deaths += usize::from(declared_dead(seen).is_some());
-                changes.iter_mut().for_each(|change: &mut MetaChange| _ = change.observe(seen));
-                false
-            });
-        }
-        let variant = format!("{:.0}_{}", loss * 100.0, if tcp_pings { "tcp" } else { "udp" });
-        let times = changes.into_iter().map(|change| percentile(change.times(), 100)).collect();
-        self.add_figure(format!("false_deaths_{variant}"), deaths as f64);
-        self.add_figure(format!("spread_s_{variant}"), percentile(times, 50));
-        Ok(())
-    }
-
-    pub(super) fn partition(&mut self) -> Result<(), Error> {
-        let nodes = self.form_cluster(&self.conditions.config.clone())?;
-        let (one, other) = nodes.split_at(nodes.len() / 2);
-        self.cluster.partition(one, other);
-        self.run_until_event(secs(600), |_| false);
-        self.cluster.heal();
-        let took = self.wait_until(Cluster::is_converged);
-        self.run_for(secs(60));
-        let deaths = self.cluster.take_events().iter().filter_map(declared_dead).count();
-        self.add_figure("heal_s", took);
-        self.add_figure("deaths_after_heal", deaths as f64);
-        Ok(())
-    }
-
     fn setups(&mut self, config: &Config) -> Vec<Setup> {
         let share = self.conditions.go_like;
         let setup = |index: usize| {
@@ -271,6 +204,10 @@ impl<'a> Measurement<'a> {
 
     fn change_meta(&mut self, nodes: &[NodeId]) -> Result<MetaChange, Error> {
         let origin = *nodes.choose(self.cluster.rng()).expect("there are at least two nodes");
+        self.change_meta_of(origin, nodes)
+    }
+
+    fn change_meta_of(&mut self, origin: NodeId, nodes: &[NodeId]) -> Result<MetaChange, Error> {
         let meta: [u8; 32] = self.cluster.rng().random();
         self.cluster.context(origin).set_meta(meta)?;
         let unaware = nodes.iter().copied().collect();
@@ -362,10 +299,16 @@ struct MetaChange {
 impl MetaChange {
     /// Notes whether the event shows a node learning of the change, and returns whether all have.
     fn observe(&mut self, seen: &Observation) -> bool {
-        if seen.event.member().meta() == self.meta && self.unaware.remove(&seen.node) {
-            self.delays.push((seen.at - self.at).as_secs_f64());
+        if seen.event.member().meta() == self.meta {
+            self.learn(seen);
         }
         self.unaware.is_empty()
+    }
+
+    fn learn(&mut self, seen: &Observation) {
+        if self.unaware.remove(&seen.node) {
+            self.delays.push((seen.at - self.at).as_secs_f64());
+        }
     }
 
     /// Seconds until each node knew.
