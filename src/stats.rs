@@ -195,6 +195,8 @@ stats! {
         MissedBroadcasts => missed_broadcasts,
         /// Broadcasts that did not come down their tree in time, and were fetched from a peer.
         FetchedBroadcasts => fetched_broadcasts,
+        /// Branches of a tree that this node served itself, since their first member gave no receipt.
+        BypassedRelays => bypassed_relays,
         /// Further copies of broadcasts that this node already had.
         DuplicateBroadcasts => duplicate_broadcasts,
         /// Streams that asked a peer about broadcasts and got no answer.

@@ -158,7 +158,7 @@ pub(super) fn message<'a>(u: &mut Unstructured<'a>, seq: SeqNo) -> Result<Messag
             cause: generation.and(crate::FailureCause::from_byte(u.int_in_range(0..=4)?)),
         })
     };
-    Ok(match u.int_in_range(0..=26)? {
+    Ok(match u.int_in_range(0..=28)? {
         0 => Message::Ping(ping(u)?),
         1 => Message::IndirectPing { ping: ping(u)?, target: addr(u)?, nack: u.arbitrary()? },
         2 => Message::Ack { seq, payload: bytes(u, 300)? },
@@ -193,6 +193,8 @@ pub(super) fn message<'a>(u: &mut Unstructured<'a>, seq: SeqNo) -> Result<Messag
         23 | 24 => Message::Request(request(u)?, bytes(u, 1400)?),
         25 => Message::Response(response(u)?, bytes(u, 1400)?),
         26 => Message::AckPayload(CHANNELS[1], bytes(u, 300)?),
+        27 => Message::ReceiptAsked(seq),
+        28 => Message::Receipt(SeqNo(number(u)?)),
         _ => Message::Claim(Claim::Alive(Incarnation(number(u)?), profile(u)?)),
     })
 }

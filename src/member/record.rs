@@ -133,6 +133,11 @@ impl Versions {
         self.supports_generations()
     }
 
+    /// Whether it confirms that it has taken on a branch of a tree.
+    pub(crate) fn gives_receipts(self) -> bool {
+        self.supports_generations()
+    }
+
     pub(crate) fn reads_checksums(self) -> bool {
         self.protocol.max >= 5
     }

@@ -58,6 +58,10 @@ impl<K: Ord + Clone, V> DeadlineMap<K, V> {
         Some(value)
     }
 
+    pub(crate) fn values(&self) -> impl Iterator<Item = &V> {
+        self.entries.values().map(|(_, value)| value)
+    }
+
     /// Removes the entries whose values `keep` rejects.
     pub(crate) fn retain(&mut self, mut keep: impl FnMut(&V) -> bool) {
         self.entries.retain(|_, (_, value)| keep(value));

@@ -59,6 +59,8 @@ pub(super) mod item {
     pub(in crate::wire) const ASKED_GENERATION: u8 = 34;
     pub(in crate::wire) const ABSENT: u8 = 35;
     pub(in crate::wire) const ZONES: u8 = 36;
+    pub(in crate::wire) const RECEIPT_ASKED: u8 = 37;
+    pub(in crate::wire) const RECEIPT: u8 = 38;
 }
 
 /// A block that is being read.
@@ -150,6 +152,8 @@ pub(super) fn read_message<'a>(
             last: NameTag(body.u32()?),
             is_zoned: body.rest().first() == Some(&1),
         }),
+        item::RECEIPT_ASKED => Message::ReceiptAsked(SeqNo(body.varint()?)),
+        item::RECEIPT => Message::Receipt(SeqNo(body.varint()?)),
         item::ADVERT => Message::Advert { series: SeriesId::read(&mut body)?, end: body.varint()? },
         item::WANT => Message::Want {
             series: SeriesId::read(&mut body)?,
@@ -206,6 +210,8 @@ pub(super) fn put_message(out: &mut Vec<u8>, message: &Message<'_>) -> bool {
             out.extend(last.0.to_be_bytes());
             out.extend(is_zoned.then_some(1));
         }),
+        Message::ReceiptAsked(seq) => put_seq(out, item::RECEIPT_ASKED, seq),
+        Message::Receipt(seq) => put_seq(out, item::RECEIPT, seq),
         Message::Advert { series, end } => put_item(out, item::ADVERT, |out| {
             series.write(out);
             put_varint(out, end);
@@ -242,6 +248,10 @@ pub(super) fn put_message(out: &mut Vec<u8>, message: &Message<'_>) -> bool {
         | Message::User { .. } => return false,
     }
     true
+}
+
+fn put_seq(out: &mut Vec<u8>, kind: u8, seq: SeqNo) {
+    put_item(out, kind, |out| put_varint(out, seq.0));
 }
 
 /// Writes a question or an answer about the member `node`.

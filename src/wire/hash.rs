@@ -5,7 +5,7 @@ use twox_hash::XxHash3_64;
 use crate::member::{Incarnation, Record};
 
 /// A short hash of the name that a packet or stream is meant for.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct NameTag(pub(crate) u32);
 
 impl NameTag {

@@ -15,7 +15,7 @@ use super::{WireError, body, kind, msgpack};
 use crate::delegate::Channel;
 use crate::member::{FailureCause, Generation, Incarnation, Member, Profile};
 
-/// Ties an ack or a nack to its ping.
+/// Ties an answer, such as an ack, to the message that asked for it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct SeqNo(pub(crate) u32);
 
@@ -77,6 +77,9 @@ pub(crate) enum Message<'a> {
     /// The datagram's batches and claims are coming down a tree. The receiver passes them on to the
     /// members of this segment.
     Subtree(Segment),
+    /// Asks for a [`Receipt`](Self::Receipt) if the receiver takes on the datagram's subtree.
+    ReceiptAsked(SeqNo),
+    Receipt(SeqNo),
     /// The sender has the broadcasts of this series below `end`.
     Advert {
         series: SeriesId,
@@ -229,6 +232,8 @@ impl<'a> Message<'a> {
             | Message::Testimony { .. }
             | Message::Batch(_)
             | Message::Subtree(_)
+            | Message::ReceiptAsked(_)
+            | Message::Receipt(_)
             | Message::Advert { .. }
             | Message::Want { .. }
             | Message::LogDigest(_)

@@ -1,6 +1,7 @@
 //! Protocol behaviour in virtual time, with fixed seeds.
 
 mod broadcasts;
+mod busy;
 mod delegates;
 mod detection;
 mod figures;

@@ -22,6 +22,10 @@ pub(crate) struct Leave {
 }
 
 impl Leave {
+    pub(crate) fn has_started(&self) -> bool {
+        self.unanswered > 0 || self.result.is_some()
+    }
+
     /// Picks the members to tell directly. Each one's ping ends in a call to
     /// [`on_ping_ended`](Self::on_ping_ended).
     pub(crate) fn start(&mut self, ctx: &mut Ctx<'_>, incomplete: bool) -> Vec<Record> {

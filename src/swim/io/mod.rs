@@ -23,5 +23,5 @@ pub(crate) use outbox::{Datagram, Outbox};
 pub use output::Farewell;
 pub(crate) use output::{Datagrams, DialClass, Outcome, Output};
 pub(crate) use questions::{Questions, for_each_delegate, remove_refused};
-pub(crate) use route::{Contact, Route};
+pub(crate) use route::{Contact, NetworkQuality, Route};
 pub(crate) use ticket::Ticket;

@@ -1,6 +1,7 @@
 //! Where a datagram goes or came from, and which encoding the other end understands.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use crate::config::Config;
 use crate::member::{Generation, Record, ZoneName};
@@ -70,4 +71,13 @@ impl Contact {
             checksum: self.runs_swimlist,
         }
     }
+}
+
+/// What this node's probes have shown of the network.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct NetworkQuality {
+    /// A high estimate of the round-trip time, from timely acks. `None` before the first.
+    pub(crate) round_trip: Option<Duration>,
+    /// Whether a probe has lately gone without a direct ack.
+    pub(crate) is_lossy: bool,
 }

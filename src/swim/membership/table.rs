@@ -104,6 +104,11 @@ impl Table {
         self.with_generation == self.len(Audience::Swimlist)
     }
 
+    /// Whether every member runs swimlist with this build's extension version, or a later one.
+    pub(crate) fn is_all_current(&self) -> bool {
+        self.with_generation == self.len(Audience::Everyone)
+    }
+
     pub(crate) fn zones(&self) -> &Zones {
         &self.zones
     }
@@ -232,7 +237,9 @@ impl Table {
         count: usize,
         wanted: impl Fn(&TableEntry) -> bool,
     ) -> Vec<TableEntry> {
-        // Without zones this looks at none.
+        if self.zones.count() == 0 {
+            return self.sample(rng, Audience::Swimlist, count, wanted);
+        }
         let looks: usize = 4 * count * self.zones.count();
         let is_near = |entry: &TableEntry| entry.record.zone() == zone && wanted(entry);
         let near: Vec<TableEntry> =

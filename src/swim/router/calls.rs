@@ -336,7 +336,8 @@ impl Swim {
         to: &str,
         payload: Bytes,
     ) -> Result<Ticket, Error> {
-        let round_trip = self.detector.prober.timely_round_trip(&self.env.config);
+        let round_trip =
+            self.detector.prober.network_quality(&self.env).round_trip.unwrap_or_default();
         self.requests.asker.start(ctx!(self), (channel, to, payload), round_trip)
     }
 

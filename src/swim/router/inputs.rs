@@ -28,6 +28,7 @@ impl Swim {
     pub(crate) fn at<R>(&mut self, now: Time, input: impl FnOnce(&mut Swim) -> R) -> R {
         self.advance_clock(now);
         let result = input(self);
+        self.poll_goodbye();
         self.requests.flush(ctx!(self));
         self.spread.flush(ctx!(self));
         self.out.open_dials();
@@ -70,8 +71,8 @@ impl Swim {
         while let Some(applied) = self.members.poll_suspicions(&self.env, &mut self.out) {
             self.on_applied(applied);
         }
-        let round_trip = self.detector.prober.timely_round_trip(&self.env.config);
-        self.spread.poll(ctx!(self), round_trip);
+        let network = self.detector.prober.network_quality(&self.env);
+        self.spread.poll(ctx!(self), network);
         self.sync.poll_push_pull(ctx!(self));
         self.admission.expire(ctx!(self));
         self.poll_exchanges();
@@ -174,7 +175,7 @@ impl Swim {
         self.members.on_traffic(&self.env);
         // Claims go first, so that the ack to a ping can carry the refutation of an accusation.
         let subtree: Option<Segment> = packet.subtree();
-        self.handle_claims(from, packet, subtree);
+        let mut has_taken_subtree: bool = self.handle_claims(from, packet, subtree);
         let accused = packet.accusation_of(self.members.local());
         let (sender, back) = (packet.sender, contact.reply_route(""));
         if let Some(peer) = sender {
@@ -208,7 +209,13 @@ impl Swim {
                     messages::deliver_datagram(&mut self.out, (from, sender), channel, payload);
                 }
                 Message::Broadcast(it) => self.spread.on_gossiped_broadcast(ctx!(self), it),
-                Message::Batch(batch) => self.spread.tree.on_batch(ctx!(self), &batch, subtree),
+                Message::Batch(batch) => {
+                    has_taken_subtree = self.spread.tree.on_batch(ctx!(self), &batch, subtree);
+                }
+                Message::ReceiptAsked(number) if has_taken_subtree => {
+                    self.out.send(back, &Message::Receipt(number));
+                }
+                Message::Receipt(number) => self.spread.tree.on_receipt(&self.env, number),
                 Message::Advert { series, end } => {
                     self.spread.tree.on_advert(&self.env, sender, (series, end))
                 }
@@ -225,22 +232,29 @@ impl Swim {
                 | Message::FormerAddr(_)
                 | Message::Generation(..)
                 | Message::Subtree(_)
+                | Message::ReceiptAsked(_)
                 | Message::Want { .. }
                 | Message::LogDigest(_) => {}
             }
         }
     }
 
-    fn handle_claims(&mut self, from: SocketAddr, packet: &Packet<'_>, subtree: Option<Segment>) {
-        let mut candidates: Vec<Member> = Vec::new();
+    /// Returns whether a claim was passed on to the `subtree`.
+    fn handle_claims(
+        &mut self,
+        from: SocketAddr,
+        packet: &Packet<'_>,
+        subtree: Option<Segment>,
+    ) -> bool {
+        let (mut candidates, mut is_passed_on): (Vec<Member>, bool) = (Vec::new(), false);
         for claim in packet.claims() {
-            if let Claim::Alive(_, profile) = claim {
-                if !self.members.is_routable(&mut self.out, from, &profile) {
-                    continue;
-                }
-                if subtree.is_some() {
-                    self.spread.tree.on_tree_claim(ctx!(self), claim, subtree);
-                }
+            if let Claim::Alive(_, profile) = claim
+                && !self.members.is_routable(&mut self.out, from, &profile)
+            {
+                continue;
+            }
+            if let Some(segment) = subtree {
+                is_passed_on |= self.spread.tree.on_tree_claim(ctx!(self), claim, segment);
             }
             let applied =
                 self.members.apply_gossip(&self.env, &mut self.out, claim, &mut candidates);
@@ -249,6 +263,7 @@ impl Swim {
         if !candidates.is_empty() {
             self.admission.ask(ctx!(self), candidates);
         }
+        is_passed_on
     }
 
     fn handle_ping(&mut self, contact: Contact, ping: &Ping<'_>, accused: bool) {

@@ -427,9 +427,21 @@ impl Swim {
         self.members.leave(&mut self.out);
         self.out.channels().iter().for_each(|channel| self.requests.responder.close(*channel));
         self.watch.review(ctx!(self));
-        self.spread.gossip.announce_urgently(&mut self.out, &self.members);
+        self.spread.start_leave(ctx!(self));
         let cancelled = self.discovery.on_leave(&mut self.out);
         self.on_discovery_steps(cancelled);
+    }
+
+    /// Gossips this node's leave and tells some members directly, once the tree has taken it. The
+    /// process may end as soon as one of them acks.
+    fn poll_goodbye(&mut self) {
+        if !self.members.has_left()
+            || self.leave.has_started()
+            || self.spread.tree.is_sending_news()
+        {
+            return;
+        }
+        self.spread.gossip.announce_urgently(&mut self.out, &self.members);
         let incomplete = !self.drain.unfinished().is_empty();
         for member in self.leave.start(ctx!(self), incomplete) {
             self.start_ping(member, PingPurpose::Farewell);

@@ -11,19 +11,23 @@ mod tests;
 pub(super) mod tree;
 mod version_1;
 
-use std::time::Duration;
+use rand::RngExt;
 
 use self::gossip::Gossip;
 use self::tree::Tree;
 use self::version_1::GossipedBroadcasts;
 use super::Ctx;
-use super::io::{Datagram, Env, NameHasher};
+use super::io::{Datagram, Env, NameHasher, NetworkQuality};
 use super::membership::{Applied, Membership};
 use crate::delegate::Channel;
 use crate::error::Error;
 use crate::member::{Member, MemberState};
 use crate::time::Time;
 use crate::wire::{Broadcast, Message};
+
+/// About this many members gossip a claim that went down a tree, whatever the size of the cluster.
+/// In a small one that is everyone, which makes up for member lists that differ while it forms.
+const GOSSIPERS: usize = 8;
 
 /// Coordinates `gossip` and `tree`. An input that concerns only one of them goes straight to it.
 #[derive(Debug)]
@@ -49,10 +53,10 @@ impl Spread {
         self.gossip.next_due().min(self.tree.next_due())
     }
 
-    /// Runs the timers that are due. `round_trip` is a high estimate of the round-trip time.
-    pub(crate) fn poll(&mut self, ctx: &mut Ctx<'_>, round_trip: Duration) {
+    /// Runs the timers that are due.
+    pub(crate) fn poll(&mut self, ctx: &mut Ctx<'_>, network: NetworkQuality) {
         self.gossip.poll_tick(ctx);
-        self.tree.poll(ctx, round_trip);
+        self.tree.poll(ctx, network);
     }
 
     /// Call this about once a second.
@@ -147,13 +151,17 @@ impl Spread {
         }
     }
 
-    /// Gossips a claim. If it is also going down a tree, the gossip is delayed briefly, unless the
-    /// network `is_lossy`: one lost datagram would leave a whole subtree without the claim.
+    /// Gossips a claim. If it is going down a tree, few members do so, and only after a short delay,
+    /// unless the network `is_lossy`.
     pub(crate) fn spread_claim(&mut self, ctx: &mut Ctx<'_>, member: Member, is_lossy: bool) {
-        if member.state == MemberState::Alive && self.tree.carries(&member) && !is_lossy {
+        if is_lossy || !self.tree.carries(&member) {
+            self.gossip.push_claim(ctx.out, ctx.members, member);
+        } else if ctx.env.is_own_name(member.name())
+            || ctx.env.rng.random_range(0..ctx.members.cluster_size()) < GOSSIPERS
+        {
             self.gossip.hold_claim(ctx.env, member);
         } else {
-            self.gossip.push_claim(ctx.out, ctx.members, member);
+            self.gossip.retract_claim(&member);
         }
     }
 
@@ -164,6 +172,14 @@ impl Spread {
         };
         self.tree.start_news(ctx, local);
         self.spread_claim(ctx, local.clone(), is_lossy);
+    }
+
+    /// Sends this node's leave down a tree, if that reaches every member.
+    pub(crate) fn start_leave(&mut self, ctx: &mut Ctx<'_>) {
+        self.gossip.retract_claim(ctx.members.local());
+        if let Some(local) = ctx.members.announcement() {
+            self.tree.start_news(ctx, local);
+        }
     }
 
     /// Announces this node's join. The gossip is delayed if the seed can announce it by tree.

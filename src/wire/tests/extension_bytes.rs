@@ -114,6 +114,8 @@ fn trailer_items_keep_their_bytes() {
             Message::Want { series: batch().series(), serials: (5, 7), membership_age: span },
             "01 02 0162  1c 0c 1e964e1f00000001 05 07 ac02".into(),
         ),
+        (Message::ReceiptAsked(SeqNo(300)), "25 02 ac02".into()),
+        (Message::Receipt(SeqNo(300)), "26 02 ac02".into()),
         (Message::LogDigest(Digest(7)), "19 04 00000007".into()),
         (Message::Request(request(), b"x"), format!("01 02 0162  {REQUEST}")),
         (Message::Response(READY, b"x"), RESPONSE.into()),

@@ -4,6 +4,7 @@ mod delivery;
 mod exits;
 mod load;
 mod model;
+mod relays;
 mod zones;
 
 use std::collections::BTreeMap;
@@ -134,6 +135,17 @@ impl Party {
     #[track_caller]
     fn expect_all(&mut self, limit: std::time::Duration) {
         self.expect_all_at(&self.cluster.running(), limit);
+    }
+
+    /// How long one broadcast takes to reach everyone, to the millisecond.
+    fn time_one(&mut self, from: NodeId) -> std::time::Duration {
+        let start = self.cluster.now();
+        self.send(from, 1);
+        while !self.cluster.running().into_iter().all(|node| self.has_all(node)) {
+            self.cluster.run_for(millis(1));
+            assert!(self.cluster.now() < start + secs(30), "it never arrived");
+        }
+        self.cluster.now() - start
     }
 
     fn total(&self, counter: fn(&swimlist::Stats) -> u64) -> u64 {

@@ -1,7 +1,5 @@
 //! With zones, a broadcast crosses to each other zone once.
 
-use std::time::Duration;
-
 use super::*;
 
 const ZONES: [&str; 3] = ["east", "north", "west"];
@@ -16,17 +14,6 @@ impl Party {
     /// Every third node, from the one at `index`.
     fn zone(&self, index: usize) -> Vec<NodeId> {
         self.nodes.iter().copied().skip(index).step_by(3).collect()
-    }
-
-    /// How long one broadcast takes to reach everyone, to the millisecond.
-    fn time_one(&mut self, from: NodeId) -> Duration {
-        let start = self.cluster.now();
-        self.send(from, 1);
-        while !self.cluster.running().into_iter().all(|node| self.has_all(node)) {
-            self.cluster.run_for(millis(1));
-            assert!(self.cluster.now() < start + secs(30), "it never arrived");
-        }
-        self.cluster.now() - start
     }
 }
 

@@ -17,7 +17,7 @@ use crate::config::Config;
 use crate::member::Record;
 use crate::stats::Counter;
 use crate::swim::Ctx;
-use crate::swim::io::{Contact, Datagram, Env, Notice, Outbox, Route};
+use crate::swim::io::{Contact, Datagram, Env, NetworkQuality, Notice, Outbox, Route};
 use crate::swim::membership::{Audience, Membership, TableEntry};
 use crate::time::Time;
 use crate::wire::{Message, Packet, SeqNo};
@@ -185,9 +185,9 @@ impl Prober {
         }
     }
 
-    /// The round-trip estimate without lost or late pings, or zero before the first measurement.
-    pub(crate) fn timely_round_trip(&self, config: &Config) -> Duration {
-        self.timely_trips.estimate(config.probe_timeout)
+    pub(crate) fn network_quality(&self, env: &Env) -> NetworkQuality {
+        let round_trip: Option<Duration> = self.timely_trips.estimate(env.config.probe_timeout);
+        NetworkQuality { round_trip, is_lossy: self.has_seen_loss(env) }
     }
 
     /// Whether a probe has lately gone without a direct ack.

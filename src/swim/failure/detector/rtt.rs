@@ -28,9 +28,9 @@ impl RoundTrips {
         self.estimate.map_or(configured, |(mean, deviation)| configured.min(mean + deviation * 4))
     }
 
-    /// Like [`bound`](Self::bound), but zero before the first sample.
-    pub(super) fn estimate(&self, configured: Duration) -> Duration {
-        self.estimate.map_or(Duration::ZERO, |_| self.bound(configured))
+    /// Like [`bound`](Self::bound), but `None` before the first sample.
+    pub(super) fn estimate(&self, configured: Duration) -> Option<Duration> {
+        self.estimate.map(|_| self.bound(configured))
     }
 
     /// How long to wait for a direct ack, at most `configured`.

@@ -16,7 +16,8 @@ use crate::time::Time;
 use crate::util::TransmitQueue;
 use crate::wire::{Message, SeriesId, limit};
 
-/// For how many gossip intervals a change is advertised.
+/// For how many gossip intervals a change is advertised on a lossy network, and to other zones.
+/// Otherwise one will do, since receipts cover the loss of anything but a leaf's copy.
 const ROUNDS: u32 = 2;
 
 /// The first round comes this fraction of a gossip interval after a change, when the batch itself
@@ -53,7 +54,13 @@ impl Adverts {
         self.own.insert(series, ROUNDS);
     }
 
-    pub(super) fn poll(&mut self, ctx: &mut Ctx<'_>, log: &Log, branches: &mut Branches) {
+    pub(super) fn poll(
+        &mut self,
+        ctx: &mut Ctx<'_>,
+        log: &Log,
+        branches: &mut Branches,
+        is_lossy: bool,
+    ) {
         if ctx.env.now() < self.next_due() {
             return;
         }
@@ -66,9 +73,10 @@ impl Adverts {
         if peers.is_empty() {
             self.queue = TransmitQueue::default();
         }
+        let transmits: u32 = count as u32 * if is_lossy { ROUNDS } else { 1 };
         for peer in peers {
             let mut datagram = ctx.out.datagram(Route::to(&peer, &ctx.env.config));
-            self.queue.fill(u32::MAX, ROUNDS * count as u32, |&series| {
+            self.queue.fill(u32::MAX, transmits, |&series| {
                 datagram.push(&Message::Advert { series, end: log.end_of(series) })
             });
             datagram.send();

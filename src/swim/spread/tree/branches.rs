@@ -2,25 +2,52 @@
 //!
 //! Members are ordered on a ring by *tag*, a hash of the name. A node is responsible for a
 //! *segment* of the ring, from itself to a `last` tag, and the origin for all of it. It splits its
-//! segment into equal parts, and delegates each to the part's first member. So no tree is stored,
-//! each origin's differs, and nodes whose member lists differ still never send to the same member.
+//! segment into parts, and delegates each to the part's first member. So no tree is stored, each
+//! origin's differs, and nodes whose member lists differ still never send to the same member.
 //!
 //! With zones, each zone has a ring of its own, and so have the members without one. The origin
 //! delegates each other zone's whole ring to one member there.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use rand::seq::IndexedRandom;
 use smallvec::SmallVec;
 
 use crate::member::{Member, Record};
-use crate::swim::io::{Env, Route};
+use crate::swim::io::Env;
 use crate::swim::membership::{Membership, Table};
 use crate::time::Time;
 use crate::wire::{NameTag, Segment};
 
 /// A member, and the segment that it is responsible for.
-pub(super) type Branch = (Route, Segment);
+#[derive(Clone, Debug)]
+pub(super) struct Branch {
+    pub(super) member: Record,
+    pub(super) segment: Segment,
+    /// Whether the segment has no other member.
+    pub(super) is_leaf: bool,
+}
+
+/// Which members a message is to reach from here.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Scope<'a> {
+    /// It starts at this node.
+    Everyone,
+    /// This node was given the segment.
+    Own(Segment),
+    /// This node gave the branch to a member that is silent.
+    InPlaceOf(&'a Branch),
+}
+
+impl Scope<'_> {
+    pub(super) fn of(segment: Option<Segment>) -> Scope<'static> {
+        segment.map_or(Scope::Everyone, Scope::Own)
+    }
+}
+
+/// How many members of another zone are tried in turn, before that zone is left to repairs.
+const ENTRY_TRIES: usize = 6;
 
 /// The origin sends a copy to each zone, so beyond this many the zones are ignored.
 const MAX_ZONES: usize = 32;
@@ -134,62 +161,58 @@ impl Branches {
         segment.last == self.own
     }
 
-    /// Splits a segment that starts at this node into at most `fanout` parts. Without a segment the
-    /// message starts here, and there is also a part for each other zone.
+    /// Splits the members in `scope` into about `fanout` branches, and one for each other zone.
+    /// A member that is suspected or `is_silent` gets a copy as a leaf, so that no other depends on it.
     pub(super) fn split(
         &mut self,
-        env: &Env,
-        members: &Membership,
-        segment: Option<Segment>,
+        (env, members): (&Env, &Membership),
+        scope: Scope<'_>,
         fanout: usize,
+        is_silent: impl Fn(&Record) -> bool,
     ) -> SmallVec<[Branch; 16]> {
+        let (own, table) = (self.own, members.table());
+        let (after, Segment { last, is_zoned }) = match scope {
+            Scope::Everyone => (0, Segment { last: preceding(own), is_zoned: uses_zones(table) }),
+            Scope::Own(segment) if self.is_leaf(segment) => return SmallVec::new(),
+            Scope::Own(segment) => (0, segment),
+            Scope::InPlaceOf(branch) => (distance(own, &branch.member), branch.segment),
+        };
+        let ring: &Ring = self.ring(env, table, is_zoned);
         let mut branches: SmallVec<[Branch; 16]> = SmallVec::new();
-        // The far ones go first, since they have the longest way.
-        if segment.is_none() {
-            branches.extend(self.entry_members(env, members).map(|head| {
-                let route = Route::to(head, &env.config);
-                (route, Segment { last: preceding(route.addressee), is_zoned: true })
-            }));
+        match scope {
+            // The far ones go first, since they have the longest way.
+            Scope::Everyone if is_zoned => {
+                for zone in ring.zones().filter(|zone| zone[0].1.zone() != env.config.zone) {
+                    let entry = entrances(members, zone).find(|(_, it)| !is_silent(it));
+                    branches.push(whole_zone(zone, &entry.unwrap_or(&zone[0]).1));
+                }
+            }
+            Scope::InPlaceOf(Branch { member, .. })
+                if is_zoned && member.zone() != env.config.zone =>
+            {
+                let zone: &[(u32, Record)] = ring.within(member.zone());
+                let next = entrances(members, zone).find(|(at, it)| *at > after && !is_silent(it));
+                return next.map(|(_, entry)| whole_zone(zone, entry)).into_iter().collect();
+            }
+            _ => {}
         }
-        let whole = || Segment { last: preceding(self.own), is_zoned: uses_zones(members.table()) };
-        let Segment { last, is_zoned } = segment.unwrap_or_else(whole);
-        if last == self.own {
-            return branches;
-        }
-        let own = self.own.0;
-        let ring = self.ring(env, members.table(), is_zoned).within(&env.config.zone);
-        let segment = &ring[..ring.partition_point(|(at, _)| *at <= last.0.wrapping_sub(own))];
-        let parts = fanout.min(segment.len());
-        for part in 0..parts {
-            let [start, end] = [part, part + 1].map(|nth| nth * segment.len() / parts);
-            let before = |(at, _): &(u32, Record)| preceding(NameTag(own.wrapping_add(*at)));
-            let last = segment.get(end).map_or(last, before);
-            // A suspect gets a copy as a leaf, so that no other member depends on it.
-            for (index, (_, member)) in (start..end).zip(&segment[start..]) {
-                let route = Route::to(member, &env.config);
-                if index + 1 < end && !members.is_suspect(member) {
-                    branches.push((route, Segment { last, is_zoned }));
+        let ring: &[(u32, Record)] = ring.within(&env.config.zone);
+        let ring = &ring[..ring.partition_point(|(at, _)| *at <= last.0.wrapping_sub(own.0))];
+        let segment: &[(u32, Record)] = &ring[ring.partition_point(|(at, _)| *at <= after)..];
+        let tag_at = |at: u32| NameTag(own.0.wrapping_add(at));
+        for part in parts(segment.len(), fanout) {
+            let last = segment.get(part.end).map_or(last, |(at, _)| preceding(tag_at(*at)));
+            for (index, (at, member)) in part.clone().zip(&segment[part.start..]) {
+                let is_leaf =
+                    index + 1 == part.end || members.is_suspect(member) || is_silent(member);
+                let segment = Segment { last: if is_leaf { tag_at(*at) } else { last }, is_zoned };
+                branches.push(Branch { member: member.clone(), segment, is_leaf });
+                if !is_leaf {
                     break;
                 }
-                branches.push((route, Segment { last: route.addressee, is_zoned }));
             }
         }
         branches
-    }
-
-    /// The member that takes this node's messages in each other zone: the next on the ring that is not
-    /// suspected. There are none unless the tree uses zones.
-    fn entry_members<'a>(
-        &'a mut self,
-        env: &'a Env,
-        members: &'a Membership,
-    ) -> impl Iterator<Item = &'a Record> {
-        let ring: Option<&Ring> =
-            uses_zones(members.table()).then(|| self.ring(env, members.table(), true));
-        let zones = ring.into_iter().flat_map(Ring::zones);
-        zones.filter(|zone| zone[0].1.zone() != env.config.zone).map(|zone| {
-            &zone.iter().find(|(_, member)| !members.is_suspect(member)).unwrap_or(&zone[0]).1
-        })
     }
 
     /// A random member of each other zone. There are none unless the tree uses zones.
@@ -222,6 +245,29 @@ impl Branches {
             cache.take_if(|ring| env.now() - ring.last_used > RING_LIFETIME);
         }
     }
+}
+
+/// Splits `len` members into at most `fanout` parts. Each relay costs a receipt and may be silent, so
+/// there are as few as keep the tree at its least depth. The other parts are single members.
+fn parts(len: usize, fanout: usize) -> impl Iterator<Item = Range<usize>> {
+    let count: usize = fanout.min(len);
+    let relays: usize = (len - count).div_ceil(fanout).min(count);
+    let relayed: usize = len - (count - relays);
+    let shared = (0..relays).map(move |nth| nth * relayed / relays..(nth + 1) * relayed / relays);
+    shared.chain((relayed..len).map(|index| index..index + 1))
+}
+
+/// The members that may take this node's messages into another zone, in order of preference.
+fn entrances<'a>(
+    members: &Membership,
+    zone: &'a [(u32, Record)],
+) -> impl Iterator<Item = &'a (u32, Record)> {
+    zone.iter().filter(|(_, member)| !members.is_suspect(member)).take(ENTRY_TRIES)
+}
+
+fn whole_zone(zone: &[(u32, Record)], entry: &Record) -> Branch {
+    let segment = Segment { last: preceding(NameTag::of(entry.name_bytes())), is_zoned: true };
+    Branch { member: entry.clone(), segment, is_leaf: zone.len() == 1 }
 }
 
 fn preceding(tag: NameTag) -> NameTag {
@@ -265,7 +311,18 @@ mod tests {
             let _ = f.hear(Claim::Suspect(accusation(&format!("m{id}"), 1, "m0")));
         }
         let mut branches = Branches::new(&f.env);
-        let split = branches.split(&f.env, &f.members, None, 4);
-        assert!(split.len() == 20 && split.iter().all(|(route, it)| route.addressee == it.last));
+        let split = branches.split((&f.env, &f.members), Scope::Everyone, 4, |_| false);
+        assert!(split.len() == 20 && split.iter().all(|it| it.is_leaf));
+    }
+
+    #[test]
+    fn parts_cover_everyone_once_and_need_no_third_hop_while_two_will_do() {
+        for len in 0..200 {
+            let parts = Vec::from_iter(parts(len, 8));
+            assert!(parts.iter().cloned().flatten().eq(0..len), "{len}");
+            assert_eq!(parts.len(), len.min(8));
+            assert!(len > 8 * 9 || parts.iter().all(|part| part.len() <= 9), "{len}");
+        }
+        assert_eq!(parts(15, 8).filter(|part| part.len() > 1).count(), 1);
     }
 }

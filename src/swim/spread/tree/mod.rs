@@ -5,23 +5,27 @@
 //! zero by *serial*, and travel in *batches* of consecutive serials. A node's *end* in a series is
 //! the first serial that it still needs, and a *gap* is a range of serials that it is missing.
 //!
-//! The origin forms batches ([`drafts`]) and sends each down a spanning tree ([`branches`],
-//! [`push`], [`pace`]). Every node keeps recent batches ([`log`], [`series`]), fills its gaps from
-//! peers ([`adverts`], [`wants`], [`repair`], [`search`], [`supply`]), and delivers in order ([`deliveries`]).
-//! Before a node exits, a peer must have all that it has ([`confirm`], [`handoff`]).
+//! The origin forms batches ([`drafts`]) and sends each down a spanning tree ([`push`], [`pace`],
+//! [`forward`], [`branches`], [`receipts`]). Every node keeps recent batches ([`log`], [`series`]),
+//! fills its gaps from peers ([`adverts`], [`wants`], [`repair`], [`search`], [`supply`]), and delivers
+//! in order ([`deliveries`]). Before a node exits, a peer must have all that it has ([`confirm`],
+//! [`handoff`]). Membership [`news`] takes the same trees.
 
 mod adverts;
 mod branches;
 mod confirm;
 mod deliveries;
 mod drafts;
+mod forward;
 mod handoff;
 mod join_state;
 mod log;
 mod news;
 mod pace;
+mod parcel;
 mod peers;
 mod push;
+mod receipts;
 mod repair;
 mod search;
 mod series;
@@ -33,14 +37,15 @@ use std::time::Duration;
 pub(crate) use news::carries_news;
 
 use self::adverts::Adverts;
-use self::branches::Branches;
+use self::branches::Scope;
 use self::confirm::Confirmation;
 use self::deliveries::{Chunk, Deliveries};
 use self::drafts::Drafts;
+use self::forward::Forwarder;
 use self::join_state::JoinState;
 use self::log::Log;
 use self::news::News;
-use self::pace::Pace;
+use self::parcel::{Parcel, Update};
 use self::push::Pusher;
 use self::repair::GapRepair;
 use self::series::{InOrder, KeptBatch, Mark};
@@ -49,11 +54,12 @@ use crate::error::Error;
 use crate::member::Member;
 use crate::stats::Counter;
 use crate::swim::Ctx;
+use crate::swim::io::NetworkQuality;
 use crate::swim::io::{DialReply, Env, Moment, Outbox, Route, Ticket};
 use crate::swim::membership::Membership;
 use crate::time::Time;
 use crate::wire::{
-    Batch, Claim, Digest, Fetch, Frame, Message, Segment, SeriesId, StreamMessage, Supply,
+    Batch, Claim, Digest, Fetch, Frame, Message, Segment, SeqNo, SeriesId, StreamMessage, Supply,
 };
 
 const NOT_JOINED: &str =
@@ -78,8 +84,7 @@ pub(crate) struct Tree {
     join_state: JoinState,
     drafts: Drafts,
     pusher: Pusher,
-    branches: Branches,
-    pace: Pace,
+    forwarder: Forwarder,
     log: Log,
     adverts: Adverts,
     repair: GapRepair,
@@ -96,8 +101,7 @@ impl Tree {
             join_state: JoinState::Alone { dialled: None },
             drafts: Drafts::default(),
             pusher: Pusher::default(),
-            branches: Branches::new(env),
-            pace: Pace::default(),
+            forwarder: Forwarder::new(env),
             log: Log::new(),
             adverts: Adverts::default(),
             repair: GapRepair::default(),
@@ -110,7 +114,7 @@ impl Tree {
 
     pub(crate) fn next_due(&self) -> Time {
         let due = [self.adverts.next_due(), self.repair.next_due(), self.confirmation.next_due()];
-        due.into_iter().fold(self.next_push, Time::min)
+        due.into_iter().fold(self.next_push.min(self.forwarder.next_due()), Time::min)
     }
 
     /// How many broadcasts wait to be sent or relayed.
@@ -133,7 +137,7 @@ impl Tree {
 
     pub(crate) fn on_member_changed(&mut self, ctx: &mut Ctx<'_>, member: &Member) {
         self.on_first_peer(ctx.env);
-        self.branches.on_member_changed(ctx.members, member);
+        self.forwarder.branches.on_member_changed(ctx.members, member);
     }
 
     /// Called whenever this node hears of, or from, another member. Only the first call acts.
@@ -194,23 +198,25 @@ impl Tree {
         self.deliveries.on_handled(out, channel);
     }
 
-    /// Handles a batch from a datagram, and relays it to the ring `segment`.
+    /// Handles a batch from a datagram, and relays it to the ring `segment`. Returns whether it can.
     pub(crate) fn on_batch(
         &mut self,
         ctx: &mut Ctx<'_>,
         batch: &Batch<'_>,
         segment: Option<Segment>,
-    ) {
+    ) -> bool {
         self.on_first_peer(ctx.env);
         self.drafts.on_batch(ctx.env);
         self.accept(ctx, batch);
         // Relay even a batch that a repair delivered first, since the subtree still needs it.
-        if let Some(segment) = segment.filter(|it| !self.branches.is_leaf(*it))
+        if let Some(segment) = segment.filter(|it| !self.forwarder.branches.is_leaf(*it))
             && let Some(batch) = self.log.take_for_relay(batch.series(), batch.serials.0)
         {
             self.pusher.relay(ctx.out, batch, segment);
         }
         self.release(ctx);
+        // A joiner can be given a branch before it has the member list.
+        !ctx.members.table().is_empty()
     }
 
     /// Puts a peer's batch in the log, unless it is there or is no longer needed.
@@ -257,7 +263,7 @@ impl Tree {
     pub(crate) fn on_wants(&mut self, ctx: &mut Ctx<'_>, peer: &str, messages: &[Message<'_>]) {
         if let Some(entry) = ctx.members.table().get(peer) {
             let peer = Route::to(&entry.record, &ctx.env.config);
-            supply::answer_wants(ctx, (&self.log, &mut self.pace), peer, messages);
+            supply::answer_wants(ctx, (&self.log, &mut self.forwarder.pace), peer, messages);
         }
     }
 
@@ -276,7 +282,7 @@ impl Tree {
             self.repair.compare(ctx, &self.log, peer);
         }
         let membership_age: Duration = self.membership_age(ctx.env);
-        supply::answer_fetch(ctx.env, &self.log, &mut self.pace, fetch, membership_age)
+        supply::answer_fetch(ctx.env, &self.log, &mut self.forwarder.pace, fetch, membership_age)
     }
 
     /// Keeps the batches of a peer that exits, and returns the receipt.
@@ -326,7 +332,7 @@ impl Tree {
 
     /// The transport had no room for a datagram.
     pub(crate) fn on_congestion(&mut self, env: &Env) {
-        self.pace.on_congestion(env);
+        self.forwarder.pace.on_congestion(env);
     }
 
     /// Sends the batches that the rate limit allows. Call it after every input.
@@ -337,14 +343,14 @@ impl Tree {
             let own_due = if may_send_own { self.drafts.next_due(ctx.env) } else { Time::NEVER };
             self.next_push = if self.pusher.is_empty() { own_due } else { Time::ZERO };
             if self.next_push != Time::NEVER {
-                self.next_push = self.next_push.max(self.pace.next_free(ctx.env));
+                self.next_push = self.next_push.max(self.forwarder.pace.next_free(ctx.env));
             }
             if self.next_push > ctx.env.now() {
                 return;
             }
             let own = may_send_own.then_some(&mut self.drafts);
             let (batch, segment) = self.pusher.pop(ctx.env, own).expect("one is due");
-            push::send(ctx, (&mut self.branches, &mut self.pace), (&batch, segment));
+            self.forwarder.send(ctx, &Parcel::Batch(batch.clone()), Scope::of(segment));
             if segment.is_none() {
                 self.keep_own(ctx, batch);
             }
@@ -384,10 +390,14 @@ impl Tree {
         }
     }
 
-    /// Runs the timers that are due. `round_trip` is a high estimate of the round-trip time.
-    pub(crate) fn poll(&mut self, ctx: &mut Ctx<'_>, round_trip: Duration) {
-        self.repair.set_round_trip(round_trip);
-        self.adverts.poll(ctx, &self.log, &mut self.branches);
+    /// Runs the timers that are due.
+    pub(crate) fn poll(&mut self, ctx: &mut Ctx<'_>, network: NetworkQuality) {
+        self.repair.set_round_trip(network.round_trip.unwrap_or_default());
+        if network.round_trip.is_some() {
+            self.forwarder.set_patience(self.repair.grace(ctx.env));
+        }
+        self.forwarder.poll(ctx);
+        self.adverts.poll(ctx, &self.log, &mut self.forwarder.branches, network.is_lossy);
         self.repair.poll(ctx, &mut self.log);
         self.confirmation.poll(ctx, &self.log, self.repair.grace(ctx.env));
         self.release(ctx);
@@ -401,7 +411,7 @@ impl Tree {
         {
             ctx.out.warn(Counter::QueueDrops, NOT_JOINED);
         }
-        self.branches.expire(ctx.env);
+        self.forwarder.branches.expire(ctx.env);
         self.news.expire(ctx.env);
         self.repair.on_tick(ctx, &self.log);
         self.release(ctx);
@@ -431,25 +441,38 @@ impl Tree {
         }
     }
 
-    /// Sends an alive claim that starts at this node down a tree, if that reaches every member.
+    /// Sends a member's own claim down a tree that starts here, if that reaches every member.
     pub(crate) fn start_news(&mut self, ctx: &mut Ctx<'_>, member: &Member) {
-        let claim = Claim::Alive(member.incarnation, member.record.profile());
-        self.on_tree_claim(ctx, claim, None);
+        if let Some(update) =
+            Update::of_member(member).filter(|_| carries_news(ctx.env, ctx.members))
+        {
+            self.news.spread(ctx, &mut self.forwarder, (update, None));
+        }
     }
 
-    /// Passes on a claim that came down a tree for this `segment`, or that starts here.
+    /// Passes on a claim that came down a tree for this `segment`. Returns whether it has.
     pub(crate) fn on_tree_claim(
         &mut self,
         ctx: &mut Ctx<'_>,
         claim: Claim<'_>,
-        segment: Option<Segment>,
-    ) {
-        if carries_news(ctx.env, ctx.members) {
-            self.news.spread(ctx, &mut self.branches, (claim, segment));
-        }
+        segment: Segment,
+    ) -> bool {
+        // A node that has left may be gone before it could stand in for a silent relay.
+        let may_relay: bool = !ctx.members.has_left() && carries_news(ctx.env, ctx.members);
+        let update: Option<Update> = Update::of_claim(claim).filter(|_| may_relay);
+        update.is_some_and(|it| self.news.spread(ctx, &mut self.forwarder, (it, Some(segment))))
     }
 
-    /// Whether the alive claim for this member's incarnation is on its way down a tree.
+    pub(crate) fn on_receipt(&mut self, env: &Env, number: SeqNo) {
+        self.forwarder.receipts.on_receipt(env, number);
+    }
+
+    /// Whether some relay has yet to confirm a claim that this node gave it.
+    pub(crate) fn is_sending_news(&self) -> bool {
+        self.forwarder.receipts.awaits_news()
+    }
+
+    /// Whether the claim of this member's state is on its way down a tree.
     pub(crate) fn carries(&self, member: &Member) -> bool {
         self.news.is_in_flight(member)
     }

@@ -1,65 +1,81 @@
-//! Sends news of a join or of changed metadata (an alive claim) down a tree, ahead of its gossip.
+//! Sends news of a join, of changed metadata or of a leave down a tree.
 //!
-//! Gossip brings each node a dozen copies, which on busy hosts delay the first. The tree brings
-//! one, but a lost claim is not repaired as a batch is, so the gossip still follows in full.
+//! Gossip brings each node a dozen copies, and the tree brings one. A node that loses its copy finds
+//! out from the table digest in its next probe or ack.
 
-use super::branches::Branches;
-use crate::member::{Incarnation, Member, NodeName};
+use super::branches::Scope;
+use super::forward::Forwarder;
+use super::parcel::{Parcel, Update};
+use crate::member::{Incarnation, Member, MemberState, NodeName};
 use crate::swim::Ctx;
 use crate::swim::io::Env;
-use crate::swim::membership::{Audience, Membership};
+use crate::swim::membership::Membership;
 use crate::swim::spread::burst;
 use crate::util::{DeadlineMap, TokenBucket};
-use crate::wire::{Claim, Message, Segment};
+use crate::wire::Segment;
 
-/// A claim is small, so its tree can be wider than a batch's: 273 members are two hops away.
-const FANOUT: usize = 16;
+/// How many claims about others a node passes on at once, and then in each gossip interval.
+const RELAY_BURST: u32 = 512;
+const RELAYS_PER_TICK: u32 = 32;
 
-/// Whether alive claims are sent down a tree, which requires that every member supports it.
+/// Whether claims are sent down a tree. That needs every member to give receipts.
 pub(crate) fn carries_news(env: &Env, members: &Membership) -> bool {
-    let table = members.table();
     env.config.eager_gossip
         && env.config.wire_extensions
-        && !table.is_empty()
-        && table.tree_len() == table.len(Audience::Everyone)
+        && !members.table().is_empty()
+        && members.table().is_all_current()
 }
 
+/// Claims that are over a budget are left to gossip, which sends only the latest about each member.
 #[derive(Debug, Default)]
 pub(super) struct News {
-    /// Each claim costs one token. A storm of claims is left to gossip, which batches them.
-    budget: TokenBucket,
+    own_budget: TokenBucket,
+    relay_budget: TokenBucket,
     /// The claims that are on their way down a tree. They are remembered for a while because a
-    /// claim may have to wait for the delegates' approval before it is applied and gossiped.
-    in_flight: DeadlineMap<NodeName, Incarnation>,
+    /// claim may have to wait for the delegates' approval before it is applied.
+    in_flight: DeadlineMap<NodeName, InFlight>,
+}
+
+#[derive(Debug, PartialEq)]
+struct InFlight {
+    state: (MemberState, Incarnation),
+    /// The segment that this node has served, or `None` if the tree starts here.
+    segment: Option<Segment>,
 }
 
 impl News {
     pub(super) fn is_in_flight(&self, member: &Member) -> bool {
-        self.in_flight.get(member.name()) == Some(&member.incarnation)
+        let state: (MemberState, Incarnation) = (member.state, member.incarnation);
+        self.in_flight.get(member.name()).is_some_and(|it| it.state == state)
     }
 
-    /// Passes an alive claim on to the members of a segment, or to all.
+    /// Passes a claim on to the members of a segment, or to all. Returns whether it has.
     pub(super) fn spread(
         &mut self,
         ctx: &mut Ctx<'_>,
-        branches: &mut Branches,
-        (claim, segment): (Claim<'_>, Option<Segment>),
-    ) {
-        let Claim::Alive(incarnation, profile) = claim else { return };
-        if !burst::take(&mut self.budget, ctx.env, 1) {
-            return;
+        forwarder: &mut Forwarder,
+        (update, segment): (Update, Option<Segment>),
+    ) -> bool {
+        let entry = InFlight { state: update.state(), segment };
+        if self.in_flight.get(update.name()) == Some(&entry) {
+            return true;
         }
-        self.in_flight.insert(
-            profile.name.into(),
-            ctx.env.now() + ctx.env.config.gossip_interval,
-            incarnation,
-        );
-        for (route, part) in branches.split(ctx.env, ctx.members, segment, FANOUT) {
-            let mut datagram = ctx.out.datagram(route);
-            datagram.push(&Message::Claim(claim));
-            datagram.push(&Message::Subtree(part));
-            datagram.send();
+        let is_leaf: bool = segment.is_some_and(|it| forwarder.branches.is_leaf(it));
+        if !(is_leaf || self.spend(ctx.env, &update)) {
+            return false;
         }
+        let forget_at = ctx.env.now() + ctx.env.config.gossip_interval;
+        self.in_flight.insert(update.name().into(), forget_at, entry);
+        forwarder.send(ctx, &Parcel::News(update), Scope::of(segment));
+        true
+    }
+
+    fn spend(&mut self, env: &Env, update: &Update) -> bool {
+        if env.is_own_name(update.name()) {
+            return burst::take(&mut self.own_budget, env, 1);
+        }
+        let each = env.config.gossip_interval / RELAYS_PER_TICK;
+        self.relay_budget.try_spend(env.now(), each, each * RELAY_BURST)
     }
 
     pub(super) fn expire(&mut self, env: &Env) {

@@ -11,12 +11,7 @@ pub(super) fn sample(
     count: usize,
     wanted: impl Fn(&TableEntry) -> bool,
 ) -> Vec<Record> {
-    if !ctx.env.config.wire_extensions {
-        return Vec::new();
-    }
-    let wanted = |entry: &TableEntry| entry.record.versions().has_tree() && wanted(entry);
-    let picks = ctx.members.table().sample(&mut ctx.env.rng, Audience::Swimlist, count, wanted);
-    picks.into_iter().map(|entry| entry.record).collect()
+    sample_preferring(ctx, false, count, wanted)
 }
 
 /// Like [`sample`], but from this node's zone if it finds any there.
@@ -25,12 +20,22 @@ pub(super) fn sample_near(
     count: usize,
     wanted: impl Fn(&TableEntry) -> bool,
 ) -> Vec<Record> {
-    let Env { rng, config, .. } = &mut *ctx.env;
-    if !config.wire_extensions {
-        return Vec::new();
-    }
+    sample_preferring(ctx, true, count, wanted)
+}
+
+fn sample_preferring(
+    ctx: &mut Ctx<'_>,
+    own_zone: bool,
+    count: usize,
+    wanted: impl Fn(&TableEntry) -> bool,
+) -> Vec<Record> {
+    let (Env { rng, config, .. }, table) = (&mut *ctx.env, ctx.members.table());
     let wanted = |entry: &TableEntry| entry.record.versions().has_tree() && wanted(entry);
-    let picks = ctx.members.table().sample_near(rng, &config.zone, count, wanted);
+    let picks: Vec<TableEntry> = match own_zone {
+        _ if !config.wire_extensions => Vec::new(),
+        true => table.sample_near(rng, &config.zone, count, wanted),
+        false => table.sample(rng, Audience::Swimlist, count, wanted),
+    };
     picks.into_iter().map(|entry| entry.record).collect()
 }
 

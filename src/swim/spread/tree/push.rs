@@ -1,23 +1,16 @@
-//! Sends batches down their trees, as fast as the rate limit in [`Pace`] allows.
+//! Chooses the next batch to send, when the rate limit in [`pace`](super::pace) allows one.
 //!
 //! Relayed batches go before this node's own. In an overloaded cluster the queues then fill at the
 //! origins, which are the only nodes that can slow down.
 
 use std::collections::VecDeque;
 
-use super::branches::Branches;
 use super::drafts::Drafts;
-use super::pace::Pace;
 use super::series::KeptBatch;
 use crate::stats::Counter;
-use crate::swim::Ctx;
-use crate::swim::io::{Env, Moment, Outbox};
+use crate::swim::io::{Env, Outbox};
 use crate::time::Time;
-use crate::wire::{Message, Segment};
-
-/// How many members a node passes a batch to. With eight, 585 members are three hops away, and an
-/// origin can broadcast an eighth of `broadcast_rate`, or less with zones, which get a copy each.
-const FANOUT: usize = 8;
+use crate::wire::Segment;
 
 /// The most bytes queued for relay. Further batches are not relayed, and the subtree fetches them.
 const MAX_RELAY_BYTES: usize = 1 << 20;
@@ -64,25 +57,5 @@ impl Pusher {
         let (batch, segment) = self.relays.pop_front()?;
         self.size -= batch.size();
         Some((batch, Some(segment)))
-    }
-}
-
-/// Sends a batch to this node's children in a ring segment, or in the whole tree.
-///
-/// A batch that is close to the size limit, or that comes from a node with larger packets, may not
-/// fit. The members that it does not reach learn of it from adverts.
-pub(super) fn send(
-    ctx: &mut Ctx<'_>,
-    (branches, pace): (&mut Branches, &mut Pace),
-    (batch, segment): (&KeptBatch, Option<Segment>),
-) {
-    let message = Message::Batch(batch.to_wire(Moment::now(ctx.env)));
-    for (route, part) in branches.split(ctx.env, ctx.members, segment, FANOUT) {
-        let mut datagram = ctx.out.datagram(route);
-        if datagram.push(&message) && part.last != route.addressee {
-            datagram.push(&Message::Subtree(part));
-        }
-        pace.spend(ctx.env, datagram.len());
-        datagram.send();
     }
 }
