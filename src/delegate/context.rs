@@ -321,6 +321,12 @@ impl Context {
         self.node().is_ok_and(|node| node.broadcast_reaches_all(self.channel))
     }
 
+    /// The lowest [extension version](Member::extension_version) among the swimlist members, counting
+    /// this node. It tells a delegate when an upgrade is through.
+    pub fn oldest_extension_version(&self) -> Option<u8> {
+        self.node().ok()?.oldest_extension_version()
+    }
+
     /// This channel's queue of messages to gossip.
     pub fn broadcast_queue(&self) -> BroadcastQueue {
         BroadcastQueue(self.clone())

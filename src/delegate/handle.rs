@@ -45,6 +45,7 @@ pub(crate) trait NodeHandle: Send + Sync {
     fn gossip(&self, channel: Channel, key: Option<Bytes>, message: Bytes) -> Result<(), Error>;
     fn broadcast(&self, channel: Channel, message: &[u8]) -> Result<(), Error>;
     fn broadcast_reaches_all(&self, channel: Channel) -> bool;
+    fn oldest_extension_version(&self) -> Option<u8>;
     /// Changes when a broadcast that was refused is worth trying again.
     fn room_signal(&self) -> watch::Receiver<()>;
     fn queued(&self, channel: Channel) -> usize;

@@ -3,6 +3,7 @@
 //! Names, addresses and numbers mostly come from small sets, so that messages refer to each other.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::num::NonZeroU8;
 use std::time::Duration;
 
 use arbitrary::{Result, Unstructured};
@@ -158,7 +159,7 @@ pub(super) fn message<'a>(u: &mut Unstructured<'a>, seq: SeqNo) -> Result<Messag
             cause: generation.and(crate::FailureCause::from_byte(u.int_in_range(0..=4)?)),
         })
     };
-    Ok(match u.int_in_range(0..=28)? {
+    Ok(match u.int_in_range(0..=31)? {
         0 => Message::Ping(ping(u)?),
         1 => Message::IndirectPing { ping: ping(u)?, target: addr(u)?, nack: u.arbitrary()? },
         2 => Message::Ack { seq, payload: bytes(u, 300)? },
@@ -195,6 +196,12 @@ pub(super) fn message<'a>(u: &mut Unstructured<'a>, seq: SeqNo) -> Result<Messag
         26 => Message::AckPayload(CHANNELS[1], bytes(u, 300)?),
         27 => Message::ReceiptAsked(seq),
         28 => Message::Receipt(SeqNo(number(u)?)),
+        29 => Message::ShortPing { seq, digest: Digest(u.arbitrary()?), from: name(u)? },
+        30 => Message::ShortAck(seq),
+        31 => {
+            let from = NameTag::of(name(u)?.as_bytes());
+            Message::Heartbeat { from, intervals: NonZeroU8::MIN.saturating_add(u.arbitrary()?) }
+        }
         _ => Message::Claim(Claim::Alive(Incarnation(number(u)?), profile(u)?)),
     })
 }

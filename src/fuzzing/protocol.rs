@@ -173,9 +173,10 @@ impl Subject {
             for message in &packet.messages {
                 match *message {
                     Message::Ping(ping) => self.seqs.push(ping.seq),
-                    Message::CrashQuery { seq, .. } | Message::HostQuery { seq, .. } => {
-                        self.seqs.push(seq)
-                    }
+                    Message::ShortPing { seq, .. }
+                    | Message::ReceiptAsked(seq)
+                    | Message::CrashQuery { seq, .. }
+                    | Message::HostQuery { seq, .. } => self.seqs.push(seq),
                     _ => {}
                 }
             }

@@ -138,6 +138,11 @@ impl Versions {
         self.supports_generations()
     }
 
+    /// Whether it reads short pings, and heartbeats in datagrams.
+    pub(crate) fn reads_short_forms(self) -> bool {
+        self.supports_generations()
+    }
+
     pub(crate) fn reads_checksums(self) -> bool {
         self.protocol.max >= 5
     }

@@ -122,9 +122,10 @@ impl Memberlist {
     /// Leaves the cluster for good, and says how that went.
     ///
     /// First the delegates [hand over](crate::Delegate::hand_over) and the queued messages go out,
-    /// for up to [`Config::drain_timeout`]. Then the node says goodbye, which takes one round trip,
-    /// or one probe interval if nobody answers. It goes on answering pings until it is shut down or
-    /// dropped, but only the delegate that was added last still takes reliable messages. Dropping the future does not stop the leave.
+    /// for up to [`Config::drain_timeout`]. Then the node says goodbye, which takes one or two round
+    /// trips, or a little over one probe interval if nobody answers. It goes on answering pings until
+    /// it is shut down or dropped, but only the delegate that was added last still takes reliable
+    /// messages. Dropping the future does not stop the leave.
     ///
     /// # Errors
     ///

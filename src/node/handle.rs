@@ -122,6 +122,10 @@ impl NodeHandle for Node {
         self.read(|swim| swim.broadcast_reaches_all(channel))
     }
 
+    fn oldest_extension_version(&self) -> Option<u8> {
+        self.read(|swim| swim.oldest_extension_version())
+    }
+
     fn room_signal(&self) -> watch::Receiver<()> {
         self.room_signal.subscribe()
     }

@@ -33,7 +33,7 @@ impl SerfConfig {
     }
 
     /// Whether to keep the coordinates behind [`round_trip`](super::Serf::round_trip). They add
-    /// about 135 bytes to every ack. Default: on if shared, and off if named.
+    /// about 135 bytes to every ack, or 35 on a named channel. Default: on if shared, and off if named.
     pub fn coordinates(mut self, on: bool) -> SerfConfig {
         self.coordinates = on;
         self

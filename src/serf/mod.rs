@@ -386,8 +386,14 @@ impl Delegate for Serf {
         self.publish(&Incoming::Missed(count));
     }
 
-    fn ack_payload(&self, _: &Context) -> Bytes {
-        if self.0.config.coordinates { self.0.vivaldi.lock().own().encode() } else { Bytes::new() }
+    fn ack_payload(&self, cx: &Context) -> Bytes {
+        if !self.0.config.coordinates {
+            return Bytes::new();
+        }
+        let all_read_short: bool = !self.0.config.is_shared
+            && cx.oldest_extension_version() >= Some(Coordinate::FIRST_WITH_SHORT_FORM);
+        let own: Coordinate = *self.0.vivaldi.lock().own();
+        if all_read_short { own.encode_short() } else { own.encode() }
     }
 
     fn on_ack(&self, cx: &Context, member: &Member, rtt: Duration, payload: Bytes) {
@@ -397,7 +403,7 @@ impl Delegate for Serf {
         }
         let random = || cx.random() as f64 / u64::MAX as f64 - 0.5;
         let observe = |theirs| self.0.vivaldi.lock().observe(member.name(), theirs, rtt, random);
-        if !Coordinate::decode(&payload).is_ok_and(observe) {
+        if !Coordinate::decode_any(&payload).is_ok_and(observe) {
             self.warn(cx, format_args!("ignored a bad coordinate from {:?}", member.name()));
         }
     }

@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::codec::DecodeError;
 use super::message::Body;
+use crate::Bytes;
 
 const DIMENSIONS: usize = 8;
 const MAX_ERROR: f64 = 1.5;
@@ -39,6 +41,15 @@ impl Body for Coordinate {
     const KIND: u8 = 1;
 }
 
+/// A coordinate in about a quarter of Serf's bytes: its numbers in order, as whole microseconds. The
+/// error, which has no unit, is in ten-thousandths.
+#[derive(Debug, Serialize, Deserialize)]
+struct ShortCoordinate(i32, u16, i32, [i32; DIMENSIONS]);
+
+impl Body for ShortCoordinate {
+    const KIND: u8 = 2;
+}
+
 impl Default for Coordinate {
     fn default() -> Coordinate {
         Coordinate { adjustment: 0.0, error: MAX_ERROR, height: MIN_HEIGHT, vec: [0.0; DIMENSIONS] }
@@ -50,6 +61,31 @@ fn length(vector: [f64; DIMENSIONS]) -> f64 {
 }
 
 impl Coordinate {
+    /// The first extension version whose nodes read [`encode_short`](Self::encode_short).
+    pub(super) const FIRST_WITH_SHORT_FORM: u8 = 3;
+
+    pub(super) fn encode_short(&self) -> Bytes {
+        let micros = |seconds: f64| (seconds * 1e6).round() as i32;
+        let error = (self.error * 1e4).round() as u16;
+        ShortCoordinate(micros(self.adjustment), error, micros(self.height), self.vec.map(micros))
+            .encode()
+    }
+
+    /// Reads either form.
+    pub(super) fn decode_any(bytes: &[u8]) -> Result<Coordinate, DecodeError> {
+        if bytes.first() != Some(&ShortCoordinate::KIND) {
+            return Coordinate::decode(bytes);
+        }
+        let ShortCoordinate(adjustment, error, height, vec) = ShortCoordinate::decode(bytes)?;
+        let seconds = |micros: i32| f64::from(micros) / 1e6;
+        Ok(Coordinate {
+            adjustment: seconds(adjustment),
+            error: f64::from(error) / 1e4,
+            height: seconds(height),
+            vec: vec.map(seconds),
+        })
+    }
+
     fn is_plausible(&self) -> bool {
         let mut numbers = self.vec.iter().chain([&self.adjustment, &self.error, &self.height]);
         numbers.all(|number| number.abs() <= MAX_SECONDS) && self.error >= 0.0 && self.height >= 0.0
@@ -170,6 +206,17 @@ mod tests {
             Coordinate::default().encode(),
             &include_bytes!("../../fuzz/seeds/serf/coordinate")[..]
         );
+    }
+
+    #[test]
+    fn the_short_form_keeps_its_bytes() {
+        let vec = [0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.25, -0.0003];
+        let coordinate = Coordinate { adjustment: -1e-6, error: 0.5, height: 1e-5, vec };
+        let bytes = b"\x02\x94\xff\xcd\x13\x88\x0a\x98\0\0\0\0\0\0\xce\0\x03\xd0\x90\xd1\xfe\xd4";
+        assert_eq!(coordinate.encode_short(), &bytes[..]);
+        for bytes in [coordinate.encode_short(), coordinate.encode()] {
+            assert_eq!(Coordinate::decode_any(&bytes).unwrap(), coordinate);
+        }
     }
 
     #[test]

@@ -5,6 +5,8 @@
 //! a varint length and a body. Readers skip kinds that they do not know, so later versions can add
 //! to it.
 
+use std::num::NonZeroU8;
+
 use super::WireError;
 use super::hash::{Digest, NameTag};
 use super::message::{Accusation, Broadcast, Claim, Message, SeqNo};
@@ -61,6 +63,9 @@ pub(super) mod item {
     pub(in crate::wire) const ZONES: u8 = 36;
     pub(in crate::wire) const RECEIPT_ASKED: u8 = 37;
     pub(in crate::wire) const RECEIPT: u8 = 38;
+    pub(in crate::wire) const SHORT_PING: u8 = 39;
+    pub(in crate::wire) const SHORT_ACK: u8 = 40;
+    pub(in crate::wire) const HEARTBEAT: u8 = 41;
 }
 
 /// A block that is being read.
@@ -115,6 +120,16 @@ pub(super) fn read_message<'a>(
     mut body: Reader<'a>,
 ) -> Result<Option<Message<'a>>, WireError> {
     Ok(Some(match kind {
+        item::SHORT_PING => Message::ShortPing {
+            seq: SeqNo(body.varint()?),
+            from: body.name()?,
+            digest: Digest(body.u32()?),
+        },
+        item::SHORT_ACK => Message::ShortAck(SeqNo(body.varint()?)),
+        item::HEARTBEAT => Message::Heartbeat {
+            from: NameTag(body.u32()?),
+            intervals: NonZeroU8::new(body.u8()?).ok_or(WireError::Invalid("heartbeat"))?,
+        },
         item::DIGEST => Message::Digest(Digest(body.u32()?)),
         item::FORMER_ADDR => Message::FormerAddr(body.addr()?),
         item::ALIVE => {
@@ -171,6 +186,14 @@ pub(super) fn read_message<'a>(
 /// Writes a message as an item. Returns false if it is better off in its standard encoding.
 pub(super) fn put_message(out: &mut Vec<u8>, message: &Message<'_>) -> bool {
     match *message {
+        Message::ShortPing { seq, digest, from } => {
+            put_about(out, item::SHORT_PING, seq, from, |out| out.extend(digest.0.to_be_bytes()));
+        }
+        Message::ShortAck(seq) => put_seq(out, item::SHORT_ACK, seq),
+        Message::Heartbeat { from, intervals } => put_item(out, item::HEARTBEAT, |out| {
+            out.extend(from.0.to_be_bytes());
+            out.push(intervals.get());
+        }),
         Message::Digest(digest) => {
             put_item(out, item::DIGEST, |out| out.extend_from_slice(&digest.0.to_be_bytes()));
         }
@@ -254,7 +277,7 @@ fn put_seq(out: &mut Vec<u8>, kind: u8, seq: SeqNo) {
     put_item(out, kind, |out| put_varint(out, seq.0));
 }
 
-/// Writes a question or an answer about the member `node`.
+/// Writes an item that starts with a sequence number and a name.
 fn put_about(out: &mut Vec<u8>, kind: u8, seq: SeqNo, node: &str, rest: impl FnOnce(&mut Vec<u8>)) {
     put_item(out, kind, |out| {
         put_varint(out, seq.0);

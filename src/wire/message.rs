@@ -1,11 +1,12 @@
 //! The messages that travel in datagrams, and their standard encoding.
 
 use std::net::{Ipv4Addr, SocketAddr};
+use std::num::NonZeroU8;
 use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::hash::Digest;
+use super::hash::{Digest, NameTag};
 use super::msgpack::{Raw, Text};
 use super::reader::{Reader, ip_from_bytes, with_ip_bytes};
 use super::request::{RequestHead, ResponseHead};
@@ -44,6 +45,19 @@ pub(crate) enum Message<'a> {
     },
 
     // The rest exist only in the trailer.
+    /// A probe's ping and digest in their shortest form. The addressee says who should answer.
+    ShortPing {
+        seq: SeqNo,
+        digest: Digest,
+        from: &'a str,
+    },
+    /// Answers that. It comes with a digest only if the two differ.
+    ShortAck(SeqNo),
+    /// A [heartbeat](super::Signal::Heartbeat) that is sent beside its link, and not on it.
+    Heartbeat {
+        from: NameTag,
+        intervals: NonZeroU8,
+    },
     /// The sender's digest of its member table.
     Digest(Digest),
     /// An address that the sender of an ack has moved away from.
@@ -222,6 +236,9 @@ impl<'a> Message<'a> {
                 out.extend_from_slice(payload);
             }
             Message::User { .. }
+            | Message::ShortPing { .. }
+            | Message::ShortAck(_)
+            | Message::Heartbeat { .. }
             | Message::Digest(_)
             | Message::FormerAddr(_)
             | Message::Generation(..)

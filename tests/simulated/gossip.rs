@@ -31,7 +31,7 @@ fn three_hundred_tiny_broadcasts_riding_on_pings_all_arrive() {
     cluster.run_for(secs(1));
 
     assert_eq!(inbox.payloads(), sent);
-    assert_eq!(cluster.stats(nodes[0]).packets_sent() - packets, 2, "one ping and one ack");
+    assert_eq!(cluster.stats(nodes[0]).packets_sent() - packets, 3, "a ping, an ack, a heartbeat");
 }
 
 #[test]
@@ -91,7 +91,9 @@ fn a_newer_message_replaces_the_one_under_its_key() {
 
 #[test]
 fn broadcasts_get_a_share_while_churn_fills_every_packet() {
-    let (mut cluster, nodes) = formed(6, 30);
+    // With a Go member, all claims travel by gossip.
+    let (mut cluster, nodes) =
+        formed_with(6, [vec![Setup::new(); 29], vec![with(like_go())]].concat());
     let queue = cluster.context(nodes[0]).broadcast_queue();
     for round in 0..200 {
         for node in &nodes {

@@ -39,8 +39,8 @@ fn retrying_failed_members_costs_a_node_the_same_at_any_size() {
         let before = cluster.traffic().udp_packets();
         cluster.run_for(secs(300));
         let rate = (cluster.traffic().udp_packets() - before) as f64 / 300.0 / (count / 2) as f64;
-        // Probing alone is two packets a second.
-        assert!((2.3..2.5).contains(&rate), "{rate} packets a second with {count} nodes");
+        // Probes and heartbeats alone are 2.85 packets a second.
+        assert!((3.15..3.35).contains(&rate), "{rate} packets a second with {count} nodes");
     }
 }
 

@@ -194,9 +194,14 @@ fn heartbeats_keep_links_through_nat_and_a_forgotten_link_is_replaced() {
     let (mut cluster, nodes) = formed(3, 9);
     let dials = |cluster: &Cluster| cluster.traffic().tcp_connections();
     let (before, push_pulls) = (dials(&cluster), 9 * 600 / 30);
-    cluster.set_idle_timeout(secs(5));
+    cluster.set_idle_timeout(secs(30));
     cluster.run_for(secs(600));
     assert_eq!(dials(&cluster) - before, push_pulls);
+
+    // Each link is lost once, and then carries every heartbeat.
+    cluster.set_idle_timeout(secs(5));
+    cluster.run_for(secs(600));
+    assert_eq!(dials(&cluster) - before, 2 * push_pulls + 9 * 4);
 
     cluster.set_idle_timeout(secs(1));
     cluster.run_for(secs(10));

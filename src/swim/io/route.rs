@@ -43,6 +43,8 @@ pub(crate) struct Contact {
     pub(crate) runs_swimlist: bool,
     /// Whether its datagram was of an extension version that tells runs apart.
     pub(crate) knows_generations: bool,
+    /// Whether its datagram had a short ping, which gets a short ack.
+    pub(crate) is_short: bool,
     /// The digest of its member table.
     pub(crate) digest: Option<Digest>,
     pub(crate) generation: Option<Generation>,
@@ -56,6 +58,7 @@ impl Contact {
             addr,
             runs_swimlist,
             knows_generations: false,
+            is_short: false,
             digest: None,
             generation: None,
             zone: ZoneName::NONE,

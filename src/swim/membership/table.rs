@@ -8,7 +8,7 @@ use super::ring::{Direction, Nearest, RingPlace};
 use super::shuffled_set::ShuffledSet;
 use super::zones::Zones;
 use crate::delegate::Channel;
-use crate::member::Record;
+use crate::member::{Record, Versions};
 use crate::swim::io::{NameHasher, Rng};
 use crate::wire::Digest;
 
@@ -81,6 +81,15 @@ impl Table {
     /// Whether any swimlist member is known only to have extension version 1, which lacks the tree.
     pub(crate) fn has_version_1(&self) -> bool {
         self.in_tree < self.len(Audience::Swimlist)
+    }
+
+    /// The lowest extension version of any swimlist member, and at most this build's.
+    pub(crate) fn oldest_extension_version(&self) -> u8 {
+        match (self.has_version_1(), self.digests_generations()) {
+            (true, _) => Versions::FIRST_EXTENSION,
+            (false, false) => Versions::FIRST_WITH_GENERATIONS - 1,
+            (false, true) => Versions::EXTENSION,
+        }
     }
 
     /// How many times an entry has been added, replaced or removed.

@@ -120,6 +120,10 @@ impl Swim {
         Spread::reaches_all(&self.members, channel)
     }
 
+    pub(crate) fn oldest_extension_version(&self) -> Option<u8> {
+        self.env.config.wire_extensions.then(|| self.members.table().oldest_extension_version())
+    }
+
     pub(crate) fn set_ack_payload(
         &mut self,
         channel: Channel,

@@ -8,7 +8,7 @@ use super::{HOUSEKEEPING_INTERVAL, Swim, screen};
 use crate::delegate::{Channel, Peer};
 use crate::error::Cause;
 use crate::event::Event;
-use crate::member::Member;
+use crate::member::{Member, NodeName};
 use crate::stats::Counter;
 use crate::swim::direct::messages;
 use crate::swim::failure::detector::{ProbePing, ProbeStep, ReplyRoutes};
@@ -61,7 +61,9 @@ impl Swim {
         while let Some(dial) = self.out.dials.first_overdue(self.env.now()) {
             self.handle_reply(dial, Err(Cause::Io(NO_TURN.to_owned())), None);
         }
-        while let Some(step) = self.watch.poll(ctx!(self)) {
+        self.align_tickers();
+        let network = self.detector.prober.network_quality(&self.env);
+        while let Some(step) = self.watch.poll(ctx!(self), network) {
             self.on_watch_step(Some(step));
         }
         self.poll_probe_ticker();
@@ -71,7 +73,6 @@ impl Swim {
         while let Some(applied) = self.members.poll_suspicions(&self.env, &mut self.out) {
             self.on_applied(applied);
         }
-        let network = self.detector.prober.network_quality(&self.env);
         self.spread.poll(ctx!(self), network);
         self.sync.poll_push_pull(ctx!(self));
         self.admission.expire(ctx!(self));
@@ -84,6 +85,16 @@ impl Swim {
         }
         self.poll_drain();
         self.poll_housekeeping();
+    }
+
+    /// Has the other tickers run with a probe, so that an idle node wakes once for all of them.
+    fn align_tickers(&mut self) {
+        if self.detector.prober.is_round_due(&self.env) {
+            self.watch.beat_now(&self.env);
+            if self.env.config.probe_interval >= HOUSEKEEPING_INTERVAL {
+                self.next_housekeeping = self.env.now();
+            }
+        }
     }
 
     fn poll_exclusion(&mut self) {
@@ -183,14 +194,16 @@ impl Swim {
         }
         for message in &packet.messages {
             match *message {
-                Message::Ping(ping) => {
-                    self.spread.tree.on_digest(ctx!(self), (ping.source_node, packet.log_digest()));
-                    self.handle_ping(contact, &ping, accused.is_some());
+                Message::Ping(ping) => self.handle_ping(contact, &ping, packet, accused.is_some()),
+                Message::ShortPing { seq, from, .. } => {
+                    let name: NodeName = self.env.name().clone();
+                    let ping = Ping { seq, node: &name, source_addr: None, source_node: from };
+                    self.handle_ping(contact, &ping, packet, accused.is_some());
                 }
                 Message::IndirectPing { ping, target, nack } => {
                     self.detector.on_indirect_ping(ctx!(self), contact, &ping, target, nack);
                 }
-                Message::Ack { seq, .. } => {
+                Message::Ack { seq, .. } | Message::ShortAck(seq) => {
                     self.members.answer_accusation(&mut self.out, back, accused);
                     let finding = self.detector.on_ack(ctx!(self), contact, seq, packet);
                     self.on_ping_result(finding);
@@ -199,7 +212,8 @@ impl Swim {
                 Message::Witness { seq, node } => {
                     self.detector.on_witness_request(ctx!(self), back, seq, node)
                 }
-                Message::CrashQuery { .. }
+                Message::Heartbeat { .. }
+                | Message::CrashQuery { .. }
                 | Message::HostQuery { .. }
                 | Message::Testimony { .. } => {
                     let step = self.watch.on_message(ctx!(self), back, *message);
@@ -266,7 +280,14 @@ impl Swim {
         is_passed_on
     }
 
-    fn handle_ping(&mut self, contact: Contact, ping: &Ping<'_>, accused: bool) {
+    fn handle_ping(
+        &mut self,
+        contact: Contact,
+        ping: &Ping<'_>,
+        packet: &Packet<'_>,
+        accused: bool,
+    ) {
+        self.spread.tree.on_digest(ctx!(self), (ping.source_node, packet.log_digest()));
         match self.detector.own_ping_target(&self.members, ping) {
             Some(addr) => self.members.on_own_ping(addr),
             None => self.on_pinged(ping.node),

@@ -105,7 +105,6 @@ impl Swim {
             out: Outbox::new(&config, local.name(), channels, counters),
             members: Membership::new(&config, local.clone(), hasher),
             detector: Detector::new(&config, first_probe),
-            // On the probe ticker's phase, so that an idle node wakes once for both.
             watch: CrashWatch::new(&env, local.addr(), first_probe),
             spread: Spread::new(&env, hasher, first_gossip, life),
             sync: StateSync::new(push_pull_phase + config.push_pull_interval),
@@ -236,6 +235,7 @@ impl Swim {
         let Swim { env, out, members, watch, .. } = self;
         match finding {
             Finding::Heard { name, contact } => self.on_contact(&name, contact),
+            Finding::IgnoredShortPing(member) => self.start_ping(member, PingPurpose::Identify),
             Finding::ProbeFailed { target, seq } => {
                 let (applied, newly_suspected) = members.on_probe_failed(env, out, &target);
                 if newly_suspected {

@@ -41,6 +41,9 @@ pub(super) fn packet<'p, 'a>(
     for message in &packet.messages {
         match message {
             Message::Digest(theirs) => contact.digest = Some(*theirs),
+            Message::ShortPing { digest, .. } => {
+                (contact.is_short, contact.digest) = (true, Some(*digest))
+            }
             Message::Generation(theirs, zone) => {
                 (contact.generation, contact.zone) = (Some(*theirs), ZoneName::new(zone))
             }

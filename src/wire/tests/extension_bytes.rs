@@ -116,6 +116,12 @@ fn trailer_items_keep_their_bytes() {
         ),
         (Message::ReceiptAsked(SeqNo(300)), "25 02 ac02".into()),
         (Message::Receipt(SeqNo(300)), "26 02 ac02".into()),
+        (Message::ShortPing { seq, digest: Digest(7), from: "a" }, "27 07 01 0161 00000007".into()),
+        (Message::ShortAck(seq), "28 01 01".into()),
+        (
+            Message::Heartbeat { from: NameTag(7), intervals: 4.try_into().unwrap() },
+            "29 05 00000007 04".into(),
+        ),
         (Message::LogDigest(Digest(7)), "19 04 00000007".into()),
         (Message::Request(request(), b"x"), format!("01 02 0162  {REQUEST}")),
         (Message::Response(READY, b"x"), RESPONSE.into()),

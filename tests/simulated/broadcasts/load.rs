@@ -67,13 +67,28 @@ fn once_all_have_everything_only_the_digest_is_left() {
 }
 
 #[test]
-fn an_update_reaches_everyone_in_one_copy_before_its_gossip_follows() {
+fn an_update_reaches_everyone_in_one_copy_and_little_gossip_follows() {
     let (mut cluster, nodes) = formed(1, 200);
     let before = cluster.traffic().udp_packets();
     cluster.context(nodes[0]).set_meta("new").unwrap();
     converge(&mut cluster, millis(2));
     let early = cluster.traffic().udp_packets() - before;
-    assert!((199..210).contains(&early), "{early} datagrams");
+    assert!((199..220).contains(&early), "{early} datagrams");
     cluster.run_for(millis(60));
-    assert!(cluster.traffic().udp_packets() - before > 9 * 200);
+    assert!(cluster.traffic().udp_packets() - before < 2 * 200);
+}
+
+#[test]
+fn a_member_that_loses_its_copy_of_an_update_or_a_leave_has_it_within_a_second() {
+    for seed in 0..20 {
+        let (mut cluster, nodes) = formed(seed, 200);
+        cluster.block(&nodes, &nodes[2..3], swimlist::sim::Protocol::Udp);
+        cluster.context(nodes[0]).set_meta("new").unwrap();
+        cluster.leave(nodes[1]);
+        cluster.run_for(millis(3));
+        cluster.heal();
+        assert!(!cluster.is_converged());
+        converge(&mut cluster, millis(1150));
+        assert_eq!(deaths(&cluster.take_events()), [""; 0]);
+    }
 }

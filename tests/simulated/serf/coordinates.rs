@@ -50,5 +50,5 @@ fn on_the_named_channel_acks_grow_only_if_coordinates_are_on() {
         assert_eq!(pool.serfs[0].round_trip("n0", "n1").is_some(), coordinates);
         (pool.cluster.traffic().udp_bytes() - before) / 300
     });
-    assert!(off < 100 && (130..140).contains(&(on - off)), "{off} and {on} bytes a second");
+    assert!(off < 60 && (25..40).contains(&(on - off)), "{off} and {on} bytes a second");
 }

@@ -58,7 +58,7 @@ pub(super) const GROUPS: &[Group] = &[
         Setting("token", Secret, ""),
         Setting("key_file", Path, "A file of encryption keys in base64, the primary first, in place of SWIMLIST_KEY; key changes are saved to it"),
         Setting("serf", Switch, "Be a member of a cluster of Serf agents"),
-        Setting("coordinates", Switch, "Keep the coordinates behind `rtt`, for 135 bytes in every ack [default: on]"),
+        Setting("coordinates", Switch, "Keep the coordinates behind `rtt`, for about 35 bytes in every ack [default: on]"),
     ]},
     Group { heading: "Node", reader: Reader::Node, settings: &[
         Setting("preset", Choice(&["lan", "wan", "local"]), "The defaults to start from [default: lan]"),

@@ -14,6 +14,9 @@ use crate::wire::SeqNo;
 pub(crate) enum Finding {
     /// This member answered us directly.
     Heard { name: NodeName, contact: Contact },
+    /// This member answered a helper's ping and not our short one, so an older process or a Go node
+    /// may have taken its place.
+    IgnoredShortPing(Record),
     /// Nothing answered our probe with this number.
     ProbeFailed { target: TableEntry, seq: SeqNo },
     /// This member is already suspected, and did not answer us either.
@@ -61,7 +64,7 @@ pub(crate) enum PingPurpose {
     Reconnect,
     /// We joined through a Go node, and are looking for a swimlist node among the members.
     FindSwimlistPeer,
-    /// A claim about this member came without its generation, which its ack will give.
+    /// We are unsure of this member's generation or of what it runs, which its ack will show.
     Identify,
     /// A checkup wants to know whether datagrams get through.
     Checkup { exam: Ticket, test: PathTest },

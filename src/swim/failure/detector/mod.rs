@@ -162,8 +162,13 @@ impl Detector {
     ) -> Datagram<'a> {
         let mut datagram = out.datagram(route);
         let payload: &[u8] = self.ack_payloads.get(&Channel::SHARED).map_or(&[], |payload| payload);
-        datagram.push(&Message::Ack { seq: ping.seq, payload });
-        if datagram.is_extended() {
+        if contact.is_short && payload.is_empty() {
+            datagram.push(&Message::ShortAck(ping.seq));
+        } else {
+            datagram.push(&Message::Ack { seq: ping.seq, payload });
+        }
+        let is_implied: bool = contact.is_short && contact.digest == Some(members.digest());
+        if datagram.is_extended() && !is_implied {
             datagram.push(&Message::Digest(members.digest()));
         }
         members.append_identity(&mut datagram, ping, contact);

@@ -20,7 +20,7 @@ use crate::swim::Ctx;
 use crate::swim::io::{Contact, Datagram, Env, NetworkQuality, Notice, Outbox, Route};
 use crate::swim::membership::{Audience, Membership, TableEntry};
 use crate::time::Time;
-use crate::wire::{Message, Packet, SeqNo};
+use crate::wire::{Digest, Message, Packet, SeqNo};
 
 /// For how many probe intervals an unanswered ping counts as a sign that the network loses packets.
 const LOSS_MEMORY: u32 = 30;
@@ -43,6 +43,7 @@ pub(crate) struct ProbePing {
     target: Record,
     seq: SeqNo,
     helper: Option<Record>,
+    is_short: bool,
 }
 
 impl ProbePing {
@@ -63,11 +64,16 @@ impl ProbePing {
         if let Some(helper) = &self.helper {
             let (target, nack) = (self.target.profile().addr, helper.versions().sends_nacks());
             datagram.push(&Message::IndirectPing { ping, target, nack });
+            return datagram;
+        }
+        let (seq, digest) = (self.seq, members.digest());
+        if self.is_short {
+            datagram.push(&Message::ShortPing { seq, digest, from: ping.source_node });
         } else {
             datagram.push(&Message::Ping(ping));
-            datagram.push(&Message::Digest(members.digest()));
-            members.append_accusation(env, &mut datagram, self.target.name());
+            datagram.push(&Message::Digest(digest));
         }
+        members.append_accusation(env, &mut datagram, self.target.name());
         datagram
     }
 }
@@ -95,6 +101,8 @@ struct Round {
     started: Time,
     ends: Time,
     phase: Phase,
+    /// The digest that went with its first ping, if that was a short one.
+    short_digest: Option<Digest>,
 }
 
 #[derive(Debug)]
@@ -119,7 +127,7 @@ struct Indirect {
 
 impl Round {
     fn ping(&self, helper: Option<Record>) -> ProbePing {
-        ProbePing { target: self.target.record.clone(), seq: self.seq, helper }
+        ProbePing { target: self.target.record.clone(), seq: self.seq, helper, is_short: false }
     }
 
     /// Moves on to the indirect phase, and returns the requests to the helpers.
@@ -166,6 +174,11 @@ impl Prober {
                 .flatten()
                 .fold(round.ends, Time::min),
         }
+    }
+
+    /// Whether [`poll`](Self::poll) is about to start a round in turn.
+    pub(crate) fn is_round_due(&self, env: &Env) -> bool {
+        self.round.is_none() && self.urgent.is_empty() && env.now() >= self.next_round
     }
 
     pub(crate) fn health_score(&self) -> u32 {
@@ -242,7 +255,13 @@ impl Prober {
         };
         let ends = now + self.awareness.scale(config.probe_interval);
         let phase = Phase::Direct { until: now + timeout };
-        self.round.insert(Round { target, seq, started: now, ends, phase }).ping(None)
+        // After a loss the standard form is used, in case it was the short one that went unread.
+        let is_short: bool = ctx.env.uses_extensions_with(&target.record)
+            && target.record.versions().reads_short_forms()
+            && !(ctx.members.has_rival() || self.has_seen_loss(ctx.env));
+        let short_digest: Option<Digest> = is_short.then(|| ctx.members.digest());
+        let round = Round { target, seq, started: now, ends, phase, short_digest };
+        ProbePing { is_short, ..self.round.insert(round).ping(None) }
     }
 
     /// Ends a round that had no ack over UDP. It has failed unless TCP brought one.
@@ -272,14 +291,15 @@ impl Prober {
     pub(super) fn on_ack(
         &mut self,
         ctx: &mut Ctx<'_>,
-        contact: Contact,
+        mut contact: Contact,
         packet: &Packet<'_>,
     ) -> Option<Finding> {
-        let Round { target, started, phase, .. } = self.round.take()?;
+        let Round { target, started, phase, short_digest, .. } = self.round.take()?;
         self.awareness.improve();
         if matches!(phase, Phase::Indirect(_)) && contact.addr != target.record.addr() {
-            return None;
+            return short_digest.map(|_| Finding::IgnoredShortPing(target.record));
         }
+        contact.digest = contact.digest.or(short_digest.filter(|_| contact.runs_swimlist));
         let heard = Some(Finding::Heard { name: target.record.name().into(), contact });
         let rtt = ctx.env.now() - started;
         if rtt > ctx.env.config.probe_timeout && ctx.env.config.adaptive_timeout {

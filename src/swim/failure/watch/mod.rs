@@ -31,7 +31,7 @@ use self::subjects::Subjects;
 use self::watchers::Watchers;
 use crate::member::{Record, canonical};
 use crate::swim::Ctx;
-use crate::swim::io::{Env, Route, Ticket};
+use crate::swim::io::{Env, NetworkQuality, Route, Ticket};
 use crate::swim::membership::{Evidence, TableEntry};
 use crate::time::Time;
 use crate::wire::{Message, SeqNo, Signal, StreamMessage, Testimony};
@@ -78,6 +78,13 @@ impl CrashWatch {
         self.next_beat.min(self.next_review).min(self.next_notice).min(links).min(checks)
     }
 
+    /// Brings the next heartbeat forward to now. An early one does no harm.
+    pub(crate) fn beat_now(&mut self, env: &Env) {
+        if env.config.watches() {
+            self.next_beat = env.now();
+        }
+    }
+
     /// Schedules a review, since a change to any member may change the ring.
     pub(crate) fn on_member_changed(&mut self) {
         self.next_review = self.earliest_review;
@@ -94,7 +101,7 @@ impl CrashWatch {
 
     /// Does what is due, up to the first thing that another component must do. Call it until it
     /// returns `None`.
-    pub(crate) fn poll(&mut self, ctx: &mut Ctx<'_>) -> Option<WatchStep> {
+    pub(crate) fn poll(&mut self, ctx: &mut Ctx<'_>, network: NetworkQuality) -> Option<WatchStep> {
         let (now, interval) = (ctx.env.now(), ctx.env.config.probe_interval);
         if now < self.next_due() {
             return None;
@@ -107,7 +114,7 @@ impl CrashWatch {
             self.next_beat = now + interval;
             // This periodic review also catches changes to this node and to members' versions.
             self.review(ctx);
-            self.watchers.beat(ctx);
+            self.watchers.beat(ctx, network);
         }
         if now >= self.next_notice {
             self.next_notice = Time::NEVER;
@@ -221,7 +228,7 @@ impl CrashWatch {
         self.hosts.on_checked(ctx, name, check, evidence)
     }
 
-    /// Takes a query or a testimony from the node at `peer`, and ignores any other message.
+    /// Takes a heartbeat, a query or a testimony from the node at `peer`, and ignores any other message.
     pub(crate) fn on_message(
         &mut self,
         ctx: &mut Ctx<'_>,
@@ -230,6 +237,11 @@ impl CrashWatch {
     ) -> Option<WatchStep> {
         let (seq, node, testimony) = match message {
             _ if !ctx.env.config.watches() => return None,
+            Message::Heartbeat { from, intervals } => {
+                let member: &Record = self.subjects.on_datagram(ctx.env, from, intervals)?;
+                self.hosts.on_sign_of_life(ctx.out, member.name());
+                return None;
+            }
             Message::CrashQuery { seq, node } if self.is_linked(node) => {
                 (seq, node, Testimony::Objection)
             }

@@ -7,13 +7,17 @@ use super::step::LinkEvent;
 use super::watchers::SILENT_INTERVALS;
 use crate::member::Record;
 use crate::swim::Ctx;
-use crate::swim::io::{Outbox, Ticket};
+use crate::swim::io::{Env, Outbox, Ticket};
 use crate::swim::membership::{Direction, Membership, RingPlace, WATCHERS};
 use crate::time::Time;
-use crate::wire::Signal;
+use crate::wire::{NameTag, Signal};
 
-/// One heartbeat in this many is answered, so that the dialler finds out if the link stops working.
-const ANSWER_EVERY: u8 = 3;
+/// A heartbeat on a link is answered, so that the dialler finds out if the link stops working. After
+/// an answer, there is none for this many of the dialler's probe intervals.
+const ANSWER_PAUSE: u32 = 10;
+
+/// What an answer gives as the intervals until the next. No release reads it.
+const ANSWER: Signal = Signal::Heartbeat(NonZeroU8::MAX);
 
 /// The members that this node watches: at most [`WATCHERS`], each with one link.
 #[derive(Debug, Default)]
@@ -28,7 +32,7 @@ struct Subject {
     /// The link counts as established only from the first heartbeat on. Before that, the dialler
     /// may have abandoned it without a goodbye.
     last_beat: Option<Time>,
-    beats_until_answer: u8,
+    next_answer: Time,
     /// When the next heartbeat is overdue.
     due: Time,
     state: HeartbeatState,
@@ -40,6 +44,14 @@ enum HeartbeatState {
     Overdue,
     /// It was heard in another way after its heartbeat was overdue, so its TCP may be dropped.
     LinkStalled,
+}
+
+impl Subject {
+    fn on_heartbeat(&mut self, env: &Env, intervals: NonZeroU8) {
+        let leeway: Duration = env.config.probe_timeout / 2;
+        (self.last_beat, self.state) = (Some(env.now()), HeartbeatState::OnTime);
+        self.due = env.now() + self.interval * intervals.get().into() + leeway;
+    }
 }
 
 impl Subjects {
@@ -96,7 +108,7 @@ impl Subjects {
             // A member cannot make this node probe more often than it would by itself.
             interval: interval.max(ctx.env.config.probe_interval),
             last_beat: None,
-            beats_until_answer: 1,
+            next_answer: Time::ZERO,
             due: ctx.env.now() + ctx.env.config.tcp_timeout,
             state: HeartbeatState::OnTime,
         });
@@ -144,15 +156,24 @@ impl Subjects {
             return subject.last_beat.map(|_| subject.member);
         };
         let subject = &mut self.0[index];
-        let leeway = ctx.env.config.probe_timeout / 2;
-        (subject.last_beat, subject.state) = (Some(ctx.env.now()), HeartbeatState::OnTime);
-        subject.due = ctx.env.now() + subject.interval * intervals.get().into() + leeway;
-        subject.beats_until_answer -= 1;
-        if subject.beats_until_answer == 0 {
-            subject.beats_until_answer = ANSWER_EVERY;
-            let next = const { NonZeroU8::new(ANSWER_EVERY * WATCHERS as u8).unwrap() };
-            ctx.out.signal(ticket, Signal::Heartbeat(next));
+        subject.on_heartbeat(ctx.env, intervals);
+        if ctx.env.now() >= subject.next_answer {
+            subject.next_answer = ctx.env.now() + subject.interval * ANSWER_PAUSE;
+            ctx.out.signal(ticket, ANSWER);
         }
         Some(subject.member.clone())
+    }
+
+    /// Takes a heartbeat that came in a datagram, and returns its sender if that has a link.
+    pub(super) fn on_datagram(
+        &mut self,
+        env: &Env,
+        from: NameTag,
+        intervals: NonZeroU8,
+    ) -> Option<&Record> {
+        let is_sender = |it: &&mut Subject| NameTag::of(it.member.name_bytes()) == from;
+        let subject = self.0.iter_mut().find(is_sender).filter(|it| it.last_beat.is_some())?;
+        subject.on_heartbeat(env, intervals);
+        Some(&subject.member)
     }
 }

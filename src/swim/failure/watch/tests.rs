@@ -19,7 +19,7 @@ fn idle(f: &Fixture) -> CrashWatch {
 
 fn poll(f: &mut Fixture, watch: &mut CrashWatch) -> Option<WatchStep> {
     f.advance_to(watch.next_due());
-    watch.poll(&mut f.ctx())
+    watch.poll(&mut f.ctx(), Default::default())
 }
 
 fn event(

@@ -2,25 +2,36 @@
 //!
 //! In each probe interval one of them gets a heartbeat, in turn. So within one interval of this
 //! node falling silent, some watcher misses a heartbeat.
+//!
+//! Most heartbeats go in datagrams, which cost less than half of a TCP segment and its
+//! acknowledgement. A link then carries only enough of them to show that it still works.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::num::NonZeroU8;
+use std::time::Duration;
 
 use super::step::LinkEvent;
+use crate::config::Config;
 use crate::error::Cause;
 use crate::member::Record;
 use crate::stats::Counter;
 use crate::swim::Ctx;
-use crate::swim::io::{DialClass, DialOwner, DialReply, Env, Outbox, Ticket};
+use crate::swim::io::{
+    DialClass, DialOwner, DialReply, Env, NetworkQuality, Outbox, Route, Ticket,
+};
 use crate::time::Time;
 use crate::util::Backoff;
-use crate::wire::{Signal, StreamMessage};
+use crate::wire::{Message, NameTag, Signal, StreamMessage};
 
 /// A link that is silent for this many of its dialler's probe intervals is closed, as a NAT may
 /// have dropped it. Failed dials are logged only after as long, since by then a watcher that had
 /// simply died would have been replaced.
 pub(super) const SILENT_INTERVALS: u32 = 45;
+
+/// A link that has been silent for this many probe intervals carries its next heartbeat itself. On a
+/// LAN that keeps its pauses under 30 s, the shortest idle timeout that is usual in NAT and proxies.
+const IDLE_INTERVALS: u32 = 24;
 
 /// The pause before a link is dialled again doubles up to this many probe intervals.
 const MAX_BACKOFF_INTERVALS: u32 = 64;
@@ -44,6 +55,11 @@ struct Link {
     last_heard: Time,
     /// Whether the latest dial got no answer of any kind.
     timed_out: bool,
+    /// The uptime until which it may stay idle. That counts this node's pauses, as NAT does.
+    may_rest_until: Duration,
+    /// Whether it has ever been lost. It may have been idle for too long, so it then carries every
+    /// heartbeat.
+    was_lost: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -69,6 +85,15 @@ impl Link {
         env.now() - self.last_heard > env.config.probe_interval * SILENT_INTERVALS
     }
 
+    /// Whether its next heartbeat may go in a datagram. With `host_timeout` none may, since a watcher
+    /// must notice at once when TCP is dropped.
+    fn may_rest(&self, env: &Env) -> bool {
+        let config: &Config = &env.config;
+        self.watcher.versions().reads_short_forms()
+            && !(self.was_lost || config.host_timeout.is_some() || config.datagrams_use_streams)
+            && env.uptime() < self.may_rest_until
+    }
+
     fn close(&self, out: &mut Outbox) {
         match self.state {
             LinkState::Waiting { .. } => {}
@@ -78,6 +103,7 @@ impl Link {
     }
 
     fn back_off(&mut self, env: &mut Env) {
+        self.was_lost |= self.held_ticket().is_some();
         let interval = env.config.probe_interval;
         let pause = self.backoff.next(interval / 4, interval * MAX_BACKOFF_INTERVALS);
         self.state = LinkState::Waiting { until: env.jittered(pause) };
@@ -110,7 +136,10 @@ impl Watchers {
     /// Either suggests that a firewall drops its TCP.
     pub(super) fn gets_no_answer(&self, env: &Env, name: &str) -> bool {
         let limit = env.config.probe_interval * (SILENT_INTERVALS / 2);
-        self.link_to(name).is_some_and(|it| it.timed_out || env.now() - it.last_heard > limit)
+        // Without `host_timeout` a link rests for longer than that.
+        let is_silent =
+            |it: &Link| env.config.host_timeout.is_some() && env.now() - it.last_heard > limit;
+        self.link_to(name).is_some_and(|it| it.timed_out || is_silent(it))
     }
 
     fn link_to(&self, name: &str) -> Option<&Link> {
@@ -139,6 +168,8 @@ impl Watchers {
                     backoff: Backoff::default(),
                     last_heard: ctx.env.now(),
                     timed_out: false,
+                    may_rest_until: Duration::ZERO,
+                    was_lost: false,
                 });
             }
         }
@@ -157,7 +188,7 @@ impl Watchers {
     }
 
     /// Closes the links that have gone silent, and sends one heartbeat. Call it once an interval.
-    pub(super) fn beat(&mut self, ctx: &mut Ctx<'_>) {
+    pub(super) fn beat(&mut self, ctx: &mut Ctx<'_>, network: NetworkQuality) {
         for link in &mut self.links {
             if link.held_ticket().is_some() && link.is_long_silent(ctx.env) {
                 let name = link.watcher.name();
@@ -170,16 +201,24 @@ impl Watchers {
             }
         }
         if let Some(first) = self.links.iter().position(|link| link.held_ticket().is_some()) {
-            self.send_heartbeat(ctx.out, first);
+            let as_datagram: bool = !network.is_lossy && self.links[first].may_rest(ctx.env);
+            self.send_heartbeat(ctx, first, as_datagram);
         }
     }
 
-    /// Sends a heartbeat on a held link and makes that link the last, so that its turn comes again
+    /// Sends a heartbeat for a held link and makes that link the last, so that its turn comes again
     /// after one interval for each held link.
-    fn send_heartbeat(&mut self, out: &mut Outbox, index: usize) {
+    fn send_heartbeat(&mut self, ctx: &mut Ctx<'_>, index: usize, as_datagram: bool) {
         let intervals = NonZeroU8::new(self.held_count() as u8).unwrap_or(NonZeroU8::MIN);
         let Some(link) = self.links.remove(index) else { return };
-        link.held_ticket().inspect(|ticket| out.signal(*ticket, Signal::Heartbeat(intervals)));
+        if as_datagram {
+            // A corrupt heartbeat costs at most a probe, so it goes without a checksum.
+            let route = Route { checksum: false, ..Route::to(&link.watcher, &ctx.env.config) };
+            let from = NameTag::of(ctx.env.name().as_bytes());
+            ctx.out.send(route, &Message::Heartbeat { from, intervals });
+        } else if let Some(ticket) = link.held_ticket() {
+            ctx.out.signal(ticket, Signal::Heartbeat(intervals));
+        }
         self.links.push_back(link);
     }
 
@@ -193,7 +232,7 @@ impl Watchers {
         match reply.and_then(|frame| frame.ok_or(Cause::Closed)) {
             Ok(frame) if frame.opens_link() => {
                 (link.state, link.last_heard) = (LinkState::Held(ticket), ctx.env.now());
-                return self.send_heartbeat(ctx.out, index);
+                return self.send_heartbeat(ctx, index, false);
             }
             // It declined: it does not know this node yet, or watches four nearer members.
             Ok(_) => {}
@@ -221,6 +260,7 @@ impl Watchers {
         let link = self.links.iter_mut().find(|link| link.held_ticket() == Some(ticket))?;
         if let LinkEvent::Signal(Signal::Heartbeat(_)) = event {
             (link.last_heard, link.backoff) = (env.now(), Backoff::default());
+            link.may_rest_until = env.uptime() + env.config.probe_interval * IDLE_INTERVALS;
         } else {
             link.back_off(env);
         }

@@ -16,9 +16,13 @@ use crate::time::Time;
 use crate::util::TransmitQueue;
 use crate::wire::{Message, SeriesId, limit};
 
-/// For how many gossip intervals a change is advertised on a lossy network, and to other zones.
-/// Otherwise one will do, since receipts cover the loss of anything but a leaf's copy.
+/// For how many gossip intervals a change is advertised.
 const ROUNDS: u32 = 2;
+
+/// With more changed series than this, each is advertised only `BUSY_TRANSMITS` times, unless the
+/// network is lossy. Adverts would otherwise cost as much as the small batches that they tell of.
+const BUSY_SERIES: usize = 4;
+const BUSY_TRANSMITS: u32 = 2;
 
 /// The first round comes this fraction of a gossip interval after a change, when the batch itself
 /// has had time to arrive.
@@ -73,7 +77,8 @@ impl Adverts {
         if peers.is_empty() {
             self.queue = TransmitQueue::default();
         }
-        let transmits: u32 = count as u32 * if is_lossy { ROUNDS } else { 1 };
+        let is_busy: bool = self.queue.len() > BUSY_SERIES && !is_lossy;
+        let transmits: u32 = if is_busy { BUSY_TRANSMITS } else { ROUNDS * count as u32 };
         for peer in peers {
             let mut datagram = ctx.out.datagram(Route::to(&peer, &ctx.env.config));
             self.queue.fill(u32::MAX, transmits, |&series| {
