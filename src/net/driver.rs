@@ -92,6 +92,7 @@ impl Driver {
             resolver,
             address,
             delegates,
+            telemetry: driver.telemetry.clone(),
         };
         tasks.spawn(driver.port_holders.add(event_loop.run()));
         if let Some(path) = driver.node.config.peers_file.clone() {

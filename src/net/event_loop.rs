@@ -15,6 +15,7 @@ use super::callbacks::delegate_queues::DelegateQueues;
 use super::clock::Clock;
 use super::sender::DatagramSender;
 use super::stream::Streams;
+use super::telemetry::Telemetry;
 use super::tracked::Tracked;
 use super::transport::Transport;
 use crate::node::Node;
@@ -32,10 +33,11 @@ pub(super) struct EventLoop<T> {
     pub(super) resolver: Arc<dyn DynResolver>,
     pub(super) address: Option<Arc<AddressWatch>>,
     pub(super) delegates: DelegateQueues,
+    pub(super) telemetry: Telemetry,
 }
 
 impl<T: Transport> EventLoop<T> {
-    pub(super) async fn run(self) {
+    pub(super) async fn run(mut self) {
         let (mut sender, mut tasks) = (DatagramSender::new(), TicketTasks::default());
         let mut timer = pin!(sleep_until(self.clock.instant(self.clock.now())));
         loop {
@@ -43,12 +45,18 @@ impl<T: Transport> EventLoop<T> {
             sender.flush(&self.node, &**self.transport).await;
             outputs.into_iter().for_each(|output| self.perform(&mut tasks, output));
             tasks.reap();
-            if deadline <= self.clock.now() {
+            let sleep: Duration = deadline - self.clock.now();
+            self.delegates.flush(sleep);
+            self.telemetry.on_wake();
+            if sleep.is_zero() {
                 // A long merge goes in batches. Let the other tasks answer pings in between.
                 tokio::task::yield_now().await;
                 continue;
             }
-            timer.as_mut().reset(self.clock.instant(deadline));
+            // A timer that is `reset` to a later time still wakes the runtime at the earlier one.
+            if timer.deadline() != self.clock.instant(deadline) || timer.is_elapsed() {
+                timer.set(sleep_until(self.clock.instant(deadline)));
+            }
             tokio::select! {
                 () = self.clock.woken() => {}
                 () = &mut timer => {}
@@ -56,7 +64,7 @@ impl<T: Transport> EventLoop<T> {
         }
     }
 
-    fn perform(&self, tasks: &mut TicketTasks, output: Output) {
+    fn perform(&mut self, tasks: &mut TicketTasks, output: Output) {
         match output {
             Output::Dial { ticket, class, to, frame, timeout } => {
                 if let Some(Err(cause)) =

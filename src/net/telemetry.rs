@@ -4,6 +4,7 @@ use std::future::poll_fn;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tracing::Level;
 
@@ -12,7 +13,7 @@ use crate::node::{Node, Subscription};
 #[cfg(feature = "metrics")]
 use crate::{Stats, export::Exporter};
 
-/// How often to report metrics, and to check whether anyone has begun to listen to the log.
+/// How often to report metrics.
 const INTERVAL: Duration = Duration::from_secs(1);
 
 const TARGET: &str = "swimlist::membership";
@@ -21,6 +22,8 @@ const TARGET: &str = "swimlist::membership";
 #[derive(Clone)]
 pub(super) struct Telemetry {
     node: Arc<Node>,
+    /// Tells the task that logs that someone has begun to listen.
+    log_wanted: Arc<Notify>,
     #[cfg(feature = "metrics")]
     exporter: Arc<Exporter>,
 }
@@ -29,13 +32,14 @@ impl Telemetry {
     pub(super) fn new(node: &Arc<Node>) -> Telemetry {
         Telemetry {
             node: node.clone(),
+            log_wanted: Arc::default(),
             #[cfg(feature = "metrics")]
             exporter: Arc::new(Exporter::new("swimlist", Stats::describe, &[("node", &node.name)])),
         }
     }
 
     pub(super) fn spawn(&self, tasks: &mut JoinSet<()>) {
-        tasks.spawn(log_changes(self.node.clone()));
+        tasks.spawn(log_changes(self.node.clone(), self.log_wanted.clone()));
         if cfg!(feature = "metrics") {
             let this: Telemetry = self.clone();
             tasks.spawn(async move {
@@ -44,6 +48,13 @@ impl Telemetry {
                     tokio::time::sleep(INTERVAL).await;
                 }
             });
+        }
+    }
+
+    /// Call this when the node is awake anyway, which spares the log a timer of its own.
+    pub(super) fn on_wake(&self) {
+        if is_log_wanted() {
+            self.log_wanted.notify_one();
         }
     }
 
@@ -58,13 +69,16 @@ impl Telemetry {
     }
 }
 
+fn is_log_wanted() -> bool {
+    tracing::enabled!(target: TARGET, Level::DEBUG)
+}
+
 /// Subscribes only while the log is wanted, so that an event otherwise wakes no task.
-async fn log_changes(node: Arc<Node>) {
-    let wanted = || tracing::enabled!(target: TARGET, Level::DEBUG);
+async fn log_changes(node: Arc<Node>, log_wanted: Arc<Notify>) {
     loop {
-        if wanted() {
+        if is_log_wanted() {
             let mut events = Subscription::new(&node, None);
-            while wanted()
+            while is_log_wanted()
                 && let Some(event) = poll_fn(|cx| events.poll_next(Some(cx.waker()))).await
             {
                 log(&node.name, &event);
@@ -72,7 +86,7 @@ async fn log_changes(node: Arc<Node>) {
                 tokio::task::yield_now().await;
             }
         }
-        tokio::time::sleep(INTERVAL).await;
+        log_wanted.notified().await;
     }
 }
 

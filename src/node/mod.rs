@@ -206,7 +206,14 @@ impl Node {
                 swim.count_if_cross_zone(from, datagram.len());
                 swim.handle_packet(from, packet.as_ref());
             },
-            |state| state.swim.take_datagrams(replies),
+            |state| {
+                state.swim.take_datagrams(replies);
+                // An ack has cancelled a timeout. Setting the timer anew now is cheaper than letting
+                // it wake the process.
+                if state.swim.poll_timeout() > state.armed {
+                    state.armed = Time::NEVER;
+                }
+            },
         );
     }
 

@@ -3,9 +3,13 @@
 //! Nothing is added to the machine's own network, and no namespace has a route to it.
 
 use std::ffi::OsStr;
+use std::fs::File;
 use std::net::Ipv4Addr;
+use std::os::fd::AsFd;
 use std::process::Command;
 use std::sync::atomic::{AtomicUsize, Ordering};
+
+use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 
 use crate::support::process::run;
 
@@ -43,6 +47,19 @@ impl Lab {
         let mut command = Command::new("ip");
         command.args(["netns", "exec", &self.hosts[host].0]).arg(program);
         command
+    }
+
+    /// Runs `task` on a host, on a thread and a runtime of its own.
+    pub(crate) fn spawn(&self, host: usize, task: impl Future<Output = ()> + Send + 'static) {
+        let namespace = File::open(format!("/run/netns/{}", self.hosts[host].0)).unwrap();
+        std::thread::spawn(move || {
+            move_into_link_name_space(namespace.as_fd(), Some(LinkNameSpaceType::Network)).unwrap();
+            tokio::runtime::Builder::new_current_thread()
+                .enable_all()
+                .build()
+                .unwrap()
+                .block_on(task);
+        });
     }
 
     /// Runs `ip` with these arguments on a host.

@@ -1,22 +1,25 @@
 //! Gives each lane of each delegate a queue, and waits for their calls at the end.
 
 use std::cell::Cell;
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use tokio::runtime::Handle;
 
-use super::job_queue::JobQueue;
+use super::job_queue::{self, JobQueue};
 use super::shared_threads;
 use crate::delegate::Channel;
 use crate::net::tracked::DropSignal;
 use crate::node::Delegates;
-use crate::swim::{Lane, QueuedCall};
+use crate::swim::{DelegateCall, Lane, Notice, QueuedCall};
 
 /// How many questions of each kind one delegate answers at once. With more than one, a callback can
 /// itself wait for a join.
 const CONCURRENT_QUESTIONS: usize = 4;
+
+const LONGEST_TICK_DELAY: Duration = Duration::from_millis(200);
 
 /// Identifies a queue among all those of the process.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,7 +31,21 @@ thread_local! {
 }
 
 /// Each delegate has its own queues, so that a stuck one holds up only itself.
-pub(crate) struct DelegateQueues(HashMap<(Channel, Lane), JobQueue<QueuedCall>>);
+///
+/// Ticks and acks come every second, and waking a thread for each would be a third of what an idle
+/// node costs. So they wait for a sweep, which takes one thread for all delegates.
+pub(crate) struct DelegateQueues {
+    queues: BTreeMap<(Channel, Lane), JobQueue<QueuedCall>>,
+    unswept: Unswept,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Unswept {
+    Nothing,
+    /// Only ticks, which may wait once for the ack to the probe that went out with them.
+    FreshTicks,
+    Due,
+}
 
 /// The user's handle's view of the queues. It does not keep the delegates alive.
 #[derive(Default)]
@@ -40,7 +57,7 @@ impl DelegateQueues {
     pub(crate) fn new(delegates: Delegates) -> (DelegateQueues, CallbackWatch) {
         static QUEUES_MADE: AtomicU64 = AtomicU64::new(0);
         let delegates = Arc::new(delegates);
-        let (mut queues, mut watch) = (HashMap::new(), CallbackWatch::default());
+        let (mut queues, mut watch) = (BTreeMap::new(), CallbackWatch::default());
         for channel in delegates.attached_channels() {
             for lane in [Lane::Notices, Lane::States, Lane::Decisions] {
                 let id = QueueId(QUEUES_MADE.fetch_add(1, Relaxed));
@@ -56,18 +73,38 @@ impl DelegateQueues {
                 watch.queues.push((id, (channel, lane), dropped));
             }
         }
-        (DelegateQueues(queues), watch)
+        (DelegateQueues { queues, unswept: Unswept::Nothing }, watch)
     }
 
-    pub(crate) fn push(&self, queued: QueuedCall) {
-        self.0[&(queued.channel, queued.call.lane())].push(queued);
+    /// Call [`flush`](Self::flush) after each batch of these.
+    pub(crate) fn push(&mut self, queued: QueuedCall) {
+        let queue: &JobQueue<QueuedCall> = &self.queues[&(queued.channel, queued.call.lane())];
+        self.unswept = self.unswept.max(match queued.call {
+            DelegateCall::Notify(Notice::Tick) => Unswept::FreshTicks,
+            DelegateCall::Notify(Notice::Ack { .. }) => Unswept::Due,
+            _ => return queue.push(queued),
+        });
+        queue.push_unhurried(queued);
+    }
+
+    /// Starts the calls that wait for a sweep. The next flush comes within `next_flush`.
+    pub(crate) fn flush(&mut self, next_flush: Duration) {
+        match std::mem::replace(&mut self.unswept, Unswept::Nothing) {
+            Unswept::Nothing => {}
+            Unswept::FreshTicks if next_flush <= LONGEST_TICK_DELAY => self.unswept = Unswept::Due,
+            Unswept::FreshTicks | Unswept::Due => {
+                let notices = self.queues.iter().filter(|((_, lane), _)| *lane == Lane::Notices);
+                job_queue::sweep(notices.map(|(_, queue)| queue));
+            }
+        }
     }
 }
 
 /// The queues own the delegates, whose destructors are user code too.
 impl Drop for DelegateQueues {
     fn drop(&mut self) {
-        let queues = std::mem::take(&mut self.0);
+        self.flush(Duration::MAX);
+        let queues = std::mem::take(&mut self.queues);
         if !queues.is_empty() {
             shared_threads::spawn(move || drop(queues));
         }
