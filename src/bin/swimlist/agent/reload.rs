@@ -57,10 +57,10 @@ impl<'a> Reloader<'a> {
         }
         let ring: Keyring = self.node.list.keyring();
         let mut keys: Vec<Key> = new.keys()?;
-        if keys.is_empty() && self.latest.differences(&new).contains(&"keys") {
+        let mut changed: Vec<&'static str> = self.latest.differences(&new);
+        if keys.is_empty() && changed.contains(&"keys") {
             for_restart.push("keys");
         }
-        let mut changed: Vec<&'static str> = self.latest.differences(&new);
         changed.retain(|key| RELOADABLE.contains(key) && !key.starts_with("token"));
         // A key file follows the keyring, so it always applies. Keys in the settings go stale with a
         // rotation, so they apply only when the setting has changed.
