@@ -41,6 +41,8 @@ pub(super) struct EventFloor {
     floor: u64,
     /// The highest event clock in a state so far. Zero before the first.
     repaired_to: u64,
+    /// What that was when a state last listed strangers.
+    before_strangers: u64,
     /// How many more states count as listing strangers.
     wary_for: u32,
 }
@@ -49,6 +51,9 @@ impl EventFloor {
     /// Takes in a state, before its events are recorded in `seen`. Returns the floor for them.
     pub(super) fn on_state(&mut self, meeting: Meeting, seen: &Window) -> u64 {
         let is_periodic: bool = meeting.kind == MeetingKind::Periodic;
+        if meeting.has_strangers {
+            self.before_strangers = self.repaired_to;
+        }
         let has_strangers: bool = meeting.has_strangers || (is_periodic && self.wary_for > 0);
         self.floor = self.floor.max(self.floor_for(Meeting { has_strangers, ..meeting }, seen));
         self.wary_for = match is_periodic && meeting.has_strangers {
@@ -71,7 +76,7 @@ impl EventFloor {
             // Either another member has met a new cluster, or gossip has lost a newcomer's join
             // intent. In that case it has lost only a few events, and none that earlier states had.
             _ if seen.has_missed_most(self.repaired_to.max(1), it.clock) => it.clock,
-            _ => self.repaired_to.min(it.clock),
+            _ => self.before_strangers.min(it.clock),
         }
     }
 }

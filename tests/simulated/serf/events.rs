@@ -21,10 +21,11 @@ fn send(pool: &mut Pool, index: usize, name: &str) {
 
 #[test]
 fn every_member_gets_each_event_of_a_burst_once_through_loss() {
-    for (config, count) in
-        both_channels().into_iter().flat_map(|it| [1, 2, 9, 40].map(|count| (it.clone(), count)))
+    let runs = || [(1, 1), (1, 2), (1, 40)].into_iter().chain((1..=20).map(|seed| (seed, 9)));
+    for (config, (seed, count)) in
+        both_channels().into_iter().flat_map(|it| runs().map(move |run| (it.clone(), run)))
     {
-        let mut pool = Pool::new(1, &config, count);
+        let mut pool = Pool::new(seed, &config, count);
         let mut subscriptions: Vec<_> = pool.serfs.iter().map(Serf::subscribe).collect();
         pool.cluster.set_loss(0.1);
         let sent: Vec<String> = (0..400).map(|number| format!("{number:03}")).collect();
@@ -33,7 +34,7 @@ fn every_member_gets_each_event_of_a_burst_once_through_loss() {
             .for_each(|(number, name)| send(&mut pool, number % count.min(3), name));
         pool.cluster.run_for(secs(240));
         for subscription in &mut subscriptions {
-            assert_eq!(names(subscription), sent, "{config:?}, {count} nodes");
+            assert_eq!(names(subscription), sent, "{config:?}, {count} nodes, seed {seed}");
         }
     }
 }
