@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::Engine;
 use crate::store::data::{Entry, Replica};
 use crate::store::lifecycle::neighbours::{Neighbours, is_in_other_zone};
+use crate::store::sync::far;
 use crate::store::sync::inbound::{self, Rejection};
 use crate::store::sync::pull::{FinishedPull, OpenPull};
 use crate::store::sync::reconcile::{self, LiveWrites};
@@ -22,6 +23,9 @@ impl Engine {
         let from: Arc<str> = from.into();
         match message {
             StoreMessage::Write(batch) => self.on_writes(replica, (&from, None), &batch, true),
+            StoreMessage::Announce { origin, seq } if is_in_other_zone(&self.cx, &from) => {
+                self.far_announcements.put_off(replica.now(), from, (origin, seq));
+            }
             StoreMessage::Announce { origin, seq } => {
                 self.pulls.want_write(replica, &from, origin, seq);
             }
@@ -58,7 +62,11 @@ impl Engine {
             Some((StoreMessage::Write(batch), _)) => batch,
             // If all pulled now, they would all pull from the writer. Most soon hear it by gossip.
             Some((StoreMessage::Announce { origin, seq }, _)) if !replica.has_seen(origin, seq) => {
-                return self.summaries.send_at_next_tick(replica.now());
+                self.summaries.send_at_next_tick(replica.now());
+                if is_in_other_zone(&self.cx, sender) && far::pulls_for_zone(&self.cx, origin) {
+                    self.pulls.want_write(replica, sender, origin, seq);
+                }
+                return self.pulls.start_next(replica, &mut self.outbox);
             }
             _ => return,
         };

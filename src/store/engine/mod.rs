@@ -17,6 +17,7 @@ use super::lifecycle::readiness::{Readiness, ReadinessStep};
 use super::lifecycle::sentinel::Sentinel;
 use super::stats::StoreStats;
 use super::sync::early::EarlyRequests;
+use super::sync::far::FarAnnouncements;
 use super::sync::local::LocalWriter;
 use super::sync::outbox::StoreOutbox;
 use super::sync::pull::Pulls;
@@ -50,6 +51,7 @@ pub(super) struct Engine {
     pulls: Pulls,
     server: PullServer,
     early_requests: EarlyRequests,
+    far_announcements: FarAnnouncements,
     skew: SkewCheck,
     sentinel: Sentinel,
     readiness: Readiness,
@@ -72,6 +74,7 @@ impl Engine {
             pulls: Pulls::default(),
             server: PullServer::default(),
             early_requests: EarlyRequests::default(),
+            far_announcements: FarAnnouncements::default(),
             skew: SkewCheck::default(),
             sentinel: Sentinel::default(),
             readiness: Readiness::new(cx.local_name(), replica.config().founding_wait, started),
@@ -266,6 +269,9 @@ impl Engine {
             self.outbox.stats_mut().failed_pulls += 1;
             let version = self.cx.member(&peer).and_then(|member| member.extension_version());
             self.readiness.on_pull_timed_out(&peer, version == Some(1));
+        }
+        while let Some((peer, origin, seq)) = self.far_announcements.pop_due(now) {
+            self.pulls.want_write(replica, &peer, origin, seq);
         }
         self.server.expire(now);
         self.readiness.on_tick();

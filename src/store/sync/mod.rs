@@ -3,6 +3,7 @@
 
 pub(super) mod early;
 pub(super) mod echo;
+pub(super) mod far;
 pub(super) mod inbound;
 pub(super) mod local;
 pub(super) mod outbox;

@@ -84,3 +84,22 @@ fn a_joiner_whose_zone_is_behind_is_ready_only_with_what_its_seed_holds() {
     s.cluster.run_until(secs(2), |_| store.is_ready()).unwrap();
     assert_eq!(store.stats().entries(), 1);
 }
+
+#[test]
+fn a_write_that_fits_no_packet_crosses_a_few_times_and_not_once_for_each_node() {
+    for count in [3, 9, 90] {
+        let mut s = Stores::zoned(1, count);
+        let start = s.crossed();
+        s.cluster.run_for(secs(40));
+        let idle = s.crossed() - start;
+        for index in 0..20 {
+            let large = String::from_iter((0..50).map(|part| value(50 * index + part)));
+            s.add(index % count, &format!("key-{index}"), &large);
+            s.cluster.run_for(secs(2));
+            assert!(s.stores.iter().all(|it| it.stats().entries() == index + 1), "{count} nodes");
+        }
+        let times = (s.crossed() - start - 2 * idle) as f64 / 1e6;
+        println!("{count} nodes: {times:.2} crossings");
+        assert!(times < 8.0, "{count} nodes: {times}");
+    }
+}
