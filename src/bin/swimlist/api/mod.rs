@@ -94,9 +94,6 @@ impl Member {
 
     pub(crate) const COLUMNS: [&str; 6] = ["NAME", "ADDRESS", "STATE", "RTT", "UPTIME", "META"];
 
-    pub(crate) const ZONE_COLUMNS: [&str; 7] =
-        ["NAME", "ADDRESS", "STATE", "RTT", "UPTIME", "ZONE", "META"];
-
     pub(crate) const PROTOCOL_COLUMNS: [&str; 5] =
         ["NAME", "ADDRESS", "STATE", "GENERATION", "PROTOCOL"];
 
@@ -146,14 +143,8 @@ impl Member {
         wanted.iter().all(|(key, value)| tag(key) == value)
     }
 
-    pub(crate) fn has_zone(&self) -> bool {
-        self.zone.is_some()
-    }
-
-    /// Plain text for each of [`ZONE_COLUMNS`](Self::ZONE_COLUMNS).
-    pub(crate) fn zone_cells(&self) -> [String; 7] {
-        let [name, addr, state, rtt, uptime, meta] = self.cells();
-        [name, addr, state, rtt, uptime, self.zone.as_ref().map_or("-".to_owned(), plain), meta]
+    pub(crate) fn zone(&self) -> Option<&str> {
+        self.zone.as_deref()
     }
 
     /// Plain text for each of [`ALL_COLUMNS`](Self::ALL_COLUMNS).

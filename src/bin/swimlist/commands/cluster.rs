@@ -67,12 +67,27 @@ pub(super) async fn members(args: Members, client: &Client, output: Output) -> R
         return output.table(&members, Member::PROTOCOL_COLUMNS, Member::protocol_cells);
     }
     if args.all {
-        return output.table(&members, Member::ALL_COLUMNS, Member::all_cells);
+        return table_with_zones(output, &members, Member::ALL_COLUMNS, Member::all_cells);
     }
-    if members.iter().any(Member::has_zone) {
-        return output.table(&members, Member::ZONE_COLUMNS, Member::zone_cells);
+    table_with_zones(output, &members, Member::COLUMNS, Member::cells)
+}
+
+/// Adds a column of zones before the last, if any member has one.
+fn table_with_zones<const N: usize>(
+    output: Output,
+    members: &[Member],
+    columns: [&str; N],
+    cells: fn(&Member) -> [String; N],
+) -> Result<(), Failure> {
+    if members.iter().all(|member| member.zone().is_none()) {
+        return output.table(members, columns, cells);
     }
-    output.table(&members, Member::COLUMNS, Member::cells)
+    let columns: Vec<&str> = [&columns[..N - 1], &["ZONE"], &columns[N - 1..]].concat();
+    output.table(members, columns, |member| {
+        let mut cells: Vec<String> = cells(member).into();
+        cells.insert(N - 1, text::plain(member.zone().unwrap_or("-")));
+        cells
+    })
 }
 
 pub(super) async fn join(args: Join, client: &Client, output: Output) -> Result<(), Failure> {

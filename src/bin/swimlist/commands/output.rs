@@ -34,28 +34,30 @@ impl Output {
     }
 
     /// `cells` must give plain text.
-    pub(super) fn table<T: Serialize, const N: usize>(
+    pub(super) fn table<'a, T: Serialize, Row: Into<Vec<String>>>(
         self,
         items: &[T],
-        columns: [&str; N],
-        cells: impl Fn(&T) -> [String; N],
+        columns: impl IntoIterator<Item = &'a str>,
+        cells: impl Fn(&T) -> Row,
     ) -> Result<(), Failure> {
         if self.json {
             return self.done(&items);
         }
-        let rows: Vec<[String; N]> =
-            [columns.map(str::to_owned)].into_iter().chain(items.iter().map(cells)).collect();
+        let header: Vec<String> = columns.into_iter().map(str::to_owned).collect();
+        let rows: Vec<Vec<String>> =
+            [header].into_iter().chain(items.iter().map(|item| cells(item).into())).collect();
         let width = |cell: &str| Span::raw(cell).width();
-        let widths: [usize; N] = std::array::from_fn(|column| {
+        let widest = |column: usize| {
             let widths = rows.iter().map(|row| width(&row[column]));
             widths.filter(|&width| width <= MAX_COLUMN_WIDTH).max().unwrap_or(0)
-        });
+        };
+        let widths: Vec<usize> = (0..rows[0].len()).map(widest).collect();
         let mut out = BufWriter::new(io::stdout().lock());
         for row in &rows {
             let pad = |(cell, full): (&String, usize)| {
                 cell.clone() + &" ".repeat(full.saturating_sub(width(cell)) + 2)
             };
-            let line: String = row.iter().zip(widths).map(pad).collect();
+            let line: String = row.iter().zip(widths.iter().copied()).map(pad).collect();
             writeln!(out, "{}", line.trim_end())?;
         }
         Ok(out.flush()?)
