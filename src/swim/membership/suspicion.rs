@@ -20,7 +20,7 @@ pub(super) enum SuspicionDue {
     /// The time is nearly up, so ping it directly. It may never have heard the gossip, or we may
     /// have missed its refutation.
     FinalPing,
-    /// The time is up.
+    /// The time is up. A private verdict rests on too little to tell others.
     Expired { started: Time, is_private: bool },
 }
 
@@ -76,13 +76,10 @@ impl Suspicions {
     pub(super) fn poll(&mut self, env: &Env) -> Option<(NodeName, SuspicionDue)> {
         let (name, mut suspicion) = self.0.pop_due(env.now())?;
         if suspicion.final_ping.is_some() {
-            return Some((
-                name,
-                SuspicionDue::Expired {
-                    started: suspicion.started,
-                    is_private: suspicion.is_private,
-                },
-            ));
+            // Without the extensions there are no witnesses, and confirmations come only by chance.
+            let is_private: bool =
+                suspicion.is_private || (env.config.wire_extensions && suspicion.is_unconfirmed());
+            return Some((name, SuspicionDue::Expired { started: suspicion.started, is_private }));
         }
         suspicion.final_ping = Some(env.now());
         self.schedule(&env.config, name.clone(), suspicion);
@@ -132,6 +129,12 @@ impl Suspicion {
             self.accusers.push(accuser.into());
         }
         counts
+    }
+
+    /// Whether nobody has confirmed it, although there are members that could. The fault then
+    /// probably lies with the accuser, whose packets may mostly be lost.
+    fn is_unconfirmed(&self) -> bool {
+        self.needed > 0 && self.accusers.len() == 1
     }
 
     fn timeout(&self) -> Duration {
