@@ -1,15 +1,17 @@
 //! Callbacks and event handlers can call back into the library.
 
 use std::net::SocketAddr;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
-use swimlist::{Context, Delegate, Event, Farewell, Key, Memberlist};
+use swimlist::{Channel, Context, Delegate, Event, Farewell, Key, Memberlist};
 use tokio::runtime::Handle;
 
 use crate::hook::{Hooked, NOTICES, QUESTIONS};
 use crate::support::journal::Journal;
 use crate::support::node::{Node, cluster, config};
-use crate::support::wait::{for_each_case, in_time};
+use crate::support::wait::{for_each_case, in_time, until};
 
 /// Calls every method of a node that is in a cluster with `peer`, which ends by stopping it.
 async fn use_every_method(list: &Memberlist, peer: SocketAddr) {
@@ -99,4 +101,46 @@ async fn a_context_works_from_on_start() {
     let peer = Node::start(config("peer")).await;
     peer.join_via(list.local_member().addr()).await;
     assert_eq!(peer.member("eager").unwrap().meta(), b"from a context");
+}
+
+/// Runs `action` in the first tick that any delegate which shares it gets, and counts its own ticks.
+struct Ticker {
+    channel: Channel,
+    action: Arc<Mutex<Option<Box<dyn FnOnce() + Send>>>>,
+    ticks: Arc<AtomicUsize>,
+}
+
+impl Delegate for Ticker {
+    fn channel(&self) -> Channel {
+        self.channel
+    }
+
+    fn on_tick(&self, _: &Context) {
+        self.ticks.fetch_add(1, Ordering::Relaxed);
+        let action = self.action.lock().unwrap().take();
+        action.into_iter().for_each(|action| action());
+    }
+}
+
+#[tokio::test]
+async fn a_tick_that_blocks_stops_no_other_delegates_ticks_and_can_shut_the_node_down() {
+    let (action, ticks) = (Arc::<Mutex<_>>::default(), Arc::<AtomicUsize>::default());
+    let ticker = |name| Ticker {
+        channel: Channel::named(name),
+        action: action.clone(),
+        ticks: ticks.clone(),
+    };
+    let patient = config("a").drain_timeout(Duration::from_secs(3600));
+    let builder = Memberlist::builder(patient).delegate(ticker("one")).delegate(ticker("other"));
+    let list = builder.start().await.unwrap();
+    let ((done, finished), counted) = (tokio::sync::oneshot::channel(), ticks.clone());
+    *action.lock().unwrap() = Some(Box::new(move || {
+        Handle::current().block_on(async {
+            let before = counted.load(Ordering::Relaxed);
+            until("the other's tick", || counted.load(Ordering::Relaxed) > before).await;
+            list.shutdown().await;
+        });
+        done.send(()).unwrap();
+    }));
+    in_time("the shutdown", finished).await.unwrap();
 }

@@ -19,6 +19,7 @@ use crate::swim::{DelegateCall, Lane, Notice, QueuedCall};
 /// itself wait for a join.
 const CONCURRENT_QUESTIONS: usize = 4;
 
+/// The longest that a tick waits for an ack to share its sweep.
 const LONGEST_TICK_DELAY: Duration = Duration::from_millis(200);
 
 /// Identifies a queue among all those of the process.
@@ -30,7 +31,7 @@ thread_local! {
     static CURRENT_QUEUE: Cell<Option<QueueId>> = const { Cell::new(None) };
 }
 
-/// Each delegate has its own queues, so that a stuck one holds up only itself.
+/// Each delegate has its own queues, so that a stuck one holds up no other for long.
 ///
 /// Ticks and acks come every second, and waking a thread for each would be a third of what an idle
 /// node costs. So they wait for a sweep, which takes one thread for all delegates.
@@ -44,6 +45,7 @@ enum Unswept {
     Nothing,
     /// Only ticks, which may wait once for the ack to the probe that went out with them.
     FreshTicks,
+    /// An ack, or ticks that have waited.
     Due,
 }
 
@@ -103,7 +105,6 @@ impl DelegateQueues {
 /// The queues own the delegates, whose destructors are user code too.
 impl Drop for DelegateQueues {
     fn drop(&mut self) {
-        self.flush(Duration::MAX);
         let queues = std::mem::take(&mut self.queues);
         if !queues.is_empty() {
             shared_threads::spawn(move || drop(queues));

@@ -1,7 +1,7 @@
 //! A queue of calls to user code, which borrows [`shared_threads`] while it has any.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
@@ -9,7 +9,7 @@ use super::shared_threads;
 use crate::net::tracked::{DropSignal, Tracked};
 
 /// Starts jobs in order of arrival, up to `max_running` at once. When it is dropped, the jobs that
-/// were pushed or swept are still run.
+/// wait are still run, unless all of them are unhurried.
 pub(super) struct JobQueue<Job> {
     core: Arc<Tracked<QueueCore<Job>>>,
 }
@@ -57,9 +57,11 @@ impl<Job: Send + 'static> JobQueue<Job> {
 /// claimed before its turn, so a job that blocks holds up the others only until their next push or
 /// sweep.
 pub(super) fn sweep<'a, Job: Send + 'static>(queues: impl Iterator<Item = &'a JobQueue<Job>>) {
-    let cores: Vec<_> = queues.map(|queue| queue.core.clone()).collect();
+    // Weak, since a job may be waiting for a later queue to be dropped.
+    let cores: Vec<Weak<_>> = queues.map(|queue| Arc::downgrade(&queue.core)).collect();
     shared_threads::spawn(move || {
-        cores.into_iter().filter(|core| core.add_runner()).for_each(|core| core.run_jobs());
+        let waiting = cores.iter().filter_map(Weak::upgrade).filter(|core| core.add_runner());
+        waiting.for_each(|core| core.run_jobs());
     });
 }
 
