@@ -195,8 +195,8 @@ stats! {
         MissedBroadcasts => missed_broadcasts,
         /// Broadcasts that did not come down their tree in time, and were fetched from a peer.
         FetchedBroadcasts => fetched_broadcasts,
-        /// Branches of a tree that this node served itself, since their first member gave no receipt.
-        BypassedRelays => bypassed_relays,
+        /// Times that a member which should pass on a broadcast or news did not confirm that in time.
+        SilentRelays => silent_relays,
         /// Further copies of broadcasts that this node already had.
         DuplicateBroadcasts => duplicate_broadcasts,
         /// Streams that asked a peer about broadcasts and got no answer.

@@ -258,8 +258,8 @@ impl Config {
 
     /// The zone or region that this node runs in, in up to 63 bytes. Default: none.
     ///
-    /// A broadcast or a write then crosses to each other zone once, and spreads inside it. Members
-    /// read it with [`Member::zone`](crate::Member::zone). It takes no room in the metadata.
+    /// A broadcast or a write then crosses to each other zone once, or a few times if it fits no
+    /// packet, and spreads inside it. Members read it with [`Member::zone`](crate::Member::zone). It takes no room in the metadata.
     pub fn zone(mut self, zone: impl Into<String>) -> Config {
         self.zone = zone.into();
         self
@@ -387,8 +387,9 @@ impl Config {
         /// misses fewer members, for more traffic. Default: 4.
         retransmit_mult(mult: u32);
 
-        /// Whether to pass fresh news on at once instead of at the next tick. It costs no extra
-        /// transmissions, and gives way to ticks during a storm. Default: on.
+        /// Whether to pass fresh news on at once instead of at the next tick. It also has joins,
+        /// leaves and metadata go down a tree, so give every node the same value. It gives way to
+        /// ticks during a storm. Default: on.
         eager_gossip(on: bool);
 
         /// How long a departed member is still listed in state exchanges. Unlike in Go, it gets no
@@ -397,7 +398,7 @@ impl Config {
 
         /// The most bytes a second that this node sends for [broadcasts](crate::Memberlist::broadcast)
         /// and the store's writes: its own, those that it passes on, and repairs. It sends each of
-        /// its own to up to eight members. Keep this well below what the slowest link carries.
+        /// its own to about eight members. Keep this well below what the slowest link carries.
         /// Default: 16 MiB.
         broadcast_rate(bytes_per_second: usize);
 

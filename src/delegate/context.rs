@@ -322,7 +322,8 @@ impl Context {
     }
 
     /// The lowest [extension version](Member::extension_version) among the swimlist members, counting
-    /// this node. It tells a delegate when an upgrade is through.
+    /// this node. It tells a delegate when an upgrade is through. `None` if this node has stopped, or has
+    /// [`wire_extensions`](crate::Config::wire_extensions) off.
     pub fn oldest_extension_version(&self) -> Option<u8> {
         self.node().ok()?.oldest_extension_version()
     }

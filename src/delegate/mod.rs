@@ -40,7 +40,8 @@ use crate::stats::Counter;
 ///   [`tcp_timeout`](crate::Config::tcp_timeout) for each. Then it goes on without the state, or
 ///   takes silence as a refusal.
 /// - The delegates of a process share a few threads. One that blocks for over 10 ms keeps its thread
-///   and another is started, so it does not hold up other delegates' calls.
+///   and another is started, so it does not hold up other delegates' calls. Only their ticks and acks
+///   can be delayed, by up to a second.
 ///
 /// A delegate that keeps a [`Memberlist`](crate::Memberlist) keeps the node running until
 /// [`shutdown`](crate::Memberlist::shutdown). Keeping a [`Context`] does not.

@@ -123,7 +123,7 @@ impl Memberlist {
     ///
     /// First the delegates [hand over](crate::Delegate::hand_over) and the queued messages go out,
     /// for up to [`Config::drain_timeout`]. Then the node says goodbye, which takes one or two round
-    /// trips, or a little over one probe interval if nobody answers. It goes on answering pings until
+    /// trips, or one probe interval if nobody answers. It goes on answering pings until
     /// it is shut down or dropped, but only the delegate that was added last still takes reliable
     /// messages. Dropping the future does not stop the leave.
     ///

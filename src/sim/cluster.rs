@@ -39,7 +39,8 @@ const LONGEST_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 ///
 /// # Panics
 ///
-/// A method that looks into a node, or has it do something, panics if that node is not running.
+/// A method that looks into a node, or has it do something, panics if that node is not running. One
+/// that waits for its result also panics if it is paused.
 pub struct Cluster {
     /// The settings of nodes that have none of their own.
     config: Arc<Config>,

@@ -16,6 +16,13 @@ pub(crate) fn suspicion_floor(config: &Config, members: usize) -> Duration {
     config.probe_interval.mul_f64(f64::from(config.suspicion_mult) * scale)
 }
 
+/// How long a node that leaves waits for its tree's receipts, and then for an ack. Together that is
+/// one probe interval.
+pub(crate) fn goodbye_spans(config: &Config) -> (Duration, Duration) {
+    let for_tree: Duration = config.probe_interval / 10;
+    (for_tree, config.probe_interval - for_tree)
+}
+
 /// A full state exchange grows with the cluster, so it happens less often.
 pub(crate) fn push_pull_interval(config: &Config, members: usize) -> Duration {
     let doublings_past_32 = members.next_power_of_two().ilog2().saturating_sub(5);

@@ -1,4 +1,4 @@
-//! A probe timeout that follows measured round trips, as TCP's does (RFC 6298).
+//! A timeout that follows measured round trips, as TCP's does (RFC 6298).
 
 use std::time::Duration;
 
@@ -6,15 +6,15 @@ use std::time::Duration;
 /// host is far larger than a LAN's round trip, and samples are too few to show it.
 const FLOOR_DIVISOR: u32 = 5;
 
-/// Smoothed round-trip time over all peers.
+/// A smoothed round-trip time.
 #[derive(Debug, Default)]
-pub(super) struct RoundTrips {
+pub(crate) struct RoundTrips {
     /// Mean and mean deviation.
     estimate: Option<(Duration, Duration)>,
 }
 
 impl RoundTrips {
-    pub(super) fn record(&mut self, sample: Duration) {
+    pub(crate) fn record(&mut self, sample: Duration) {
         self.estimate = Some(match self.estimate {
             None => (sample, sample / 2),
             Some((mean, deviation)) => {
@@ -24,17 +24,17 @@ impl RoundTrips {
     }
 
     /// A high estimate of the round-trip time (mean plus four deviations), at most `configured`.
-    pub(super) fn bound(&self, configured: Duration) -> Duration {
+    pub(crate) fn bound(&self, configured: Duration) -> Duration {
         self.estimate.map_or(configured, |(mean, deviation)| configured.min(mean + deviation * 4))
     }
 
     /// Like [`bound`](Self::bound), but `None` before the first sample.
-    pub(super) fn estimate(&self, configured: Duration) -> Option<Duration> {
+    pub(crate) fn estimate(&self, configured: Duration) -> Option<Duration> {
         self.estimate.map(|_| self.bound(configured))
     }
 
     /// How long to wait for a direct ack, at most `configured`.
-    pub(super) fn timeout(&self, configured: Duration) -> Duration {
+    pub(crate) fn timeout(&self, configured: Duration) -> Duration {
         self.bound(configured).max(configured / FLOOR_DIVISOR)
     }
 }

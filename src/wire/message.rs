@@ -51,7 +51,7 @@ pub(crate) enum Message<'a> {
         digest: Digest,
         from: &'a str,
     },
-    /// Answers that. It comes with a digest only if the two differ.
+    /// Answers a short ping. A digest follows only if it differs from the ping's.
     ShortAck(SeqNo),
     /// A [heartbeat](super::Signal::Heartbeat) that is sent beside its link, and not on it.
     Heartbeat {

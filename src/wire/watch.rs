@@ -7,7 +7,8 @@ use std::num::NonZeroU8;
 pub(crate) enum Signal {
     /// The sender closes the link on purpose, so its end says nothing of the sender's process.
     Goodbye,
-    /// The sender is running, and sends the next one within so many of the dialler's probe intervals.
+    /// The sender is running. The dialler sends the next one, perhaps in a datagram, within so many of
+    /// its probe intervals. In a watcher's answer the number means nothing.
     Heartbeat(NonZeroU8),
 }
 

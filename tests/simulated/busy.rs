@@ -81,3 +81,23 @@ fn a_rollout_of_nodes_with_stores_is_cheap() {
         assert!(payload <= 400.0);
     }
 }
+
+#[test]
+fn nodes_that_join_at_once_through_different_seeds_soon_know_each_other() {
+    for (seed, count) in (0..12).zip([3, 9, 17, 100].into_iter().cycle()) {
+        let (mut cluster, nodes) = formed(seed, count);
+        for seed in &nodes[..3] {
+            cluster.start(with(Config::lan().seeds([cluster.addr(*seed)]))).unwrap();
+        }
+        converge(&mut cluster, millis(500));
+    }
+}
+
+#[test]
+fn a_node_that_loses_most_of_its_packets_gets_no_other_declared_dead_by_the_rest() {
+    for seed in 1..=4 {
+        let report = Experiment::new(Scenario::Flaky, 100, seed).run().unwrap();
+        // It may itself declare a few dead. A verdict that spread would count 99 times.
+        assert!(report.figure("healthy_deaths").unwrap() < 10.0, "{report:?}");
+    }
+}

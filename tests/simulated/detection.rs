@@ -133,7 +133,7 @@ fn leave_ends_in_bounded_time_and_says_whether_anyone_heard() {
     cluster.partition(&nodes[..1], &nodes[1..]);
     let start = cluster.now();
     assert_eq!(cluster.leave(nodes[0]), Farewell::Unheard);
-    assert!(cluster.now() - start <= millis(1020));
+    assert!(cluster.now() - start <= secs(1));
 
     for node in &nodes[2..22] {
         cluster.vanish(*node);

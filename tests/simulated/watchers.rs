@@ -213,6 +213,14 @@ fn heartbeats_keep_links_through_nat_and_a_forgotten_link_is_replaced() {
 }
 
 #[test]
+fn links_last_between_nodes_with_different_probe_intervals() {
+    let slow = with(Config::lan().probe_interval(secs(10)));
+    let (mut cluster, nodes) = formed_with(3, [Setup::new(), slow]);
+    cluster.run_for(secs(600));
+    assert_eq!(cluster.stats(nodes[0]).failed_watches(), 0);
+}
+
+#[test]
 fn a_node_that_cannot_connect_to_its_watchers_counts_that() {
     let (mut cluster, nodes) = formed(4, 5);
     cluster.stop_proxy(nodes[0]);

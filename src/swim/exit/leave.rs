@@ -1,9 +1,10 @@
 //! Finds out whether any member heard this node's leave, which follows the [drain](super::drain).
 
 use crate::member::Record;
-use crate::swim::Ctx;
-use crate::swim::io::{Farewell, Outbox, Outcome, Route, Ticket};
+use crate::swim::io::{Env, Farewell, Outbox, Outcome, Route, Ticket};
 use crate::swim::membership::Audience;
+use crate::swim::{Ctx, scale};
+use crate::time::Time;
 
 /// How many members are told directly that this node leaves.
 const MEMBERS_TOLD: usize = 8;
@@ -13,6 +14,7 @@ const MEMBERS_TOLD: usize = 8;
 #[derive(Debug, Default)]
 pub(crate) struct Leave {
     callers: Vec<Ticket>,
+    waits_until: Option<Time>,
     unanswered: usize,
     /// Whether any peer may have existed to take over this node's work when `leave` was called.
     had_peers: bool,
@@ -22,8 +24,18 @@ pub(crate) struct Leave {
 }
 
 impl Leave {
-    pub(crate) fn has_started(&self) -> bool {
-        self.unanswered > 0 || self.result.is_some()
+    pub(crate) fn next_due(&self) -> Time {
+        self.waits_until.unwrap_or(Time::NEVER)
+    }
+
+    /// The leave has gone down a tree. The process must live on a little, in case a relay is silent.
+    pub(crate) fn wait_for_tree(&mut self, env: &Env) {
+        self.waits_until = Some(env.now() + scale::goodbye_spans(&env.config).0);
+    }
+
+    /// Returns true once, when that wait is over and [`start`](Self::start) is due.
+    pub(crate) fn poll(&mut self, env: &Env, is_sending: impl FnOnce() -> bool) -> bool {
+        self.waits_until.take_if(|until| env.now() >= *until || !is_sending()).is_some()
     }
 
     /// Picks the members to tell directly. Each one's ping ends in a call to

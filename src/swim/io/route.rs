@@ -79,8 +79,8 @@ impl Contact {
 /// What this node's probes have shown of the network.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct NetworkQuality {
-    /// A high estimate of the round-trip time, from timely acks. `None` before the first.
-    pub(crate) round_trip: Option<Duration>,
+    /// A high estimate of the round-trip time, from timely acks. Zero before the first.
+    pub(crate) round_trip: Duration,
     /// Whether a probe has lately gone without a direct ack.
     pub(crate) is_lossy: bool,
 }

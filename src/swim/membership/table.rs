@@ -113,8 +113,8 @@ impl Table {
         self.with_generation == self.len(Audience::Swimlist)
     }
 
-    /// Whether every member runs swimlist with this build's extension version, or a later one.
-    pub(crate) fn is_all_current(&self) -> bool {
+    /// Whether every member runs swimlist, with extension version 3 or later.
+    pub(crate) fn is_all_version_3(&self) -> bool {
         self.with_generation == self.len(Audience::Everyone)
     }
 

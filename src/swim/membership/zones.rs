@@ -6,13 +6,12 @@ use std::net::SocketAddr;
 
 use crate::member::{Record, canonical};
 
-/// Members without a zone are in neither map.
 #[derive(Debug)]
 pub(crate) struct Zones {
     own: Box<str>,
-    /// How many members each zone has.
+    /// How many members each named zone has.
     sizes: BTreeMap<Box<str>, usize>,
-    /// How many members in other zones have each address. It is empty if this node has no zone.
+    /// How many members in other zones have each address. Having none counts as a zone.
     remote: BTreeMap<SocketAddr, usize>,
 }
 
@@ -34,11 +33,10 @@ impl Zones {
     /// Counts a member in or, with a `sign` of -1, out.
     pub(super) fn tally(&mut self, record: &Record, sign: isize) {
         let zone: &str = record.zone();
-        if zone.is_empty() {
-            return;
+        if !zone.is_empty() {
+            step(self.sizes.entry(zone.into()), sign);
         }
-        step(self.sizes.entry(zone.into()), sign);
-        if !self.own.is_empty() && zone != &*self.own {
+        if zone != &*self.own {
             step(self.remote.entry(record.addr()), sign);
         }
     }

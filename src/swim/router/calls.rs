@@ -340,8 +340,7 @@ impl Swim {
         to: &str,
         payload: Bytes,
     ) -> Result<Ticket, Error> {
-        let round_trip =
-            self.detector.prober.network_quality(&self.env).round_trip.unwrap_or_default();
+        let round_trip = self.detector.prober.network_quality(&self.env).round_trip;
         self.requests.asker.start(ctx!(self), (channel, to, payload), round_trip)
     }
 

@@ -92,7 +92,9 @@ impl Swim {
         if self.detector.prober.is_round_due(&self.env) {
             self.watch.beat_now(&self.env);
             if self.env.config.probe_interval >= HOUSEKEEPING_INTERVAL {
-                self.next_housekeeping = self.env.now();
+                let now: Time = self.env.now();
+                let is_near: bool = self.next_housekeeping - now <= HOUSEKEEPING_INTERVAL / 2;
+                self.next_housekeeping = if is_near { now } else { now + HOUSEKEEPING_INTERVAL };
             }
         }
     }

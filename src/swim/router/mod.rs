@@ -150,6 +150,7 @@ impl Swim {
             self.requests.next_due(),
             self.sleepers.next_due(),
             self.drain.next_due(),
+            self.leave.next_due(),
         ];
         self.deadline = due.into_iter().fold(self.next_housekeeping, Time::min);
     }
@@ -235,6 +236,10 @@ impl Swim {
         let Swim { env, out, members, watch, .. } = self;
         match finding {
             Finding::Heard { name, contact } => self.on_contact(&name, contact),
+            Finding::Timed { target, contact, round_trip } => {
+                self.spread.tree.on_round_trip(&target, round_trip);
+                self.on_contact(target.name(), contact);
+            }
             Finding::IgnoredShortPing(member) => self.start_ping(member, PingPurpose::Identify),
             Finding::ProbeFailed { target, seq } => {
                 let (applied, newly_suspected) = members.on_probe_failed(env, out, &target);
@@ -368,6 +373,9 @@ impl Swim {
                 DiscoveryStep::Joined(join) => {
                     self.sync.drop_undialled(join);
                     self.spread.announce_join(ctx!(self));
+                    if Spread::may_miss_joins(&self.env, &self.members) {
+                        self.sync.repair_soon(ctx!(self));
+                    }
                 }
                 DiscoveryStep::Examine(addr, scope) => {
                     self.checkups.examine_seed(ctx!(self), addr, scope)
@@ -428,6 +436,7 @@ impl Swim {
         self.out.channels().iter().for_each(|channel| self.requests.responder.close(*channel));
         self.watch.review(ctx!(self));
         self.spread.start_leave(ctx!(self));
+        self.leave.wait_for_tree(&self.env);
         let cancelled = self.discovery.on_leave(&mut self.out);
         self.on_discovery_steps(cancelled);
     }
@@ -435,10 +444,7 @@ impl Swim {
     /// Gossips this node's leave and tells some members directly, once the tree has taken it. The
     /// process may end as soon as one of them acks.
     fn poll_goodbye(&mut self) {
-        if !self.members.has_left()
-            || self.leave.has_started()
-            || self.spread.tree.is_sending_news()
-        {
+        if !self.leave.poll(&self.env, || self.spread.tree.is_sending_news()) {
             return;
         }
         self.spread.gossip.announce_urgently(&mut self.out, &self.members);

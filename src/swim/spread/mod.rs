@@ -182,6 +182,12 @@ impl Spread {
         }
     }
 
+    /// Whether a node that has just joined may not hear of one that joined at the same moment. Their
+    /// trees leave each other out, and few members gossip.
+    pub(crate) fn may_miss_joins(env: &Env, members: &Membership) -> bool {
+        tree::carries_news(env, members) && members.cluster_size() > GOSSIPERS
+    }
+
     /// Announces this node's join. The gossip is delayed if the seed can announce it by tree.
     pub(crate) fn announce_join(&mut self, ctx: &mut Ctx<'_>) {
         match ctx.members.announcement().filter(|_| tree::carries_news(ctx.env, ctx.members)) {

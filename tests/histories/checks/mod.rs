@@ -87,10 +87,10 @@ pub(crate) fn breaches(history: &History) -> Vec<Breach> {
     found.0
 }
 
-/// In a second, an idle node sends a ping and an ack, and now and then a summary, a push/pull, or a
-/// ping or a dial to a member or a seed that is gone.
+/// In a second, an idle node sends a ping, an ack and a heartbeat, and now and then a summary, a
+/// push/pull, or a ping or a dial to a member or a seed that is gone.
 pub(crate) fn is_idle(Work { node_seconds, contacts, packets, streams, pulls }: Work) -> bool {
-    packets <= node_seconds * 5 / 2 + 2 * contacts + 2
+    packets <= node_seconds * 7 / 2 + 2 * contacts + 2
         && streams <= node_seconds / 10 + contacts + 1
         && pulls == 0
 }

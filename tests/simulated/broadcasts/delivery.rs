@@ -226,7 +226,20 @@ fn a_relay_that_has_vanished_delays_its_branch_by_milliseconds() {
     party.nodes[50..70].iter().for_each(|node| party.cluster.vanish(*node));
     (0..10).for_each(|origin| party.send(party.nodes[origin], 1));
     party.expect_all(millis(25));
-    assert!(party.total(Stats::bypassed_relays) > 0);
+    assert!(party.total(Stats::silent_relays) > 0);
+}
+
+/// The first node's first broadcast reaches nobody, and its second only a few, or just the second node.
+fn party_with_a_gap(count: usize) -> (Party, Vec<NodeId>) {
+    let mut party = Party::new(1, count);
+    let nodes = party.nodes.clone();
+    for unreached in [&nodes[1..], &nodes[2.max(count / 3)..]] {
+        party.cluster.block(&nodes[..1], unreached, Protocol::Udp);
+        party.send(nodes[0], 1);
+        party.cluster.run_for(millis(2));
+        party.cluster.heal();
+    }
+    (party, nodes)
 }
 
 #[test]

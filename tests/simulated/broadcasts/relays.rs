@@ -59,13 +59,15 @@ fn another_member_takes_a_zones_copy_when_the_first_is_silent() {
     for seed in 0..10 {
         let configs = ["east", "west"].repeat(6).into_iter().map(|it| Config::lan().zone(it));
         let mut party = Party::of(Cluster::new(seed, Config::lan()), configs.map(with));
+        // Every node has then measured a round trip to both zones.
+        party.cluster.run_for(secs(12));
         for index in [1, 3, 5, 7] {
             party.cluster.vanish(party.nodes[index]);
         }
         for origin in [0, 2, 4, 6, 8, 10] {
             assert!(party.time_one(party.nodes[origin]) <= millis(50), "seed {seed}");
         }
-        assert!(party.total(Stats::bypassed_relays) > 0);
+        assert!(party.total(Stats::silent_relays) > 0);
     }
 }
 
@@ -88,6 +90,6 @@ fn no_relay_is_bypassed_on_a_healthy_network_however_slow() {
         cluster.set_latency(millis(latency)..=millis(latency * 5 / 4));
         let mut party = Party::of(cluster, (0..100).map(|_| Setup::new()));
         party.delays_among(&party.nodes.clone());
-        assert_eq!(party.total(Stats::bypassed_relays), 0, "at {latency} ms");
+        assert_eq!(party.total(Stats::silent_relays), 0, "at {latency} ms");
     }
 }

@@ -116,3 +116,29 @@ fn a_restart_in_another_zone_is_seen() {
         assert_eq!(party.cluster.members(node)[0].zone(), Some("south"));
     }
 }
+
+#[test]
+fn a_silent_relay_is_waited_for_only_as_long_as_its_own_zone_takes_to_answer() {
+    // The second cluster has nearly all of its probes answered from near by.
+    for zones in [&ZONES[..], &[&["east"; 29][..], &["west"]].concat()] {
+        let mut party = Party::zoned(6, 90, zones);
+        let (near, far): (Vec<NodeId>, Vec<NodeId>) =
+            party.nodes.iter().partition(|node| zones[node.index() % zones.len()] == "east");
+        party.cluster.set_distance(&near, &far, millis(40));
+        party.cluster.run_for(secs(300));
+        near.iter().for_each(|origin| _ = party.time_one(*origin));
+        party.cluster.run_for(secs(1));
+        assert_eq!(party.total(swimlist::Stats::silent_relays), 0);
+
+        near[..10].iter().for_each(|node| party.cluster.vanish(*node));
+        for origin in &near[10..20] {
+            assert!(party.time_one(*origin) <= millis(45));
+        }
+    }
+}
+
+#[test]
+fn bytes_between_a_zone_and_the_nodes_without_one_count_as_crossing() {
+    let party = Party::zoned(7, 2, &["east", ""]);
+    assert!(party.nodes.iter().all(|node| party.cluster.stats(*node).cross_zone_bytes() > 0));
+}

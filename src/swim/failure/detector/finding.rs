@@ -6,6 +6,7 @@ use crate::config::Config;
 use crate::member::{NodeName, Record};
 use crate::swim::io::{Contact, Route, Ticket};
 use crate::swim::membership::{Evidence, TableEntry, Verification};
+use crate::swim::scale;
 use crate::time::Time;
 use crate::wire::SeqNo;
 
@@ -14,6 +15,8 @@ use crate::wire::SeqNo;
 pub(crate) enum Finding {
     /// This member answered us directly.
     Heard { name: NodeName, contact: Contact },
+    /// The same, for a probe whose ack came in time.
+    Timed { target: Record, contact: Contact, round_trip: Duration },
     /// This member answered a helper's ping and not our short one, so an older process or a Go node
     /// may have taken its place.
     IgnoredShortPing(Record),
@@ -126,7 +129,8 @@ impl PingPurpose {
             // A kernel waits a second or more before it repeats a lost SYN, so we redial instead.
             HostCheck { span, .. } => (8, *span, &[0, 2, 4, 6]),
             // These carry a claim or prepare for one, and a TCP ping cannot carry a claim.
-            Farewell | Verify(Verification::ReportedAlive { .. } | Verification::Returned) => {
+            Farewell => (4, scale::goodbye_spans(config).1, &[]),
+            Verify(Verification::ReportedAlive { .. } | Verification::Returned) => {
                 (4, interval, &[])
             }
             Checkup { .. } => (8, interval, &[]),

@@ -9,7 +9,6 @@ mod finding;
 mod pings;
 mod probe;
 mod reply;
-mod rtt;
 mod tcp;
 #[cfg(test)]
 mod tests;

@@ -11,7 +11,6 @@ use bytes::Bytes;
 
 use super::awareness::Awareness;
 use super::finding::Finding;
-use super::rtt::RoundTrips;
 use super::tcp;
 use crate::config::Config;
 use crate::member::Record;
@@ -20,6 +19,7 @@ use crate::swim::Ctx;
 use crate::swim::io::{Contact, Datagram, Env, NetworkQuality, Notice, Outbox, Route};
 use crate::swim::membership::{Audience, Membership, TableEntry};
 use crate::time::Time;
+use crate::util::RoundTrips;
 use crate::wire::{Digest, Message, Packet, SeqNo};
 
 /// For how many probe intervals an unanswered ping counts as a sign that the network loses packets.
@@ -199,7 +199,7 @@ impl Prober {
     }
 
     pub(crate) fn network_quality(&self, env: &Env) -> NetworkQuality {
-        let round_trip: Option<Duration> = self.timely_trips.estimate(env.config.probe_timeout);
+        let round_trip = self.timely_trips.estimate(env.config.probe_timeout).unwrap_or_default();
         NetworkQuality { round_trip, is_lossy: self.has_seen_loss(env) }
     }
 
@@ -300,12 +300,11 @@ impl Prober {
             return short_digest.map(|_| Finding::IgnoredShortPing(target.record));
         }
         contact.digest = contact.digest.or(short_digest.filter(|_| contact.runs_swimlist));
-        let heard = Some(Finding::Heard { name: target.record.name().into(), contact });
         let rtt = ctx.env.now() - started;
         if rtt > ctx.env.config.probe_timeout && ctx.env.config.adaptive_timeout {
             // The ack may answer the second ping, so we know only that the first took too long.
             self.round_trips.record(ctx.env.config.probe_timeout);
-            return heard;
+            return Some(Finding::Heard { name: target.record.name().into(), contact });
         }
         self.round_trips.record(rtt);
         self.timely_trips.record(rtt);
@@ -313,7 +312,7 @@ impl Prober {
             let payload = Bytes::copy_from_slice(packet.ack_payload(channel));
             Notice::Ack { member: target.member(), rtt, payload }
         });
-        heard
+        Some(Finding::Timed { target: target.record, contact, round_trip: rtt })
     }
 
     pub(crate) fn on_nack(&mut self, seq: SeqNo) {

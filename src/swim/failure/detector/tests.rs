@@ -17,8 +17,8 @@ fn probing(f: &mut Fixture) -> (Detector, SeqNo) {
     let target = f.members.table().get("m1").unwrap().clone();
     let ping = detector.prober.start_round(&mut f.ctx(), target);
     ping.write(&f.env, &mut f.out, &f.members).send();
-    let Message::Ping(ping) = f.sent()[0].1[0] else { panic!("a probe starts with a ping") };
-    (detector, ping.seq)
+    let Message::ShortPing { seq, .. } = f.sent()[0].1[0] else { panic!("no short ping") };
+    (detector, seq)
 }
 
 /// Lets the probe timeout pass, and returns the ticket of the TCP ping that follows.
@@ -35,9 +35,18 @@ fn an_ack_ends_the_round() {
     let mut f = Fixture::new(6);
     let (mut detector, seq) = probing(&mut f);
     let finding = detector.on_ack(&mut f.ctx(), contact(addr(1)), seq, &Default::default());
-    assert!(matches!(&finding, Some(Finding::Heard { name, .. }) if &**name == "m1"));
+    assert!(matches!(&finding, Some(Finding::Timed { target, .. }) if target.name() == "m1"));
     assert!(matches!(poll(&mut f, &mut detector), Some(ProbeStep::RoundDue)));
     assert_eq!(f.env.uptime().as_millis(), 1000);
+}
+
+#[test]
+fn a_member_that_answers_only_a_helper_is_asked_what_it_runs() {
+    let mut f = Fixture::new(6);
+    let (mut detector, seq) = probing(&mut f);
+    time_out(&mut f, &mut detector);
+    let finding = detector.on_ack(&mut f.ctx(), contact(addr(2)), seq, &Default::default());
+    assert!(matches!(finding, Some(Finding::IgnoredShortPing(member)) if member == record(1)));
 }
 
 #[test]

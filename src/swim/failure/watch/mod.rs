@@ -2,7 +2,7 @@
 //!
 //! Each node keeps a TCP connection, called a *link*, to each of the members that watch it, its
 //! [`watchers`]. It accepts one from each member that it watches, its [`subjects`]. When a process
-//! dies, its kernel closes its links, and a [`crash`] check follows. When a heartbeat on a link is
+//! dies, its kernel closes its links, and a [`crash`] check follows. When a heartbeat is
 //! overdue, the member is probed out of turn. With `host_timeout`, a probe that gets no response
 //! from the host leads to a [`host`] check. Both checks consult [`witnesses`]. When most links close
 //! at once, a [`roll_call`] follows.

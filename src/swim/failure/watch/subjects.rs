@@ -32,6 +32,7 @@ struct Subject {
     /// The link counts as established only from the first heartbeat on. Before that, the dialler
     /// may have abandoned it without a goodbye.
     last_beat: Option<Time>,
+    answer_pause: Duration,
     next_answer: Time,
     /// When the next heartbeat is overdue.
     due: Time,
@@ -108,6 +109,7 @@ impl Subjects {
             // A member cannot make this node probe more often than it would by itself.
             interval: interval.max(ctx.env.config.probe_interval),
             last_beat: None,
+            answer_pause: interval * ANSWER_PAUSE,
             next_answer: Time::ZERO,
             due: ctx.env.now() + ctx.env.config.tcp_timeout,
             state: HeartbeatState::OnTime,
@@ -158,7 +160,7 @@ impl Subjects {
         let subject = &mut self.0[index];
         subject.on_heartbeat(ctx.env, intervals);
         if ctx.env.now() >= subject.next_answer {
-            subject.next_answer = ctx.env.now() + subject.interval * ANSWER_PAUSE;
+            subject.next_answer = ctx.env.now() + subject.answer_pause;
             ctx.out.signal(ticket, ANSWER);
         }
         Some(subject.member.clone())

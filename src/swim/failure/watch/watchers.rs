@@ -56,8 +56,8 @@ struct Link {
     /// Whether the latest dial got no answer of any kind.
     timed_out: bool,
     /// The uptime until which it may stay idle. That counts this node's pauses, as NAT does.
-    may_rest_until: Duration,
-    /// Whether it has ever been lost. It may have been idle for too long, so it then carries every
+    idle_limit: Duration,
+    /// Whether it has ever ended without a goodbye. It may have been idle for too long, so it then carries every
     /// heartbeat.
     was_lost: bool,
 }
@@ -87,11 +87,11 @@ impl Link {
 
     /// Whether its next heartbeat may go in a datagram. With `host_timeout` none may, since a watcher
     /// must notice at once when TCP is dropped.
-    fn may_rest(&self, env: &Env) -> bool {
+    fn may_use_datagram(&self, env: &Env) -> bool {
         let config: &Config = &env.config;
         self.watcher.versions().reads_short_forms()
             && !(self.was_lost || config.host_timeout.is_some() || config.datagrams_use_streams)
-            && env.uptime() < self.may_rest_until
+            && env.uptime() < self.idle_limit
     }
 
     fn close(&self, out: &mut Outbox) {
@@ -103,7 +103,6 @@ impl Link {
     }
 
     fn back_off(&mut self, env: &mut Env) {
-        self.was_lost |= self.held_ticket().is_some();
         let interval = env.config.probe_interval;
         let pause = self.backoff.next(interval / 4, interval * MAX_BACKOFF_INTERVALS);
         self.state = LinkState::Waiting { until: env.jittered(pause) };
@@ -136,7 +135,7 @@ impl Watchers {
     /// Either suggests that a firewall drops its TCP.
     pub(super) fn gets_no_answer(&self, env: &Env, name: &str) -> bool {
         let limit = env.config.probe_interval * (SILENT_INTERVALS / 2);
-        // Without `host_timeout` a link rests for longer than that.
+        // Without `host_timeout` a link is idle for longer than that.
         let is_silent =
             |it: &Link| env.config.host_timeout.is_some() && env.now() - it.last_heard > limit;
         self.link_to(name).is_some_and(|it| it.timed_out || is_silent(it))
@@ -168,7 +167,7 @@ impl Watchers {
                     backoff: Backoff::default(),
                     last_heard: ctx.env.now(),
                     timed_out: false,
-                    may_rest_until: Duration::ZERO,
+                    idle_limit: Duration::ZERO,
                     was_lost: false,
                 });
             }
@@ -197,11 +196,13 @@ impl Watchers {
                     format_args!("the link to {name:?} went silent; is TCP being dropped?"),
                 );
                 link.close(ctx.out);
+                link.was_lost = true;
                 link.back_off(ctx.env);
             }
         }
         if let Some(first) = self.links.iter().position(|link| link.held_ticket().is_some()) {
-            let as_datagram: bool = !network.is_lossy && self.links[first].may_rest(ctx.env);
+            let as_datagram: bool =
+                !network.is_lossy && self.links[first].may_use_datagram(ctx.env);
             self.send_heartbeat(ctx, first, as_datagram);
         }
     }
@@ -260,8 +261,9 @@ impl Watchers {
         let link = self.links.iter_mut().find(|link| link.held_ticket() == Some(ticket))?;
         if let LinkEvent::Signal(Signal::Heartbeat(_)) = event {
             (link.last_heard, link.backoff) = (env.now(), Backoff::default());
-            link.may_rest_until = env.uptime() + env.config.probe_interval * IDLE_INTERVALS;
+            link.idle_limit = env.uptime() + env.config.probe_interval * IDLE_INTERVALS;
         } else {
+            link.was_lost |= !matches!(event, LinkEvent::Signal(Signal::Goodbye));
             link.back_off(env);
         }
         Some(link.watcher.clone())

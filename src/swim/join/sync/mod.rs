@@ -159,6 +159,11 @@ impl StateSync {
         }
     }
 
+    /// Schedules a repair for when the news that is now on its way will have reached the others.
+    pub(crate) fn repair_soon(&mut self, ctx: &mut Ctx<'_>) {
+        self.repair.schedule(ctx, ctx.env.now() + ctx.env.config.gossip_interval / 4);
+    }
+
     /// Starts an exchange with a seed. Unless the join is over first, it ends in
     /// [`SyncStep::SeedAnswered`].
     pub(crate) fn join(

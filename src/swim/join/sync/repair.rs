@@ -46,6 +46,12 @@ impl TableRepair {
         self.next_peer = Some(peer);
     }
 
+    /// Has a repair from a random member run, no sooner than `at`.
+    pub(super) fn schedule(&mut self, ctx: &mut Ctx<'_>, at: Time) {
+        self.not_before = self.not_before.max(at);
+        self.next_peer = ctx.members.table().pick_unsuspected(&mut ctx.env.rng, Audience::Swimlist);
+    }
+
     /// The peer to repair from now. That exchange must end in [`on_ended`](Self::on_ended).
     pub(super) fn poll(&mut self, ctx: &mut Ctx<'_>) -> Option<Record> {
         if ctx.env.now() < self.next_due() {
@@ -65,8 +71,7 @@ impl TableRepair {
         self.not_before = ctx.env.now() + self.backoff.next(shortest, longest.max(shortest));
         if learned && self.next_peer.is_none() {
             // One gap suggests more, and that peer may have gaps too, so ask a random member next.
-            self.next_peer =
-                ctx.members.table().pick_unsuspected(&mut ctx.env.rng, Audience::Swimlist);
+            self.schedule(ctx, self.not_before);
         }
     }
 }

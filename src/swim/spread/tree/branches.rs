@@ -3,7 +3,8 @@
 //! Members are ordered on a ring by *tag*, a hash of the name. A node is responsible for a
 //! *segment* of the ring, from itself to a `last` tag, and the origin for all of it. It splits its
 //! segment into parts, and delegates each to the part's first member. So no tree is stored, each
-//! origin's differs, and nodes whose member lists differ still never send to the same member.
+//! origin's differs, and nodes whose member lists differ still never send to the same member, unless one
+//! stands in for a silent relay.
 //!
 //! With zones, each zone has a ring of its own, and so have the members without one. The origin
 //! delegates each other zone's whole ring to one member there.
@@ -36,7 +37,7 @@ pub(super) enum Scope<'a> {
     Everyone,
     /// This node was given the segment.
     Own(Segment),
-    /// This node gave the branch to a member that is silent.
+    /// The rest of a branch whose relay gave no receipt.
     InPlaceOf(&'a Branch),
 }
 
@@ -47,7 +48,7 @@ impl Scope<'_> {
 }
 
 /// How many members of another zone are tried in turn, before that zone is left to repairs.
-const ENTRY_TRIES: usize = 6;
+const ZONE_RELAY_TRIES: usize = 6;
 
 /// The origin sends a copy to each zone, so beyond this many the zones are ignored.
 const MAX_ZONES: usize = 32;
@@ -55,7 +56,8 @@ const MAX_ZONES: usize = 32;
 /// A ring that has not been used for this long is freed.
 const RING_LIFETIME: Duration = Duration::from_secs(60);
 
-/// A ring is no longer updated after this many changes without a use, since each shifts half of it.
+/// A ring is no longer updated after this many changes without a use, since each moves half of its
+/// vector.
 const MAX_UNUSED_CHANGES: u32 = 256;
 
 #[derive(Debug)]
@@ -144,7 +146,7 @@ impl Ring {
             (Err(index), true) => self.members.insert(index, entry),
             (Err(_), false) => {}
         }
-        // A longer ring still lists the member under its old zone, and is left to be rebuilt.
+        // If the member has changed zone, its old entry remains. The ring is left stale, to be rebuilt.
         if self.members.len() <= table.tree_len() {
             self.changes += 1;
             self.unused_changes += 1;
@@ -171,7 +173,7 @@ impl Branches {
         is_silent: impl Fn(&Record) -> bool,
     ) -> SmallVec<[Branch; 16]> {
         let (own, table) = (self.own, members.table());
-        let (after, Segment { last, is_zoned }) = match scope {
+        let (start_distance, Segment { last, is_zoned }) = match scope {
             Scope::Everyone => (0, Segment { last: preceding(own), is_zoned: uses_zones(table) }),
             Scope::Own(segment) if self.is_leaf(segment) => return SmallVec::new(),
             Scope::Own(segment) => (0, segment),
@@ -180,25 +182,27 @@ impl Branches {
         let ring: &Ring = self.ring(env, table, is_zoned);
         let mut branches: SmallVec<[Branch; 16]> = SmallVec::new();
         match scope {
-            // The far ones go first, since they have the longest way.
+            // Other zones go first, since they have the longest way.
             Scope::Everyone if is_zoned => {
                 for zone in ring.zones().filter(|zone| zone[0].1.zone() != env.config.zone) {
-                    let entry = entrances(members, zone).find(|(_, it)| !is_silent(it));
-                    branches.push(whole_zone(zone, &entry.unwrap_or(&zone[0]).1));
+                    let relay = zone_relays(members, zone).find(|(_, it)| !is_silent(it));
+                    branches.push(whole_zone(zone, &relay.unwrap_or(&zone[0]).1));
                 }
             }
             Scope::InPlaceOf(Branch { member, .. })
                 if is_zoned && member.zone() != env.config.zone =>
             {
                 let zone: &[(u32, Record)] = ring.within(member.zone());
-                let next = entrances(members, zone).find(|(at, it)| *at > after && !is_silent(it));
-                return next.map(|(_, entry)| whole_zone(zone, entry)).into_iter().collect();
+                let next = zone_relays(members, zone)
+                    .find(|(at, it)| *at > start_distance && !is_silent(it));
+                return next.map(|(_, relay)| whole_zone(zone, relay)).into_iter().collect();
             }
             _ => {}
         }
         let ring: &[(u32, Record)] = ring.within(&env.config.zone);
         let ring = &ring[..ring.partition_point(|(at, _)| *at <= last.0.wrapping_sub(own.0))];
-        let segment: &[(u32, Record)] = &ring[ring.partition_point(|(at, _)| *at <= after)..];
+        let segment: &[(u32, Record)] =
+            &ring[ring.partition_point(|(at, _)| *at <= start_distance)..];
         let tag_at = |at: u32| NameTag(own.0.wrapping_add(at));
         for part in parts(segment.len(), fanout) {
             let last = segment.get(part.end).map_or(last, |(at, _)| preceding(tag_at(*at)));
@@ -248,7 +252,8 @@ impl Branches {
 }
 
 /// Splits `len` members into at most `fanout` parts. Each relay costs a receipt and may be silent, so
-/// there are as few as keep the tree at its least depth. The other parts are single members.
+/// there are the fewest that reach everyone in two hops, and the other parts are single members. If
+/// no number would do, every part has a relay.
 fn parts(len: usize, fanout: usize) -> impl Iterator<Item = Range<usize>> {
     let count: usize = fanout.min(len);
     let relays: usize = (len - count).div_ceil(fanout).min(count);
@@ -258,16 +263,16 @@ fn parts(len: usize, fanout: usize) -> impl Iterator<Item = Range<usize>> {
 }
 
 /// The members that may take this node's messages into another zone, in order of preference.
-fn entrances<'a>(
+fn zone_relays<'a>(
     members: &Membership,
     zone: &'a [(u32, Record)],
 ) -> impl Iterator<Item = &'a (u32, Record)> {
-    zone.iter().filter(|(_, member)| !members.is_suspect(member)).take(ENTRY_TRIES)
+    zone.iter().filter(|(_, member)| !members.is_suspect(member)).take(ZONE_RELAY_TRIES)
 }
 
-fn whole_zone(zone: &[(u32, Record)], entry: &Record) -> Branch {
-    let segment = Segment { last: preceding(NameTag::of(entry.name_bytes())), is_zoned: true };
-    Branch { member: entry.clone(), segment, is_leaf: zone.len() == 1 }
+fn whole_zone(zone: &[(u32, Record)], relay: &Record) -> Branch {
+    let segment = Segment { last: preceding(NameTag::of(relay.name_bytes())), is_zoned: true };
+    Branch { member: relay.clone(), segment, is_leaf: zone.len() == 1 }
 }
 
 fn preceding(tag: NameTag) -> NameTag {

@@ -1,8 +1,6 @@
 //! Passes parcels to this node's children in their trees, and stands in for the relays that are
 //! silent.
 
-use std::time::Duration;
-
 use super::branches::{Branch, Branches, Scope};
 use super::pace::Pace;
 use super::parcel::Parcel;
@@ -20,8 +18,6 @@ pub(super) struct Forwarder {
     pub(super) receipts: Receipts,
     /// Only batches are charged to it.
     pub(super) pace: Pace,
-    /// How long a relay has for its receipt.
-    patience: Duration,
 }
 
 impl Forwarder {
@@ -30,7 +26,6 @@ impl Forwarder {
             branches: Branches::new(env),
             receipts: Receipts::default(),
             pace: Pace::default(),
-            patience: env.config.probe_timeout,
         }
     }
 
@@ -38,15 +33,16 @@ impl Forwarder {
         self.receipts.next_due()
     }
 
-    pub(super) fn set_patience(&mut self, patience: Duration) {
-        self.patience = patience;
-    }
-
-    /// Serves the branches whose receipts are overdue.
+    /// Serves the branches whose receipts are overdue. While this node is over its rate, or has many
+    /// silent relays, the fault is probably its own, and the branches are left to repairs.
     pub(super) fn poll(&mut self, ctx: &mut Ctx<'_>) {
         while let Some((branch, parcel)) = self.receipts.pop_overdue(ctx.env) {
-            ctx.out.count(Counter::BypassedRelays);
-            self.send(ctx, &parcel, Scope::InPlaceOf(&branch));
+            ctx.out.count(Counter::SilentRelays);
+            let may_send: bool =
+                matches!(parcel, Parcel::News(_)) || self.pace.next_free(ctx.env) <= ctx.env.now();
+            if may_send && self.receipts.mark_silent(ctx.env, &branch.member) {
+                self.send(ctx, &parcel, Scope::InPlaceOf(&branch));
+            }
         }
     }
 
@@ -65,7 +61,7 @@ impl Forwarder {
                 && datagram.push(&Message::Subtree(segment));
             if has_subtree
                 && !is_leaf
-                && let Some(number) = self.receipts.expect(env, (&branch, parcel), self.patience)
+                && let Some(number) = self.receipts.expect(env, &branch, parcel)
                 && !datagram.push(&Message::ReceiptAsked(number))
             {
                 self.receipts.cancel(number);

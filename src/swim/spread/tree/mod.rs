@@ -6,7 +6,7 @@
 //! the first serial that it still needs, and a *gap* is a range of serials that it is missing.
 //!
 //! The origin forms batches ([`drafts`]) and sends each down a spanning tree ([`push`], [`pace`],
-//! [`forward`], [`branches`], [`receipts`]). Every node keeps recent batches ([`log`], [`series`]),
+//! [`forward`], [`branches`], [`receipts`], [`patience`]). Every node keeps recent batches ([`log`], [`series`]),
 //! fills its gaps from peers ([`adverts`], [`wants`], [`repair`], [`search`], [`supply`]), and delivers
 //! in order ([`deliveries`]). Before a node exits, a peer must have all that it has ([`confirm`],
 //! [`handoff`]). Membership [`news`] takes the same trees.
@@ -23,6 +23,7 @@ mod log;
 mod news;
 mod pace;
 mod parcel;
+mod patience;
 mod peers;
 mod push;
 mod receipts;
@@ -51,7 +52,7 @@ use self::repair::GapRepair;
 use self::series::{InOrder, KeptBatch, Mark};
 use crate::delegate::Channel;
 use crate::error::Error;
-use crate::member::Member;
+use crate::member::{Member, Record};
 use crate::stats::Counter;
 use crate::swim::Ctx;
 use crate::swim::io::NetworkQuality;
@@ -198,7 +199,8 @@ impl Tree {
         self.deliveries.on_handled(out, channel);
     }
 
-    /// Handles a batch from a datagram, and relays it to the ring `segment`. Returns whether it can.
+    /// Handles a batch from a datagram, and relays it to the ring `segment`. Returns whether to give a
+    /// receipt.
     pub(crate) fn on_batch(
         &mut self,
         ctx: &mut Ctx<'_>,
@@ -208,15 +210,16 @@ impl Tree {
         self.on_first_peer(ctx.env);
         self.drafts.on_batch(ctx.env);
         self.accept(ctx, batch);
+        // A joiner can be given a branch before it has the member list.
+        let mut can_relay: bool = !ctx.members.table().is_empty();
         // Relay even a batch that a repair delivered first, since the subtree still needs it.
         if let Some(segment) = segment.filter(|it| !self.forwarder.branches.is_leaf(*it))
             && let Some(batch) = self.log.take_for_relay(batch.series(), batch.serials.0)
         {
-            self.pusher.relay(ctx.out, batch, segment);
+            can_relay &= self.pusher.relay(ctx.out, batch, segment);
         }
         self.release(ctx);
-        // A joiner can be given a branch before it has the member list.
-        !ctx.members.table().is_empty()
+        can_relay
     }
 
     /// Puts a peer's batch in the log, unless it is there or is no longer needed.
@@ -392,10 +395,7 @@ impl Tree {
 
     /// Runs the timers that are due.
     pub(crate) fn poll(&mut self, ctx: &mut Ctx<'_>, network: NetworkQuality) {
-        self.repair.set_round_trip(network.round_trip.unwrap_or_default());
-        if network.round_trip.is_some() {
-            self.forwarder.set_patience(self.repair.grace(ctx.env));
-        }
+        self.repair.set_round_trip(network.round_trip);
         self.forwarder.poll(ctx);
         self.adverts.poll(ctx, &self.log, &mut self.forwarder.branches, network.is_lossy);
         self.repair.poll(ctx, &mut self.log);
@@ -461,6 +461,10 @@ impl Tree {
         let may_relay: bool = !ctx.members.has_left() && carries_news(ctx.env, ctx.members);
         let update: Option<Update> = Update::of_claim(claim).filter(|_| may_relay);
         update.is_some_and(|it| self.news.spread(ctx, &mut self.forwarder, (it, Some(segment))))
+    }
+
+    pub(crate) fn on_round_trip(&mut self, member: &Record, round_trip: Duration) {
+        self.forwarder.receipts.patience.record(member, round_trip);
     }
 
     pub(crate) fn on_receipt(&mut self, env: &Env, number: SeqNo) {

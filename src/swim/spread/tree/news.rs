@@ -23,7 +23,7 @@ pub(crate) fn carries_news(env: &Env, members: &Membership) -> bool {
     env.config.eager_gossip
         && env.config.wire_extensions
         && !members.table().is_empty()
-        && members.table().is_all_current()
+        && members.table().is_all_version_3()
 }
 
 /// Claims that are over a budget are left to gossip, which sends only the latest about each member.
@@ -49,7 +49,7 @@ impl News {
         self.in_flight.get(member.name()).is_some_and(|it| it.state == state)
     }
 
-    /// Passes a claim on to the members of a segment, or to all. Returns whether it has.
+    /// Passes a claim on to the members of a segment, or to all. Returns false if it is over budget.
     pub(super) fn spread(
         &mut self,
         ctx: &mut Ctx<'_>,

@@ -34,13 +34,16 @@ impl Pusher {
         self.relays.is_empty()
     }
 
-    pub(super) fn relay(&mut self, out: &mut Outbox, batch: KeptBatch, segment: Segment) {
+    /// Returns false if the queue is full.
+    pub(super) fn relay(&mut self, out: &mut Outbox, batch: KeptBatch, segment: Segment) -> bool {
         if self.size >= MAX_RELAY_BYTES {
             let text = "broadcasts come faster than this node can pass them on; see broadcast_rate";
-            return out.warn(Counter::QueueDrops, text);
+            out.warn(Counter::QueueDrops, text);
+            return false;
         }
         self.size += batch.size();
         self.relays.push_back((batch, segment));
+        true
     }
 
     /// The next batch to send and, unless it is from `own`, its ring segment.

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::branches::Branch;
 use super::parcel::Parcel;
+use super::patience::Patience;
 use crate::member::Record;
 use crate::swim::io::Env;
 use crate::time::Time;
@@ -22,17 +23,27 @@ const NUMBERS: u32 = 1 << 14;
 /// it is itself cut off.
 const MAX_SILENT: usize = 64;
 
-/// After a receipt, that relay's batches need none for this fraction of a gossip interval. They are
-/// then so frequent that the next one reveals a gap.
+/// Batches that go to a relay within this fraction of a gossip interval of its receipt ask for none.
+/// At that rate, the next batch reveals a loss.
 const TRUST_DIVISOR: u32 = 2;
 
 #[derive(Debug, Default)]
 pub(super) struct Receipts {
-    awaited: DeadlineMap<SeqNo, (Branch, Parcel)>,
+    pub(super) patience: Patience,
+    /// Each is due when its receipt is overdue, and then again when that is given up.
+    awaited: DeadlineMap<SeqNo, Awaited>,
     last_number: SeqNo,
     /// The relays that have lately given a receipt, and those that have failed to.
     answered: DeadlineMap<NameTag, ()>,
     silent: DeadlineMap<NameTag, ()>,
+}
+
+#[derive(Debug)]
+struct Awaited {
+    branch: Branch,
+    sent: Time,
+    /// `None` once the receipt is overdue. A late one still shows how long the relay takes.
+    parcel: Option<Parcel>,
 }
 
 fn tag(member: &Record) -> NameTag {
@@ -57,17 +68,11 @@ impl Receipts {
     }
 
     pub(super) fn awaits_news(&self) -> bool {
-        self.awaited.values().any(|(_, parcel)| matches!(parcel, Parcel::News(_)))
+        self.awaited.values().any(|it| matches!(it.parcel, Some(Parcel::News(_))))
     }
 
-    /// Returns the number under which to ask for a receipt, if this parcel needs one. It is overdue
-    /// after `patience`.
-    pub(super) fn expect(
-        &mut self,
-        env: &Env,
-        (branch, parcel): (&Branch, &Parcel),
-        patience: Duration,
-    ) -> Option<SeqNo> {
+    /// Returns the number under which to ask for a receipt, if this parcel needs one.
+    pub(super) fn expect(&mut self, env: &Env, branch: &Branch, parcel: &Parcel) -> Option<SeqNo> {
         let is_trusted: bool =
             matches!(parcel, Parcel::Batch(_)) && is_listed(&self.answered, env, &branch.member);
         if is_trusted
@@ -77,8 +82,10 @@ impl Receipts {
             return None;
         }
         self.last_number = SeqNo((self.last_number.0 + 1) % NUMBERS);
-        let entry: (Branch, Parcel) = (branch.clone(), parcel.clone());
-        self.awaited.insert(self.last_number, env.now() + patience, entry);
+        let due: Time = env.now() + self.patience.with(&env.config, &branch.member);
+        let entry =
+            Awaited { branch: branch.clone(), sent: env.now(), parcel: Some(parcel.clone()) };
+        self.awaited.insert(self.last_number, due, entry);
         Some(self.last_number)
     }
 
@@ -88,22 +95,39 @@ impl Receipts {
     }
 
     pub(super) fn on_receipt(&mut self, env: &Env, number: SeqNo) {
-        if let Some((Branch { member, .. }, _)) = self.awaited.remove(&number) {
-            expire(&mut self.answered, env);
-            let until: Time = env.now() + env.config.gossip_interval / TRUST_DIVISOR;
-            self.answered.insert(tag(&member), until, ());
-        }
+        let Some(Awaited { branch: Branch { member, .. }, sent, .. }) =
+            self.awaited.remove(&number)
+        else {
+            return;
+        };
+        // One relay that was paused must not make this node slow to notice the next.
+        let longest: Duration = self.patience.with(&env.config, &member);
+        self.patience.record(&member, longest.min(env.now() - sent));
+        self.silent.remove(&tag(&member));
+        expire(&mut self.answered, env);
+        let until: Time = env.now() + env.config.gossip_interval / TRUST_DIVISOR;
+        self.answered.insert(tag(&member), until, ());
     }
 
-    /// A branch whose receipt is overdue. Its relay counts as silent for a probe interval.
+    /// A branch whose receipt has just become overdue.
     pub(super) fn pop_overdue(&mut self, env: &Env) -> Option<(Branch, Parcel)> {
         loop {
-            let (_, (branch, parcel)) = self.awaited.pop_due(env.now())?;
-            expire(&mut self.silent, env);
-            if self.silent.len() < MAX_SILENT || self.is_silent(env, &branch.member) {
-                self.silent.insert(tag(&branch.member), env.now() + env.config.probe_interval, ());
+            let (number, mut awaited) = self.awaited.pop_due(env.now())?;
+            if let Some(parcel) = awaited.parcel.take() {
+                let branch: Branch = awaited.branch.clone();
+                self.awaited.insert(number, env.now() + env.config.probe_timeout, awaited);
                 return Some((branch, parcel));
             }
         }
+    }
+
+    /// Has a relay count as silent for a probe interval. Returns false if too many already do.
+    pub(super) fn mark_silent(&mut self, env: &Env, relay: &Record) -> bool {
+        expire(&mut self.silent, env);
+        let has_room: bool = self.silent.len() < MAX_SILENT || self.is_silent(env, relay);
+        if has_room {
+            self.silent.insert(tag(relay), env.now() + env.config.probe_interval, ());
+        }
+        has_room
     }
 }

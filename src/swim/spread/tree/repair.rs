@@ -14,6 +14,7 @@ use super::log::{Log, SERIES_LIFETIME};
 use super::series::Mark;
 use super::wants::Wants;
 use super::{peers, supply};
+use crate::config::Config;
 use crate::error::Cause;
 use crate::member::Record;
 use crate::swim::Ctx;
@@ -55,7 +56,7 @@ impl GapRepair {
 
     /// The grace period: how long to wait for the tree to deliver a batch before asking for it.
     pub(super) fn grace(&self, env: &Env) -> Duration {
-        (env.config.gossip_interval / GRACE_DIVISOR).max(self.round_trip * GRACE_ROUND_TRIPS)
+        grace_for(&env.config, self.round_trip)
     }
 
     /// Notes that the series extends to this mark. `informant` is a peer that said so.
@@ -207,6 +208,10 @@ impl GapRepair {
             self.wants.on_stream_ended(series, is_empty_handed.then_some(peer));
         }
     }
+}
+
+pub(super) fn grace_for(config: &Config, round_trip: Duration) -> Duration {
+    (config.gossip_interval / GRACE_DIVISOR).max(round_trip * GRACE_ROUND_TRIPS)
 }
 
 /// Asks for as many of the fetch's gaps as fit one datagram.
