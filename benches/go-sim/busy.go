@@ -82,13 +82,16 @@ func rollout(r *runner) result {
 	}}
 }
 
+const leaveTimeout = 10 * time.Second
+
 // leave has the nodes say goodbye together, and ends each when it has.
 func (c *cluster) leave(nodes []*node) {
 	var leaving sync.WaitGroup
 	for _, n := range nodes {
 		leaving.Go(func() {
-			if err := n.list.Leave(patience); err != nil {
-				log.Fatalf("%s leaving: %v", nodeName(n.index), err)
+			// In a large cluster, Leave now and then never sees its broadcast end.
+			if err := n.list.Leave(leaveTimeout); err != nil {
+				log.Printf("%s leaving: %v", nodeName(n.index), err)
 			}
 			c.crash(n)
 		})

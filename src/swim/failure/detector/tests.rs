@@ -103,8 +103,8 @@ fn an_overdue_member_gets_one_round_out_of_turn() {
     let Some(ProbeStep::Send(pings)) = poll(&mut f, &mut detector) else { panic!("no round") };
     pings[0].write(&f.env, &mut f.out, &f.members).send();
     let (to, messages) = f.sent().remove(0);
-    let Message::Ping(ping) = messages[0] else { panic!("{messages:?}") };
-    detector.on_ack(&mut f.ctx(), contact(to), ping.seq, &Default::default());
+    let Message::ShortPing { seq, .. } = messages[0] else { panic!("{messages:?}") };
+    detector.on_ack(&mut f.ctx(), contact(to), seq, &Default::default());
     assert_eq!((to, detector.next_due()), (addr(2), Time::NEVER));
 }
 
