@@ -89,7 +89,7 @@ func (c *cluster) leave(nodes []*node) {
 	var leaving sync.WaitGroup
 	for _, n := range nodes {
 		leaving.Go(func() {
-			// In a large cluster, Leave now and then never sees its broadcast end.
+			// When a hundred leave at once, Leave often times out, and would for some even after an hour.
 			if err := n.list.Leave(leaveTimeout); err != nil {
 				log.Printf("%s leaving: %v", nodeName(n.index), err)
 			}

@@ -52,7 +52,7 @@ fn main() -> Result {
     }
     args.iter().try_for_each(|arg| match SUITES.iter().find(|(name, _)| name == arg) {
         Some((_, suite)) => suite(),
-        // It takes half an hour and 8 GB, so it runs only when named.
+        // It takes over an hour and 8 GB, so it runs only when named.
         None if arg == "record-go" => simulated::record_go(),
         // It measures nothing, and serves only to compare two builds.
         None if arg == "fingerprints" => fingerprints::run(),
