@@ -103,10 +103,12 @@ async fn a_context_works_from_on_start() {
     assert_eq!(peer.member("eager").unwrap().meta(), b"from a context");
 }
 
+type Action = Box<dyn FnOnce() + Send>;
+
 /// Runs `action` in the first tick that any delegate which shares it gets, and counts its own ticks.
 struct Ticker {
     channel: Channel,
-    action: Arc<Mutex<Option<Box<dyn FnOnce() + Send>>>>,
+    action: Arc<Mutex<Option<Action>>>,
     ticks: Arc<AtomicUsize>,
 }
 

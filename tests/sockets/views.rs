@@ -292,5 +292,5 @@ async fn replicas_are_spread_over_the_zones_and_start_with_the_owner() {
         assert_eq!(members.owners_across_zones(&key, 3), replicas[..3]);
     }
     sleep(secs(30)).await;
-    assert!(nodes[4].stats().cross_zone_bytes() > 0 && nodes[7].stats().cross_zone_bytes() == 0);
+    assert!(nodes[4].stats().cross_zone_bytes() > 0 && nodes[7].stats().cross_zone_bytes() > 0);
 }
